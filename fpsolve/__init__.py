@@ -1,0 +1,1 @@
+"""Densities, exit times and exit probabilities of stochastic differential equations."""

@@ -1,0 +1,44 @@
+"""What a method hands back: the same kind of thing for finite elements and for paths."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from fpsolve._fields import Fields
+
+Array = NDArray[np.float64]
+
+# Probabilities smaller than these are wanted to an absolute accuracy only.
+PDE_PROBABILITY_FLOOR = 1e-12
+PATHS_PROBABILITY_FLOOR = 0.1
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value and an absolute error that covers the true one."""
+
+    value: float
+    error: float
+
+
+@dataclass
+class Answer:
+    """One method's answer to one question. All but `fields` is the same on every rank."""
+
+    method: str
+    estimates: dict[str, Estimate]
+    converged: bool = True
+    # Sentences for the user; when not converged, one says why.
+    notes: list[str] = field(default_factory=list)
+    # Curves and samples, in the user's coordinates.
+    arrays: dict[str, Array] = field(default_factory=dict)
+    # One row per refinement: "work" (unknowns or steps), "seconds", "error" (the worst relative one).
+    history: list[dict[str, float]] = field(default_factory=list)
+    # How it was computed, such as the degree, the step and the seed; fit for JSON.
+    details: dict[str, Any] = field(default_factory=dict)
+    fields: Fields | None = None

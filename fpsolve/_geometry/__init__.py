@@ -1,0 +1,1 @@
+"""A domain to a tagged, curved mesh."""

@@ -1,0 +1,1 @@
+"""Formulas and files to a problem."""
