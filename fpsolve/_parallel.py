@@ -1,0 +1,194 @@
+"""Keeping ranks in step when something fails, and sharing a node's cores among them.
+
+Importing this module does not start MPI.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+import pickle
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from types import TracebackType
+from typing import TYPE_CHECKING
+
+from fpsolve._errors import SolverError
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+_FAILURE_TAG = 32749  # MPI guarantees tags up to 32767
+_GRACE_SECONDS = 0.2
+# How MPICH and Intel MPI, Open MPI, MVAPICH, Cray and Slurm give the number of ranks on this node.
+_LOCAL_RANKS = (
+    "MPI_LOCALNRANKS",
+    "OMPI_COMM_WORLD_LOCAL_SIZE",
+    "MV2_COMM_WORLD_LOCAL_SIZE",
+    "PALS_LOCAL_SIZE",
+    "SLURM_STEP_TASKS_PER_NODE",
+)
+_BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+
+
+def communicator(comm: MPI.Intracomm | None = None) -> MPI.Intracomm:
+    """The given communicator, or the world. From now on an uncaught exception ends every rank."""
+    from mpi4py import MPI
+
+    if MPI.COMM_WORLD.size > 1 and not isinstance(sys.excepthook, _EndAllRanks):
+        sys.excepthook = _EndAllRanks(sys.excepthook)
+    return MPI.COMM_WORLD if comm is None else comm
+
+
+@contextmanager
+def together(comm: MPI.Intracomm) -> Iterator[None]:
+    """Wrap work that does not communicate: if it fails on any rank, all raise the first such failure."""
+    if comm.size == 1:
+        yield
+        return
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = comm.allreduce(comm.size if failure is None else comm.rank, op=min)
+    if first == comm.size:
+        return
+    if failure is not None and comm.rank == first:
+        comm.bcast(_portable(failure), root=first)
+        raise failure
+    raise comm.bcast(None, root=first)
+
+
+def on_root[T](comm: MPI.Intracomm, function: Callable[[], T]) -> T:
+    """Call `function` on rank 0 alone. Every rank gets its result, or its exception."""
+    if comm.size == 1:
+        return function()
+    with together(comm):
+        if comm.rank == 0:
+            result = function()
+            packed = pickle.dumps(result)
+    if comm.rank == 0:
+        comm.bcast(packed)
+        return result
+    return pickle.loads(comm.bcast(None))
+
+
+def _portable(error: Exception) -> Exception:
+    """The exception itself if it survives pickling, or else its text."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return SolverError(f"{type(error).__name__}: {error}")
+
+
+def end_all_ranks(report: Callable[[], object], status: int = 1) -> None:
+    """The last resort, for a failure that the other ranks may know nothing of.
+
+    Of the ranks that call this, one calls `report`; then the whole job ends with `status`.
+    A single process just reports and returns.
+    """
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is None or not mpi.Is_initialized() or mpi.Is_finalized() or mpi.COMM_WORLD.size == 1:
+        report()
+        return
+    try:
+        if _speaks_for_all(mpi.COMM_WORLD):
+            report()
+            sys.stdout.flush()
+            sys.stderr.flush()
+            time.sleep(_GRACE_SECONDS)  # the launcher drops output that it has not forwarded yet
+        else:
+            time.sleep(25 * _GRACE_SECONDS)
+    finally:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a message of its own
+        mpi.COMM_WORLD.Abort(status)
+
+
+def _speaks_for_all(world: MPI.Intracomm) -> bool:
+    """Elect one of the failing ranks, without a collective call that the healthy ones would never join."""
+
+    def announced(ranks: range) -> bool:
+        # Twice, since a probe may only fetch the message that the next one finds.
+        return any(world.Iprobe(rank, _FAILURE_TAG) for _ in range(2) for rank in ranks)
+
+    time.sleep(0.02 * math.log2(1 + world.rank))  # staggered, so that few ranks write to all the others
+    if announced(range(world.size)):
+        return False
+    for rank in range(world.size):
+        if rank != world.rank:
+            world.Isend(b"", rank, _FAILURE_TAG)
+    time.sleep(_GRACE_SECONDS)
+    return not announced(range(world.rank))
+
+
+class _EndAllRanks:
+    """An exception hook that lets the previous one print on one rank, and then ends the job."""
+
+    def __init__(self, previous: Callable[..., object]) -> None:
+        self.previous = previous
+
+    def __call__(self, kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        status = 130 if isinstance(error, KeyboardInterrupt) else 1
+        end_all_ranks(lambda: self.previous(kind, error, trace), status)
+
+
+def threads_per_rank(comm: MPI.Intracomm) -> int:
+    """This rank's share of the cores that it may run on, at most OMP_NUM_THREADS. Collective."""
+    cores = _usable_cores()
+    neighbours = [cores]
+    if comm.size > 1:
+        from mpi4py import MPI
+
+        node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+        neighbours = node.allgather(cores)
+        node.Free()
+    # Ranks outside the communicator cannot be asked, so they are taken to share our cores.
+    outsiders = max(0, (_from_environment(*_LOCAL_RANKS) or 1) - len(neighbours))
+    share = len(cores) / (outsiders + sum(bool(cores & other) for other in neighbours))
+    quota = _container_quota() / (outsiders + len(neighbours))
+    return max(1, int(min(share, quota, _from_environment("OMP_NUM_THREADS") or math.inf)))
+
+
+@contextmanager
+def limited_blas(comm: MPI.Intracomm) -> Iterator[None]:
+    """Keep BLAS, loaded already or during the block, to this rank's share of the cores. Collective."""
+    threads = min(threads_per_rank(comm), _from_environment(*_BLAS_THREADS) or sys.maxsize)
+    if threads >= len(_usable_cores()) or all(_from_environment(name) for name in _BLAS_THREADS):
+        yield
+        return
+    from threadpoolctl import threadpool_limits
+
+    unset = [name for name in _BLAS_THREADS if name not in os.environ]
+    os.environ.update(dict.fromkeys(unset, str(threads)))
+    try:
+        with threadpool_limits(threads, user_api="blas"):
+            yield
+    finally:
+        for name in unset:
+            del os.environ[name]
+
+
+def _usable_cores() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+def _container_quota() -> float:
+    """The cores' worth of time that the control group allows."""
+    with suppress(OSError, ValueError):
+        allowed, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return math.ceil(int(allowed) / int(period))
+    return math.inf
+
+
+def _from_environment(*names: str) -> int | None:
+    """The leading count in the first of these variables that has one, such as 4 in Slurm's `4(x2),3`."""
+    for name in names:
+        with suppress(ValueError):
+            return int(os.environ.get(name, "").split(",")[0].split("(")[0])
+    return None
