@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -31,6 +31,9 @@ class Settings:
     max_unknowns: int | None = None
     max_memory: float | None = None  # GB, over all ranks
     petsc_options: Mapping[str, str] = field(default_factory=dict)
+    # Kept between solves of one model, so that each starts from the last one's mesh and forms.
+    # With workspace["frozen"] set, that mesh is used as it is, and answers are smooth in the parameters.
+    workspace: dict[str, Any] | None = None
 
     # Paths
     paths: int | None = None
