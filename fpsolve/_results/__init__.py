@@ -1,0 +1,6 @@
+"""Answers as users see them: the verdict, tables, files, figures and the report."""
+
+from fpsolve._results.quantity import Quantity
+from fpsolve._results.result import Result
+
+__all__ = ["Quantity", "Result"]

@@ -1,0 +1,72 @@
+"""A result as JSON."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fpsolve._answer import Answer, Estimate
+from fpsolve._results.quantity import Quantity
+
+if TYPE_CHECKING:
+    from fpsolve._results.result import Result
+
+FORMAT = 1
+
+
+def document(result: Result) -> dict[str, Any]:
+    """The numbers of a result, and how each method got them."""
+    content = {
+        "format": FORMAT,
+        "status": result.status,
+        "message": result.message,
+        "quantities": {name: _quantity(quantity, result.compared) for name, quantity in result.items()},
+        "question": result.question,
+        "title": result.problem.title,
+        "parameters": result.problem.parameters,
+        "start": result.problem.start,
+        "methods": {method: _answer(answer) for method, answer in result.answers.items()},
+    }
+    if result.marginal_checks:
+        content["marginal_checks"] = {
+            state: {"distance": check.distance, "allowed": check.allowed, "agrees": check.agrees}
+            for state, check in result.marginal_checks.items()
+        }
+    return plain(content)
+
+
+def _quantity(quantity: Quantity, compared: bool) -> dict[str, Any]:
+    entry: dict[str, Any] = {"value": quantity.value, "error": quantity.error}
+    return entry | {"paths": quantity.paths, "agrees": quantity.agrees} if compared else entry
+
+
+def _answer(answer: Answer) -> dict[str, Any]:
+    return {key: getattr(answer, key) for key in ("converged", "notes", "estimates", "history", "details")}
+
+
+def answer_from(method: str, entry: Mapping[str, Any]) -> Answer:
+    """The answer that an entry of "methods" stands for, as yet without arrays and fields."""
+    return Answer(
+        method,
+        {name: Estimate(float(e["value"]), float(e["error"])) for name, e in entry["estimates"].items()},
+        converged=bool(entry["converged"]),
+        notes=list(entry["notes"]),
+        history=[{key: float(value) for key, value in row.items()} for row in entry["history"]],
+        details=dict(entry["details"]),
+    )
+
+
+def plain(value: Any) -> Any:
+    """The value in strict JSON's types, with the strings "inf", "-inf" and "nan" for those numbers."""
+    if isinstance(value, Estimate | Quantity):
+        value = {"value": value.value, "error": value.error}
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,95 @@
+"""A result's tables, and their plain text."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from fpsolve._results.quantity import error_text, value_text
+
+if TYPE_CHECKING:
+    from fpsolve._results.result import Result
+
+METHOD_NAMES = {"pde": "finite elements", "paths": "Monte Carlo paths"}
+QUESTION_NAMES = {
+    "density": "Stationary density",
+    "exit": "Exit from the domain",
+    "evolve": "Evolution in time",
+    "simulate": "Sample paths",
+}
+VERDICTS = {True: "agree", False: "DISAGREE", None: "not checked"}
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[object]]
+
+    def cells(self) -> list[list[str]]:
+        """The rows as printable text."""
+        return [[printable(f"{c:.6g}" if isinstance(c, float) else str(c)) for c in row] for row in self.rows]
+
+    def __str__(self) -> str:
+        rows = [[printable(column) for column in self.columns], *self.cells()]
+        widths = [max(len(row[i]) for row in rows if i < len(row)) for i in range(max(map(len, rows)))]
+        rows.insert(1, ["-" * width for width in widths])
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return "\n".join([printable(self.title), *lines] if self.title else lines)
+
+
+def printable(text: str) -> str:
+    """The text without control characters, which a terminal would obey and XML forbids."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def subtitle(result: Result) -> str:
+    """The question and the methods, in words."""
+    words = QUESTION_NAMES.get(result.question, result.question.capitalize())
+    times = result.arrays.get("times", ())
+    if result.question in ("evolve", "simulate") and len(times):
+        words += f" to t = {times[-1]:.6g}"
+    methods = [METHOD_NAMES[method] for method in result.answers if method in METHOD_NAMES]
+    if methods and result.question in ("density", "exit", "evolve"):
+        words += f", by {' and '.join(methods)}"
+    return words
+
+
+def main_tables(result: Result) -> list[Table]:
+    """The quantities, the comparison of the marginals, and whatever the methods added."""
+    tables = [_quantities(result), _marginal_checks(result)]
+    for answer in result.answers.values():
+        tables += [Table(s["title"], s["columns"], s["rows"]) for s in answer.details.get("sections", ())]
+    return [table for table in tables if table.rows]
+
+
+def _quantities(result: Result) -> Table:
+    rows = []
+    for name, quantity in result.items():
+        row = [name, *with_error(quantity.value, quantity.error)]
+        if result.compared:
+            seen = quantity.paths
+            row += with_error(seen.value, seen.error) if seen and seen.error < float("inf") else ["", ""]
+            row.append(VERDICTS[quantity.agrees])
+        rows.append(row)
+    columns = ["PDE", "error", "paths", "error", "verdict"] if result.compared else ["value", "error"]
+    return Table("", ["quantity", *columns], rows)
+
+
+def _marginal_checks(result: Result) -> Table:
+    rows = [
+        [state, f"{check.distance:.4f}", f"{check.allowed:.4f}", VERDICTS[check.agrees]]
+        for state, check in result.marginal_checks.items()
+    ]
+    return Table("Marginal distribution functions", ["state", "largest gap", "allowed", "verdict"], rows)
+
+
+def with_error(value: float, error: float) -> list[str]:
+    """The two cells of an estimate."""
+    return [value_text(value, error), error_text(error)]
+
+
+def text(result: Result) -> str:
+    heading = "\n".join(printable(line) for line in (result.problem.title, subtitle(result)) if line)
+    return "\n\n".join([heading, *map(str, main_tables(result))])

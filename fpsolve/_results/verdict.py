@@ -1,0 +1,137 @@
+"""Whether the paths bear out the finite elements.
+
+Every test has its share of one false-alarm rate (Bonferroni), so that a correct run disagrees
+in under 1 of 1,000 seeds however many quantities there are and however they are correlated.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fpsolve._answer import Answer, Array, Estimate
+from fpsolve._results.quantity import Quantity
+
+if TYPE_CHECKING:
+    from fpsolve._fields.marginal import Marginal
+
+# Well under 1e-3 together, since sample means are only nearly normal and samples nearly independent.
+QUANTITIES_FALSE_ALARM = 2e-4
+MARGINALS_FALSE_ALARM = 1e-4
+
+_REPORTED_DEVIATIONS = NormalDist().inv_cdf(1 - 1e-3 / 2)
+_POSITIVE_KINDS = ("mean_time", "std_time", "var", "probability", "survival")
+_FEWEST_SAMPLES = 100
+# The samples are not corrected for the step: it may move them by this many standard deviations,
+# and this much probability, beyond the bias that the paths report.
+_STEP_SHIFT = 0.01
+_STEP_PROBABILITY = 0.002
+
+
+@dataclass(frozen=True)
+class MarginalCheck:
+    """The largest gap between two distribution functions, and the largest that chance explains."""
+
+    distance: float
+    allowed: float
+
+    @property
+    def agrees(self) -> bool:
+        return self.distance <= self.allowed
+
+
+def compare_quantities(pde: Answer, paths: Answer) -> dict[str, Quantity]:
+    """The PDE's quantities, each with the paths' estimate and the verdict."""
+    tests = max(sum(name in paths.estimates for name in pde.estimates), 1)
+    deviations = NormalDist().inv_cdf(1 - QUANTITIES_FALSE_ALARM / (2 * tests))
+    quantities = {}
+    for name, expected in pde.estimates.items():
+        seen = paths.estimates.get(name)
+        agrees = None if seen is None else _agrees(name, expected, seen, _margin(name, paths, deviations))
+        quantities[name] = Quantity(float(expected.value), float(expected.error), seen, agrees)
+    return quantities
+
+
+def _margin(name: str, paths: Answer, deviations: float) -> float:
+    """The paths' error, with its sampling part widened from 99.9% to the given deviations."""
+    bias = _detail(paths, "bias", name)
+    # For few events or few batches the reported error is wider than the normal law would make it.
+    implied = (paths.estimates[name].error - bias) / _REPORTED_DEVIATIONS
+    return bias + deviations * max(implied, _detail(paths, "standard_error", name))
+
+
+def _detail(paths: Answer, kind: str, name: str) -> float:
+    value = abs(float(paths.details.get(kind, {}).get(name, 0.0)))
+    return value if math.isfinite(value) else 0.0
+
+
+def _agrees(name: str, expected: Estimate, seen: Estimate, margin: float) -> bool | None:
+    if not math.isfinite(seen.error) or math.isnan(seen.value):
+        return None
+    if math.isinf(expected.value):
+        # A finite sample mean cannot refute an infinite expectation.
+        return True if seen.value == expected.value else None
+    if not math.isfinite(expected.error):
+        return None
+    rounding = 1e-12 * abs(expected.value)
+    if not abs(seen.value - expected.value) <= margin + expected.error + rounding:
+        return False
+    # Paths that cannot tell a positive quantity from zero have not checked it.
+    positive = seen.value == 0 or name.partition("[")[0] in _POSITIVE_KINDS
+    return None if positive and expected.error < abs(expected.value) < seen.error else True
+
+
+def compare_marginals(marginals: Mapping[str, Marginal], paths: Answer) -> dict[str, MarginalCheck]:
+    """Test each state's samples against the PDE's marginal; the states are in the samples' order."""
+    samples = paths.arrays["samples"]
+    if len(samples) < _FEWEST_SAMPLES:
+        return {}
+    # The Dvoretzky-Kiefer-Wolfowitz inequality holds for every law and sample size.
+    chance = math.sqrt(math.log(2 * len(marginals) / MARGINALS_FALSE_ALARM) / (2 * len(samples)))
+    checks = {}
+    for column, (state, marginal) in zip(samples.T, marginals.items(), strict=True):
+        distance, error = _distance(marginal, np.sort(column), _step_shift(state, column, paths))
+        if math.isfinite(error):
+            checks[state] = MarginalCheck(distance, chance + _STEP_PROBABILITY + error)
+    return checks
+
+
+def _step_shift(state: str, samples: Array, paths: Answer) -> float:
+    """How far the step's bias may have moved a sample."""
+    low, high = np.quantile(samples, [0.16, 0.84])
+    spread = (high - low) / 2
+    variance = float(samples.var())
+    if not variance > 0:
+        return 0.0
+    relative = _detail(paths, "bias", f"mean[{state}]") / math.sqrt(variance)
+    relative += _detail(paths, "bias", f"var[{state}]") / variance
+    return float(spread * (_STEP_SHIFT + relative))
+
+
+def _distance(marginal: Marginal, ordered: Array, shift: float) -> tuple[float, float]:
+    """Kolmogorov's distance when each sample may move by `shift`, and the PDE's error in it.
+
+    The freedom to move matters where a density is infinite, and a tiny step shifts much mass.
+    """
+    points = ordered[np.linspace(0, len(ordered) - 1, 101).astype(int)]
+    too_many = np.searchsorted(ordered, points, "right") / len(ordered) - marginal.cdf(points + shift)
+    too_few = marginal.cdf(points - shift) - np.searchsorted(ordered, points, "left") / len(ordered)
+    return float(max(too_many.max(), too_few.max(), 0.0)), float(marginal.cdf_error(points).max())
+
+
+def sentences(quantities: Mapping[str, Quantity], marginals: Mapping[str, MarginalCheck]) -> list[str]:
+    """What a user must know of the comparison; nothing when all agree."""
+    differing = [name for name, quantity in quantities.items() if quantity.agrees is False]
+    differing += [f"the distribution of {state}" for state, check in marginals.items() if not check.agrees]
+    unchecked = [name for name, quantity in quantities.items() if quantity.agrees is None]
+    said = []
+    if differing:
+        said.append(f"The two methods disagree on {', '.join(differing)}.")
+    if unchecked:
+        said.append(f"The paths could not check {', '.join(unchecked)}.")
+    return said
