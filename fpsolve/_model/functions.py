@@ -1,0 +1,89 @@
+"""The functions that a formula may call."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import sympy
+from sympy import Expr
+from sympy.logic.boolalg import Boolean
+
+from fpsolve._model import arithmetic
+
+
+class Function(NamedTuple):
+    build: Callable[..., Expr]
+    arguments: int | None = 1  # None for two or more
+
+
+def where(condition: Boolean, then: Expr, otherwise: Expr) -> Expr:
+    if condition in (sympy.true, sympy.false):
+        return then if condition else otherwise
+    return sympy.Piecewise((then, condition), (otherwise, True), evaluate=False)
+
+
+def indicator(condition: Boolean) -> Expr:
+    return where(condition, sympy.S.One, sympy.S.Zero)
+
+
+def compare(sign: str, left: Expr, right: Expr) -> Boolean:
+    if left.is_number and right.is_number:
+        return sympy.Rel(float(left), float(right), sign)
+    return sympy.Rel(left, right, sign, evaluate=False)
+
+
+def _elementary(symbolic: Callable[..., Expr], numeric: Callable[..., float]) -> Callable[..., Expr]:
+    def build(*arguments: Expr) -> Expr:
+        if all(argument.is_number for argument in arguments):
+            return arithmetic.constant(numeric, arguments)
+        # SymPy's rewriting is slow, and brings in real and imaginary parts.
+        return symbolic(*arguments, evaluate=False)
+
+    return build
+
+
+def _exp(argument: Expr, evaluate: bool) -> Expr:
+    for term in sympy.Add.make_args(argument):
+        coefficient, rest = term.as_coeff_Mul()
+        if isinstance(rest, sympy.log):  # a power in disguise
+            arithmetic.check_exponent(coefficient)
+    return sympy.exp(argument, evaluate=evaluate)
+
+
+def _root(degree: int) -> Function:
+    return Function(lambda x: arithmetic.power(x, sympy.Rational(1, degree)))
+
+
+def _logarithm(base: int) -> Function:
+    return Function(lambda x: FUNCTIONS["log"].build(x) / sympy.Float(math.log(base)))
+
+
+def _reciprocal(name: str) -> Function:
+    return Function(lambda x: arithmetic.power(FUNCTIONS[name].build(x), sympy.S.NegativeOne))
+
+
+_SAME_IN_MATH = "log sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc floor"
+FUNCTIONS: dict[str, Function] = {
+    **{n: Function(_elementary(getattr(sympy, n), getattr(math, n))) for n in _SAME_IN_MATH.split()},
+    "exp": Function(_elementary(_exp, math.exp)),
+    "abs": Function(_elementary(sympy.Abs, abs)),
+    "sign": Function(_elementary(sympy.sign, lambda x: (x > 0) - (x < 0))),
+    "atan2": Function(_elementary(sympy.atan2, math.atan2), 2),
+    "min": Function(_elementary(sympy.Min, min), None),
+    "max": Function(_elementary(sympy.Max, max), None),
+    "sqrt": _root(2),
+    "log2": _logarithm(2),
+    "log10": _logarithm(10),
+    "cot": _reciprocal("tan"),
+    "sec": _reciprocal("cos"),
+    "coth": _reciprocal("tanh"),
+    "sech": _reciprocal("cosh"),
+    "pow": Function(arithmetic.power, 2),
+    "heaviside": Function(lambda x: indicator(compare(">=", x, sympy.S.Zero))),
+    "where": Function(where, 3),
+}
+_ALIASES = {"ln": "log", "sgn": "sign", "√": "sqrt", "|": "abs", "Abs": "abs", "Min": "min", "Max": "max"}
+_ALIASES |= {"arc" + name: "a" + name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
+FUNCTIONS |= {alias: FUNCTIONS[name] for alias, name in _ALIASES.items()}

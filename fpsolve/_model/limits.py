@@ -1,0 +1,9 @@
+"""Limits on input, far above real use, which keep every refusal quick."""
+
+FILE_BYTES = 1_000_000
+FORMULA_LENGTH = 20_000  # characters
+FORMULA_SIZE = 50_000  # operations, with the definitions written out
+NESTING = 50  # brackets and powers within one another, with the definitions written out
+EXPONENT = 1000  # the size of a constant exponent
+CLAUSES = 4096  # smooth pieces of one condition
+STATES = 1000

@@ -1,0 +1,168 @@
+"""The symbolic part of a problem, which every value of its parameters shares."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+import sympy
+from sympy import Expr, ImmutableMatrix
+
+from fpsolve._errors import InputError
+from fpsolve._model.calculus import derivative
+from fpsolve._model.differentials import Differential, bare_term
+from fpsolve._model.functions import indicator
+from fpsolve._model.names import blame, quoted, resolve
+from fpsolve._model.namespace import TIME, Namespace, Value, is_condition
+from fpsolve._model.syntax import parse
+from fpsolve._model.tables import Tables
+
+Column = dict[int, Expr]  # the entries of a vector that are not zero, by state
+
+
+class Model:
+    """dx = drift dt + sum over the sources of sqrt(rate) column dW, in Itô's sense."""
+
+    def __init__(self, tables: Tables) -> None:
+        self.tables = tables
+        self.states: tuple[str, ...] = tuple(tables["start"])
+        self.namespace, self.parameters = _declare(tables)
+        self.symbols = tuple(self.namespace.states.values())
+        self.start = self._read("start", self.constant)
+        self.history = self._read("history", self._history)
+        self.exits = self._read("exits", self._region)
+        self.walls = self._read("walls", self._region)
+        self.observables = self._read("observables", self.formula)
+        self.lyapunov = self._read("lyapunov", self.expression)
+        self.events = self._read("events", self._event)
+        self.drift, self.sources = self._dynamics()
+        changes = [entry for rate, column in self.sources for entry in (rate, *column.values())]
+        used = [*self.drift, *changes, *self.exits.values(), *self.walls.values(), *self.observables.values()]
+        symbols = set().union(*(formula.free_symbols for formula in used))
+        self.delays = tuple(delay for symbol, delay in self.namespace.delays.items() if symbol in symbols)
+        self.depends_on_time = TIME in symbols
+        for name, symbol in self.namespace.states.items():
+            if self.observables.get(name, symbol) != symbol:
+                raise InputError(f"[observables] {name}: a state has the same name. Rename the observable.")
+
+    def _read(self, table: str, reader: Callable[[Any], Any]) -> Mapping[str, Any]:
+        values = {}
+        for key, entry in self.tables[table].items():
+            with blame(f"[{table}] {key}"):
+                values[key] = reader(entry)
+        return MappingProxyType(values)
+
+    def formula(self, text: str) -> Value:
+        """An expression or a condition."""
+        value = self.namespace.value(parse(text))
+        if isinstance(value, Differential):
+            raise InputError(f"{quoted(text)} holds dt or dW, which belong in [equations] only. Remove it.")
+        return value
+
+    def expression(self, text: str) -> Expr:
+        value = self.formula(text)
+        return indicator(value) if is_condition(value) else value
+
+    def constant(self, text: str, *also: sympy.Symbol) -> Expr:
+        """An expression in the parameters."""
+        value = self.formula(text)
+        if is_condition(value) or value.free_symbols - {*self.namespace.parameters.values(), *also}:
+            allowed = "numbers, parameters and t" if also else "numbers and parameters"
+            raise InputError(f"{quoted(text)} is not allowed here. Write a formula of {allowed}.")
+        return value
+
+    def _history(self, text: str) -> Expr:
+        return self.constant(text, TIME)
+
+    def _region(self, text: str) -> Value:
+        value = self.formula(text)
+        if not is_condition(value):
+            raise InputError(f"{quoted(text)} is not a condition. Compare it, as in 'x <= 0'.")
+        if value.free_symbols & self.namespace.delays.keys():
+            raise InputError("a boundary cannot depend on a delayed state. Use the present one.")
+        return value
+
+    def _event(self, event: Mapping[str, Any]) -> tuple[Expr, Column]:
+        change = {self.states.index(state): self.expression(text) for state, text in event["change"].items()}
+        return self.expression(event["rate"]), change
+
+    def _equation(self, text: str) -> dict[str, Expr]:
+        value = self.namespace.value(parse(text))
+        if isinstance(value, Differential):
+            return value.coefficients
+        if value != 0:
+            raise bare_term(text)
+        return {}
+
+    def _dynamics(self) -> tuple[tuple[Expr, ...], list[tuple[Expr, Column]]]:
+        equations = self._read("equations", self._equation)
+        columns: dict[str, Column] = {"dt": {}}
+        for i, state in enumerate(self.states):
+            for name, coefficient in equations.get(f"d{state}", {}).items():
+                if coefficient != 0:
+                    columns.setdefault(name, {})[i] = coefficient
+        plain = columns.pop("dt")
+        _check_noises(columns)
+        terms = [[plain.get(i, sympy.S.Zero)] for i in range(len(self.states))]
+        if self.tables["calculus"] == "stratonovich":
+            for column in columns.values():
+                for i, entry in column.items():
+                    terms[i] += [g * derivative(entry, self.symbols[k]) / 2 for k, g in column.items()]
+        for rate, change in self.events.values():
+            for i, step in change.items():
+                terms[i].append(rate * step)
+        sources = [(sympy.S.One, column) for column in columns.values()] + list(self.events.values())
+        return tuple(sympy.Add(*parts) for parts in terms), sources
+
+    @cached_property
+    def noise(self) -> ImmutableMatrix:
+        entries = {
+            (i, j): sympy.sqrt(rate) * entry
+            for j, (rate, column) in enumerate(self.sources)
+            for i, entry in column.items()
+        }
+        return ImmutableMatrix(sympy.SparseMatrix(len(self.states), len(self.sources), entries))
+
+    @cached_property
+    def covariance(self) -> ImmutableMatrix:
+        terms: dict[tuple[int, int], list[Expr]] = {}
+        for rate, column in self.sources:
+            for i, left in column.items():
+                for k, right in column.items():
+                    terms.setdefault((i, k), []).append(rate * left * right)
+        entries = {place: sympy.Add(*parts) for place, parts in terms.items()}
+        return ImmutableMatrix(sympy.SparseMatrix(len(self.states), len(self.states), entries))
+
+
+def _declare(tables: Tables) -> tuple[Namespace, dict[str, float]]:
+    """The names, and the parameters' values. A parameter given in terms of others is a definition."""
+    trees, places = {}, {}
+    for table in ("parameters", "definitions"):
+        for name, text in tables[table].items():
+            places[name] = f"[{table}] {name}"
+            with blame(places[name]):
+                trees[name] = parse(text)
+    parameters, empty = {}, Namespace((), ())
+    for name in tables["parameters"]:
+        used = (resolve(node.text, trees) for node in trees[name].walk() if node.kind == "name")
+        if all(other is None or other == name == "pi" for other in used):
+            with blame(places[name]):
+                value = empty.value(trees[name])
+                if not isinstance(value, Expr) or not value.is_number:
+                    raise InputError("a parameter is a number. Move a formula to [definitions].")
+            parameters[name] = float(value)
+    namespace = Namespace(tables["start"], parameters)
+    namespace.define({name: tree for name, tree in trees.items() if name not in parameters}, places)
+    return namespace, parameters
+
+
+def _check_noises(columns: Mapping[str, Column]) -> None:
+    seen: dict[str, str] = {}
+    for name in columns:
+        if (other := seen.setdefault(name.replace("_", ""), name)) != name:
+            raise InputError(
+                f"[equations]: {quoted(other)} and {quoted(name)} may be one noise or two. "
+                "Spell a shared noise one way, and number independent ones apart."
+            )

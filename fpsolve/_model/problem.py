@@ -1,0 +1,190 @@
+"""A stochastic differential equation with its start and its boundaries."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any, NoReturn
+
+import sympy
+from sympy import Expr, ImmutableMatrix, Symbol
+from sympy.logic.boolalg import Boolean
+
+from fpsolve._errors import InputError
+from fpsolve._model import names, text
+from fpsolve._model.evaluate import constant_value
+from fpsolve._model.mesh_region import MeshRegion
+from fpsolve._model.model import Model
+from fpsolve._model.names import blame, quoted
+from fpsolve._model.namespace import TIME, Delay
+from fpsolve._model.printing import formula_text
+from fpsolve._model.tables import KEYS, normalise
+
+__all__ = ["TIME", "Delay", "MeshRegion", "Problem"]
+
+
+class Problem:
+    """The Itô equation dx = drift dt + noise dW, from `start`, until one of `exits` holds.
+
+    The keywords are the tables of a problem file, and an equation may be a keyword of its own:
+
+        Problem(dx="x*(a - x)*dt + 0.4*x*dW", parameters={"a": 0.6}, start={"x": 0.5})
+
+    A SymPy expression serves wherever a formula does. A problem never changes: see `replace`.
+    """
+
+    title: str
+    source: str | None  # the file that it came from
+    states: tuple[str, ...]
+    symbols: tuple[Symbol, ...]
+    parameters: Mapping[str, float]
+    parameter_symbols: tuple[Symbol, ...]
+    start: Mapping[str, float]
+    drift: tuple[Expr, ...]
+    exits: Mapping[str, Boolean]
+    walls: Mapping[str, Boolean]
+    observables: Mapping[str, Expr | Boolean]
+    lyapunov: Mapping[str, Expr]
+    delays: tuple[Delay, ...]
+    history: Mapping[str, Expr]  # every state before time 0, in t and the parameters
+    depends_on_time: bool
+    mesh: MeshRegion | None
+    _model: Model
+    _changes: dict[str, float]
+
+    def __init__(self, **tables: Any) -> None:
+        equations = {key: tables.pop(key) for key in list(tables) if _is_equation(key)}
+        if equations:
+            tables["equations"] = {**tables.get("equations", {}), **equations}
+        self._read(tables, None, Path())
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str]) -> Problem:
+        """Read a problem file."""
+        problem = cls.__new__(cls)
+        with blame(os.fspath(path)):
+            problem._read(text.parse_toml(text.read_text(Path(path))), os.fspath(path), Path(path).parent)
+        return problem
+
+    @classmethod
+    def from_toml(cls, toml: str) -> Problem:
+        """Read the text of a problem file."""
+        problem = cls.__new__(cls)
+        problem._read(text.parse_toml(toml), None, Path())
+        return problem
+
+    def _read(self, raw: Mapping[str, Any], source: str | None, folder: Path) -> None:
+        self._fill(Model(normalise(raw)), {}, None, source)
+
+    def _fill(
+        self, model: Model, changes: dict[str, float], mesh: MeshRegion | None, source: str | None
+    ) -> None:
+        parameters = {name: changes.get(name, value) for name, value in model.parameters.items()}
+        start = {
+            state: changes[state] if state in changes else _finite(formula, parameters, f"[start] {state}")
+            for state, formula in model.start.items()
+        }
+        for delay in model.delays:
+            if (lag := _finite(delay.lag, parameters, str(delay.symbol))) < 0:
+                raise InputError(
+                    f"{quoted(delay.symbol)} lies {-lag:g} in the future. Make the lag positive."
+                )
+        shared = "states symbols drift exits walls observables lyapunov delays depends_on_time"
+        vars(self).update(
+            {name: getattr(model, name) for name in shared.split()},
+            title=model.tables["title"],
+            source=source,
+            parameters=MappingProxyType(parameters),
+            parameter_symbols=tuple(model.namespace.parameters.values()),
+            start=MappingProxyType(start),
+            history=MappingProxyType({s: model.history.get(s, sympy.Float(x)) for s, x in start.items()}),
+            mesh=mesh,
+            _model=model,
+            _changes=changes,
+        )
+
+    @property
+    def noise(self) -> ImmutableMatrix:
+        """A row for each state, and a column for each Wiener process and each event."""
+        return self._model.noise
+
+    @property
+    def covariance(self) -> ImmutableMatrix:
+        """noise * noise', with the events' rates in place of their squared roots."""
+        return self._model.covariance
+
+    @property
+    def rates(self) -> Mapping[str, Expr]:
+        """The rate of each event. Their columns are the last of `noise`, in this order."""
+        return {name: rate for name, (rate, _) in self._model.events.items()}
+
+    @property
+    def exit_names(self) -> tuple[str, ...]:
+        return self.mesh.exits if self.mesh else tuple(self.exits)
+
+    def formula(self, formula: str | float | Expr) -> Expr | Boolean:
+        """A formula or a condition in this problem's names, with its definitions written out."""
+        return self._model.formula(formula_text(formula))
+
+    def replace(self, /, **values: float | str) -> Problem:
+        """The same problem with other values of parameters or of the start."""
+        changes, known = dict(self._changes), [*self.parameters, *self.states]
+        for written, value in values.items():
+            if (name := names.resolve(written, known)) is None:
+                hint = names.suggestion(written, known) or f" Those are {names.listed(known)}."
+                raise InputError(f"{quoted(written)} is neither a state nor a parameter with a number.{hint}")
+            with blame(name):
+                given = formula_text(value)
+                formula = sympy.Float(value) if isinstance(value, float) else self._model.constant(given)
+            changes[name] = _finite(formula, self.parameters, name)
+        return _assemble(self._model, changes, self.mesh, self.source)
+
+    def to_toml(self) -> str:
+        """The text of a problem file that gives this problem."""
+        tables = {key: value for key, value in self._model.tables.items() if value}
+        for table in tables.keys() & {"parameters", "start"}:
+            tables[table] = {name: self._changes.get(name, value) for name, value in tables[table].items()}
+        return text.to_toml(tables)
+
+    def save(self, path: str | os.PathLike[str]) -> list[Path]:
+        """Write the problem file, and beside it the mesh if there is one. Returns the files."""
+        Path(path).write_text(self.to_toml(), encoding="utf-8")
+        return [Path(path)]
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError("a Problem never changes; use replace()")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError("a Problem never changes; use replace()")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (self._model.tables, self._changes, self.mesh, self.source)
+
+    def __repr__(self) -> str:
+        return f"<Problem {quoted(self.title)} in {names.listed(self.states)}>"
+
+
+def _is_equation(keyword: str) -> bool:
+    return keyword.startswith("d") and keyword.lower() not in KEYS and not keyword.startswith("defin")
+
+
+def _finite(formula: Expr, parameters: Mapping[str, float], where: str) -> float:
+    value = constant_value(formula, parameters)
+    if not math.isfinite(value):
+        raise InputError(f"{where}: the value is {value} with these parameters. It must be a finite number.")
+    return value
+
+
+def _assemble(
+    model: Model, changes: dict[str, float], mesh: MeshRegion | None, source: str | None
+) -> Problem:
+    problem = Problem.__new__(Problem)
+    problem._fill(model, changes, mesh, source)
+    return problem
+
+
+def _unpickle(tables: dict[str, Any], *rest: Any) -> Problem:
+    return _assemble(Model(tables), *rest)
