@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
 
 from fpsolve._answer import Array
+from fpsolve._fields.cells import Cells
 from fpsolve._model.chart import Chart
 
 if TYPE_CHECKING:
@@ -34,3 +38,27 @@ class Fields:
     coarser: Fields | None = None
     # The DOLFINx functions, in solver coordinates. A loaded result has none.
     functions: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def dimension(self) -> int:
+        return self.reference.shape[1]
+
+    @cached_property
+    def cells(self) -> Cells:
+        return Cells(self.nodes, self.reference, self.degree)
+
+    def combine(self, local: Array, how: Literal["sum", "min", "max"] = "sum") -> Array:
+        """An array reduced over the ranks."""
+        if self.comm.size == 1:
+            return local
+        from mpi4py import MPI
+
+        total = np.array(local, dtype=float, order="C")
+        self.comm.Allreduce(MPI.IN_PLACE, total, {"sum": MPI.SUM, "min": MPI.MIN, "max": MPI.MAX}[how])
+        return total
+
+    def bounds(self) -> Array:
+        """The lowest and highest value of each state on the whole mesh: (2, dimension)."""
+        low = self.combine(self.nodes.min(axis=(0, 1), initial=np.inf), "min")
+        high = self.combine(self.nodes.max(axis=(0, 1), initial=-np.inf), "max")
+        return np.sort(self.chart.to_user(np.array([low, high])), axis=0)

@@ -1,0 +1,99 @@
+"""The shapes of one rank's cells: their volumes, and the maps to them and back."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from fpsolve._answer import Array
+from fpsolve._fields.boxes import BoxTree
+from fpsolve._fields.polynomials import Basis, Indices, barycentric
+
+# A point this far outside a cell, in barycentric coordinates, still counts as inside:
+# a polynomial boundary strays a little from the true one.
+SLACK = 1e-4
+_STRAIGHT = 1e-8
+_NEWTON_STEPS = 20
+
+
+class Cells:
+    """Curved simplices, each a polynomial image of the unit simplex."""
+
+    def __init__(self, nodes: Array, reference: Array, degree: int) -> None:
+        self.basis = Basis(reference, degree)
+        self.nodes = nodes
+        # Relative to the first vertex, so that tiny cells keep their digits.
+        self._offsets = nodes - nodes[:, :1]
+        edges = self._offsets[:, 1 : self.basis.dimension + 1]
+        self._inverse = np.linalg.inv(edges)
+        self._volume_ratio = np.abs(np.linalg.det(edges))
+        # How far each cell departs from the simplex of its vertices, in barycentric coordinates.
+        departure = barycentric(self._offsets @ self._inverse) - barycentric(reference)
+        self.bulge = np.abs(departure).max(axis=(1, 2))
+        self.curved = self.bulge > _STRAIGHT
+        self._overhang = 2 * np.abs(self._offsets - reference @ edges).max(axis=1)
+
+    def volume_ratios(self, points: Array, cells: Indices) -> Array:
+        """|det| of each cell's map at the reference points: (cells, points)."""
+        ratios = np.repeat(self._volume_ratio[cells, None], len(points), axis=1)
+        curved = self.curved[cells]
+        if curved.any():
+            offsets = self._offsets[cells[curved]]
+            tangents = [self.basis.table(points, axis) @ offsets for axis in range(self.basis.dimension)]
+            ratios[curved] = np.abs(np.linalg.det(np.stack(tangents, axis=-1)))
+        return ratios
+
+    def jacobians(self, cells: Indices, points: Array) -> Array:
+        """du_i/dξ_j at one reference point in each of the cells."""
+        return self.basis.gradient(self._coefficients[:, cells], points[:, None])
+
+    def find(self, u: Array) -> tuple[Indices, Array, Array]:
+        """For each point its cell, reference coordinates, and least barycentric one (-inf outside)."""
+        found, cells = self._tree.search(u)
+        offsets = u[found] - self.nodes[cells, 0]
+        points = np.einsum("ki,kij->kj", offsets, self._inverse[cells])
+        depths = barycentric(points).min(axis=1)
+        bent = np.flatnonzero(self.curved[cells] & (depths > -2 * self.bulge[cells] - SLACK))
+        points[bent] = self._pull_back(cells[bent], offsets[bent], points[bent])
+        depths[bent] = barycentric(points[bent]).min(axis=1)
+
+        near = np.flatnonzero(depths >= -SLACK)
+        near = near[np.lexsort((-depths[near], found[near]))]
+        best = near[np.diff(found[near], prepend=-1) > 0]
+        cell, point, depth = np.zeros(len(u), np.intp), np.zeros_like(u), np.full(len(u), -np.inf)
+        cell[found[best]], point[found[best]], depth[found[best]] = cells[best], points[best], depths[best]
+        return cell, point, depth
+
+    def _pull_back(self, cells: Indices, offsets: Array, guess: Array) -> Array:
+        """Newton's method on the cells' maps; NaN where it does not settle near the cell."""
+        points, active = _near_simplex(guess, 0.0), np.arange(len(cells))
+        for _ in range(_NEWTON_STEPS):
+            if not len(active):
+                break
+            here = points[active]
+            miss = offsets[active] - self.basis.evaluate(self._coefficients[:, cells[active]], here[:, None])
+            step = np.linalg.solve(self.jacobians(cells[active], here), miss[..., None])[..., 0]
+            points[active] = _near_simplex(here + step, 0.05)
+            # Stuck against the margin: the point is outside, where the polynomial map means nothing.
+            stuck = np.abs(points[active] - here).max(axis=1) < 1e-3 * np.abs(step).max(axis=1) - 1e-12
+            active = active[(np.abs(step).max(axis=1) > 1e-9) & ~stuck]
+        points[active] = np.nan
+        return points
+
+    @cached_property
+    def _coefficients(self) -> Array:
+        return self.basis.coefficients(self._offsets)
+
+    @cached_property
+    def _tree(self) -> BoxTree:
+        corners = self.nodes[:, : self.basis.dimension + 1]
+        low, high = corners.min(axis=1), corners.max(axis=1)
+        margin = self._overhang + 2 * SLACK * (high - low)
+        return BoxTree(low - margin, high + margin)
+
+
+def _near_simplex(points: Array, margin: float) -> Array:
+    """The points, drawn in to where no barycentric coordinate is much below -margin."""
+    weights = np.maximum(barycentric(points), -margin)
+    return weights[:, 1:] / weights.sum(axis=1, keepdims=True)

@@ -1,0 +1,42 @@
+"""The probability current J_i = b_i p - (1/2) sum_j d(a_ij p)/dx_j, in the user's coordinates."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fpsolve._answer import Array
+from fpsolve._fields.field import Field
+from fpsolve._fields.locate import Location
+from fpsolve._model.evaluate import vectorised
+from fpsolve._model.problem import Problem
+
+
+class Current:
+    """The current of a density at a time. It is 0 outside the domain."""
+
+    def __init__(self, problem: Problem, density: Field, time: float = 0.0) -> None:
+        self._density, self._time = density, time
+        a, symbols = problem.covariance, problem.symbols
+        transport = [
+            drift - sum(a[i, j].diff(x) for j, x in enumerate(symbols)) / 2
+            for i, drift in enumerate(problem.drift)
+        ]
+        self._coefficients = vectorised(problem, [*transport, *a])
+
+    def at(self, location: Location) -> Array:
+        fields, name = self._density.fields, self._density.name
+        return self.of(location.u, location.values(fields, name), location.gradients(fields, name))
+
+    def of(self, u: Array, values: Array, gradients: Array) -> Array:
+        """The current at the points u, from the solver's density there and its gradient by u."""
+        axes, n = self._density.fields.chart.axes, u.shape[-1]
+        with np.errstate(all="ignore"):
+            by_axis = [axis.derivatives(u[..., i]) for i, axis in enumerate(axes)]
+            x, slopes, bends = (np.stack(part, axis=-1) for part in zip(*by_axis, strict=True))
+            coefficients = self._coefficients(x, self._time)
+            a = coefficients[..., n:].reshape(*u.shape, n)
+            # p = q / prod(dx/du), so dp/dx_j = (dq/du_j - q x_j''/x_j') / (x_j' prod(dx/du)).
+            spreading = a @ ((gradients - values[..., None] * bends) / slopes)[..., None]
+            current = coefficients[..., :n] * values[..., None] - spreading[..., 0] / 2
+            current *= self._density.scale / np.abs(slopes).prod(axis=-1, keepdims=True)
+        return np.where(np.isfinite(current), current, 0.0)

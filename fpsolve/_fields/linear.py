@@ -1,0 +1,97 @@
+"""Curved cells cut into straight ones, as viewers and plotting libraries want them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpsolve._answer import Array
+from fpsolve._fields.fields import Fields
+from fpsolve._fields.polynomials import Indices, barycentric, subdivision, unit_vertices
+
+
+@dataclass
+class LinearMesh:
+    """This rank's cells, each cut into `parts` along an edge, with shared points merged."""
+
+    fields: Fields
+    parts: int
+
+    def __post_init__(self) -> None:
+        fields, (self._lattice, simplices) = self.fields, subdivision(self.fields.dimension, self.parts)
+        self._first, index = _merge(fields, self._lattice, self.parts)
+        self.u = self.sample(fields.nodes)
+        self.points = fields.chart.to_user(self.u)
+        self.simplices = index[:, simplices].reshape(-1, fields.dimension + 1)
+        # Viewers expect positive volumes.
+        flipped = np.linalg.det(np.diff(self.points[self.simplices], axis=1)) < 0
+        self.simplices[flipped, :2] = self.simplices[flipped, 1::-1]
+
+    def sample(self, nodal: Array, derivative: int | None = None) -> Array:
+        """From values (cells, nodes, ...) to those at the points, or to a reference derivative."""
+        table = self.fields.cells.basis.table(self._lattice, derivative)
+        values = np.moveaxis(np.tensordot(table, nodal, axes=(1, 1)), 0, 1)
+        return values.reshape(-1, *nodal.shape[2:])[self._first]
+
+    def gradients(self, name: str) -> Array:
+        """A field's derivatives by the solver coordinates, from one of the cells at each point."""
+        nodes, axes = self.fields.nodes, range(self.fields.dimension)
+        tangents = np.stack([self.sample(nodes - nodes[:, :1], axis) for axis in axes], axis=1)
+        slopes = np.stack([self.sample(self.fields.values[name], axis) for axis in axes], axis=1)
+        return np.linalg.solve(tangents, slopes[..., None])[..., 0]
+
+    def cell_values(self, constants: Array) -> Array:
+        """From one value a cell to values at the points."""
+        return constants[self._first // len(self._lattice)]
+
+
+def _merge(fields: Fields, lattice: Array, parts: int) -> tuple[Indices, Indices]:
+    """Where each distinct point first occurs, and the distinct point of each (cell, lattice point).
+
+    A point is known by its weights on the mesh's vertices, which no rounding can blur.
+    """
+    corners = vertex_numbers(fields.nodes[:, : fields.dimension + 1])
+    weights = np.rint(barycentric(lattice) * parts).astype(np.intp)
+    keys = np.sort((corners[:, None] * (parts + 1) + weights) * (weights > 0), axis=-1)
+    first, index = _distinct(keys.reshape(-1, fields.dimension + 1))
+    return first, index.reshape(len(corners), len(lattice))
+
+
+def vertex_numbers(points: Array) -> Indices:
+    """A number for each of the points (..., dimension), the same for those equal but for rounding."""
+    flat = points.reshape(-1, points.shape[-1])
+    ranks = np.zeros(flat.shape, dtype=np.intp)
+    for column, rank in zip(flat.T, ranks.T, strict=True):
+        order = np.argsort(column)
+        rank[order[1:]] = np.cumsum(np.diff(column[order]) > 1e-13 * np.abs(column).max(initial=0))
+    return _distinct(ranks)[1].reshape(points.shape[:-1])
+
+
+def _distinct(rows: Indices) -> tuple[Indices, Indices]:
+    """As `np.unique` along the first axis, with index and inverse, but several times as fast."""
+    order = np.lexsort(rows.T)
+    new = np.ones(len(rows), dtype=bool)
+    new[1:] = np.diff(rows[order], axis=0).any(axis=1)
+    inverse = np.empty_like(order)
+    inverse[order] = np.cumsum(new) - 1
+    return order[new], inverse
+
+
+def boundary_facets(fields: Fields, name: str, parts: int) -> Array:
+    """This rank's share of a named boundary as straight facets: (facets, corners, dimension) in u."""
+    dimension = fields.dimension
+    lattice, simplices = subdivision(dimension - 1, parts)
+    rows = np.asarray(fields.boundaries.get(name, ()), dtype=np.intp).reshape(-1, 2)
+    facets = []
+    for opposite in range(dimension + 1):
+        points = barycentric(lattice) @ np.delete(unit_vertices(dimension), opposite, axis=0)
+        u = fields.cells.basis.table(points) @ fields.nodes[rows[rows[:, 1] == opposite, 0]]
+        facets.append(u[:, simplices].reshape(-1, dimension, dimension))
+    return np.concatenate(facets)
+
+
+def boundary_names(fields: Fields) -> list[str]:
+    """The names of the boundaries on any rank; the truncation's is "". Collective."""
+    mine = [name for name, rows in fields.boundaries.items() if len(rows)]
+    return sorted({name for names in fields.comm.allgather(mine) for name in names})

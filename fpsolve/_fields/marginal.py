@@ -1,0 +1,119 @@
+"""The law of one state, from a density over all of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fpsolve._answer import Array
+from fpsolve._fields.fields import Fields
+from fpsolve._fields.projection import Projection
+
+# Into how many parts the edges of curved cells are cut, by dimension. The lower degree gets fewer,
+# so that the difference of the two shows this error as well.
+_PARTS = {1: (32, 16), 2: (12, 6), 3: (3, 2)}
+_PROBE_LEVELS = 1 / (1 + np.exp(-np.linspace(-24, 24, 385)))
+_NEARBY = 8  # probes on either side, a factor of e in the odds
+
+
+class Marginal:
+    """The law of one state, in the user's coordinates. Calling it gives the density.
+
+    Under MPI every rank must make the same calls.
+    """
+
+    def __init__(self, fields: Fields, name: str, axis: int, accuracy: float) -> None:
+        self._fields, self._name, self._index, self._accuracy = fields, name, axis, accuracy
+        self._axis = fields.chart.axes[axis]
+        self._fine = Projection(fields, name, axis, _PARTS[fields.dimension][0])
+        self._rising = self._axis.width * self._axis.scale > 0
+        self._support = np.sort(self._axis.derivatives(np.array([self._fine.low, self._fine.high]))[0])
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return self._per_unit_state(
+            x, lambda u: np.maximum(self._fine.density(u), 0) / (1 + self._undershoot)
+        )
+
+    def error(self, x: ArrayLike) -> Array:
+        """The error of the density."""
+        relative = self._accuracy + self._undershoot
+        return self._per_unit_state(x, lambda u: self._nearby(u, self._density_gaps)) + relative * self(x)
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """The probability that the state is at most x."""
+        below = np.clip(self._fine.cdf(self._to_solver(x)), 0, 1).reshape(np.shape(x))
+        return np.where(np.isnan(x), np.nan, below if self._rising else 1 - below)[()]
+
+    def cdf_error(self, x: ArrayLike) -> Array:
+        """The error of `cdf`."""
+        gaps = self._nearby(self._to_solver(x), self._cdf_gaps).reshape(np.shape(x))
+        return gaps + self._accuracy + self._undershoot + 1e-13
+
+    def quantiles(self, levels: ArrayLike) -> Array:
+        """The inverse of `cdf`."""
+        flat = np.ravel(levels).astype(float)
+        u = self._fine.quantiles(flat if self._rising else 1 - flat)
+        return self._axis.derivatives(u)[0].reshape(np.shape(levels))[()]
+
+    def quantile_errors(self, levels: ArrayLike) -> Array:
+        """How far the error of `cdf` may move the quantiles."""
+        x = self.quantiles(levels)
+        error = self.cdf_error(x)
+        low, high = self.quantiles([np.subtract(levels, error), np.add(levels, error)])
+        # Beyond what is resolved, the quantile may lie outside a truncated domain.
+        resolved = error < np.minimum(levels, np.subtract(1, levels))
+        return np.where(resolved, np.maximum(high - x, x - low), np.inf)[()]
+
+    def _to_solver(self, x: ArrayLike) -> Array:
+        u = self._axis.to_solver(np.clip(np.ravel(x), *self._support))
+        return np.clip(np.nan_to_num(u), self._fine.low, self._fine.high)
+
+    def _per_unit_state(self, x: ArrayLike, density: Callable[[Array], Array]) -> Array:
+        u, flat = self._to_solver(x), np.ravel(x)
+        inside = (self._support[0] <= flat) & (flat <= self._support[1])
+        with np.errstate(all="ignore"):
+            values = np.where(inside, density(u) / np.abs(self._axis.derivatives(u)[1]), 0.0)
+        return values.reshape(np.shape(x))[()]
+
+    def _nearby(self, u: Array, gaps: Array) -> Array:
+        """Twice the largest gap around each point, since at the point itself it may vanish by chance."""
+        windows = np.lib.stride_tricks.sliding_window_view(np.pad(gaps, _NEARBY), 2 * _NEARBY + 1)
+        return 2 * windows.max(axis=1)[np.minimum(np.searchsorted(self._probes, u), len(gaps) - 1)]
+
+    @cached_property
+    def _probes(self) -> Array:
+        """Points that follow the mass into both tails."""
+        u = np.linspace(self._fine.low, self._fine.high, 129)
+        for _ in range(3):
+            probes = np.interp(_PROBE_LEVELS, np.maximum.accumulate(self._fine.cdf(u)), u)
+            u = np.union1d(u, probes)
+        return probes
+
+    @cached_property
+    def _undershoot(self) -> float:
+        """The mass of the negative part."""
+        u = np.union1d(self._probes, np.linspace(self._fine.low, self._fine.high, 513))
+        return float(np.maximum(-np.diff(self._fine.cdf(u)), 0).sum())
+
+    @cached_property
+    def _coarse(self) -> Projection | None:
+        coarser = self._fields.coarser
+        if coarser is None or self._name not in coarser.values:
+            return None
+        return Projection(coarser, self._name, self._index, _PARTS[coarser.dimension][1])
+
+    def _gaps(self, function: Callable[[Projection, Array], Array]) -> Array:
+        if self._coarse is None:
+            return np.full(len(self._probes), np.inf)
+        return np.abs(function(self._fine, self._probes) - function(self._coarse, self._probes))
+
+    @cached_property
+    def _cdf_gaps(self) -> Array:
+        return self._gaps(Projection.cdf)
+
+    @cached_property
+    def _density_gaps(self) -> Array:
+        return self._gaps(Projection.density)

@@ -1,0 +1,119 @@
+"""The peaks of a density in the user's coordinates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage, optimize
+
+from fpsolve._answer import Array
+from fpsolve._fields.field import Field
+
+_GRID = {1: 2000, 2: 160, 3: 36}  # lines of the search grid along each axis
+_TAIL = 1e-4  # of the mass, left out of the search at either end of each axis
+_PROMINENCE = 0.02
+_LOWEST = 1e-4  # of the highest peak
+_MOST = 32
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A local maximum of a density. `error` covers each coordinate of `point`."""
+
+    point: Array
+    error: Array
+    density: float
+
+
+def modes(field: Field) -> list[Mode]:
+    """The peaks that stand out by 2% and by more than the density's error, highest first. Collective."""
+    lines = [_grid_line(field, axis) for axis in range(field.fields.dimension)]
+    grid = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
+    location = field.locate(grid.reshape(-1, len(lines)))
+    heights = field.at(location).reshape(grid.shape[:-1])
+    errors = np.nan_to_num(field.error_at(location), posinf=0.0).reshape(heights.shape)
+    found = []
+    for peak in _peaks(heights, errors):
+        point, error = _climb(field, lines, peak)
+        # A ridge or a plateau has no one highest point.
+        top = grid[_connected(heights + errors >= (heights[peak] - errors[peak]) * (1 - 1e-9), peak)]
+        if len(top) > 1:
+            error = np.maximum(error, np.abs(top - point).max(axis=0))
+        found.append(Mode(point, error, float(field(point[None])[0])))
+    return sorted(found, key=lambda mode: -mode.density)
+
+
+def _grid_line(field: Field, axis: int) -> Array:
+    """Half spread evenly and half by mass, so that narrow peaks far apart are all seen."""
+    levels = np.linspace(_TAIL, 1 - _TAIL, _GRID[field.fields.dimension])
+    by_mass, along = field.marginal(axis).quantiles(levels), field.fields.chart.axes[axis]
+    even = along.derivatives(np.linspace(*along.to_solver(by_mass[[0, -1]]), len(levels)))[0]
+    merged = np.sort(np.concatenate([by_mass, even]))
+    return np.append(merged[:-2:2], merged[-1])
+
+
+def _connected(mask: NDArray[np.bool_], seed: tuple[int, ...]) -> NDArray[np.bool_]:
+    labels, _ = ndimage.label(mask, np.ones((3,) * mask.ndim))
+    return labels == labels[seed]
+
+
+def _peaks(heights: Array, errors: Array) -> list[tuple[int, ...]]:
+    """The grid's maxima from which every way to higher ground goes clearly down."""
+    sure = heights - errors
+    maxima = (heights == ndimage.maximum_filter(heights, size=3)) & (sure > _LOWEST * sure.max())
+    maxima.flat[sure.argmax()] |= not maxima.any()
+    peaks: list[tuple[int, ...]] = []
+    covered = np.zeros_like(maxima)
+    for peak in sorted(map(tuple, np.argwhere(maxima)), key=lambda index: -heights[index]):
+        if covered[peak] or len(peaks) == _MOST:
+            continue
+        hill = _connected(heights + errors >= (1 - _PROMINENCE) * sure[peak], peak)
+        if not (hill & covered).any() and sure[hill].max() <= heights[peak]:
+            peaks.append(peak)
+        covered |= hill
+    return peaks
+
+
+def _climb(field: Field, lines: list[Array], peak: tuple[int, ...]) -> tuple[Array, Array]:
+    """The maximum near a point of the grid, and its error."""
+    start = np.array([line[i] for line, i in zip(lines, peak, strict=True)])
+    step = np.array([np.gradient(line)[i] for line, i in zip(lines, peak, strict=True)])
+    box = np.array([line[[0, -1]] for line in lines]).T
+    point = _maximum(field, start, step, box)
+    error = np.full(len(point), np.inf)
+    if field.coarser is not None:
+        # The slope's error may vanish by chance where the peak lies, so the distance over which
+        # the density falls by its own error bounds it too.
+        error = 2 * np.linalg.norm((point - _maximum(field.coarser, point, step, box)) / step) * step
+        error = np.maximum(error, _blur(field, point, step))
+    # A peak at the edge of the search goes on rising, towards the domain's end.
+    at_edge = np.abs(box - point) < 1e-3 * step
+    return point, np.maximum(error, (at_edge * np.abs(field.fields.bounds() - point)).max(axis=0))
+
+
+def _maximum(field: Field, start: Array, step: Array, box: Array) -> Array:
+    height = field(start[None])[0] or 1.0
+
+    def depth(move: Array) -> float:
+        return float(-field(np.clip(start + move * step, *box)[None])[0] / height + 1e-9 * overshoot(move))
+
+    def overshoot(move: Array) -> float:
+        return float(np.abs(np.clip(move, *((box - start) / step)) - move).sum())
+
+    simplex = np.vstack([np.zeros(len(start)), np.diag(np.where(start < box[1], 0.5, -0.5))])
+    options = {"initial_simplex": simplex, "xatol": 1e-6, "fatol": 1e-12}
+    best = optimize.minimize(depth, simplex[0], method="Nelder-Mead", options=options)
+    return np.clip(start + best.x * step, *box)
+
+
+def _blur(field: Field, point: Array, step: Array) -> Array:
+    """Along each axis, how far from the peak the density stays within its error of the top."""
+    distances = np.geomspace(1e-6, 8, 48)
+    moves = np.array([-1, 1])[:, None, None, None] * distances[:, None, None] * np.diag(step)
+    location = field.locate(point[None])
+    relative = field.error_at(location)[0] / field.at(location)[0] - field.accuracy - field.undershoot
+    heights = field((point + moves).reshape(-1, len(point))).reshape(moves.shape[:-1])
+    level = (heights >= field.at(location)[0] * (1 - max(relative, 1e-14))).any(axis=0)
+    return distances[np.minimum(level.sum(axis=0), len(distances) - 1)] * step

@@ -1,0 +1,1 @@
+"""Figures. The module named after a question has its `pictures(result)`."""

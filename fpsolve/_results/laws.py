@@ -1,0 +1,79 @@
+"""A result's distributions, whether they come from a density or from samples."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fpsolve._answer import Array
+
+_RISK = 1e-3  # that an error fails to cover
+
+
+class Law(Protocol):
+    """The law of one state. Calling it gives the density."""
+
+    def __call__(self, x: ArrayLike) -> Array: ...
+    def error(self, x: ArrayLike) -> Array: ...
+    def cdf(self, x: ArrayLike) -> Array: ...
+    def cdf_error(self, x: ArrayLike) -> Array: ...
+    def quantiles(self, levels: ArrayLike) -> Array: ...
+    def quantile_errors(self, levels: ArrayLike) -> Array: ...
+
+
+class Sampled:
+    """The law of independent samples. The density is a histogram; errors are of sampling alone, at 99.9%."""
+
+    def __init__(self, samples: Array) -> None:
+        self._ordered = np.sort(samples)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        counts, widths = self._bins(x)
+        return counts / (len(self._ordered) * widths)
+
+    def error(self, x: ArrayLike) -> Array:
+        counts, widths = self._bins(x)
+        return self._proportion_error(counts / len(self._ordered)) / widths
+
+    def cdf(self, x: ArrayLike) -> Array:
+        return np.searchsorted(self._ordered, x, "right") / len(self._ordered)
+
+    def cdf_error(self, x: ArrayLike) -> Array:
+        return self._proportion_error(self.cdf(x))
+
+    def quantiles(self, levels: ArrayLike) -> Array:
+        return np.quantile(self._ordered, np.asarray(levels, dtype=float))
+
+    def quantile_errors(self, levels: ArrayLike) -> Array:
+        error = self._proportion_error(np.asarray(levels, dtype=float))
+        x, low, high = self.quantiles(np.clip([levels, levels - error, levels + error], 0, 1))
+        resolved = error < np.minimum(levels, np.subtract(1, levels))
+        return np.where(resolved, np.maximum(high - x, x - low), np.inf)[()]
+
+    def _proportion_error(self, proportion: Array) -> Array:
+        """Bernstein's inequality, which holds for few events too."""
+        exponent = math.log(2 / _RISK) / len(self._ordered)
+        return np.sqrt(2 * exponent * proportion * (1 - proportion)) + 2 * exponent
+
+    @cached_property
+    def _edges(self) -> Array:
+        """Bins of similar mass, thinner in the tails."""
+        angles = np.linspace(0, np.pi, 2 + int(2 * len(self._ordered) ** (1 / 3)))
+        return np.unique(self.quantiles((1 - np.cos(angles)) / 2))
+
+    def _bins(self, x: ArrayLike) -> tuple[Array, Array]:
+        """The count and width of each point's bin."""
+        index = np.searchsorted(self._edges, x)
+        counts = np.diff(np.searchsorted(self._ordered, self._edges[1:], "right"), prepend=0)
+        return np.pad(counts, 1)[index], np.pad(np.diff(self._edges), 1, constant_values=np.inf)[index]
+
+
+def weighted_quantiles(values: Array, weights: Array, levels: ArrayLike) -> Array:
+    """The quantiles of point masses."""
+    order = np.argsort(values)
+    cumulative = np.maximum.accumulate(np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    return np.interp(np.asarray(levels, dtype=float), cumulative, values[order])

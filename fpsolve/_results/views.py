@@ -1,0 +1,103 @@
+"""A result's fields for other libraries: NumPy, PyVista and DOLFINx, all in the user's coordinates."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fpsolve._answer import Array
+from fpsolve._fields.field import Field
+from fpsolve._fields.fields import Fields
+from fpsolve._fields.linear import LinearMesh, boundary_facets, boundary_names, vertex_numbers
+from fpsolve._results.tables import printable
+
+if TYPE_CHECKING:
+    import pyvista
+
+    from fpsolve._results.result import Result
+
+TRUNCATION = "(truncation)"
+_VTK_SIMPLICES = (1, 3, 5, 10)  # vertex, line, triangle, tetrahedron
+# Viewers interpolate linearly, so a small mesh is cut finer than its degree, up to so many cells.
+_SMOOTH_CELLS = 40_000
+
+
+def linear_mesh(fields: Fields) -> LinearMesh:
+    cells = fields.combine(np.array([float(len(fields.nodes))]))[0]
+    smooth = min(int((_SMOOTH_CELLS / cells) ** (1 / fields.dimension)), 4 * fields.degree)
+    return LinearMesh(fields, max(fields.degree, smooth) if fields.values else 1)
+
+
+def point_values(result: Result, mesh: LinearMesh) -> dict[str, Array]:
+    """Every field at the mesh's points, and the current of a stationary density."""
+    values = {name: _sampled(result.field(name), mesh) for name in result.field_names}
+    if result.question == "density":
+        from fpsolve._fields.current import Current
+
+        density = result.field()
+        nodal = mesh.sample(mesh.fields.values[density.name])
+        current = Current(result.problem, density).of(mesh.u, nodal, mesh.gradients(density.name))
+        values["current"] = current * (values[density.name] > 0)[:, None]
+    return values
+
+
+def _sampled(field: Field, mesh: LinearMesh) -> Array:
+    values = mesh.sample(field.fields.values[field.name])
+    if field.is_density:
+        # Far out on a log axis, noise divided by a tiny x would tower over the real peak.
+        noise = np.abs(field.fields.values[field.name]).max(axis=1) < 2 * field.cell_errors
+        values = np.where(mesh.cell_values(noise & (field.cell_errors < 1e-3 * _peak(field))), 0.0, values)
+    return field.for_users(values, mesh.u)
+
+
+def _peak(field: Field) -> float:
+    return field.fields.combine(np.array([field.fields.values[field.name].max(initial=0)]), "max")[0]
+
+
+def grid(points: Array, simplices: Any, values: dict[str, Array]) -> pyvista.UnstructuredGrid:
+    import pyvista
+
+    def padded(vectors: Array) -> Array:
+        return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
+
+    if not len(simplices):
+        return pyvista.UnstructuredGrid()
+    made = pyvista.UnstructuredGrid({_VTK_SIMPLICES[simplices.shape[1] - 1]: simplices}, padded(points))
+    for name, array in values.items():
+        made.point_data[printable(name)] = padded(array) if array.ndim == 2 else array
+    return made
+
+
+def boundary_grid(fields: Fields, parts: int) -> tuple[pyvista.UnstructuredGrid, list[str]]:
+    """This rank's boundary, with a cell array for each name that is 1 on its facets; and those names."""
+    names = boundary_names(fields)
+    facets = [boundary_facets(fields, name, parts) for name in names]
+    corners = np.concatenate([np.zeros((0, fields.dimension, fields.dimension)), *facets])
+    simplices = vertex_numbers(corners)
+    points = np.zeros((simplices.max(initial=-1) + 1, fields.dimension))
+    points[simplices] = corners
+    made = grid(fields.chart.to_user(points), simplices, {})
+    owners = np.repeat(np.arange(len(names)), [len(part) for part in facets])
+    titles = [printable(name) or TRUNCATION for name in names]
+    for index, title in enumerate(titles if made.n_cells else ()):
+        made.cell_data[title] = (owners == index).astype(float)
+    return made, titles
+
+
+def dolfinx_function(field: Field) -> Any:
+    """The field on a copy of the solver's mesh whose nodes are moved to the user's coordinates."""
+    import basix
+    from dolfinx import fem
+
+    fields, solved = field.fields, field.fields.functions[field.name]
+    space, dimension = solved.function_space, fields.dimension
+    variant = int(basix.LagrangeVariant.gll_warped)
+    mesh = fem.interpolate_geometry(
+        space.mesh, fem.coordinate_element(space.mesh.topology.cell_type, fields.degree, variant)
+    )
+    mesh.geometry.x[:, :dimension] = fields.chart.to_user(mesh.geometry.x[:, :dimension])
+    function = fem.Function(fem.functionspace(mesh, space.ufl_element()), name=field.name)
+    values = field.for_users(solved.x.array, space.tabulate_dof_coordinates()[:, :dimension])
+    function.x.array[function.function_space.dofmap.list] = values[space.dofmap.list]
+    return function
