@@ -1,1 +1,49 @@
 """Densities, exit times and exit probabilities of stochastic differential equations."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+# Each name is imported on first use, so that a run loads only the libraries that it needs.
+_EXPORTS = {
+    "Problem": "_model.problem",
+    "density": "_questions.standard",
+    "exit": "_questions.standard",
+    "evolve": "_questions.standard",
+    "simulate": "_questions.standard",
+    "mesh": "_questions.standard",
+    "Result": "_results",
+    "Quantity": "_results",
+    "load": "_results",
+    "FpsolveError": "_errors",
+    "InputError": "_errors",
+    "DoesNotExistError": "_errors",
+    "SolverError": "_errors",
+}
+__all__ = list(_EXPORTS)
+
+if TYPE_CHECKING:
+    from fpsolve._errors import DoesNotExistError as DoesNotExistError
+    from fpsolve._errors import FpsolveError as FpsolveError
+    from fpsolve._errors import InputError as InputError
+    from fpsolve._errors import SolverError as SolverError
+    from fpsolve._model.problem import Problem as Problem
+    from fpsolve._questions.standard import density as density
+    from fpsolve._questions.standard import evolve as evolve
+    from fpsolve._questions.standard import exit as exit
+    from fpsolve._questions.standard import mesh as mesh
+    from fpsolve._questions.standard import simulate as simulate
+    from fpsolve._results import Quantity as Quantity
+    from fpsolve._results import Result as Result
+    from fpsolve._results import load as load
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("fpsolve")
+    if name not in _EXPORTS:
+        raise AttributeError(f"module 'fpsolve' has no attribute {name!r}")
+    return getattr(import_module(f"fpsolve.{_EXPORTS[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -136,6 +136,14 @@ class Model:
         return ImmutableMatrix(sympy.SparseMatrix(len(self.states), len(self.states), entries))
 
 
+def plain_number(text: str) -> float:
+    """The value of a formula without names, such as 1/3 or 2*pi."""
+    value = Namespace((), ()).value(parse(text))
+    if not isinstance(value, Expr) or not value.is_number:
+        raise InputError(f"{quoted(text)} is not a number. A formula belongs in [definitions].")
+    return float(value)
+
+
 def _declare(tables: Tables) -> tuple[Namespace, dict[str, float]]:
     """The names, and the parameters' values. A parameter given in terms of others is a definition."""
     trees, places = {}, {}
@@ -144,15 +152,11 @@ def _declare(tables: Tables) -> tuple[Namespace, dict[str, float]]:
             places[name] = f"[{table}] {name}"
             with blame(places[name]):
                 trees[name] = parse(text)
-    parameters, empty = {}, Namespace((), ())
-    for name in tables["parameters"]:
-        used = (resolve(node.text, trees) for node in trees[name].walk() if node.kind == "name")
-        if all(other is None or other == name == "pi" for other in used):
+    parameters = {}
+    for name, text in tables["parameters"].items():
+        if not any(node.kind == "name" and resolve(node.text, trees) for node in trees[name].walk()):
             with blame(places[name]):
-                value = empty.value(trees[name])
-                if not isinstance(value, Expr) or not value.is_number:
-                    raise InputError("a parameter is a number. Move a formula to [definitions].")
-            parameters[name] = float(value)
+                parameters[name] = plain_number(text)
     namespace = Namespace(tables["start"], parameters)
     namespace.define({name: tree for name, tree in trees.items() if name not in parameters}, places)
     return namespace, parameters

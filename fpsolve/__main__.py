@@ -1,0 +1,5 @@
+"""python -m fpsolve."""
+
+from fpsolve._cli import main
+
+raise SystemExit(main())

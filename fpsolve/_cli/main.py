@@ -1,0 +1,118 @@
+"""Choose a subcommand, run it, and turn every failure into a message and a status."""
+
+from __future__ import annotations
+
+import argparse
+import difflib
+import os
+import re
+import signal
+import sys
+import traceback
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any, NoReturn
+
+import fpsolve
+from fpsolve._cli.console import Console
+from fpsolve._errors import FpsolveError, InputError
+
+# A subcommand's module has add_arguments(parser) and run(arguments, console) -> status.
+# It imports nothing heavy until it runs.
+COMMANDS = {
+    "density": ("steady", "the stationary density and its moments"),
+    "exit": ("steady", "the exit time and the probability of each exit"),
+    "evolve": ("evolve", "the density and its moments at a given time"),
+    "simulate": ("simulate", "sample paths"),
+    "mesh": ("mesh", "the mesh of the domain, with its named boundaries"),
+}
+_STATUSES = """exit status:
+  0  answered to the tolerance
+  1  the tolerance was not reached, or the two methods disagree
+  2  input refused
+  3  the thing asked for does not exist"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **keywords)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that -1e-3 is a value, not an option
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+    def parse_all(self, words: Sequence[str]) -> argparse.Namespace:
+        arguments, unknown = self.parse_known_args(words)
+        if unknown:
+            close = difflib.get_close_matches(unknown[0].split("=")[0], self._option_string_actions, n=1)
+            self.error(f"{unknown[0]!r} is not understood" + "".join(f"; try {option}" for option in close))
+        return arguments
+
+
+def main() -> int:
+    """The entry point, which owns the process: its signals and its standard output."""
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        # Python's handler would wait for compiled code to return. Files are written atomically.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    words = sys.argv[1:]
+    return run(words, Console.of_process(as_json="--json" in words))
+
+
+def run(words: Sequence[str], console: Console) -> int:
+    try:
+        return _dispatch(words, console)
+    except FpsolveError as error:
+        if console.is_root:
+            console.fail(error.status, str(error))
+        return error.status
+    except Exception as error:
+        from fpsolve._parallel import end_all_ranks
+
+        message = _unexpected(error)
+        end_all_ranks(lambda: console.fail(1, message))
+        return 1
+
+
+def _dispatch(words: Sequence[str], console: Console) -> int:
+    command = words[0] if words else "--help"
+    if command == "--version":
+        console.print(f"fpsolve {fpsolve.__version__}")
+        return 0
+    if command in ("-h", "--help", "help"):
+        console.print(_overview())
+        return 0 if words else InputError.status
+    if command not in COMMANDS:
+        close = "".join(
+            f" Did you mean '{name}'?" for name in difflib.get_close_matches(command, COMMANDS, n=1)
+        )
+        raise InputError(f"{command!r} is not a command.{close} Begin with one of {', '.join(COMMANDS)}.")
+    name, summary = COMMANDS[command]
+    module = import_module(f"fpsolve._cli.{name}")
+    parser = _Parser(prog=f"fpsolve {command}", description=summary, epilog=_STATUSES)
+    parser.set_defaults(command=command)
+    module.add_arguments(parser)
+    if {"-h", "--help"} & set(words):
+        console.print(parser.format_help().rstrip())
+        return 0
+    return int(module.run(parser.parse_all(words[1:]), console))
+
+
+def _overview() -> str:
+    commands = "\n".join(f"  {name:<10} {summary}" for name, (_, summary) in COMMANDS.items())
+    return (
+        f"usage: fpsolve COMMAND FILE [options]\n\n{fpsolve.__doc__}\n\ncommands:\n{commands}\n\n"
+        f"`fpsolve COMMAND --help` lists the options.\n\n{_STATUSES}"
+    )
+
+
+def _unexpected(error: Exception) -> str:
+    if os.environ.get("FPSOLVE_DEBUG"):
+        return "".join(traceback.format_exception(error))
+    if isinstance(error, MemoryError):
+        return "out of memory. Loosen --tol, or set --max-memory to what this machine has."
+    if isinstance(error, OSError):
+        return str(error)
+    return (
+        f"internal error, {type(error).__name__}: {error}. "
+        "This is a fault in fpsolve; set FPSOLVE_DEBUG=1 to see where."
+    )

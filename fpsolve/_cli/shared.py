@@ -1,0 +1,160 @@
+"""The arguments that the subcommands share, and the steps from them to a printed result."""
+
+from __future__ import annotations
+
+import shlex
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from fpsolve._cli.console import Console
+from fpsolve._errors import InputError
+from fpsolve._model.names import blame, quoted
+
+if TYPE_CHECKING:
+    from fpsolve._model.problem import Problem
+    from fpsolve._results import Result
+
+
+def number(text: str) -> float:
+    """An argument such as 1e-3, 1/3 or 2*pi."""
+    try:
+        return float(text)
+    except ValueError:
+        from fpsolve._model.model import plain_number
+
+        try:
+            return plain_number(text)
+        except InputError as error:
+            raise ArgumentTypeError(str(error).rstrip(".")) from None
+
+
+def count(text: str) -> float:
+    """An argument such as 1000 or 1e6. Whether it is whole is checked with its range."""
+    return int(text) if text.isdecimal() else number(text)
+
+
+def numbers(text: str) -> list[float]:
+    return [number(part) for part in text.split(",")]
+
+
+def add_problem(parser: ArgumentParser) -> None:
+    """FILE, --set, --json, --out and --quiet."""
+    parser.add_argument("file", metavar="FILE", help="the problem file")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="override a parameter or a start value",
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+    parser.add_argument("--out", metavar="DIR", help="save the numbers, fields, figures and report there")
+    parser.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+def add_tolerance(parser: ArgumentParser) -> None:
+    parser.add_argument("--tol", type=number, help="wanted relative error (default 1e-4; 1e-2 for paths)")
+
+
+def add_method(parser: ArgumentParser) -> None:
+    """--method, --tol, and the options of both methods."""
+    parser.add_argument(
+        "--method",
+        type=str.lower,
+        choices=("pde", "paths", "both"),
+        help="finite elements (default), Monte Carlo, or both with a verdict",
+    )
+    add_tolerance(parser)
+    add_pde(parser)
+    add_paths(parser)
+
+
+def add_pde(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("finite elements").add_argument
+    add("--degree", type=count, metavar="P", help="fix the polynomial degree")
+    add("--mesh-size", type=number, metavar="H", help="fix the size of cells, as a fraction of the domain's")
+    add("--max-unknowns", type=count, metavar="N", help="stop refining at this many unknowns")
+    add("--max-memory", type=number, metavar="GB", help="stop refining at this much memory, over all ranks")
+    add("--petsc", action="append", metavar="NAME=VALUE", help="a PETSc option, such as ksp_type=gmres")
+
+
+def add_paths(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("paths").add_argument
+    add("--paths", type=count, metavar="N", help="fix the number of paths")
+    add("--dt", type=number, metavar="H", help="fix the time step")
+    add("--scheme", type=str.lower, metavar="NAME", help="euler, milstein or platen (default, weak order 2)")
+    add("--threads", type=count, metavar="N", help="threads per rank (default: the free cores)")
+    add("--seed", type=count, metavar="N", help="seed of the paths (default 0, so runs repeat)")
+    add("--max-steps", type=count, metavar="N", help="stop at this many steps, over all paths")
+
+
+def add_times(parser: ArgumentParser) -> None:
+    parser.add_argument("--until", type=number, metavar="T", help="the last time")
+    parser.add_argument("--times", type=numbers, metavar="T1,T2,...", help="the times to record")
+
+
+def read_problem(arguments: Namespace, console: Console) -> Problem:
+    """The problem in FILE, with --set applied. Rank 0 reads it, so the others need not see the file."""
+    from fpsolve._model.problem import Problem
+    from fpsolve._parallel import on_root
+
+    def read() -> Problem:
+        return Problem.from_file(arguments.file)
+
+    problem = on_root(console.world, read) if console.world else read()
+    with blame(f"{arguments.file}: --set"):
+        for assignment in arguments.set:
+            name, equals, value = assignment.partition("=")
+            if not equals:
+                raise InputError(f"{quoted(assignment)} has no value. Write NAME=VALUE, without spaces.")
+            problem = problem.replace(**{name: value})
+    return problem
+
+
+def keywords(arguments: Namespace, console: Console) -> dict[str, Any]:
+    """The options that were given, as the keywords of a question."""
+    from fpsolve._questions.options import Options, checked
+
+    given = checked({name: getattr(arguments, name, None) for name in Options.__annotations__})
+    if petsc := getattr(arguments, "petsc", None):
+        given["petsc_options"] = _petsc_options(petsc)
+    if getattr(arguments, "method", None):
+        given["method"] = arguments.method
+    return given | {"progress": not arguments.quiet and console.progress}
+
+
+def _petsc_options(texts: list[str]) -> dict[str, str]:
+    """From `ksp_type=gmres`, or PETSc's own `-ksp_type gmres -ksp_monitor`."""
+    options: dict[str, str] = {}
+    for text in texts:
+        try:
+            words = shlex.split(text)
+        except ValueError as error:
+            raise InputError(f"--petsc: {quoted(text)}: {error}. Write NAME=VALUE.") from None
+        awaiting = None
+        for word in words:
+            dashed = word.startswith("-") and word.lstrip("-")[:1].isalpha()
+            if awaiting and not dashed:
+                options[awaiting], awaiting = word, None
+            else:
+                name, equals, value = word.lstrip("-").partition("=")
+                options[name], awaiting = value, name if dashed and not equals else None
+    return options
+
+
+def check_out(arguments: Namespace) -> None:
+    """Refuse a folder that cannot be written before any work is done."""
+    if arguments.out is not None:
+        from fpsolve._parallel import communicator
+        from fpsolve._results.folder import check_destination
+
+        check_destination(arguments.out, communicator())
+
+
+def answer(question: Callable[..., Result], arguments: Namespace, console: Console, **more: Any) -> int:
+    """Read the problem, ask the question, print and save the result, and return the status."""
+    options = keywords(arguments, console)
+    problem = read_problem(arguments, console)
+    check_out(arguments)
+    return console.deliver(question(problem, **options, **more), arguments.out)

@@ -1,0 +1,16 @@
+"""fpsolve density and fpsolve exit."""
+
+from argparse import ArgumentParser, Namespace
+
+import fpsolve
+from fpsolve._cli import shared
+from fpsolve._cli.console import Console
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    shared.add_problem(parser)
+    shared.add_method(parser)
+
+
+def run(arguments: Namespace, console: Console) -> int:
+    return shared.answer(getattr(fpsolve, arguments.command), arguments, console)

@@ -1,0 +1,86 @@
+"""Whether a problem suits a question and a method. Nothing heavy is loaded to say no."""
+
+from __future__ import annotations
+
+import os
+
+from fpsolve._errors import InputError
+from fpsolve._model.domain import check_domain
+from fpsolve._model.names import blame, listed, quoted
+from fpsolve._model.problem import TIME, Problem
+
+METHODS = ("pde", "paths", "both")
+MOST_PDE_STATES = 3
+ProblemOrFile = Problem | str | os.PathLike[str]
+
+
+def as_problem(problem: ProblemOrFile) -> Problem:
+    if isinstance(problem, str | os.PathLike):
+        return Problem.from_file(problem)
+    if not isinstance(problem, Problem):
+        raise InputError(f"{quoted(problem)} is not a problem. Give a Problem or the path of a problem file.")
+    return problem
+
+
+def check_suitable(question: str, problem: Problem, method: str) -> list[str]:
+    """Refuse what cannot be answered, and return warnings about the rest."""
+    if method not in METHODS:
+        raise InputError(f"--method: {quoted(method)} is unknown. Choose from {listed(METHODS)}.")
+    with blame(problem.source):
+        _check_question(question, problem)
+        if method != "paths":
+            _check_pde(question, problem)
+        return check_domain(problem, with_exits=question != "density")
+
+
+def _check_question(question: str, problem: Problem) -> None:
+    if question == "exit" and not problem.exit_names:
+        raise InputError('[exits]: there is no way out. Add one, as in extinct = "x <= 0.01".')
+    if question == "density" and problem.mesh and problem.mesh.exits:
+        raise InputError(
+            "[mesh] exits: the domain ends there, so a stationary density cannot ignore them. "
+            "List those groups under walls, or ask `fpsolve exit` for the quasi-stationary density."
+        )
+    if question in ("density", "exit") and (key := _key_with_time(problem, with_exits=question == "exit")):
+        raise InputError(
+            f"{key}: this depends on t, and `{question}` needs a model that does not. "
+            "Use `evolve` or `simulate`, or replace t by a parameter."
+        )
+
+
+def _check_pde(question: str, problem: Problem) -> None:
+    remedy = "Only `--method paths` can answer this." if question == "mesh" else "Use --method paths."
+    if problem.delays:
+        delayed = quoted(problem.delays[0].symbol)
+        raise InputError(f"[equations]: finite elements cannot take the delay in {delayed}. {remedy}")
+    if len(problem.states) > MOST_PDE_STATES:
+        raise InputError(
+            f"[start]: finite elements take up to {MOST_PDE_STATES} states, "
+            f"and there are {len(problem.states)}. {remedy}"
+        )
+    for table, conditions in (
+        ("exits", problem.exits if question != "density" else {}),
+        ("walls", problem.walls),
+    ):
+        for name, condition in conditions.items():
+            if condition.has(TIME):
+                raise InputError(
+                    f"[{table}] {name}: finite elements need a boundary that stays put. {remedy}"
+                )
+
+
+def _key_with_time(problem: Problem, with_exits: bool) -> str | None:
+    if not problem.depends_on_time:
+        return None
+    rows = zip(problem.states, problem.drift, problem.noise.tolist(), strict=True)
+    tables = {
+        "events": problem.rates,
+        "equations": {f"d{state}": f for state, b, noise in rows for f in (b, *noise) if f.has(TIME)},
+        "exits": problem.exits if with_exits else {},
+        "walls": problem.walls,
+        "observables": problem.observables,
+    }
+    keys = (
+        f"[{table}] {key}" for table, entries in tables.items() for key, f in entries.items() if f.has(TIME)
+    )
+    return next(keys, None)
