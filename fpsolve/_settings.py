@@ -41,3 +41,4 @@ class Settings:
     scheme: str | None = None
     threads: int | None = None
     seed: int = 0
+    max_steps: float | None = None  # over all paths
