@@ -24,6 +24,8 @@ COMMANDS = {
     "exit": ("steady", "the exit time and the probability of each exit"),
     "evolve": ("evolve", "the density and its moments at a given time"),
     "simulate": ("simulate", "sample paths"),
+    "stability": ("stability", "equilibria, invasion rates, thresholds and Lyapunov functions"),
+    "examples": ("examples", "list the models that come with fpsolve, or write one out"),
     "mesh": ("mesh", "the mesh of the domain, with its named boundaries"),
 }
 _STATUSES = """exit status:

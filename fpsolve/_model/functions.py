@@ -10,7 +10,8 @@ import sympy
 from sympy import Expr
 from sympy.logic.boolalg import Boolean
 
-from fpsolve._model import arithmetic
+from fpsolve._errors import InputError
+from fpsolve._model import arithmetic, hyperbolic, limits
 
 
 class Function(NamedTuple):
@@ -21,7 +22,18 @@ class Function(NamedTuple):
 def where(condition: Boolean, then: Expr, otherwise: Expr) -> Expr:
     if condition in (sympy.true, sympy.false):
         return then if condition else otherwise
-    return sympy.Piecewise((then, condition), (otherwise, True), evaluate=False)
+    # SymPy writes out each case of the conditions within this one, and compares the values.
+    if len(condition.atoms(sympy.Piecewise)) > limits.INNER_CONDITIONS:
+        raise InputError(
+            f"a condition holds more than the limit of {limits.INNER_CONDITIONS} others as numbers. "
+            "Join them with 'and' and 'or'."
+        )
+    try:
+        return sympy.Piecewise((then, condition), (otherwise, True), evaluate=False)
+    except TypeError:
+        raise InputError(
+            "a comparison is undefined in one case of a condition within it. Guard that case."
+        ) from None
 
 
 def indicator(condition: Boolean) -> Expr:
@@ -52,6 +64,13 @@ def _exp(argument: Expr, evaluate: bool) -> Expr:
     return sympy.exp(argument, evaluate=evaluate)
 
 
+def _hyperbolic(name: str) -> Function:
+    def symbolic(argument: Expr, evaluate: bool) -> Expr:
+        return getattr(sympy if argument.is_real else hyperbolic, name)(argument, evaluate=evaluate)
+
+    return Function(_elementary(symbolic, getattr(math, name)))
+
+
 def _root(degree: int) -> Function:
     return Function(lambda x: arithmetic.power(x, sympy.Rational(1, degree)))
 
@@ -64,9 +83,10 @@ def _reciprocal(name: str) -> Function:
     return Function(lambda x: arithmetic.power(FUNCTIONS[name].build(x), sympy.S.NegativeOne))
 
 
-_SAME_IN_MATH = "log sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf erfc floor"
+_SAME_IN_MATH = "log sin cos tan asin acos atan asinh acosh atanh erf erfc floor"
 FUNCTIONS: dict[str, Function] = {
     **{n: Function(_elementary(getattr(sympy, n), getattr(math, n))) for n in _SAME_IN_MATH.split()},
+    **{name: _hyperbolic(name) for name in ("sinh", "cosh", "tanh")},
     "exp": Function(_elementary(_exp, math.exp)),
     "abs": Function(_elementary(sympy.Abs, abs)),
     "sign": Function(_elementary(sympy.sign, lambda x: (x > 0) - (x < 0))),

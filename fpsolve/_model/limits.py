@@ -6,4 +6,5 @@ FORMULA_SIZE = 50_000  # operations, with the definitions written out
 NESTING = 50  # brackets and powers within one another, with the definitions written out
 EXPONENT = 1000  # the size of a constant exponent
 CLAUSES = 4096  # smooth pieces of one condition
+INNER_CONDITIONS = 4  # used as numbers within another condition that is used as a number
 STATES = 1000

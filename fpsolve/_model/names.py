@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import re
 import unicodedata
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 from fpsolve._errors import InputError
@@ -92,6 +92,14 @@ def as_product(name: str, known: Collection[str]) -> list[str] | None:
     return splits.get(len(name))
 
 
-def listed(names: Collection[str], most: int = 12) -> str:
-    shown = [quoted(name, 30)[1:-1] for name in list(names)[:most]]
+def listed(names: Collection[str], most: int = 12, width: int = 30) -> str:
+    shown = [quoted(name, width)[1:-1] for name in list(names)[:most]]
     return ", ".join(shown) + (", ..." if len(names) > most else "")
+
+
+def point_text(point: Iterable[float], states: Sequence[str] = ()) -> str:
+    """(1, 2), or with the states' names, x = 1, y = 2."""
+    values = [f"{value:.6g}" for value in point]
+    if not states:
+        return f"({', '.join(values)})"
+    return listed([f"{state} = {value}" for state, value in zip(states, values, strict=True)], width=60)

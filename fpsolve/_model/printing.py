@@ -44,8 +44,9 @@ def formula_text(formula: Any) -> str:
     if isinstance(formula, sympy.Basic):
         return str(_Printer().doprint(formula))
     if isinstance(formula, numbers.Real) and not isinstance(formula, bool):
-        if not abs(formula) < 1.7e308:  # type: ignore[operator]
-            shown = "nan" if formula != formula else math.inf
-            raise InputError(f"the value is {shown}. Give a finite number.")
-        return str(formula) if isinstance(formula, numbers.Rational) else repr(float(formula))
+        if isinstance(formula, numbers.Rational):
+            return str(formula)
+        if not math.isfinite(formula):
+            raise InputError(f"the value is {formula}. Give a finite number.")
+        return repr(float(formula))
     raise InputError(f"{quoted(formula)} is neither a number nor a formula. Write a formula in quotes.")

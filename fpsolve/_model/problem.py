@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import os
 from collections.abc import Mapping
@@ -77,7 +78,15 @@ class Problem:
         return problem
 
     def _read(self, raw: Mapping[str, Any], source: str | None, folder: Path) -> None:
-        self._fill(Model(normalise(raw)), {}, None, source)
+        tables, mesh = normalise(raw), None
+        model = Model(tables)
+        if tables["mesh"] is not None:
+            from fpsolve._model.mesh_table import mesh_table, read_region  # meshio is slow to load
+
+            with blame("[mesh]"):
+                tables["mesh"] = mesh_table(tables["mesh"], folder)
+                mesh = read_region(tables["mesh"], len(model.states))
+        self._fill(model, {}, mesh, source)
 
     def _fill(
         self, model: Model, changes: dict[str, float], mesh: MeshRegion | None, source: str | None
@@ -142,17 +151,30 @@ class Problem:
             changes[name] = _finite(formula, self.parameters, name)
         return _assemble(self._model, changes, self.mesh, self.source)
 
+    def with_tables(self, **tables: Any) -> Problem:
+        """The same problem with other tables, as in with_tables(exits={"far": "x >= 3"})."""
+        return Problem(**self._tables() | tables)
+
     def to_toml(self) -> str:
-        """The text of a problem file that gives this problem."""
+        """The text of a problem file that gives this problem. It names a mesh by its full path."""
+        return text.to_toml(self._tables())
+
+    def files(self, name: str = "problem.toml") -> dict[str, bytes]:
+        """The problem file and, if there is one, its mesh: together they can be moved anywhere."""
+        tables, files = self._tables(), {}
+        if self.mesh:
+            from fpsolve._model.mesh_files import as_vtu
+
+            mesh_name, numbers = f"{Path(name).stem}-mesh.vtu", itertools.count(1)
+            groups = {key: {n: next(numbers) for n in getattr(self.mesh, key)} for key in ("exits", "walls")}
+            tables["mesh"], files[mesh_name] = {"file": mesh_name, **groups}, as_vtu(self.mesh)
+        return {name: text.to_toml(tables).encode(errors="replace"), **files}
+
+    def _tables(self) -> dict[str, Any]:
         tables = {key: value for key, value in self._model.tables.items() if value}
         for table in tables.keys() & {"parameters", "start"}:
             tables[table] = {name: self._changes.get(name, value) for name, value in tables[table].items()}
-        return text.to_toml(tables)
-
-    def save(self, path: str | os.PathLike[str]) -> list[Path]:
-        """Write the problem file, and beside it the mesh if there is one. Returns the files."""
-        Path(path).write_text(self.to_toml(), encoding="utf-8")
-        return [Path(path)]
+        return tables
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError("a Problem never changes; use replace()")

@@ -16,6 +16,7 @@ from fpsolve._errors import InputError
 from fpsolve._model import limits
 from fpsolve._model.calculus import derivative
 from fpsolve._model.evaluate import constant_value
+from fpsolve._model.names import quoted
 
 if TYPE_CHECKING:
     from fpsolve._model.problem import Problem
@@ -39,7 +40,12 @@ def clauses(condition: Boolean, problem: Problem | None = None) -> Clauses:
 
 @functools.lru_cache(maxsize=256)
 def _cached(condition: Boolean, parameters: tuple[tuple[str, float], ...]) -> Clauses:
-    return _Unfolder(dict(parameters)).condition(condition)
+    try:
+        return _Unfolder(dict(parameters)).condition(condition)
+    except (TypeError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{quoted(condition)} is undefined in one of its cases. Guard that case.") from None
 
 
 def _check_count(count: int) -> None:

@@ -68,6 +68,11 @@ def normalise(raw: Mapping[str, Any]) -> Tables:
         if table == "start":
             _check_declarations(tables)
     _check_complete(tables)
+    if given.get("mesh") is not None and (tables["exits"] or tables["walls"]):
+        raise InputError(
+            "[mesh]: a mesh takes the place of [exits] and [walls]. "
+            "Remove those tables, and list the mesh's groups under [mesh] as exits = [...] and walls = [...]."
+        )
     return {key: tables[key] for key in KEYS[:-1]} | {"mesh": given.get("mesh")}
 
 

@@ -14,7 +14,7 @@ from fpsolve._model.domain import check_initial
 from fpsolve._model.names import blame, quoted
 from fpsolve._parallel import limited_blas
 from fpsolve._questions.options import Options, make_settings, unused
-from fpsolve._questions.suitability import ProblemOrFile, as_problem, check_suitable
+from fpsolve._questions.suitability import ProblemOrFile, as_problem, check_suitable, unused_exits
 
 if TYPE_CHECKING:
     from sympy import Expr
@@ -109,7 +109,8 @@ def _ask(question: str, problem: Problem, method: str, options: Options, **argum
     settings = make_settings(options)
     with limited_blas(settings.comm), blame(problem.source):
         answers = _answers(question, problem, method, settings, arguments)
-        next(iter(answers.values())).notes += warnings
+        first = next(iter(answers.values()))
+        first.notes += warnings + unused_exits(question, problem, first, warnings)
         from fpsolve._results import Result
 
         return Result(question, problem, answers, settings.comm)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 
+from fpsolve._answer import Answer
 from fpsolve._errors import InputError
-from fpsolve._model.domain import check_domain
+from fpsolve._model.domain import check_domain, unreachable
 from fpsolve._model.names import blame, listed, quoted
 from fpsolve._model.problem import TIME, Problem
 
@@ -31,6 +32,20 @@ def check_suitable(question: str, problem: Problem, method: str) -> list[str]:
         if method != "paths":
             _check_pde(question, problem)
         return check_domain(problem, with_exits=question != "density")
+
+
+def unused_exits(question: str, problem: Problem, answer: Answer, warned: list[str]) -> list[str]:
+    """Warnings about the exits that turned out to have probability zero."""
+    warnings = []
+    for name in problem.exit_names if question == "exit" else ():
+        estimate = answer.estimates.get(f"probability[{name}]")
+        if estimate is None or estimate.value != 0 or any(f"exit {quoted(name)}" in w for w in warned):
+            continue
+        if answer.method == "pde" and estimate.error == 0:
+            warnings.append(unreachable(name, "no path from the start gets there"))
+        else:
+            warnings.append(f"Warning: the exit {quoted(name)} is never reached, or too rarely to be seen.")
+    return warnings
 
 
 def _check_question(question: str, problem: Problem) -> None:
