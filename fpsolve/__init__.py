@@ -11,6 +11,10 @@ _EXPORTS = {
     "evolve": "_questions.standard",
     "simulate": "_questions.standard",
     "mesh": "_questions.standard",
+    "stability": "_questions.stability",
+    "generator": "_questions.stability",
+    "lyapunov_function": "_questions.stability",
+    "examples": "_examples",
     "Result": "_results",
     "Quantity": "_results",
     "load": "_results",
@@ -26,7 +30,11 @@ if TYPE_CHECKING:
     from fpsolve._errors import FpsolveError as FpsolveError
     from fpsolve._errors import InputError as InputError
     from fpsolve._errors import SolverError as SolverError
+    from fpsolve._examples import examples as examples
     from fpsolve._model.problem import Problem as Problem
+    from fpsolve._questions.stability import generator as generator
+    from fpsolve._questions.stability import lyapunov_function as lyapunov_function
+    from fpsolve._questions.stability import stability as stability
     from fpsolve._questions.standard import density as density
     from fpsolve._questions.standard import evolve as evolve
     from fpsolve._questions.standard import exit as exit

@@ -1,0 +1,1 @@
+"""Equilibria, growth rates when rare, and what Lyapunov functions prove."""

@@ -1,0 +1,138 @@
+"""Everything that `stability` reports, in order."""
+
+from __future__ import annotations
+
+import tomllib
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+
+import sympy as sp
+
+from fpsolve._answer import Answer
+from fpsolve._errors import FpsolveError, InputError
+from fpsolve._lyapunov import algebra, attraction, functions, gard
+from fpsolve._lyapunov.averages import Solver
+from fpsolve._lyapunov.equilibria import Equilibrium, equilibria
+from fpsolve._lyapunov.invasion import invasions
+from fpsolve._lyapunov.report import Report, plain, readable
+from fpsolve._lyapunov.signs import FAILS, Finding
+from fpsolve._lyapunov.system import System
+from fpsolve._lyapunov.thresholds import Scan
+from fpsolve._lyapunov.well import find_well
+from fpsolve._model.calculus import generator
+from fpsolve._model.names import blame
+from fpsolve._model.problem import TIME, Problem
+
+_TESTS = {
+    "attraction": "La Salle, without noise",
+    "stability": "Khasminskii, stability",
+    "stationary_law": "Khasminskii, stationary law",
+}
+
+
+class Analysis:
+    def __init__(self, problem: Problem, solver: Solver, tol: float, progress: Callable[[str], None]) -> None:
+        self.problem, self.solver, self.tol, self.progress = problem, solver, tol, progress
+        self.system = System(problem)
+        self.equilibria: list[Equilibrium] = equilibria(self.system)
+        self.report = Report(self.system, tol)
+
+    def run(self, further: Mapping[str, str | sp.Expr], vary: tuple[str, float, float] | None) -> Answer:
+        """`further` holds formulas, or kinds of ready-made function, to analyse beside [lyapunov]."""
+        chosen = self._functions(further)
+        self.report.equilibria(self.equilibria)
+        self.progress("growth rates when rare")
+        self.report.invasions(invasions(self.system, self.equilibria, self.solver, self.tol))
+        if vary:
+            self.progress(f"thresholds in {vary[0]}")
+            self.report.thresholds(vary[0], Scan(self.problem, vary[0], vary[1:], self.solver, self.tol))
+        self.report.details["functions"] = {}
+        for name, function in chosen.items():
+            self.progress(f"the function {name}")
+            self._certificates(name, function)
+        if self.problem.exits:
+            self.progress("Gard's bounds")
+            self._gard(self._boundary_functions(chosen) | chosen)
+        return self.report.answer
+
+    def _functions(self, further: Mapping[str, str | sp.Expr]) -> dict[str, sp.Expr]:
+        chosen = dict(self.problem.lyapunov)
+        for name, given in further.items():
+            with blame(f"--function {name}"):
+                if isinstance(given, str) and given in functions.KINDS:
+                    chosen[name] = functions.ready_made(self.system, given, found=self.equilibria)
+                else:
+                    chosen[name] = functions.of_states(self.problem, given)
+        for name, function in self.problem.lyapunov.items():
+            if function.has(TIME):
+                raise InputError(f"[lyapunov] {name}: this depends on t. Write a function of the states.")
+        return chosen
+
+    def _certificates(self, name: str, symbolic: sp.Expr) -> None:
+        system, report, function = self.system, self.report, self.system.exact(symbolic)
+        data = {"V": readable(symbolic), "LV": readable(algebra.shortest(generator(self.problem, symbolic)))}
+        findings = dict.fromkeys(("attraction", "stability"), Finding(FAILS, "no strict minimum was found"))
+        if well := find_well(system, function, self.equilibria):
+            level, findings["attraction"] = attraction.attraction(well, self.equilibria, self.tol)
+            report.quantity(
+                f"attraction_level[{name}]", level.estimate, abs(level.estimate.value - well.floor)
+            )
+            findings["stability"] = attraction.stability_in_probability(well, self.tol)
+            if findings["attraction"].status == FAILS:
+                report.answer.notes.append(f"{name} shows no region of attraction: its level is its minimum.")
+        findings["stationary_law"] = attraction.stationary_law(system, function)
+        rows = [[key, "", text] for key, text in data.items()]
+        rows += [[_TESTS[key], *report.finding(finding)] for key, finding in findings.items()]
+        report.table(f"The function {name}", ["", "status", ""], rows)
+        minimum = {"minimum": well.bottom.tolist() if well else None}
+        report.details["functions"][name] = data | minimum | {key: plain(f) for key, f in findings.items()}
+
+    def _boundary_functions(self, chosen: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
+        """Each under the name of its definition, if it has one."""
+        names = {}
+        for name in tomllib.loads(self.problem.to_toml()).get("definitions", ()):
+            with suppress(InputError):
+                names[self.problem.formula(name)] = name
+        sides = [side for side in gard.boundary_functions(self.system) if side not in chosen.values()]
+        return {names.get(side) or readable(side): side for side in sides}
+
+    def _gard(self, candidates: Mapping[str, sp.Expr]) -> None:
+        report = self.report
+        region, hypotheses = gard.domain(self.system)
+        found = {
+            name: gard.bounds(self.system, region, self.system.exact(function), self.tol)
+            for name, function in candidates.items()
+            if region
+        }
+        checked = {"": hypotheses} | {name: bounds.hypotheses for name, bounds in found.items()}
+        rows = [
+            [name, claim, *report.finding(f)] for name, each in checked.items() for claim, f in each.items()
+        ]
+        report.table("Hypotheses of Gard's theorem", ["V", "hypothesis", "status", ""], rows)
+        report.details["gard"] = {
+            name: {k: plain(f) for k, f in each.items()} for name, each in checked.items()
+        }
+        if usable := {name: bounds for name, bounds in found.items() if bounds.constant}:
+            self._bounds_beside_exact(usable)
+
+    def _bounds_beside_exact(self, usable: Mapping[str, gard.Bounds]) -> None:
+        report, rows = self.report, []
+        try:
+            exact = self.solver("exit", self.problem, self.tol / 10)
+        except FpsolveError as error:
+            exact, report.answer.converged = {}, False
+            report.answer.notes.append(f"There are no exact values to put beside Gard's bounds: {error}")
+        for name, bounds in usable.items():
+            assert bounds.constant and bounds.time
+            report.quantity(f"best_constant[{name}]", bounds.constant)
+            each = [("mean_time", f"time_bound[{name}]", bounds.time, 0.0)]
+            for way in bounds.exits:
+                bound = bounds.probability(way, exact.get("mean_time"))
+                each.append((f"probability[{way}]", f"probability_bound[{name},{way}]", bound, 0.1))
+            for quantity, label, bound, least_scale in each:
+                report.quantity(label, bound, least_scale)
+                if quantity in exact:
+                    report.quantity(quantity, exact[quantity], 1e-12 if least_scale else 0.0)
+                value = exact[quantity].value if quantity in exact else ""
+                rows.append([name, bounds.constant.value, quantity, value, bound.value])
+        report.table("Gard's bounds", ["V", "c", "quantity", "exact", "at most"], rows)

@@ -1,0 +1,136 @@
+"""Guaranteed ranges of SymPy formulas over boxes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, reduce
+
+import numpy as np
+import sympy as sp
+from scipy.special import erf
+
+from fpsolve._answer import Array
+from fpsolve._lyapunov import interval
+from fpsolve._lyapunov.interval import Interval
+from fpsolve._model.calculus import derivative
+
+_UNDEFINED = Interval.point(np.nan)
+
+
+def _at_least(a: Interval, b: Interval) -> Interval:
+    """A condition is an interval too: [1, 1] surely holds, [0, 0] surely does not, [0, 1] may."""
+    return Interval(1.0 * (a.lo > b.hi), 1.0 - (a.hi < b.lo))
+
+
+def _piecewise(*pieces: Interval) -> Interval:
+    """Values and conditions in turn; the last condition always holds."""
+    result = pieces[-2]
+    for value, when in zip(pieces[-4::-2], pieces[-3::-2], strict=True):
+        both, cases = value.hull(result), [when.lo == 1, when.hi == 0]
+        result = Interval(
+            np.select(cases, [value.lo, result.lo], both.lo), np.select(cases, [value.hi, result.hi], both.hi)
+        )
+    return result
+
+
+def _pairwise(choose: Callable[[Array, Array], Array]) -> Callable[..., Interval]:
+    return lambda *xs: Interval(reduce(choose, [x.lo for x in xs]), reduce(choose, [x.hi for x in xs]))
+
+
+_FUNCTIONS: dict[type, Callable[..., Interval]] = {
+    sp.Add: lambda *terms: reduce(Interval.__add__, terms),
+    sp.Mul: lambda *factors: reduce(Interval.__mul__, factors),
+    sp.Pow: Interval.power,
+    sp.Abs: abs,
+    sp.Min: _pairwise(np.minimum),
+    sp.Max: _pairwise(np.maximum),
+    sp.exp: interval.exp,
+    sp.log: lambda x: interval.rising(np.log, x),
+    sp.sin: lambda x: interval.wave(np.sin, np.pi / 2, x),
+    sp.cos: lambda x: interval.wave(np.cos, 0.0, x),
+    sp.tan: interval.tan,
+    sp.asin: lambda x: interval.odd(np.arcsin, x),
+    sp.acos: lambda x: -interval.rising(lambda z: -np.arccos(z), x),
+    sp.atan: lambda x: interval.odd(np.arctan, x),
+    sp.sinh: lambda x: interval.odd(np.sinh, x),
+    sp.cosh: lambda x: interval.rising(np.cosh, abs(x)),
+    sp.tanh: lambda x: interval.odd(np.tanh, x),
+    sp.asinh: lambda x: interval.odd(np.arcsinh, x),
+    sp.atanh: lambda x: interval.odd(np.arctanh, x),
+    sp.acosh: lambda x: interval.rising(np.arccosh, x),
+    sp.erf: lambda x: interval.odd(erf, x),
+    sp.erfc: lambda x: Interval.point(1.0) - interval.odd(erf, x),
+    sp.sign: lambda x: Interval(np.sign(x.lo), np.sign(x.hi)),
+    sp.floor: lambda x: Interval(np.floor(x.lo), np.floor(x.hi)),
+    sp.GreaterThan: _at_least,
+    sp.StrictGreaterThan: _at_least,
+    sp.LessThan: lambda a, b: _at_least(b, a),
+    sp.StrictLessThan: lambda a, b: _at_least(b, a),
+    sp.And: _pairwise(np.minimum),
+    sp.Or: _pairwise(np.maximum),
+    sp.Not: lambda when: Interval(1 - when.hi, 1 - when.lo),
+}
+
+
+@cache
+def constant(number: sp.Expr) -> Interval:
+    """The floats next to a number, or the number itself when it is a float."""
+    value = number.evalf(30)
+    if not (value.is_real and value.is_finite):
+        return _UNDEFINED
+    nearest = float(value)
+    if number.is_Rational and math.isfinite(nearest) and sp.Rational(nearest) == number:
+        return Interval.point(nearest)
+    return Interval(np.asarray(np.nextafter(nearest, -np.inf)), np.asarray(np.nextafter(nearest, np.inf)))
+
+
+def _range(formula: sp.Expr, known: dict[sp.Expr, Interval]) -> Interval:
+    if formula not in known:
+        if formula.is_Atom:
+            known[formula] = Interval.point(bool(formula)) if formula.is_Boolean else constant(formula)
+        elif formula.is_Piecewise:
+            known[formula] = _piecewise(*(_range(part, known) for pair in formula.args for part in pair.args))
+        elif formula.is_Pow and formula.exp.is_Integer:
+            known[formula] = _range(formula.base, known).whole_power(int(formula.exp))
+        elif formula.is_Mul and formula.args[0] == -1:
+            known[formula] = -_range(sp.Mul(*formula.args[1:], evaluate=False), known)
+        elif formula.func in _FUNCTIONS:
+            known[formula] = _FUNCTIONS[formula.func](*(_range(part, known) for part in formula.args))
+        else:
+            known[formula] = _UNDEFINED
+    return known[formula]
+
+
+def enclose(formulas: Sequence[sp.Expr], symbols: Sequence[sp.Symbol], boxes: Interval) -> Interval:
+    """Ranges of shape (..., formulas) over boxes of shape (..., symbols).
+
+    A function that is not in the table counts as undefined, so nothing is ever proved about it.
+    """
+    known = {symbol: boxes[..., i] for i, symbol in enumerate(symbols)}
+    lo, hi = np.empty((2, *boxes.lo.shape[:-1], len(formulas)))
+    with np.errstate(all="ignore"):
+        for k, formula in enumerate(formulas):
+            value = _range(sp.sympify(formula, strict=True), known)
+            lo[..., k], hi[..., k] = value.lo, value.hi
+    return Interval(lo, hi)
+
+
+def at_points(formula: sp.Expr, symbols: Sequence[sp.Symbol], points: Array) -> Interval:
+    """The value of one formula at points, with its rounding error."""
+    return enclose([formula], symbols, Interval.point(points))[..., 0]
+
+
+def is_continuous(formula: sp.Expr) -> bool:
+    """Whether it has no jump, which its derivative would not show."""
+    return not formula.has(sp.Piecewise, sp.sign, sp.floor, sp.atan2)
+
+
+def is_smooth(formula: sp.Expr) -> bool:
+    """Whether it has neither a jump nor a kink."""
+    return is_continuous(formula) and not formula.has(sp.Abs, sp.Min, sp.Max)
+
+
+def slopes(formula: sp.Expr, symbols: Sequence[sp.Symbol]) -> list[sp.Expr]:
+    """The gradient for the mean value theorem: undefined if the formula jumps."""
+    return [derivative(formula, x) if is_continuous(formula) else sp.nan for x in symbols]

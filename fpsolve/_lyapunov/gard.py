@@ -1,0 +1,198 @@
+"""Gard's bounds on how, and how soon, a path leaves a bounded domain.
+
+Let least <= V <= most on the domain, and LV >= c > 0. Dynkin's formula, E V(exit point) >= V(start) + c E T,
+gives E T <= (most - V(start)) / c, and for an exit on which V = least
+
+    P(exit) <= (most - V(start) - c E T) / (most - least).
+
+For LV <= -c, the same holds for -V.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import sympy as sp
+
+from fpsolve._answer import Estimate
+from fpsolve._lyapunov import algebra
+from fpsolve._lyapunov.boxes import Mask, Region, supremum, unsettled
+from fpsolve._lyapunov.cover import MOST_STATES, cover
+from fpsolve._lyapunov.enclosure import enclose, is_smooth
+from fpsolve._lyapunov.interval import Interval
+from fpsolve._lyapunov.signs import FAILS, PROVED, SAMPLED, Finding
+from fpsolve._lyapunov.system import System
+from fpsolve._model.calculus import derivative
+
+
+@dataclass
+class Bounds:
+    """What one function gives. Each bound errs on the safe side by at most its error."""
+
+    hypotheses: dict[str, Finding]
+    constant: Estimate | None = None
+    time: Estimate | None = None
+    # For each exit: most - V(start) and most - least.
+    exits: dict[str, tuple[Estimate, Estimate]] = field(default_factory=dict)
+
+    def probability(self, name: str, time: Estimate | None) -> Estimate:
+        """The bound for an exit, which the mean exit time sharpens where that is known."""
+        assert self.constant
+        time = time or Estimate(0.0, 0.0)
+        (room, span), c = self.exits[name], self.constant
+        high = (room.value - c.value * max(time.value - time.error, 0.0)) / span.value
+        low = room.value - room.error - (c.value + c.error) * (time.value + time.error)
+        return Estimate(high, abs(high - low / (span.value + span.error)))
+
+
+def boundary_functions(system: System) -> list[sp.Expr]:
+    """The functions whose level sets bound the domain, as the exits have them."""
+    sides = (
+        side
+        for condition in system.problem.exits.values()
+        if condition.is_Relational
+        for side in condition.args
+    )
+    return list(dict.fromkeys(side for side in sides if side.has(*system.symbols)))
+
+
+def domain(system: System) -> tuple[Region | None, dict[str, Finding]]:
+    """A cover of the domain, and the hypotheses that concern it alone."""
+    name = "the domain is bounded, with exits all round"
+    if len(system.symbols) > MOST_STATES:
+        return None, {name: Finding(FAILS, f"it can be checked for at most {MOST_STATES} states")}
+    conditions = system.problem.exits.values()
+    limits = tuple(clause for condition in conditions for clause in system.clauses(condition))
+    logs = np.isin(range(len(system.symbols)), system.species) & (system.start != 0)
+    region = cover(_clipped(replace(system.space, limits=limits)), system.start, logs)
+    if region is None:
+        return None, {name: Finding(FAILS, "it runs to infinity, to where a species is zero, or to a wall")}
+    wall = supremum(system.wall_depth, region, goal=0.0, budget=20_000)
+    if wall.ceiling > 0:
+        return None, {name: Finding(FAILS, "a wall reflects paths", wall.point if wall.reached > 0 else None)}
+    return region, {name: Finding(PROVED), "the noise acts in every direction": _elliptic(system, region)}
+
+
+def _clipped(region: Region) -> Region:
+    """An exit such as x <= 0 becomes a side of the box, so that no formula is evaluated beyond it."""
+    lo, hi, limits = region.hull.lo.copy(), region.hull.hi.copy(), []
+    for limit in region.limits:
+        limits.append(limit)
+        for i, x in enumerate(region.symbols):
+            if (
+                len(limit) == 1
+                and limit[0].free_symbols == {x}
+                and (slope := derivative(limit[0], x)).is_number
+            ):
+                side = enclose([-limit[0].xreplace({x: sp.S.Zero}) / slope], (), Interval.point(np.empty(0)))
+                if slope > 0 and is_smooth(limit[0]):
+                    hi[i] = min(hi[i], side.hi[0])
+                elif slope < 0:
+                    lo[i] = max(lo[i], side.lo[0])
+    return replace(region, boxes=Interval(lo[None], hi[None]))
+
+
+def _elliptic(system: System, region: Region) -> Finding:
+    determinant = system.covariance.det(method="berkowitz")
+    found = supremum(-algebra.factored(determinant), region, tol=0.9, budget=20_000)
+    if found.ceiling < 0:
+        return Finding(PROVED)
+    typical = abs(float(system.function([sp.prod(system.covariance.diagonal())])(system.start)[0]))
+    if found.reached < -1e-6 * typical:
+        return Finding(SAMPLED)
+    return Finding(FAILS, "it only serves to make an exit certain, as one sign of LV does too", found.point)
+
+
+def bounds(system: System, region: Region, function: sp.Expr, tol: float) -> Bounds:
+    found = Bounds({"V is twice differentiable": _differentiable(system, region, function)})
+    if found.hypotheses["V is twice differentiable"].status == FAILS:
+        return found
+    rate = algebra.shortest(system.generator(function))
+    turned = system.function([rate])(system.start)[0] < 0
+    if turned:
+        function, rate = -function, -rate
+    relation, other = ("≤ -c", "positive") if turned else ("≥ c", "negative")
+    lowest = supremum(-rate, region, goal=0.0, budget=30_000)
+    if lowest.reached <= 0:
+        lowest = supremum(-rate, region, tol=tol / 10)
+    if not lowest.ceiling < 0:
+        why = (
+            f"LV is {other} at this point but not at the start" if lowest.reached > 0 else "LV comes to zero"
+        )
+        why = (
+            why
+            if lowest.reached > -1e-3 * abs(system.function([rate])(system.start)[0])
+            else "LV has no shown bound"
+        )
+        found.hypotheses["LV has one sign"] = Finding(FAILS, why, lowest.point)
+        return found
+    found.hypotheses["LV has one sign"] = Finding(PROVED, f"LV {relation}, with c = {-lowest.ceiling:.6g}")
+    found.constant = c = Estimate(-lowest.ceiling, lowest.ceiling - lowest.reached)
+    most, (least, slack) = _greatest(function, region, tol), _greatest(-function, region, tol)
+    start = float(system.function([function])(system.start)[0])
+    room = Estimate(most[0] - start + 1e-14 * abs(start), most[1] + 2e-14 * abs(start))
+    found.time = Estimate(
+        room.value / c.value, room.value / c.value - (room.value - room.error) / (c.value + c.error)
+    )
+    for name, condition in system.problem.exits.items():
+        allowed = -least + slack + tol / 10 * (most[0] + least)
+        if (level := _level_of(system, region, condition, function, allowed)) is not None:
+            found.exits[name] = room, Estimate(most[0] - level, abs(level + least) + most[1])
+    extreme = "greatest" if turned else "least"
+    found.hypotheses[f"an exit is the level set where V is {extreme}"] = (
+        Finding(PROVED, ", ".join(found.exits))
+        if found.exits
+        else Finding(FAILS, "so only the time is bounded")
+    )
+    return found
+
+
+def _differentiable(system: System, region: Region, function: sp.Expr) -> Finding:
+    """Finite on the closed domain, and with finite second derivatives inside it."""
+    if not is_smooth(function):
+        return Finding(FAILS, "it has a kink or a jump")
+    curvature = [entry for slope in system.gradient(function) for entry in system.gradient(slope)]
+
+    def finite(boxes: Interval) -> Mask:
+        return np.isfinite(enclose([function, *curvature], region.symbols, boxes).magnitude).all(axis=1)
+
+    rest = unsettled(region, finite, [function], budget=20_000)
+    bad = region.holds(rest) | ~np.isfinite(enclose([function], region.symbols, rest).magnitude[:, 0])
+    if bad.any():
+        return Finding(FAILS, "it or a derivative is not finite", region.centres(rest)[bad.argmax()])
+    return Finding(PROVED if not len(rest.lo) or len(region.symbols) == 1 else SAMPLED)
+
+
+def _value_where_zero(f: sp.Expr, g: sp.Expr, region: Region) -> tuple[float, bool] | None:
+    """If f = value + k g for a number k: the value, rounded up, and whether k is positive."""
+    x = next((x for x in region.symbols if derivative(g, x) != 0), None)
+    if x is None or not algebra.is_tame(f) or not algebra.is_tame(g):
+        return None
+    k = algebra.factored(derivative(f, x) / derivative(g, x))
+    if not k.is_number or not (value := sp.expand(f - k * g)).is_number:
+        return None
+    return float(enclose([value], (), Interval.point(np.empty(0))).hi[0]), bool(k > 0)
+
+
+def _greatest(f: sp.Expr, region: Region, tol: float) -> tuple[float, float]:
+    """A ceiling of f on the region, and how far above the supremum it may be."""
+    levels = [_value_where_zero(f, limit[0], region) for limit in region.limits if len(limit) == 1]
+    ceiling = min((level[0] for level in levels if level and level[1]), default=np.inf)
+    # A limit that is a level set of f gives the supremum, unless the other limits keep the domain off it.
+    if ceiling < np.inf and ceiling <= supremum(f, region, tol=1e-3, budget=30_000).ceiling:
+        return ceiling, 0.0
+    found = supremum(f, region, tol=tol / 10)
+    return found.ceiling, found.ceiling - found.reached
+
+
+def _level_of(
+    system: System, region: Region, condition: sp.Basic, f: sp.Expr, allowed: float
+) -> float | None:
+    """A ceiling of f on an exit, if there is one below `allowed`."""
+    ceilings = []
+    for clause in system.clauses(condition):
+        known = [level[0] for g in clause if (level := _value_where_zero(f, g, region))]
+        side = region.where(*(-g for g in clause))
+        ceilings.append(min(known) if known else supremum(f, side, goal=allowed, budget=30_000).ceiling)
+    return max(ceilings) if ceilings and -np.inf < max(ceilings) <= allowed else None

@@ -1,0 +1,147 @@
+"""La Salle's test: can a path stay where dV/dt = 0, other than at the bottom of V?
+
+Such a path keeps some equations h = 0 true, and so also dh/dt = 0, d2h/dt2 = 0 and so on. The test is
+passed where those have no common solution.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import sympy as sp
+
+from fpsolve._answer import Array
+from fpsolve._lyapunov import algebra
+from fpsolve._lyapunov.boxes import Mask, Region, Test, unsettled
+from fpsolve._lyapunov.enclosure import enclose, slopes
+from fpsolve._lyapunov.interval import Interval
+from fpsolve._lyapunov.roots import roots
+from fpsolve._lyapunov.signs import exact_box
+from fpsolve._lyapunov.well import Well
+
+Equations = list[sp.Expr]
+
+
+def zero_sets(well: Well, rate: sp.Expr) -> list[Equations]:
+    """Systems of equations whose solutions make up the set where a rate that is <= 0 is zero."""
+    if algebra.factors(rate)[0][0] == 0:
+        return [[]]
+    powers = _vanishing_factors(well, rate)
+    systems = [[g] for g, power in powers if power % 2 == 0]
+    if odd := [g for g, power in powers if power % 2]:
+        # There a zero is a maximum. On a face, that binds the derivatives along the face alone.
+        peak = sp.Mul(*odd)
+        weights = [x if face else 1 for x, face in zip(well.system.symbols, well.on_face, strict=True)]
+        flat = [weight * slope for weight, slope in zip(weights, well.system.gradient(peak), strict=True)]
+        systems.append([h for g in (peak, *flat) if (h := _simplest(well, g)) != 0])
+    return systems
+
+
+def _vanishing_factors(well: Well, f: sp.Expr) -> list[tuple[sp.Expr, int]]:
+    system = well.system
+    never = [x for x, is_log in zip(system.symbols, well.logs, strict=True) if is_log]
+    found = []
+    for g, power in algebra.factors(f)[1:]:
+        if isinstance(g, sp.Abs):
+            g, power = g.args[0], 2 * power
+        span = enclose([g], system.symbols, system.space.hull)
+        if power > 0 and g not in never and not span.excludes_zero[0]:
+            found.append((g, power))
+    return found
+
+
+def _simplest(well: Well, f: sp.Expr) -> sp.Expr:
+    """A formula with the same zeros."""
+    return (
+        sp.S.Zero if algebra.factors(f)[0][0] == 0 else sp.Mul(*(g for g, _ in _vanishing_factors(well, f)))
+    )
+
+
+def lingering(well: Well, equations: Equations, derivatives: int) -> tuple[Equations, Array]:
+    """The equations with as many time derivatives as help, and their lowest solutions in the well."""
+    newest = equations
+    for order in range(derivatives + 1):
+        points = _solutions(well, equations)
+        if not len(points) or order == derivatives:
+            break
+        newest = [_simplest(well, well.system.along_flow(h)) for h in newest if algebra.is_tame(h)]
+        if not (newest := [h for h in dict.fromkeys(newest) if h != 0 and h not in equations]):
+            break
+        equations = equations + newest
+    return equations, _lowered(well, equations, points)
+
+
+def _solutions(well: Well, equations: Equations, seeds: Array | None = None) -> Array:
+    if seeds is None:
+        n = len(well.bottom)
+        sizes = np.geomspace(1e-4, 30, 120 * min(n, 3))[:, None]
+        seeds = well.at(sizes * np.random.default_rng(0).normal(size=(len(sizes), n)))
+    points = roots(well.system, equations, seeds)
+    points = points[np.linalg.norm(well.coordinates(points), axis=1) > 1e-5]
+    points = points[np.argsort(well.height(points))][:60]
+    return points[well.joins(points)]
+
+
+def _lowered(well: Well, equations: Equations, points: Array) -> Array:
+    """Where the solutions form a curve or a surface, slide down it."""
+    random, spread = np.random.default_rng(0), 0.5
+    while len(points) > 1 and spread > 1e-4:
+        s = well.coordinates(points[0])
+        seeds = well.at(s + spread * np.linalg.norm(s) * random.normal(size=(24, len(s))))
+        lower = _solutions(well, equations, seeds)
+        before = well.height(points[0]) - well.floor
+        after = well.height(lower[0]) - well.floor if len(lower) else np.inf
+        if after < before:
+            points = np.vstack([lower[:1], points])
+        if not after < (1 - spread**2 / 4) * before:
+            spread /= 3
+    return points[:1]
+
+
+def only_solution(equations: Equations, region: Region, bottom: Sequence[sp.Expr]) -> bool:
+    """Whether intervals show that no point of the region but the bottom solves the equations."""
+    if not equations:
+        return False
+    near = _one_to_one(
+        [h for h in equations if algebra.vanishes([h], region.symbols, bottom)], region, bottom
+    )
+
+    def settle(boxes: Interval) -> Mask:
+        done = enclose(equations, region.symbols, boxes).excludes_zero.any(axis=1)
+        done[~done] = near(boxes[~done])
+        return done
+
+    return not len(unsettled(region, settle, equations, budget=60_000).lo)
+
+
+def _one_to_one(equations: Equations, region: Region, bottom: Sequence[sp.Expr]) -> Test:
+    """h(x) = J (x - bottom) for a J in the range of the Jacobian, so full rank leaves no other zero."""
+    n, centre = len(bottom), exact_box(bottom)
+    entries = [slope for h in equations for slope in slopes(h, region.symbols)]
+    units, shape = Interval.point(region.scales), (-1, len(equations), n)
+
+    def jacobians(boxes: Interval) -> Interval:
+        values = enclose(entries, region.symbols, boxes.hull(centre))
+        return Interval(values.lo.reshape(shape), values.hi.reshape(shape)) * units
+
+    with np.errstate(all="ignore"):
+        there = jacobians(centre).middle[0] if len(equations) >= n else np.full(1, np.nan)
+    if not np.isfinite(there).all():
+        return lambda boxes: np.zeros(len(boxes.lo), dtype=bool)
+    # Linear equations hold their rank on any box, so they count for more.
+    linear = [all(slope.is_number for slope in entries[k * n : (k + 1) * n]) for k in range(len(equations))]
+    rows = (
+        np.array(linear)
+        if np.linalg.matrix_rank(there[linear].reshape(-1, n)) == n
+        else np.ones(len(there), bool)
+    )
+    weights = rows / (np.linalg.norm(there, axis=1) + 1e-300) * there.any(axis=1)
+    inverse = Interval.point(np.linalg.pinv(there * weights[:, None]) * weights)
+
+    def test(boxes: Interval) -> Mask:
+        j = jacobians(boxes)
+        product = (inverse[:, None, :] * Interval(j.lo.mT, j.hi.mT)[:, None]).total()
+        return (product - Interval.point(np.eye(n))).magnitude.sum(axis=2).max(axis=1) < 0.999
+
+    return test

@@ -1,0 +1,118 @@
+"""The growth rate of each species when rare, and the verdict: coexistence, or who dies out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fpsolve._answer import Estimate
+from fpsolve._lyapunov.averages import Solver
+from fpsolve._lyapunov.equilibria import MOST_SPECIES, Equilibrium
+from fpsolve._lyapunov.flow import Undecided, follow
+from fpsolve._lyapunov.laws import Law, Laws, Outcome
+from fpsolve._lyapunov.system import Face, System
+
+
+@dataclass
+class Invasions:
+    rates: dict[str, Estimate] = field(default_factory=dict)
+    # For each species, the law that its rate is taken against, or why it has none.
+    against: dict[str, str] = field(default_factory=dict)
+    verdict: str = ""
+    # The species that are left, for each way in which a path can end.
+    survivors: list[list[str]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def invasions(system: System, equilibria: list[Equilibrium], solver: Solver, tol: float) -> Invasions:
+    found, laws = Invasions(), Laws(system, equilibria, solver, tol)
+    present = tuple(i for i in system.species if system.start[i])
+    for i in system.species:
+        state = system.states[i]
+        try:
+            found.rates[state], found.against[state] = _rate(laws, i, tuple(k for k in present if k != i))
+        except Undecided as reason:
+            found.against[state] = f"no rate: {reason}"
+            found.notes.append(f"{state} has no invasion rate: {reason}.")
+    if counted := [i for i in np.flatnonzero(system.signs) if i not in system.species]:
+        found.verdict = (
+            f"Demographic noise can take {system.names(counted)} to zero in finite time, whatever the growth "
+            "rate. Ask `exit` how long that takes."
+        )
+    elif present:
+        try:
+            outcome = _reached(laws, present)
+            found.verdict = _verdict(system, outcome, present)
+            found.survivors = [[system.states[i] for i in law.present] for law in outcome.laws]
+        except Undecided as reason:
+            found.verdict = f"Undecided: {reason}."
+    return found
+
+
+def _reached(laws: Laws, face: Face) -> Outcome:
+    if len(face) > MOST_SPECIES:
+        raise Undecided(f"the faces of more than {MOST_SPECIES} species are too many to go through")
+    return laws.reached(face)
+
+
+def _rate(laws: Laws, i: int, others: Face) -> tuple[Estimate, str]:
+    system = laws.system
+    if system.function([system.wall_depth])(np.where(np.arange(len(system.start)) == i, 0, system.start)) > 0:
+        raise Undecided("a wall keeps it from zero")
+    absent = [k for k in system.species if k not in others]
+    if system.without(system.growth[i], absent).is_number:
+        return laws.rate(Law(others), i), "any law of the others"
+    outcome = _reached(laws, others)
+    rates = [laws.rate(law, i) for law in outcome.laws]
+    words = [_described(system, law) for law in outcome.laws]
+    spread = max(rate.value for rate in rates) - min(rate.value for rate in rates)
+    if spread > sum(rate.error for rate in rates) or not outcome.certain:
+        each = "; ".join(f"{rate.value:.6g} against {law}" for rate, law in zip(rates, words, strict=True))
+        cause = (
+            "the others end in one of several laws" if len(rates) > 1 else "the others may never get there"
+        )
+        raise Undecided(f"it is {each}, but {cause}")
+    error = max(rate.error for rate in rates) + (spread if spread > 0 else 0.0)
+    return Estimate(rates[0].value, error), " or ".join(words)
+
+
+def _described(system: System, law: Law) -> str:
+    if law.point is not None:
+        return f"the point {system.describe(law.point)}"
+    moving = [i for i in range(len(system.states)) if i in law.present or i not in system.species]
+    kind = "stationary law" if law.orbit is None else "cycle" if law.orbit.regular else "irregular orbit"
+    return f"the {kind} of {system.names(moving)}"
+
+
+def _fate(system: System, law: Law, present: Face) -> str:
+    lost = [i for i in present if i not in law.present]
+    lasting = f"{system.names(law.present)} {'coexist' if len(law.present) > 1 else 'persists'}"
+    dying = f"{system.names(lost)} {'die' if len(lost) > 1 else 'dies'} out"
+    return f"{dying}, and {lasting}" if lost and law.present else dying if lost else lasting
+
+
+def _verdict(system: System, outcome: Outcome, present: Face) -> str:
+    fates = list(dict.fromkeys(_fate(system, law, present) for law in outcome.laws))
+    if not outcome.certain:
+        return (
+            f"From some starts {', and from some '.join(fates)}. The noise acts in too few directions to "
+            "tell whether it does from this one."
+        )
+    if len(fates) > 1:
+        return f"Chance decides: either {'; or '.join(fates)}."
+    if not any(system.covariance):
+        return f"From this start, {fates[0]}."
+    return f"{fates[0]}{_escape(system, outcome.laws[0])}."
+
+
+def _escape(system: System, law: Law) -> str:
+    """Growth when rare says nothing of growth when common."""
+    moving = [i for i in range(len(system.states)) if i in law.present or i not in system.species]
+    try:
+        if law.orbit is None:
+            follow(system, moving, [i for i in system.species if i not in moving], steps=500)
+    except Undecided as reason:
+        if "without bound" in str(reason):
+            return f", but by the drift alone {reason}"
+    return ""

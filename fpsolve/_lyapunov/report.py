@@ -1,0 +1,141 @@
+"""The parts of an analysis, as quantities, tables for people and plain data for programs."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from fpsolve._answer import Answer, Array, Estimate
+from fpsolve._lyapunov.equilibria import MOST_SPECIES, SENSES, Equilibrium
+from fpsolve._lyapunov.invasion import Invasions
+from fpsolve._lyapunov.signs import Finding
+from fpsolve._lyapunov.system import System
+from fpsolve._lyapunov.thresholds import INVASION, Scan
+from fpsolve._model.printing import formula_text
+
+_WORDS = {"noiseless": "without noise", "mean_square": "in mean square", "almost_sure": "almost surely"}
+_MOST_PRINTED_STATES = 4
+
+
+class Report:
+    def __init__(self, system: System, tol: float) -> None:
+        self.system, self.tol = system, tol
+        self.answer = Answer("analysis", {}, details={"sections": []})
+        self.details = self.answer.details
+
+    def quantity(self, name: str, estimate: Estimate, least_scale: float = 0.0) -> None:
+        """The tolerance is relative to the value, or to `least_scale` for a value that is nearly zero."""
+        self.answer.estimates[name] = estimate
+        if not estimate.error <= self.tol * max(abs(estimate.value), least_scale):
+            self.answer.converged = False
+            self.answer.notes.append(f"{name} did not reach the tolerance.")
+
+    def table(self, title: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+        if rows:
+            self.details["sections"].append({"title": title, "columns": columns, "rows": rows})
+
+    def finding(self, finding: Finding) -> list[str]:
+        """Its status, and its text with its point."""
+        point = "" if finding.point is None else f"at {self.system.describe(finding.point)}"
+        return [finding.status, "; ".join(filter(None, [finding.text, point]))]
+
+    def equilibria(self, found: Sequence[Equilibrium]) -> None:
+        system, rates = self.system, [{sense: e.rate(sense) for sense in SENSES} for e in found]
+        self.details["equilibria"] = [_equilibrium(e, rate) for e, rate in zip(found, rates, strict=True)]
+        rows = [
+            [f"({e.label})", *e.point.tolist(), *(_stability(e, sense, rate[sense]) for sense in SENSES)]
+            for e, rate in zip(found, rates, strict=True)
+        ]
+        title = "Equilibria and their stability, with the growth rate of a small disturbance"
+        self.table(title, ["", *system.states, *_WORDS.values()], rows)
+        if len(system.states) <= _MOST_PRINTED_STATES:
+            rows = [
+                [
+                    f"({e.label})",
+                    _matrix(e.drift),
+                    _matrix(e.noise.T),
+                    ", ".join(map(_matrix, e.noise_slopes)),
+                ]
+                for e in found
+            ]
+            self.table(
+                "Linearised: dz = F z dt + Σ (g + G z) dW, by rows", ["", "F", "each g", "each G"], rows
+            )
+        notes = self.answer.notes
+        if not found:
+            notes.append("No equilibrium was found.")
+        if any(e.among_more for e in found):
+            notes.append("There are more equilibria than those listed, perhaps a whole curve of them.")
+        if np.count_nonzero(system.signs) > MOST_SPECIES:
+            notes.append(f"With more than {MOST_SPECIES} species, equilibria on the faces are left out.")
+
+    def invasions(self, found: Invasions) -> None:
+        system = self.system
+        for state, rate in found.rates.items():
+            terms = sp.Add.make_args(system.growth[system.states.index(state)])
+            typical = np.nansum(np.abs(system.function(terms)(system.start)))
+            self.quantity(f"invasion_rate[{state}]", rate, 1e-4 * typical)
+        self.table("Invasion rates", ["species", "taken against"], [[*row] for row in found.against.items()])
+        self.table("", ["Verdict"], [[found.verdict]] if found.verdict else [])
+        self.details |= {"verdict": found.verdict, "survivors": found.survivors}
+        self.answer.notes += found.notes
+
+    def thresholds(self, parameter: str, scan: Scan) -> None:
+        rows, seen = [], Counter[str]()
+        for found in scan.thresholds():
+            if found.sense == INVASION:
+                name, what = f"threshold[{found.subject}]", f"the invasion rate of {found.subject}"
+                sides = [found.below, found.above]
+            else:
+                name, what = (
+                    f"{found.sense}_threshold[{found.subject}]",
+                    f"({found.subject}) {_WORDS[found.sense]}",
+                )
+                sides = ["stable", "unstable"][:: 1 if found.rising else -1]
+            seen[name] += 1
+            name += f"#{seen[name]}" * (seen[name] > 1)
+            self.quantity(name, found.estimate, 1e-3 * np.ptp(scan.values))
+            rows.append([found.estimate.value, what, *sides])
+        self.table(f"Thresholds in {parameter}", [parameter, "what changes", "below", "above"], rows)
+        if not rows:
+            self.answer.notes.append(f"No rate changes sign for {parameter} in this range.")
+        self.details["varied"] = parameter
+        self.answer.arrays["varied"] = scan.values
+        for i in self.system.species:
+            self.answer.arrays[f"curve:invasion_rate[{self.system.states[i]}]"] = scan.curve(
+                self.system.states[i]
+            )
+
+
+def _equilibrium(e: Equilibrium, rates: dict[str, Estimate | None]) -> dict[str, Any]:
+    matrices = {"point": e.point, "drift": e.drift, "noise": e.noise, "noise_slopes": e.noise_slopes}
+    plain = {sense: rate and {"value": rate.value, "error": rate.error} for sense, rate in rates.items()}
+    return {"label": e.label, **{name: matrix.tolist() for name, matrix in matrices.items()}, **plain}
+
+
+def _stability(e: Equilibrium, sense: str, rate: Estimate | None) -> str:
+    if rate is None:
+        return "not differentiable" if sense == "noiseless" or e.at_rest else "noise moves it"
+    if abs(rate.value) <= rate.error:
+        return f"undecided (0 ± {abs(rate.value) + rate.error:.1g})"
+    error = f" ± {rate.error:.1g}" * (rate.error > 1e-4 * abs(rate.value))
+    return f"{'stable' if rate.value < 0 else 'unstable'} ({rate.value:.4g}{error})"
+
+
+def _matrix(matrix: Array) -> str:
+    return "[" + "; ".join(" ".join(f"{entry + 0.0:.4g}" for entry in row) for row in matrix) + "]"
+
+
+def readable(formula: sp.Expr) -> str:
+    """As a problem file would have it, with decimals for the fractions that are long."""
+    long = {r: sp.Float(float(r)) for r in formula.atoms(sp.Rational) if r.q > 64}
+    return formula_text(formula.xreplace(long)).replace("**", "^")
+
+
+def plain(finding: Finding) -> dict[str, Any]:
+    point = None if finding.point is None else finding.point.tolist()
+    return {"status": finding.status, "text": finding.text, "point": point}

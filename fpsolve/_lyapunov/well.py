@@ -1,0 +1,119 @@
+"""A function around its minimum, and which points lie in the same piece of a level set."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import sympy as sp
+
+from fpsolve._answer import Array
+from fpsolve._lyapunov import algebra
+from fpsolve._lyapunov.boxes import Mask, Region
+from fpsolve._lyapunov.cover import cover
+from fpsolve._lyapunov.equilibria import Equilibrium
+from fpsolve._lyapunov.roots import distinct, roots, scattered
+from fpsolve._lyapunov.system import System
+
+
+class Well:
+    """V around `bottom`, in coordinates s that are zero there and in which it rises about equally all round.
+
+    A state with a sign is measured in logarithms, unless it is zero at the bottom.
+    """
+
+    def __init__(self, system: System, function: sp.Expr, bottom: Array) -> None:
+        self.system, self.function, self.bottom = system, function, bottom
+        self.logs = (system.signs != 0) & (bottom != 0)
+        self.on_face = (system.signs != 0) & (bottom == 0)
+        self._value = system.function([function])
+        self.floor = float(self.height(bottom))
+        self.units = np.where(self.logs, bottom, system.scales)
+        curvature = system.jacobian(system.gradient(function), bottom) * np.outer(self.units, self.units)
+        self.curvature = np.nan_to_num(curvature, posinf=0.0, neginf=0.0)
+        sizes, axes = np.linalg.eigh(self.curvature)
+        self.is_round = bool(sizes[0] > 1e-12 * sizes[-1])
+        self._axes = axes
+        self._shape = np.eye(len(bottom))
+        if self.is_round and not self.on_face.any():
+            self._shape = axes * np.sqrt(sizes[0] / sizes)
+
+    def height(self, points: Array) -> Array:
+        return self._value(points)[..., 0]
+
+    def at(self, s: Array) -> Array:
+        u = s @ self._shape.T
+        plain = np.where(self.on_face, self.system.signs * np.abs(u), u) * self.units + self.bottom
+        return np.where(self.logs, self.bottom * np.exp(np.clip(u, -300, 300)), plain)
+
+    def coordinates(self, points: Array) -> Array:
+        with np.errstate(all="ignore"):
+            ratios = np.log(np.maximum(points / self.units, 1e-130))
+        return np.where(self.logs, ratios, (points - self.bottom) / self.units) @ np.linalg.inv(self._shape).T
+
+    def directions(self, count: int) -> Array:
+        n = len(self.bottom)
+        special = np.vstack([np.eye(n), self._axes.T]) @ np.linalg.inv(self._shape).T
+        angles = np.linspace(0, 2 * np.pi, count, endpoint=False) + 0.1
+        spread = np.random.default_rng(0).normal(size=(count * (n - 1), n))
+        rays = np.vstack([special, -special, np.c_[np.cos(angles), np.sin(angles)] if n == 2 else spread])
+        return rays / np.linalg.norm(rays, axis=1, keepdims=True)
+
+    def is_minimum(self) -> bool:
+        rays = self.directions(64)
+        return any((self.height(self.at(r * rays)) > self.floor).all() for r in (1e-2, 1e-4, 1e-6))
+
+    def exact_bottom(self) -> tuple[sp.Expr, ...] | None:
+        """The minimum in exact numbers, if they can be found and it is exactly an equilibrium."""
+        system = self.system
+        flat = [
+            slope
+            for slope, skip in zip(system.gradient(self.function), self.on_face, strict=True)
+            if not skip
+        ]
+        return algebra.exact_root([*flat, *system.drift], system.symbols, self.bottom, np.abs(self.units))
+
+    def joins(self, points: Array) -> Mask:
+        """Which points lead down to the bottom without rising above their own level."""
+        s, levels = self.coordinates(points), self.height(points)
+        joined, steps = np.zeros(len(s), dtype=bool), np.full(len(s), 0.02)
+        ceilings = levels + 1e-9 * (levels - self.floor) + 1e-14 * np.abs(levels)
+        for _ in range(12):
+            line = self.height(self.at(np.linspace(0, 1, 200)[:, None, None] * s))
+            joined |= (line <= ceilings).all(axis=0)
+            if joined.all():
+                break
+            for _ in range(25):
+                s, steps = self._downhill(s, steps)
+        return joined
+
+    def _downhill(self, s: Array, steps: Array) -> tuple[Array, Array]:
+        """One step of steepest descent, too short to jump a ridge."""
+        size = np.linalg.norm(s, axis=1, keepdims=True)
+        nudges = 1e-6 * size * np.eye(s.shape[1])[:, None]
+        with np.errstate(all="ignore"):
+            slope = (self.height(self.at(s + nudges)) - self.height(self.at(s - nudges))).T
+            trial = s - steps[:, None] * size * slope / np.linalg.norm(slope, axis=1, keepdims=True)
+        better = self.height(self.at(trial)) < self.height(self.at(s))
+        return np.where(better[:, None], trial, s), np.where(better, np.minimum(1.5 * steps, 0.05), steps / 3)
+
+    def piece(self, level: float, cuts: Sequence[Array] = ()) -> Region | None:
+        """A cover of the piece of V <= level around the bottom, if that is seen to be bounded."""
+        space = replace(self.system.space, scales=np.abs(self.units))
+        return cover(space.where(self.function - sp.Rational(level)), self.bottom, self.logs, cuts)
+
+
+def critical_points(system: System, function: sp.Expr) -> Array:
+    return roots(system, system.gradient(function), scattered(system, 60 * min(len(system.symbols), 5)))
+
+
+def find_well(system: System, function: sp.Expr, equilibria: list[Equilibrium]) -> Well | None:
+    """The strict minimum that the start leads down to, or else the lowest one."""
+    points = distinct(system, np.vstack([critical_points(system, function), *(e.point for e in equilibria)]))
+    points = points[np.isfinite(system.function([function])(points)[:, 0])]
+    wells = [Well(system, function, point) for point in points[:100]]
+    wells = sorted((well for well in wells if well.is_minimum()), key=lambda well: well.floor)
+    if len(wells) <= 1:
+        return wells[0] if wells else None
+    return next((well for well in wells if well.joins(system.start[None])[0]), wells[0])

@@ -1,0 +1,171 @@
+"""Stability, persistence and Lyapunov functions."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Unpack
+
+from fpsolve._answer import Answer, Estimate
+from fpsolve._errors import InputError
+from fpsolve._model import calculus
+from fpsolve._model.names import blame, listed, quoted, resolve, suggestion
+from fpsolve._parallel import limited_blas
+from fpsolve._questions.options import Options, make_settings, unused
+from fpsolve._questions.standard import _method
+from fpsolve._questions.suitability import METHODS, MOST_PDE_STATES, ProblemOrFile, as_problem, check_suitable
+from fpsolve._settings import PATHS_TOLERANCE, PDE_TOLERANCE, Settings
+
+if TYPE_CHECKING:
+    from sympy import Expr
+
+    from fpsolve._lyapunov.averages import Solver
+    from fpsolve._model.problem import Problem
+    from fpsolve._results import Result
+
+_KEYWORDS = {"monomial": "powers", "power_sum": "gamma"}
+
+
+def stability(
+    problem: ProblemOrFile,
+    *,
+    functions: Mapping[str, str | Expr] | None = None,
+    vary: tuple[str, float, float] | None = None,
+    method: str = "pde",
+    **options: Unpack[Options],
+) -> Result:
+    """Equilibria, growth rates when rare, and what each Lyapunov function proves.
+
+    `functions` names formulas, or kinds of ready-made function, to analyse beside those in [lyapunov].
+    `vary=("q0", 0.5, 2)` finds the values of a parameter at which a verdict changes.
+    `method` computes the stationary averages and exit values that algebra does not give.
+
+    Quantities: invasion_rate[STATE], attraction_level[FUNCTION], threshold[STATE], and Gard's bounds.
+    """
+    problem = as_problem(problem)
+    _check(problem)
+    # Only a face's problem goes to finite elements, so their limits do not bind the whole.
+    warnings = check_suitable("stability", problem, "paths" if method in METHODS else method)
+    warnings += unused(options, method)
+    span = None if vary is None else _span(problem, vary)
+    settings = make_settings(options)
+    with limited_blas(settings.comm), blame(problem.source):
+        answer = _analyse(problem, "paths" if method == "paths" else "pde", settings, functions or {}, span)
+        answer.notes += warnings
+        answers = {"analysis": answer}
+        if method == "both":
+            again = _analyse(problem, "paths", dataclasses.replace(settings, tol=None), functions or {}, None)
+            answers = {"pde": answer, "paths": _simulated(again)}
+        from fpsolve._results import Result
+
+        return Result("stability", problem, answers, settings.comm)
+
+
+def generator(problem: ProblemOrFile, function: str | Expr) -> Expr:
+    """LV = sum of drift_i dV/dx_i + 1/2 sum of covariance_ik d2V/dx_i dx_k, with parameters as symbols."""
+    from fpsolve._lyapunov.algebra import shortest
+    from fpsolve._lyapunov.functions import of_states
+
+    problem = as_problem(problem)
+    return shortest(calculus.generator(problem, of_states(problem, function)))
+
+
+def lyapunov_function(
+    problem: ProblemOrFile,
+    kind: str,
+    *,
+    near: Mapping[str, float] | None = None,
+    powers: Mapping[str, float] | None = None,
+    gamma: float | None = None,
+) -> Expr:
+    """A ready-made function for the problem's present parameters, as a SymPy expression.
+
+    "volterra", "quadratic" and "noisy_quadratic" are centred on the equilibrium nearest to `near`, by
+    default a stable one. "monomial" is the product of x^powers[x], "power_sum" the sum of x + x^(-gamma).
+    """
+    from fpsolve._lyapunov.functions import KINDS, ready_made
+    from fpsolve._lyapunov.system import System
+
+    problem = as_problem(problem)
+    if kind not in KINDS:
+        raise InputError(f"the kind {quoted(kind)} is unknown. Choose from {listed(KINDS)}.")
+    keywords = {"near": near, "powers": powers, "gamma": gamma}
+    given: dict[str, Any] = {name: value for name, value in keywords.items() if value is not None}
+    for name in given.keys() - {_KEYWORDS.get(kind, "near")}:
+        raise InputError(f"{name} has no meaning for {quoted(kind)}. Leave it out.")
+    if near is not None:
+        given["near"] = System(problem.replace(**near)).start
+    _check(problem)
+    return ready_made(System(problem), kind, **given)
+
+
+def _check(problem: Problem) -> None:
+    with blame(problem.source):
+        if problem.delays:
+            raise InputError(
+                f"[equations]: `stability` cannot take the delay in {quoted(problem.delays[0].symbol)}. "
+                "Write the present state in its place, or look at paths with `simulate`."
+            )
+        if problem.mesh:
+            raise InputError(
+                "[mesh]: `stability` needs boundaries that are formulas. Use [exits] and [walls]."
+            )
+        if problem.depends_on_time:
+            raise InputError(
+                "the model depends on t, and `stability` needs one that does not. "
+                "Use `evolve` or `simulate`, or replace t by a parameter."
+            )
+
+
+def _span(problem: Problem, vary: tuple[str, float, float]) -> tuple[str, float, float]:
+    try:
+        written, low, high = str(vary[0]), *map(float, vary[1:])
+    except (TypeError, ValueError, LookupError):
+        raise InputError(f"vary: {quoted(vary)} is not understood. Give (name, low, high).") from None
+    if (name := resolve(written, problem.parameters)) is None:
+        hint = (
+            suggestion(written, problem.parameters) or f" Those are {listed(problem.parameters) or 'none'}."
+        )
+        raise InputError(f"--vary: {quoted(written)} is not a parameter with a number.{hint}")
+    if not -math.inf < low < high < math.inf:
+        raise InputError(
+            f"--vary: {low:g} to {high:g} is no range. Give two finite numbers, the lower first."
+        )
+    return name, low, high
+
+
+def _analyse(
+    problem: Problem,
+    method: str,
+    settings: Settings,
+    functions: Mapping[str, str | Expr],
+    vary: tuple[str, float, float] | None,
+) -> Answer:
+    from fpsolve._lyapunov.analysis import Analysis
+
+    tol = settings.tol or (PATHS_TOLERANCE if method == "paths" else PDE_TOLERANCE)
+    return Analysis(problem, _solver(method, settings), tol, settings.progress).run(functions, vary)
+
+
+def _solver(method: str, settings: Settings) -> Solver:
+    def solve(question: str, problem: Problem, tol: float) -> dict[str, Estimate]:
+        name = "paths" if len(problem.states) > MOST_PDE_STATES else method
+        if name == "paths":
+            # Each digit costs them a hundredfold, so they work to the tolerance asked for and no further.
+            tol = settings.tol if method == "paths" and settings.tol else PATHS_TOLERANCE
+        answer = getattr(_method(name), question)(problem, dataclasses.replace(settings, tol=tol))
+        return dict(answer.estimates)
+
+    return solve
+
+
+def _simulated(answer: Answer) -> Answer:
+    """What came from algebra is the same in both runs, and so is no check."""
+    kinds = ("invasion_rate", "probability", "mean_time")
+    sampled = {
+        name: estimate
+        for name, estimate in answer.estimates.items()
+        if name.partition("[")[0] in kinds and estimate.error > 1e-7 * abs(estimate.value)
+    }
+    return Answer("paths", sampled)
