@@ -1,1 +1,7 @@
-"""Finite elements."""
+"""Finite elements: the Fokker-Planck equation and Dynkin's equations."""
+
+from fpsolve._pde.first_exit import exit
+from fpsolve._pde.preview import mesh
+from fpsolve._pde.stationary import density
+
+__all__ = ["density", "exit", "mesh"]

@@ -1,0 +1,92 @@
+"""A mesh of a box, fine enough to see every feature of the surfaces in it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from fpsolve._answer import Array
+from fpsolve._geometry import simplices
+from fpsolve._geometry.domain import INSIDE, Domain, Surfaces
+from fpsolve._geometry.simplices import Indices, Mask
+
+_LARGEST_TURN = 0.7  # of a surface's normal across a cell, in radians
+_SMALLEST_CELL = 1e-6
+_MOST_CELLS = 200_000
+
+
+@dataclass(frozen=True)
+class Sizing:
+    """Cells of about `spacing` that shrink to `sizes` at some `points`."""
+
+    spacing: float
+    points: Array
+    sizes: Array
+
+    def at(self, places: Array) -> Array:
+        wanted = np.full(len(places), self.spacing)
+        for point, size in zip(self.points, self.sizes, strict=True):
+            wanted = np.minimum(wanted, np.maximum(size, 0.6 * np.linalg.norm(places - point, axis=1)))
+        return wanted
+
+
+def background(
+    domain: Domain, surfaces: Surfaces, box: Array, sizing: Sizing, fineness: float
+) -> tuple[Array, Indices]:
+    """Vertices and cells. A fineness below 1 follows the surfaces more closely."""
+    lines = [np.linspace(low, high, max(2, round((high - low) / sizing.spacing)) + 1) for low, high in box.T]
+    vertices, cells = simplices.grid(lines)
+    known = 0
+    while len(cells) < _MOST_CELLS:
+        fresh = np.flatnonzero((cells >= known).any(axis=1))
+        corners = vertices[cells[fresh]]
+        diameters = simplices.edge_lengths(corners).max(axis=1)
+        coarse = diameters > 1.5 * np.sqrt(len(lines)) * sizing.at(corners.mean(axis=1))
+        if domain.surfaces:
+            coarse |= _hides_a_feature(domain, surfaces, corners, diameters, fineness)
+        marked = np.zeros(len(cells), dtype=bool)
+        marked[fresh] = coarse & (diameters > _SMALLEST_CELL)
+        if not marked.any():
+            break
+        known = len(vertices)
+        vertices, cells = simplices.bisect(vertices, cells, marked)
+    return vertices, cells
+
+
+def _hides_a_feature(
+    domain: Domain, surfaces: Surfaces, corners: Array, diameters: Array, fineness: float
+) -> Mask:
+    """Whether a surface bends too much in a cell, either by itself or for the gap to another one.
+
+    Only directions and distances are used, so the form in which an inequality is written hardly matters.
+    """
+    centres = corners.mean(axis=1, keepdims=True)
+    midpoints = corners[:, simplices.local_edges(corners.shape[-1])].mean(axis=2)
+    samples = np.concatenate([centres, corners, centres + 1.2 * (midpoints - centres)], axis=1)
+    values, gradients = surfaces.values(samples), surfaces.gradients(samples)
+    with np.errstate(all="ignore"):
+        slopes = np.linalg.norm(gradients, axis=-1)
+        normals = gradients / slopes[..., None]
+        distances = np.fmin.reduce(np.abs(values) / slopes, axis=1)
+        turns = 2 * np.nan_to_num(np.fmax.reduce(np.linalg.norm(normals - normals[:, :1], axis=-1), axis=1))
+    crossed = (values > 0).any(axis=1) & (values <= 0).any(axis=1)
+    near = crossed | ((turns > 1.5) & (distances < 0.5 * diameters[:, None]))
+    near &= (domain.part_holding(np.where(near, 0.0, values[:, 0])) == INSIDE)[:, None]
+    hidden = (near & (turns > _LARGEST_TURN * fineness)).any(axis=1)
+
+    bulges = turns * diameters[:, None] / 8
+    for a, b in combinations(range(domain.surfaces), 2):
+        both = np.flatnonzero(near[:, a] & near[:, b] & ~hidden & (bulges[:, a] + bulges[:, b] > 0))
+        if not len(both):
+            continue
+        feet = surfaces.project(centres[both, 0], np.full((len(both), 1), a))
+        with np.errstate(all="ignore"):
+            pair = surfaces.gradients(feet)[:, [a, b]]
+            lengths = np.linalg.norm(pair, axis=-1)
+            sines = np.sqrt(np.abs(1 - ((pair[:, 0] * pair[:, 1]).sum(axis=1) / lengths.prod(axis=1)) ** 2))
+            gaps = np.maximum(np.abs(surfaces.values(feet)[:, b]) / lengths[:, 1], sines * diameters[both])
+        distinct = gaps > 1e-6 * diameters[both]
+        hidden[both] = distinct & (bulges[both, a] + bulges[both, b] > 0.2 * fineness * gaps)
+    return hidden

@@ -1,0 +1,22 @@
+"""A user's mesh as the coarse mesh."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fpsolve._geometry import simplices
+from fpsolve._geometry.coarse import CoarseMesh
+from fpsolve._geometry.domain import INSIDE, TRUNCATION, Part
+from fpsolve._model.chart import Chart
+from fpsolve._model.mesh_region import MeshRegion
+
+
+def given_mesh(region: MeshRegion, chart: Chart) -> CoarseMesh:
+    """The chart must be linear."""
+    parts = [*(Part(name, "exit") for name in region.exits), *(Part(name, "wall") for name in region.walls)]
+    numbers = {part.name: index for index, part in enumerate(parts)}
+    cells = region.cells.astype(np.int64)
+    facets = cells[:, simplices.local_facets(region.vertices.shape[1])]
+    labels = np.array([numbers[name] for name in region.facet_names])
+    facet_parts = simplices.look_up(facets, region.facets, labels, INSIDE)
+    return CoarseMesh(chart.to_solver(region.vertices), cells, (*parts, TRUNCATION), facet_parts)

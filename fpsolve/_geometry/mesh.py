@@ -1,0 +1,137 @@
+"""The distributed mesh: a refinement of the coarse one, whose cells each know their place in it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from mpi4py import MPI  # isort: skip
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+
+from fpsolve._answer import Array
+from fpsolve._geometry import simplices
+from fpsolve._geometry.coarse import CoarseMesh
+from fpsolve._geometry.domain import INSIDE, Surfaces
+from fpsolve._geometry.simplices import Indices, Mask
+
+CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+_CELLS_AT_ONCE = 20_000
+
+
+def _create(comm: MPI.Intracomm, coarse: CoarseMesh) -> dolfinx.mesh.Mesh:
+    n = coarse.vertices.shape[1]
+    share = slice(None) if comm.rank == 0 else slice(0)
+    element = ufl.Mesh(basix.ufl.element("Lagrange", CELL_NAMES[n], 1, shape=(n,)))
+    return dolfinx.mesh.create_mesh(comm, coarse.cells[share], element, coarse.vertices[share])
+
+
+class Ancestry:
+    """Finds the coarse cell around a point, so that no tag need follow a cell from rank to rank."""
+
+    def __init__(self, coarse: CoarseMesh, surfaces: Surfaces) -> None:
+        self.coarse, self.surfaces = coarse, surfaces
+        self.serial = _create(MPI.COMM_SELF, coarse)
+        self._tree = dolfinx.geometry.bb_tree(self.serial, self.serial.topology.dim)
+
+    def cells_around(self, points: Array) -> Indices:
+        found = [np.zeros(0, dtype=np.int64)]
+        for first in range(0, len(points), _CELLS_AT_ONCE):
+            chunk = points[first : first + _CELLS_AT_ONCE]
+            padded = np.pad(chunk, ((0, 0), (0, 3 - chunk.shape[1])))
+            hits = dolfinx.geometry.compute_collisions_points(self._tree, padded)
+            cells = self.serial.topology.original_cell_index[hits.array]
+            asking = np.repeat(np.arange(len(chunk)), np.diff(hits.offsets))
+            corners = self.coarse.vertices[self.coarse.cells[cells]]
+            depths = simplices.barycentric(corners, chunk[asking, None]).min(axis=(1, 2))
+            found.append(cells[np.lexsort((-depths, asking))[hits.offsets[:-1]]])
+        return np.concatenate(found)
+
+    @cached_property
+    def corners(self) -> Array:
+        return self.coarse.corners()
+
+
+class Mesh:
+    """This rank's cells. DOLFINx holds them straight; `nodes` curves them."""
+
+    def __init__(self, ancestry: Ancestry, straight: dolfinx.mesh.Mesh, comm: MPI.Intracomm) -> None:
+        self.ancestry, self.straight, self.comm = ancestry, straight, comm
+        self.dimension = straight.topology.dim
+        self.parts = ancestry.coarse.parts
+        self.corners = _corners(straight)
+        self.ancestors = ancestry.cells_around(self.corners.mean(axis=1))
+        coarse = ancestry.coarse
+        self._weights = simplices.barycentric(coarse.vertices[coarse.cells[self.ancestors]], self.corners)
+        # Facet f lies in the ancestor's facet k if its vertices have no weight on vertex k.
+        touching = self._weights < 1e-3 * np.ptp(self._weights, axis=1, keepdims=True)
+        lying = touching[:, simplices.local_facets(self.dimension)].all(axis=2)
+        self.facet_parts = np.where(lying, coarse.facet_parts[self.ancestors][:, None], INSIDE).max(axis=2)
+
+    @staticmethod
+    def from_coarse(comm: MPI.Intracomm, coarse: CoarseMesh, surfaces: Surfaces) -> Mesh:
+        ancestry = Ancestry(coarse, surfaces)
+        return Mesh(ancestry, ancestry.serial if comm.size == 1 else _create(comm, coarse), comm)
+
+    def __len__(self) -> int:
+        return len(self.corners)
+
+    @cached_property
+    def diameters(self) -> Array:
+        return simplices.edge_lengths(self.corners).max(axis=1)
+
+    def nodes(self, reference: Array) -> Array:
+        """The images (cells, points, n) of points of the reference cell."""
+        weights = np.column_stack([1 - reference.sum(axis=1), reference])
+        return self.ancestry.coarse.place(self.ancestry.surfaces, self.ancestors, weights @ self._weights)
+
+    def halved(self) -> Mesh:
+        """With every edge split."""
+        everywhere = np.ones(len(self), dtype=bool)
+        return self.refined(everywhere, everywhere)
+
+    def refined(self, halved: Mask, quartered: Mask, grading: int = 0) -> Mesh:
+        """Split the longest edge of the `halved` cells, and every edge of the `quartered` ones.
+
+        A corner of the boundary whose cell is quartered gets `grading` more levels, since a
+        singularity there would otherwise take a solve for each.
+        """
+        straight = _refine(self.straight, halved, quartered)
+        if grading and self.dimension == 2:
+            tips = self.ancestry.corners
+            chosen = _touching(self.corners[quartered], tips).any(axis=0)
+            tips = tips[self.comm.allreduce(chosen.astype(int)) > 0]
+            for _ in range(grading if len(tips) else 0):
+                at_tips = _touching(_corners(straight), tips).any(axis=1)
+                straight = _refine(straight, at_tips, at_tips)
+        return Mesh(self.ancestry, straight, self.comm)
+
+
+def _corners(straight: dolfinx.mesh.Mesh) -> Array:
+    return straight.geometry.x[straight.geometry.dofmaps[0], : straight.topology.dim]
+
+
+def _touching(corners: Array, points: Array) -> Mask:
+    """Whether each cell has each point for a vertex."""
+    return (corners[:, :, None] == points).all(axis=-1).any(axis=1)
+
+
+def _refine(straight: dolfinx.mesh.Mesh, halved: Mask, quartered: Mask) -> dolfinx.mesh.Mesh:
+    topology = straight.topology
+    if topology.dim == 1:
+        edges = np.flatnonzero(halved | quartered)
+    else:
+        topology.create_entities(1)
+        topology.create_connectivity(topology.dim, 1)
+        ends = np.array(basix.topology(basix.CellType[CELL_NAMES[topology.dim]])[1])
+        of_cells = topology.connectivity(topology.dim, 1).array.reshape(-1, len(ends))
+        corners = _corners(straight)[halved]
+        longest = np.linalg.norm(corners[:, ends[:, 0]] - corners[:, ends[:, 1]], axis=-1).argmax(axis=1)
+        edges = np.union1d(of_cells[halved, longest], of_cells[quartered])
+    balance = None
+    if straight.comm.size > 1:
+        balance = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.none, 2)
+    return dolfinx.mesh.refine(straight, edges.astype(np.int32), partitioner=balance)[0]

@@ -1,0 +1,259 @@
+"""Refining the mesh and widening the box until every quantity meets the tolerance."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fpsolve._answer import Answer, Array, Estimate
+from fpsolve._errors import SolverError
+from fpsolve._geometry.simplices import Mask
+from fpsolve._pde.assessment import PICTURE, Assessment, Errors
+from fpsolve._pde.layout import Site, build
+from fpsolve._pde.marking import refine
+from fpsolve._pde.operator import Operator
+from fpsolve._pde.question import Question
+from fpsolve._pde.residuals import Pair
+from fpsolve._pde.space import Space
+from fpsolve._pde.tails import Tails
+
+_MOST_SOLVES = 120
+_MOST_IDLE_SOLVES = 14
+_MOST_PINS = 60
+_MEANINGLESS = 0.3  # an estimate of a larger relative error is itself unreliable
+
+
+class Stop(Exception):
+    """Refinement can go no further. The message says why."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    assessment: Assessment
+    errors: Errors
+    worst: float  # the largest relative error of a quantity that counts
+
+
+class Refinement:
+    def __init__(self, question: Question) -> None:
+        self.question, self.settings, self.budget = question, question.settings, question.budget
+        self.history: list[dict[str, float]] = []
+        self._tails = Tails(question)
+        self._began = time.perf_counter()
+        self._errors: Errors | None = None
+        self._idle, self._record = 0, math.inf
+        self._extras = 0
+
+    def run(self) -> tuple[Answer, Outcome]:
+        workspace = self.settings.workspace
+        kept = _kept(self.question)
+        site, spaces = kept or self._build(self.question.first_layout())
+        best, reason = None, f"{_MOST_SOLVES} refinements were not enough"
+        try:
+            for _ in range(_MOST_SOLVES):
+                outcome = self._solve(site, spaces)
+                if best is None or outcome.worst <= max(self._worst(best.errors), self.budget.tol):
+                    best = outcome
+                if kept and workspace and workspace.get("frozen"):
+                    raise Stop("the mesh is frozen")
+                if kept and not outcome.worst < 30 * self.budget.tol:
+                    kept, best, self._errors = None, None, None
+                    site, spaces = self._build(self.question.first_layout())
+                elif (step := self._next(outcome)) is None:
+                    best = outcome
+                    break
+                else:
+                    site, spaces = step
+                del outcome
+        except (Stop, SolverError) as stop:
+            if best is None:
+                raise
+            reason = str(stop).rstrip(".")
+        assert best is not None
+        if workspace is not None:
+            pair = best.assessment.pair
+            workspace["site"] = _key(self.question), pair.site, (pair.high.space, pair.low.space)
+        return self._answer(best, reason), best
+
+    def _build(self, layout: object) -> tuple[Site, tuple[Space, Space]]:
+        return self._with_spaces(
+            build(self.question.region, layout, self.settings.comm, self.settings.mesh_size)
+        )
+
+    def _with_spaces(self, site: Site) -> tuple[Site, tuple[Space, Space]]:
+        return site, (Space(site.mesh, self.budget.degree), Space(site.mesh, self.budget.degree - 1))
+
+    def _solve(self, site: Site, spaces: tuple[Space, Space]) -> Outcome:
+        question, unknowns = self.question, spaces[0].unknowns
+        self.settings.progress(f"{question.name}: solving with {unknowns:,} unknowns")
+        pair = Pair(site, *(Operator(space, question.generator, site.chart) for space in spaces))
+        question.iterations = 0
+        try:
+            assessment = question.assess(pair)
+        except SolverError:
+            if (
+                question.force_direct
+                or self.budget.is_direct(unknowns)
+                or not self.budget.can_afford_direct(unknowns)
+            ):
+                raise
+            question.force_direct = True
+            assessment = question.assess(pair)
+        for operator in (pair.high, pair.low):
+            del operator.matrices
+        errors = self._errors = Errors(assessment, self._errors)
+        worst = self._worst(errors)
+        self.history.append({"work": unknowns, "seconds": time.perf_counter() - self._began, "error": worst})
+        if __import__("os").environ.get("TRACE") and self.settings.comm.rank == 0:
+            with np.printoptions(precision=1, linewidth=200, formatter={"float": lambda v: f"{v:.0e}"}):
+                print(
+                    f"{unknowns:7d} {self.history[-1]['seconds']:5.2f}s it={question.iterations} v0={errors.values[0]:.10g} mesh",
+                    errors.relative(errors.mesh),
+                    "tail",
+                    errors.relative(errors.tail),
+                    f"doubt {errors.relative(errors.doubt).max():.0e} rnd {errors.relative(errors.rounding).max():.0e} saf {errors.safety[0]:.1f}",
+                    site.layout.radii.ravel(),
+                    file=__import__("sys").stderr,
+                )
+        return Outcome(assessment, errors, worst)
+
+    def _counting(self, errors: Errors) -> Mask:
+        question = self.question
+        return ~np.isin(errors.names, [*question.optional, *question.auxiliary, *question.infinite])
+
+    def _worst(self, errors: Errors) -> float:
+        return float(errors.relative(errors.total)[self._counting(errors)].max(initial=0))
+
+    def _pursued(self, outcome: Outcome) -> Mask:
+        """The goals that are not met and still worth working for."""
+        errors, unknowns = outcome.errors, outcome.assessment.pair.high.space.unknowns
+        self._extras += outcome.worst <= self.budget.tol
+        shares = np.array([self.question.optional.get(name, 0.0) for name in errors.names])
+        affordable = (unknowns < shares * min(self.budget.unknowns, 1e6)) & (self._extras <= 40 * shares + 6)
+        wanted = self._counting(errors) | (affordable & ~np.isin(errors.names, list(self.question.infinite)))
+        return wanted & (errors.relative(errors.total) > self.budget.tol)
+
+    def _next(self, outcome: Outcome) -> tuple[Site, tuple[Space, Space]] | None:
+        """What to solve on next, or None when done."""
+        assessment, errors, tol = outcome.assessment, outcome.errors, self.budget.tol
+        site, pursued = assessment.pair.site, self._pursued(outcome)
+        if not pursued.any():
+            return None
+        if (pinned := self._with_another_pin(outcome, pursued)) is not None:
+            return self._with_spaces(pinned)
+        faces, targets = self._tails.judge(assessment, errors, pursued, bool(self.settings.mesh_size))
+        if self._tails.found_infinite:
+            return self._with_spaces(site)
+        if faces.any():
+            self.question.growing(faces)
+            self._errors, self._idle, self._record = None, 0, math.inf
+            return self._within_budget(self._build(site.layout.grown(self.question.region, faces)))
+        if self.settings.mesh_size:
+            raise Stop("the mesh size is fixed (--mesh-size)")
+
+        excess = errors.relative(errors.mesh + errors.doubt)
+        refinable = pursued & (excess > 0.2 * targets)
+        if not refinable.any():
+            tail = (errors.tail > errors.rounding + errors.extra)[pursued].any()
+            raise Stop(
+                "the tails reach further than floating point can follow"
+                if tail
+                else "rounding errors are larger"
+            )
+        progress = (excess / targets)[refinable].max()
+        self._idle = 0 if progress < 0.7 * self._record or outcome.worst > _MEANINGLESS else self._idle + 1
+        self._record = min(self._record, progress) if outcome.worst <= _MEANINGLESS else math.inf
+        if self._idle > _MOST_IDLE_SOLVES:
+            raise Stop("refinement has stopped helping")
+        terms = assessment.terms
+        by_goal = (errors.safety * np.abs(terms.changes) + 2 * terms.doubts)[:, refinable]
+        with np.errstate(all="ignore"):
+            sums = assessment.pair.high.space.total(by_goal.sum(axis=0))
+            # A goal that is far off must not starve the others, whose estimates may mean more.
+            weights = np.minimum((excess / targets)[refinable], 1 / tol) / sums
+        indicators = np.nan_to_num(by_goal * weights).max(axis=1, initial=0)
+        for caution in (1, 4, 16, 64):
+            if (mesh := refine(site.mesh, indicators, caution)) is None:
+                raise Stop("the cells cannot be made smaller")
+            step = self._with_spaces(replace(site, mesh=mesh))
+            if step[1][0].unknowns <= self.budget.unknowns:
+                break
+        if caution > 1 and step[1][0].unknowns < 1.15 * assessment.pair.high.space.unknowns:
+            raise Stop(f"the budget of {self.budget.limit} is spent")
+        return self._within_budget(step)
+
+    def _within_budget(self, step: tuple[Site, tuple[Space, Space]]) -> tuple[Site, tuple[Space, Space]]:
+        if step[1][0].unknowns > self.budget.unknowns and not self.settings.mesh_size:
+            raise Stop(f"the budget of {self.budget.limit} is spent")
+        return step
+
+    def _with_another_pin(self, outcome: Outcome, pursued: Mask) -> Site | None:
+        """Rounding errors gather in a well that has no pin."""
+        errors, site = outcome.errors, outcome.assessment.pair.site
+        rounding = np.where(pursued, errors.relative(errors.rounding), 0)
+        if rounding.max() < max(0.1 * self.budget.tol, 1e-11) or len(site.layout.pins) >= _MOST_PINS:
+            return None
+        by_cell = outcome.assessment.terms.rounding[:, rounding.argmax()]
+        centre = site.mesh.corners[by_cell.argmax()].mean(axis=0).tolist() if len(by_cell) else []
+        _, centre = max(self.settings.comm.allgather((by_cell.max(initial=-1), centre)))
+        pin = np.array(
+            [axis.stretch(np.array(u))[0] for axis, u in zip(site.chart.axes, centre, strict=True)]
+        )
+        if (np.abs(site.layout.pins - pin) < 0.3 * site.layout.scale).all(axis=1).any():
+            return None
+        return replace(site, layout=replace(site.layout, pins=np.vstack([site.layout.pins, pin])))
+
+    def _answer(self, best: Outcome, reason: str) -> Answer:
+        question, errors, pair = self.question, best.errors, best.assessment.pair
+        relative = errors.relative(errors.total)
+        counting = self._counting(errors)
+        worst = self._worst(errors)
+        estimates = {
+            name: Estimate(float(value), float(error) if share < _MEANINGLESS else math.inf)
+            for name, value, error, share in zip(
+                errors.names, errors.values, errors.total, relative, strict=True
+            )
+            if name != PICTURE and name not in question.auxiliary
+        }
+        estimates |= {name: Estimate(math.inf, 0.0) for name in question.infinite if name in estimates}
+        answer = Answer("pde", estimates, worst <= self.budget.tol, history=self.history)
+        if not answer.converged:
+            name = errors.names[int(np.where(counting, relative, -1).argmax())]
+            size = f"a relative error of {worst:.1g}" if worst < _MEANINGLESS else "no reliable digit"
+            answer.notes.append(
+                f"The tolerance {self.budget.tol:g} was not reached: {reason}. {name} has {size}."
+            )
+        answer.arrays, answer.fields = best.assessment.arrays, best.assessment.fields()
+        answer.details = {
+            "degree": self.budget.degree,
+            "unknowns": pair.high.space.unknowns,
+            "cells": int(pair.high.space.total(len(pair.site.mesh))),
+            "coordinates": [axis.kind for axis in pair.site.chart.axes],
+            "truncated": bool(pair.site.cut.any()),
+            "iterations": question.iterations,
+        }
+        return answer
+
+
+def _key(question: Question) -> tuple[object, ...]:
+    """What must be the same for a mesh to serve again."""
+    problem, functions = question.problem, question.region.domain.functions
+    names = {symbol.name for function in functions for symbol in function.free_symbols}
+    shape = tuple(functions), tuple(value for name, value in problem.parameters.items() if name in names)
+    start = tuple(problem.start.values()) if question.with_exits or problem.walls else None
+    settings = question.settings
+    return question.name, shape, start, question.generator.chart, question.budget.degree, settings.mesh_size
+
+
+def _kept(question: Question) -> tuple[Site, tuple[Space, Space]] | None:
+    key, site, spaces = (question.settings.workspace or {}).get("site", (None, None, None))
+    if key != _key(question) or site.mesh.comm != question.settings.comm:
+        return None
+    return (
+        (site, spaces)
+        if question.settings.workspace.get("frozen") or question.still_suits(site.layout)
+        else None
+    )

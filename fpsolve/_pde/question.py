@@ -1,0 +1,139 @@
+"""What the refinement loop needs of a question, and what all questions share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+
+import dolfinx
+import numpy as np
+import sympy as sp
+
+from fpsolve._answer import Array
+from fpsolve._errors import InputError
+from fpsolve._fields import Fields
+from fpsolve._geometry.simplices import Mask
+from fpsolve._model.chart import Chart
+from fpsolve._model.evaluate import vectorised
+from fpsolve._model.problem import Problem
+from fpsolve._parallel import together
+from fpsolve._pde.assessment import PICTURE, Assessment
+from fpsolve._pde.budget import Budget
+from fpsolve._pde.generator import Generator
+from fpsolve._pde.layout import Layout, Site, unstretched
+from fpsolve._pde.linear import LinearSolver
+from fpsolve._pde.operator import Operator
+from fpsolve._pde.region import Region
+from fpsolve._pde.residuals import Pair
+from fpsolve._pde.space import Space
+from fpsolve._pde.survey import Survey
+from fpsolve._pde.wells import Inverse
+from fpsolve._settings import Settings
+
+
+class Question(ABC):
+    name: str
+    with_exits = True
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem, self.settings = problem, settings
+        self.generator = Generator(problem)
+        self.region = Region(self.generator, self.with_exits)
+        self.budget = Budget.of(settings, self.generator.dimension)
+        # Goals that do not decide the status, each with the share of the budget that it may use.
+        self.optional = {PICTURE: 0.05}
+        # Quantities that are computed only to be looked at.
+        self.auxiliary: set[str] = set()
+        self.infinite: set[str] = set()
+        self.force_direct = False
+        self.iterations = 0
+
+    @cached_property
+    def survey(self) -> Survey:
+        return Survey(self.region)
+
+    @abstractmethod
+    def first_layout(self) -> Layout: ...
+
+    @abstractmethod
+    def assess(self, pair: Pair) -> Assessment: ...
+
+    def still_suits(self, layout: Layout) -> bool:
+        """Whether a layout made for other parameters holds the same wells, near where it expects them."""
+        found = self.survey.attractors
+        if len(found.wells) != len(layout.pins) or found.cycles or len(found.runaways):
+            return False
+        gaps = np.abs(found.wells[:, None] - layout.pins) / layout.scale
+        return bool((gaps.max(axis=2).min(axis=1, initial=np.inf) < 2.5).all())
+
+    def diverged(self, name: str, face: tuple[int, int], assessment: Assessment) -> None:
+        """A quantity grows without bound as a face (side, axis) of the box moves out."""
+        self.infinite.add(name)
+
+    def growing(self, faces: Mask) -> None:  # noqa: B027
+        """These faces are about to move out."""
+
+    @property
+    def picture_scale(self) -> float:
+        """Fields converge at half the order of their integrals, so less is asked of them."""
+        return min(0.02, max(100 * self.budget.tol, 1e-7)) / self.budget.tol
+
+    @contextmanager
+    def solver(self, space: Space, matrices: Array, held: Mask) -> Iterator[LinearSolver]:
+        direct = self.force_direct or self.budget.is_direct(space.unknowns)
+        with LinearSolver(space, matrices, held, self.settings.petsc_options, direct) as solver:
+            yield solver
+            self.iterations = max(self.iterations, solver.iterations)
+
+    @contextmanager
+    def inverse(self, operator: Operator, held: Mask, wells: Array) -> Iterator[Inverse]:
+        """`wells` are points in natural coordinates."""
+        space, pins = operator.space, [np.zeros((operator.space.size, 0))]
+        near = ~held
+        for well in unstretched(operator.chart, wells):
+            pin = space.nearest_vertex(well, near)
+            if space.total(pin.sum()):
+                near = near & (pin[:, 0] == 0)
+                pins.append(pin)
+        with self.solver(space, operator.matrices, ~near) as solver:
+            yield Inverse(operator, solver, np.hstack(pins))
+
+    def evaluated(self, space: Space, chart: Chart, formulas: dict[str, sp.Basic], t: float = 0.0) -> Array:
+        """Observables at the quadrature points."""
+        x = chart.to_user(space.points())
+        values = vectorised(self.problem, formulas.values())(x, t)
+        with together(space.comm):
+            if not np.isfinite(values).all():
+                cell, point, column = np.argwhere(~np.isfinite(values))[0]
+                where = self.generator.describe(self.generator.chart.to_solver(x[cell, point]))
+                raise InputError(
+                    f"{list(formulas)[column]} is undefined or too large at {where}, which paths may reach. "
+                    "Define it everywhere in the domain."
+                )
+        return values
+
+
+def as_fields(site: Site, space: Space, values: dict[str, Array], densities: Iterable[str] = ()) -> Fields:
+    """`values` are by cell (cells, nodes)."""
+    mesh, element = site.mesh, space.element
+    boundaries = {}
+    for name in dict.fromkeys(part.name for part in mesh.parts):
+        numbers = [k for k, part in enumerate(mesh.parts) if part.name == name]
+        if np.isin(mesh.ancestry.coarse.facet_parts, numbers).any():
+            boundaries[name] = np.argwhere(np.isin(mesh.facet_parts, numbers))
+    functions = {name: dolfinx.fem.Function(space.dolfinx, name=name) for name in values}
+    for name, function in functions.items():
+        function.x.array[space.dofs] = values[name]
+    return Fields(
+        space.comm,
+        site.chart,
+        element.degree,
+        element.nodes,
+        space.nodes,
+        values,
+        frozenset(densities),
+        boundaries,
+        functions=functions,
+    )

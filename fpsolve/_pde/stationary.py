@@ -1,0 +1,177 @@
+"""The stationary density: L* p = 0, with no flux through the walls."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from fpsolve._answer import PDE_PROBABILITY_FLOOR, Answer, Array, Estimate
+from fpsolve._errors import DoesNotExistError
+from fpsolve._fields import Fields
+from fpsolve._geometry.simplices import Mask
+from fpsolve._model.problem import Problem
+from fpsolve._model.quantities import tolerance_scales
+from fpsolve._pde import existence
+from fpsolve._pde.adapt import Refinement
+from fpsolve._pde.assessment import PICTURE, Assessment
+from fpsolve._pde.layout import Layout, plan, unstretched
+from fpsolve._pde.moments import Moments, misfit
+from fpsolve._pde.operator import Operator
+from fpsolve._pde.question import Question, as_fields
+from fpsolve._pde.residuals import Pair, Terms
+from fpsolve._pde.survey import Survey
+from fpsolve._pde.wells import Inverse
+from fpsolve._settings import Settings
+
+_MASS = "the mass"  # as a multiple of that near the centre; it is infinite if there is no density
+
+
+def density(problem: Problem, settings: Settings) -> Answer:
+    question = Stationary(problem, settings)
+    answer, outcome = Refinement(question).run()
+    assessment, errors = outcome.assessment, outcome.errors
+    outlying = float(errors.relative(errors.tail)[errors.names.index(_MASS)])
+    answer.details["density_error"] = errors.of(PICTURE) + assessment.values[PICTURE] + outlying
+    if not answer.converged and outlying > 0.02:
+        answer.notes.append("Much of the mass follows the truncation outward, so there may be no density.")
+    _report_infinite(question, answer, assessment)
+    return answer
+
+
+class Stationary(Question):
+    name = "density"
+    with_exits = False
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        super().__init__(problem, settings)
+        self.auxiliary.add(_MASS)
+        self.heavy_sides: dict[str, set[int]] = {}
+        self._faces_checked = False
+
+    @cached_property
+    def survey(self) -> Survey:
+        survey = Survey(self.region)
+        existence.check(survey)
+        if existence.faces_may_attract(survey):
+            self._check_faces()
+        return survey
+
+    def first_layout(self) -> Layout:
+        return plan(self.survey, self.budget.level, from_start=False)
+
+    def growing(self, faces: Mask) -> None:
+        if any(
+            cut and axis.kind == "log" for cut, axis in zip(faces[0], self.generator.chart.axes, strict=True)
+        ):
+            self._check_faces()
+
+    def _check_faces(self) -> None:
+        if not self._faces_checked:
+            self._faces_checked = True
+            comm = self.settings.comm
+            existence.check_invasion(
+                self.problem, lambda _, face, tol: density(face, Settings(comm, tol)).estimates
+            )
+
+    def diverged(self, name: str, face: tuple[int, int], assessment: Assessment) -> None:
+        if name == _MASS:
+            raise DoesNotExistError(
+                existence.leaving(self.generator, face[1], 2 * face[0] - 1, assessment.arrays["outer"][face])
+            )
+        super().diverged(name, face, assessment)
+        kind, _, subject = name.removesuffix("]").partition("[")
+        if kind == "mean" and subject in self.problem.states:
+            states = self.problem.states
+            self.infinite |= {
+                f"var[{subject}]",
+                *(f"cov[{a},{b}]" for a in states for b in states if subject in (a, b)),
+            }
+
+    def assess(self, pair: Pair) -> Assessment:
+        site, high, low = pair.site, pair.high.space, pair.low.space
+        wells = (
+            site.layout.pins
+            if len(site.layout.pins)
+            else site.layout.spreads[0].centre[None]
+            if site.layout.spreads
+            else site.layout.seed[None]
+        )
+        home = self._home(pair.low, wells[0])
+        with self.inverse(pair.low, home[:, 0] > 0, wells[1:]) as inverse:
+            rough = _stationary(inverse, home)
+            coarse = Moments(self, low, site.chart, rough)
+            loads = coarse.loads(coarse)
+            solution = inverse.solve(loads)
+        home = self._home(pair.high, wells[0])
+        with self.inverse(pair.high, home[:, 0] > 0, wells[1:]) as inverse:
+            fine = _stationary(inverse, home)
+        moments = Moments(self, high, site.chart, fine)
+        terms = pair.weigh(solution, (moments.loads(coarse), loads), fine)
+
+        roughness, difference, undershoot = misfit(
+            high,
+            np.concatenate(
+                [pair.rough_part(fine), fine - high.interpolate(rough, low), np.minimum(fine, 0)], axis=2
+            ),
+        ).T
+        sums = high.total(np.array([roughness.sum(), difference.sum(), undershoot.sum()]))
+        picture = Terms.only(roughness * sums[1] / max(sums[0], 1e-300) / 2)
+        mass, outer = self._spill(pair, moments)
+        outlying = Terms.only(0 * roughness, mass * np.abs(moments.masses.sum(axis=1)) * pair.band)
+
+        known = {name: math.inf if name in self.infinite else value for name, value in moments.values.items()}
+        scales = tolerance_scales(self.problem, known, moments.magnitudes, PDE_PROBABILITY_FLOOR)
+        more = {PICTURE: 2 * float(sums[2]), _MASS: mass}
+
+        def fields() -> Fields:
+            result = as_fields(site, high, {"density": fine[..., 0]}, ["density"])
+            result.coarser = as_fields(site, low, {"density": rough[..., 0]}, ["density"])
+            return result
+
+        return Assessment(
+            pair,
+            moments.values | more,
+            coarse.values | more,
+            scales | {PICTURE: self.picture_scale, _MASS: mass},
+            Terms.joined(terms, picture, outlying),
+            fields,
+            moments.magnitudes,
+            arrays={"outer": outer},
+        )
+
+    def _home(self, operator: Operator, well: Array) -> Array:
+        space = operator.space
+        return space.nearest_vertex(unstretched(operator.chart, well), np.ones(space.size, dtype=bool))
+
+    def _spill(self, pair: Pair, moments: Moments) -> tuple[float, Array]:
+        """The whole mass over that near the centre; and the mean drift (2, n) towards each face, near it."""
+        site, space = pair.site, pair.high.space
+        u, n = space.points(), site.mesh.dimension
+        s = np.stack([axis.stretch(u[..., i])[0] for i, axis in enumerate(site.chart.axes)], axis=-1)
+        bump = 1 / (1 + (((s - site.layout.centre) / (4 * site.layout.scale)) ** 2).sum(axis=-1)) ** 3
+        band, faces = pair.band, pair.nearest_face[pair.band]
+        drift = np.nan_to_num(self.generator.drift(s[band])[np.arange(len(faces)), :, faces % n])
+        sums = [np.bincount(faces, (moments.masses[band] * f).sum(axis=1), 2 * n) for f in (drift, 1.0)]
+        moved, held = space.total(np.array(sums))
+        return 1 / abs(float(space.total((moments.masses * bump).sum()))), (
+            moved / np.where(held, held, 1)
+        ).reshape(2, n)
+
+
+def _stationary(inverse: Inverse, home: Array) -> Array:
+    """The density by cell. A path that is lost at the truncation starts again from the home unknown."""
+    space = inverse.space
+    density = space.spread(home + inverse.solve_transposed(-inverse.operator.times(home, transposed=True)))
+    return density / space.total((space.volumes * density).sum())
+
+
+def _report_infinite(question: Stationary, answer: Answer, assessment: Assessment) -> None:
+    """Give each divergent moment its sign, where it has one."""
+    del answer.arrays["outer"]
+    for name in (name for name in answer.estimates if name in question.infinite):
+        balance = assessment.values[name] / assessment.magnitude(name)
+        answer.estimates[name] = Estimate(-math.inf if balance < -0.5 else math.inf, 0.0)
+        both = "" if abs(balance) > 0.5 else " It diverges in both directions, so it has no sign."
+        answer.notes.append(f"{name} is infinite: the density's tail is too heavy.{both}")

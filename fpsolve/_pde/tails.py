@@ -1,0 +1,86 @@
+"""When to move the truncation outward, and when a quantity that follows it is infinite."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fpsolve._answer import Array
+from fpsolve._geometry.simplices import Mask
+from fpsolve._pde.assessment import Assessment, Errors
+from fpsolve._pde.layout import Layout
+from fpsolve._pde.question import Question
+from fpsolve._pde.rays import logarithmic
+
+# The e-folds of a state, by dimension, over which a quantity must keep growing to be called infinite.
+_FAR = {1: 30.0, 2: 14.0, 3: 9.0}
+_FAR_TOWARDS_ZERO = {1: 5e4, 2: 5e3, 3: 1e3}
+_SLOPE_ACCURACY = {1: 1e-5, 2: 2e-3, 3: 1e-2}
+_OPTIONAL_GROWTHS = 2
+
+
+class Tails:
+    def __init__(self, question: Question) -> None:
+        self.question = question
+        self.found_infinite = False
+        self._boxes: list[tuple[Layout, dict[str, float]]] = []
+        self._optional_growths = 0
+
+    def judge(self, assessment: Assessment, errors: Errors, pursued: Mask, fixed: bool) -> tuple[Mask, Array]:
+        """The faces (2, n) to move now, and the relative error to refine each goal to if there are none."""
+        question, pair = self.question, assessment.pair
+        layout, tol, n = pair.site.layout, question.budget.tol, pair.site.mesh.dimension
+        tail, mesh = errors.relative(errors.tail), errors.relative(errors.mesh)
+        firm = pursued & (errors.relative(errors.tail - 2 * errors.doubt) > 0.3 * tol)
+        # A goal that moves with the box by much may be infinite, and then its growth must be measured well.
+        needed = np.where((tail > 0.03) & bool(self._boxes), _SLOPE_ACCURACY[n], np.minimum(tail / 2, 0.1))
+        believed = firm & (fixed | (mesh <= np.maximum(needed, tol)))
+        targets = np.where(firm, np.maximum(needed, tol), tol) * 0.7
+
+        by_face = np.zeros((2 * n, len(tail)))
+        np.add.at(by_face, pair.nearest_face, assessment.terms.tails)
+        by_face = pair.high.space.total(by_face) * pair.site.cut.reshape(-1, 1)
+        counting = ~np.isin(errors.names, list(question.optional))
+        if not (believed & counting).any():
+            believed &= self._optional_growths < _OPTIONAL_GROWTHS and not (pursued & counting).any()
+            self._optional_growths += believed.any()
+        else:
+            believed &= counting
+
+        self.found_infinite = False
+        if believed.any():
+            boxes = [*self._boxes, (layout, {name: assessment.magnitude(name) for name in errors.names})]
+            for k in np.flatnonzero((tail > 0.01) & (mesh <= 3 * _SLOPE_ACCURACY[n])):
+                face, name = divmod(int(by_face[:, k].argmax()), n), errors.names[k]
+                if name not in question.infinite | set(question.optional) and self._diverges(
+                    boxes, name, face
+                ):
+                    question.diverged(name, face, assessment)
+                    self.found_infinite = True
+            if not self.found_infinite:
+                self._boxes = boxes
+        shares = by_face[:, believed] / np.maximum(by_face[:, believed].sum(axis=0), 1e-300)
+        faces = (shares * tail[believed] > np.minimum(0.05 * tol, 0.1 * tail[believed])) & (shares > 1e-3)
+        return faces.any(axis=1).reshape(2, n) & (layout.box != layout.limits(question.region)), targets
+
+    def _diverges(
+        self, boxes: list[tuple[Layout, dict[str, float]]], name: str, face: tuple[int, int]
+    ) -> bool:
+        """Whether, far out, each further e-fold of the state adds no less than the one before."""
+        (side, axis), generator = face, self.question.generator
+        n, seen = generator.dimension, {}
+        for layout, magnitudes in boxes:
+            radius = layout.radii[face]
+            folds = radius * layout.scale[axis] if logarithmic(generator)[axis] else np.log(radius)
+            if name in magnitudes:
+                seen[folds] = magnitudes[name]
+        kind = generator.chart.axes[axis].kind
+        far = _FAR_TOWARDS_ZERO[n] if kind == "logit" or (kind == "log" and side == 0) else _FAR[n]
+        if len(seen) < 3:
+            return False
+        positions, sizes = np.array(list(seen.items())[-3:]).T
+        slopes = np.diff(sizes) / np.diff(positions)
+        # Powers of a state that is falling to zero overflow long before `far`.
+        far = min(far, _FAR[n]) if sizes[2] > 1e6 * sizes[0] else far
+        return bool(
+            positions[-1] >= far and slopes[0] > 0 and slopes[1] >= (1 - 20 * _SLOPE_ACCURACY[n]) * slopes[0]
+        )
