@@ -14,6 +14,7 @@ from fpsolve._fields.polynomials import Basis, Indices, barycentric
 # a polynomial boundary strays a little from the true one.
 SLACK = 1e-4
 _STRAIGHT = 1e-8
+_STRONGLY_CURVED = 0.3
 _NEWTON_STEPS = 20
 
 
@@ -22,7 +23,7 @@ class Cells:
 
     def __init__(self, nodes: Array, reference: Array, degree: int) -> None:
         self.basis = Basis(reference, degree)
-        self.nodes = nodes
+        self.nodes, self._reference = nodes, reference
         # Relative to the first vertex, so that tiny cells keep their digits.
         self._offsets = nodes - nodes[:, :1]
         edges = self._offsets[:, 1 : self.basis.dimension + 1]
@@ -30,7 +31,8 @@ class Cells:
         self._volume_ratio = np.abs(np.linalg.det(edges))
         # How far each cell departs from the simplex of its vertices, in barycentric coordinates.
         departure = barycentric(self._offsets @ self._inverse) - barycentric(reference)
-        self.bulge = np.abs(departure).max(axis=(1, 2))
+        self._bulges = np.abs(departure).max(axis=1)
+        self.bulge = self._bulges.max(axis=1)
         self.curved = self.bulge > _STRAIGHT
         self._overhang = 2 * np.abs(self._offsets - reference @ edges).max(axis=1)
 
@@ -54,7 +56,8 @@ class Cells:
         offsets = u[found] - self.nodes[cells, 0]
         points = np.einsum("ki,kij->kj", offsets, self._inverse[cells])
         depths = barycentric(points).min(axis=1)
-        bent = np.flatnonzero(self.curved[cells] & (depths > -2 * self.bulge[cells] - SLACK))
+        within_reach = (barycentric(points) > -2 * self._bulges[cells] - SLACK).all(axis=1)
+        bent = np.flatnonzero(self.curved[cells] & within_reach)
         points[bent] = self._pull_back(cells[bent], offsets[bent], points[bent])
         depths[bent] = barycentric(points[bent]).min(axis=1)
 
@@ -68,18 +71,29 @@ class Cells:
     def _pull_back(self, cells: Indices, offsets: Array, guess: Array) -> Array:
         """Newton's method on the cells' maps; NaN where it does not settle near the cell."""
         points, active = _near_simplex(guess, 0.0), np.arange(len(cells))
+        for cell in np.unique(cells[self.bulge[cells] > _STRONGLY_CURVED]):
+            points[cells == cell] = self._from_nearest_node(cell, offsets[cells == cell])
         for _ in range(_NEWTON_STEPS):
             if not len(active):
                 break
-            here = points[active]
-            miss = offsets[active] - self.basis.evaluate(self._coefficients[:, cells[active]], here[:, None])
-            step = np.linalg.solve(self.jacobians(cells[active], here), miss[..., None])[..., 0]
-            points[active] = _near_simplex(here + step, 0.05)
-            # Stuck against the margin: the point is outside, where the polynomial map means nothing.
-            stuck = np.abs(points[active] - here).max(axis=1) < 1e-3 * np.abs(step).max(axis=1) - 1e-12
-            active = active[(np.abs(step).max(axis=1) > 1e-9) & ~stuck]
+            here, coefficients = points[active], self._coefficients[:, cells[active]]
+            miss = offsets[active] - self.basis.evaluate(coefficients, here[:, None])
+            step = np.linalg.solve(self.basis.gradient(coefficients, here[:, None]), miss[..., None])[..., 0]
+            # Far outside a cell its polynomial map means nothing, so a point that pulls away is let go.
+            points[active], length = _near_simplex(here + step, 0.25), np.abs(step).max(axis=1)
+            outside = barycentric(here + step).min(axis=1) < -0.25
+            lost = outside & (np.abs(points[active] - here).max(axis=1) < 0.2 * length)
+            points[active[lost]] = np.nan
+            active = active[(length > 1e-8) & ~lost]
         points[active] = np.nan
         return points
+
+    def _from_nearest_node(self, cell: int, offsets: Array) -> Array:
+        """The shortest of the Newton steps from the nodes, for a cell bent by more than its thickness."""
+        jacobians = self.jacobians(np.full(len(self._reference), cell), self._reference)
+        steps = (offsets - self._offsets[cell, :, None]) @ np.linalg.inv(jacobians).mT
+        nearest = np.abs(steps).max(axis=-1).argmin(axis=0)
+        return _near_simplex(self._reference[nearest] + steps[nearest, np.arange(len(offsets))], 0.25)
 
     @cached_property
     def _coefficients(self) -> Array:

@@ -7,6 +7,8 @@ import numpy as np
 from fpsolve._answer import Array
 from fpsolve._fields.field import Field
 from fpsolve._fields.locate import Location
+from fpsolve._model.calculus import derivative
+from fpsolve._model.chart import Axis
 from fpsolve._model.evaluate import vectorised
 from fpsolve._model.problem import Problem
 
@@ -18,7 +20,7 @@ class Current:
         self._density, self._time = density, time
         a, symbols = problem.covariance, problem.symbols
         transport = [
-            drift - sum(a[i, j].diff(x) for j, x in enumerate(symbols)) / 2
+            drift - sum(derivative(a[i, j], x) for j, x in enumerate(symbols)) / 2
             for i, drift in enumerate(problem.drift)
         ]
         self._coefficients = vectorised(problem, [*transport, *a])
@@ -29,10 +31,10 @@ class Current:
 
     def of(self, u: Array, values: Array, gradients: Array) -> Array:
         """The current at the points u, from the solver's density there and its gradient by u."""
-        axes, n = self._density.fields.chart.axes, u.shape[-1]
+        chart, n = self._density.fields.chart, u.shape[-1]
         with np.errstate(all="ignore"):
-            by_axis = [axis.derivatives(u[..., i]) for i, axis in enumerate(axes)]
-            x, slopes, bends = (np.stack(part, axis=-1) for part in zip(*by_axis, strict=True))
+            x, slopes = chart.to_user(u), chart.slopes(u)
+            bends = np.stack([_bend(axis, u[..., i]) for i, axis in enumerate(chart.axes)], axis=-1)
             coefficients = self._coefficients(x, self._time)
             a = coefficients[..., n:].reshape(*u.shape, n)
             # p = q / prod(dx/du), so dp/dx_j = (dq/du_j - q x_j''/x_j') / (x_j' prod(dx/du)).
@@ -40,3 +42,9 @@ class Current:
             current = coefficients[..., :n] * values[..., None] - spreading[..., 0] / 2
             current *= self._density.scale / np.abs(slopes).prod(axis=-1, keepdims=True)
         return np.where(np.isfinite(current), current, 0.0)
+
+
+def _bend(axis: Axis, u: Array) -> Array:
+    """The ratio of the second derivative of x to the first."""
+    s, stretching, bend = axis.stretch(u)
+    return bend + stretching * {"linear": 0.0, "log": 1.0, "logit": -np.tanh(s / 2)}[axis.kind]

@@ -30,7 +30,7 @@ class Marginal:
         self._axis = fields.chart.axes[axis]
         self._fine = Projection(fields, name, axis, _PARTS[fields.dimension][0])
         self._rising = self._axis.width * self._axis.scale > 0
-        self._support = np.sort(self._axis.derivatives(np.array([self._fine.low, self._fine.high]))[0])
+        self._support = np.sort(self._axis.to_user(np.array([self._fine.low, self._fine.high])))
 
     def __call__(self, x: ArrayLike) -> Array:
         return self._per_unit_state(
@@ -56,7 +56,7 @@ class Marginal:
         """The inverse of `cdf`."""
         flat = np.ravel(levels).astype(float)
         u = self._fine.quantiles(flat if self._rising else 1 - flat)
-        return self._axis.derivatives(u)[0].reshape(np.shape(levels))[()]
+        return self._axis.to_user(u).reshape(np.shape(levels))[()]
 
     def quantile_errors(self, levels: ArrayLike) -> Array:
         """How far the error of `cdf` may move the quantiles."""
@@ -75,7 +75,7 @@ class Marginal:
         u, flat = self._to_solver(x), np.ravel(x)
         inside = (self._support[0] <= flat) & (flat <= self._support[1])
         with np.errstate(all="ignore"):
-            values = np.where(inside, density(u) / np.abs(self._axis.derivatives(u)[1]), 0.0)
+            values = np.where(inside, density(u) / np.abs(self._axis.slope(u)), 0.0)
         return values.reshape(np.shape(x))[()]
 
     def _nearby(self, u: Array, gaps: Array) -> Array:

@@ -12,12 +12,12 @@ from fpsolve._answer import Answer, Estimate
 from fpsolve._results.quantity import Quantity
 
 if TYPE_CHECKING:
-    from fpsolve._results.result import Result
+    from fpsolve._results.summary import Summary
 
 FORMAT = 1
 
 
-def document(result: Result) -> dict[str, Any]:
+def document(result: Summary) -> dict[str, Any]:
     """The numbers of a result, and how each method got them."""
     content = {
         "format": FORMAT,

@@ -19,8 +19,9 @@ if TYPE_CHECKING:
 
 def write_paraview(result: Result, stage: Stage) -> None:
     """fields.vtu and boundary.vtu; on several ranks, .pvtu files that list the pieces. Collective."""
-    mesh = result.linear_mesh
-    components = {printable(name): 3 if a.ndim == 2 else 1 for name, a in result.point_values.items()}
+    mesh = result._linear_mesh
+    values = {name: array for name, array in result.nodes.items() if name not in ("points", "cells")}
+    components = {printable(name): 3 if array.ndim == 2 else 1 for name, array in values.items()}
     _write(stage, result.comm, "fields" if components else "mesh", result.grid, "PPointData", components)
     boundary, names = boundary_grid(mesh.fields, mesh.parts)
     if names:

@@ -2,76 +2,176 @@
 
 from __future__ import annotations
 
-import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from fpsolve._answer import Answer, Array
-from fpsolve._results import tables, verdict
-from fpsolve._results.document import document
+from fpsolve._errors import InputError
+from fpsolve._fields.field import Field
+from fpsolve._fields.linear import LinearMesh
+from fpsolve._results import verdict, views
+from fpsolve._results.laws import Law, Sampled
+from fpsolve._results.points import evaluate
 from fpsolve._results.quantity import Quantity
+from fpsolve._results.summary import Summary
 
 if TYPE_CHECKING:
+    import pyvista
+    from matplotlib.figure import Figure
     from mpi4py import MPI
 
+    from fpsolve._fields import Fields
+    from fpsolve._fields.modes import Mode
     from fpsolve._model.problem import Problem
+    from fpsolve._results.folder import Location
+
+type Points = ArrayLike | Mapping[str, ArrayLike]
 
 
-class Result(Mapping[str, Quantity]):
-    """The answer to a question: a read-only mapping from a quantity's name to its value and error."""
+class Result(Summary):
+    """The answer to a question: a read-only mapping from a quantity's name to its value and error.
+
+    Calling it evaluates a field. Everything is in the user's coordinates. Under MPI, all ranks must
+    call the methods that use fields, figures or files; any one rank may read and print the numbers.
+    """
 
     def __init__(
         self, question: str, problem: Problem, answers: Mapping[str, Answer], comm: MPI.Intracomm
     ) -> None:
-        self.question, self.problem, self.answers, self.comm = question, problem, dict(answers), comm
-        self.compared = "pde" in answers and "paths" in answers
-        self._main = answers["pde"] if self.compared else next(iter(answers.values()))
-        self.marginal_checks: dict[str, verdict.MarginalCheck] = {}
-        if self.compared:
-            self._quantities = verdict.compare_quantities(answers["pde"], answers["paths"])
-        else:
-            estimates = self._main.estimates.items()
-            self._quantities = {name: Quantity(float(e.value), float(e.error)) for name, e in estimates}
-
-    def __getitem__(self, name: str) -> Quantity:
-        if name not in self._quantities:
-            raise KeyError(f"{name!r} is not among the quantities: {', '.join(self._quantities)}")
-        return self._quantities[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._quantities)
-
-    def __len__(self) -> int:
-        return len(self._quantities)
+        super().__init__(question, problem, answers, comm)
+        self._named: dict[str, Field] = {}
+        if self.compared and "samples" in answers["paths"].arrays and question != "exit" and self.field_names:
+            marginals = {state: self.marginal(state) for state in problem.states}
+            self.marginal_checks = verdict.compare_marginals(marginals, answers["paths"])
 
     @property
-    def status(self) -> int:
-        """0, or 1 if the tolerance was not reached or the two methods disagree."""
-        verdicts = [check.agrees for check in (*self.values(), *self.marginal_checks.values())]
-        return int(not self._main.converged or False in verdicts)
+    def field_names(self) -> tuple[str, ...]:
+        """The fields that finite elements found. Without `field=`, methods use the first."""
+        names = list(self._main.fields.values) if self._main.fields else []
+        if self.question == "evolve":
+            return tuple(sorted(names, key=lambda name: (len(name), name), reverse=True))
+        return tuple(sorted(names, key=lambda name: name not in ("density", "mean_time")))
 
-    @property
-    def message(self) -> str:
-        """Why the status is 1, what went unchecked, and the methods' warnings."""
-        said = verdict.sentences(self, self.marginal_checks) if self.compared else []
-        if not self._main.converged and not any("tolerance" in note for note in self._main.notes):
-            said.append("The tolerance was not reached.")
-        said += [note for answer in self.answers.values() for note in answer.notes]
-        return " ".join(dict.fromkeys(said))
+    def __call__(self, points: Points, field: str | None = None) -> Array:
+        """A field at points (..., states), or at a mapping from states to arrays.
+
+        Outside the domain a density is 0 and any other field NaN. Ranks may pass different points.
+        """
+        return self._at(points, self._field(field))
+
+    def error_at(self, points: Points, field: str | None = None) -> Array:
+        """The error of a field at points."""
+        chosen = self._field(field)
+        return self._at(points, lambda x: chosen.error_at(chosen.locate(x)))
+
+    def current(self, points: Points, field: str | None = None) -> Array:
+        """The probability current J = b p - div(a p)/2 of a density, with a last axis for the states."""
+        from fpsolve._fields.current import Current
+
+        density = self._density(field)
+        current = Current(self.problem, density, self._time_of(density.name) or 0.0)
+        return self._at(points, lambda x: current.at(density.locate(x)))
+
+    def marginal(self, state: str, field: str | None = None) -> Law:
+        """The law of one state. Call it for the density; it has `cdf`, `quantiles` and their errors."""
+        if state not in self.problem.states:
+            raise InputError(f"{state!r} is not a state. The states are {', '.join(self.problem.states)}.")
+        axis = self.problem.states.index(state)
+        if field is None and not self.field_names and len(self.arrays.get("samples", ())):
+            return Sampled(self.arrays["samples"][:, axis])
+        return self._density(field).marginal(axis)
+
+    def quantile(self, state: str, level: float, field: str | None = None) -> Quantity:
+        """The value that the state stays below with the given probability."""
+        if not 0 < level < 1:
+            raise InputError(f"The level {level} is no probability. Give one between 0 and 1, such as 0.95.")
+        law = self.marginal(state, field)
+        return Quantity(float(law.quantiles(level)), float(law.quantile_errors(level)))
+
+    def modes(self, field: str | None = None) -> list[Mode]:
+        """The peaks of a density, highest first, each with `point`, `error` and `density`."""
+        from fpsolve._fields.modes import modes
+
+        return modes(self._density(field))
 
     @cached_property
-    def arrays(self) -> dict[str, Array]:
-        """Curves and samples. Where both methods have one, the paths' name begins with "paths:"."""
-        arrays = dict(self._main.arrays)
-        if self.compared:
-            sampled = self.answers["paths"].arrays
-            arrays |= {f"paths:{name}" if name in arrays else name: sampled[name] for name in sampled}
-        return arrays
+    def nodes(self) -> dict[str, Array]:
+        """This rank's share of the mesh, cut into straight cells: "points", "cells" and every field."""
+        mesh = self._linear_mesh
+        return {"points": mesh.points, "cells": mesh.simplices, **views.point_values(self, mesh)}  # type: ignore[dict-item]
 
-    def to_json(self) -> str:
-        """The text of one JSON object."""
-        return json.dumps(document(self), indent=1, allow_nan=False)
+    @property
+    def grid(self) -> pyvista.UnstructuredGrid:
+        """The same as a PyVista grid."""
+        return views.grid(self.nodes)
 
-    def __repr__(self) -> str:
-        return tables.text(self)
+    @cached_property
+    def functions(self) -> dict[str, Any]:
+        """Every field as a DOLFINx function."""
+        if not self._fields.functions:
+            raise InputError("Only a result fresh from finite elements has DOLFINx functions. Use its grid.")
+        return {name: views.dolfinx_function(self._field(name)) for name in self._fields.functions}
+
+    @property
+    def function(self) -> Any:
+        """The first field as a DOLFINx function."""
+        return self.functions[self._field().name]
+
+    def plot(self, path: Location | None = None, name: str | None = None) -> Figure | None:
+        """The first figure, or the named one, shown or else written to `path`. Rank 0 returns it."""
+        from fpsolve._results.display import plot
+
+        return plot(self, path, name)
+
+    def save(self, directory: Location) -> list[str]:
+        """Write numbers, fields, figures and the report. Returns a sentence on each thing that went amiss."""
+        from fpsolve._results.saving import save
+
+        return save(self, directory)
+
+    def _repr_html_(self) -> str:
+        from fpsolve._results.display import notebook_html
+
+        return notebook_html(self)
+
+    # The rest serves the modules beside this one.
+
+    @property
+    def _fields(self) -> Fields:
+        if self._main.fields is None:
+            raise InputError('This result has no fields. They come from method="pde" or "both".')
+        return self._main.fields
+
+    @cached_property
+    def _linear_mesh(self) -> LinearMesh:
+        return views.linear_mesh(self._fields)
+
+    def _field(self, name: str | None = None) -> Field:
+        fields, name = self._fields, name or next(iter(self.field_names), "")
+        if name not in fields.values:
+            raise InputError(
+                f"There is no field {name!r}. There are: {', '.join(self.field_names) or 'none'}."
+            )
+        if name not in self._named:
+            last_error = self._main.history[-1]["error"] if self._main.history else 0.0
+            accuracy = self._main.details.get("density_error", last_error)
+            self._named[name] = Field(fields, name, float(accuracy))
+        return self._named[name]
+
+    def _density(self, name: str | None = None) -> Field:
+        field = self._field(name or ("quasi_stationary" if self.question == "exit" else None))
+        if not field.is_density:
+            densities = ", ".join(sorted(field.fields.densities))
+            raise InputError(f"{field.name} is no density. The densities are: {densities}.")
+        return field
+
+    def _time_of(self, name: str) -> float | None:
+        """The time of a field of `evolve`."""
+        return float(self.arrays["times"][int(name[8:-1])]) if name.startswith("density[") else None
+
+    def _at(self, points: Points, function: Callable[[Array], Array]) -> Array:
+        return np.asarray(evaluate(function, points, self.problem.states, self.comm))[()]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import csv
+import io
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -9,7 +11,7 @@ from typing import TYPE_CHECKING
 from fpsolve._results.quantity import error_text, value_text
 
 if TYPE_CHECKING:
-    from fpsolve._results.result import Result
+    from fpsolve._results.summary import Summary
 
 METHOD_NAMES = {"pde": "finite elements", "paths": "Monte Carlo paths"}
 QUESTION_NAMES = {
@@ -38,13 +40,27 @@ class Table:
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         return "\n".join([printable(self.title), *lines] if self.title else lines)
 
+    def csv(self) -> str:
+        """The table for a spreadsheet, with numbers in full."""
+        text = io.StringIO()
+        csv.writer(text).writerows([map(_inert, row) for row in (self.columns, *self.rows)])
+        return text.getvalue()
+
+
+def _inert(cell: object) -> object:
+    """Text that a spreadsheet would take for a formula gets an apostrophe."""
+    if not isinstance(cell, str):
+        return cell
+    text = printable(cell)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
 
 def printable(text: str) -> str:
     """The text without control characters, which a terminal would obey and XML forbids."""
     return "".join(c if c.isprintable() else " " for c in text)
 
 
-def subtitle(result: Result) -> str:
+def subtitle(result: Summary) -> str:
     """The question and the methods, in words."""
     words = QUESTION_NAMES.get(result.question, result.question.capitalize())
     times = result.arrays.get("times", ())
@@ -56,15 +72,15 @@ def subtitle(result: Result) -> str:
     return words
 
 
-def main_tables(result: Result) -> list[Table]:
+def main_tables(result: Summary) -> list[Table]:
     """The quantities, the comparison of the marginals, and whatever the methods added."""
-    tables = [_quantities(result), _marginal_checks(result)]
+    tables = [_quantities(result), _marginal_checks(result), _exit_quantiles(result)]
     for answer in result.answers.values():
         tables += [Table(s["title"], s["columns"], s["rows"]) for s in answer.details.get("sections", ())]
     return [table for table in tables if table.rows]
 
 
-def _quantities(result: Result) -> Table:
+def _quantities(result: Summary) -> Table:
     rows = []
     for name, quantity in result.items():
         row = [name, *with_error(quantity.value, quantity.error)]
@@ -77,7 +93,7 @@ def _quantities(result: Result) -> Table:
     return Table("", ["quantity", *columns], rows)
 
 
-def _marginal_checks(result: Result) -> Table:
+def _marginal_checks(result: Summary) -> Table:
     rows = [
         [state, f"{check.distance:.4f}", f"{check.allowed:.4f}", VERDICTS[check.agrees]]
         for state, check in result.marginal_checks.items()
@@ -85,11 +101,16 @@ def _marginal_checks(result: Result) -> Table:
     return Table("Marginal distribution functions", ["state", "largest gap", "allowed", "verdict"], rows)
 
 
+def _exit_quantiles(result: Summary) -> Table:
+    rows = [[f"{level:g}", *with_error(*rest)] for level, *rest in result.arrays.get("exit_quantiles", ())]
+    return Table("Quantiles of the exit time", ["level", "time", "error"], rows)
+
+
 def with_error(value: float, error: float) -> list[str]:
     """The two cells of an estimate."""
     return [value_text(value, error), error_text(error)]
 
 
-def text(result: Result) -> str:
+def text(result: Summary) -> str:
     heading = "\n".join(printable(line) for line in (result.problem.title, subtitle(result)) if line)
     return "\n\n".join([heading, *map(str, main_tables(result))])

@@ -10,15 +10,12 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fpsolve._answer import Answer, Array, Estimate
+from fpsolve._results.laws import Law
 from fpsolve._results.quantity import Quantity
-
-if TYPE_CHECKING:
-    from fpsolve._fields.marginal import Marginal
 
 # Well under 1e-3 together, since sample means are only nearly normal and samples nearly independent.
 QUANTITIES_FALSE_ALARM = 2e-4
@@ -27,6 +24,7 @@ MARGINALS_FALSE_ALARM = 1e-4
 _REPORTED_DEVIATIONS = NormalDist().inv_cdf(1 - 1e-3 / 2)
 _POSITIVE_KINDS = ("mean_time", "std_time", "var", "probability", "survival")
 _FEWEST_SAMPLES = 100
+_EXACT = Estimate(0.0, 0.0)
 # The samples are not corrected for the step: it may move them by this many standard deviations,
 # and this much probability, beyond the bias that the paths report.
 _STEP_SHIFT = 0.01
@@ -86,18 +84,19 @@ def _agrees(name: str, expected: Estimate, seen: Estimate, margin: float) -> boo
     return None if positive and expected.error < abs(expected.value) < seen.error else True
 
 
-def compare_marginals(marginals: Mapping[str, Marginal], paths: Answer) -> dict[str, MarginalCheck]:
+def compare_marginals(marginals: Mapping[str, Law], paths: Answer) -> dict[str, MarginalCheck]:
     """Test each state's samples against the PDE's marginal; the states are in the samples' order."""
     samples = paths.arrays["samples"]
     if len(samples) < _FEWEST_SAMPLES:
         return {}
     # The Dvoretzky-Kiefer-Wolfowitz inequality holds for every law and sample size.
     chance = math.sqrt(math.log(2 * len(marginals) / MARGINALS_FALSE_ALARM) / (2 * len(samples)))
+    step = _STEP_PROBABILITY + float(paths.details.get("sample_bias", 0.0))
     checks = {}
     for column, (state, marginal) in zip(samples.T, marginals.items(), strict=True):
         distance, error = _distance(marginal, np.sort(column), _step_shift(state, column, paths))
-        if math.isfinite(error):
-            checks[state] = MarginalCheck(distance, chance + _STEP_PROBABILITY + error)
+        if math.isfinite(error + step) and math.isfinite(paths.estimates.get(f"mean[{state}]", _EXACT).error):
+            checks[state] = MarginalCheck(distance, chance + step + error)
     return checks
 
 
@@ -113,7 +112,7 @@ def _step_shift(state: str, samples: Array, paths: Answer) -> float:
     return float(spread * (_STEP_SHIFT + relative))
 
 
-def _distance(marginal: Marginal, ordered: Array, shift: float) -> tuple[float, float]:
+def _distance(marginal: Law, ordered: Array, shift: float) -> tuple[float, float]:
     """Kolmogorov's distance when each sample may move by `shift`, and the PDE's error in it.
 
     The freedom to move matters where a density is infinite, and a tiny step shifts much mass.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,7 +18,8 @@ if TYPE_CHECKING:
 
     from fpsolve._results.result import Result
 
-TRUNCATION = "(truncation)"
+# The ends of the mesh that are no exit or wall of the problem.
+UNNAMED = {"": "(truncation)", " ": "(natural boundary)"}
 _VTK_SIMPLICES = (1, 3, 5, 10)  # vertex, line, triangle, tetrahedron
 # Viewers interpolate linearly, so a small mesh is cut finer than its degree, up to so many cells.
 _SMOOTH_CELLS = 40_000
@@ -31,11 +33,11 @@ def linear_mesh(fields: Fields) -> LinearMesh:
 
 def point_values(result: Result, mesh: LinearMesh) -> dict[str, Array]:
     """Every field at the mesh's points, and the current of a stationary density."""
-    values = {name: _sampled(result.field(name), mesh) for name in result.field_names}
+    values = {name: _sampled(result._field(name), mesh) for name in result.field_names}
     if result.question == "density":
         from fpsolve._fields.current import Current
 
-        density = result.field()
+        density = result._field()
         nodal = mesh.sample(mesh.fields.values[density.name])
         current = Current(result.problem, density).of(mesh.u, nodal, mesh.gradients(density.name))
         values["current"] = current * (values[density.name] > 0)[:, None]
@@ -55,8 +57,12 @@ def _peak(field: Field) -> float:
     return field.fields.combine(np.array([field.fields.values[field.name].max(initial=0)]), "max")[0]
 
 
-def grid(points: Array, simplices: Any, values: dict[str, Array]) -> pyvista.UnstructuredGrid:
+def grid(nodes: Mapping[str, Any]) -> pyvista.UnstructuredGrid:
+    """From "points", "cells" and values at the points."""
     import pyvista
+
+    values = dict(nodes)
+    points, simplices = values.pop("points"), values.pop("cells")
 
     def padded(vectors: Array) -> Array:
         return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
@@ -77,9 +83,9 @@ def boundary_grid(fields: Fields, parts: int) -> tuple[pyvista.UnstructuredGrid,
     simplices = vertex_numbers(corners)
     points = np.zeros((simplices.max(initial=-1) + 1, fields.dimension))
     points[simplices] = corners
-    made = grid(fields.chart.to_user(points), simplices, {})
+    made = grid({"points": fields.chart.to_user(points), "cells": simplices})
     owners = np.repeat(np.arange(len(names)), [len(part) for part in facets])
-    titles = [printable(name) or TRUNCATION for name in names]
+    titles = [UNNAMED.get(name) or printable(name) for name in names]
     for index, title in enumerate(titles if made.n_cells else ()):
         made.cell_data[title] = (owners == index).astype(float)
     return made, titles

@@ -1,0 +1,111 @@
+"""What follows from a result's densities, samples and curves, as tables."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fpsolve._results.laws import Law, Sampled, weighted_quantiles
+from fpsolve._results.quantity import Quantity
+from fpsolve._results.tables import Table
+
+if TYPE_CHECKING:
+    from fpsolve._results.result import Result
+
+_LEVELS = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
+_PERCENTS = [f"{level:.0%}" for level in _LEVELS]
+
+
+def tables(result: Result) -> tuple[list[Table], dict[str, Table]]:
+    """Short tables for the report, and full ones for spreadsheets by file name. Collective."""
+    shown: list[Table] = []
+    sheets = {"curves": _curves(result), "exit_points": _exit_points(result)}
+    densities = result._fields.densities if result.field_names else frozenset()
+    has_density = bool(densities - {"occupation"})
+    laws: dict[str, Law] = {}
+    if has_density or len(result.arrays.get("samples", ())):
+        laws = {state: result.marginal(state) for state in result.problem.states}
+        sheets["marginals"] = _marginals(laws)
+    of = " of the quasi-stationary density" if result.question == "exit" and has_density else ""
+    if result.question == "exit" and "exit_times" in result.answers.get("paths", result._main).arrays:
+        arrays = result.answers["paths"].arrays
+        if len(arrays["exit_indices"]) and (arrays["exit_indices"] >= 0).all():
+            laws["exit time (paths)"] = Sampled(arrays["exit_times"])
+    if laws:
+        table, sheets["quantiles"] = _quantiles(laws, f"Quantiles{of}")
+        shown.append(table)
+    if has_density:
+        table, sheets["modes"] = _modes(result, f"Modes{of}")
+        shown.append(table)
+    shown.append(_exit_places(result))
+    rows = np.reshape(result.arrays.get("exit_quantiles", ()), (-1, 3)).tolist()
+    sheets["exit_quantiles"] = Table("", ["level", "time", "error"], rows)
+    return [table for table in shown if table.rows], {name: t for name, t in sheets.items() if t.rows}
+
+
+def _quantiles(laws: dict[str, Law], title: str) -> tuple[Table, Table]:
+    short, full = [], []
+    for name, law in laws.items():
+        rows = np.column_stack([_LEVELS, law.quantiles(_LEVELS), law.quantile_errors(_LEVELS)]).tolist()
+        short.append([name, *(Quantity(value, error) for _, value, error in rows)])
+        full += [[name, *row] for row in rows]
+    if len(laws) <= 4:
+        by_level = [[percent, *(row[k + 1] for row in short)] for k, percent in enumerate(_PERCENTS)]
+        table = Table(title, ["level", *laws], by_level)
+    else:
+        table = Table(title, ["", *_PERCENTS[1::2]], [[row[0], *row[2::2]] for row in short])
+    return table, Table(title, ["of", "level", "quantile", "error"], full)
+
+
+def _modes(result: Result, title: str) -> tuple[Table, Table]:
+    states, modes = result.problem.states, result.modes()
+    short = [[*map(Quantity, mode.point, mode.error), mode.density] for mode in modes]
+    full = [[*mode.point.tolist(), *mode.error.tolist(), mode.density] for mode in modes]
+    errors = [f"error[{state}]" for state in states]
+    return Table(title, [*states, "density"], short), Table(title, [*states, *errors, "density"], full)
+
+
+def _marginals(laws: dict[str, Law]) -> Table:
+    rows = []
+    for state, law in laws.items():
+        x = np.unique(law.quantiles(1 / (1 + np.exp(-np.linspace(-8, 8, 201)))))
+        columns = np.column_stack([x, law(x), law.error(x), law.cdf(x), law.cdf_error(x)])
+        rows += [[state, *row] for row in columns.tolist()]
+    return Table("", ["state", "value", "density", "density error", "cdf", "cdf error"], rows)
+
+
+def _curves(result: Result) -> Table:
+    arrays = result._main.arrays
+    columns = {"t": arrays.get("times", np.zeros(0))}
+    for name in [key.removeprefix("curve:") for key in arrays if key.startswith("curve:")]:
+        columns[name] = arrays[f"curve:{name}"]
+        if f"curve_error:{name}" in arrays:
+            columns[f"{name} error"] = arrays[f"curve_error:{name}"]
+    return Table(
+        "", list(columns), np.column_stack(list(columns.values())).tolist() if len(columns) > 1 else []
+    )
+
+
+def _exit_points(result: Result) -> Table:
+    """The law of the exit point: point masses from finite elements, or the paths' own exits and times."""
+    arrays, names = result._main.arrays, result.problem.exit_names
+    if "exit_points" not in arrays:
+        return Table("", [], [])
+    last, key = ("probability", "exit_weights") if "exit_weights" in arrays else ("time", "exit_times")
+    numbers = np.column_stack([arrays["exit_points"], arrays[key]]).tolist()
+    rows = [[names[int(i)], *row] for i, row in zip(arrays["exit_indices"], numbers, strict=True) if i >= 0]
+    return Table("", ["exit", *result.problem.states, last], rows)
+
+
+def _exit_places(result: Result) -> Table:
+    arrays, rows = result._main.arrays, []
+    if "exit_points" in arrays and result.question == "exit" and len(result.problem.states) > 1:
+        weights = arrays.get("exit_weights", np.ones(len(arrays["exit_points"])))
+        for index, name in enumerate(result.problem.exit_names):
+            there = arrays["exit_indices"] == index
+            if weights[there].sum() > 0:
+                for state, x in zip(result.problem.states, arrays["exit_points"][there].T, strict=True):
+                    quantiles = weighted_quantiles(x, weights[there], _LEVELS[1::2])
+                    rows.append([name, state, *(f"{q:.2g}" for q in quantiles)])
+    return Table("Where each exit is taken, roughly", ["exit", "state", *_PERCENTS[1::2]], rows)

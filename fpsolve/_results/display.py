@@ -1,0 +1,71 @@
+"""A result on screen: in a window, in an image file, or in a notebook."""
+
+from __future__ import annotations
+
+import importlib
+import importlib.util
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from fpsolve._errors import InputError
+from fpsolve._parallel import together
+from fpsolve._results import report
+from fpsolve._results.figures.picture import Picture, render
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from fpsolve._results.folder import Location
+    from fpsolve._results.result import Result
+
+
+def pictures(result: Result) -> Iterator[Picture]:
+    """The result's pictures, the main one first. Each step is collective."""
+    module = f"fpsolve._results.figures.{result.question}"
+    if result.question.isidentifier() and importlib.util.find_spec(module):
+        yield from importlib.import_module(module).pictures(result)
+    from fpsolve._results.figures.convergence import convergence
+
+    yield from convergence(result)
+
+
+def plot(result: Result, path: Location | None, name: str | None) -> Figure | None:
+    names = []
+    for picture in pictures(result):
+        if name in (None, picture.name):
+            break
+        names.append(picture.name)
+    else:
+        raise InputError(f"There is no figure {name or 'to draw'}. There are: {', '.join(names) or 'none'}.")
+    figure = None
+    with together(result.comm):
+        if result.comm.rank == 0:
+            figure = _show(picture) if path is None else _write(picture, Path(path).expanduser())
+    return figure
+
+
+def _write(picture: Picture, path: Path) -> Figure:
+    figure = picture.figure()
+    suffix, known = path.suffix[1:].lower(), figure.canvas.get_supported_filetypes()
+    if suffix not in known:
+        raise InputError(f"{path} does not end in a kind of image. Use .png, .pdf or .svg.")
+    path.write_bytes(render(figure, suffix))
+    return figure
+
+
+def _show(picture: Picture) -> Figure:
+    from matplotlib import pyplot
+
+    figure = picture.figure(pyplot.figure)
+    if figure.canvas.required_interactive_framework:
+        pyplot.show()
+    else:
+        pyplot.close(figure)  # a notebook shows what is returned, and would show it twice
+    return figure
+
+
+def notebook_html(result: Result) -> str:
+    """The tables and, unless other ranks would have to help, the main picture."""
+    first = next(pictures(result), None) if result.comm.size == 1 else None
+    return report.fragment(result, [(first, first.png())] if first else [])

@@ -1,0 +1,80 @@
+"""The problem, typeset."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from html import escape
+from itertools import islice
+from typing import TYPE_CHECKING
+
+import sympy
+
+from fpsolve._results.mathml import differential, factor, name, number, operator, signed, typeset
+from fpsolve._results.tables import printable
+
+if TYPE_CHECKING:
+    from fpsolve._model.problem import Problem
+
+_LONGEST = 600  # nodes of a formula; definitions are written out, and may multiply
+_TOO_LONG = "too long to typeset; see the problem file below"
+
+
+def problem_html(problem: Problem) -> str:
+    """The Itô equations as they were solved, and everything else that defines the problem."""
+    lines = {
+        "Itô equations": "".join(f"<div>{_equation(problem, i)}</div>" for i in range(len(problem.states)))
+    }
+    lines["Parameters"] = _values(problem.parameters)
+    lines["Start"] = _values(problem.start)
+    lines["Exits"] = _named(problem.exits) or _listed(problem.exit_names)
+    lines["Walls"] = _named(problem.walls) or _listed(problem.mesh.walls if problem.mesh else ())
+    lines["Observables"] = _named(problem.observables)
+    lines["Lyapunov functions"] = _named(problem.lyapunov)
+    entries = "".join(f"<dt>{title}</dt><dd>{body}</dd>" for title, body in lines.items() if body)
+    source = "\n".join(map(printable, problem.to_toml().split("\n")))
+    return (
+        f"<dl>{entries}</dl><details><summary>The problem file</summary><pre>{escape(source)}</pre></details>"
+    )
+
+
+def _math(*parts: str) -> str:
+    return f'<math displaystyle="true">{"".join(parts)}</math>'
+
+
+def _fits(formula: sympy.Basic) -> bool:
+    return next(islice(sympy.preorder_traversal(formula), _LONGEST, None), None) is None
+
+
+def _equation(problem: Problem, index: int) -> str:
+    count = problem.noise.shape[1]
+    drivers = ["t", *(f"W{j + 1}" if count > 1 else "W" for j in range(count))]
+    terms = [
+        (c, d)
+        for c, d in zip([problem.drift[index], *problem.noise[index, :]], drivers, strict=True)
+        if c != 0
+    ]
+    left = differential(problem.states[index]) + operator("=")
+    if not all(_fits(coefficient) for coefficient, _ in terms):
+        return f"{_math(left)} {_TOO_LONG}"
+    parts = []
+    for coefficient, driver in terms:
+        sign, rest = signed(coefficient, first=not parts)
+        parts.append(sign + ("" if rest == 1 else factor(rest)) + differential(driver))
+    # One element a term, so that a long equation can break between terms; the empty row keeps signs binary.
+    first, *others = parts or [number(0)]
+    return "<wbr>".join([_math(left, first), *(_math("<mi></mi>", part) for part in others)])
+
+
+def _values(values: Mapping[str, float]) -> str:
+    return ", &nbsp;".join(_math(name(key), operator("="), number(value)) for key, value in values.items())
+
+
+def _named(formulas: Mapping[str, sympy.Basic]) -> str:
+    return "".join(
+        f"<div>{_listed([key])}: &nbsp;{_math(typeset(f)) if _fits(f) else _TOO_LONG}</div>"
+        for key, f in formulas.items()
+    )
+
+
+def _listed(names: Iterable[str]) -> str:
+    return ", ".join(f"<code>{escape(printable(text))}</code>" for text in names)

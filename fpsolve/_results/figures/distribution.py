@@ -1,0 +1,153 @@
+"""Pictures of one distribution: a density, samples of it, or both."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+from itertools import combinations
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fpsolve._answer import Array
+from fpsolve._fields.field import Field
+from fpsolve._results.figures import panels, solid
+from fpsolve._results.figures.frame import Span, density_label, grid_points, span_of, union
+from fpsolve._results.figures.outline import boundaries, draw_boundaries
+from fpsolve._results.figures.picture import Picture
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from fpsolve._results.result import Result
+
+GRID = {1: 601, 2: 241, 3: 48}
+_MOST_STATES = 24
+
+
+def density_spans(result: Result, field: Field) -> list[Span]:
+    """A frame around a density's mass, out to the domain's ends where those are near. Collective."""
+    states, ends = result.problem.states, field.fields.bounds().T
+    spans = [span_of(state, field.marginal(i).quantiles) for i, state in enumerate(states)]
+    return [span.padded(0.06).reaching(end, 0.1) for span, end in zip(spans, ends, strict=True)]
+
+
+def along_axes(field: Field, spans: list[Span], x: Array) -> Array:
+    """The density at points (..., states), per unit of the spans' own scales. Collective."""
+    values = field(x.reshape(-1, len(spans))).reshape(x.shape[:-1])
+    return values * np.prod([span.weight(x[..., i]) for i, span in enumerate(spans)], axis=0)
+
+
+def marginal_curve(field: Field, axis: int, span: Span) -> Array:
+    x = span.line(GRID[1])
+    return field.marginal(axis)(x) * span.weight(x)
+
+
+class Distribution:
+    """What its pictures show, gathered from all ranks."""
+
+    def __init__(self, result: Result, field: Field | None, samples: Array | None) -> None:
+        self.result, self.field = result, field
+        self.samples = samples if samples is not None and len(samples) else None
+        states = result.problem.states[:_MOST_STATES]
+        if field is not None:
+            self.spans = density_spans(result, field)
+        elif self.samples is not None:
+            self.spans = [_sample_span(state, self.samples[:, i]) for i, state in enumerate(states)]
+        self.curves = [field and marginal_curve(field, i, span) for i, span in enumerate(self.spans)]
+        self.values = field and along_axes(field, self.spans, grid_points(self.spans, GRID[len(states)]))
+        self.outline = boundaries(result) if field else []
+
+    def pictures(self, name: str, what: str) -> Iterator[Picture]:
+        count = len(self.spans)
+        over = " over the histograms of the paths" if self.field and self.samples is not None else ""
+        if count == 1:
+            yield Picture(name, f"{what}{over}; on the right, its tails.", (8.0, 3.4), self._line)
+        elif count == 2:
+            yield Picture(name, f"{what}, with its marginals{over}.", (6.4, 5.6), self._plane)
+        elif count == 3:
+            if self.field is not None and self.values is not None:
+                read = partial(along_axes, self.field, self.spans)
+                yield solid.density_picture(name, what, self.spans, self.values, read, self.outline)
+            caption = f"{what}: the marginals of each state{over}, and of each pair."
+            yield Picture(f"{name}_marginals" if self.field else name, caption, (7.6, 7.0), self._corner)
+        else:
+            shown = f"the first {count} states" if count < len(self.result.problem.states) else "each state"
+            yield Picture(name, f"{what}: the marginals of {shown}.", self._layout.size, self._marginals)
+
+    @cached_property
+    def _layout(self) -> panels.Layout:
+        return panels.Layout(len(self.spans), (2.3, 1.7), widest=4)
+
+    def _marginal(self, axes: Axes, i: int, sideways: bool = False) -> None:
+        samples = None if self.samples is None else self.samples[:, i]
+        panels.marginal_panel(axes, self.spans[i], self.curves[i], samples, sideways)
+        (axes.set_xlabel if sideways else axes.set_ylabel)(density_label([self.spans[i]]))
+
+    def _pair(self, axes: Axes, i: int, j: int) -> object:
+        spans = [self.spans[i], self.spans[j]]
+        if self.values is not None:
+            values = self.values
+            for k in set(range(values.ndim)) - {i, j}:
+                line = self.spans[k].line(values.shape[k])
+                values = np.trapezoid(values, np.log(line) if self.spans[k].log else line, axis=k)
+            image = panels.contour_panel(axes, spans, values, is_density=True, bar=None)
+        elif self.samples is not None:
+            edges = [span.line(int(np.clip(len(self.samples) ** 0.37, 12, 50))) for span in spans]
+            widths = [np.diff(np.log(e) if span.log else e) for span, e in zip(spans, edges, strict=True)]
+            counts = np.histogram2d(self.samples[:, i], self.samples[:, j], edges)[0] / len(self.samples)
+            image = axes.pcolormesh(*edges, (counts / np.outer(*widths)).T, cmap=panels.density_colours())
+            panels.frame_panel(axes, spans)
+        axes.set_aspect("auto")
+        return image
+
+    def _line(self, figure: Figure) -> None:
+        plain, tails = figure.subplots(1, 2)
+        for axes in (plain, tails):
+            self._marginal(axes, 0)
+            self.spans[0].padded(0.01).apply(axes, "x")
+        top = plain.get_ylim()[1]
+        tails.set(ylim=(top / 3e3, 1.5 * top), yscale="log")
+        for axes in (plain, tails):
+            draw_boundaries(axes, self.outline)
+        panels.legend(figure)
+
+    def _plane(self, figure: Figure) -> None:
+        grid = figure.add_gridspec(2, 3, width_ratios=(4, 1.1, 0.13), height_ratios=(1.1, 4))
+        joint = figure.add_subplot(grid[1, 0])
+        top, side = figure.add_subplot(grid[0, 0], sharex=joint), figure.add_subplot(grid[1, 1], sharey=joint)
+        self._marginal(top, 0)
+        self._marginal(side, 1, sideways=True)
+        top.set(xlabel="", ylabel="marginal")
+        side.set(xlabel="marginal", ylabel="")
+        top.tick_params(which="both", labelbottom=False)
+        side.tick_params(which="both", labelleft=False)
+        image = self._pair(joint, 0, 1)
+        figure.colorbar(image, cax=figure.add_subplot(grid[1, 2]), label=density_label(self.spans))  # type: ignore[arg-type]
+        panels.frame_panel(joint, [span.padded(0.01) for span in self.spans])
+        joint.set_aspect("auto")
+        draw_boundaries(joint, self.outline)
+        panels.legend(figure)
+
+    def _corner(self, figure: Figure) -> None:
+        grid = figure.add_gridspec(3, 3)
+        for i in range(3):
+            self._marginal(figure.add_subplot(grid[i, i]), i)
+        for i, j in combinations(range(3), 2):
+            self._pair(figure.add_subplot(grid[j, i]), i, j)
+        panels.legend(figure)
+
+    def _marginals(self, figure: Figure) -> None:
+        for i, axes in enumerate(self._layout.axes(figure)):
+            self._marginal(axes, i)
+
+
+def _sample_span(state: str, samples: Array) -> Span:
+    span = span_of(state, partial(np.quantile, samples))
+    return span.padded(0.06).reaching([samples.min(), samples.max()], 0.0) if np.ptp(samples) else span
+
+
+def common_spans(result: Result, fields: list[Field]) -> list[Span]:
+    """A frame that holds all of several densities. Collective."""
+    return [union(spans) for spans in zip(*(density_spans(result, field) for field in fields), strict=True)]

@@ -1,0 +1,173 @@
+"""Pictures of a distribution in time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fpsolve._answer import Array
+from fpsolve._results.figures import panels
+from fpsolve._results.figures.distribution import Distribution, along_axes, common_spans, marginal_curve
+from fpsolve._results.figures.frame import Span, density_label, grid_points
+from fpsolve._results.figures.outline import Boundary, boundaries, draw_boundaries, exit_colour
+from fpsolve._results.figures.picture import PATHS_COLOUR, PDE_COLOUR, Picture, label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from fpsolve._results.result import Result
+
+_SNAPSHOTS = 6
+_MOST_CURVES = 12
+
+
+def pictures(result: Result) -> Iterator[Picture]:
+    if len(result.field_names) > 1:
+        yield _snapshots(result)
+    times = result.arrays.get("times", np.zeros(0))
+    given = ", given no exit" if result.problem.exit_names else ""
+    means = [name for name in result if name.startswith("mean[") and f"curve:{name}" in result.arrays]
+    if len(times) > 1 and means:
+        layout = panels.Layout(min(len(means), _MOST_CURVES), (3.1, 2.3))
+        caption = f"The means in time{given}; a band is one standard deviation either way."
+        yield Picture("moments", caption, layout.size, partial(_draw_means, result, layout, means))
+    if len(times) > 1 and result.problem.exit_names and "curve:survival" in result.arrays:
+        caption = (
+            "The survival curve with the share that each exit has taken, and the density of the exit time."
+        )
+        yield Picture("survival", caption, (8.0, 3.4), partial(_draw_survival, result))
+    field, samples = result._field() if result.field_names else None, result.arrays.get("samples")
+    if field is not None or (samples is not None and len(samples)):
+        yield from Distribution(result, field, samples).pictures(
+            "density", f"The density at t = {times[-1]:g}{given}"
+        )
+
+
+def _snapshots(result: Result) -> Picture:
+    names = result.field_names[::-1]
+    # Denser early on, when most happens.
+    picks = np.rint(np.linspace(0, 1, _SNAPSHOTS) ** 1.7 * (len(names) - 1)).astype(int)
+    chosen = names if len(names) <= _SNAPSHOTS else [names[k] for k in np.unique(picks)]
+    fields = {f"t = {result._time_of(name):.4g}": result._field(name) for name in chosen}
+    spans, outline = common_spans(result, list(fields.values())), boundaries(result)
+    if len(spans) == 2:
+        x = grid_points(spans, 161)
+        planes = {title: along_axes(field, spans, x) for title, field in fields.items()}
+        layout = panels.Layout(len(planes), (3.2, 2.55))
+        return Picture(
+            "evolve",
+            "The density in time.",
+            layout.size,
+            partial(_draw_planes, layout, spans, planes, outline),
+        )
+    curves = {
+        title: [marginal_curve(f, i, span) for i, span in enumerate(spans)] for title, f in fields.items()
+    }
+    layout = panels.Layout(len(spans), (3.6, 2.6) if len(spans) == 1 else (3.1, 2.6))
+    caption = "The density in time." if len(spans) == 1 else "The marginal densities in time."
+    draw = partial(_draw_lines, layout, spans, curves, outline if len(spans) == 1 else [])
+    return Picture("evolve", caption, layout.size, draw)
+
+
+def _draw_lines(
+    layout: panels.Layout,
+    spans: list[Span],
+    curves: dict[str, list[Array]],
+    outline: list[Boundary],
+    figure: Figure,
+) -> None:
+    from matplotlib import colormaps
+
+    shades = colormaps["viridis"](np.linspace(0.85, 0, len(curves)))
+    for i, (axes, span) in enumerate(zip(layout.axes(figure), spans, strict=True)):
+        for shade, (title, marginals) in zip(shades, curves.items(), strict=True):
+            axes.plot(span.line(len(marginals[i])), marginals[i], color=shade, label=title)
+        span.padded(0.01).apply(axes, "x")
+        top = max(panels.ceiling(marginals[i]) for marginals in curves.values())
+        axes.set(ylim=(0, 1.05 * top), ylabel=density_label([span]))
+        draw_boundaries(axes, outline)
+    panels.legend(figure)
+
+
+def _draw_planes(
+    layout: panels.Layout,
+    spans: list[Span],
+    planes: dict[str, Array],
+    outline: list[Boundary],
+    figure: Figure,
+) -> None:
+    for axes, (title, values) in zip(layout.axes(figure), planes.items(), strict=True):
+        panels.contour_panel(axes, spans, values, is_density=True)
+        panels.frame_panel(axes, [span.padded(0.02) for span in spans])
+        draw_boundaries(axes, outline)
+        axes.set_title(title)
+    if any(span.log for span in spans):
+        figure.suptitle(density_label(spans))
+    panels.legend(figure)
+
+
+def _curve(
+    axes: Axes, result: Result, name: str, colour: str | None = None, legend: str | None = None
+) -> None:
+    """A quantity in time: finite elements as a line, and paths as dots with their errors."""
+    for method, answer in result.answers.items():
+        if f"curve:{name}" not in answer.arrays:
+            continue
+        t, values = _from_zero(answer.arrays, name)
+        if method == "pde" or not result.compared:
+            default = (PDE_COLOUR, "finite elements") if method == "pde" else (PATHS_COLOUR, "paths")
+            axes.plot(t, values, color=colour or default[0], label=legend or default[1])
+        if method == "paths":
+            errors = np.nan_to_num(answer.arrays.get(f"curve_error:{name}", 0.0), posinf=0.0)
+            t, values = answer.arrays["times"], answer.arrays[f"curve:{name}"]
+            axes.errorbar(
+                t,
+                values,
+                errors,
+                fmt="o",
+                ms=2.5,
+                lw=0.8,
+                color=colour or PATHS_COLOUR,
+                label=None if legend else "paths",
+            )
+    axes.set(xlabel="t", xlim=(0, None))
+
+
+def _from_zero(arrays: Mapping[str, Array], name: str) -> tuple[Array, Array]:
+    """A curve, with its value at time 0 where that is certain."""
+    t, values = arrays["times"], arrays[f"curve:{name}"]
+    if t[0] > 0 and name.startswith(("survival", "probability[")):
+        return np.append(0.0, t), np.append(float(name == "survival"), values)
+    return t, values
+
+
+def _draw_means(result: Result, layout: panels.Layout, names: list[str], figure: Figure) -> None:
+    arrays = result.arrays
+    for axes, name in zip(layout.axes(figure), names, strict=False):
+        if (variance := arrays.get(f"curve:var{name.removeprefix('mean')}")) is not None:
+            mean, spread = arrays[f"curve:{name}"], np.sqrt(np.maximum(variance, 0))
+            shade = PDE_COLOUR if "pde" in result.answers else PATHS_COLOUR
+            axes.fill_between(arrays["times"], mean - spread, mean + spread, color=shade, alpha=0.15, lw=0)
+        _curve(axes, result, name)
+        axes.set_ylabel(label(name))
+    panels.legend(figure)
+
+
+def _draw_survival(result: Result, figure: Figure) -> None:
+    shares, rates = figure.subplots(1, 2)
+    _curve(shares, result, "survival", "black", "survival")
+    below = 0.0
+    for index, name in enumerate(result.problem.exit_names):
+        if f"curve:probability[{name}]" in result.arrays:
+            _curve(shares, result, f"probability[{name}]", exit_colour(index), label(name))
+            t, taken = _from_zero(result.arrays, f"probability[{name}]")
+            above = below + np.maximum(np.diff(taken) / np.diff(t), 0)
+            rates.stairs(above, t, baseline=below, fill=True, color=exit_colour(index))
+            below = above  # type: ignore[assignment]
+    shares.set(ylim=(0, 1.02), ylabel="probability")
+    rates.set(xlabel="exit time", ylabel="density, stacked by exit", xlim=shares.get_xlim())
+    panels.legend(figure)

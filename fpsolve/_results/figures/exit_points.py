@@ -1,0 +1,129 @@
+"""The picture of where paths leave."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fpsolve._answer import Array
+from fpsolve._results.figures import panels
+from fpsolve._results.figures.curves import chained
+from fpsolve._results.figures.frame import Span, span_of, to_unit
+from fpsolve._results.figures.outline import Boundary, draw_boundaries, exit_colour
+from fpsolve._results.figures.picture import PATHS_COLOUR, PDE_COLOUR, Picture, label
+from fpsolve._results.laws import weighted_quantiles
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from fpsolve._results.result import Result
+
+type Masses = tuple[Array, Array]  # points and their probabilities
+
+_MOST_EXITS = 8
+_DOTS = 1500
+
+
+def pictures(result: Result, spans: list[Span] | None, outline: list[Boundary]) -> Iterator[Picture]:
+    states, exits = result.problem.states, result.problem.exit_names[:_MOST_EXITS]
+    masses = {method: _by_exit(answer.arrays, exits) for method, answer in result.answers.items()}
+    main = masses.get("pde") or masses.get("paths")
+    if len(states) == 1 or not main:
+        return
+    if len(states) == 2 and spans and masses.get("pde"):
+        parts = [part for part in outline if part.name in main]
+        layout = panels.Layout(1 + len(parts), (3.1, 2.5))
+        caption = "The distribution of the exit point along each exit, measured from its square mark."
+        yield Picture("exit_points", caption, layout.size, partial(_along, layout, spans, outline, masses))
+    else:
+        points, weights = (np.concatenate(part) for part in zip(*main.values(), strict=True))
+        frame = [
+            span_of(s, partial(weighted_quantiles, points[:, i], weights)) for i, s in enumerate(states[:3])
+        ]
+        layout = panels.Layout(1 if len(states) == 2 else 3, (3.0, 2.8))
+        caption = "Where paths leave. Each dot stands for the same probability."
+        yield Picture("exit_points", caption, layout.size, partial(_dots, layout, frame, exits, main))
+
+
+def _by_exit(arrays: Mapping[str, Array], exits: tuple[str, ...]) -> dict[str, Masses]:
+    if "exit_points" not in arrays:
+        return {}
+    indices = arrays["exit_indices"]
+    weights = arrays.get("exit_weights", np.ones(len(indices)) / max(len(indices), 1))
+    masses = {
+        name: (arrays["exit_points"][indices == i], weights[indices == i]) for i, name in enumerate(exits)
+    }
+    return {name: part for name, part in masses.items() if part[1].sum() > 0}
+
+
+def _dots(
+    layout: panels.Layout,
+    spans: list[Span],
+    exits: tuple[str, ...],
+    masses: dict[str, Masses],
+    figure: Figure,
+) -> None:
+    total, random = sum(np.maximum(w, 0).sum() for _, w in masses.values()), np.random.default_rng(0)
+    for axes, (i, j) in zip(layout.axes(figure), [(0, 1), (0, 2), (1, 2)], strict=False):
+        for name, (points, weights) in masses.items():
+            dots = np.repeat(points, random.poisson(_DOTS * np.maximum(weights, 0) / total), axis=0)
+            style = {"color": exit_colour(exits.index(name)), "ms": 2.5, "mew": 0, "alpha": 0.55}
+            axes.plot(dots[:, i], dots[:, j], "o", label=label(name), **style)  # type: ignore[arg-type]
+        panels.frame_panel(axes, [spans[i].padded(0.05), spans[j].padded(0.05)])
+    panels.legend(figure)
+
+
+def _along(
+    layout: panels.Layout,
+    spans: list[Span],
+    outline: list[Boundary],
+    masses: dict[str, dict[str, Masses]],
+    figure: Figure,
+) -> None:
+    domain, *others = layout.axes(figure)
+    panels.frame_panel(domain, [span.padded(0.04) for span in spans])
+    draw_boundaries(domain, outline)
+    for axes, part in zip(others, [part for part in outline if part.name in masses["pde"]], strict=True):
+        seen = part.facets[(np.abs(to_unit(spans, part.facets) - 0.5) <= 0.55).all(axis=2).any(axis=1)]
+        segments = chained(seen if len(seen) else part.facets)
+        domain.plot(*segments[0, 0], "s", color=part.colour, mec="black", mew=0.6, ms=5, zorder=7)
+        _profile(axes, segments, spans, masses["pde"][part.name], masses.get("paths", {}).get(part.name))
+        axes.set(title=part.label, xlabel="distance along the exit", ylabel="probability per unit length")
+    panels.legend(figure)
+
+
+def _profile(axes: Axes, segments: Array, spans: list[Span], exact: Masses, sampled: Masses | None) -> None:
+    from scipy.interpolate import PchipInterpolator
+
+    length = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1).sum()
+    if sampled is not None:
+        edges = np.linspace(0, length, int(np.clip(2 * len(sampled[1]) ** (1 / 3), 8, 40)))
+        heights = np.histogram(_distances(segments, spans, sampled[0]), edges, weights=sampled[1])[0]
+        axes.stairs(heights / np.diff(edges), edges, fill=True, color=PATHS_COLOUR, alpha=0.55, label="paths")
+    # Point masses stand for the stretch around them, so their running sum is smoothed and differenced.
+    distances = _distances(segments, spans, exact[0])
+    places, index = np.unique(distances[np.isfinite(distances)], return_inverse=True)
+    if len(places) > 1:
+        running = np.cumsum(np.bincount(index, exact[1][np.isfinite(distances)]))
+        cdf = PchipInterpolator([0, *(places[1:] + places[:-1]) / 2, length], [0, *running])
+        edges = np.linspace(0, length, int(np.clip(len(places) // 4, 8, 80)))
+        heights = np.maximum(np.diff(cdf(edges)) / np.diff(edges), 0)
+        axes.plot((edges[1:] + edges[:-1]) / 2, heights, color=PDE_COLOUR, label="finite elements")
+    axes.set(xlim=(0, length), ylim=(0, 1.05 * axes.get_ylim()[1]))
+
+
+def _distances(segments: Array, spans: list[Span], points: Array) -> Array:
+    """How far along the chain of segments each point's nearest place is; NaN if that is not near."""
+    from scipy.spatial import KDTree
+
+    shares = np.linspace(0, 1, max(20_000 // len(segments), 2), endpoint=False)
+    steps = segments[:, 1] - segments[:, 0]
+    lengths = np.linalg.norm(steps, axis=1)
+    places = (segments[:, None, 0] + shares[:, None] * steps[:, None]).reshape(-1, 2)
+    along = ((np.cumsum(lengths) - lengths)[:, None] + shares * lengths[:, None]).ravel()
+    gaps, nearest = KDTree(to_unit(spans, places)).query(to_unit(spans, points))
+    return np.where(gaps < 0.1, along[nearest], np.nan)

@@ -1,0 +1,85 @@
+"""The picture of a tagged mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fpsolve._answer import Array
+from fpsolve._fields import Fields
+from fpsolve._fields.polynomials import unit_vertices
+from fpsolve._results.figures import panels, solid
+from fpsolve._results.figures.frame import Span, to_unit, whole
+from fpsolve._results.figures.outline import Boundary, boundaries, draw_boundaries
+from fpsolve._results.figures.painter import draw_scenes
+from fpsolve._results.figures.picture import PDE_COLOUR, Picture
+from fpsolve._results.figures.scene import Scene
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from fpsolve._results.result import Result
+
+_MOST_CELLS = 100_000  # beyond this the edges would be a solid block of ink
+
+
+def pictures(result: Result) -> Iterator[Picture]:
+    fields, states = result._fields, result.problem.states
+    spans = [whole(state, *ends).padded(0.02) for state, ends in zip(states, fields.bounds().T, strict=True)]
+    outline = boundaries(result, unnamed=True, parts=1 if len(states) == 3 else None)
+    count = fields.comm.allreduce(len(fields.nodes))
+    caption = f"The mesh of {count:,} cells, with its named boundaries"
+    if len(states) == 3:
+        yield Picture(
+            "mesh", f"{caption}: whole, and cut open.", solid.SIZE, partial(_draw_solid, spans, outline)
+        )
+    else:
+        edges = _edges(fields) if count <= _MOST_CELLS else np.zeros((0, 2, len(states)))
+        start = list(result.problem.start.values())
+        size = (6.0, 5.4) if len(states) == 2 else (6.0, 3.2)
+        yield Picture("mesh", f"{caption}.", size, partial(_draw_flat, spans, outline, edges, start))
+
+
+def _edges(fields: Fields) -> Array:
+    """On rank 0, every cell's edges as short polylines in the user's coordinates."""
+    corners, along = unit_vertices(fields.dimension), np.linspace(0, 1, 7)[:, None]
+    pairs = [(0, 1)] if fields.dimension == 1 else [(0, 1), (1, 2), (2, 0)]
+    tables = [fields.cells.basis.table(corners[a] + along * (corners[b] - corners[a])) for a, b in pairs]
+    mine = fields.chart.to_user(np.concatenate([table @ fields.nodes for table in tables]))
+    return np.concatenate(fields.comm.gather(mine) or [mine[:0]])
+
+
+def _draw_flat(
+    spans: list[Span], outline: list[Boundary], edges: Array, start: list[float], figure: Figure
+) -> None:
+    from matplotlib.collections import LineCollection
+
+    axes = figure.subplots()
+    if len(spans) == 1:
+        ends = edges[:, [0, -1], 0]
+        axes.plot(ends.mean(axis=1), np.ptp(ends, axis=1), "o", ms=3, color=PDE_COLOUR)
+        axes.set(yscale="log", ylabel="length of the cell")
+        axes.set_ylim(axes.get_ylim()[0] / 2, axes.get_ylim()[1] * 2)
+        axes.axvline(start[0], color="black", lw=0.7, ls=":", label="start")
+        spans[0].apply(axes, "x")
+    else:
+        axes.add_collection(LineCollection(list(edges), colors="#56606b", linewidths=0.3))
+        axes.plot(*start, label="start", **panels.START)
+        panels.frame_panel(axes, spans)
+    draw_boundaries(axes, outline)
+    panels.legend(figure)
+
+
+def _draw_solid(spans: list[Span], outline: list[Boundary], figure: Figure) -> None:
+    surfaces, entries = solid.boundary_surfaces(outline, spans, opacity=1.0, edges=True)
+    far = [
+        replace(part, facets=part.facets[to_unit(spans, part.facets)[..., 1].mean(axis=1) > 0.5])
+        for part in outline
+    ]
+    opened, _ = solid.boundary_surfaces(far, spans, opacity=1.0, edges=True)
+    draw_scenes(figure.subplots(1, 2), [Scene(surfaces), Scene(opened)], spans)
+    panels.legend(figure, entries)

@@ -1,0 +1,78 @@
+"""The named boundaries of a result, gathered for drawing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fpsolve._answer import Array
+from fpsolve._fields.linear import boundary_facets, boundary_names
+from fpsolve._results.figures.picture import colour, label
+from fpsolve._results.views import UNNAMED
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from fpsolve._results.result import Result
+
+_FACETS = 12_000  # curved facets are cut into about so many straight ones
+_WALL_COLOURS = ("#222222", "#777777")
+
+
+@dataclass(frozen=True)
+class Boundary:
+    name: str
+    label: str
+    colour: str
+    is_exit: bool
+    facets: Array  # (facets, corners, states), in the user's coordinates; on rank 0 only
+
+
+def exit_colour(index: int) -> str:
+    """Warm colours first, which stand out against the fields."""
+    return colour((1, 3, 4, 5, 2, 7, 6, 0)[index % 8])
+
+
+def boundaries(result: Result, unnamed: bool = False, parts: int | None = None) -> list[Boundary]:
+    """The exits in the problem's order, then the walls, then if asked the mesh's other ends. Collective."""
+    fields, exits = result._fields, result.problem.exit_names
+    present = boundary_names(fields)
+    count = fields.comm.allreduce(sum(len(rows) for rows in fields.boundaries.values()))
+    parts = parts or int(np.clip((_FACETS / max(count, 1)) ** (1 / max(fields.dimension - 1, 1)), 1, 16))
+    walls = [name for name in present if name not in exits and name not in UNNAMED]
+    styles = {name: (label(name), exit_colour(i)) for i, name in enumerate(exits) if name in present}
+    styles |= {name: (f"{label(name)} (wall)", _WALL_COLOURS[i % 2]) for i, name in enumerate(walls)}
+    styles |= {name: (text, "#aab2bb") for name, text in UNNAMED.items() if unnamed and name in present}
+    gathered = []
+    for name, style in styles.items():
+        mine = fields.chart.to_user(boundary_facets(fields, name, parts))
+        gathered.append(
+            Boundary(name, *style, name in exits, np.concatenate(fields.comm.gather(mine) or [mine[:0]]))
+        )
+    return gathered
+
+
+def draw_boundaries(axes: Axes, outline: list[Boundary]) -> None:
+    """Lines in a plane, or marks on an axis, within the limits that the panel has already."""
+    limits = np.array([axes.get_xlim(), axes.get_ylim()])
+    for part in outline:
+        low, high = limits[: part.facets.shape[-1]].T
+        margin = 1e-6 * (high - low)
+        if (
+            not ((part.facets.max(axis=1) >= low - margin) & (part.facets.min(axis=1) <= high + margin))
+            .all(axis=1)
+            .any()
+        ):
+            continue
+        if part.facets.shape[-1] == 1:
+            for x in part.facets.ravel():
+                axes.axvline(x, color=part.colour, lw=2.2, label=part.label)
+        else:
+            broken = np.pad(part.facets, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
+            order = 5 if part.is_exit else 4
+            axes.plot(
+                *broken.T, color=part.colour, lw=2.2, label=part.label, solid_capstyle="round", zorder=order
+            )
+    axes.set(xlim=limits[0], ylim=limits[1])

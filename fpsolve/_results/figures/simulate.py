@@ -1,0 +1,92 @@
+"""Pictures of sample paths."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fpsolve._answer import Array
+from fpsolve._results.figures import panels
+from fpsolve._results.figures.frame import Span, span_of, to_unit
+from fpsolve._results.figures.outline import exit_colour
+from fpsolve._results.figures.picture import PDE_COLOUR, Picture, label
+from fpsolve._results.figures.scene import draw_box, project
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from fpsolve._results.result import Result
+
+_MOST_PATHS = 20
+_MOST_STATES = 24
+_MOST_POINTS = 4000  # of one path
+
+
+def pictures(result: Result) -> Iterator[Picture]:
+    paths = result.arrays["paths"][:_MOST_PATHS, :, :_MOST_STATES]
+    if not np.isfinite(paths).any():
+        return
+    ends = _ends(result, len(paths))
+    spans = [
+        _span(state, np.concatenate([paths[..., i].ravel(), *(x[:, i] for _, _, x in ends.values())]))
+        for i, state in enumerate(result.problem.states[:_MOST_STATES])
+    ]
+    stride = -(-paths.shape[1] // _MOST_POINTS)
+    times, paths = result.arrays["times"][::stride], paths[:, ::stride]
+    layout = panels.Layout(len(spans), *(((5.2, 1.5), 1) if len(spans) <= 3 else ((2.4, 1.7), 4)))
+    caption = f"{len(paths)} of {len(result.arrays['paths'])} sample paths, the first in bold."
+
+    def in_time(figure: Figure) -> None:
+        for i, axes in enumerate(layout.axes(figure)):
+            _lines(axes, np.stack([np.broadcast_to(times, paths.shape[:2]), paths[..., i]], axis=-1))
+            _marks(
+                axes, {name: (colour, np.column_stack([t, x[:, i]])) for name, (colour, t, x) in ends.items()}
+            )
+            spans[i].apply(axes, "y")
+            axes.set(xlabel="t", xlim=(0, times[-1] or 1))
+        panels.legend(figure)
+
+    def in_space(figure: Figure) -> None:
+        axes = figure.subplots()
+
+        def place(x: Array) -> Array:
+            return x if len(spans) == 2 else project(to_unit(spans, x))[..., :2]
+
+        _lines(axes, place(paths))
+        _marks(axes, {name: (colour, place(x)) for name, (colour, _, x) in ends.items()})
+        axes.plot(*place(np.array(list(result.problem.start.values()))), label="start", **panels.START)
+        (panels.frame_panel if len(spans) == 2 else draw_box)(axes, spans)
+        panels.legend(figure)
+
+    yield Picture("paths", caption, (layout.size[0], layout.size[1] + 0.6), in_time)
+    if len(result.problem.states) in (2, 3):
+        yield Picture("phase", "The same paths in the space of states.", (5.6, 5.0), in_space)
+
+
+def _span(state: str, values: Array) -> Span:
+    finite = values[np.isfinite(values)]
+    return span_of(state, partial(np.quantile, finite)).including(finite).padded(0.04)
+
+
+def _ends(result: Result, count: int) -> dict[str, tuple[str, Array, Array]]:
+    """By exit: its colour, and when and where the first paths took it."""
+    arrays, ends = result.arrays, {}
+    for index, name in enumerate(result.problem.exit_names if "exit_indices" in arrays else ()):
+        if len(taken := np.flatnonzero(arrays["exit_indices"][:count] == index)):
+            ends[name] = exit_colour(index), arrays["exit_times"][taken], arrays["exit_points"][taken]
+    return ends
+
+
+def _lines(axes: Axes, lines: Array) -> None:
+    for line in lines[1:]:
+        axes.plot(*line.T, color="#7fa8c9", lw=0.45, alpha=0.55)
+    axes.plot(*lines[0].T, color="#0b3d66" if len(lines) > 1 else PDE_COLOUR, lw=0.9)
+
+
+def _marks(axes: Axes, marks: dict[str, tuple[str, Any]]) -> None:
+    for name, (colour, points) in marks.items():
+        axes.plot(*points.T, "o", color=colour, ms=4.5, mec="white", mew=0.5, label=label(name), zorder=5)

@@ -1,0 +1,81 @@
+"""Reading a saved result."""
+
+from __future__ import annotations
+
+import json
+import tempfile
+import zipfile
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from fpsolve._answer import Answer, Array
+from fpsolve._errors import InputError
+from fpsolve._parallel import communicator, together
+from fpsolve._results.archive import read_fields, unpack
+from fpsolve._results.document import FORMAT, answer_from
+from fpsolve._results.folder import Location, find
+from fpsolve._results.result import Result
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from fpsolve._model.problem import Problem
+
+
+def load(directory: Location, comm: MPI.Intracomm | None = None) -> Result:
+    """The result that `--out` or `Result.save` wrote, ready to evaluate and plot on any number of ranks."""
+    comm = communicator(comm)
+    with together(comm):
+        try:
+            saved = _document(directory)
+            arrays = unpack(find(directory, "arrays.npz"))
+            question, problem = saved["question"], _problem(_within("problem", arrays))
+            answers = _answers(saved, arrays, directory, comm)
+        except InputError:
+            raise
+        except (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZipFile) as error:
+            cause = f"{type(error).__name__}: {error}"
+            raise InputError(f"The result in {directory} is damaged ({cause}). Compute it again.") from error
+    result = Result(question, problem, answers, comm)
+    result.versions = saved.get("versions", {})
+    return result
+
+
+def _document(directory: Location) -> dict[str, Any]:
+    path = find(directory, "result.json")
+    if not path.is_file():
+        raise InputError(f"{directory} holds no result.json. Name the folder that --out or save() wrote.")
+    saved = json.loads(path.read_bytes())
+    if saved["format"] > FORMAT:
+        raise InputError(
+            f"{path} has format {saved['format']}, and this fpsolve reads up to {FORMAT}. Upgrade fpsolve."
+        )
+    return saved
+
+
+def _within(part: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
+    return {key.partition("/")[2]: array for key, array in arrays.items() if key.startswith(f"{part}/")}
+
+
+def _problem(files: Mapping[str, Array]) -> Problem:
+    """From the archive's copy, since users edit the problem.toml that they can see."""
+    from fpsolve._model.problem import Problem
+
+    with tempfile.TemporaryDirectory() as folder:
+        for name, content in files.items():
+            Path(folder, Path(name).name).write_bytes(content.tobytes())
+        return Problem.from_file(Path(folder, "problem.toml"))
+
+
+def _answers(
+    saved: Mapping[str, Any], arrays: Mapping[str, Array], directory: Location, comm: MPI.Intracomm
+) -> dict[str, Answer]:
+    answers = {method: answer_from(method, entry) for method, entry in saved["methods"].items()}
+    for method, answer in answers.items():
+        answer.arrays = _within(method, arrays)
+        if f"fields/{method}" in arrays:
+            description = json.loads(arrays[f"fields/{method}"].tobytes())
+            answer.fields = read_fields(description, partial(find, directory), comm)
+    return answers

@@ -1,0 +1,78 @@
+"""The numbers of a result. Nothing here communicates, so one rank alone may print them."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from fpsolve._answer import Answer, Array
+from fpsolve._results import tables, verdict
+from fpsolve._results.document import document
+from fpsolve._results.quantity import Quantity
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from fpsolve._model.problem import Problem
+
+
+class Summary(Mapping[str, Quantity]):
+    """A read-only mapping from a quantity's name to its value and error."""
+
+    def __init__(
+        self, question: str, problem: Problem, answers: Mapping[str, Answer], comm: MPI.Intracomm
+    ) -> None:
+        self.question, self.problem, self.answers, self.comm = question, problem, dict(answers), comm
+        self.compared = "pde" in answers and "paths" in answers
+        self._main = answers["pde"] if self.compared else next(iter(answers.values()))
+        self.versions: Mapping[str, str] = {}  # of a loaded result: what computed it
+        self.marginal_checks: dict[str, verdict.MarginalCheck] = {}
+        if self.compared:
+            self._quantities = verdict.compare_quantities(answers["pde"], answers["paths"])
+        else:
+            estimates = self._main.estimates.items()
+            self._quantities = {name: Quantity(float(e.value), float(e.error)) for name, e in estimates}
+
+    def __getitem__(self, name: str) -> Quantity:
+        if name not in self._quantities:
+            raise KeyError(f"{name!r} is not among the quantities: {', '.join(self._quantities)}")
+        return self._quantities[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._quantities)
+
+    def __len__(self) -> int:
+        return len(self._quantities)
+
+    @property
+    def status(self) -> int:
+        """0, or 1 if the tolerance was not reached or the two methods disagree."""
+        verdicts = [check.agrees for check in (*self.values(), *self.marginal_checks.values())]
+        return int(not self._main.converged or False in verdicts)
+
+    @property
+    def message(self) -> str:
+        """Why the status is 1, what went unchecked, and the methods' warnings."""
+        said = verdict.sentences(self, self.marginal_checks) if self.compared else []
+        if not self._main.converged and not any("tolerance" in note for note in self._main.notes):
+            said.append("The tolerance was not reached.")
+        said += [note for answer in self.answers.values() for note in answer.notes]
+        return " ".join(dict.fromkeys(said))
+
+    @cached_property
+    def arrays(self) -> dict[str, Array]:
+        """Curves and samples. Where both methods have one, the paths' name begins with "paths:"."""
+        arrays = dict(self._main.arrays)
+        if self.compared:
+            sampled = self.answers["paths"].arrays
+            arrays |= {f"paths:{name}" if name in arrays else name: sampled[name] for name in sampled}
+        return arrays
+
+    def to_json(self) -> str:
+        """The text of one JSON object."""
+        return json.dumps(document(self), indent=1, allow_nan=False)
+
+    def __repr__(self) -> str:
+        return tables.text(self)
