@@ -26,6 +26,7 @@ COMMANDS = {
     "simulate": ("simulate", "sample paths"),
     "stability": ("stability", "equilibria, invasion rates, thresholds and Lyapunov functions"),
     "examples": ("examples", "list the models that come with fpsolve, or write one out"),
+    "fit": ("fit", "parameters estimated from data, by maximum likelihood"),
     "mesh": ("mesh", "the mesh of the domain, with its named boundaries"),
 }
 _STATUSES = """exit status:

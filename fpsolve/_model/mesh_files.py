@@ -18,9 +18,9 @@ import numpy as np
 
 from fpsolve._answer import Array
 from fpsolve._errors import InputError
+from fpsolve._model.encoding import decode
 from fpsolve._model.mesh_region import Indices, MeshRegion
 from fpsolve._model.names import listed, quoted
-from fpsolve._model.text import decode
 
 # meshio.read would end the process on a bad file.
 _FORMATS = {
@@ -111,7 +111,7 @@ def _grids(path: Path) -> list[meshio.Mesh]:
         remedy = "Check that it is whole, or write it again."
         if "gmsh:physical" in str(error):
             remedy = "In Gmsh, give the domain a physical group too, and save without -save_all."
-        cause = quoted(str(error) or type(error).__name__, 120)
+        cause = quoted(error, 120) if str(error) else "it is not in that format"
         raise InputError(f"it cannot be read as a {_FORMATS[suffix]} file ({cause}). {remedy}") from None
 
 
@@ -125,6 +125,7 @@ def _digestible(path: Path, kind: str) -> list[bytes]:
     if kind == "xdmf":
         return _single_grids(ElementTree.fromstring(text), path.parent.resolve())
     if kind == "medit":
+        text = re.sub("#.*", "", text)
         text = re.sub(r"(?m)^[ \t]*(?!MeshVersion|Dimension)([A-Za-z]+)\s+(\d+)[ \t]*$", r"\1\n\2", text)
     return [re.sub(r"\n\s*\n", "\n", text).encode()]
 

@@ -1,8 +1,7 @@
-"""Files as people save them, to text and to TOML tables."""
+"""TOML as people type it, to tables and back."""
 
 from __future__ import annotations
 
-import codecs
 import re
 import tomllib
 from pathlib import Path
@@ -10,37 +9,19 @@ from typing import Any
 
 from fpsolve._errors import InputError
 from fpsolve._model import limits
+from fpsolve._model.encoding import decode
 from fpsolve._model.names import quoted
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _STRING_OR_COMMENT = r'''"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\#[^\n]*'''
 _SLIP = re.compile(
     rf"""(?P<kept>{_STRING_OR_COMMENT})
     |[“„”](?P<curly>[^“”"\n]*)[”“"] | ‘(?P<single>[^’\n]*)’
     |(?<==)[^\S\n]*(?P<number>[-+−–]?[0-9.½¼¾⅓⅔][-+−–0-9.eE/ ×·^⁻⁰¹²³⁴-⁹]*+)(?=[^\S\n]*(?:[\n\#,}}]|$))
     |(?P<word>[\w\u0300-\u036f]+)
+    |(?P<fence>^```[a-z]*$)
     |(?P<space>[^\S\n]|[\u200b\ufeff])""",
-    re.VERBOSE,
+    re.VERBOSE | re.MULTILINE,
 )
-
-
-def decode(data: bytes) -> str:
-    """Text with plain line ends, from UTF-8, UTF-16, UTF-32 or the Western Windows code page."""
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and data.count(0) > len(data) / 4:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    if "\0" in text:
-        raise InputError("this is not a text file. Save it as plain text, in UTF-8.")
-    return re.sub("\r+\n|\r", "\n", text).rstrip("\x1a")
 
 
 def read_text(path: Path) -> str:
@@ -69,7 +50,7 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 def _mended(match: re.Match[str]) -> str:
     kind = str(match.lastgroup)
-    if kind == "space":
+    if kind in ("space", "fence"):
         return " "
     if kind == "kept" or (kind == "word" and match[0].isascii()):
         return match[0]

@@ -51,6 +51,7 @@ def read(tmp_path, content):
         CLEAN.replace("sigma =", "σ ="),
         CLEAN.replace("sigma*", "σ*"),
         CLEAN.replace("dx =", "dx_t ="),
+        f"```toml\n{CLEAN}```\n",
         CLEAN.replace(" = ", "\u00a0=\u00a0"),
         re.sub('"(.*)"', r"“\1”", CLEAN),
     ],
@@ -97,6 +98,22 @@ def test_same_as_the_clean_file(tmp_path, content):
 def test_refusal_names_the_file_the_key_and_the_remedy(tmp_path, old, new, says):
     with pytest.raises(InputError, match=f"model.toml: .*{says}"):
         read(tmp_path, CLEAN.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("title", "code_page"),
+    [("Хищник и жертва в случайной среде", "cp1251"), ("ランダムな環境での捕食者と被食者のモデル", "cp932")],
+)
+def test_titles_in_other_code_pages(tmp_path, title, code_page):
+    text = CLEAN.replace("Café", title)
+    assert read(tmp_path, text.encode(code_page)) == read(tmp_path, text)
+
+
+def test_greek_code_page_and_a_stray_byte(tmp_path):
+    plain = CLEAN.replace("é", "e")
+    assert read(tmp_path, plain.replace("sigma*", "σ*").encode("cp1253")) == read(tmp_path, plain)
+    pasted = CLEAN.replace("sigma*", "σ·").encode()
+    assert read(tmp_path, pasted + b"# caf\xe9") == read(tmp_path, CLEAN)
 
 
 def test_unreadable_files(tmp_path):
