@@ -96,13 +96,13 @@ class Mesh:
     def refined(self, halved: Mask, quartered: Mask, grading: int = 0) -> Mesh:
         """Split the longest edge of the `halved` cells, and every edge of the `quartered` ones.
 
-        A corner of the boundary whose cell is quartered gets `grading` more levels, since a
+        A corner of the boundary whose cell is split gets `grading` more levels, since a
         singularity there would otherwise take a solve for each.
         """
         straight = _refine(self.straight, halved, quartered)
         if grading and self.dimension == 2:
             tips = self.ancestry.corners
-            chosen = _touching(self.corners[quartered], tips).any(axis=0)
+            chosen = _touching(self.corners[halved], tips).any(axis=0)
             tips = tips[self.comm.allreduce(chosen.astype(int)) > 0]
             for _ in range(grading if len(tips) else 0):
                 at_tips = _touching(_corners(straight), tips).any(axis=1)

@@ -12,7 +12,7 @@ from fpsolve._answer import Answer, Array, Estimate
 from fpsolve._errors import SolverError
 from fpsolve._geometry.simplices import Mask
 from fpsolve._pde.assessment import PICTURE, Assessment, Errors
-from fpsolve._pde.layout import Site, build
+from fpsolve._pde.layout import Layout, Site, build
 from fpsolve._pde.marking import refine
 from fpsolve._pde.operator import Operator
 from fpsolve._pde.question import Question
@@ -78,7 +78,7 @@ class Refinement:
             workspace["site"] = _key(self.question), pair.site, (pair.high.space, pair.low.space)
         return self._answer(best, reason), best
 
-    def _build(self, layout: object) -> tuple[Site, tuple[Space, Space]]:
+    def _build(self, layout: Layout) -> tuple[Site, tuple[Space, Space]]:
         return self._with_spaces(
             build(self.question.region, layout, self.settings.comm, self.settings.mesh_size)
         )
@@ -148,9 +148,10 @@ class Refinement:
         if self._tails.found_infinite:
             return self._with_spaces(site)
         if faces.any():
-            self.question.growing(faces)
+            layout = site.layout.grown(self.question.region, faces)
+            self.question.growing(layout)
             self._errors, self._idle, self._record = None, 0, math.inf
-            return self._within_budget(self._build(site.layout.grown(self.question.region, faces)))
+            return self._within_budget(self._build(layout))
         if self.settings.mesh_size:
             raise Stop("the mesh size is fixed (--mesh-size)")
 
@@ -169,7 +170,7 @@ class Refinement:
         if self._idle > _MOST_IDLE_SOLVES:
             raise Stop("refinement has stopped helping")
         terms = assessment.terms
-        by_goal = (errors.safety * np.abs(terms.changes) + 2 * terms.doubts)[:, refinable]
+        by_goal = (errors.safety * np.abs(terms.changes) + terms.doubts)[:, refinable]
         with np.errstate(all="ignore"):
             sums = assessment.pair.high.space.total(by_goal.sum(axis=0))
             # A goal that is far off must not starve the others, whose estimates may mean more.

@@ -51,7 +51,7 @@ class Errors:
         # The terms add up to the change exactly, but for the errors of the linear solves.
         self.mesh = self.safety * self.unsigned + np.abs(change - signed) * (change != 0)
         self.rounding = rounding + 2e-14 * np.abs(self.values)
-        self.tail, self.doubt = 2 * tails, 2 * doubts
+        self.tail, self.doubt = tails, doubts
         self.extra = np.array([assessment.extra.get(name, 0.0) for name in self.names])
         self.total = np.nan_to_num(
             self.mesh + self.tail + self.rounding + self.extra, nan=math.inf, posinf=math.inf

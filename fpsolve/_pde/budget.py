@@ -48,7 +48,7 @@ class Budget:
     @property
     def level(self) -> float:
         """The rise in -log(density) at which a domain is first cut short."""
-        return math.log(1 / min(self.tol, 1e-3)) + 5
+        return math.log(1 / min(self.tol, 1e-3)) + 8
 
     def is_direct(self, unknowns: int) -> bool:
         return unknowns <= _DIRECT_UNKNOWNS[self.dimension]

@@ -28,7 +28,7 @@ def slowest_mode(space: Space, inverse: Callable[[Array], Array], guess: Array, 
     basis = np.empty((_MOST_VECTORS + 1, space.size))
     hessenberg = np.zeros((_MOST_VECTORS + 1, _MOST_VECTORS))
     basis[0] = guess[:, 0] / (_norm(space, guess[:, 0]) or 1)
-    times = [np.inf, np.inf]
+    times = [0.0]
     for m in range(1, _MOST_VECTORS + 1):
         vector = inverse(basis[m - 1][:, None])[:, 0]
         for _ in range(2):

@@ -157,7 +157,7 @@ class FirstExit(Question):
         touched = {part.name for part in pair.site.mesh.parts if pair.site.mesh.ancestry.coarse.touches(part)}
         unseen = [name not in touched and name not in self.unreachable for name in self.problem.exit_names]
         weights[-1, -1 - len(unseen) : -1] = unseen
-        return Terms.joined(own, inherited, pair.reaching_the_rim(measures[..., :1])).combined(weights)
+        return Terms.joined(own, inherited, pair.reaching_the_truncation(measures[..., :1])).combined(weights)
 
     def _fields(self, solution: Solution) -> dict[str, Array]:
         mean, *others, _, second = np.moveaxis(solution.values, 2, 0)
@@ -168,7 +168,7 @@ class FirstExit(Question):
     def _picture(self, pair: Pair, fine: Solution) -> Terms:
         """The mean roughness of the fields over the heart of the domain, against their largest values."""
         space, site = pair.high.space, pair.site
-        heart = ~pair.band & (~site.cut.any() | (np.abs(site.mesh.corners).max(axis=(1, 2)) < 5))
+        heart = ~pair.band.cells & (~site.cut.any() | (np.abs(site.mesh.corners).max(axis=(1, 2)) < 5))
         columns = fine.values[..., int("mean_time" in self.infinite) : -2]
         sizes = np.max(space.comm.allgather(np.abs(columns[heart]).max(axis=(0, 1), initial=1e-12)), axis=0)
         roughness = (misfit(space, pair.rough_part(columns)) / sizes).max(axis=1) * heart

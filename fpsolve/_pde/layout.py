@@ -24,9 +24,9 @@ from fpsolve._pde.survey import Survey
 
 _CORE = 3.0  # the interesting part of a domain lies within this of the origin of solver coordinates
 _SPACING = {1: 1.0, 2: 1.6, 3: 2.2}
-_WIDEST = {1: 60.0, 2: 12.0, 3: 9.0}  # past this half-width the knee is tightened, in place of more cells
+_WIDEST = {1: 60.0, 2: 14.0, 3: 11.0}  # past this half-width the knee is tightened, in place of more cells
 _KNEES = (5.0, 3.0, 2.0, 1.4, 1.0)
-_GROWTH = (1.7, 3.0, 8.0, 30.0, 1e3, 1e5, 1e8, 1e12, 1e20)
+_GROWTH = (1.5, 2.2, 6.0, 30.0, 1e3, 1e5, 1e8, 1e12, 1e20)
 _SIDES = np.array([[-1.0], [1.0]])
 
 
@@ -115,7 +115,7 @@ def plan(survey: Survey, level: float, from_start: bool, journey: tuple[Spread, 
     centre = core.mean(axis=0)
     radii = np.abs(np.array([np.min(corners, axis=0), np.max(corners, axis=0)]) - centre) / scale
     margin = 0.3 if whole else 1.8 * _SPACING[len(scale)]
-    radii = np.maximum(radii * (1.1 if whole else 1.25), np.abs(core - centre) / scale + margin)
+    radii = np.maximum(radii * (1.1), np.abs(core - centre) / scale + margin)
     # Slightly uneven, so that no surface is likely to pass through the grid's vertices.
     box = centre + _SIDES * radii * scale * np.array([[1.013], [1.0]])
     return Layout(centre, scale, box, np.full(len(scale), not whole), tuple(spreads), pins, seed, 0 * box)

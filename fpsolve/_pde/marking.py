@@ -29,4 +29,4 @@ def refine(mesh: Mesh, indicators: Array, caution: float = 1.0) -> Mesh | None:
     threshold = total * np.r_[0, _BINS][np.searchsorted(below, left)]
     halved = indicators > threshold * (1 - 1e-12)
     quartered = indicators > threshold * caution * (10 if mesh.dimension == 2 else 100)
-    return mesh.refined(halved, quartered, grading=2 if total > 10 else 0)
+    return mesh.refined(halved, quartered, grading=2 if total > 10 else 1)

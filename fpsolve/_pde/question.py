@@ -72,8 +72,8 @@ class Question(ABC):
         """A quantity grows without bound as a face (side, axis) of the box moves out."""
         self.infinite.add(name)
 
-    def growing(self, faces: Mask) -> None:  # noqa: B027
-        """These faces are about to move out."""
+    def growing(self, layout: Layout) -> None:  # noqa: B027
+        """The box is about to grow to this."""
 
     @property
     def picture_scale(self) -> float:

@@ -53,9 +53,8 @@ def local_scale(region: Region, point: Array) -> Array:
             reach = np.sqrt(2 * _TIMES[:, None] * noise) + _TIMES[:, None] * speed
         slopes = np.nan_to_num((flows - flow) / np.tile(tried, 2)[..., None], posinf=0, neginf=0)
         rates = np.abs(np.linalg.eigvals(slopes.reshape(-1, 2, n, n))).max(axis=(1, 2))
-        changed = (rates * _TIMES > 0.5) | ((np.abs(there - variances) > variances) & (variances > 0)).any(
-            axis=(1, 2)
-        )
+        changed = rates * _TIMES > 0.5
+        noisier = ((np.abs(there - variances) > variances) & (variances > 0)).any(axis=(1, 2))
         changed |= (tried[:, logarithmic(generator)] > 1).any(axis=1)
         outside = region.part_at(probes) != INSIDE
         enclosed = (outside[:, :n] & outside[:, n:]).any(axis=1)
@@ -63,7 +62,7 @@ def local_scale(region: Region, point: Array) -> Array:
     if (changed | enclosed).any():
         moment = (changed | enclosed).argmax()
     else:
-        moment = max(outside.any(axis=1).argmax(), drifted.argmax())
+        moment = max(outside.any(axis=1).argmax(), drifted.argmax(), noisier.argmax())
     fallback = np.where(logarithmic(generator) | (point == 0), 1.0, np.abs(point))
     scale = tried[max(moment - 1, 0)]
     return np.where((moment > 1) & (scale > 1e-14 * np.abs(point)), scale, fallback)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from fpsolve._answer import Array
-from fpsolve._geometry.simplices import Mask
+from fpsolve._pde.band import Band
 from fpsolve._pde.layout import Site
 from fpsolve._pde.operator import Operator
 from fpsolve._pde.wells import Solution
@@ -23,7 +23,7 @@ class Terms:
     """Arrays (cells, quantities)."""
 
     changes: Array  # signed; they sum to the change with the degree
-    tails: Array  # what cutting the domain at the inner box would change
+    tails: Array  # of the truncation
     doubts: Array  # the part of that which may be only the mesh's doing
     rounding: Array
 
@@ -49,19 +49,7 @@ class Pair:
 
     def __init__(self, site: Site, high: Operator, low: Operator) -> None:
         self.site, self.high, self.low = site, high, low
-        space, mesh, inner = low.space, site.mesh, site.inner_box
-        centres = mesh.corners.mean(axis=1)
-        beyond = np.stack([inner[0] - centres, centres - inner[1]], axis=1).reshape(len(mesh), inner.size)
-        self.nearest_face = beyond.argmax(axis=1)
-        self.band: Mask = (beyond > 0).any(axis=1) | (mesh.facet_parts == len(mesh.parts) - 1).any(axis=1)
-        in_band = np.broadcast_to(self.band[:, None, None], (*space.dofs.shape, 1)).astype(float)
-        touched = space.spread(space.gather(in_band))[..., 0] > 0
-        rim = (
-            (touched[:, None] | ~space.element.on_facet).all(axis=2)
-            & ~self.band[:, None]
-            & (mesh.facet_parts < 0)
-        )
-        self._rim = low.crossings(rim)
+        self.band = Band(site, high.space, low)
 
     def rough_part(self, by_cell: Array) -> Array:
         """What the lower degree cannot express of a function of the higher one."""
@@ -102,34 +90,11 @@ class Pair:
         sizes = np.abs(lowered).mT @ (
             np.abs(self.low.matrices) @ np.abs(solution.variation) + np.abs(loads[1])
         )
-        tails, doubts = self._tails(self._sensitivity(solution, 0.0 if lost is None else lost), measure)
+        tails = doubts = np.zeros_like(changes)
+        if self.site.cut.any():
+            tails, doubts = self.band.tails(solution, 0.0 if lost is None else lost, measure, measure - smooth)
         return Terms(changes, tails, doubts, np.finfo(float).eps * sizes[:, 0])
 
-    def reaching_the_rim(self, measure: Array) -> Terms:
-        """A generous estimate of the measure's flux through the inner box."""
-        rim = self._rim
-        inverse_sizes = self.low.space.element.degree / self.site.mesh.diameters[rim.facets.cells, None]
-        rates = np.abs(rim.outflow) + np.linalg.norm(rim.conormals, axis=-1) * inverse_sizes
-        tails, doubts = self._tails(rates[..., None], measure)
+    def reaching_the_truncation(self, measure: Array) -> Terms:
+        tails, doubts = self.band.arrivals(measure, self.rough_part(measure))
         return Terms(0 * tails, tails, doubts, 0 * tails)
-
-    def _sensitivity(self, solution: Solution, lost: Array | float) -> Array:
-        """The residual (facet, point, column) that u would have if the domain ended at the inner box."""
-        rim, element = self._rim, self.low.space.element
-        facets = rim.facets
-        directions = np.einsum("fqi,fqia->fqa", rim.conormals, facets.inverse_jacobians)
-        slopes = np.einsum("fqa,fqaj->fqj", directions, element.facet_gradients[facets.sides])
-        variation = solution.variation[facets.cells]
-        values = facets.values @ variation + solution.level[facets.cells] - lost
-        return np.abs(slopes @ variation) + np.maximum(rim.outflow, 0)[..., None] * np.abs(values)
-
-    def _tails(self, rates: Array, measure: Array) -> tuple[Array, Array]:
-        facets, element = self._rim.facets, self.high.space.element
-        on_rim = measure[facets.cells]
-        sides = np.array([element.tabulate(points)[0] for points in self.low.space.element.facet_points])
-        sums = np.zeros((2, len(measure), rates.shape[-1]))
-        np.add.at(sums[0], facets.cells, (np.abs(sides[facets.sides] @ on_rim) * rates).sum(axis=1))
-        # Wiggles are of high degree, or negative.
-        wiggles = np.abs(self.rough_part(on_rim)).mean(axis=1) + np.maximum(-on_rim, 0).mean(axis=1)
-        np.add.at(sums[1], facets.cells, wiggles * rates.sum(axis=1))
-        return sums[0], np.minimum(sums[1], sums[0])

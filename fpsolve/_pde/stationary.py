@@ -10,7 +10,7 @@ import numpy as np
 from fpsolve._answer import PDE_PROBABILITY_FLOOR, Answer, Array, Estimate
 from fpsolve._errors import DoesNotExistError
 from fpsolve._fields import Fields
-from fpsolve._geometry.simplices import Mask
+from fpsolve._pde.rays import logarithmic
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import tolerance_scales
 from fpsolve._pde import existence
@@ -33,7 +33,8 @@ def density(problem: Problem, settings: Settings) -> Answer:
     answer, outcome = Refinement(question).run()
     assessment, errors = outcome.assessment, outcome.errors
     outlying = float(errors.relative(errors.tail)[errors.names.index(_MASS)])
-    answer.details["density_error"] = errors.of(PICTURE) + assessment.values[PICTURE] + outlying
+    beyond = min(outlying, float(errors.relative(errors.tail)[: 2 * len(problem.states)].max()))
+    answer.details["density_error"] = errors.of(PICTURE) + assessment.values[PICTURE] + beyond
     if not answer.converged and outlying > 0.02:
         answer.notes.append("Much of the mass follows the truncation outward, so there may be no density.")
     _report_infinite(question, answer, assessment)
@@ -61,10 +62,8 @@ class Stationary(Question):
     def first_layout(self) -> Layout:
         return plan(self.survey, self.budget.level, from_start=False)
 
-    def growing(self, faces: Mask) -> None:
-        if any(
-            cut and axis.kind == "log" for cut, axis in zip(faces[0], self.generator.chart.axes, strict=True)
-        ):
+    def growing(self, layout: Layout) -> None:
+        if (layout.growths[0] > 1)[logarithmic(self.generator)].any():
             self._check_faces()
 
     def _check_faces(self) -> None:
@@ -119,7 +118,7 @@ class Stationary(Question):
         sums = high.total(np.array([roughness.sum(), difference.sum(), undershoot.sum()]))
         picture = Terms.only(roughness * sums[1] / max(sums[0], 1e-300) / 2)
         mass, outer = self._spill(pair, moments)
-        outlying = Terms.only(0 * roughness, mass * np.abs(moments.masses.sum(axis=1)) * pair.band)
+        outlying = Terms.only(0 * roughness, mass * np.abs(moments.masses.sum(axis=1)) * pair.band.cells)
 
         known = {name: math.inf if name in self.infinite else value for name, value in moments.values.items()}
         scales = tolerance_scales(self.problem, known, moments.magnitudes, PDE_PROBABILITY_FLOOR)
@@ -151,7 +150,7 @@ class Stationary(Question):
         u, n = space.points(), site.mesh.dimension
         s = np.stack([axis.stretch(u[..., i])[0] for i, axis in enumerate(site.chart.axes)], axis=-1)
         bump = 1 / (1 + (((s - site.layout.centre) / (4 * site.layout.scale)) ** 2).sum(axis=-1)) ** 3
-        band, faces = pair.band, pair.nearest_face[pair.band]
+        band, faces = pair.band.cells, pair.band.faces[pair.band.cells]
         drift = np.nan_to_num(self.generator.drift(s[band])[np.arange(len(faces)), :, faces % n])
         sums = [np.bincount(faces, (moments.masses[band] * f).sum(axis=1), 2 * n) for f in (drift, 1.0)]
         moved, held = space.total(np.array(sums))

@@ -30,14 +30,14 @@ class Tails:
         question, pair = self.question, assessment.pair
         layout, tol, n = pair.site.layout, question.budget.tol, pair.site.mesh.dimension
         tail, mesh = errors.relative(errors.tail), errors.relative(errors.mesh)
-        firm = pursued & (errors.relative(errors.tail - 2 * errors.doubt) > 0.3 * tol)
+        firm = pursued & (errors.relative(errors.tail - 1.5 * errors.doubt) > 0.3 * tol)
         # A goal that moves with the box by much may be infinite, and then its growth must be measured well.
         needed = np.where((tail > 0.03) & bool(self._boxes), _SLOPE_ACCURACY[n], np.minimum(tail / 2, 0.1))
         believed = firm & (fixed | (mesh <= np.maximum(needed, tol)))
         targets = np.where(firm, np.maximum(needed, tol), tol) * 0.7
 
         by_face = np.zeros((2 * n, len(tail)))
-        np.add.at(by_face, pair.nearest_face, assessment.terms.tails)
+        np.add.at(by_face, pair.band.faces, assessment.terms.tails)
         by_face = pair.high.space.total(by_face) * pair.site.cut.reshape(-1, 1)
         counting = ~np.isin(errors.names, list(question.optional))
         if not (believed & counting).any():
