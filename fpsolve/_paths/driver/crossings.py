@@ -1,0 +1,73 @@
+"""Which exit or wall a step met first, if any."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fpsolve._answer import Array
+from fpsolve._paths.driver.compiled import inner
+from fpsolve._paths.kernel.dynamics import Dynamics
+from fpsolve._paths.kernel.layout import REACH, Rows
+
+Integers = NDArray[np.int64]
+WALL = -3
+NOTHING = -4
+# An earlier clause wins unless a later one is met sooner by this share of the step, since one
+# surface may be written in two ways.
+_PRECEDENCE = 0.02
+
+
+class Clauses(NamedTuple):
+    """The exits' clauses in their order, and then the walls'."""
+
+    outcomes: Integers  # the number of the exit, or WALL
+    firsts: Integers  # clause k has the surfaces members[firsts[k] : firsts[k + 1]]
+    members: Integers
+
+
+def clause_table(dynamics: Dynamics) -> Clauses:
+    labelled = [*dynamics.exits, *((WALL, clause) for clause in dynamics.walls)]
+    return Clauses(
+        np.array([outcome for outcome, _ in labelled], dtype=np.int64),
+        np.cumsum([0, *(len(clause) for _, clause in labelled)], dtype=np.int64),
+        np.array([surface for _, clause in labelled for surface in clause], dtype=np.int64),
+    )
+
+
+@inner
+def _span(table: Array, rows: Rows, lane: int, surface: int, is_wall: bool) -> tuple[float, float]:
+    """The shares of the step between which g >= 0 held.
+
+    A bridge that touched a wall and came back needs no reflection: the mirror image has the same law.
+    """
+    old, new = table[rows.old_level + surface, lane], table[rows.level + surface, lane]
+    was_in, is_in = (old > 0, new > 0) if is_wall else (old >= 0, new >= 0)
+    if was_in and is_in:
+        return 0.0, 1.0
+    share = abs(old) / (abs(old) + abs(new))
+    if math.isnan(share):
+        share = 1.0
+    if was_in or is_in:
+        return (0.0, share) if was_in else (share, 1.0)
+    product = table[rows.old_distance + surface, lane] * table[rows.distance + surface, lane]
+    return (share, share) if not is_wall and product < table[REACH, lane] else (2.0, -1.0)
+
+
+@inner
+def first_crossing(table: Array, rows: Rows, lane: int, clauses: Clauses) -> tuple[int, int, float]:
+    """The outcome, the surface that was crossed last to enter its clause, and the share of the step."""
+    outcome, crossed, earliest = NOTHING, -1, 2.0
+    for k in range(len(clauses.outcomes)):
+        enters, leaves, last = -1.0, 1.0, -1
+        for member in range(clauses.firsts[k], clauses.firsts[k + 1]):
+            begins, ends = _span(table, rows, lane, clauses.members[member], clauses.outcomes[k] == WALL)
+            if begins > enters:
+                enters, last = begins, clauses.members[member]
+            leaves = min(leaves, ends)
+        if enters <= leaves and enters < earliest - _PRECEDENCE:
+            outcome, crossed, earliest = clauses.outcomes[k], last, enters
+    return outcome, crossed, max(earliest, 0.0)

@@ -1,0 +1,87 @@
+"""Delayed states, from a ring of each lane's past on an even grid of times."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fpsolve._answer import Array
+from fpsolve._errors import InputError
+from fpsolve._model.evaluate import constant_value, vectorised
+from fpsolve._model.problem import Problem
+from fpsolve._paths.driver.compiled import inner
+from fpsolve._paths.driver.crossings import Integers
+from fpsolve._paths.kernel.layout import STOP, TICK, TIME, Rows
+
+_MOST_TICKS = 1 << 20
+
+
+class History(NamedTuple):
+    spacing: float
+    states: Integers  # for each delay
+    lags: Integers  # in ticks, rounded up
+    weights: Array  # of the later of the two ticks around the delayed time
+    given: Array  # (delays, ticks): the delayed value while it lies before time 0; NaN for the path's start
+    ring: Array  # (lanes, delays, a power of two + 1); the extra place keeps the start
+
+
+def history_for(problem: Problem, spacing: float, until: float, width: int, from_start: bool) -> History:
+    """Where paths do not begin at the problem's start, a state without a history rests at its own."""
+    lags = np.array([constant_value(delay.lag, problem.parameters) for delay in problem.delays]) / spacing
+    whole = np.ceil(np.minimum(lags, until / spacing + 3) - 1e-9).astype(np.int64)
+    if whole.max() > _MOST_TICKS:
+        raise InputError(
+            f"the longest delay spans {whole.max():,} steps, and at most {_MOST_TICKS:,} can be remembered. "
+            "Give a longer step with --dt."
+        )
+    given = np.full((len(lags), whole.max() + 1), np.nan)
+    start = np.tile(list(problem.start.values()), (given.shape[1], 1))
+    for k, delay in enumerate(problem.delays):
+        state = problem.states[delay.state]
+        formula = problem.history[state]
+        if from_start or not (formula.is_Number and float(formula) == problem.start[state]):
+            times = np.minimum((np.arange(given.shape[1]) - lags[k]) * spacing, 0)
+            given[k] = vectorised(problem, [formula])(start, times)[:, 0]
+            if not np.isfinite(given[k]).all():
+                when = times[~np.isfinite(given[k])][-1]
+                raise InputError(
+                    f"[history] {state}: it is undefined at t = {when:g}. Define it back to the longest delay."
+                )
+    states = np.array([delay.state for delay in problem.delays], dtype=np.int64)
+    ring = np.zeros((width, len(lags), (1 << int(whole.max() + 1).bit_length()) + 1))
+    return History(spacing, states, whole, np.clip(whole - lags, 0, 1), given, ring)
+
+
+@inner
+def _recall(history: History, lane: int, k: int, tick: int, latest: int) -> float:
+    """Delay k at a tick. A lag shorter than the spacing gets the latest value that is known."""
+    wrap = history.ring.shape[2] - 2
+    before = tick - history.lags[k]
+    if before < 0:
+        given = history.given[k, tick]
+        return given if given == given else history.ring[lane, k, wrap + 1]
+    early, late = (
+        history.ring[lane, k, min(before, latest) & wrap],
+        history.ring[lane, k, min(before + 1, latest) & wrap],
+    )
+    return early + history.weights[k] * (late - early)
+
+
+@inner
+def remember(history: History, table: Array, integers: Integers, rows: Rows, lane: int) -> None:
+    """Note the state if the lane is at a tick, stop it at the next, and supply the delayed states until then."""
+    tick, wrap = integers[TICK, lane], history.ring.shape[2] - 2
+    if table[TIME, lane] >= (tick + 1 - 1e-9) * history.spacing:
+        tick = integers[TICK, lane] = tick + 1
+        for k in range(rows.delays):
+            history.ring[lane, k, tick & wrap] = table[rows.x + history.states[k], lane]
+            if tick == 0:
+                history.ring[lane, k, wrap + 1] = history.ring[lane, k, 0]
+    if table[STOP, lane] > (tick + 1 + 1e-9) * history.spacing:
+        table[STOP, lane] = (tick + 1) * history.spacing
+    for k in range(rows.delays):
+        first = _recall(history, lane, k, tick, tick)
+        slope = (_recall(history, lane, k, tick + 1, tick) - first) / history.spacing
+        table[rows.delayed_slope + k, lane] = slope
+        table[rows.delayed + k, lane] = first + slope * (table[STOP, lane] - tick * history.spacing)

@@ -1,0 +1,174 @@
+"""Run a range of paths through one pack of lanes, refilling each lane as its path ends."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from fpsolve._answer import Array
+from fpsolve._paths.driver.compiled import call_kernel, entry, inner, lowest_bit
+from fpsolve._paths.driver.crossings import NOTHING, WALL, Clauses, Integers, first_crossing
+from fpsolve._paths.driver.facets import Boundary, facet_crossing
+from fpsolve._paths.driver.history import History, remember
+from fpsolve._paths.kernel import layout
+from fpsolve._paths.kernel.layout import (
+    BLOWN_UP,
+    CLEARANCE,
+    COUNT,
+    HOLD,
+    LIMIT,
+    MODE,
+    NEXT_STOP,
+    PATH,
+    REFLECTED_AT,
+    REFLECTIONS,
+    RUNNING,
+    STEP,
+    STOP,
+    TICK,
+    TIME,
+    Rows,
+)
+
+_MOST_REFLECTIONS = 8  # of one step, which is then undone
+_REPEATS = 512  # steps between looks at the flag that halts a run
+
+
+class Job(NamedTuple):
+    first_path: int
+    starts: Array  # (1 or paths, states), as u
+    stops: Array  # the times at which to record
+    limits: Array  # the longest time scale on the way to each
+    step_limit: int  # for one path
+    signs: Integers
+    halt: Integers  # another thread sets its one entry to end the run
+
+
+class Ends(NamedTuple):
+    """What is known of each path. Points are in u."""
+
+    points: Array  # (paths, stops, states); NaN once the path has ended
+    times: Array  # when it ended
+    places: Array  # and where
+    outcomes: Integers  # the number of the exit, RUNNING or BLOWN_UP
+    surfaces: Integers  # that it left through, or -1
+    integrals: Array  # (paths, integrands)
+    steps: Integers
+
+
+@inner
+def _begin(job: Job, table: Array, integers: Integers, rows: Rows, lane: int, path: int) -> None:
+    """The lane first holds, so that the kernel evaluates the start and reports it as a stop."""
+    table[TIME, lane] = table[STOP, lane] = table[STEP, lane] = table[layout.REACH, lane] = 0.0
+    integers[COUNT, lane] = integers[NEXT_STOP, lane] = 0
+    integers[MODE, lane], integers[PATH, lane] = HOLD, job.first_path + path
+    integers[TICK, lane] = integers[REFLECTED_AT, lane] = -1
+    for i in range(rows.states):
+        table[rows.u + i, lane] = table[rows.old_u + i, lane] = job.starts[min(path, len(job.starts) - 1), i]
+    for k in range(rows.surfaces):
+        table[rows.old_level + k, lane], table[rows.old_distance + k, lane] = -math.inf, math.inf
+    for k in range(rows.integrands):
+        table[rows.integral + k, lane] = table[rows.old_integrand + k, lane] = 0.0
+
+
+@inner
+def _reflect(table: Array, integers: Integers, rows: Rows, lane: int, surface: int) -> bool:
+    """Have the kernel reflect the lane. False if even the point before the step is in a wall."""
+    if integers[REFLECTED_AT, lane] != integers[COUNT, lane]:
+        integers[REFLECTED_AT, lane], integers[REFLECTIONS, lane] = integers[COUNT, lane], 0
+    integers[REFLECTIONS, lane] += 1
+    integers[MODE, lane] = surface
+    if integers[REFLECTIONS, lane] > _MOST_REFLECTIONS or surface < 0:
+        integers[MODE, lane] = HOLD
+        for i in range(rows.states):
+            table[rows.u + i, lane] = table[rows.old_u + i, lane]
+    return integers[REFLECTIONS, lane] <= _MOST_REFLECTIONS + 1
+
+
+@inner
+def _record(job: Job, ends: Ends, table: Array, integers: Integers, rows: Rows, lane: int) -> int:
+    """Record the stops that the lane has reached and aim at the next. NOTHING if the path goes on."""
+    for i in range(rows.states):
+        if not abs(table[rows.x + i, lane]) < layout.LARGEST:
+            return BLOWN_UP
+    stop, path = integers[NEXT_STOP, lane], integers[PATH, lane] - job.first_path
+    while stop < len(job.stops) and table[TIME, lane] >= job.stops[stop]:
+        for i in range(rows.states):
+            ends.points[path, stop, i] = table[rows.u + i, lane]
+        stop += 1
+    integers[NEXT_STOP, lane] = stop
+    if stop == len(job.stops) or integers[COUNT, lane] >= job.step_limit:
+        return RUNNING
+    table[STOP, lane], table[LIMIT, lane] = job.stops[stop], job.limits[stop]
+    return NOTHING
+
+
+@inner
+def _end(
+    ends: Ends, table: Array, integers: Integers, rows: Rows, lane: int, path: int, share: float
+) -> None:
+    step = table[STEP, lane]
+    ends.times[path] = table[TIME, lane] - (1 - share) * step
+    ends.steps[path] = integers[COUNT, lane]
+    for i in range(rows.states):
+        ends.places[path, i] = table[rows.u + i, lane]
+    for k in range(rows.integrands):
+        last = table[rows.old_integrand + k, lane] * (share - 0.5) * step
+        ends.integrals[path, k] = table[rows.integral + k, lane] + last
+
+
+@entry
+def run_paths(
+    kernel: int,
+    constants: Array,
+    table: Array,
+    integers: Integers,  # the same memory as `table`
+    rows: Rows,
+    job: Job,
+    ends: Ends,
+    clauses: Clauses,
+    history: History | None,
+    boundary: Boundary | None,
+) -> None:
+    paths = len(ends.times)
+    begun = min(paths, table.shape[1])
+    active = (1 << begun) - 1
+    for lane in range(begun):
+        _begin(job, table, integers, rows, lane, lane)
+    while active and not job.halt[0]:
+        events = call_kernel(kernel, table, constants, active, _REPEATS if boundary is None else 1)
+        if boundary is not None:
+            events = active
+        while events:
+            lane = lowest_bit(events)
+            events &= events - 1
+            outcome, surface, share = first_crossing(table, rows, lane, clauses)
+            if outcome == WALL:
+                if _reflect(table, integers, rows, lane, surface):
+                    continue
+                outcome = BLOWN_UP
+            elif outcome != NOTHING:
+                for i in range(rows.states):
+                    old = table[rows.old_u + i, lane]
+                    table[rows.u + i, lane] = old + share * (table[rows.u + i, lane] - old)
+            elif boundary is not None:
+                outcome, share = facet_crossing(
+                    boundary, job.signs, table, rows, lane, integers[COUNT, lane] > 0
+                )
+            if outcome == NOTHING:
+                outcome, share = _record(job, ends, table, integers, rows, lane), 1.0
+            if outcome == NOTHING:
+                if history is not None:
+                    remember(history, table, integers, rows, lane)
+                if boundary is not None and boundary.has_exits:
+                    near = max(layout.APPROACH * table[CLEARANCE, lane], constants[layout.EXIT_FLOOR])
+                    table[LIMIT, lane] = near if near < table[LIMIT, lane] else table[LIMIT, lane]
+                continue
+            path = integers[PATH, lane] - job.first_path
+            ends.outcomes[path], ends.surfaces[path] = outcome, surface
+            _end(ends, table, integers, rows, lane, path, share)
+            if begun < paths:
+                _begin(job, table, integers, rows, lane, begun)
+                begun += 1
+            else:
+                active ^= 1 << lane

@@ -1,0 +1,1 @@
+"""From many paths to estimates with errors that hold."""

@@ -1,0 +1,44 @@
+"""What a question must say about itself to be estimated."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fpsolve._answer import Array
+from fpsolve._paths.driver.crossings import Integers
+from fpsolve._paths.driver.pack import Ends
+
+
+class Experiment(ABC):
+    """Each path yields a vector of features, and each quantity is a function of their means."""
+
+    scale: float  # the time scale, of which a step is a fraction
+    stops: Array
+    cost: float  # roughly, the steps of one path if each lasted a whole time scale
+    leading: Integers  # for each quantity, the feature whose tail decides whether it can be estimated
+    is_probability: NDArray[np.bool_]
+    kept_paths: int  # how many paths `keep` should see
+    # Draws that many starting points, as u, for a stream. Without it paths begin at the start.
+    starts: Callable[[int, tuple[int, ...]], Array] | None = None
+    ends_at_last_stop = True  # whether reaching it is a path's proper end
+    expects_unfinished = False
+
+    @abstractmethod
+    def features(self, ends: Ends) -> Array:
+        """(features, paths), and finite also for a path that blew up."""
+
+    @abstractmethod
+    def quantities(self, means: Array) -> Array:
+        """From (..., features) to (..., quantities)."""
+
+    @abstractmethod
+    def scales(self, means: Array) -> Array:
+        """What each quantity's tolerance is relative to; infinite where none applies."""
+
+    @abstractmethod
+    def keep(self, ends: Ends) -> dict[str, Array]:
+        """Samples for the user."""

@@ -1,0 +1,126 @@
+"""A problem in the simulator's coordinates, with all that decides its kernel and no parameter's value."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from sympy import Basic, Expr, Symbol
+
+from fpsolve._answer import Array
+from fpsolve._model.calculus import derivative
+from fpsolve._model.coordinates import kept_signs, log_coefficients
+from fpsolve._model.evaluate import constant_value
+from fpsolve._model.problem import Delay, Problem
+from fpsolve._model.regions import clauses
+from fpsolve._paths.kernel.bounds import Bounds, poles, quiet_bounds, root_if_linear
+
+Clause = tuple[int, ...]  # holds where all of these surfaces have g >= 0
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """du = drift dt + sum over k of columns[k] dW_k, with coefficients written in x.
+
+    A state that keeps its sign has u = log|x|. One with quiet bounds has x = u clipped to them: an
+    overshoot stays in u as a debt for the drift to repay, where reflecting it would bias the mean.
+    """
+
+    symbols: tuple[Symbol, ...]
+    signs: tuple[int, ...]
+    bounds: tuple[Bounds, ...]
+    drift: tuple[Expr, ...]
+    columns: tuple[tuple[Expr, ...], ...]
+    delays: tuple[Delay, ...]
+    surfaces: tuple[Expr, ...]
+    exits: tuple[tuple[int, Clause], ...]  # with the number of the exit
+    walls: tuple[Clause, ...]
+    integrands: tuple[Basic, ...]
+    meshed: bool
+    with_exits: bool
+    has_poles: bool
+
+
+@functools.lru_cache(maxsize=16)
+def dynamics_of(problem: Problem, with_exits: bool, integrands: tuple[Basic, ...] = ()) -> Dynamics:
+    signs = kept_signs(problem)
+    drift, noise = log_coefficients(problem)
+    bounds = tuple((None, None) if sign else quiet_bounds(problem, i) for i, sign in enumerate(signs))
+    conditions = problem.exits.values() if with_exits else ()
+    exits = [(k, clause) for k, condition in enumerate(conditions) for clause in clauses(condition, problem)]
+    walls = [clause for condition in problem.walls.values() for clause in clauses(condition, problem)]
+    behind_poles = [(g,) for i, sign in enumerate(signs) if not sign for g in poles(problem, i)]
+    exits = [(k, clause) for k, clause in exits if not _is_out_of_reach(clause, problem, signs, None)]
+    walls = [
+        clause for clause in walls + behind_poles if not _is_out_of_reach(clause, problem, signs, bounds)
+    ]
+    surfaces = tuple(dict.fromkeys(g for clause in [*(c for _, c in exits), *walls] for g in clause))
+    return Dynamics(
+        symbols=problem.symbols,
+        signs=signs,
+        bounds=bounds,
+        drift=tuple(drift),
+        columns=tuple(tuple(column) for column in noise.T.tolist() if any(entry != 0 for entry in column)),
+        delays=problem.delays,
+        surfaces=surfaces,
+        exits=tuple((k, tuple(map(surfaces.index, clause))) for k, clause in exits),
+        walls=tuple(dict.fromkeys(tuple(map(surfaces.index, clause)) for clause in walls)),
+        integrands=integrands,
+        meshed=problem.mesh is not None,
+        with_exits=with_exits,
+        has_poles=bool(behind_poles),
+    )
+
+
+def _is_out_of_reach(
+    clause: tuple[Expr, ...], problem: Problem, signs: tuple[int, ...], bounds: tuple[Bounds, ...] | None
+) -> bool:
+    """Whether the clause holds only beyond the zero of a state that keeps its sign, or beyond `bounds`."""
+    for i, x in enumerate(problem.symbols):
+        low, high = _interval(problem, signs[i], bounds[i] if bounds else (None, None))
+        for g in clause:
+            if (root := root_if_linear(g, x, problem)) is not None:
+                value = constant_value(root, problem.parameters)
+                if (
+                    value >= high
+                    if constant_value(derivative(g, x), problem.parameters) > 0
+                    else value <= low
+                ):
+                    return True
+    return False
+
+
+def _interval(problem: Problem, sign: int, bounds: Bounds) -> tuple[float, float]:
+    if sign:
+        return (0.0, math.inf) if sign > 0 else (-math.inf, 0.0)
+    low, high = (None if bound is None else constant_value(bound, problem.parameters) for bound in bounds)
+    return -math.inf if low is None else low, math.inf if high is None else high
+
+
+class Coordinates:
+    """The map between u and x, for arrays whose last index runs over the states."""
+
+    def __init__(self, problem: Problem, dynamics: Dynamics) -> None:
+        self.signs = np.array(dynamics.signs)
+        pairs = zip(dynamics.signs, dynamics.bounds, strict=True)
+        self.low, self.high = np.array([_interval(problem, sign, bounds) for sign, bounds in pairs]).T
+
+    def to_user(self, u: Array) -> Array:
+        x = np.array(u)
+        with np.errstate(over="ignore"):
+            for i, (sign, low, high) in enumerate(zip(self.signs, self.low, self.high, strict=True)):
+                if sign:
+                    x[..., i] = sign * np.exp(u[..., i])
+                elif low > -math.inf or high < math.inf:
+                    x[..., i] = np.clip(u[..., i], low, high)
+        return x
+
+    def from_user(self, x: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.where(self.signs, np.log(self.signs * x), x)
+
+    def slopes(self, x: Array) -> Array:
+        """dx/du."""
+        return np.where(self.signs, x, 1.0)

@@ -1,0 +1,74 @@
+"""Where the kernel and the driver keep things: rows of the pack's table, and slots of the constants."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+# Rows of reals.
+TIME = 0
+STOP = 1  # no step passes this time, and reaching it is an event
+LIMIT = 2  # the longest time scale that the next step may assume
+STEP = 3  # the length of the last step
+REACH = 4  # a bridge touched a surface if the product of its ends' squared distances is below this
+# Rows of integers.
+MODE = 5  # MOVE, HOLD, or the number of the surface to reflect in
+COUNT = 6  # steps so far
+PATH = 7
+# Rows that only the driver uses.
+NEXT_STOP = 8
+REFLECTIONS = 9
+REFLECTED_AT = 10
+TICK = 11  # the last point of the history's grid that was reached
+CLEARANCE = 12  # a real: at most the squared distance to a mesh's exits
+_FIXED_ROWS = 13
+
+MOVE = -1
+HOLD = -2  # evaluate the present point, without a step
+
+# Slots of the constants. The generator's keys follow them, and then the model's own.
+FRACTION = 0  # of the local time scale that a step takes
+EXIT_FLOOR = 1  # the shortest time scale that an exit may impose
+WALL_FLOOR = 2
+DRIFT_FLOOR = 3
+NOISE_FLOOR = 4
+HEAT = 5  # multiplies the noise
+STEP_LIMIT = 6  # an integer
+KEYS = 7
+
+# Where a path ended, if not at an exit.
+RUNNING = -1
+BLOWN_UP = -2
+LARGEST = 1e150  # beyond it a state has blown up; its square is still finite
+
+# The time scale near a surface, in units of the time that the noise needs to reach it.
+APPROACH = 4.0
+
+
+class Rows(NamedTuple):
+    """The sizes of a model, and the first row of each block that depends on them."""
+
+    states: int
+    surfaces: int
+    integrands: int
+    delays: int
+    u: int  # the states in the simulator's coordinates
+    x: int  # and in the user's
+    old_u: int  # `old` is before the last step
+    old_x: int
+    level: int  # g, for each surface g = 0
+    old_level: int
+    distance: int  # g^2 / (the variance rate of g), which is a time
+    old_distance: int
+    integral: int
+    old_integrand: int
+    delayed: int  # at the time STOP
+    delayed_slope: int
+    covariance: int  # in the user's coordinates, for a mesh
+    old_covariance: int
+    end: int
+
+
+def rows_for(states: int, surfaces: int, integrands: int, delays: int, meshed: bool) -> Rows:
+    sizes = [states] * 4 + [surfaces] * 4 + [integrands] * 2 + [delays] * 2 + [meshed * states**2] * 2
+    firsts = [_FIXED_ROWS + sum(sizes[:k]) for k in range(len(sizes) + 1)]
+    return Rows(states, surfaces, integrands, delays, *firsts)

@@ -1,0 +1,120 @@
+"""A model's coefficients and surfaces at one point of each lane."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from sympy import Expr
+
+from fpsolve._model.calculus import derivative
+from fpsolve._model.problem import TIME
+from fpsolve._paths.kernel.dynamics import Dynamics
+from fpsolve._paths.vector.elementary import exp, sqrt
+from fpsolve._paths.vector.formulas import Constants, Point
+from fpsolve._paths.vector.lanes import Real, at_least, at_most, dot, total, where
+
+Vector = Sequence[Real]
+
+
+def along(u: Vector, direction: Vector, length: Real | float) -> list[Real]:
+    return [a + b * length for a, b in zip(u, direction, strict=True)]
+
+
+@dataclass(frozen=True)
+class Field:
+    """The model, and what the driver supplies: each delayed state as a line through its value at `stop`."""
+
+    dynamics: Dynamics
+    constants: Constants
+    heat: Real
+    stop: Real
+    delayed: Vector
+    delayed_slopes: Vector
+
+    def to_user(self, u: Vector) -> list[Real]:
+        x = []
+        for value, sign, (low, high) in zip(u, self.dynamics.signs, self.dynamics.bounds, strict=True):
+            value = exp(value) * sign if sign else value
+            value = value if low is None else at_least(value, self.constants[low])
+            x.append(value if high is None else at_most(value, self.constants[high]))
+        return x
+
+
+class Place:
+    """Gradients are by u."""
+
+    def __init__(self, field: Field, u: Vector, t: Real, x: Vector | None = None) -> None:
+        self.field, self.dynamics, self.u, self.t = field, field.dynamics, u, t
+        self.x = field.to_user(u) if x is None else x
+        symbols, signs = self.dynamics.symbols, self.dynamics.signs
+        delayed = along(field.delayed, field.delayed_slopes, t - field.stop)
+        values = dict(
+            zip([*symbols, *(d.symbol for d in self.dynamics.delays)], [*self.x, *delayed], strict=True)
+        )
+        logs = {symbol: value for symbol, value, sign in zip(symbols, u, signs, strict=True) if sign > 0}
+        self.value = Point(values | {TIME: t}, logs, field.constants)
+        self.slopes = [value if sign else Real.of(1) for value, sign in zip(self.x, signs, strict=True)]
+
+    def moved(self, direction: Vector, length: Real | float, t: Real | None = None) -> Place:
+        u = along(self.u, direction, length)
+        x = [
+            old if a is b else new
+            for a, b, old, new in zip(u, self.u, self.x, self.field.to_user(u), strict=True)
+        ]
+        return Place(self.field, u, self.t if t is None else t, x)
+
+    @functools.cached_property
+    def drift(self) -> list[Real]:
+        return [self.value(entry) for entry in self.dynamics.drift]
+
+    def column(self, k: int) -> list[Real]:
+        return [self.value(entry) * self.field.heat for entry in self.dynamics.columns[k]]
+
+    @functools.cached_property
+    def columns(self) -> list[list[Real]]:
+        return [self.column(k) for k in range(len(self.dynamics.columns))]
+
+    def combined(self, weights: Vector) -> list[Real]:
+        """The noise matrix times a vector."""
+        return [dot([column[i] for column in self.columns], weights) for i in range(len(self.u))]
+
+    def gradient(self, formula: Expr) -> list[Real]:
+        pairs = zip(self.dynamics.symbols, self.slopes, strict=True)
+        return [self.value(derivative(formula, x)) * slope for x, slope in pairs]
+
+    def distance(self, g: Expr) -> Real:
+        """The time in which the noise alone would reach the surface g = 0, were it flat."""
+        normal = self.gradient(g)
+        shocks = [dot(normal, column) for column in self.columns]
+        return self.value(g) * self.value(g) / dot(shocks, shocks)
+
+    def drift_rate(self) -> Real:
+        """How fast the drift changes along a path, in a norm of its Jacobian that no choice of units alters."""
+        square = _largest(self._loops(self.dynamics.drift))
+        return sqrt(where(square < math.inf, square, 0))  # a root's slope is infinite on its bound
+
+    def noise_rate(self) -> Real:
+        """How fast the noise changes along a path; zero for a state that is absorbed."""
+        loops = [self._loops(column) for column in self.dynamics.columns]
+        rates = [total(loop[i] for loop in loops) for i in range(len(self.u))]
+        for i, bounds in enumerate(self.dynamics.bounds):
+            if bounds != (None, None):
+                activity = total(abs(vector[i]) for vector in [self.drift, *self.columns])
+                rates[i] = where(activity > 0, rates[i], 0)
+        return _largest(rates)
+
+    def _loops(self, vector: Sequence[Expr]) -> list[Real]:
+        """For each i, the sum over j of |J_ij J_ji|."""
+        jacobian = [self.gradient(entry) for entry in vector]
+        states = range(len(vector))
+        return [
+            total(abs(jacobian[min(i, j)][max(i, j)] * jacobian[max(i, j)][min(i, j)]) for j in states)
+            for i in states
+        ]
+
+
+def _largest(rates: Vector) -> Real:
+    return functools.reduce(at_least, [rate for rate in rates if rate.constant != 0], Real.of(0))

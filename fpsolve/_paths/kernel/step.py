@@ -1,0 +1,175 @@
+"""The kernel: every lane steps, reflects or holds, and reports whether the driver must look at it."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+
+from sympy import Expr
+
+from fpsolve._paths.kernel import layout, surfaces
+from fpsolve._paths.kernel.dynamics import Dynamics
+from fpsolve._paths.kernel.place import Field, Place, Vector
+from fpsolve._paths.kernel.schemes import SCHEMES, euler
+from fpsolve._paths.vector.assembly import assemble, in_order
+from fpsolve._paths.vector.draws import ROUNDS, Draws
+from fpsolve._paths.vector.formulas import Constants
+from fpsolve._paths.vector.lanes import Bits, Mask, Node, Real, all_of, at_least, at_most, choose, dot, where
+from fpsolve._paths.vector.native import Native, processor
+
+# Coefficients are read this share of a step inside it, so that a jump at either end counts as outside.
+_INSIDE = 2.0**-20
+_SLIVER = 1e-6  # a step grows by this share rather than leave so little before a stop
+
+
+@dataclass(frozen=True)
+class Kernel:
+    native: Native
+    width: int  # lanes in a pack
+    rows: layout.Rows
+    constants: tuple[Expr, ...]  # the model's own slots
+    operations: int  # in one step of one lane: a measure of cost that is the same on every machine
+
+
+@functools.lru_cache(maxsize=64)
+def kernel_for(dynamics: Dynamics, scheme: str, adaptive: bool, heated: bool = False) -> Kernel:
+    step = _Step(dynamics, heated)
+    event = step.trace(scheme, adaptive)
+    operations = sum(node.constant is None for node in in_order([*step.stores.values(), event]))
+    # Several registers side by side hide each other's latency; a large model has work enough without.
+    register = 8 if "+avx512f" in processor()[1] else 4
+    width = register * (4 if operations < 900 else 2 if operations < 2500 else 1)
+    native = Native(assemble(step.stores, event, width))
+    return Kernel(native, width, step.rows, tuple(step.field.constants.slots), operations)
+
+
+def _block(first: int, count: int) -> list[Real]:
+    return [Real.row(first + k) for k in range(count)]
+
+
+class _Step:
+    def __init__(self, dynamics: Dynamics, heated: bool) -> None:
+        self.dynamics = dynamics
+        sizes = map(len, (dynamics.symbols, dynamics.surfaces, dynamics.integrands, dynamics.delays))
+        self.rows = rows = layout.rows_for(*sizes, meshed=dynamics.meshed)  # type: ignore[misc]
+        self.field = Field(
+            dynamics,
+            Constants(layout.KEYS + 2 * ROUNDS),
+            Real.uniform(layout.HEAT) if heated else Real.of(1),
+            Real.row(layout.STOP),
+            _block(rows.delayed, rows.delays),
+            _block(rows.delayed_slope, rows.delays),
+        )
+        self.here = Place(
+            self.field, _block(rows.u, rows.states), Real.row(layout.TIME), _block(rows.x, rows.states)
+        )
+        self.moving = Bits.row(layout.MODE).equals(layout.MOVE)
+        self.stores: dict[int, Node] = {layout.MODE: Bits.of(layout.MOVE)}
+
+    def trace(self, scheme: str, adaptive: bool) -> Mask:
+        now, stop, count = self.here.t, self.field.stop, Bits.row(layout.COUNT)
+        h = Real.uniform(layout.FRACTION) * (self._time_scale() if adaptive else Real.row(layout.LIMIT))
+        arrives = stop - now <= h * (1 + _SLIVER)
+        h = where(arrives, stop - now, h)
+        keys = [Bits.uniform(layout.KEYS + k) for k in range(2 * ROUNDS)]
+        draws = Draws(Bits.row(layout.PATH), count, keys, len(self.dynamics.columns))
+
+        (later,) = self._on_moving(layout.TIME, [where(arrives, stop, now + h)])
+        there = Place(self.field, self._destination(scheme, h, draws), later)
+        count = self.stores[layout.COUNT] = choose(self.moving, count + 1, count)
+        self._store(self.rows.u, there.u)
+        self._store(self.rows.x, there.x)
+        self._integrate(h)
+        finite = all_of(abs(x) < layout.LARGEST for x in there.x)
+        event = (later >= stop) | ~finite | count.equals(Bits.uniform(layout.STEP_LIMIT))
+        if self.dynamics.meshed:
+            self._serve_mesh(there)
+        if self.dynamics.surfaces or self.dynamics.meshed:
+            return event | self._crossing(there, h, draws)
+        return event
+
+    def _store(self, first: int, values: Vector) -> None:
+        self.stores.update(enumerate(values, first))
+
+    def _on_moving(self, first: int, values: Vector) -> list[Real]:
+        """Store in the lanes that take a step. The rows' new content is returned."""
+        kept = [where(self.moving, value, Real.row(row)) for row, value in enumerate(values, first)]
+        self._store(first, kept)
+        return kept
+
+    def _time_scale(self) -> Real:
+        """The shortest of the times in which the drift changes, the noise changes, or a surface is reached."""
+        rows, dynamics = self.rows, self.dynamics
+        levels, distances = _block(rows.level, rows.surfaces), _block(rows.distance, rows.surfaces)
+        to_exit = surfaces.nearest([clause for _, clause in dynamics.exits], levels, distances)
+        to_wall = surfaces.nearest(dynamics.walls, levels, distances)
+        noise_rate = self.here.noise_rate()
+        scale = Real.row(layout.LIMIT)
+        for time, floor in (
+            (1 / self.here.drift_rate(), layout.DRIFT_FLOOR),
+            (Real.of(math.inf) if noise_rate.constant == 0 else 1 / noise_rate, layout.NOISE_FLOOR),
+            (to_exit * layout.APPROACH, layout.EXIT_FLOOR),
+            (to_wall * layout.APPROACH, layout.WALL_FLOOR),
+        ):
+            if time.constant != math.inf:
+                scale = at_most(scale, at_least(time, Real.uniform(floor)))
+        return scale
+
+    def _destination(self, scheme: str, h: Real, draws: Draws) -> Vector:
+        here, mode = self.here, Bits.row(layout.MODE)
+        begin, end = Place(self.field, here.u, here.t + h * _INSIDE, here.x), here.t + h * (1 - _INSIDE)
+        stepped = SCHEMES[scheme](begin, h, end, draws)
+        if self.dynamics.surfaces or self.dynamics.meshed:
+            # The supporting points may lie beyond a boundary, where the model need not be defined.
+            defined = all_of(abs(value) < math.inf for value in stepped)
+            stepped = [
+                where(defined, a, b) for a, b in zip(stepped, euler(begin, h, end, draws), strict=True)
+            ]
+        resting = here.u
+        if any(self.dynamics.walls):
+            mirrored = surfaces.reflected(here, mode)
+            resting = [where(mode.equals(layout.HOLD), a, b) for a, b in zip(here.u, mirrored, strict=True)]
+        return [where(self.moving, a, b) for a, b in zip(stepped, resting, strict=True)]
+
+    def _integrate(self, h: Real) -> None:
+        """The trapezoidal rule, by giving each point half of the steps on either side of it."""
+        values = [self.here.value(integrand) for integrand in self.dynamics.integrands]
+        weight = (Real.row(layout.STEP) + h) * 0.5
+        sums = _block(self.rows.integral, len(values))
+        self._on_moving(
+            self.rows.integral, [s + value * weight for s, value in zip(sums, values, strict=True)]
+        )
+        self._on_moving(self.rows.old_integrand, values)
+        if values or self.dynamics.surfaces or self.dynamics.meshed:
+            self._on_moving(layout.STEP, [h])
+
+    def _crossing(self, there: Place, h: Real, draws: Draws) -> Mask:
+        """A Brownian bridge between distances d0 and d1 touches a plane with probability exp(-2 d0 d1 / h).
+
+        One draw serves all surfaces, so that a surface which is given twice does not count twice.
+        """
+        rows, dynamics = self.rows, self.dynamics
+        self._on_moving(rows.old_u, self.here.u)
+        product = draws.exponential * h * 0.5
+        (reach,) = self._on_moving(layout.REACH, [product * product])
+        old_levels = self._on_moving(rows.old_level, _block(rows.level, rows.surfaces))
+        old_distances = self._on_moving(rows.old_distance, _block(rows.distance, rows.surfaces))
+        levels = [there.value(g) for g in dynamics.surfaces]
+        distances = [there.distance(g) for g in dynamics.surfaces]
+        self._store(rows.level, levels)
+        self._store(rows.distance, distances)
+        beyond = [(old >= 0) | (new >= 0) for old, new in zip(old_levels, levels, strict=True)]
+        touched = [
+            b | (old * new < reach) for b, old, new in zip(beyond, old_distances, distances, strict=True)
+        ]
+        exits = surfaces.may_hold([clause for _, clause in dynamics.exits], touched)
+        return exits | surfaces.may_hold(dynamics.walls, beyond)
+
+    def _serve_mesh(self, there: Place) -> None:
+        """The driver finds the facets, from the ends of the step and the covariance there."""
+        rows = self.rows
+        noise = [[column[i] * there.slopes[i] for column in there.columns] for i in range(rows.states)]
+        self._on_moving(rows.old_x, self.here.x)
+        self._on_moving(rows.old_covariance, _block(rows.covariance, rows.states**2))
+        self._store(rows.covariance, [dot(left, right) for left in noise for right in noise])

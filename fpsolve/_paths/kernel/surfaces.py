@@ -1,0 +1,57 @@
+"""The kernel's share of exits and walls: noticing them, slowing down near them, and reflecting."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterable
+
+from fpsolve._paths.kernel.dynamics import Clause
+from fpsolve._paths.kernel.place import Place, Vector, along
+from fpsolve._paths.vector.lanes import Bits, Mask, Real, all_of, any_of, at_least, at_most, dot, where
+
+
+def nearest(clauses: Iterable[Clause], levels: Vector, distances: Vector) -> Real:
+    """A lower bound on the time that the noise needs to reach any of the clauses."""
+    result = Real.of(math.inf)
+    for clause in clauses:
+        gaps = [where(levels[k] < 0, distances[k], 0) if len(clause) > 1 else distances[k] for k in clause]
+        result = at_most(result, functools.reduce(at_least, gaps, Real.of(0)) if len(gaps) != 1 else gaps[0])
+    return result
+
+
+def may_hold(clauses: Iterable[Clause], touched: list[Mask]) -> Mask:
+    """Whether a step touched every surface of some clause. The driver finds if it did so at one time."""
+    return any_of(all_of(touched[k] for k in clause) for clause in clauses)
+
+
+def reflected(here: Place, surface: Bits) -> Vector:
+    """The mirror image in the given surface of a wall, along the conormal, as zero flux demands.
+
+    The direction is taken on the wall itself: taken at the overshoot, it would leave a bias of
+    order sqrt(h) where it turns.
+    """
+    level, normal = _selected(here, surface)
+    direction = _conormal(here, normal)
+    wall = here.moved(direction, -level / dot(normal, direction))
+    _, normal = _selected(wall, surface)
+    direction = _conormal(wall, normal)
+    return along(here.u, direction, -2 * level / dot(normal, direction))
+
+
+def _selected(place: Place, surface: Bits) -> tuple[Real, Vector]:
+    """The level and the gradient of each lane's own surface."""
+    first, *others = sorted({k for clause in place.dynamics.walls for k in clause})
+    surfaces = place.dynamics.surfaces
+    chosen = [place.value(surfaces[first]), *place.gradient(surfaces[first])]
+    for k in others:
+        candidate = [place.value(surfaces[k]), *place.gradient(surfaces[k])]
+        chosen = [where(surface.equals(k), new, old) for new, old in zip(candidate, chosen, strict=True)]
+    return chosen[0], chosen[1:]
+
+
+def _conormal(place: Place, normal: Vector) -> Vector:
+    """The covariance times the normal, or the normal itself where no noise crosses."""
+    shocks = [dot(normal, column) for column in place.columns]
+    crosses = dot(shocks, shocks) > 0
+    return [where(crosses, a, b) for a, b in zip(place.combined(shocks), normal, strict=True)]

@@ -1,0 +1,120 @@
+"""Grounds on which there is no stationary density. Each check raises DoesNotExistError or returns."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fpsolve._answer import Array
+from fpsolve._errors import DoesNotExistError
+from fpsolve._model.coordinates import stuck_at_zero
+from fpsolve._model.evaluate import constant_value, vectorised
+from fpsolve._model.names import listed
+from fpsolve._paths.driver.pack import Ends
+from fpsolve._paths.kernel.bounds import points_on
+from fpsolve._paths.kernel.layout import BLOWN_UP, LARGEST
+from fpsolve._paths.study import Study
+
+_UNDERFLOW = 700.0  # a fall in log x that leaves nothing of x
+
+
+def _deny(reason: str) -> DoesNotExistError:
+    return DoesNotExistError(f"There is no stationary density: {reason}.")
+
+
+def check_structure(study: Study) -> None:
+    """What the formulas alone show."""
+    problem, dynamics = study.problem, study.dynamics
+    for state in stuck_at_zero(problem):
+        raise _deny(f"{state} starts at zero and never leaves it")
+    if not dynamics.columns:
+        raise _deny(f"there is no noise in {listed(problem.states)}")
+    formulas = [
+        *dynamics.drift,
+        *(entry for column in dynamics.columns for entry in column),
+        *dynamics.surfaces,
+    ]
+    felt = set().union(*(formula.free_symbols for formula in formulas))
+    felt |= {dynamics.symbols[delay.state] for delay in dynamics.delays}
+    for i, (state, symbol) in enumerate(zip(problem.states, dynamics.symbols, strict=True)):
+        if symbol not in felt and not problem.mesh:
+            raise _deny(_unrestrained(study, i))
+        for bound in dynamics.bounds[i]:
+            if bound is not None and _absorbs(study, i, value := constant_value(bound, problem.parameters)):
+                raise _deny(f"{state} reaches {value:g} and stays there, as its drift and noise both vanish")
+
+
+def _unrestrained(study: Study, i: int) -> str:
+    state, drift = study.problem.states[i], study.dynamics.drift[i]
+    if not drift.free_symbols <= set(study.problem.parameter_symbols):
+        return f"nothing depends on {state}, so nothing holds it back"
+    rate = constant_value(drift, study.problem.parameters)
+    if rate == 0:
+        return f"nothing holds {state} back, and it spreads without end"
+    if study.dynamics.signs[i]:
+        return f"{state} {'dies out' if rate < 0 else 'grows without bound'} at the rate {abs(rate):.3g}"
+    return f"{state} drifts away at the speed {abs(rate):.3g}"
+
+
+def _absorbs(study: Study, i: int, value: float) -> bool:
+    problem = study.problem
+    near = points_on(problem, i, value + 1e-9 * (study.start[i] - value))
+    if problem.mesh or problem.delays or vectorised(problem, problem.walls.values())(near).any():
+        return False
+    drift = vectorised(problem, [problem.drift[i]])
+    return bool((abs(drift(points_on(problem, i, value))) <= 1e-3 * abs(drift(near))).all())
+
+
+def check_blow_up(study: Study, ends: Ends) -> None:
+    x = abs(study.coordinates.to_user(ends.places[ends.outcomes == BLOWN_UP]))
+    huge = (x >= LARGEST).sum(axis=0)
+    if huge.any():
+        when = ends.times[ends.outcomes == BLOWN_UP].min()
+        raise _deny(
+            f"{study.problem.states[huge.argmax()]} grows without bound, on some paths by t = {when:.3g}"
+        )
+
+
+def check_extinction(study: Study, points: Array, horizon: float, fall: float = _UNDERFLOW) -> None:
+    """Whether a logarithm has fallen that far on every path, and still falls at a steady rate."""
+    stops = points.shape[1]
+    quarter, half, end = points[:, stops // 4 - 1], points[:, stops // 2 - 1], points[:, -1]
+    earlier, later = (quarter - half).mean(axis=0) * 4 / horizon, (half - end).mean(axis=0) * 2 / horizon
+    fallen = (end < study.coordinates.from_user(study.start) - fall).all(axis=0)
+    for i in np.flatnonzero((study.coordinates.signs != 0) & fallen & (later > 0.7 * abs(earlier))):
+        raise _deny(f"{study.problem.states[i]} dies out, at the rate {later[i]:.3g}")
+
+
+def collapsed(study: Study, points: Array, widest: Array) -> list[tuple[str, float]]:
+    """The states that have come to rest at one value. `widest` is the largest spread that each has had."""
+    late = points[:, points.shape[1] // 2 :].reshape(-1, points.shape[2])
+    resting = np.ptp(late, axis=0) <= np.maximum(1e-13 * abs(late[0]), 1e-40 * widest)
+    x = study.coordinates.to_user(late[0])
+    return [(study.problem.states[i], x[i]) for i in np.flatnonzero(resting)]
+
+
+def check_point(resting: list[tuple[str, float]]) -> None:
+    for state, value in resting:
+        raise _deny(f"{state} settles on the one value {0 if abs(value) < 1e-40 else value:.6g}")
+
+
+def check_conservation(study: Study, cloud: Array) -> None:
+    """Whether drift and noise leave a linear combination of the states alone, all over the cloud."""
+    problem, n = study.problem, len(study.start)
+    x = study.coordinates.to_user(cloud[:: max(len(cloud) // 256, 1)])
+    moves = vectorised(problem, [*problem.drift, *problem.noise.T])(x).reshape(-1, n)
+    moves = moves[np.isfinite(moves).all(axis=1)]
+    sizes = abs(moves).max(axis=0, initial=0)
+    if problem.delays or len(moves) <= n or not sizes.all():
+        return
+    moves = moves / sizes
+    moves = moves[moves.any(axis=1)]
+    _, singular, directions = np.linalg.svd(
+        moves / abs(moves).max(axis=1, keepdims=True), full_matrices=False
+    )
+    if singular[-1] < 1e-13 * singular[0]:
+        states = [
+            state for state, weight in zip(problem.states, directions[-1], strict=True) if abs(weight) > 1e-6
+        ]
+        raise _deny(
+            f"a sum of {listed(states)} is conserved, so each start has a law of its own; use it to remove one"
+        )

@@ -1,0 +1,135 @@
+"""Time scales of a model, read from its coefficients at the points that paths visit."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import sympy
+from sympy.core.relational import Relational
+
+from fpsolve._answer import Array
+from fpsolve._errors import InputError
+from fpsolve._model.calculus import derivative
+from fpsolve._model.evaluate import constant_value, vectorised
+from fpsolve._model.problem import TIME, Problem
+from fpsolve._paths.driver.pack import Ends
+from fpsolve._paths.study import Study
+
+_MOST_POINTS = 2048
+_TIME_GRID = 1 << 15
+
+
+def lags(problem: Problem) -> list[float]:
+    return [constant_value(delay.lag, problem.parameters) for delay in problem.delays]
+
+
+def _variances(study: Study, x: Array, t: Array | float) -> Array:
+    """The variance rate of each u."""
+    rows = [sympy.Add(*[column[i] ** 2 for column in study.dynamics.columns]) for i in range(x.shape[-1])]
+    return vectorised(study.problem, rows)(x, t)
+
+
+def _rates(study: Study, x: Array, t: Array | float) -> Array:
+    """The kernel's rate of the drift at each point, with delayed states counted as present ones."""
+    dynamics, n = study.dynamics, x.shape[-1]
+    symbols = [*dynamics.symbols, *(delay.symbol for delay in dynamics.delays)]
+    entries = vectorised(study.problem, [derivative(a, symbol) for a in dynamics.drift for symbol in symbols])
+    sizes = abs(entries(x, t)).reshape(len(x), n, len(symbols))
+    for k, delay in enumerate(dynamics.delays):
+        sizes[:, :, delay.state] += sizes[:, :, n + k]
+    jacobian = sizes[:, :, :n] * abs(study.coordinates.slopes(x))[:, None, :]
+    rates = np.sqrt((jacobian * jacobian.transpose(0, 2, 1)).sum(axis=2))
+    # Coefficients vary like exp(u), so a step may not move a logarithm far, however flat they are here.
+    speeds = np.maximum(abs(vectorised(study.problem, dynamics.drift)(x, t)), _variances(study, x, t))
+    rates = np.maximum(rates, np.where(study.coordinates.signs, speeds / 2, 0))
+    return np.where(np.isfinite(rates), rates, 0).max(axis=1)
+
+
+def at_start(study: Study) -> float:
+    """A first guess: the shortest time in which something changes at the start."""
+    problem, x = study.problem, study.start[None]
+    with np.errstate(all="ignore"):
+        variances = _variances(study, x, 0.0)[0]
+        speeds = abs(vectorised(problem, study.dynamics.drift)(x)[0])
+        times = [1 / _rates(study, x, 0.0)[0], *lags(problem)]
+        for g in study.dynamics.surfaces:
+            level, *slopes = abs(vectorised(problem, [g, *(derivative(g, s) for s in problem.symbols)])(x)[0])
+            normal = slopes * abs(study.coordinates.slopes(x)[0])
+            times += [level**2 / (normal**2 @ variances), level / (normal @ speeds)]
+        if problem.mesh:
+            extent = np.ptp(problem.mesh.vertices, axis=0) / abs(study.coordinates.slopes(x)[0])
+            times += list(extent**2 / variances / 16)
+    return min((float(time) for time in times if 0 < time < math.inf), default=1.0)
+
+
+def visited(ends: Ends, stops: Array) -> tuple[Array, Array]:
+    """The recorded points of a run, as u, and their times."""
+    present = ~np.isnan(ends.points[..., 0])
+    return ends.points[present], np.broadcast_to(stops, present.shape)[present]
+
+
+def among(study: Study, u: Array, t: Array) -> float:
+    """The time scale for a cloud of points: that of the drift, or that in which noise crosses the cloud."""
+    if len(u) < 8:
+        return math.inf
+    chosen = np.linspace(0, len(u) - 1, min(len(u), _MOST_POINTS)).astype(int)
+    x, t = study.coordinates.to_user(u[chosen]), t[chosen]
+    _refuse_undefined(study, x, t)
+    with np.errstate(all="ignore"):
+        rates = _rates(study, x, t)
+        rates = np.minimum(rates, np.quantile(rates, 0.98))
+        crossings = 2 * u.var(axis=0) / np.nan_to_num(_variances(study, x, t)).mean(axis=0)
+        # Weighted by the rate itself, so that the places where things happen count most.
+        times = [rates.sum() / (rates**2).sum(), *crossings]
+    return min((float(time) for time in times if time > 0), default=math.inf)
+
+
+def _refuse_undefined(study: Study, x: Array, t: Array) -> None:
+    """The kernel takes the root of a negative number as zero, which is right only for an overshoot."""
+    problem = study.problem
+    undefined = np.isnan(vectorised(problem, [*problem.drift, *problem.noise.values()])(x, t)).any(axis=1)
+    undefined &= (abs(x) < 1e30).all(axis=1) & ((abs(x) > 1e-30) | (study.coordinates.signs == 0)).all(axis=1)
+    if undefined.mean() > 0.25 and not problem.delays:
+        point = ", ".join(
+            f"{state} = {value:.6g}" for state, value in zip(problem.states, x[undefined][0], strict=True)
+        )
+        raise InputError(
+            f"a rate is negative or a coefficient is undefined at {point}, where paths go. "
+            "Add an exit or a wall that keeps them out, or mend the formula."
+        )
+
+
+def jumps(problem: Problem, until: float) -> Array:
+    """The times at which a coefficient jumps, for steps to end on."""
+    kinds = (Relational, sympy.sign, sympy.floor)
+    found = {node for formula in [*problem.drift, *problem.noise] for node in formula.atoms(*kinds)}
+    switches = [node for node in found if node.free_symbols - set(problem.parameter_symbols) == {TIME}]
+    grid, times = np.linspace(0, until, _TIME_GRID + 1), [np.zeros(0)]
+    for switch in switches:
+        states = _in_time(problem, [switch], grid)[:, 0]
+        (changes,) = np.nonzero(states[1:] != states[:-1])
+        before, after = grid[changes], grid[changes + 1]
+        for _ in range(45):
+            middle = (before + after) / 2
+            same = _in_time(problem, [switch], middle)[:, 0] == states[changes]
+            before, after = np.where(same, middle, before), np.where(same, after, middle)
+        times.append(after)
+    return np.unique(np.concatenate(times))
+
+
+def of_forcing(problem: Problem, until: float) -> float:
+    """The time scale on which coefficients oscillate, or on which a smooth pulse passes."""
+    grid = np.linspace(0, until, _TIME_GRID + 1)
+    formulas = [formula for formula in [*problem.drift, *problem.noise] if formula.has(TIME)]
+    with np.errstate(all="ignore"):
+        slopes = abs(_in_time(problem, [derivative(formula, TIME) for formula in formulas], grid))
+        bends = abs(_in_time(problem, [derivative(derivative(f, TIME), TIME) for f in formulas], grid))
+        times = np.nansum(slopes[1:], axis=0) / np.nansum(bends[1:], axis=0)
+    return min((float(time) for time in times if time > 0), default=math.inf)
+
+
+def _in_time(problem: Problem, formulas: list[sympy.Basic], times: Array) -> Array:
+    """Near the start, but off any zero that the start lies on."""
+    point = [1.01 * value or 0.01 for value in problem.start.values()]
+    return vectorised(problem, formulas)(np.tile(point, (len(times), 1)), times)

@@ -1,0 +1,180 @@
+"""How long paths take to forget their start, and whether they ever do."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fpsolve._answer import Array
+from fpsolve._errors import SolverError
+from fpsolve._paths.kernel.layout import BLOWN_UP
+from fpsolve._paths.pilots import existence, scales
+from fpsolve._paths.pilots.scouts import describe, scouts
+from fpsolve._paths.simulator import Stepping
+from fpsolve._paths.study import Study
+
+STOPS = 64
+_PATHS = 512
+_FRACTION = 1 / 8
+_FORGOTTEN = 0.07  # the largest correlation that counts as none
+_MOST_ROUNDS = 48
+PILOT_SHARE = 0.05  # of the budget
+
+
+@dataclass(frozen=True)
+class Settled:
+    """Half the horizon is four times what paths take to forget. `failure` says why they did not."""
+
+    horizon: float
+    scale: float
+    cloud: Array  # points of the second half, as u
+    cost: float  # steps per unit of time, were each a whole time scale
+    failure: str | None = None
+
+
+def standardiser(cloud: Array) -> Callable[[Array], Array]:
+    """Bounded stand-ins for each state and its square, so that heavy tails do not drown the tests."""
+    low, centre, high = np.quantile(cloud, [0.1, 0.5, 0.9], axis=0)
+    width = np.where(high > low, (high - low) / 2.56, np.ptp(cloud, axis=0) + 1e-300)
+
+    def standardised(u: Array) -> Array:
+        with np.errstate(over="ignore"):
+            z = np.clip((u - centre) / width, -6, 6)
+        return np.concatenate([z, z * z], axis=-1)
+
+    return standardised
+
+
+def _memory(points: Array, cloud: Array) -> Array:
+    """For each state, the largest correlation over an eighth to a quarter of the run. A trend counts too."""
+    z = standardiser(cloud)(points[:, STOPS // 8 :])
+    z -= z.mean(axis=(0, 1))
+    lagged = [abs((z[:, lag:] * z[:, :-lag]).mean(axis=(0, 1))) for lag in (8, 9, 11, 13, 16)]
+    with np.errstate(all="ignore"):
+        memory = np.max(lagged, axis=0) / (z * z).mean(axis=(0, 1))
+    return np.nan_to_num(memory, nan=0.0).reshape(2, -1).max(axis=0)
+
+
+def settle(study: Study) -> Settled:
+    existence.check_structure(study)
+    settled = _forget(study)
+    existence.check_conservation(study, settled.cloud)
+    return settled if settled.failure else _recall_scouts(study, settled)
+
+
+def _forget(study: Study) -> Settled:
+    """Lengthen a run until its correlations are gone."""
+    scale = scales.at_start(study)
+    shortest = 4 * max(scales.lags(study.problem), default=0.0)
+    horizon, fraction, limit = max(4 * scale, shortest), _FRACTION, 2e4
+    widest, has_memory, settled, rests = np.zeros(len(study.start)), False, None, 0
+    for _ in range(_MOST_ROUNDS):
+        stops = np.linspace(0, horizon, STOPS + 1)[1:]
+        scale = min(scale, stops[0])
+        study.settings.progress(f"paths: looking for a stationary law, up to t = {horizon:.3g}")
+        ends = study.pilot(Stepping(scale, fraction), stops, _PATHS, step_limit=limit)
+        complete = ~np.isnan(ends.points[:, -1, 0])
+        if (ends.outcomes == BLOWN_UP).any():
+            if fraction == _FRACTION:
+                fraction, limit = fraction / 4, limit * 4
+                continue
+            existence.check_blow_up(study, ends)
+            where = describe(study, np.nan_to_num(ends.points[ends.outcomes == BLOWN_UP][0, 0], nan=0.0))
+            raise SolverError(
+                f"paths from near {where} reach points where the model is undefined. Add a wall."
+            )
+        if complete.mean() < 0.9:
+            if settled is not None:
+                break
+            horizon = max(float(np.quantile(ends.times, 0.05)) / 4, horizon * 1e-9)
+            continue
+        points = ends.points[complete]
+        cloud = points[:, STOPS // 2 :: 4].reshape(-1, points.shape[2])
+        existence.check_extinction(study, points, horizon)
+        widest = np.maximum(widest, np.ptp(points, axis=(0, 1)))
+        resting = existence.collapsed(study, points, widest)
+        rests = rests + 1 if resting else 0
+        existence.check_point(resting if rests >= 4 else [])
+        memory = _memory(points, cloud)
+        scale = scales.among(study, cloud, np.zeros(len(cloud)))
+        settled = Settled(horizon, min(scale, stops[0]), cloud, ends.steps.mean() * fraction / horizon)
+        if memory.max() < _FORGOTTEN and not resting:
+            if has_memory or horizon <= shortest:
+                return settled
+            horizon = max(horizon / 64, shortest)  # the first guess may have been far too long
+            continue
+        has_memory, growth = True, 4 if memory.max() > 0.5 or resting else 2 if memory.max() > 0.2 else 1.5
+        if study.spent + growth * ends.steps.sum() > PILOT_SHARE * study.budget:
+            break
+        horizon, limit = horizon * growth, 2e4 + 64 * growth * ends.steps.mean()
+    if settled is None:
+        raise SolverError("the paths' steps shrink without end. Check the model for a singular drift.")
+    existence.check_extinction(study, points, settled.horizon, fall=40.0)
+    state = study.problem.states[memory.argmax()]
+    return replace(
+        settled,
+        failure=f"By t = {settled.horizon:.3g} the paths had not settled in {state}. There may be no stationary "
+        "density; if there is, it mixes too slowly for the budget (--max-steps).",
+    )
+
+
+def _recall_scouts(study: Study, settled: Settled) -> Settled:
+    """Lengthen the horizon to cover any place where paths linger, such as a second well."""
+    starts = scouts(study, settled.cloud, settled.scale, spreads=100)
+    horizon = settled.horizon
+    while len(starts):
+        stops = np.linspace(0, 2 * horizon, 2 * STOPS + 1)[1:]
+        limit = 64 * settled.cost * stops[-1] / _FRACTION
+        ends = study.pilot(
+            Stepping(settled.scale, _FRACTION), stops, starts, step_limit=limit, from_start=False
+        )
+        stalls, returned = _stalls(ends.points, settled.cloud)
+        escaped = (ends.outcomes == BLOWN_UP) & ~returned
+        lingering = ~returned & ~escaped
+        if escaped.mean() > 0.02:
+            where = describe(study, starts[escaped][0])
+            return replace(
+                settled,
+                failure=f"Paths that noise carries to {where} blow up, so the law that they show may not last.",
+            )
+        if not lingering.any():
+            # The longest of some hundred stays is about five times their mean.
+            return replace(
+                settled, horizon=max(settled.horizon, 2 * stalls[returned].max(initial=0) * stops[0])
+            )
+        if study.spent + 4 * ends.steps.sum() > PILOT_SHARE * study.budget or horizon > 200 * settled.horizon:
+            where = describe(study, ends.places[lingering][0])
+            return replace(
+                settled,
+                failure=f"The paths do not mix: one that noise carries to {where} had not come back after "
+                f"t = {stops[-1]:.3g}, so the weight of that region is unknown.",
+            )
+        starts, horizon = starts[~escaped & (lingering | (stalls > 4))], 4 * horizon
+    return settled
+
+
+def _stalls(points: Array, cloud: Array) -> tuple[Array, Array]:
+    """For each scout, the most stops that it spent without getting nearer the cloud, and whether it got there."""
+    from scipy.spatial.distance import cdist
+
+    spread = cloud.std(axis=0)
+    members, others = cloud[::8] / spread, cloud[4::8] / spread
+    gaps = np.sort(cdist(others, members), axis=1)[:, min(8, len(members) - 1)]
+    radius = max(float(np.quantile(gaps, 0.9)), 0.25)
+    record, since = np.full(len(points), math.inf), np.zeros(len(points))
+    stalls, returned = np.zeros(len(points)), np.zeros(len(points), dtype=bool)
+    for stop in range(points.shape[1]):
+        (away,) = np.nonzero(~returned & ~np.isnan(points[:, stop, 0]))
+        if not len(away):
+            break
+        distance = np.sort(cdist(points[away, stop] / spread, members), axis=1)[:, min(8, len(members) - 1)]
+        nearer = distance < 0.9 * record[away]
+        record[away], since[away] = (
+            np.where(nearer, distance, record[away]),
+            np.where(nearer, 0, since[away] + 1),
+        )
+        stalls, returned[away] = np.maximum(stalls, since), distance <= radius
+    return stalls, returned

@@ -1,0 +1,48 @@
+"""Where and when paths left, as arrays for the user."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fpsolve._answer import Array
+from fpsolve._model.calculus import derivative
+from fpsolve._model.evaluate import vectorised
+from fpsolve._paths.driver.pack import Ends
+from fpsolve._paths.study import Study
+
+KEPT_NUMBERS = 1 << 19  # unless the number of paths is given, so many numbers at most are kept
+
+
+def kept_paths(study: Study) -> int:
+    return min(
+        study.settings.paths or KEPT_NUMBERS // (len(study.start) + 2),
+        64 * KEPT_NUMBERS // (len(study.start) + 2),
+    )
+
+
+def exit_arrays(study: Study, ends: Ends) -> dict[str, Array]:
+    """A path that has not left has its last time and point, and a negative index."""
+    x = study.coordinates.to_user(ends.places)
+    for surface in np.unique(ends.surfaces[(ends.outcomes >= 0) & (ends.surfaces >= 0)]):
+        through = (ends.surfaces == surface) & (ends.outcomes >= 0)
+        x[through] = _projected(study, x[through], ends.times[through], surface)
+    return {"exit_times": ends.times, "exit_points": x, "exit_indices": ends.outcomes}  # type: ignore[dict-item]
+
+
+def _projected(study: Study, x: Array, t: Array, surface: int) -> Array:
+    """Newton's method along the conormal, the mean direction in which a bridge leaves its chord."""
+    problem, n = study.problem, x.shape[1]
+    g = study.dynamics.surfaces[surface]
+    geometry = vectorised(problem, [g, *(derivative(g, symbol) for symbol in problem.symbols)])
+    entries = problem.covariance.todok()
+    covariances = vectorised(problem, entries.values())(x, t)
+    with np.errstate(all="ignore"):
+        for _ in range(4):
+            values = geometry(x, t)
+            level, normal, direction = values[:, :1], values[:, 1:], np.zeros((len(x), n))
+            for k, (i, j) in enumerate(entries):
+                direction[:, i] += covariances[:, k] * normal[:, j]
+            direction = np.where((direction * normal).sum(axis=1, keepdims=True) > 0, direction, normal)
+            moved = x - direction * (level / (direction * normal).sum(axis=1, keepdims=True))
+            x = np.where(abs(geometry(moved, t)[:, :1]) < abs(level), moved, x)
+    return x

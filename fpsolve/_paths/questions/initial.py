@@ -1,0 +1,117 @@
+"""Starting points drawn from a density that the user gives as a formula, by rejection."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from sympy import Expr
+
+from fpsolve._answer import Array
+from fpsolve._errors import InputError
+from fpsolve._model.evaluate import vectorised
+from fpsolve._paths.driver.facets import contains
+from fpsolve._paths.pilots.scouts import describe
+from fpsolve._paths.study import Study
+
+_TRIALS = 1 << 16
+_FREEDOM = 3  # of the Student law that proposes points; its heavy tails cover most densities'
+_CLIPPED_MASS = 1e-5  # the share of the density that may stand above the envelope
+
+
+class InitialDensity:
+    """Works in u, where a density on positive states has no edge."""
+
+    def __init__(self, study: Study, formula: Expr) -> None:
+        self.study = study
+        problem = study.problem
+        self._evaluate = vectorised(problem, [formula, *problem.exits.values(), *problem.walls.values()])
+        generator = study.generator(0)
+        with np.errstate(all="ignore"):
+            u, log_proposal = self._search(generator)
+            for _ in range(40):
+                weights, tempered = _tempered(self._log_density(u) - log_proposal)
+                self._fit(u, weights)
+                u, log_proposal = self._propose(generator, _TRIALS)
+                if not tempered:
+                    break
+            self._fit(u, _tempered(self._log_density(u) - log_proposal)[0])
+            self._envelope(*self._propose(generator, 4 * _TRIALS))
+
+    def __call__(self, count: int, stream: tuple[int, ...]) -> Array:
+        generator, found = self.study.generator(1, *stream), []
+        with np.errstate(all="ignore"):
+            while sum(map(len, found)) < count:
+                u, log_proposal = self._propose(
+                    generator, min(int(1.1 * count / self._acceptance) + 16, _TRIALS)
+                )
+                excess = self._log_density(u) - log_proposal - self._log_bound
+                found.append(u[excess > -generator.exponential(size=len(u))])
+        return np.concatenate(found)[:count]
+
+    def _log_density(self, u: Array) -> Array:
+        study, coordinates = self.study, self.study.coordinates
+        x = coordinates.to_user(u)
+        values = self._evaluate(x)
+        inside = ~values[:, 1:].any(axis=1) & ((coordinates.signs != 0) | (x == u)).all(axis=1)
+        if study.problem.mesh:
+            inside &= contains(study.problem.mesh, x)
+        if (negative := inside & (values[:, 0] < 0)).any():
+            where = describe(study, u[negative][abs(u[negative]).sum(axis=1).argmin()])
+            raise InputError(
+                f"initial: the density is negative at {where}. Give one that is nowhere negative."
+            )
+        logs = np.log(values[:, 0]) + (u * (coordinates.signs != 0)).sum(axis=1)
+        return np.where(inside & (logs < math.inf), logs, -math.inf)
+
+    def _search(self, generator: np.random.Generator) -> tuple[Array, Array]:
+        """Points at all distances from the start. Their law only seeds the fit, so its density is rough."""
+        study, n = self.study, len(self.study.start)
+        start = study.coordinates.from_user(study.start)
+        sizes = np.where(study.coordinates.signs, 1.0, np.where(start == 0, 1.0, abs(start)))
+        for decades in (2, 10):
+            radii = 10 ** generator.uniform(-decades, decades, (4 * _TRIALS, 1 if decades == 2 else n))
+            u = start + sizes * radii * generator.normal(size=(len(radii), n))
+            if np.isfinite(self._log_density(u)).sum() > n:
+                return u, -np.log(np.broadcast_to(radii, u.shape)).sum(axis=1)
+        raise InputError(
+            "initial: the density is zero wherever it was tried in the domain. Put [start] near its peak."
+        )
+
+    def _fit(self, u: Array, weights: Array) -> None:
+        u, weights = u[weights > 0], weights[weights > 0]
+        self._centre = (weights[:, None] * u).sum(axis=0)
+        offsets = u - self._centre
+        covariance = np.array([(offsets * (weights * column)[:, None]).sum(axis=0) for column in offsets.T])
+        if not (np.isfinite(covariance).all() and abs(self._centre).max() < 1e30):
+            raise InputError("initial: the density has no finite integral. Give one that decays.")
+        self._factor = np.linalg.cholesky(covariance + np.diag(1e-9 * covariance.diagonal() + 1e-300))
+
+    def _propose(self, generator: np.random.Generator, count: int) -> tuple[Array, Array]:
+        n = len(self._centre)
+        z = generator.normal(size=(n, count)) * np.sqrt(_FREEDOM / generator.chisquare(_FREEDOM, count))
+        u = self._centre + sum(row[:, None] * column for row, column in zip(z, self._factor.T, strict=True))
+        return u, -(_FREEDOM + n) / 2 * np.log1p((z * z).sum(axis=0) / _FREEDOM)
+
+    def _envelope(self, u: Array, log_proposal: Array) -> None:
+        logs = self._log_density(u) - log_proposal
+        ratios = np.sort(np.exp(logs - logs.max()))[::-1]
+        clipped = np.cumsum(ratios) - ratios * np.arange(1, len(ratios) + 1)
+        bound = 1.2 * ratios[np.searchsorted(clipped, _CLIPPED_MASS * ratios.sum(), "right") - 1]
+        self._log_bound, self._acceptance = logs.max() + np.log(bound), ratios.mean() / bound
+        if not self._acceptance > 5e-4:
+            raise InputError(
+                "initial: paths cannot be drawn from this density. Either its integral is not finite, "
+                "or it has several very narrow peaks; in that case evolve each peak on its own."
+            )
+
+
+def _tempered(logs: Array) -> tuple[Array, bool]:
+    """Normalised weights, flattened until enough points share them, and whether that was needed."""
+    enough, power = min(200, np.isfinite(logs).sum() / 2), 1.0
+    while True:
+        weights = np.exp(power * (logs - logs.max()))
+        weights /= weights.sum()
+        if not (weights**2).sum() > 1 / enough:
+            return weights, power < 1 or enough < 200
+        power /= 2

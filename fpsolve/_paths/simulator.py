@@ -1,0 +1,129 @@
+"""Paths of one problem, with one way of stepping, as arrays."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpsolve._answer import Array
+from fpsolve._model.evaluate import constant_value
+from fpsolve._model.problem import Problem
+from fpsolve._paths.driver.crossings import Integers, clause_table
+from fpsolve._paths.driver.facets import boundary_of
+from fpsolve._paths.driver.history import history_for
+from fpsolve._paths.driver.pack import Ends, Job, run_paths
+from fpsolve._paths.kernel import layout
+from fpsolve._paths.kernel.dynamics import Coordinates, Dynamics
+from fpsolve._paths.kernel.step import kernel_for
+from fpsolve._paths.vector.draws import stream_keys
+
+
+@dataclass(frozen=True)
+class Stepping:
+    """A step lasts `fraction` of the local time scale, which is at most `scale`.
+
+    Near boundaries that time scale falls as far as `fraction * scale`, so that even an error of
+    order sqrt(h) there is of first order in `fraction`. Without `adaptive`, it is always `scale`.
+    """
+
+    scale: float
+    fraction: float = 1.0
+    adaptive: bool = True
+
+    @property
+    def longest(self) -> float:
+        return self.scale * self.fraction
+
+
+class Simulator:
+    """Path k of a stream is the same however, wherever and with whichever others it is run."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        dynamics: Dynamics,
+        scheme: str,
+        stepping: Stepping,
+        stops: Array,
+        seed: int,
+        stream: Sequence[int],
+        step_limit: float = math.inf,
+        heat: float | None = None,
+        from_start: bool = True,
+        compared: bool = True,
+    ) -> None:
+        self.kernel = kernel_for(dynamics, scheme, stepping.adaptive, heat is not None)
+        self.coordinates = Coordinates(problem, dynamics)
+        self.start = self.coordinates.from_user(np.array([list(problem.start.values())]))
+        self.stops = np.array(stops, dtype=float)
+        # If runs are compared, stops that lie close must not give them all the same steps, and hide the bias.
+        gaps = (
+            np.diff(self.stops, prepend=0)
+            if stepping.adaptive and compared
+            else np.full(len(stops), math.inf)
+        )
+        self.limits = np.minimum(gaps, stepping.scale)
+        self.step_limit = int(min(step_limit, 2**62))
+        self.clauses = clause_table(dynamics)
+        self.boundary = boundary_of(problem.mesh, dynamics.with_exits) if problem.mesh else None
+        self.history = None
+        if problem.delays:
+            self.history = history_for(
+                problem, stepping.longest, self.stops[-1], self.kernel.width, from_start
+            )
+
+        own = [constant_value(formula, problem.parameters) for formula in self.kernel.constants]
+        keys = stream_keys(seed, stream).view(float)
+        self.constants = np.concatenate([np.zeros(layout.KEYS), keys, own])
+        self.constants[layout.FRACTION], self.constants[layout.HEAT] = stepping.fraction, heat or 1.0
+        self.constants.view(np.int64)[layout.STEP_LIMIT] = self.step_limit
+        for slot, floor in _floors(dynamics, stepping).items():
+            self.constants[slot] = floor
+
+    def run(self, first: int, count: int, starts: Array | None = None, halt: Integers | None = None) -> Ends:
+        """The paths first, ..., first + count - 1. `starts` has a row of u for each."""
+        rows, width = self.kernel.rows, self.kernel.width
+        ends = Ends(
+            points=np.full((count, len(self.stops), rows.states), np.nan),
+            times=np.zeros(count),
+            places=np.zeros((count, rows.states)),
+            outcomes=np.full(count, layout.RUNNING),
+            surfaces=np.full(count, -1),
+            integrals=np.zeros((count, rows.integrands)),
+            steps=np.zeros(count, dtype=np.int64),
+        )
+        starts = np.array(self.start if starts is None else starts, dtype=float, order="C")
+        halt = np.zeros(1, dtype=np.int64) if halt is None else halt
+        job = Job(first, starts, self.stops, self.limits, self.step_limit, self.coordinates.signs, halt)
+        table = _aligned_zeros(rows.end, width)
+        history = self.history and self.history._replace(ring=np.zeros(self.history.ring.shape))
+        address, integers = self.kernel.native.address, table.view(np.int64)
+        run_paths(
+            address, self.constants, table, integers, rows, job, ends, self.clauses, history, self.boundary
+        )
+        return ends
+
+
+def _floors(dynamics: Dynamics, stepping: Stepping) -> dict[int, float]:
+    """The shortest time scales. Short steps are cheap near an exit, where paths spend little time."""
+    if not stepping.adaptive:
+        return {layout.EXIT_FLOOR: math.inf}
+    floor = stepping.longest
+    junctions = dynamics.meshed or dynamics.walls or any(len(clause) > 1 for _, clause in dynamics.exits)
+    return {
+        layout.EXIT_FLOOR: floor / 64 if junctions else floor,
+        layout.WALL_FLOOR: stepping.scale / 8,
+        layout.NOISE_FLOOR: floor / 4,
+        # A stiff drift must be followed, but at a pole the steps would never end.
+        layout.DRIFT_FLOOR: floor * (1 / 64 if dynamics.has_poles else 1e-12),
+    }
+
+
+def _aligned_zeros(rows: int, width: int) -> Array:
+    """On whole cache lines, which no other thread's table shares."""
+    memory = np.zeros(rows * width + 32)
+    skip = 8 + -memory.ctypes.data % 64 // 8
+    return memory[skip : skip + rows * width].reshape(rows, width)

@@ -1,0 +1,118 @@
+"""What the runs for one question share: the model, the options, the workers and a budget of steps."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+from sympy import Basic
+
+from fpsolve._answer import Array
+from fpsolve._errors import InputError
+from fpsolve._model.names import listed, quoted
+from fpsolve._model.problem import Problem
+from fpsolve._parallel import together
+from fpsolve._paths.driver.crossings import Integers
+from fpsolve._paths.driver.pack import Ends
+from fpsolve._paths.kernel.dynamics import Coordinates, dynamics_of
+from fpsolve._paths.kernel.schemes import DEFAULT_SCHEME, SCHEMES
+from fpsolve._paths.kernel.step import kernel_for
+from fpsolve._paths.simulator import Simulator, Stepping
+from fpsolve._paths.workers import Workers
+from fpsolve._settings import PATHS_TOLERANCE, Settings
+
+# The default budget, in operations of the kernel: a few minutes of one core. It is not a time, so
+# that a seed gives the same answer on any number of cores.
+_OPERATIONS = 1.2e13
+_PILOT_TASK = 128
+
+
+class Study:
+    """Every rank holds the same one, and all of its methods are collective."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        with_exits: bool = True,
+        integrands: tuple[Basic, ...] = (),
+        effort: float = 1.0,
+    ) -> None:
+        _check(settings)
+        self.problem, self.settings = problem, settings
+        self.scheme = settings.scheme or DEFAULT_SCHEME
+        self.by_hand = settings.paths is not None and settings.dt is not None
+        self.tolerance = settings.tol or (math.inf if self.by_hand else PATHS_TOLERANCE)
+        self.dynamics = dynamics_of(problem, with_exits, integrands)
+        self.coordinates = Coordinates(problem, self.dynamics)
+        self.start = np.array(list(problem.start.values()))
+        self.workers = Workers(settings.comm, settings.threads)
+        self.spent = 0
+        self._effort = effort
+        self._pilots = itertools.count()
+
+    @property
+    def budget(self) -> float:
+        if self.settings.max_steps:
+            return self.settings.max_steps
+        operations = kernel_for(self.dynamics, DEFAULT_SCHEME, True, False).operations
+        # The driver's share of a step.
+        operations += 1000 * bool(self.problem.delays) + 4000 * (self.problem.mesh is not None)
+        return self._effort * _OPERATIONS / (operations + 200)
+
+    def simulator(
+        self, stepping: Stepping, stops: Array, stream: tuple[int, ...], **options: Any
+    ) -> Simulator:
+        scheme = options.pop("scheme", self.scheme)
+        with together(self.settings.comm):
+            simulator = Simulator(
+                self.problem, self.dynamics, scheme, stepping, stops, self.settings.seed, stream, **options
+            )
+            simulator.run(0, 0)  # compiles the driver where an interrupt is seen
+        return simulator
+
+    def pilot(self, stepping: Stepping, stops: Array, starts: Array | int, **options: Any) -> Ends:
+        """A small run on a stream of its own, from the given u or with that many paths from the start."""
+        simulator = self.simulator(stepping, stops, (0, next(self._pilots)), scheme=DEFAULT_SCHEME, **options)
+        return self.collect(simulator, starts)
+
+    def collect(self, simulator: Simulator, starts: Array | int) -> Ends:
+        count = starts if isinstance(starts, int) else len(starts)
+        size = min(max(count // 16, 32), max(_PILOT_TASK, count // 256))
+
+        def work(first: int, halt: Integers) -> Ends:
+            mine = None if isinstance(starts, int) else starts[first : first + size]
+            return simulator.run(first, min(size, count - first), mine, halt)
+
+        ends = Ends(*map(np.concatenate, zip(*self.workers.map(work, range(0, count, size)), strict=True)))
+        self.spent += int(ends.steps.sum())
+        return ends
+
+    def generator(self, *stream: int) -> np.random.Generator:
+        """For the random choices that are made outside the kernel."""
+        return np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=(2, *stream)))
+
+    def details(self, stepping: Stepping | None = None, paths: int = 0) -> dict[str, Any]:
+        details = {
+            "scheme": self.scheme,
+            "seed": int(self.settings.seed),
+            "paths": paths,
+            "steps": self.spent,
+        }
+        return details | ({"dt": stepping.longest, "adaptive": stepping.adaptive} if stepping else {})
+
+
+def _check(settings: Settings) -> None:
+    if settings.scheme is not None and settings.scheme not in SCHEMES:
+        raise InputError(f"scheme: {quoted(settings.scheme)} is not known. Choose from {listed(SCHEMES)}.")
+    for name, least in (("paths", 1), ("threads", 1), ("seed", 0)):
+        value = getattr(settings, name)
+        if value is not None and not (isinstance(value, numbers.Integral) and value >= least):
+            raise InputError(f"{name}: {value!r} is not allowed. Give a whole number, at least {least}.")
+    for name in ("dt", "tol", "max_steps"):
+        value = getattr(settings, name)
+        if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
+            raise InputError(f"{name}: {value!r} is not allowed. Give a positive number.")

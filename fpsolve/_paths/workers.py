@@ -1,0 +1,48 @@
+"""Tasks spread over ranks and threads, with their results in one order on every rank."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fpsolve._parallel import threads_per_rank, together
+from fpsolve._paths.driver.crossings import Integers
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+_TASKS_PER_WAVE = 64  # for each thread: few enough to hold their results, and enough to even out
+
+
+class Workers:
+    def __init__(self, comm: MPI.Intracomm, threads: int | None) -> None:
+        self.comm = comm
+        self.threads = threads or threads_per_rank(comm)
+        self.most_threads = max(comm.allgather(self.threads))
+
+    def map[T, R](self, work: Callable[[T, Integers], R], tasks: Sequence[T]) -> Iterator[R]:
+        """Collective. `work` also gets a flag, which is set when it should return at once."""
+        size, wave = self.comm.size, _TASKS_PER_WAVE * self.most_threads * self.comm.size
+        for first in range(0, len(tasks), wave):
+            with together(self.comm):
+                mine = self._on_threads(work, tasks[first + self.comm.rank : first + wave : size])
+            shares = self.comm.allgather(mine) if size > 1 else [mine]
+            yield from (shares[k % size][k // size] for k in range(sum(map(len, shares))))
+
+    def _on_threads[T, R](self, work: Callable[[T, Integers], R], tasks: Sequence[T]) -> list[R]:
+        """The calling thread only waits, and so it sees an interrupt at once."""
+        halt = np.zeros(1, dtype=np.int64)
+
+        def quietly(task: T) -> R:
+            with np.errstate(all="ignore"):
+                return work(task, halt)
+
+        pool = ThreadPoolExecutor(self.threads)
+        try:
+            return list(pool.map(quietly, tasks))
+        finally:
+            halt[0] = 1
+            pool.shutdown(cancel_futures=True)
