@@ -15,6 +15,7 @@ _EXPORTS = {
     "generator": "_questions.stability",
     "lyapunov_function": "_questions.stability",
     "examples": "_examples",
+    "fit": "_fit.question",
     "Result": "_results",
     "Quantity": "_results",
     "load": "_results",
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from fpsolve._errors import InputError as InputError
     from fpsolve._errors import SolverError as SolverError
     from fpsolve._examples import examples as examples
+    from fpsolve._fit.question import fit as fit
     from fpsolve._model.problem import Problem as Problem
     from fpsolve._questions.stability import generator as generator
     from fpsolve._questions.stability import lyapunov_function as lyapunov_function

@@ -1,0 +1,1 @@
+"""Observations, from a file or from arrays."""

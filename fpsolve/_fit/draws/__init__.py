@@ -1,0 +1,1 @@
+"""The likelihood of independent draws from the stationary density."""

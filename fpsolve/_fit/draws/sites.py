@@ -1,0 +1,49 @@
+"""Where to read a density for each draw: at its point, or along the states that it lacks."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from fpsolve._answer import Array
+from fpsolve._fields import Fields
+from fpsolve._fields.locate import Location
+
+_POINTS = {0: 1, 1: 192, 2: 48}  # along each missing state, by their number
+
+
+class Sites:
+    """A quadrature for each row of x, for one mesh. Collective."""
+
+    def __init__(self, fields: Fields, x: Array, fineness: float) -> None:
+        missing = np.isnan(x)
+        u = fields.chart.to_solver(x)
+        corners = fields.nodes.reshape(-1, x.shape[1])
+        high = fields.combine(corners.max(axis=0, initial=-np.inf), "max")
+        low = -fields.combine(-corners.min(axis=0, initial=np.inf), "max")
+        points, self._rows, weights = [], np.empty(0, int), []
+        for pattern in np.unique(missing, axis=0):
+            rows = np.flatnonzero((missing == pattern).all(axis=1))
+            count = int(_POINTS[pattern.sum()] * fineness) if pattern.any() else 1
+            lattice = np.array(
+                list(itertools.product((np.arange(count) + 0.5) / count, repeat=pattern.sum()))
+            )
+            spread = np.repeat(u[rows, None], len(lattice), axis=1)
+            spread[..., pattern] = low[pattern] + lattice * (high - low)[pattern]
+            points.append(spread.reshape(-1, x.shape[1]))
+            self._rows = np.append(self._rows, np.repeat(rows, len(lattice)))
+            weights.append(np.full(len(points[-1]), ((high - low)[pattern] / count).prod()))
+        self._location, self._weights = Location(fields, np.concatenate(points)), np.concatenate(weights)
+        with np.errstate(all="ignore"):
+            self.log_jacobians = np.nansum(np.log(abs(fields.chart.slopes(u))), axis=1)
+
+    def densities(self, fields: Fields) -> Array:
+        """The density of what each row observes, in the solver's coordinates."""
+        return self._integrated(self._location.values(fields, "density"))
+
+    def cell_values(self, fields: Fields, constants: Array) -> Array:
+        return self._integrated(self._location.cell_values(fields, constants))
+
+    def _integrated(self, values: Array) -> Array:
+        return np.bincount(self._rows, np.nan_to_num(values) * self._weights)

@@ -1,0 +1,123 @@
+"""log L = sum of log p(x_i), with the stationary density p from finite elements on a mesh held still."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from fpsolve import _pde
+from fpsolve._answer import Answer, Array
+from fpsolve._errors import DoesNotExistError, FpsolveError, SolverError
+from fpsolve._fields import Fields
+from fpsolve._fields.field import Field
+from fpsolve._fit.data.observations import Mask
+from fpsolve._fit.draws.guess import moment_estimate
+from fpsolve._fit.draws.sites import Sites
+from fpsolve._fit.likelihood import Family, Likelihood, Shifts
+from fpsolve._fit.newton import NoLikelihoodError
+from fpsolve._parallel import on_root
+from fpsolve._settings import Settings
+
+_FIRST_TOLERANCE, _TIGHTENING, _LAST_TOLERANCE = 1e-4, 30.0, 1e-10
+_UNSEEN = 1e-7  # of the typical draw's density
+_SECONDS_PER_VALUE = {1: 3e-6, 2: 4e-6, 3: 1e-5}
+
+
+class StationaryLikelihood:
+    """The mesh is adapted to the parameters `theta`, to the tolerance `level`. Collective."""
+
+    description = "exact, with the stationary density from finite elements"
+    smooth = True
+
+    def __init__(self, family: Family, x: Array, settings: Settings, theta: Array, level: float) -> None:
+        self.family, self.x, self.level, self._given = family, x, level, settings
+        workspace: dict[str, object] = {}
+        self._settings = replace(settings, tol=level, workspace=workspace, progress=lambda line: None)
+        adapted = _pde.density(family.at(theta), self._settings)
+        self._exhausted = not adapted.converged
+        workspace["frozen"] = True
+        fields = _fields(self.solve(theta))
+        fineness = (_FIRST_TOLERANCE / level) ** 0.15
+        self._sites = Sites(fields, x, fineness)
+        self._fewer_sites = Sites(fields, x, 0.6 * fineness) if np.isnan(x).any() else self._sites
+        self._solved: dict[bytes, Array] = {}
+        first = self._sites.densities(fields)
+        if not np.median(first) > 0:
+            raise NoLikelihoodError("the stationary density misses most of the draws")
+        self._unseen = _UNSEEN * np.median(first)
+        # Where the density is below its own error, its logarithm is noise. So the density is kept
+        # above that error, smoothly; well above it, this changes nothing.
+        self._floor = (
+            self._sites.cell_values(fields, Field(fields, "density").cell_errors) / 10 + self._unseen / 100
+        )
+        self._first = self._logarithm(first)
+        self.cost = 0.01 + _SECONDS_PER_VALUE[x.shape[1]] * settings.comm.allreduce(
+            fields.values["density"].size
+        )
+
+    @classmethod
+    def first(cls, family: Family, x: Array, settings: Settings) -> tuple[StationaryLikelihood, Array]:
+        """The likelihood around the method of moments' estimate, or failing that around the guess."""
+        estimate = on_root(settings.comm, lambda: moment_estimate(family, x[~np.isnan(x).any(axis=1)]))
+        try:
+            return cls(family, x, settings, estimate, _FIRST_TOLERANCE), estimate
+        except FpsolveError:
+            if (estimate == family.guess).all():
+                raise
+        return cls(family, x, settings, family.guess, _FIRST_TOLERANCE), family.guess
+
+    def solve(self, theta: Array) -> Answer:
+        return _pde.density(self.family.at(theta), self._settings)
+
+    def _densities(self, theta: Array) -> Array:
+        """Each draw's density, and the same from a lower degree and fewer quadrature points."""
+        if (key := theta.tobytes()) not in self._solved:
+            try:
+                fields = _fields(self.solve(theta))
+                both = self._sites.densities(fields), self._fewer_sites.densities(fields.coarser or fields)
+            except FpsolveError:
+                both = (np.full(len(self.x), np.nan),) * 2
+            self._solved[key] = np.array(both)
+        return self._solved[key]
+
+    def _logarithm(self, density: Array, floors: float = 1.0) -> Array:
+        floor = floors * self._floor
+        return np.log(floor) + np.arcsinh(density / (2 * floor)) - self._sites.log_jacobians
+
+    def terms(self, theta: Array) -> Array:
+        return self._logarithm(self._densities(theta)[0])
+
+    def unseen(self, theta: Array) -> Mask:
+        """The draws that lie where the density is next to nothing."""
+        return abs(self._densities(theta)[0]) < self._unseen
+
+    def errors(self, shifts: Shifts) -> dict[str, Array]:
+        degree = shifts(lambda theta: self._logarithm(self._densities(theta)[1]))
+        floor = shifts(lambda theta: self._logarithm(self._densities(theta)[0], floors=2))
+        # The draws' shifts may cancel by chance, but not below their root sum of squares.
+        return {
+            "mesh": sum(np.maximum(abs(s.sum(axis=0)), np.linalg.norm(s, axis=0)) for s in (degree, floor))
+        }  # type: ignore[dict-item]
+
+    def refined(self, cause: str, theta: Array) -> Likelihood | None:
+        if self._exhausted or self.level < _LAST_TOLERANCE:
+            return None
+        try:
+            return StationaryLikelihood(self.family, self.x, self._given, theta, self.level / _TIGHTENING)
+        except (DoesNotExistError, SolverError):
+            return None
+
+    def suited(self, theta: Array) -> Likelihood:
+        if not abs(self.terms(theta) - self._first).mean() > 0.5:
+            return self
+        try:
+            return StationaryLikelihood(self.family, self.x, self._given, theta, self.level)
+        except (DoesNotExistError, SolverError) as error:
+            raise NoLikelihoodError(str(error)) from error
+
+
+def _fields(answer: Answer) -> Fields:
+    if answer.fields is None:
+        raise SolverError("the solver gave no density")
+    return answer.fields

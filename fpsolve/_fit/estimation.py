@@ -1,0 +1,120 @@
+"""The maximum for either kind of data, with what is needed to judge it and to draw it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fpsolve._answer import Array
+from fpsolve._errors import DoesNotExistError, InputError
+from fpsolve._fit.data.observations import Observations
+from fpsolve._fit.likelihood import Family
+from fpsolve._fit.newton import NoLikelihoodError
+from fpsolve._fit.refine import Fit, refine
+from fpsolve._model.evaluate import vectorised
+from fpsolve._model.names import listed
+from fpsolve._settings import Settings
+
+if TYPE_CHECKING:
+    from fpsolve._fields import Fields
+
+_BAND = 1.959964  # standard deviations, for 95%
+
+
+@dataclass
+class Estimation:
+    fit: Fit
+    theta: Array
+    arrays: dict[str, Array]
+    # Reasons not to trust the intervals, however exact the arithmetic.
+    doubts: list[str] = field(default_factory=list)
+    fields: Fields | None = None
+
+
+def estimation(family: Family, data: Observations, method: str, settings: Settings) -> Estimation:
+    try:
+        if data.times is None:
+            found = _from_draws(family, data, settings)
+        else:
+            found = _from_series(family, data, data.times, method, settings)
+    except NoLikelihoodError as error:
+        raise InputError(
+            f"--free: the search for {listed(family.names)} got nowhere from the values in [parameters]: {error}. "
+            "Begin nearer to the truth with --set, and check the units of the data."
+        ) from None
+    except DoesNotExistError as error:
+        raise DoesNotExistError(
+            f"{error} A fit must begin from values that have a density: give some with --set."
+        ) from None
+    found.theta = _with_guessed_signs(family, found.theta, data)
+    return found
+
+
+def _from_series(
+    family: Family, data: Observations, times: Array, method: str, settings: Settings
+) -> Estimation:
+    from fpsolve._fit.series.estimate import fit_series
+    from fpsolve._fit.series.record import Record
+
+    record = Record(family.generic, data, times)
+    fit, moments = fit_series(family, record, method, settings)
+    problem = family.at(fit.maximum.theta)
+    predicted = replace(moments, in_logs=True).predict(problem)
+    residuals = (predicted if moments.in_logs else moments.predict(problem)).residuals
+    arrays = {"data": data.values, "data_times": times, "residuals": residuals}
+    for name, side in (("predicted", 0), ("predicted_low", -_BAND), ("predicted_high", _BAND)):
+        with np.errstate(all="ignore"):
+            arrays[name] = record.flow.to_user(predicted.means + side * predicted.deviations)
+    return Estimation(fit, fit.maximum.theta, arrays, _misfits(problem.states, residuals))
+
+
+def _misfits(states: tuple[str, ...], residuals: Array) -> list[str]:
+    """Under the model the residuals have unit variance."""
+    for state, column in zip(states, residuals.T, strict=True):
+        seen = column[np.isfinite(column)]
+        if len(seen) and (spread := np.sqrt(np.mean(seen**2))) > 2 + 10 / np.sqrt(len(seen)):
+            return [
+                f"The model does not describe these data: {state} strays {spread:.2g} times as far from its "
+                "predictions as the noise allows, so the intervals may mislead. Free the noise's parameters, "
+                "or look for outliers and errors of measurement."
+            ]
+    return []
+
+
+def _from_draws(family: Family, data: Observations, settings: Settings) -> Estimation:
+    from fpsolve._fit.draws.stationary import StationaryLikelihood
+
+    first, theta = StationaryLikelihood.first(family, data.values, settings)
+    fit = refine(first, family, theta, settings)
+    last, theta = fit.likelihood, fit.maximum.theta
+    assert isinstance(last, StationaryLikelihood)
+    found = Estimation(fit, theta, {"data": data.values}, fields=last.solve(theta).fields)
+    if len(unseen := np.flatnonzero(last.unseen(theta))):
+        found.doubts.append(
+            f"The model does not describe these data: the fitted density is next to nothing at "
+            f"{listed([data.places[row] for row in unseen], 5)}, which had little say in the estimate. "
+            "Look for outliers, or free more parameters."
+        )
+    return found
+
+
+def _with_guessed_signs(family: Family, theta: Array, data: Observations) -> Array:
+    """Where the sign of a parameter makes no difference, as for sigma in sigma*dW, keep that of its guess."""
+    x = np.where(data.known, data.values, list(family.problem.start.values()))
+
+    def law(values: Array) -> Array:
+        problem = family.at(values)
+        coefficients = vectorised(problem, [*problem.drift, *problem.covariance])(
+            x, 0.0 if data.times is None else data.times
+        )
+        return np.append(coefficients, list(problem.start.values()))
+
+    wrong = np.flatnonzero(theta * np.where(family.guess < 0, -1, 1) < 0)
+    for group in [wrong, *wrong[:, None]]:
+        flipped = theta.copy()
+        flipped[group] = np.copysign(theta[group], family.guess[group])
+        if np.allclose(law(flipped), law(theta), rtol=1e-12, atol=0, equal_nan=True):
+            theta = flipped
+    return theta

@@ -1,0 +1,118 @@
+"""The 99.9% intervals, from the profile likelihood, and what the data leave undetermined."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from fpsolve._answer import Array
+from fpsolve._fit.newton import NoLikelihoodError, Quadratic, maximise
+from fpsolve._fit.refine import Fit
+from fpsolve._model.names import listed
+
+_WIDENINGS = 4
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """Both are infinite for a parameter that the data do not determine."""
+
+    standard_errors: Array
+    half_widths: Array
+    notes: list[str]
+
+
+def _deviations(quadratic: Quadratic) -> float:
+    """Student's quantile, since the standard errors are themselves estimated."""
+    return float(stdtrit(max(len(quadratic.terms) - len(quadratic.point), 1), 1 - 1e-3 / 2))
+
+
+def wald_intervals(fit: Fit) -> tuple[Array, Array]:
+    """The standard errors, and the half widths that they give if the log likelihood is a parabola."""
+    quadratic = fit.maximum.quadratic
+    spread = np.where(quadratic.undetermined, np.inf, quadratic.standard_errors)
+    return spread, _deviations(quadratic) * spread
+
+
+def intervals(fit: Fit, names: Sequence[str]) -> Intervals:
+    quadratic = fit.maximum.quadratic
+    spread, widths = wald_intervals(fit)
+    deviations, notes = _deviations(quadratic), _flat_notes(quadratic, names)
+    unbounded: dict[str, list[str]] = {}
+    for index in np.flatnonzero(~quadratic.undetermined):
+        sides = {side: _stretch(fit, index, sign, deviations) for side, sign in (("above", 1), ("below", -1))}
+        widths[index] *= max(sides.values())
+        if open_sides := " or ".join(side for side, stretch in sides.items() if math.isinf(stretch)):
+            unbounded.setdefault(open_sides, []).append(names[index])
+    notes += [
+        f"The data do not bound {listed(group)} from {side}: values far from the estimate fit nearly as well. "
+        "Fit fewer parameters, or use more or closer observations."
+        for side, group in unbounded.items()
+    ]
+    return Intervals(np.where(np.isinf(widths), np.inf, spread), widths, notes)
+
+
+def _stretch(fit: Fit, index: int, sign: int, deviations: float) -> float:
+    """How much further than a parabola the profile likelihood reaches on one side, and at least 1."""
+    likelihood, top = fit.rough
+    inverse = top.quadratic.inverse
+    if not inverse[index, index] > 0:
+        return math.inf
+    ridge = sign * deviations * inverse[index] / math.sqrt(inverse[index, index])
+    stretch, last, last_depth, theta = 1.0, 0.0, 0.0, top.theta + ridge
+    for _ in range(_WIDENINGS + 1):
+        try:
+            theta, value = _profile(fit, theta, index)
+        except NoLikelihoodError:
+            return stretch  # the model ends here
+        depth = math.sqrt(2 * max(top.value - value, 0)) / deviations  # 1 at the end of the interval
+        slope = (depth - last_depth) / (stretch - last)
+        if depth >= 1:
+            return max(1.0, stretch - (depth - 1) / slope)
+        if slope * stretch > 8 * (1 - depth):
+            return stretch + 1.2 * (1 - depth) / slope
+        further = stretch + (min(1.5 * (1 - depth) / slope, 2 * stretch) if slope > 0 else 2 * stretch)
+        theta = top.theta + (theta - top.theta) * further / stretch
+        stretch, last, last_depth = further, stretch, depth
+    return math.inf
+
+
+def _profile(fit: Fit, theta: Array, index: int) -> tuple[Array, float]:
+    """The best of the likelihood with one parameter held, starting from theta."""
+    likelihood, top = fit.rough
+    likelihood = likelihood.suited(theta)
+    if len(theta) == 1:
+        if not math.isfinite(value := float(likelihood.terms(theta).sum())):
+            raise NoLikelihoodError
+        return theta, value
+
+    def terms(others: Array) -> Array:
+        return likelihood.terms(np.insert(others, index, theta[index]))
+
+    others = np.delete(theta, index)
+    if not np.isfinite(terms(others)).all():  # the ridge curves away from its tangent
+        others = np.delete(top.theta, index)
+    scores = np.delete(top.quadratic.scores, index, axis=1)
+    best = maximise(terms, others, fit.probe.without(index), 0.25, scores)
+    return np.insert(best.theta, index, theta[index]), best.value
+
+
+def _flat_notes(quadratic: Quadratic, names: Sequence[str]) -> list[str]:
+    alone = np.linalg.norm(quadratic.flat, axis=1) > 1 - 1e-9
+    inert = [names[index] for index in np.flatnonzero(alone)]
+    tied, notes = [names[index] for index in np.flatnonzero(quadratic.undetermined & ~alone)], []
+    if inert:
+        notes.append(
+            f"The data say nothing about {listed(inert)}, on which their likelihood does not depend."
+        )
+    if tied:
+        spare = quadratic.flat.shape[1] - len(inert)
+        notes.append(
+            f"The data cannot tell {listed(tied)} apart: only a combination of them is determined, and the "
+            f"values shown are one of many that fit equally well. Leave {spare} of them out of --free."
+        )
+    return notes

@@ -1,0 +1,71 @@
+"""What every likelihood offers to the search for its maximum."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+from fpsolve._answer import Array
+
+if TYPE_CHECKING:
+    from fpsolve._model.problem import Problem
+
+# The log likelihood of each observation, as a function of the free parameters. NaN where there is none.
+type Terms = Callable[[Array], Array]
+# How far each observation would move the estimate under other terms: (observations, parameters).
+type Shifts = Callable[[Terms], Array]
+
+
+@dataclass(frozen=True)
+class Family:
+    """A problem as a function of its free parameters, theta."""
+
+    problem: Problem
+    names: tuple[str, ...]
+
+    @property
+    def guess(self) -> Array:
+        values = {**self.problem.parameters, **self.problem.start}
+        return np.array([values[name] for name in self.names])
+
+    @property
+    def sizes(self) -> Array:
+        """A magnitude for each parameter that holds even where it passes through zero."""
+        return np.where(self.guess == 0, 1.0, abs(self.guess))
+
+    @property
+    def generic(self) -> Problem:
+        """A member in which no free parameter is zero, and so switches no term off."""
+        return self.at(np.where(self.guess == 0, 1e-3, self.guess))
+
+    def at(self, theta: Array) -> Problem:
+        return self.problem.replace(**dict(zip(self.names, map(float, theta), strict=True)))
+
+
+class Likelihood(Protocol):
+    """One discretisation of a likelihood. It stays fixed as theta varies, so it can be differenced."""
+
+    @property
+    def description(self) -> str: ...
+
+    @property
+    def smooth(self) -> bool:
+        """False if the terms have small jumps, which differences must stride over."""
+
+    @property
+    def cost(self) -> float:
+        """Roughly the seconds that `terms` takes. It is counted, not timed, so that runs repeat."""
+
+    def terms(self, theta: Array) -> Array: ...
+
+    def errors(self, shifts: Shifts) -> dict[str, Array]:
+        """The numerical error of the estimate, by its cause."""
+
+    def refined(self, cause: str, theta: Array) -> Likelihood | None:
+        """A discretisation with less error of that cause, or None past the budget."""
+
+    def suited(self, theta: Array) -> Likelihood:
+        """This discretisation, or another if it was made for parameters too unlike theta."""

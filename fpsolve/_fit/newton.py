@@ -1,0 +1,189 @@
+"""The maximum of a sum of log likelihoods, by Newton's method on finite differences."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fpsolve._answer import Array
+from fpsolve._errors import SolverError
+from fpsolve._fit.likelihood import Terms
+
+# Scores whose correlation is within this of perfect belong to parameters that cannot be told apart.
+_FLAT = 1e-10
+# Nor does a parameter count if doubling it changes no observation's log likelihood by this much.
+_INERT = 1e-6
+_ITERATIONS = 60
+
+
+class NoLikelihoodError(SolverError):
+    """The likelihood vanishes, or is undefined, at a point or right beside it."""
+
+
+@dataclass(frozen=True)
+class Probe:
+    """The steps of the differences: a share of each parameter's uncertainty, within a share of its size."""
+
+    sizes: Array
+    of_uncertainty: float
+    of_size: float
+
+    def widths(self, theta: Array, scores: Array | None) -> Array:
+        size = np.where(abs(theta) > 1e-8 * self.sizes, abs(theta), self.sizes)
+        if scores is None:
+            return self.of_size * size
+        with np.errstate(divide="ignore"):
+            uncertainty = 1 / np.linalg.norm(scores, axis=0)
+        widest = self.of_size * np.maximum(size, np.minimum(uncertainty, self.sizes))
+        return np.clip(self.of_uncertainty * uncertainty, 1e-4 * widest, widest)
+
+    def without(self, index: int) -> Probe:
+        return Probe(np.delete(self.sizes, index), self.of_uncertainty, self.of_size)
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The log likelihood to second order around a point."""
+
+    point: Array
+    widths: Array
+    terms: Array
+    scores: Array  # (observations, parameters)
+    information: Array  # minus the Hessian
+    sizes: Array
+
+    @cached_property
+    def _directions(self) -> tuple[Array, Array]:
+        """Columns that span what the data determine, scaled to unit score; and unit columns for the rest."""
+        norms = np.linalg.norm(self.scores, axis=0)
+        live = norms * np.maximum(abs(self.point), self.sizes) > _INERT
+        unit = np.where(live, self.scores / np.where(live, norms, 1), 0)
+        values, vectors = np.linalg.eigh(unit.T @ unit)
+        seen = values > _FLAT
+        return vectors[:, seen] / np.sqrt(values[seen]) / np.where(live, norms, np.inf)[:, None], vectors[
+            :, ~seen
+        ]
+
+    @property
+    def flat(self) -> Array:
+        """Columns along which the likelihood does not change, in units of each parameter's uncertainty."""
+        return self._directions[1]
+
+    @property
+    def undetermined(self) -> NDArray[np.bool_]:
+        return np.linalg.norm(self.flat, axis=1) > 1e-3
+
+    @cached_property
+    def inverse(self) -> Array:
+        """The inverse information in the determined directions, made positive where it is not."""
+        basis = self._directions[0]
+        values, vectors = np.linalg.eigh(basis.T @ self.information @ basis)
+        half = basis @ vectors / np.sqrt(np.maximum(abs(values), 1e-12))
+        return half @ half.T
+
+    @property
+    def step(self) -> Array:
+        return self.inverse @ self.scores.sum(axis=0)
+
+    @property
+    def distance(self) -> float:
+        """The length of the step, in standard errors."""
+        return math.sqrt(max(self.step @ self.scores.sum(axis=0), 0))
+
+    @property
+    def standard_errors(self) -> Array:
+        """The larger of the inverse information's and the sandwich's, which holds for any law of the data."""
+        sandwich = (((self.scores - self.scores.mean(axis=0)) @ self.inverse) ** 2).sum(axis=0)
+        return np.sqrt(np.maximum(sandwich, self.inverse.diagonal()))
+
+    def shifts(self, other: Terms) -> Array:
+        ahead, behind = _either_side(other, self.point, np.diag(self.widths))
+        return (self.scores - (ahead - behind).T / (2 * self.widths)) @ self.inverse
+
+
+@dataclass(frozen=True)
+class Maximum:
+    theta: Array
+    value: float
+    quadratic: Quadratic  # around a point close by
+    distance: float  # how far theta may be from the maximum, in standard errors
+
+
+def maximise(terms: Terms, theta: Array, probe: Probe, within: float, scores: Array | None = None) -> Maximum:
+    """Climb until the maximum is `within` so many standard errors, or no step gains."""
+    centre = terms(theta)
+    if not np.isfinite(centre).all():
+        raise NoLikelihoodError("the likelihood is zero or undefined")
+    nearest, stalls = math.inf, 0
+    for _ in range(_ITERATIONS):
+        quadratic = _expand(terms, theta, centre, probe, scores)
+        distance, scores = quadratic.distance, quadratic.scores
+        if distance < 0.5 and distance**2 <= within:  # a last step squares the distance
+            return Maximum(theta + quadratic.step, centre.sum() + distance**2 / 2, quadratic, distance**2)
+        # This near the top, steps shrink fast unless the likelihood is rough or has no top.
+        nearest, stalls = min(nearest, distance), stalls + (nearest / 2 < distance < 1)
+        if stalls == 4 or (better := _line_search(terms, quadratic)) is None:
+            break
+        theta, centre = better
+    return Maximum(theta, centre.sum(), quadratic, distance)
+
+
+def _either_side(terms: Terms, theta: Array, steps: Array) -> tuple[Array, Array]:
+    ahead, behind = (np.array([terms(theta + sign * step) for step in steps]) for sign in (1, -1))
+    return ahead, behind
+
+
+def _expand(terms: Terms, theta: Array, centre: Array, probe: Probe, scores: Array | None) -> Quadratic:
+    widths = probe.widths(theta, scores)
+    for _ in range(5):
+        ahead, behind = _either_side(terms, theta, np.diag(widths))
+        defined = np.isfinite(ahead).all(axis=1) & np.isfinite(behind).all(axis=1)
+        if not defined.all():
+            widths = np.where(defined, widths, widths / 30)
+            continue
+        scores = (ahead - behind).T / (2 * widths)
+        apt = probe.widths(theta, scores)
+        if (abs(np.log(apt / widths)) < 3).all():
+            break
+        widths, used = apt, widths
+    else:
+        if not defined.all():
+            raise NoLikelihoodError("the likelihood ends abruptly")
+        widths = used
+    bends = np.diag((ahead - centre + (behind - centre)).sum(axis=1))
+    for i, j in itertools.combinations(range(len(theta)), 2):
+        diagonal = np.diag(widths)[[i, j]].sum(axis=0, keepdims=True)
+        both = (sum(_either_side(terms, theta, diagonal)) - 2 * centre).sum()
+        bends[i, j] = bends[j, i] = (both - bends[i, i] - bends[j, j]) / 2
+    if not np.isfinite(bends).all() or scores is None:
+        raise NoLikelihoodError("the likelihood ends abruptly")
+    return Quadratic(theta, widths, centre, scores, -bends / np.outer(widths, widths), probe.sizes)
+
+
+def _line_search(terms: Terms, quadratic: Quadratic) -> tuple[Array, Array] | None:
+    """A better point along Newton's step: shortened until it gains, or lengthened while it does."""
+    theta, step, base = quadratic.point, quadratic.step, quadratic.terms.sum()
+    step = step / max(1, (abs(step) / np.maximum(abs(theta), quadratic.sizes)).max() / 10)
+
+    def trial(length: float) -> tuple[float, Array]:
+        values = terms(theta + length * step)
+        return values.sum() - base if np.isfinite(values).all() else -math.inf, values
+
+    for length in 0.3 ** np.arange(14 if quadratic.distance > 1 else 3):
+        gain, values = trial(length)
+        if gain > 0:
+            break
+    else:
+        return None
+    # Far from the maximum the likelihood is no parabola, and Newton's step falls short.
+    while 1 <= length < 16 and gain > 0.55 * quadratic.distance**2 > 2:
+        further, its_values = trial(2 * length)
+        if further <= gain:
+            break
+        length, gain, values = 2 * length, further, its_values
+    return theta + length * step, values

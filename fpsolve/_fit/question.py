@@ -1,0 +1,97 @@
+"""The public question `fit`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from fpsolve._answer import Answer, Estimate
+from fpsolve._errors import InputError
+from fpsolve._fit.data.observations import read_observations
+from fpsolve._fit.likelihood import Family
+from fpsolve._fit.suitability import check_fit, free_names
+from fpsolve._model.names import blame, listed, quoted
+from fpsolve._parallel import limited_blas, on_root
+from fpsolve._questions.options import Options, make_settings
+from fpsolve._questions.suitability import METHODS, ProblemOrFile, as_problem
+
+if TYPE_CHECKING:
+    from fpsolve._fit.estimation import Estimation
+    from fpsolve._results import Result
+
+
+def fit(
+    problem: ProblemOrFile,
+    data: Any,
+    free: str | Iterable[str],
+    *,
+    method: str = "pde",
+    decimal: str | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """The values of the `free` parameters that maximise the likelihood of the data.
+
+    `data` is a CSV file, or named columns such as a dict of arrays, with a column for each state.
+    With a column `t` it is a time series; without, independent draws from the stationary density.
+    Each quantity's error is its 99.9% interval. The result's `problem` has the fitted values.
+    """
+    problem = as_problem(problem)
+    if method not in METHODS:
+        raise InputError(f"--method: {quoted(method)} is unknown. Choose from {listed(METHODS)}.")
+    with blame(problem.source):
+        family = Family(problem, free_names(problem, free))
+    settings = make_settings(options)
+    observations = on_root(settings.comm, lambda: read_observations(data, problem.states, decimal))
+    warnings = check_fit(family, observations, method)
+
+    from fpsolve._fit.estimation import estimation
+    from fpsolve._results import Result
+
+    with limited_blas(settings.comm), blame(problem.source):
+        found = estimation(family, observations, method, settings)
+        answer, fitted = _answer(found, family.names), family.at(found.theta)
+        answer.notes += warnings
+        if method != "both":
+            return Result("fit", fitted, {"fit": answer}, settings.comm)
+        from fpsolve._fit.recovery import recovery
+
+        settings.progress("fitting data simulated from the estimate")
+        check = recovery(Family(fitted, family.names), observations, settings)
+        return Result("fit", fitted, {"pde": answer, "paths": check}, settings.comm)
+
+
+def _answer(found: Estimation, names: tuple[str, ...]) -> Answer:
+    from fpsolve._fit.intervals import intervals
+
+    fit = found.fit
+    spread = intervals(fit, names)
+    errors, notes = spread.half_widths + fit.numerical_errors, [*spread.notes, *found.doubts]
+    if spread.notes:
+        notes.append("No tolerance can be met for such a parameter.")
+    elif not fit.converged:
+        notes.append(
+            f"The tolerance was not reached: the numerical error is {fit.history[-1]['error']:.1g} of the estimate, "
+            "and is included in the intervals."
+        )
+    rows = np.column_stack([spread.standard_errors, fit.numerical_errors]).tolist()
+    details = {
+        "likelihood": fit.likelihood.description,
+        "log_likelihood": float(fit.maximum.value),
+        "rows": len(found.arrays["data"]),
+        "standard_error": dict(zip(names, spread.standard_errors.tolist(), strict=True)),
+        "numerical_error": dict(zip(names, fit.numerical_errors.tolist(), strict=True)),
+        "sections": [
+            {
+                "title": f"Log likelihood {fit.maximum.value:.3f} of {len(found.arrays['data'])} rows ({fit.likelihood.description})",
+                "columns": ["parameter", "standard error", "numerical error"],
+                "rows": [[name, f"{s:.3g}", f"{e:.1e}"] for name, (s, e) in zip(names, rows, strict=True)],
+            }
+        ],
+    }
+    estimates = {
+        name: Estimate(float(v), float(e)) for name, v, e in zip(names, found.theta, errors, strict=True)
+    }
+    converged = fit.converged and not spread.notes and not found.doubts
+    return Answer("fit", estimates, converged, notes, found.arrays, fit.history, details, found.fields)

@@ -1,0 +1,75 @@
+"""The check by paths: fitted to data that the simulator makes from the estimate, the likelihood must return it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fpsolve import _paths
+from fpsolve._answer import Answer, Array, Estimate
+from fpsolve._errors import FpsolveError
+from fpsolve._fit.data.observations import Observations
+from fpsolve._fit.estimation import estimation
+from fpsolve._fit.intervals import wald_intervals
+from fpsolve._fit.likelihood import Family
+from fpsolve._model.problem import Problem
+from fpsolve._settings import Settings
+
+_ROWS, _FEWEST_COPIES, _MOST_COPIES = 3000, 2, 16
+
+
+def recovery(fitted: Family, data: Observations, settings: Settings) -> Answer:
+    """`fitted` has the estimate as its guess. The simulated data have the times and the gaps of the real."""
+    settings = replace(settings, tol=None)
+    copies = int(np.clip(_ROWS // len(data.values), _FEWEST_COPIES, _MOST_COPIES))
+    try:
+        if data.times is None:
+            simulated = _draws(fitted.problem, data, copies, settings)
+        else:
+            simulated = _series(fitted.problem, data, data.times, copies, settings)
+        found = estimation(fitted, simulated, "pde", settings)
+    except FpsolveError as error:
+        unchecked = dict.fromkeys(fitted.names, Estimate(math.nan, math.inf))
+        return Answer("paths", unchecked, notes=[f"Simulated data could not be fitted: {error}"])
+    errors = wald_intervals(found.fit)[1] + found.fit.numerical_errors
+    estimates = {
+        name: Estimate(float(v), float(e))
+        for name, v, e in zip(fitted.names, found.theta, errors, strict=True)
+    }
+    return Answer("paths", estimates, details={"seed": settings.seed, "rows": len(simulated.values)})
+
+
+def _draws(problem: Problem, data: Observations, copies: int, settings: Settings) -> Observations:
+    samples = _paths.density(problem, settings).arrays.get("samples")
+    if samples is None:
+        raise FpsolveError("the paths did not reach a stationary law.")
+    known = np.tile(data.known, (copies, 1))[: len(samples)]
+    values = np.where(known, samples[: len(known)], np.nan)
+    return Observations(values, None, np.ones(len(values), bool), ["a simulated row"] * len(values))
+
+
+def _series(
+    problem: Problem, data: Observations, times: Array, copies: int, settings: Settings
+) -> Observations:
+    values, when, begins = [], [], []
+    for k, rows in enumerate(np.split(np.arange(len(times)), np.flatnonzero(data.begins)[1:])):
+        if len(rows) < 2:
+            continue
+        own, start = replace(settings, paths=copies, seed=settings.seed + k), problem
+        if not problem.depends_on_time or times[rows[0]] == 0:
+            first = {
+                s: float(x)
+                for s, x in zip(problem.states, data.values[rows[0]], strict=True)
+                if not math.isnan(x)
+            }
+            start, ahead = problem.replace(**first), times[rows] - times[rows[0]]
+        elif (ahead := times[rows])[0] < 0:
+            raise FpsolveError("the simulator cannot begin before t = 0.")
+        for path in _paths.simulate(start, list(ahead), own).arrays["paths"]:
+            running = np.isfinite(path).all(axis=1)
+            values.append(np.where(data.known[rows], path, np.nan)[running])
+            when.append(times[rows][running])
+            begins.append(np.arange(running.sum()) == 0)
+    return Observations(np.concatenate(values), np.concatenate(when), np.concatenate(begins))

@@ -1,0 +1,96 @@
+"""The transition density of one state, from a birth-and-death chain on a grid.
+
+With phi = integral of 2b/a, the generator is L = (d/dM)(d/dR), for the speed measure dM = 2 e^phi / a dx
+and the scale dR = e^-phi dx. Cells with their exact masses, joined by their exact resistances, give a
+symmetric tridiagonal matrix. Its eigenvectors give p(t, x, y) for all times and points at once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from fpsolve._answer import Array
+from fpsolve._fit.series.line import Line
+from fpsolve._model.problem import Problem
+
+_STENCIL = np.arange(6)
+_GAUSS, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+_DECAYED = 36  # a mode with e^-36 left is left out
+_CANCELLED = 1e-8  # a sum this much smaller than its terms has too few digits
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Serves the transitions from x to y (in the line's coordinate) over `spans`."""
+
+    line: Line
+    grid: Callable[[Array], Array]  # from [0, 1], in steps that take the noise equal times
+    cells: int
+    x: Array
+    y: Array
+    places: Array  # of x and of y in [0, 1]: (2, transitions)
+    spans: Array
+
+    def log_density(self, problem: Problem, cells: int) -> Array:
+        """To second order in 1 / cells, per unit of the user's state; NaN where rounding hides it."""
+        v = self.grid(np.linspace(0, 1, 2 * cells + 1))  # faces and centres in turn
+        potential = np.append(0, np.cumsum(self._climb(problem, v[:-1], v[1:])))
+        speed = potential + self.line.coefficients(problem, v)[1]
+        halves = _log_integrals(v, speed)
+        for end, inner in ((0, 1), (-1, -2)):
+            if self.line.is_singular(v[end]):  # the power law goes on to the end; infinite mass absorbs
+                slope = max((speed[inner] - speed[end]) / abs(v[inner] - v[end]), 1e-9)
+                halves[end] = np.logaddexp(halves[end], speed[end] - np.log(slope))
+        masses = np.logaddexp(halves[::2], halves[1::2])
+        halves = _log_integrals(v, np.log(self.line.axis.slope(v)) - potential)
+        resistances = np.logaddexp(halves[1:-1:2], halves[2::2])
+        diagonal = np.append(np.exp(-resistances - masses[:-1]), 0) + np.append(
+            0, np.exp(-resistances - masses[1:])
+        )
+        if not (np.isfinite(diagonal).all() and np.isfinite(masses).all()):
+            return np.full(len(self.x), np.nan)
+        beside = -np.exp(-resistances - (masses[:-1] + masses[1:]) / 2)
+        rates, modes = eigh_tridiagonal(
+            diagonal,
+            beside,
+            lapack_driver="stemr",
+            select="v",
+            select_range=(-1e300, _DECAYED / self.spans.min()),
+        )
+        ends = []
+        for point, place in zip((self.x, self.y), self.places, strict=True):
+            node = np.clip(np.rint(2 * cells * place).astype(int), 1, 2 * cells - 1)
+            here = (
+                potential[node]
+                + self._climb(problem, v[node], point)
+                + self.line.coefficients(problem, point)[1]
+            )
+            ends.append((here, _interpolated(modes, masses, cells * place - 0.5, here)))
+        parts = ends[0][1] * ends[1][1] * np.exp(-np.maximum(rates, 0) * self.spans[:, None])
+        total = np.where(parts.sum(axis=1) > _CANCELLED * abs(parts).sum(axis=1), parts.sum(axis=1), np.nan)
+        return np.log(total / self.line.axis.slope(self.y)) + (ends[1][0] - ends[0][0]) / 2
+
+    def _climb(self, problem: Problem, low: Array, high: Array) -> Array:
+        """The change of phi from each low to each high."""
+        points = (low + high)[:, None] / 2 + (high - low)[:, None] / 2 * _GAUSS
+        return self.line.coefficients(problem, points)[0] @ _WEIGHTS * (high - low) / 2
+
+
+def _log_integrals(v: Array, logs: Array) -> Array:
+    """log of the integral of e^logs between neighbours, exact where `logs` is linear."""
+    rise = abs(np.diff(logs)) + 1e-300
+    return np.maximum(logs[:-1], logs[1:]) + np.log(np.diff(v) * -np.expm1(-rise) / rise)
+
+
+def _interpolated(modes: Array, masses: Array, index: Array, speed: Array) -> Array:
+    """The modes of the backward equation at fractional indices, times the root of the speed density there."""
+    first = np.clip(np.floor(index).astype(int) - 2, 0, len(masses) - len(_STENCIL))
+    result = np.zeros((len(index), modes.shape[1]))
+    for k in _STENCIL:
+        weight = np.prod([(index - first - j) / (k - j) for j in _STENCIL if j != k], axis=0)
+        result += (weight * np.exp((speed - masses[first + k]) / 2))[:, None] * modes[first + k]
+    return result

@@ -1,0 +1,135 @@
+"""The exact likelihood of a series of one state: the product of its transition densities."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from fpsolve._answer import Array
+from fpsolve._errors import InputError
+from fpsolve._fit.likelihood import Family, Likelihood, Shifts
+from fpsolve._fit.newton import NoLikelihoodError
+from fpsolve._fit.series.chain import Chain
+from fpsolve._fit.series.line import Line
+from fpsolve._fit.series.record import Indices, Record
+from fpsolve._model.problem import Problem
+from fpsolve._parallel import on_root
+from fpsolve._settings import Settings
+
+# In standard deviations of a transition's noise: how far a grid reaches past its data, and spans between them.
+_REACH, _WINDOW = 5.0, 30.0
+_SPAN_RATIO = 9.0  # of the longest to the shortest time on one grid
+_UNVISITED = 30.0  # a fall in the log stationary density that no path climbs down
+_MOST_SECONDS = 1.0
+
+
+@dataclass(frozen=True)
+class ExactLikelihood:
+    """Each chain covers a group of transitions of like length and place, so that its grid stays small."""
+
+    family: Family
+    record: Record
+    settings: Settings
+    chains: list[tuple[Indices, Chain]]
+    made_for: Array
+    doublings: int = 0
+
+    description = "exact, with transition densities from the Fokker-Planck equation"
+    smooth = True
+
+    @classmethod
+    def around(cls, family: Family, record: Record, settings: Settings, theta: Array) -> ExactLikelihood:
+        """Raises NoLikelihoodError where no grid of modest size will do."""
+        with np.errstate(all="ignore"):
+            likelihood = cls(family, record, settings, _chains(family.at(theta), record), theta)
+        if likelihood.cost > _MOST_SECONDS:
+            raise NoLikelihoodError
+        return likelihood
+
+    def terms(self, theta: Array) -> Array:
+        def compute() -> Array:
+            terms = np.full(len(self.record.blocks.first), np.nan)
+            try:
+                problem = self.family.at(theta)
+            except InputError:
+                return terms
+            for members, chain in self.chains:
+                cells = int(chain.cells * 2.0**self.doublings)
+                with np.errstate(all="ignore"):
+                    terms[members] = (
+                        4 * chain.log_density(problem, 2 * cells) - chain.log_density(problem, cells)
+                    ) / 3
+            return terms
+
+        return on_root(self.settings.comm, compute)
+
+    @property
+    def cost(self) -> float:
+        return sum(
+            2e-3 + 2e-5 * (c.cells * 2.0**self.doublings + len(c.x) / 2) * c.cells / 100
+            for _, c in self.chains
+        )
+
+    def errors(self, shifts: Shifts) -> dict[str, Array]:
+        # The order is 4, but only about 2 beside an end where the noise vanishes.
+        return {"grid": abs(shifts(replace(self, doublings=self.doublings - 1).terms).sum(axis=0)) / 3}
+
+    def refined(self, cause: str, theta: Array) -> Likelihood | None:
+        finer = replace(self, doublings=self.doublings + 1)
+        return finer if finer.doublings <= 5 else None
+
+    def suited(self, theta: Array) -> Likelihood:
+        x = self.record.x[:: len(self.record.x) // 50 + 1, 0]
+        line = self.chains[0][1].line
+        with np.errstate(all="ignore"):
+            old, new = (
+                line.coefficients(self.family.at(p), line.axis.to_solver(x)) for p in (self.made_for, theta)
+            )
+            if abs(np.log(new[2] / old[2])).max() < 0.3 and abs(new[0]).max() > abs(old[0]).max() / 2:
+                return self
+        return replace(self.around(self.family, self.record, self.settings, theta), doublings=self.doublings)
+
+
+def _chains(problem: Problem, record: Record) -> list[tuple[Indices, Chain]]:
+    x, first = record.x[:, 0], record.blocks.first
+    line = Line(problem, x)
+    v, (distance, height) = line.axis.to_solver(x), line.survey(problem)
+    sound = np.isfinite(distance) & np.isfinite(height)
+    sound[1:] &= np.diff(distance) > 0
+    table, distance, height = line.v[sound], distance[sound], height[sound]
+    if len(table) < 100 or not (table[0] <= v.min() and v.max() <= table[-1]):
+        raise NoLikelihoodError
+    positions = CubicSpline(table, distance)(v)[np.stack([first, first + 1])]
+    spans = record.times[first + 1] - record.times[first]
+    length = np.floor(np.log(spans.max() / spans) / math.log(_SPAN_RATIO))
+    window = (positions[0] - positions.min()) // (_WINDOW * np.sqrt(spans.max() / _SPAN_RATIO**length))
+    groups, chains = np.unique([length, window], axis=1, return_inverse=True)[1], []
+    if groups.max() > 200:
+        raise NoLikelihoodError
+    for members in (np.flatnonzero(groups == group) for group in range(groups.max() + 1)):
+        own, reach = positions[:, members], _REACH * math.sqrt(spans[members].max())
+        low = len(table) - 1 - _limit(-distance[::-1], height[::-1], -own.min(), reach)
+        high = _limit(distance, height, own.max(), reach)
+        width = distance[high] - distance[low]
+        if high - low < 4 or not math.isfinite(width):
+            low, high = max(low - 3, 0), min(high + 3, len(table) - 1)
+            width = distance[high] - distance[low]
+        grid = CubicSpline((distance[low : high + 1] - distance[low]) / width, table[low : high + 1])
+        ends = v[np.stack([first[members], first[members] + 1])]
+        places = (own - distance[low]) / width
+        for _ in range(3):  # the two splines are inverses only nearly
+            places -= (grid(places) - ends) / grid(places, 1)
+        cells = 2 * max(math.ceil(2 * width / math.sqrt(spans[members].min())), 32)
+        chains.append((members, Chain(line, grid, cells, ends[0], ends[1], places, spans[members])))
+    return chains
+
+
+def _limit(distance: Array, height: Array, edge: float, reach: float) -> int:
+    """The first entry of the tables above `edge` that paths between the data do not get to."""
+    begin = min(int(np.searchsorted(distance, edge)), len(distance) - 1)
+    fall = np.maximum.accumulate(height[begin:]) - height[begin:]
+    beyond = (distance[begin:] > edge + reach) | (fall > _UNVISITED)
+    return begin + int(beyond.argmax()) if beyond.any() else len(distance) - 1

@@ -1,0 +1,101 @@
+"""The interval in which a single state lives, with a coordinate that puts its singular ends at infinity."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+
+from fpsolve._answer import Array
+from fpsolve._model.chart import Axis
+from fpsolve._model.coordinates import kept_signs
+from fpsolve._model.evaluate import vectorised
+from fpsolve._model.problem import Problem
+
+_DEPTH = 20.0  # how far towards a singular end the coordinate goes, in powers of e
+_TABLE = 2000
+
+
+class Line:
+    """`v` tabulates the coordinate from well below the data to well above."""
+
+    def __init__(self, problem: Problem, x: Array) -> None:
+        span = float(np.ptp(x)) or abs(x[0]) or 1.0
+        (low, low_wall), (high, high_wall) = (
+            _end(problem, edge, step) for edge, step in ((x.min(), -span), (x.max(), span))
+        )
+        self._singular = (math.isfinite(low) and not low_wall, math.isfinite(high) and not high_wall)
+        if all(self._singular):
+            self.axis = Axis("logit", origin=low, width=high - low)
+        elif self._singular[0]:
+            self.axis = Axis("log", origin=low)
+        elif self._singular[1]:
+            self.axis = Axis("log", origin=high, width=-1.0, scale=-1.0)
+        else:
+            self.axis = Axis("linear", origin=float(x.mean()), width=span)
+        v = self.axis.to_solver(x)
+        margin = np.expm1(np.linspace(0, math.log1p(_DEPTH * 20), _TABLE)[1:]) / 20
+        table = np.concatenate(
+            [v.min() - margin[::-1], np.linspace(v.min(), v.max(), _TABLE), v.max() + margin]
+        )
+        walls = [
+            self.axis.to_solver(np.array(end)) if wall else far
+            for end, wall, far in ((low, low_wall, -np.inf), (high, high_wall, np.inf))
+        ]
+        table = np.unique(np.clip(table, *walls))
+        # Rounding hides the distance to an end that is not zero.
+        ends = [end for end, singular in zip((low, high), self._singular, strict=True) if singular]
+        self.v = table[
+            np.all(
+                [abs(self.axis.to_user(table) - end) > 1e-10 * abs(end) for end in ends]
+                or [np.ones(len(table))],
+                axis=0,
+            )
+        ]
+        self._middle = int(np.clip(np.searchsorted(self.v, np.median(v)), 1, len(self.v) - 2))
+
+    def is_singular(self, v: float) -> bool:
+        return bool(
+            self._singular[0] and v <= self.v[0] + 1e-6 or self._singular[1] and v >= self.v[-1] - 1e-6
+        )
+
+    def coefficients(self, problem: Problem, v: Array) -> tuple[Array, Array, Array]:
+        """The slope of phi = integral of 2b/a; the log of the speed density, less phi; and dv over the noise."""
+        values = vectorised(problem, [problem.drift[0], problem.covariance[0, 0]])(
+            self.axis.to_user(v)[..., None]
+        )
+        slope, variance = self.axis.slope(v), values[..., 1]
+        return 2 * values[..., 0] * slope / variance, np.log(2 * slope / variance), slope / np.sqrt(variance)
+
+    def survey(self, problem: Problem) -> tuple[Array, Array]:
+        """At `v`: the coordinate in which the noise is 1 (Lamperti's), and the log stationary density in it."""
+        climb, speed, stride = self.coefficients(problem, self.v)
+        middle = self._middle
+
+        def integral(f: Array) -> Array:  # from the middle, since the far ends may be huge
+            up = cumulative_trapezoid(f[middle:], self.v[middle:], initial=0)
+            return np.append(cumulative_trapezoid(f[middle::-1], self.v[middle::-1])[::-1], up)
+
+        return integral(stride), integral(climb) + speed - np.log(stride)
+
+
+def _end(problem: Problem, edge: float, step: float) -> tuple[float, bool]:
+    """The first point beyond the data where a wall stands or the noise ends, and whether it is a wall."""
+    evaluate = vectorised(problem, [problem.covariance[0, 0], *problem.walls.values()])
+    sign = kept_signs(problem)[0]
+
+    def closed(x: Array) -> Array:
+        values = evaluate(x[:, None])
+        return ~(values[:, 0] > 0) | values[:, 1:].any(axis=1) | (sign * x < 0)
+
+    points = edge + step * np.append(0, np.geomspace(1e-6, 1e3, 200))
+    if not closed(points)[1:].any():
+        return math.copysign(math.inf, step), False
+    for _ in range(10):
+        first = closed(points)[1:].argmax() + 1
+        points = np.linspace(points[first - 1], points[first], 65)
+    end = float(points[-1])
+    if evaluate([[end]])[0, 0] > 1e-10 * evaluate([[edge]])[0, 0] and evaluate([[end]])[0, 1:].any():
+        return end, True
+    return (0.0 if abs(end) < 1e-12 * abs(step) else end), False

@@ -1,0 +1,126 @@
+"""A time series in the coordinates of its flow, cut into blocks that can be simulated apart."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+from fpsolve._answer import Array
+from fpsolve._fit.data.observations import Mask, Observations
+from fpsolve._fit.series.flow import Flow
+from fpsolve._model.evaluate import vectorised
+from fpsolve._model.problem import Problem
+
+type Indices = NDArray[np.intp]
+
+# Up to so many rows are predicted jointly from a complete one, which needs no law for the missing cells.
+LONGEST_BLOCK = 4
+_RANK = 1e-10
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Each block predicts `length` rows from the row `first`, and waits for `depth` blocks before it."""
+
+    first: Indices
+    length: Indices
+    depth: Indices
+
+
+class Record:
+    def __init__(self, problem: Problem, data: Observations, times: Array) -> None:
+        self.flow, self.times, self.begins = Flow(problem), times, data.begins
+        self.x, self.known = data.values, data.known
+        self.u = self.flow.from_user(self.x)
+        self.never_seen = ~self.known.any(axis=0)
+        # The data with every gap filled somehow: places at which to look at the coefficients.
+        self.filled = np.tile(self.flow.from_user(np.array(list(problem.start.values()))), (len(times), 1))
+        for i in np.flatnonzero(~self.never_seen):
+            rows = np.flatnonzero(self.known[:, i])
+            self.filled[:, i] = np.interp(np.arange(len(times)), rows, self.u[rows, i])
+        noise = np.nan_to_num(self.flow.ito(problem, self.filled, times)[1])
+        rows = noise / (np.linalg.norm(noise, axis=-1, keepdims=True) + 1e-300)
+        self.degenerate = not noise.size or bool(
+            np.linalg.matrix_rank(rows, _RANK).max() < len(problem.states)
+        )
+        # Where some direction has almost no noise, the data's last digit is a noise that counts.
+        self.rounding = _rounding(self.x) if self.degenerate else np.zeros_like(self.x)
+        self.scored = self.known & ~self._implied(problem)
+        self.blocks = _blocks(self.known.all(axis=1), self.begins)
+
+    def _implied(self, problem: Problem) -> Mask:
+        """The cells that follow from the rest of their row by a conserved sum, such as S + I + R."""
+        x, n = self.flow.to_user(self.filled), len(problem.states)
+        x = x * (1 + 1e-3 * np.sin(np.arange(x.size)).reshape(x.shape))
+        columns = vectorised(problem, [*problem.drift, *problem.noise.T])(x, self.times).reshape(-1, n)
+        columns = np.nan_to_num(columns, posinf=0, neginf=0)
+        columns = columns / (np.linalg.norm(columns, axis=0) + 1e-300)
+        sums = scipy.linalg.null_space(np.linalg.qr(columns, mode="r"), _RANK).T
+        implied = np.zeros_like(self.known)
+        patterns, kinds = np.unique(self.known, axis=0, return_inverse=True)
+        for kind, pattern in enumerate(patterns if len(sums) else ()):
+            unseen = np.where(abs(sums) > _RANK, sums, 0)[:, ~pattern]
+            visible = scipy.linalg.null_space(unseen.T, _RANK).T @ sums if unseen.size else sums
+            if len(visible):
+                pivots = scipy.linalg.qr(visible, pivoting=True)[2][: len(visible)]
+                implied[np.ix_(kinds == kind, pivots)] = True
+        return implied
+
+    def first_laws(self, problem: Problem) -> tuple[Array, Array]:
+        """A mean and a square root of the covariance of u, for each row that starts a block unaided.
+
+        A missing first value is as uncertain as its column is spread. A state never seen is at its start.
+        """
+        mean, deviation = self.u.copy(), self.rounding / np.where(self.flow.signs, abs(self.x), 1)
+        start = self.flow.from_user(np.array(list(problem.start.values())))
+        mean = np.where(self.known, mean, np.where(self.never_seen, start, self.filled))
+        deviation = np.where(self.known, deviation, np.where(self.never_seen, 0, self.filled.std(axis=0)))
+        return mean, deviation[..., None] * np.eye(mean.shape[1])
+
+    def rate(self, problem: Problem) -> float:
+        """How fast the model changes a small disturbance, at nearly all the data: this sets the step."""
+        rows = np.unique(np.linspace(0, len(self.times) - 1, 200).astype(int))
+        u, t = self.filled[rows], self.times[rows]
+        widths = 1e-5 * (u.std(axis=0) + 1e-3 * abs(u).max(axis=0) + 1e-300)
+        drift, noise = self.flow.ito(problem, u, t)
+        moved = [self.flow.ito(problem, u + step, t) for step in np.diag(widths)]
+        drifts = np.stack([b - drift for b, _ in moved], axis=-1) / widths
+        noises = np.moveaxis(np.stack([s - noise for _, s in moved], axis=-1) / widths, 2, 0)
+        radii = [
+            abs(np.linalg.eigvals(np.nan_to_num(j, posinf=0, neginf=0))).max(axis=-1)
+            for j in (drifts, noises)
+        ]
+        # The slope of square-root noise is unbounded, so only its median counts.
+        return float(np.quantile(radii[0], 0.9) + np.median((radii[1] ** 2).sum(axis=0)))
+
+
+def _rounding(x: Array) -> Array:
+    """The standard deviation of each value's rounding, to a column's most decimals or most digits."""
+    result = np.zeros_like(x)
+    for column, deviations in zip(x.T, result.T, strict=True):
+        rows = np.flatnonzero(np.nan_to_num(column))
+        if len(rows):
+            parts = [f"{abs(value):.11e}".split("e") for value in column[rows]]
+            digits = np.array([len(mantissa.rstrip("0")) - 1 for mantissa, _ in parts])
+            powers = np.array([int(power) for _, power in parts])
+            finest = (powers - digits).min()
+            deviations[:] = 10.0 ** (finest + 1) / math.sqrt(12)
+            deviations[rows] = 10.0 ** (np.maximum(finest, powers - digits.max()) + 1) / math.sqrt(12)
+    return result
+
+
+def _blocks(complete: Mask, begins: Mask) -> Blocks:
+    ends = np.append(begins[1:], True)
+    anchors = np.flatnonzero(complete | begins | ends)
+    blocks = []
+    for first, last in zip(anchors[:-1], anchors[1:], strict=True):
+        if not ends[first]:
+            if last - first <= LONGEST_BLOCK:
+                blocks.append((first, last - first, 0))
+            else:
+                blocks += [(row, 1, row - first) for row in range(first, last)]
+    return Blocks(*np.array(blocks, dtype=np.intp).reshape(-1, 3).T)
