@@ -8,7 +8,7 @@ import numpy as np
 
 from fpsolve._answer import Array
 from fpsolve._fields.boxes import BoxTree
-from fpsolve._fields.polynomials import Basis, Indices, barycentric
+from fpsolve._fields.polynomials import Basis, Indices, barycentric, determinants
 
 # A point this far outside a cell, in barycentric coordinates, still counts as inside:
 # a polynomial boundary strays a little from the true one.
@@ -24,6 +24,7 @@ class Cells:
     def __init__(self, nodes: Array, reference: Array, degree: int) -> None:
         self.basis = Basis(reference, degree)
         self.nodes, self._reference = nodes, reference
+        self._last_slopes = np.empty(0), np.empty(0)
         # Relative to the first vertex, so that tiny cells keep their digits.
         self._offsets = nodes - nodes[:, :1]
         edges = self._offsets[:, 1 : self.basis.dimension + 1]
@@ -41,10 +42,16 @@ class Cells:
         ratios = np.repeat(self._volume_ratio[cells, None], len(points), axis=1)
         curved = self.curved[cells]
         if curved.any():
-            offsets = self._offsets[cells[curved]]
-            tangents = [self.basis.table(points, axis) @ offsets for axis in range(self.basis.dimension)]
-            ratios[curved] = np.abs(np.linalg.det(np.stack(tangents, axis=-1)))
+            tangents = np.tensordot(self._offsets[cells[curved]], self._slopes(points), axes=(1, 2))
+            ratios[curved] = np.abs(determinants(np.moveaxis(tangents, -1, 1)))
         return ratios
+
+    def _slopes(self, points: Array) -> Array:
+        """The basis functions' derivatives: (axis, point, function). Batches share their points."""
+        if self._last_slopes[0] is not points:
+            tables = [self.basis.table(points, axis) for axis in range(self.basis.dimension)]
+            self._last_slopes = points, np.array(tables)
+        return self._last_slopes[1]
 
     def jacobians(self, cells: Indices, points: Array) -> Array:
         """du_i/dξ_j at one reference point in each of the cells."""

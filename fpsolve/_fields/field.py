@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +11,7 @@ from fpsolve._answer import Array
 from fpsolve._fields.fields import Fields
 from fpsolve._fields.locate import Location
 from fpsolve._fields.marginal import Marginal
+from fpsolve._fields.noise import SIGNIFICANT, without_noise
 from fpsolve._fields.polynomials import quadrature
 
 # The one density that is no law: it integrates to the mean exit time.
@@ -27,9 +29,20 @@ class Field:
     def __init__(self, fields: Fields, name: str, accuracy: float = 0.0) -> None:
         self.fields, self.name, self.accuracy = fields, name, accuracy
         self.is_density = name in fields.densities
-        coarser = fields.coarser
-        self.coarser = Field(coarser, name) if coarser is not None and name in coarser.values else None
+        # A standard deviation rises from an exit as a square root, so its square is interpolated.
+        self._squared = name == "std_time"
+        self.nodal = fields.values[name] ** 2 if self._squared else fields.values[name]
+        self._interpolated = replace(fields, values={name: self.nodal}) if self._squared else fields
         self._marginals: dict[int, Marginal] = {}
+
+    @cached_property
+    def coarser(self) -> Field | None:
+        """The field one degree lower; its own interpolant where the solver kept none."""
+        lower = self.fields.coarser
+        if lower is not None and self.name not in lower.values:
+            values = self.fields.values[self.name] @ self.fields.cells.basis.table(lower.reference).T
+            lower = replace(lower, values={self.name: values}, densities=self.fields.densities)
+        return lower and Field(lower, self.name)
 
     def locate(self, x: Array) -> Location:
         return Location(self.fields, self.fields.chart.to_solver(x))
@@ -38,57 +51,81 @@ class Field:
         return self.at(self.locate(x))
 
     def at(self, location: Location) -> Array:
-        values = self.for_users(location.values(self.fields, self.name), location.u)
-        return np.where(location.inside, values, 0.0) if self.is_density else values
+        values = location.values(self._interpolated, self.name)
+        if not self.is_density:
+            return self.for_users(values, location.u)
+        errors = location.cell_values(self.fields, self.cell_errors)
+        return np.where(location.inside, self.for_users(values, location.u, errors), 0.0)
 
     def error_at(self, location: Location) -> Array:
         """The most that a lower degree changes in each point's cell, and the field's own accuracy."""
         if self.coarser is None:
             return np.full(len(location.u), np.inf)
-        errors = location.cell_values(self.fields, self.cell_errors)
+        errors, sizes = location.cell_values(self.fields, self.cell_errors), np.abs(self.at(location))
         if self.is_density:
-            errors = np.where(location.inside, self.for_users(errors, location.u), 0.0)
-        return errors + (self.accuracy + self.undershoot) * np.abs(self.at(location))
+            errors = self.for_users(np.where(sizes > 0, 1, 1 + SIGNIFICANT) * errors, location.u)
+            errors = np.where(location.inside, errors, 0.0)
+        elif self._squared:
+            errors = np.sqrt(errors) * np.minimum(np.sqrt(errors) / np.maximum(sizes, 1e-150), 1)
+        return errors + (self.accuracy + self.undershoot) * sizes
 
-    def for_users(self, values: Array, u: Array) -> Array:
-        """The solver's values at the points u, as users see them."""
+    def for_users(self, values: Array, u: Array, errors: Array | float = 0.0) -> Array:
+        """What `nodal` interpolates to at the points u, with its cells' errors, as users see it."""
         if self.is_density:
             with np.errstate(all="ignore"):
-                return self.scale * np.maximum(values, 0) / self.fields.chart.jacobian(u)
+                jacobians = self.fields.chart.jacobian(u)
+                return self.scale * without_noise(values, errors, jacobians, self._bulk_error) / jacobians
         if self.name.startswith("probability["):
             return np.clip(values, 0, 1)
-        return np.maximum(values, 0) if self.name in ("mean_time", "std_time") else values
+        if self._squared:
+            return np.sqrt(np.maximum(values, 0))
+        return np.maximum(values, 0) if self.name == "mean_time" else values
 
     @cached_property
     def cell_errors(self) -> Array:
         """The largest difference from the lower degree in each cell of this rank."""
         if self.coarser is None:
             return np.zeros(len(self.fields.nodes))
-        coarse = self.coarser.fields
-        lifted = coarse.values[self.name] @ coarse.cells.basis.table(self.fields.reference).T
-        return np.abs(self.fields.values[self.name] - lifted).max(axis=1)
+        lifted = self.coarser.nodal @ self.coarser.fields.cells.basis.table(self.fields.reference).T
+        return np.abs(self.nodal - lifted).max(axis=1)
+
+    @cached_property
+    def _bulk_error(self) -> float:
+        """The largest error of a density, as it would look to users where most of the mass is."""
+        peak = (-np.inf, 1.0)
+        if self.nodal.size:
+            cell, node = np.unravel_index(self.nodal.argmax(), self.nodal.shape)
+            peak = self.nodal[cell, node], float(self.fields.chart.jacobian(self.fields.nodes[cell, node]))
+        worst = self.fields.combine(np.array([self.cell_errors.max(initial=0)]), "max")[0]
+        return float(worst / max(self.fields.comm.allgather(peak))[1])
 
     @cached_property
     def _masses(self) -> Array:
-        """The integrals of the positive and of the negative part."""
-        fields = self.fields
+        """The integrals of what is shown, of what is cut off, and of the solver's density itself."""
+        fields, bulk_error = self.fields, self._bulk_error
         points, weights = quadrature(fields.dimension, 2 * fields.degree)
-        table, masses = fields.cells.basis.table(points), np.zeros(2)
+        table, masses = fields.cells.basis.table(points), np.zeros(3)
         for cells in np.array_split(np.arange(len(fields.nodes)), len(fields.nodes) // 2048 + 1):
-            terms = fields.values[self.name][cells] @ table.T * fields.cells.volume_ratios(points, cells)
-            masses += [(np.maximum(sign * terms, 0) @ weights).sum() for sign in (1, -1)]
+            values, jacobians = (
+                self.nodal[cells] @ table.T,
+                fields.chart.jacobian(table @ fields.nodes[cells]),
+            )
+            shown = without_noise(values, self.cell_errors[cells, None], jacobians, bulk_error)
+            volumes = fields.cells.volume_ratios(points, cells) * weights
+            masses += [(part * volumes).sum() for part in (shown, np.abs(values - shown), values)]
         return fields.combine(masses)
 
     @property
     def undershoot(self) -> float:
-        """The negative mass that was cut off, as a share of the positive."""
+        """The mass that was cut off, as a share of the rest."""
         return float(self._masses[1] / self._masses[0]) if self.is_density else 0.0
 
     @property
     def scale(self) -> float:
-        return 1 - self.undershoot if self.name == OCCUPATION else float(1 / self._masses[0])
+        return float((self._masses[2] if self.name == OCCUPATION else 1) / self._masses[0])
 
     def marginal(self, axis: int) -> Marginal:
         if axis not in self._marginals:
-            self._marginals[axis] = Marginal(self.fields, self.name, axis, self.accuracy)
+            coarser = self.coarser and self.coarser.fields
+            self._marginals[axis] = Marginal(self.fields, coarser, self.name, axis, self.accuracy)
         return self._marginals[axis]

@@ -8,7 +8,7 @@ import numpy as np
 
 from fpsolve._answer import Array
 from fpsolve._fields.fields import Fields
-from fpsolve._fields.polynomials import Indices, barycentric, subdivision, unit_vertices
+from fpsolve._fields.polynomials import Indices, barycentric, determinants, subdivision, unit_vertices
 
 
 @dataclass
@@ -25,7 +25,7 @@ class LinearMesh:
         self.points = fields.chart.to_user(self.u)
         self.simplices = index[:, simplices].reshape(-1, fields.dimension + 1)
         # Viewers expect positive volumes.
-        flipped = np.linalg.det(np.diff(self.points[self.simplices], axis=1)) < 0
+        flipped = determinants(np.diff(self.points[self.simplices], axis=1)) < 0
         self.simplices[flipped, :2] = self.simplices[flipped, 1::-1]
 
     def sample(self, nodal: Array, derivative: int | None = None) -> Array:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from fpsolve._answer import Array
 from fpsolve._fields.fields import Fields
+from fpsolve._fields.noise import without_noise
 from fpsolve._fields.projection import Projection
 
 # Into how many parts the edges of curved cells are cut, by dimension. The lower degree gets fewer,
@@ -25,22 +26,25 @@ class Marginal:
     Under MPI every rank must make the same calls.
     """
 
-    def __init__(self, fields: Fields, name: str, axis: int, accuracy: float) -> None:
-        self._fields, self._name, self._index, self._accuracy = fields, name, axis, accuracy
+    def __init__(self, fields: Fields, coarser: Fields | None, name: str, axis: int, accuracy: float) -> None:
+        self._coarser, self._name, self._index, self._accuracy = coarser, name, axis, accuracy
         self._axis = fields.chart.axes[axis]
         self._fine = Projection(fields, name, axis, _PARTS[fields.dimension][0])
         self._rising = self._axis.width * self._axis.scale > 0
         self._support = np.sort(self._axis.to_user(np.array([self._fine.low, self._fine.high])))
 
     def __call__(self, x: ArrayLike) -> Array:
-        return self._per_unit_state(
-            x, lambda u: np.maximum(self._fine.density(u), 0) / (1 + self._undershoot)
-        )
+        return self._per_unit_state(x, lambda u: self._shown(u) / self._masses[0])
 
     def error(self, x: ArrayLike) -> Array:
         """The error of the density."""
-        relative = self._accuracy + self._undershoot
-        return self._per_unit_state(x, lambda u: self._nearby(u, self._density_gaps)) + relative * self(x)
+
+        def errors(u: Array) -> Array:
+            shown = self._shown(u)
+            cut = np.abs(self._fine.density(u) - shown)
+            return self._nearby(u, self._density_gaps) + cut + (self._accuracy + self._masses[1]) * shown
+
+        return self._per_unit_state(x, errors)
 
     def cdf(self, x: ArrayLike) -> Array:
         """The probability that the state is at most x."""
@@ -50,7 +54,7 @@ class Marginal:
     def cdf_error(self, x: ArrayLike) -> Array:
         """The error of `cdf`."""
         gaps = self._nearby(self._to_solver(x), self._cdf_gaps).reshape(np.shape(x))
-        return gaps + self._accuracy + self._undershoot + 1e-13
+        return gaps + self._accuracy + self._masses[1] + 1e-13
 
     def quantiles(self, levels: ArrayLike) -> Array:
         """The inverse of `cdf`."""
@@ -92,18 +96,24 @@ class Marginal:
             u = np.union1d(u, probes)
         return probes
 
+    def _shown(self, u: Array) -> Array:
+        gaps = np.nan_to_num(self._density_gaps, posinf=0.0)
+        bulk_error = 2 * gaps.max() / abs(self._axis.slope(self._probes[len(gaps) // 2]))
+        return without_noise(
+            self._fine.density(u), self._nearby(u, gaps), np.abs(self._axis.slope(u)), bulk_error
+        )
+
     @cached_property
-    def _undershoot(self) -> float:
-        """The mass of the negative part."""
+    def _masses(self) -> tuple[float, float]:
+        """Of what is shown, and of what is cut off."""
         u = np.union1d(self._probes, np.linspace(self._fine.low, self._fine.high, 513))
-        return float(np.maximum(-np.diff(self._fine.cdf(u)), 0).sum())
+        masses, shown = np.diff(self._fine.cdf(u)), self._shown((u[1:] + u[:-1]) / 2) > 0
+        return float(masses[shown].sum()), float(np.abs(masses[~shown]).sum())
 
     @cached_property
     def _coarse(self) -> Projection | None:
-        coarser = self._fields.coarser
-        if coarser is None or self._name not in coarser.values:
-            return None
-        return Projection(coarser, self._name, self._index, _PARTS[coarser.dimension][1])
+        coarser = self._coarser
+        return coarser and Projection(coarser, self._name, self._index, _PARTS[coarser.dimension][1])
 
     def _gaps(self, function: Callable[[Projection, Array], Array]) -> Array:
         if self._coarse is None:

@@ -84,10 +84,7 @@ def _climb(field: Field, lines: list[Array], peak: tuple[int, ...]) -> tuple[Arr
     point = _maximum(field, start, step, box)
     error = np.full(len(point), np.inf)
     if field.coarser is not None:
-        # The slope's error may vanish by chance where the peak lies, so the distance over which
-        # the density falls by its own error bounds it too.
-        error = 2 * np.linalg.norm((point - _maximum(field.coarser, point, step, box)) / step) * step
-        error = np.maximum(error, _blur(field, point, step))
+        error = np.minimum(_blur(field, point, step), _shift(field, field.coarser, point, step))
     # A peak at the edge of the search goes on rising, towards the domain's end.
     at_edge = np.abs(box - point) < 1e-3 * step
     return point, np.maximum(error, (at_edge * np.abs(field.fields.bounds() - point)).max(axis=0))
@@ -117,3 +114,18 @@ def _blur(field: Field, point: Array, step: Array) -> Array:
     heights = field((point + moves).reshape(-1, len(point))).reshape(moves.shape[:-1])
     level = (heights >= field.at(location)[0] * (1 - max(relative, 1e-14))).any(axis=0)
     return distances[np.minimum(level.sum(axis=0), len(distances) - 1)] * step
+
+
+def _shift(field: Field, coarser: Field, point: Array, step: Array) -> Array:
+    """How far the largest error of the slope nearby would move a smooth peak; inf for any other."""
+    n = len(point)
+    spacing = step * _GRID[n] / 80  # about a tenth of a standard deviation
+    stencil = np.stack(np.meshgrid(*[np.arange(-3, 4)] * n, indexing="ij"), axis=-1)
+    location = field.locate((point + stencil * spacing).reshape(-1, n))
+    fine, coarse = (f.at(location).reshape(stencil.shape[:-1]) for f in (field, coarser))
+    slopes = [np.gradient(fine, axis=i) for i in range(n)]
+    curvature = np.array([[np.gradient(slope, axis=j)[(3,) * n] for j in range(n)] for slope in slopes])
+    if not location.inside.all() or np.linalg.eigvalsh(curvature).max() >= 0:
+        return np.full(n, np.inf)
+    errors = [np.abs(np.diff(fine - coarse, axis=i)).max() for i in range(n)]
+    return (2 * np.abs(np.linalg.inv(curvature)) @ errors + 1e-5) * spacing

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache
 from itertools import permutations, product
 
@@ -27,7 +28,8 @@ class Basis:
         self._vandermonde = self._monomials(reference)
 
     def _monomials(self, points: Array) -> Array:
-        return np.prod((points[:, None] - self._centroid) ** np.array(self._powers), axis=-1)
+        columns = [np.vander(x - self._centroid, self.degree + 1, increasing=True) for x in points.T]
+        return math.prod(c[:, power] for c, power in zip(columns, np.transpose(self._powers), strict=True))
 
     def coefficients(self, nodal: Array) -> Array:
         """From values (cells, points, ...) to coefficients (terms, cells, ...)."""
@@ -72,6 +74,16 @@ class Basis:
 
 def unit_vertices(dimension: int) -> Array:
     return np.vstack([np.zeros(dimension), np.eye(dimension)])
+
+
+def determinants(matrices: Array) -> Array:
+    """As `np.linalg.det`, but many times as fast for these small matrices."""
+    m = np.moveaxis(matrices, (-2, -1), (0, 1))
+    if len(m) == 1:
+        return m[0, 0]
+    if len(m) == 2:
+        return m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]
+    return np.sum([m[0, i - 2] * (m[1, i - 1] * m[2, i] - m[1, i] * m[2, i - 1]) for i in range(3)], axis=0)
 
 
 def barycentric(points: Array) -> Array:

@@ -14,7 +14,15 @@ from numpy.polynomial import legendre
 
 from fpsolve._answer import Array
 from fpsolve._fields.fields import Fields
-from fpsolve._fields.polynomials import Basis, Indices, barycentric, quadrature, subdivision, unit_vertices
+from fpsolve._fields.polynomials import (
+    Basis,
+    Indices,
+    barycentric,
+    determinants,
+    quadrature,
+    subdivision,
+    unit_vertices,
+)
 
 # With the vertices in order of height: the vertex below a cross-section, and the edges that
 # carry its corners. The quadrilateral in the middle of a tetrahedron is two triangles.
@@ -64,13 +72,16 @@ class Projection:
         return self._fields.combine(passed.cumsum()[:-1] + self._sum(self._integrals, ordered))[place]
 
     def quantiles(self, levels: Array) -> Array:
-        """By bisection, all levels at once."""
-        low, high = np.full(len(levels), self.low), np.full(len(levels), self.high)
-        for _ in range(48):
-            middle = (low + high) / 2
-            below = self.cdf(middle) < levels
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
-        return np.where(levels <= 0, self.low, np.where(levels >= 1, self.high, (low + high) / 2))
+        """By bracketed root finding, all levels at once."""
+        from scipy.optimize.elementwise import find_root
+
+        tolerances = {"xatol": 1e-14 * (self.high - self.low), "fatol": 1e-15}
+        roots = find_root(
+            lambda u, p: self.cdf(u) - p, (self.low, self.high), args=(levels,), tolerances=tolerances
+        )
+        return np.where(
+            roots.success & (levels > 0) & (levels < 1), roots.x, np.where(levels < 0.5, self.low, self.high)
+        )
 
     def _sum(self, series: Array, ordered: Array, per_length: bool = False) -> Array:
         """At each of the ascending points, the sum over this rank's pieces with low <= point < high."""
@@ -134,5 +145,5 @@ def _pieces(basis: Basis, heights: Array, weights: Array) -> Iterator[tuple[Arra
         sides = corners - corners[:, :, :1]
         sides[:, :, 0] = (half * slopes[:, 0])[:, None]
         integrands = basis.evaluate(coefficients[:, wide, None, None], barycentric(across) @ corners)
-        masses = integrands @ across_weights * np.abs(np.linalg.det(sides))
+        masses = integrands @ across_weights * np.abs(determinants(sides))
         yield t[:, below], t[:, below + 1], to_series @ masses.T

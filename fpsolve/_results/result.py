@@ -114,7 +114,7 @@ class Result(Summary):
         """Every field as a DOLFINx function."""
         if not self._fields.functions:
             raise InputError("Only a result fresh from finite elements has DOLFINx functions. Use its grid.")
-        return {name: views.dolfinx_function(self._field(name)) for name in self._fields.functions}
+        return views.dolfinx_functions({name: self._field(name) for name in self.field_names}, self._fields)
 
     @property
     def function(self) -> Any:

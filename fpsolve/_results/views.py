@@ -38,23 +38,15 @@ def point_values(result: Result, mesh: LinearMesh) -> dict[str, Array]:
         from fpsolve._fields.current import Current
 
         density = result._field()
-        nodal = mesh.sample(mesh.fields.values[density.name])
+        nodal = mesh.sample(density.nodal)
         current = Current(result.problem, density).of(mesh.u, nodal, mesh.gradients(density.name))
         values["current"] = current * (values[density.name] > 0)[:, None]
     return values
 
 
 def _sampled(field: Field, mesh: LinearMesh) -> Array:
-    values = mesh.sample(field.fields.values[field.name])
-    if field.is_density:
-        # Far out on a log axis, noise divided by a tiny x would tower over the real peak.
-        noise = np.abs(field.fields.values[field.name]).max(axis=1) < 2 * field.cell_errors
-        values = np.where(mesh.cell_values(noise & (field.cell_errors < 1e-3 * _peak(field))), 0.0, values)
-    return field.for_users(values, mesh.u)
-
-
-def _peak(field: Field) -> float:
-    return field.fields.combine(np.array([field.fields.values[field.name].max(initial=0)]), "max")[0]
+    errors = mesh.cell_values(field.cell_errors) if field.is_density else 0.0
+    return field.for_users(mesh.sample(field.nodal), mesh.u, errors)
 
 
 def grid(nodes: Mapping[str, Any]) -> pyvista.UnstructuredGrid:
@@ -91,19 +83,20 @@ def boundary_grid(fields: Fields, parts: int) -> tuple[pyvista.UnstructuredGrid,
     return made, titles
 
 
-def dolfinx_function(field: Field) -> Any:
-    """The field on a copy of the solver's mesh whose nodes are moved to the user's coordinates."""
+def dolfinx_functions(named: Mapping[str, Field], fields: Fields) -> dict[str, Any]:
+    """The fields on a curved copy of the solver's mesh, with its nodes in the user's coordinates."""
     import basix
     from dolfinx import fem
 
-    fields, solved = field.fields, field.fields.functions[field.name]
-    space, dimension = solved.function_space, fields.dimension
+    solved = next(iter(fields.functions.values())).function_space
     variant = int(basix.LagrangeVariant.gll_warped)
-    mesh = fem.interpolate_geometry(
-        space.mesh, fem.coordinate_element(space.mesh.topology.cell_type, fields.degree, variant)
-    )
-    mesh.geometry.x[:, :dimension] = fields.chart.to_user(mesh.geometry.x[:, :dimension])
-    function = fem.Function(fem.functionspace(mesh, space.ufl_element()), name=field.name)
-    values = field.for_users(solved.x.array, space.tabulate_dof_coordinates()[:, :dimension])
-    function.x.array[function.function_space.dofmap.list] = values[space.dofmap.list]
-    return function
+    geometry = fem.coordinate_element(solved.mesh.topology.cell_type, fields.degree, variant)
+    mesh = fem.interpolate_geometry(solved.mesh, geometry)
+    cells = slice(len(fields.nodes))
+    mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : fields.dimension] = fields.chart.to_user(fields.nodes)
+    space = fem.functionspace(mesh, solved.ufl_element())
+    functions = {name: fem.Function(space, name=name) for name in named}
+    for name, field in named.items():
+        values = field.for_users(field.nodal, fields.nodes, field.cell_errors[:, None])
+        functions[name].x.array[space.dofmap.list[cells]] = values
+    return functions

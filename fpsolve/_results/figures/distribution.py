@@ -35,6 +35,8 @@ def density_spans(result: Result, field: Field) -> list[Span]:
 
 def along_axes(field: Field, spans: list[Span], x: Array) -> Array:
     """The density at points (..., states), per unit of the spans' own scales. Collective."""
+    if len(spans) > 1:  # a density may be infinite on the very edge
+        x = np.clip(x, *np.transpose([span.from_unit([0.003, 0.997]) for span in spans]))
     values = field(x.reshape(-1, len(spans))).reshape(x.shape[:-1])
     return values * np.prod([span.weight(x[..., i]) for i, span in enumerate(spans)], axis=0)
 

@@ -72,9 +72,7 @@ def _field_pictures(result: Result, spans: list[Span], outline: list[Boundary]) 
     caption = "The exit time and the probability of each exit, as functions of the start."
     if len(spans) == 3:
         volume = result(grid_points(spans, GRID[3]), names[0])
-        yield solid.field_picture(
-            "exit", names[0], spans, volume, partial(result, field=names[0]), outline, start
-        )
+        yield solid.field_picture("exit", names[0], spans, volume, partial(result, field=names[0]), outline)
         x = np.insert(grid_points(spans[:2], GRID[2]), 2, start[2], axis=-1)
         caption += f" The plane is {spans[2].name} = {start[2]:g}."
         outline = [_section(part, start[2]) for part in outline]

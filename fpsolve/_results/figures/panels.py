@@ -101,8 +101,9 @@ def ceiling(density: Array) -> float:
 def density_colours() -> Colormap:
     from matplotlib.colors import LinearSegmentedColormap
 
-    shades = ["#ffffff", "#cfe8e2", "#7cc3c4", "#2f92b8", "#1f5a9e", "#15215c"]
-    return LinearSegmentedColormap.from_list("density", shades)
+    shades = ["#ffffff", "#ffffff", "#cfe8e2", "#7cc3c4", "#2f92b8", "#1f5a9e", "#15215c"]
+    stops = zip([0, 0.05, 0.15, 0.35, 0.6, 0.8, 1], shades, strict=True)
+    return LinearSegmentedColormap.from_list("density", list(stops))
 
 
 def contour_panel(
@@ -112,7 +113,8 @@ def contour_panel(
     from matplotlib.ticker import MaxNLocator
 
     low, high = (0.0, ceiling(values)) if is_density else value_range(values)
-    levels = MaxNLocator(14).tick_values(low, high or 1.0)
+    high -= 1e-3 * (high - low)  # or a probability of 1.0001 would add a level
+    levels = MaxNLocator(15, steps=[1, 2, 2.5, 4, 5, 10]).tick_values(low, high or 1.0)
     x, y = (span.line(count) for span, count in zip(spans, values.shape, strict=True))
     shown = np.ma.masked_invalid(np.clip(values, levels[0], levels[-1]).T)
     filled = axes.contourf(x, y, shown, levels, cmap=density_colours() if is_density else "viridis")
@@ -122,7 +124,7 @@ def contour_panel(
         axes.contour(x, y, shown, [levels[1] / 10], colors="#9fc9c6", linewidths=0.5)
     frame_panel(axes, spans)
     if bar is not None:
-        axes.figure.colorbar(filled, ax=axes, label=bar, ticks=MaxNLocator(6), aspect=25, pad=0.03)
+        axes.figure.colorbar(filled, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=bar, ticks=MaxNLocator(6))
     return filled
 
 

@@ -29,6 +29,8 @@ VIEW = np.array([_RIGHT, np.cross(_EYE, _RIGHT), _EYE])
 HALF_WIDTH = 0.8  # of the square image, which is centred on the cube
 # For each state: the edge that carries its ticks, and the direction in which its labels stand off.
 _EDGES = (((0, 0, 0), (0, -1, 0)), ((1, 0, 0), (1, 0, 0)), ((0, 0, 0), -_RIGHT))
+# For each state: the other two coordinates of a grid line, as it runs over the far faces.
+_GRID_LINES = (((0, 0), (1, 0), (1, 1)), ((1, 0), (0, 0), (0, 1)), ((0, 0), (0, 1), (1, 1)))
 
 
 @dataclass(frozen=True)
@@ -60,17 +62,13 @@ def draw_box(axes: Axes, spans: Sequence[Span]) -> None:
     for i, (span, (corner, outward)) in enumerate(zip(spans, _EDGES, strict=True)):
         along, out = np.eye(3)[i], np.array(outward, dtype=float)
         for unit, text in _ticks(span):
-            line = np.insert(
-                np.array([[0.0, 0], [1, 0], [1, 1]] if i == 0 else [[1.0, 0], [0, 0], [0, 1]]), i, unit, 1
-            )
-            if i == 2:
-                line = np.array([[0, 0, unit], [0, 1, unit], [1, 1, unit]])
+            line = np.insert(np.array(_GRID_LINES[i], dtype=float), i, unit, axis=1)
             axes.plot(*project(line).T[:2], color="#dde1e6", lw=0.5, zorder=0.5)
             x, y, _ = project(corner + unit * along + (0.03 if i == 2 else 0.1) * out)
             axes.text(x, y, text, fontsize=7.5, ha="right" if i == 2 else "center", va="center")
-        x, y, _ = project(corner + 0.5 * along + 0.27 * out)
+        x, y, _ = project(corner + 0.5 * along + (0.2 if i == 2 else 0.27) * out)
         axes.text(x, y, label(span.name, 16), ha="center", va="center", rotation=90 * (i == 2))
-    axes.set(xlim=(-1.02, 0.82), ylim=(-0.9, 0.78), aspect="equal")
+    axes.set(xlim=(-0.95, 0.82), ylim=(-0.82, 0.76), aspect="equal")
     axes.set_axis_off()
 
 
@@ -78,7 +76,7 @@ def _ticks(span: Span) -> list[tuple[float, str]]:
     from matplotlib.ticker import LogLocator, MaxNLocator
 
     locator = (
-        LogLocator(numticks=5) if span.log and span.high > 100 * span.low else MaxNLocator(4, steps=[1, 2, 5])
+        LogLocator(numticks=5) if span.log and span.high > 100 * span.low else MaxNLocator(5, steps=[1, 2, 5])
     )
     values = np.asarray(locator.tick_values(span.low, span.high))
     units = span.to_unit(values)

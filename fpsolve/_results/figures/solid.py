@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 type Reader = Callable[[Array], Array]  # collective: from points (..., 3) to values
 
 SIZE = (9.0, 4.4)
-_SLICE_GRID = 110
+_SLICE_GRID = 130
 _OPACITIES = (0.2, 0.4, 1.0)  # from the outer shell in
 _MASSES = (0.9, 0.5, 0.1)
 
@@ -47,15 +47,12 @@ def field_picture(
     values: Array,
     read: Reader,
     outline: list[Boundary],
-    start: Array,
 ) -> Picture:
     low, high = panels.value_range(values)
     levels = [float(f"{low + share * (high - low):.3g}") for share in (0.3, 0.6, 0.9)]
     shells = {level: f"{title} = {level:g}" for level in levels}
-    slices = _slices(spans, np.clip(to_unit(spans, start), 0, 1), read, floor=-np.inf)
-    caption = (
-        f"{title} as a function of the start: isosurfaces within the boundary, and slices through the start."
-    )
+    slices = _slices(spans, np.full(3, 0.5), read, floor=-np.inf)
+    caption = f"{title} as a function of the start: isosurfaces, cut open, and slices."
     return Picture(
         name, caption, SIZE, lambda f: _draw(f, spans, values, shells, slices, outline, title, False)
     )
@@ -84,7 +81,10 @@ def boundary_surfaces(
         unit = to_unit(spans, part.facets)
         unit = unit[(np.abs(unit - 0.5) < 0.52).all(axis=(1, 2))]
         if len(unit):
-            surfaces.append(Surface(unit, np.array(to_rgba(part.colour, opacity)), edges=edges))
+            is_hole = np.abs(unit - 0.5).max() < 0.42
+            surfaces.append(
+                Surface(unit, np.array(to_rgba(part.colour, 1 if is_hole else opacity)), edges=edges)
+            )
             entries.append(Patch(color=part.colour, alpha=max(opacity, 0.5), lw=0, label=part.label))
     return surfaces, entries
 
@@ -112,6 +112,9 @@ def _draw(
     walls, entries = boundary_surfaces(outline, spans, opacity=0.14)
     entries += [Patch(color=colours[level][:3], lw=0, label=text) for level, text in shells.items()]
     cut = Surface(slices[0], scale.to_rgba(slices[1]), shaded=False)
+    if walls:  # shells that follow a boundary would hide all within, so the nearest quarter goes
+        values = values.copy()
+        values[len(values) // 2 + 1 :, : len(values) // 2 - 1] = np.nan
     axes = figure.subplots(1, 2)
     draw_scenes(axes, [Scene(walls, values, colours), Scene([cut])], spans)
     figure.colorbar(scale, ax=axes[1], label=bar, shrink=0.7, aspect=25, pad=0.01)

@@ -1,0 +1,18 @@
+"""What of a computed density is fit to be shown."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fpsolve._answer import Array
+
+SIGNIFICANT = 3  # times its error, for a value to be more than noise
+
+
+def without_noise(values: Array, errors: Array | float, jacobians: Array, bulk_error: float) -> Array:
+    """A density in solver coordinates, with 0 where it is negative or is noise that the chart magnifies.
+
+    Far down a log axis, a ripple of 1e-9 divided by x = 1e-15 would tower over the real peak.
+    """
+    magnified = errors > 2 * bulk_error * jacobians
+    return np.where(values > np.where(magnified, SIGNIFICANT * errors, 0.0), values, 0.0)
