@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import functools
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -54,6 +55,7 @@ def _spelt_out(letter: str) -> str:
     return word if match[1] == "SMALL" else word.capitalize()
 
 
+@functools.lru_cache(maxsize=50_000)
 def _skeleton(name: str) -> str:
     return "".join(map(_spelt_out, normalised(name))).replace("_", "")
 
@@ -84,7 +86,7 @@ def suggestion(name: str, known: Collection[str]) -> str:
 def as_product(name: str, known: Collection[str]) -> list[str] | None:
     """The known names that, run together, give `name`."""
     splits: dict[int, list[str]] = {0: []}
-    for end in range(1, min(len(name), 60) + 1):
+    for end in range(1, min(len(name), 24) + 1):
         for begin in sorted(splits):
             if found := resolve(name[begin:end], known):
                 splits[end] = [*splits[begin], found]

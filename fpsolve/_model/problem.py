@@ -176,6 +176,25 @@ class Problem:
             tables[table] = {name: self._changes.get(name, value) for name, value in tables[table].items()}
         return tables
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Problem) and self._meaning() == other._meaning()
+
+    def __hash__(self) -> int:
+        return hash((self.drift, *self.parameters.values(), *self.start.values()))
+
+    def _meaning(self) -> list[Any]:
+        tables = (
+            self.parameters,
+            self.start,
+            self.history,
+            self.rates,
+            self.exits,
+            self.walls,
+            self.observables,
+            self.lyapunov,
+        )
+        return [self.title, self.drift, self._model.sources, self.mesh, *(list(t.items()) for t in tables)]
+
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError("a Problem never changes; use replace()")
 

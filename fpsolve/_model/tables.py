@@ -34,6 +34,8 @@ def keyed(table: Any, known: Collection[str]) -> dict[str, Any]:
 def _respelt(table: Any, spelling: Callable[[str], str]) -> dict[str, Any]:
     if not isinstance(table, Mapping):
         raise InputError(f"{quoted(table)} is not a table. Give name = value pairs.")
+    if len(table) > limits.ENTRIES:
+        raise InputError(f"the table is past the limit of {limits.ENTRIES:,} entries. Use a smaller model.")
     result = {}
     for key, value in table.items():
         name = spelling(str(key))
@@ -132,6 +134,11 @@ def _check_declarations(tables: Tables) -> None:
 
 
 def _check_complete(tables: Tables) -> None:
+    if sum(len(str(entry)) for table in _TABLES for entry in tables[table].values()) > limits.PROBLEM_LENGTH:
+        raise InputError(
+            f"the formulas together pass the limit of {limits.PROBLEM_LENGTH:,} characters. "
+            "Write what they share once, in [definitions]."
+        )
     if not tables["equations"] and not tables["events"]:
         raise InputError('there are no [equations] or [events]. Add some, as in dx = "-x*dt + dW".')
     changed = {state for event in tables["events"].values() for state in event["change"]}

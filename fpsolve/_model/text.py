@@ -12,10 +12,17 @@ from fpsolve._model import limits
 from fpsolve._model.encoding import decode
 from fpsolve._model.names import quoted
 
-_STRING_OR_COMMENT = r'''"""[\s\S]*?"""|\'\'\'[\s\S]*?\'\'\'|"(?:[^"\\\n]|\\.)*"|'[^'\n]*'|\#[^\n]*'''
+# The closing quotes are optional, so that no character is scanned twice.
+_STRING_OR_COMMENT = "|".join(
+    [r'"""[\s\S]*?(?:"""|\Z)', r"'''[\s\S]*?(?:'''|\Z)", r'"(?:[^"\\\n]|\\.)*"?', r"'[^'\n]*'?", r"\#[^\n]*"]
+)
+# tomllib needs quadratic time and memory for a.b.c.d...
+_LONG_DOTTED_KEY = re.compile(
+    r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.){0,99}+"|'[^'\n]{0,99}+')[ \t]*+){50}"""
+)
 _SLIP = re.compile(
     rf"""(?P<kept>{_STRING_OR_COMMENT})
-    |[“„”](?P<curly>[^“”"\n]*)[”“"] | ‘(?P<single>[^’\n]*)’
+    |[“„”](?P<curly>[^“„”"\n]*)[”“"] | ‘(?P<single>[^‘’\n]*)’
     |(?<==)[^\S\n]*(?P<number>[-+−–]?[0-9.½¼¾⅓⅔][-+−–0-9.eE/ ×·^⁻⁰¹²³⁴-⁹]*+)(?=[^\S\n]*(?:[\n\#,}}]|$))
     |(?P<word>[\w\u0300-\u036f]+)
     |(?P<fence>^```[a-z]*$)
@@ -37,6 +44,8 @@ def read_text(path: Path) -> str:
 
 def parse_toml(text: str) -> dict[str, Any]:
     """TOML, and beyond it what has only one reading: σ = 1/3, curly quotes, no-break spaces."""
+    if _LONG_DOTTED_KEY.search(text):
+        raise InputError("the file has keys nested past any limit. Is it a problem file?")
     try:
         try:
             return tomllib.loads(text)
@@ -76,9 +85,9 @@ def _explained(message: str, text: str) -> str:
 
 
 def to_toml(tables: dict[str, Any]) -> str:
-    plain = [f"{key} = {_toml(value)}" for key, value in tables.items() if not isinstance(value, dict)]
+    plain = [f"{key} = {_string(value)}" for key, value in tables.items() if not isinstance(value, dict)]
     blocks = [
-        [f"[{name}]", *(f"{_key(key)} = {_toml(value)}" for key, value in table.items())]
+        [f"[{name}]", *(f"{_key(key)} = {_toml(value)}" for key, value in table.items() if value != {})]
         for name, table in tables.items()
         if isinstance(table, dict) and table
     ]
@@ -86,7 +95,7 @@ def to_toml(tables: dict[str, Any]) -> str:
 
 
 def _key(key: str) -> str:
-    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _toml(key)
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _string(key)
 
 
 def _toml(value: Any) -> str:
@@ -96,7 +105,11 @@ def _toml(value: Any) -> str:
         return "[" + ", ".join(map(_toml, value)) + "]"
     if not isinstance(value, str):
         return repr(value)
-    if re.fullmatch(r"-?(0|[1-9][0-9]*)\.[0-9]+(e[-+][0-9]+)?", value) and repr(float(value)) == value:
+    if re.fullmatch(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?(e-?[0-9]{1,2})?", value):
         return value
+    return _string(value)
+
+
+def _string(value: str) -> str:
     escaped = re.sub(r'["\\]', r"\\\g<0>", value)
     return '"' + re.sub(r"[\x00-\x1f\x7f]", lambda match: f"\\u{ord(match[0]):04x}", escaped) + '"'

@@ -53,12 +53,19 @@ def test_definitions_that_grow(step):
 
 
 @pytest.mark.parametrize(
-    "content", ["# " + "x" * 2_000_000, "a = " + "[" * 100_000, "a = " + "9" * 100_000], ids=len
+    "content",
+    ["# " + "x" * 2_000_000, "a = " + "[" * 100_000, "a = " + "9" * 100_000, "a." * 400_000 + "a = 1"],
+    ids=len,
 )
 def test_file_past_a_limit(tmp_path, content):
     (tmp_path / "big.toml").write_text(content)
     with pytest.raises(InputError, match="limit|unknown"):
         Problem.from_file(tmp_path / "big.toml")
+
+
+def test_formulas_that_are_too_long_together():
+    with pytest.raises(InputError, match="together"):
+        attempt("x", observables={f"o{k}": "x+" * 5000 + "1" for k in range(30)})
 
 
 def test_real_use_is_far_below_the_limits():

@@ -16,17 +16,13 @@ from fpsolve._model.quantities import tolerance_scales
 CASES = sorted((Path(__file__).parents[1] / "cases").glob("*.toml"))
 
 
-def meaning(problem):
-    parts = "title states parameters start drift noise exits walls observables lyapunov delays history"
-    return [getattr(problem, part) for part in parts.split()]
-
-
 @pytest.mark.parametrize("path", CASES, ids=lambda path: path.stem)
 def test_copies_mean_the_same(path):
     problem = Problem.from_file(path)
-    problem = problem.replace(**{problem.states[0]: 1 / 3})
-    assert meaning(Problem.from_toml(problem.to_toml())) == meaning(problem)
-    assert meaning(pickle.loads(pickle.dumps(problem))) == meaning(problem)
+    original, problem = problem, problem.replace(**{problem.states[0]: 1 / 3})
+    assert problem != original
+    assert Problem.from_toml(problem.to_toml()) == problem
+    assert pickle.loads(pickle.dumps(problem)) == problem
 
 
 def test_file_and_keywords_agree():
@@ -37,13 +33,13 @@ def test_file_and_keywords_agree():
         start={"x": 0.5},
         observables={"scarce": "x < 0.2"},
     )
-    assert meaning(problem) == meaning(Problem.from_file(CASES[0].with_name("logistic.toml")))
+    assert problem == Problem.from_file(CASES[0].with_name("logistic.toml"))
 
 
 def test_titles_and_names_stay_text():
     text = '"""\\ <b>$x$</b> \'; = # ✓'
     problem = Problem(title=text + "\n\x1b", dx="dW", start={"x": 0}, exits={text: "x > 1"})
-    assert meaning(Problem.from_toml(problem.to_toml())) == meaning(problem)
+    assert Problem.from_toml(problem.to_toml()) == problem
 
 
 def test_replace_leaves_the_original():
