@@ -3,5 +3,6 @@
 from fpsolve._pde.first_exit import exit
 from fpsolve._pde.preview import mesh
 from fpsolve._pde.stationary import density
+from fpsolve._pde.transient import evolve
 
-__all__ = ["density", "exit", "mesh"]
+__all__ = ["density", "evolve", "exit", "mesh"]

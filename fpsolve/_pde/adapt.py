@@ -90,17 +90,13 @@ class Refinement:
         question, unknowns = self.question, spaces[0].unknowns
         self.settings.progress(f"{question.name}: solving with {unknowns:,} unknowns")
         pair = Pair(site, *(Operator(space, question.generator, site.chart) for space in spaces))
-        question.iterations = 0
+        question.force_direct &= self.budget.can_afford_direct(unknowns)
+        question.iterative, question.iterations = False, 0
         try:
             assessment = question.assess(pair)
         except SolverError:
-            if (
-                question.force_direct
-                or self.budget.is_direct(unknowns)
-                or not self.budget.can_afford_direct(unknowns)
-            ):
+            if not self._turn_direct(unknowns):
                 raise
-            question.force_direct = True
             assessment = question.assess(pair)
         for operator in (pair.high, pair.low):
             del operator.matrices
@@ -119,6 +115,11 @@ class Refinement:
                     file=__import__("sys").stderr,
                 )
         return Outcome(assessment, errors, worst)
+
+    def _turn_direct(self, unknowns: int) -> bool:
+        question = self.question
+        question.force_direct = question.iterative and self.budget.can_afford_direct(unknowns)
+        return question.force_direct
 
     def _counting(self, errors: Errors) -> Mask:
         question = self.question
@@ -142,6 +143,13 @@ class Refinement:
         site, pursued = assessment.pair.site, self._pursued(outcome)
         if not pursued.any():
             return None
+        inexact = errors.relative(errors.algebraic) > np.maximum(
+            0.3 * tol, 0.5 * errors.relative(errors.mesh)
+        )
+        if self.question.iterative and inexact[pursued].any():
+            if not self._turn_direct(assessment.pair.high.space.unknowns):
+                raise Stop("the Krylov solver cannot give so many digits; --max-memory would let MUMPS do it")
+            return self._with_spaces(site)
         if (pinned := self._with_another_pin(outcome, pursued)) is not None:
             return self._with_spaces(pinned)
         faces, targets = self._tails.judge(assessment, errors, pursued, bool(self.settings.mesh_size))
@@ -244,7 +252,7 @@ def _key(question: Question) -> tuple[object, ...]:
     problem, functions = question.problem, question.region.domain.functions
     names = {symbol.name for function in functions for symbol in function.free_symbols}
     shape = tuple(functions), tuple(value for name, value in problem.parameters.items() if name in names)
-    start = tuple(problem.start.values()) if question.with_exits or problem.walls else None
+    start = tuple(problem.start.values()) if question.name != "density" or problem.walls else None
     settings = question.settings
     return question.name, shape, start, question.generator.chart, question.budget.degree, settings.mesh_size
 

@@ -49,7 +49,8 @@ class Errors:
         signed, self.unsigned, tails, doubts, rounding = total(np.array([part.sum(axis=0) for part in parts]))
         self.safety = self._calibrated(previous)
         # The terms add up to the change exactly, but for the errors of the linear solves.
-        self.mesh = self.safety * self.unsigned + np.abs(change - signed) * (change != 0)
+        self.algebraic = np.abs(change - signed) * (change != 0)
+        self.mesh = self.safety * self.unsigned + self.algebraic
         self.rounding = rounding + 2e-14 * np.abs(self.values)
         self.tail, self.doubt = tails, doubts
         self.extra = np.array([assessment.extra.get(name, 0.0) for name in self.names])

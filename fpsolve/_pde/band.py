@@ -36,7 +36,9 @@ class Band:
         self._rim = low.crossings(rim & ~self.cells[:, None] & (mesh.facet_parts == INSIDE))
         self._wall = low.crossings(wall)
 
-    def tails(self, solution: Solution, lost: Array | float, measure: Array, roughness: Array) -> tuple[Array, Array]:
+    def tails(
+        self, solution: Solution, lost: Array | float, measure: Array, roughness: Array
+    ) -> tuple[Array, Array]:
         """Each cell's part (cells, columns) of the error, and the part of that which may be mere wiggles.
 
         `lost` is each column's value where a path is lost at the truncation.
@@ -53,12 +55,16 @@ class Band:
 
         def size(crossings: Crossings, by_cell: Array) -> Array:
             """The mean of |u| over each face."""
-            areas = np.linalg.norm(crossings.facets.normals, axis=-1, keepdims=True) * np.abs(self._on(crossings, measure))
+            areas = np.linalg.norm(crossings.facets.normals, axis=-1, keepdims=True) * np.abs(
+                self._on(crossings, measure)
+            )
             sizes = np.abs(crossings.facets.values @ by_cell[crossings.facets.cells])
             return _ratio(self._by_face(crossings, areas * sizes), self._by_face(crossings, areas))
 
         growths = [_ratio(size(self._wall, u), size(rim, u)) for u in (solution.variation, solution.values)]
-        return self._at_the_wall(_ratio(error, flux) * np.maximum(np.maximum(*growths), 1), measure, roughness)
+        return self._at_the_wall(
+            _ratio(error, flux) * np.maximum(np.maximum(*growths), 1), measure, roughness
+        )
 
     def arrivals(self, measure: Array, roughness: Array) -> tuple[Array, Array]:
         """The same for the probability of reaching the truncation at all."""
@@ -71,12 +77,16 @@ class Band:
         fluxes = (np.abs(self._on(wall, measure)) * speeds).sum(axis=1)
         wiggles = np.abs(roughness[cells]).mean(axis=1) + np.maximum(-measure[cells], 0).mean(axis=1)
         sums = np.zeros((2, len(measure), rates.shape[1]))
-        for total, flux in zip(sums, (fluxes, np.minimum(fluxes, 2 * wiggles * speeds.sum(axis=1))), strict=True):
+        for total, flux in zip(
+            sums, (fluxes, np.minimum(fluxes, 2 * wiggles * speeds.sum(axis=1))), strict=True
+        ):
             np.add.at(total, cells, _SAFETY * flux * rates[self.faces[cells]])
         return sums[0], sums[1]
 
     def _on(self, crossings: Crossings, measure: Array) -> Array:
-        tables = np.array([self._high.element.tabulate(points)[0] for points in self._low.element.facet_points])
+        tables = np.array(
+            [self._high.element.tabulate(points)[0] for points in self._low.element.facet_points]
+        )
         return tables[crossings.facets.sides] @ measure[crossings.facets.cells]
 
     def _by_face(self, crossings: Crossings, at_points: Array) -> Array:

@@ -14,8 +14,6 @@ _GIGABYTES = 4.0
 # Measured peaks, rounded up.
 _BYTES_PER_UNKNOWN = {1: 1500, 2: 4000, 3: 4800}
 _GIGABYTES_AT_REST = 0.3
-# Past these, multigrid is faster than MUMPS.
-_DIRECT_UNKNOWNS = {1: math.inf, 2: 2_000_000, 3: 50_000}
 
 
 @dataclass(frozen=True)
@@ -50,12 +48,15 @@ class Budget:
         """The rise in -log(density) at which a domain is first cut short."""
         return math.log(1 / min(self.tol, 1e-3)) + 8
 
-    def is_direct(self, unknowns: int) -> bool:
-        return unknowns <= _DIRECT_UNKNOWNS[self.dimension]
+    def prefers_direct(self, unknowns: int, solves: int) -> bool:
+        """A factorisation is dear in three dimensions, but then each solve is cheap."""
+        if self.dimension < 3:
+            return unknowns < 3_000_000
+        return unknowns < min(30_000 + 10_000 * solves, 150_000) and self.can_afford_direct(unknowns)
 
     def can_afford_direct(self, unknowns: int) -> bool:
         """Fill-in makes a factorisation in three dimensions several times as large as the rest."""
-        return unknowns * (unknowns / 5e3) ** (1 / 3) <= self.unknowns
+        return self.dimension < 3 or unknowns * (unknowns / 5e3) ** (1 / 3) <= max(self.unknowns, 1e5)
 
 
 def _degree(dimension: int, tol: float) -> int:

@@ -52,6 +52,7 @@ class Element:
 
     @cached_property
     def masses(self) -> Array:
+        """The integrands of u v, a row for each point."""
         return np.einsum("qi,qj->qij", self.values, self.values).reshape(-1, self.size**2)
 
     @cached_property
@@ -63,9 +64,8 @@ class Element:
         rough = self.gradients - np.einsum(
             "kp,kq,q,qaj->paj", smooth, smooth, self.weights, self.gradients, optimize=True
         )
-        return np.einsum("q,qai,qbj->abij", self.weights, rough, rough, optimize=True).reshape(
-            -1, self.size**2
-        )
+        products = np.einsum("q,qai,qbj->abij", self.weights, rough, rough, optimize=True)
+        return products.reshape(-1, self.size**2)
 
 
 @cache

@@ -15,11 +15,12 @@ from fpsolve._model.coordinates import stuck_at_zero
 from fpsolve._model.evaluate import vectorised
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import tolerance_scales
+from fpsolve._pde import plans
 from fpsolve._pde.adapt import Outcome, Refinement
 from fpsolve._pde.assessment import PICTURE, Assessment
 from fpsolve._pde.decay import Mode
 from fpsolve._pde.dynkin import Dynkin
-from fpsolve._pde.layout import Layout, plan
+from fpsolve._pde.layout import Layout
 from fpsolve._pde.moments import misfit
 from fpsolve._pde.question import Question, as_fields
 from fpsolve._pde.residuals import Pair, Terms
@@ -63,7 +64,7 @@ class FirstExit(Question):
         return [part.name for k, part in parts if part.kind == "exit" and not len(self.survey.sightings(k))]
 
     def first_layout(self) -> Layout:
-        return plan(self.survey, self.budget.level, from_start=True)
+        return plans.for_exit(self.survey, self.budget.level)
 
     def diverged(self, name: str, face: tuple[int, int], assessment: Assessment) -> None:
         self.infinite |= _TIMES if name == "mean_time" else {name}
@@ -74,13 +75,13 @@ class FirstExit(Question):
             self.infinite |= _TIMES
         decays = not self.infinite & _TIMES
         low, high = Dynkin(self, pair.low), Dynkin(self, pair.high)
-        with self.inverse(pair.low, pair.low.prescribed, site.layout.pins) as inverse:
+        with self.inverse(pair.low, pair.low.prescribed, site.layout.pins, 15) as inverse:
             rough = low.solve(inverse)
             if decays:
                 survival = low.survival_mode(inverse, rough.values[..., -1:], 0.02 * tol)
                 mode_load = survival.rate * low.space.mass(low.space.spread(survival.shape))
                 mode = inverse.solve(mode_load)
-        with self.inverse(pair.high, pair.high.prescribed, site.layout.pins) as inverse:
+        with self.inverse(pair.high, pair.high.prescribed, site.layout.pins, 15) as inverse:
             fine = high.solve(inverse)
             occupations, fluxes = high.occupations(inverse)
             if decays:

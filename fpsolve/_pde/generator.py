@@ -49,19 +49,19 @@ class Generator:
         self._flow = vectorised(problem, formulas.flow)
         self._drift = vectorised(problem, formulas.drift)
 
-    def natural(self, s: Array) -> tuple[Array, Array]:
+    def natural(self, s: Array, t: float = 0.0) -> tuple[Array, Array]:
         """D (..., n, n) and β (..., n)."""
         n = self.dimension
-        values = self._diffusion_and_flow(self.chart.to_user(s))
+        values = self._diffusion_and_flow(self.chart.to_user(s), t)
         return values[..., : n * n].reshape(*s.shape, n), values[..., n * n :]
 
     def flow(self, s: Array) -> Array:
         """β alone."""
         return self._flow(self.chart.to_user(s))
 
-    def drift(self, s: Array) -> Array:
+    def drift(self, s: Array, t: float = 0.0) -> Array:
         """The Itô drift b."""
-        return self._drift(self.chart.to_user(s))
+        return self._drift(self.chart.to_user(s), t)
 
     def at(self, chart: Chart, u: Array, t: float = 0.0) -> tuple[Array, Array]:
         """D and β in the solver coordinates of a chart that stretches the natural one."""

@@ -19,15 +19,13 @@ from fpsolve._model.chart import Chart
 from fpsolve._parallel import on_root
 from fpsolve._pde.rays import logarithmic
 from fpsolve._pde.region import Region
-from fpsolve._pde.spread import Spread, around_cycle, around_point, around_well
-from fpsolve._pde.survey import Survey
+from fpsolve._pde.spread import Spread
 
-_CORE = 3.0  # the interesting part of a domain lies within this of the origin of solver coordinates
-_SPACING = {1: 1.0, 2: 1.6, 3: 2.2}
+SPACING = {1: 1.0, 2: 1.6, 3: 2.2}
 _WIDEST = {1: 60.0, 2: 14.0, 3: 11.0}  # past this half-width the knee is tightened, in place of more cells
 _KNEES = (5.0, 3.0, 2.0, 1.4, 1.0)
 _GROWTH = (1.5, 2.2, 6.0, 30.0, 1e3, 1e5, 1e8, 1e12, 1e20)
-_SIDES = np.array([[-1.0], [1.0]])
+SIDES = np.array([[-1.0], [1.0]])
 
 
 @dataclass(frozen=True)
@@ -72,72 +70,6 @@ class Layout:
         )
 
 
-def plan(survey: Survey, level: float, from_start: bool, journey: tuple[Spread, ...] = ()) -> Layout:
-    """A box around the level set -log(density) = `level` of every attractor.
-
-    If the question is `from_start`, the box also holds the start and the nearest exit.
-    """
-    region, found = survey.region, survey.attractors
-    if mesh := region.generator.problem.mesh:
-        box = np.array([mesh.vertices.min(axis=0), mesh.vertices.max(axis=0)])
-        sizes = np.ptp(box, axis=0) / (2 * _CORE)
-        scale = sizes if sizes.max() > 30 * sizes.min() else np.full_like(sizes, sizes.max())
-        return Layout(box.mean(axis=0), scale, box, sizes < 0, (), found.wells, survey.start, 0 * box)
-    spreads = list(journey)
-    if not journey:
-        spreads = [around_well(region, well, level) for well in found.wells]
-        spreads += [bead for cycle in found.cycles for bead in around_cycle(region, cycle, level)]
-    pins = np.vstack([found.wells, *(cycle[-1] for cycle in found.cycles)])[: 0 if journey else None]
-    settled = bool(spreads)
-    if not from_start and found.landing is not None and not settled:
-        spreads.append(around_point(region, found.landing, level))
-    near = [spread.centre for spread in spreads]
-    if not journey and (from_start or not spreads):
-        near.append(survey.start)
-        if not survey.bounded:
-            spreads.append(around_point(region, survey.start, level))
-    hits = survey.rays.hits()[0]
-    whole = survey.bounded and not journey and (from_start or not settled)
-    if whole:
-        near += list(hits)
-    elif from_start and not journey:
-        near += _nearest_exit(survey, spreads)
-    core = np.array([np.min(near, axis=0), np.max(near, axis=0)])
-    widths = np.min([spread.width for spread in spreads] or [0 * survey.scale], axis=0)
-    scale = np.maximum(np.ptp(core, axis=0) / (2 * _CORE), 0 if whole else widths)
-    if whole and not settled:
-        scale = _isotropic(survey, scale)
-    corners = [core[0], core[1], *(corner for spread in spreads for corner in spread.box if not whole)]
-    seed = survey.start if from_start or not spreads else spreads[0].centre
-    if not from_start and region.generator.problem.walls and not survey.rays.visible.all():
-        # Only the start can tell which piece of the domain is meant.
-        corners.append(seed := survey.start)
-    centre = core.mean(axis=0)
-    radii = np.abs(np.array([np.min(corners, axis=0), np.max(corners, axis=0)]) - centre) / scale
-    margin = 0.3 if whole else 1.8 * _SPACING[len(scale)]
-    radii = np.maximum(radii * (1.1), np.abs(core - centre) / scale + margin)
-    # Slightly uneven, so that no surface is likely to pass through the grid's vertices.
-    box = centre + _SIDES * radii * scale * np.array([[1.013], [1.0]])
-    return Layout(centre, scale, box, np.full(len(scale), not whole), tuple(spreads), pins, seed, 0 * box)
-
-
-def _nearest_exit(survey: Survey, spreads: list[Spread]) -> list[Array]:
-    parts = survey.region.domain.parts
-    points = np.vstack([survey.sightings(k) for k, part in enumerate(parts) if part.kind in ("exit", "trap")])
-    distances = np.linalg.norm((points - survey.start) / spreads[0].width, axis=1)
-    return list(points[distances <= 1.5 * distances.min(initial=np.inf)])
-
-
-def _isotropic(survey: Survey, scale: Array) -> Array:
-    """Scales in which the noise is the same along each axis, as far as the domain's shape allows."""
-    noise = np.sqrt(np.abs(np.diagonal(survey.generator.natural(survey.start)[0])))
-    if not (noise > 0).all():
-        return scale
-    crossings = scale / noise
-    aspects = np.minimum(crossings / crossings.min(), 8.0 if len(scale) == 2 else 3.0)
-    return scale / aspects * np.sqrt(aspects.max())
-
-
 def unstretched(chart: Chart, s: Array) -> Array:
     """The solver coordinates of points in natural ones."""
     return np.stack([axis.unstretch(s[..., i]) for i, axis in enumerate(chart.axes)], axis=-1)
@@ -156,8 +88,8 @@ class Site:
     def inner_box(self) -> Array:
         """In solver coordinates. What lies between this and the truncation measures its error."""
         box = unstretched(self.chart, self.layout.box)
-        band = np.minimum(np.maximum(0.2 * np.abs(box), 0.9 * _SPACING[box.shape[1]]), 0.5 * np.abs(box))
-        return np.where(self.cut, box - _SIDES * band, _SIDES * np.inf)
+        band = np.minimum(np.maximum(0.2 * np.abs(box), 0.9 * SPACING[box.shape[1]]), 0.5 * np.abs(box))
+        return np.where(self.cut, box - SIDES * band, SIDES * np.inf)
 
 
 def build(region: Region, layout: Layout, comm: MPI.Intracomm, mesh_size: float | None) -> Site:
@@ -188,7 +120,7 @@ def build(region: Region, layout: Layout, comm: MPI.Intracomm, mesh_size: float 
 
 
 def _sizing(layout: Layout, chart: Chart, box: Array, mesh_size: float | None) -> tuple[Sizing, int]:
-    spacing, n = _SPACING[box.shape[1]], box.shape[1]
+    spacing, n = SPACING[box.shape[1]], box.shape[1]
     if mesh_size:
         wanted = mesh_size * np.ptp(box, axis=0).max()
         halvings = max(0, int(np.log2(spacing / wanted)))

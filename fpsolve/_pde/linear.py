@@ -27,18 +27,16 @@ _DIRECT = {
 # Multigrid over the degree. Its levels are Galerkin products, so they inherit the stabilisation.
 _MULTIGRID = {
     "ksp_type": "fgmres",
-    "ksp_rtol": "1e-10",
     "ksp_atol": "0",
     "ksp_max_it": "150",
     "ksp_gmres_restart": "50",
+    "pc_mg_galerkin": "both",
     "mg_levels_ksp_type": "gmres",
-    "mg_levels_ksp_max_it": "3",
-    "mg_levels_pc_type": "sor",
+    "mg_levels_ksp_max_it": "2",
+    "mg_levels_pc_type": "bjacobi",
     **{f"mg_coarse_{option}": value for option, value in _DIRECT.items()},
 }
 _ALGEBRAIC_COARSE = {"mg_coarse_ksp_type": "gmres", "mg_coarse_ksp_max_it": "4", "mg_coarse_pc_type": "gamg"}
-# The unknowns up to which MUMPS is the faster, by dimension.
-DIRECT_LIMIT = {1: np.inf, 2: 1_500_000, 3: 60_000}
 _LARGEST_DIRECT_COARSE = 100_000
 _CELLS_AT_ONCE = 4096
 _prefixes = count()
@@ -48,11 +46,17 @@ class LinearSolver:
     """Solves with the sum of `matrices` (cells, n, n). Close it, since PETSc frees memory collectively."""
 
     def __init__(
-        self, space: Space, matrices: Array, held: Mask, options: Mapping[str, str], direct: bool
+        self,
+        space: Space,
+        matrices: Array,
+        held: Mask,
+        options: Mapping[str, str],
+        direct: bool,
+        tol: float,
     ) -> None:
         self.space, self.held, self.direct = space, held, direct
         self.iterations = 0
-        self._matrices, self._options = matrices, options
+        self._matrices, self._options, self._tol = matrices, options, tol
         self._ksp: PETSc.KSP | None = None
         self._transposed = False
 
@@ -100,32 +104,32 @@ class LinearSolver:
 
     def _prepare(self) -> PETSc.KSP:
         space = self.space
-        matrix = _assemble(space, self._matrices.mT if self._transposed else self._matrices, self.held)
+        matrices = self._matrices.mT if self._transposed else self._matrices
+        matrix = _assemble(space, matrices, self.held)
         ksp = PETSc.KSP().create(space.comm)
-        ksp.setOperators(matrix)
+        ksp.setOptionsPrefix(f"fpsolve{next(_prefixes)}_")
         options = _DIRECT
         if not self.direct:
             coarsest = _set_levels(ksp.getPC(), space, self.held)
             options = _MULTIGRID | (_ALGEBRAIC_COARSE if coarsest > _LARGEST_DIRECT_COARSE else {})
-            options |= {"pc_mg_galerkin": "both"}
+            # Densities are needed far into their tails.
+            options["ksp_rtol"] = str(max(self._tol * (1e-6 if self._transposed else 1e-3), 1e-12))
+        ksp.setOperators(matrix)
         with _given(ksp, {**options, **self._options}):
             try:
                 ksp.setFromOptions()
                 ksp.setUp()
                 ksp.getPC().setUpOnBlocks()
             except PETSc.Error as error:
-                raise SolverError(
-                    f"PETSc could not set up its solver: {str(error).splitlines()[-1]}"
-                ) from None
+                cause = str(error).splitlines()[-1]
+                raise SolverError(f"PETSc could not set up its solver: {cause}") from None
         matrix.destroy()
         return ksp
 
 
 @contextmanager
 def _given(ksp: PETSc.KSP, options: Mapping[str, str]) -> Iterator[None]:
-    prefix = f"fpsolve{next(_prefixes)}_"
-    ksp.setOptionsPrefix(prefix)
-    database = PETSc.Options(prefix)
+    database = PETSc.Options(ksp.getOptionsPrefix())
     for option, value in options.items():
         database[option] = value
     try:
@@ -167,7 +171,8 @@ def _assemble(space: Space, matrices: Array, held: Mask) -> PETSc.Mat:
     numbers = _numbers(space, held)
     for first in range(0, len(numbers), _CELLS_AT_ONCE):
         cells = slice(first, first + _CELLS_AT_ONCE)
-        matrix.setValuesRCV(numbers[cells], numbers[cells], matrices[cells].reshape(-1, size**2), addv=True)
+        values = matrices[cells].reshape(-1, size**2)
+        matrix.setValuesRCV(numbers[cells], numbers[cells], values, addv=True)
     rows = (space.index_map.local_range[0] + np.flatnonzero(held)).astype(PETSc.IntType)[:, None]
     if len(rows):
         matrix.setValuesRCV(rows, rows, np.ones(rows.shape), addv=True)
@@ -178,7 +183,10 @@ def _assemble(space: Space, matrices: Array, held: Mask) -> PETSc.Mat:
 def _set_levels(preconditioner: PETSc.PC, space: Space, held: Mask) -> int:
     """Set up multigrid from the space's degree down to 1, and return the size of the coarsest level."""
     degree = space.element.degree
-    spaces = [space, *(Space(space.mesh, lower) for lower in ([2, 1] if degree > 3 else [1]))]
+    spaces = [
+        space,
+        *(Space(space.mesh, lower) for lower in ([2, 1] if degree > 3 else [1])),
+    ]
     preconditioner.setType("mg")
     preconditioner.setMGLevels(len(spaces))
     for level, (fine, coarse) in enumerate(zip(spaces, spaces[1:], strict=False)):

@@ -51,6 +51,14 @@ class Moments:
             loads[cells] = self._space.load(self._integrands(about.means, cells) - about.array, cells)
         return loads
 
+    def leverage(self, scales: Array) -> Array:
+        """By how many of their scales the moments (cells, moments) would move with all the mass in a cell."""
+        pulls = [
+            np.abs(self._integrands(self.means, cells) - self.array).mean(axis=1)
+            for cells in self._space.chunks()
+        ]
+        return 1 + np.vstack([np.zeros((0, len(scales))), *pulls]) / np.where(scales > 0, scales, np.inf)
+
     def _integrands(self, means: Array, cells: slice) -> Array:
         centred = self._states[cells] - means
         left, right = np.array(self._pairs).T

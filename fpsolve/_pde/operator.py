@@ -28,6 +28,10 @@ _DAMPING = float(os.environ.get("DAMP", 0.3))
 _ONSET = float(os.environ.get("ONSET", 2.0))  # the Péclet number between nodes at which it is half on
 
 
+# Times and weights, for a sum of the coefficients at several times.
+Blend = tuple[tuple[float, float], ...]
+
+
 @dataclass(frozen=True)
 class Crossings:
     """How the process meets some facets. Arrays run over (facet, point, ...)."""
@@ -42,8 +46,10 @@ class Crossings:
 
 
 class Operator:
-    def __init__(self, space: Space, generator: Generator, chart: Chart, t: float = 0.0) -> None:
-        self.space, self.generator, self.chart, self.t = space, generator, chart, t
+    def __init__(
+        self, space: Space, generator: Generator, chart: Chart, blend: Blend = ((0.0, 1.0),)
+    ) -> None:
+        self.space, self.generator, self.chart, self._blend = space, generator, chart, blend
         mesh, size = space.mesh, space.element.size
         self.matrices = np.empty((len(mesh), size, size))
         self._noise = np.empty(len(mesh))
@@ -70,16 +76,27 @@ class Operator:
 
     def crossings(self, chosen: Mask) -> Crossings:
         facets = self.space.facets(chosen)
-        diffusion, flow = self.generator.at(self.chart, facets.points, self.t)
+        diffusion, flow = self._coefficients(facets.points)
         conormals = np.einsum("fqij,fqj->fqi", diffusion, facets.normals)
         return Crossings(
             facets, np.nan_to_num(conormals), np.nan_to_num((flow * facets.normals).sum(axis=-1))
         )
 
+    def _coefficients(self, points: Array) -> tuple[Array, Array]:
+        if len(self._blend) == 1:
+            return self.generator.at(self.chart, points, self._blend[0][0])
+        times, weights = np.array(self._blend).T
+        diffusions, flows = zip(*(self.generator.at(self.chart, points, t) for t in times), strict=True)
+        diffusion = np.tensordot(weights, diffusions, 1)
+        # A negative weight must not turn the noise negative.
+        negative = (np.einsum("...ii->...i", diffusion) < 0).any(axis=-1)
+        diffusion[negative] = diffusions[len(times) // 2][negative]
+        return diffusion, np.tensordot(weights, flows, 1)
+
     def _cell_matrices(self, cells: slice) -> Array:
         space, element = self.space, self.space.element
         points = space.points(cells)
-        diffusion, flow = self.generator.at(self.chart, points, self.t)
+        diffusion, flow = self._coefficients(points)
         variances = np.einsum("cqii->cqi", diffusion)
         self._noise[cells] = variances.max(axis=(1, 2))
         self._refuse_undefined(points, variances, flow, self._noise[cells])
@@ -91,7 +108,7 @@ class Operator:
         damping = (
             _damping(pulled[:, :, :-1], pulled[:, :, -1], weights, element.degree) / element.weights.sum()
         )
-        matrices += damping.reshape(len(points), -1) @ element.roughness
+        matrices += _DAMPING * damping.reshape(len(points), -1) @ element.roughness
         return matrices.reshape(-1, element.size, element.size)
 
     def _refuse_undefined(self, points: Array, variances: Array, flow: Array, largest: Array) -> None:
@@ -147,4 +164,4 @@ def _damping(diffusion: Array, flow: Array, weights: Array, degree: int) -> Arra
     direction = flow / speed[..., None]
     along = np.einsum("cqa,cqa->cq", direction, np.einsum("cqab,cqb->cqa", diffusion, direction))
     share = (speed / np.hypot(speed, _ONSET * degree * along)) ** 4
-    return (direction * (_DAMPING / degree * share * speed * weights)[..., None]).mT @ direction
+    return (direction * (share * speed * weights / degree)[..., None]).mT @ direction

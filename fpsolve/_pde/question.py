@@ -35,12 +35,11 @@ from fpsolve._settings import Settings
 
 class Question(ABC):
     name: str
-    with_exits = True
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
         self.generator = Generator(problem)
-        self.region = Region(self.generator, self.with_exits)
+        self.region = self.make_region()
         self.budget = Budget.of(settings, self.generator.dimension)
         # Goals that do not decide the status, each with the share of the budget that it may use.
         self.optional = {PICTURE: 0.05}
@@ -48,7 +47,11 @@ class Question(ABC):
         self.auxiliary: set[str] = set()
         self.infinite: set[str] = set()
         self.force_direct = False
-        self.iterations = 0
+        # Of the last mesh: whether a Krylov solver ran, and its most iterations.
+        self.iterative, self.iterations = False, 0
+
+    def make_region(self) -> Region:
+        return Region(self.generator, with_exits=True)
 
     @cached_property
     def survey(self) -> Survey:
@@ -81,14 +84,18 @@ class Question(ABC):
         return min(0.02, max(100 * self.budget.tol, 1e-7)) / self.budget.tol
 
     @contextmanager
-    def solver(self, space: Space, matrices: Array, held: Mask) -> Iterator[LinearSolver]:
-        direct = self.force_direct or self.budget.is_direct(space.unknowns)
-        with LinearSolver(space, matrices, held, self.settings.petsc_options, direct) as solver:
+    def solver(self, space: Space, matrices: Array, held: Mask, solves: int) -> Iterator[LinearSolver]:
+        """`solves` is about how many right-hand sides there will be."""
+        direct = self.force_direct or self.budget.prefers_direct(space.unknowns, solves)
+        self.iterative |= not direct
+        with LinearSolver(
+            space, matrices, held, self.settings.petsc_options, direct, self.budget.tol
+        ) as solver:
             yield solver
             self.iterations = max(self.iterations, solver.iterations)
 
     @contextmanager
-    def inverse(self, operator: Operator, held: Mask, wells: Array) -> Iterator[Inverse]:
+    def inverse(self, operator: Operator, held: Mask, wells: Array, solves: int) -> Iterator[Inverse]:
         """`wells` are points in natural coordinates."""
         space, pins = operator.space, [np.zeros((operator.space.size, 0))]
         near = ~held
@@ -97,7 +104,7 @@ class Question(ABC):
             if space.total(pin.sum()):
                 near = near & (pin[:, 0] == 0)
                 pins.append(pin)
-        with self.solver(space, operator.matrices, ~near) as solver:
+        with self.solver(space, operator.matrices, ~near, solves + 2 * len(wells)) as solver:
             yield Inverse(operator, solver, np.hstack(pins))
 
     def evaluated(self, space: Space, chart: Chart, formulas: dict[str, sp.Basic], t: float = 0.0) -> Array:

@@ -18,7 +18,9 @@ from fpsolve._pde.generator import Generator
 class Region:
     """A domain, seen in the natural coordinates s."""
 
-    def __init__(self, generator: Generator, with_exits: bool) -> None:
+    def __init__(
+        self, generator: Generator, with_exits: bool, with_traps: bool = True, more: Iterable[sp.Basic] = ()
+    ) -> None:
         self.generator = generator
         problem = generator.problem
         exits = [(Part(name, "exit"), holds) for name, holds in problem.exits.items() if with_exits]
@@ -28,11 +30,11 @@ class Region:
             for side, end in zip((-1, 1), pair, strict=True):
                 if end and end.kind != "unreachable":
                     beyond = side * (x - end.root) >= 0
-                    if end.kind == "absorbing" and generator.dimension == 1:
+                    if end.kind == "absorbing" and generator.dimension == 1 and with_traps:
                         traps.append((TRAP, beyond))
                     else:
                         limits.append((NATURAL, beyond))
-        formulas = [*problem.observables.values(), *generator.formulas.flow]
+        formulas = [*problem.observables.values(), *generator.formulas.flow, *more]
         seams = [g for g in self._kinks(formulas) if g.free_symbols and g.free_symbols & set(problem.symbols)]
         seams = [g for g in seams if g.free_symbols <= {*problem.symbols, *problem.parameter_symbols}]
         self.domain = Domain(problem, [*exits, *traps, *walls, *limits], seams)

@@ -92,7 +92,9 @@ class Pair:
         )
         tails = doubts = np.zeros_like(changes)
         if self.site.cut.any():
-            tails, doubts = self.band.tails(solution, 0.0 if lost is None else lost, measure, measure - smooth)
+            tails, doubts = self.band.tails(
+                solution, 0.0 if lost is None else lost, measure, measure - smooth
+            )
         return Terms(changes, tails, doubts, np.finfo(float).eps * sizes[:, 0])
 
     def reaching_the_truncation(self, measure: Array) -> Terms:

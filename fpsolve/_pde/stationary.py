@@ -13,13 +13,14 @@ from fpsolve._fields import Fields
 from fpsolve._pde.rays import logarithmic
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import tolerance_scales
-from fpsolve._pde import existence
+from fpsolve._pde import existence, plans
 from fpsolve._pde.adapt import Refinement
 from fpsolve._pde.assessment import PICTURE, Assessment
-from fpsolve._pde.layout import Layout, plan, unstretched
+from fpsolve._pde.layout import Layout, unstretched
 from fpsolve._pde.moments import Moments, misfit
 from fpsolve._pde.operator import Operator
 from fpsolve._pde.question import Question, as_fields
+from fpsolve._pde.region import Region
 from fpsolve._pde.residuals import Pair, Terms
 from fpsolve._pde.survey import Survey
 from fpsolve._pde.wells import Inverse
@@ -43,12 +44,10 @@ def density(problem: Problem, settings: Settings) -> Answer:
 
 class Stationary(Question):
     name = "density"
-    with_exits = False
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         super().__init__(problem, settings)
         self.auxiliary.add(_MASS)
-        self.heavy_sides: dict[str, set[int]] = {}
         self._faces_checked = False
 
     @cached_property
@@ -59,8 +58,11 @@ class Stationary(Question):
             self._check_faces()
         return survey
 
+    def make_region(self) -> Region:
+        return Region(self.generator, with_exits=False)
+
     def first_layout(self) -> Layout:
-        return plan(self.survey, self.budget.level, from_start=False)
+        return plans.for_density(self.survey, self.budget.level)
 
     def growing(self, layout: Layout) -> None:
         if (layout.growths[0] > 1)[logarithmic(self.generator)].any():
@@ -98,13 +100,13 @@ class Stationary(Question):
             else site.layout.seed[None]
         )
         home = self._home(pair.low, wells[0])
-        with self.inverse(pair.low, home[:, 0] > 0, wells[1:]) as inverse:
+        with self.inverse(pair.low, home[:, 0] > 0, wells[1:], 3 * site.mesh.dimension) as inverse:
             rough = _stationary(inverse, home)
             coarse = Moments(self, low, site.chart, rough)
             loads = coarse.loads(coarse)
             solution = inverse.solve(loads)
         home = self._home(pair.high, wells[0])
-        with self.inverse(pair.high, home[:, 0] > 0, wells[1:]) as inverse:
+        with self.inverse(pair.high, home[:, 0] > 0, wells[1:], 1) as inverse:
             fine = _stationary(inverse, home)
         moments = Moments(self, high, site.chart, fine)
         terms = pair.weigh(solution, (moments.loads(coarse), loads), fine)
