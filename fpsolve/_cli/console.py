@@ -30,6 +30,7 @@ _QUIET_SECONDS = 2.0  # quicker work shows no progress
 class Console:
     def __init__(self, output: TextIO, errors: TextIO, as_json: bool = False) -> None:
         self.output, self.errors, self.as_json = output, errors, as_json
+        self.quiet = False
         self._answered = False
         self._began = time.monotonic()
         self._next_progress = self._began + _QUIET_SECONDS
@@ -68,7 +69,7 @@ class Console:
 
     def progress(self, line: str) -> None:
         now = time.monotonic()
-        if now < self._next_progress or not self.is_root:
+        if self.quiet or now < self._next_progress or not self.is_root:
             return
         text, live = f"[{now - self._began:.0f} s] {line}", self.errors.isatty()
         self._next_progress = now + (0.1 if live else 1.0)

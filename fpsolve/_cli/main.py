@@ -27,6 +27,7 @@ COMMANDS = {
     "stability": ("stability", "equilibria, invasion rates, thresholds and Lyapunov functions"),
     "examples": ("examples", "list the models that come with fpsolve, or write one out"),
     "fit": ("fit", "parameters estimated from data, by maximum likelihood"),
+    "sweep": ("sweep", "any of these over a range or a grid of parameters"),
     "mesh": ("mesh", "the mesh of the domain, with its named boundaries"),
 }
 _STATUSES = """exit status:
@@ -97,7 +98,9 @@ def _dispatch(words: Sequence[str], console: Console) -> int:
     if {"-h", "--help"} & set(words):
         console.print(parser.format_help().rstrip())
         return 0
-    return int(module.run(parser.parse_all(words[1:]), console))
+    arguments = parser.parse_all(words[1:])
+    console.quiet = getattr(arguments, "quiet", False)
+    return int(module.run(arguments, console))
 
 
 def _overview() -> str:

@@ -121,7 +121,7 @@ def keywords(arguments: Namespace, console: Console) -> dict[str, Any]:
         given["petsc_options"] = _petsc_options(petsc)
     if getattr(arguments, "method", None):
         given["method"] = arguments.method
-    return given | {"progress": not arguments.quiet and console.progress}
+    return given | {"progress": console.progress}
 
 
 def _petsc_options(texts: list[str]) -> dict[str, str]:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, TypedDict
 
 from fpsolve._errors import InputError
-from fpsolve._model.names import quoted, suggestion
+from fpsolve._model.names import listed, quoted, suggestion
 from fpsolve._parallel import communicator
 from fpsolve._settings import Settings
 
@@ -39,7 +39,7 @@ class Options(TypedDict, total=False):
 
 _RANGES: dict[str, tuple[type, float, float]] = {
     "tol": (float, 1e-14, 1),
-    "degree": (int, 1, 12),
+    "degree": (int, 2, 8),
     "mesh_size": (float, 1e-7, 1),
     "max_unknowns": (int, 1, 1e15),
     "max_memory": (float, 1e-3, 1e9),
@@ -49,6 +49,7 @@ _RANGES: dict[str, tuple[type, float, float]] = {
     "seed": (int, 0, 2**63 - 1),
     "max_steps": (int, 1, 1e18),
 }
+_SCHEMES = ("euler", "milstein", "platen")
 _ONLY_FOR = {
     "pde": ("degree", "mesh_size", "max_unknowns", "petsc_options"),
     "paths": ("paths", "dt", "scheme", "max_steps"),
@@ -65,6 +66,8 @@ def checked(options: Mapping[str, Any]) -> dict[str, Any]:
             )
         if value is not None:
             given[name] = _in_range(name, value) if name in _RANGES else value
+    if "scheme" in given and given["scheme"] not in _SCHEMES:
+        raise InputError(f"--scheme: {quoted(given['scheme'])} is unknown. Choose from {listed(_SCHEMES)}.")
     return given
 
 

@@ -56,6 +56,7 @@ def in_place_of_the_solver(body):
         ("density logistic.toml --tol -1e-3", "--tol: .* out of range"),
         ("density logistic.toml --tol nan", "--tol: .* out of range"),
         ("density logistic.toml --tol 0,01", "decimal comma"),
+        ("density logistic.toml --method both --scheme heun", "Choose from euler"),
         ("density logistic.toml --paths 2.5", "whole number"),
         ("density logistic.toml --set sigm=1", "logistic.toml: --set: .*Did you mean 'sigma'"),
         ("density logistic.toml --set sigma", "NAME=VALUE"),
