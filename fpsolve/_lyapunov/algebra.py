@@ -67,7 +67,10 @@ def factored(f: sp.Expr) -> sp.Expr:
 
 def shortest(f: sp.Expr) -> sp.Expr:
     """f, expanded or factored if that reads better."""
-    return min((factored(f), sp.expand(f), f), key=sp.count_ops) if is_tame(f) else f
+    if not is_tame(f):
+        return f
+    by_terms = sp.Add(*map(factored, sp.Add.make_args(f)))
+    return min((factored(f), by_terms, sp.expand(f, log=False), f), key=sp.count_ops)
 
 
 def is_concave_and_nonpositive(f: sp.Expr, symbols: Sequence[sp.Symbol]) -> bool:

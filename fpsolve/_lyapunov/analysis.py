@@ -12,6 +12,7 @@ from fpsolve._answer import Answer
 from fpsolve._errors import FpsolveError, InputError
 from fpsolve._lyapunov import algebra, attraction, functions, gard
 from fpsolve._lyapunov.averages import Solver
+from fpsolve._lyapunov.enclosure import is_continuous
 from fpsolve._lyapunov.equilibria import Equilibrium, equilibria
 from fpsolve._lyapunov.invasion import invasions
 from fpsolve._lyapunov.report import Report, plain, readable
@@ -72,7 +73,12 @@ class Analysis:
         system, report, function = self.system, self.report, self.system.exact(symbolic)
         data = {"V": readable(symbolic), "LV": readable(algebra.shortest(generator(self.problem, symbolic)))}
         findings = dict.fromkeys(("attraction", "stability"), Finding(FAILS, "no strict minimum was found"))
-        if well := find_well(system, function, self.equilibria):
+        well = find_well(system, function, self.equilibria)
+        if not all(map(is_continuous, (function, *system.drift))):
+            findings = dict.fromkeys(
+                findings, Finding(FAILS, "the test needs V and the drift to be continuous")
+            )
+        elif well:
             level, findings["attraction"] = attraction.attraction(well, self.equilibria, self.tol)
             report.quantity(
                 f"attraction_level[{name}]", level.estimate, abs(level.estimate.value - well.floor)
@@ -81,9 +87,14 @@ class Analysis:
             if findings["attraction"].status == FAILS:
                 report.answer.notes.append(f"{name} shows no region of attraction: its level is its minimum.")
         findings["stationary_law"] = attraction.stationary_law(system, function)
-        rows = [[key, "", text] for key, text in data.items()]
-        rows += [[_TESTS[key], *report.finding(finding)] for key, finding in findings.items()]
-        report.table(f"The function {name}", ["", "status", ""], rows)
+        formulas = [
+            [f"LV = {data['LV']}"],
+            [f"   = {readable(algebra.shortest(system.generator(function)))}"],
+        ]
+        same = not generator(self.problem, symbolic).has(*self.problem.parameter_symbols)
+        report.table("", [f"The function {name}"], [[f"V = {data['V']}"], *formulas[: 2 - same]])
+        rows = [[_TESTS[key], *report.finding(finding)] for key, finding in findings.items()]
+        report.table("", ["test", "status", "finding"], rows)
         minimum = {"minimum": well.bottom.tolist() if well else None}
         report.details["functions"][name] = data | minimum | {key: plain(f) for key, f in findings.items()}
 
@@ -118,7 +129,7 @@ class Analysis:
     def _bounds_beside_exact(self, usable: Mapping[str, gard.Bounds]) -> None:
         report, rows = self.report, []
         try:
-            exact = self.solver("exit", self.problem, self.tol / 10)
+            exact = self.solver("exit", self.problem, self.tol)
         except FpsolveError as error:
             exact, report.answer.converged = {}, False
             report.answer.notes.append(f"There are no exact values to put beside Gard's bounds: {error}")
@@ -128,7 +139,7 @@ class Analysis:
             each = [("mean_time", f"time_bound[{name}]", bounds.time, 0.0)]
             for way in bounds.exits:
                 bound = bounds.probability(way, exact.get("mean_time"))
-                each.append((f"probability[{way}]", f"probability_bound[{name},{way}]", bound, 0.1))
+                each.append((f"probability[{way}]", f"probability_bound[{name},{way}]", bound, 1.0))
             for quantity, label, bound, least_scale in each:
                 report.quantity(label, bound, least_scale)
                 if quantity in exact:

@@ -10,7 +10,7 @@ import sympy as sp
 from fpsolve._answer import Array
 from fpsolve._lyapunov import algebra
 from fpsolve._lyapunov.boxes import Region
-from fpsolve._lyapunov.enclosure import at_points
+from fpsolve._lyapunov.enclosure import at_points, is_smooth
 from fpsolve._lyapunov.equilibria import Equilibrium
 from fpsolve._lyapunov.growth import is_proper, shell
 from fpsolve._lyapunov.interval import Interval
@@ -63,6 +63,8 @@ def stability_in_probability(well: Well, tol: float) -> Finding:
     """V is positive definite about a point where drift and noise vanish, and LV <= 0 near it."""
     system = well.system
     rate = system.generator(well.function)
+    if not is_smooth(well.function) and any(system.covariance):
+        return Finding(FAILS, "V has a kink")
     radius = 1e-9 * np.abs(well.bottom)
     for name, formulas in (("drift", system.drift), ("noise", system.covariance.diagonal())):
         if not system.vanish(formulas, well.bottom, radius).all():
@@ -93,10 +95,12 @@ def stationary_law(system: System, function: sp.Expr) -> Finding:
         return Finding(FAILS, "the conditions take no account of walls")
     if counted := [i for i in np.flatnonzero(system.signs) if i not in system.species]:
         return Finding(FAILS, f"demographic noise can take {system.names(counted)} to zero")
+    if not is_smooth(function):
+        return Finding(FAILS, "V has a kink or a jump")
     logs, rate = system.signs != 0, system.generator(function)
     growth = is_proper(system, function, logs)
     if growth.status == FAILS:
-        return replace(growth, text="V does not grow without bound towards the edge of the state space")
+        return replace(growth, text="V is undefined, or stays bounded towards the edge of the state space")
     tidy = algebra.factored(rate)
     shells = [shell(system, logs, decades) for decades in (1, 2, 4, 8, 16, 32)]
     values = [np.nan_to_num(at_points(tidy, system.symbols, p).lo, nan=-np.inf) for p in shells]
@@ -106,7 +110,8 @@ def stationary_law(system: System, function: sp.Expr) -> Finding:
         return Finding(
             FAILS, "LV does not stay below a negative constant far out", shells[k][values[k].argmax()]
         )
-    margin = algebra.rounded(min(-peak for peak in peaks if peak < 0) / 2, 1)
+    usual = np.nanmedian(np.abs(system.function([rate])(shell(system, logs, 0.2))))
+    margin = algebra.rounded(min(usual, *(-peak / 2 for peak in peaks[3:] if peak < 0)), 1)
     points = np.vstack([system.start, *shells, *(shell(system, logs, d) for d in (0.2, 0.5, 1.5, 3, 6, 12))])
     inner = np.vstack([system.start, points[at_points(tidy + margin, system.symbols, points).lo > 0]])
     for _ in range(6):

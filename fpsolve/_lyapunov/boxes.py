@@ -160,4 +160,5 @@ class Ceilings:
             multiplier = Interval.point(np.clip((a * b).sum(axis=1) / (b * b).sum(axis=1), 0.0, 1e300))
             change = ((slope[cut] - multiplier[:, None] * normal) * steps[cut]).total()
             upper[cut] = np.fmin(upper[cut], (values[cut, 0] - multiplier * values[cut, k] + change).hi)
+            upper[cut[(values[cut, k] + (normal * steps[cut]).total()).lo > 0]] = -np.inf
         return np.where(np.isnan(ranges.hi[:, 0]), np.inf, upper)

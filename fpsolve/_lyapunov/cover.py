@@ -82,4 +82,5 @@ class _Grid:
         home = ((cells.lo <= self.inside) & (self.inside <= cells.hi)).all(axis=1).argmax()
         meets[home] = True
         labels = ndimage.label(meets.reshape(lo.shape[:-1]))[0].ravel()
-        return cells[labels == labels[home]]
+        # A cell without width is a side of its neighbours.
+        return cells[(labels == labels[home]) & (cells.hi > cells.lo).all(axis=1)]

@@ -38,38 +38,38 @@ def _pairwise(choose: Callable[[Array, Array], Array]) -> Callable[..., Interval
     return lambda *xs: Interval(reduce(choose, [x.lo for x in xs]), reduce(choose, [x.hi for x in xs]))
 
 
-_FUNCTIONS: dict[type, Callable[..., Interval]] = {
-    sp.Add: lambda *terms: reduce(Interval.__add__, terms),
-    sp.Mul: lambda *factors: reduce(Interval.__mul__, factors),
-    sp.Pow: Interval.power,
-    sp.Abs: abs,
-    sp.Min: _pairwise(np.minimum),
-    sp.Max: _pairwise(np.maximum),
-    sp.exp: interval.exp,
-    sp.log: lambda x: interval.rising(np.log, x),
-    sp.sin: lambda x: interval.wave(np.sin, np.pi / 2, x),
-    sp.cos: lambda x: interval.wave(np.cos, 0.0, x),
-    sp.tan: interval.tan,
-    sp.asin: lambda x: interval.odd(np.arcsin, x),
-    sp.acos: lambda x: -interval.rising(lambda z: -np.arccos(z), x),
-    sp.atan: lambda x: interval.odd(np.arctan, x),
-    sp.sinh: lambda x: interval.odd(np.sinh, x),
-    sp.cosh: lambda x: interval.rising(np.cosh, abs(x)),
-    sp.tanh: lambda x: interval.odd(np.tanh, x),
-    sp.asinh: lambda x: interval.odd(np.arcsinh, x),
-    sp.atanh: lambda x: interval.odd(np.arctanh, x),
-    sp.acosh: lambda x: interval.rising(np.arccosh, x),
-    sp.erf: lambda x: interval.odd(erf, x),
-    sp.erfc: lambda x: Interval.point(1.0) - interval.odd(erf, x),
-    sp.sign: lambda x: Interval(np.sign(x.lo), np.sign(x.hi)),
-    sp.floor: lambda x: Interval(np.floor(x.lo), np.floor(x.hi)),
-    sp.GreaterThan: _at_least,
-    sp.StrictGreaterThan: _at_least,
-    sp.LessThan: lambda a, b: _at_least(b, a),
-    sp.StrictLessThan: lambda a, b: _at_least(b, a),
-    sp.And: _pairwise(np.minimum),
-    sp.Or: _pairwise(np.maximum),
-    sp.Not: lambda when: Interval(1 - when.hi, 1 - when.lo),
+_FUNCTIONS: dict[str, Callable[..., Interval]] = {
+    "Add": lambda *terms: reduce(Interval.__add__, terms),
+    "Mul": lambda *factors: reduce(Interval.__mul__, factors),
+    "Pow": Interval.power,
+    "Abs": abs,
+    "Min": _pairwise(np.minimum),
+    "Max": _pairwise(np.maximum),
+    "exp": interval.exp,
+    "log": lambda x: interval.rising(np.log, x),
+    "sin": lambda x: interval.wave(np.sin, np.pi / 2, x),
+    "cos": lambda x: interval.wave(np.cos, 0.0, x),
+    "tan": interval.tan,
+    "asin": lambda x: interval.odd(np.arcsin, x),
+    "acos": lambda x: -interval.rising(lambda z: -np.arccos(z), x),
+    "atan": lambda x: interval.odd(np.arctan, x),
+    "sinh": lambda x: interval.odd(np.sinh, x),
+    "cosh": lambda x: interval.rising(np.cosh, abs(x)),
+    "tanh": lambda x: interval.odd(np.tanh, x),
+    "asinh": lambda x: interval.odd(np.arcsinh, x),
+    "atanh": lambda x: interval.odd(np.arctanh, x),
+    "acosh": lambda x: interval.rising(np.arccosh, x),
+    "erf": lambda x: interval.odd(erf, x),
+    "erfc": lambda x: Interval.point(1.0) - interval.odd(erf, x),
+    "sign": lambda x: Interval(np.sign(x.lo), np.sign(x.hi)),
+    "floor": lambda x: Interval(np.floor(x.lo), np.floor(x.hi)),
+    "GreaterThan": _at_least,
+    "StrictGreaterThan": _at_least,
+    "LessThan": lambda a, b: _at_least(b, a),
+    "StrictLessThan": lambda a, b: _at_least(b, a),
+    "And": _pairwise(np.minimum),
+    "Or": _pairwise(np.maximum),
+    "Not": lambda when: Interval(1 - when.hi, 1 - when.lo),
 }
 
 
@@ -95,8 +95,9 @@ def _range(formula: sp.Expr, known: dict[sp.Expr, Interval]) -> Interval:
             known[formula] = _range(formula.base, known).whole_power(int(formula.exp))
         elif formula.is_Mul and formula.args[0] == -1:
             known[formula] = -_range(sp.Mul(*formula.args[1:], evaluate=False), known)
-        elif formula.func in _FUNCTIONS:
-            known[formula] = _FUNCTIONS[formula.func](*(_range(part, known) for part in formula.args))
+        elif type(formula).__name__ in _FUNCTIONS:
+            function = _FUNCTIONS[type(formula).__name__]
+            known[formula] = function(*(_range(part, known) for part in formula.args))
         else:
             known[formula] = _UNDEFINED
     return known[formula]
@@ -119,6 +120,11 @@ def enclose(formulas: Sequence[sp.Expr], symbols: Sequence[sp.Symbol], boxes: In
 def at_points(formula: sp.Expr, symbols: Sequence[sp.Symbol], points: Array) -> Interval:
     """The value of one formula at points, with its rounding error."""
     return enclose([formula], symbols, Interval.point(points))[..., 0]
+
+
+def exact_box(point: Sequence[sp.Expr]) -> Interval:
+    """A box of floats around an exact point."""
+    return enclose(point, (), Interval.point(np.empty(0)))
 
 
 def is_continuous(formula: sp.Expr) -> bool:

@@ -67,6 +67,11 @@ def _on_face(system: System, absent: list[int]) -> list[Equilibrium]:
     seeds = scattered(system, 2 if is_linear else min(60 * len(present), 300))
     seeds[:, absent] = 0
     points = roots(system, formulas, seeds)
+    for i in np.flatnonzero(system.signs):
+        # At a bifurcation, an equilibrium of the next face solves these equations too.
+        beside = np.where(np.arange(len(system.symbols)) == i, 0.0, points)
+        tiny = (points[:, i] != 0) & (np.abs(points[:, i]) < 1e-5 * system.scales[i])
+        points = points[~(tiny & system.vanish(formulas, beside).all(axis=1))]
     # Where an event's rate is negative, there is no model.
     noise = [system.without(entry, absent) for entry in system.noise]
     values = system.function([system.wall_depth, *noise])(points)
@@ -74,11 +79,11 @@ def _on_face(system: System, absent: list[int]) -> list[Equilibrium]:
     points = points[real & ~(values[:, 0] > 0)]
     nearest = points[np.argsort(np.abs((points - system.start) / system.scales).sum(axis=1))]
     label = ",".join(state if i in present else "0" for i, state in enumerate(system.states))
-    found = [_linearise(system, label, p) for p in sorted(nearest[:_MOST_ON_A_FACE], key=tuple)]
+    most = 1 if is_linear else _MOST_ON_A_FACE
+    found = [_linearise(system, label, p) for p in sorted(nearest[:most], key=tuple)]
     if len(found) > 1:
-        more = len(points) > (2 if is_linear else _MOST_ON_A_FACE) or is_linear
-        found = [replace(e, label=f"{label}#{k}", among_more=more) for k, e in enumerate(found, 1)]
-    return found
+        found = [replace(e, label=f"{label}#{k}") for k, e in enumerate(found, 1)]
+    return [replace(e, among_more=len(points) > most) for e in found]
 
 
 def _values(system: System, formulas: Sequence[sp.Expr], point: Array) -> Array:

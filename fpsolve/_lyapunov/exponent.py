@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from math import comb
 
 import numpy as np
-from scipy.linalg import matrix_balance
+from scipy.linalg import expm, matrix_balance
 from scipy.sparse.csgraph import connected_components
 
 from fpsolve._answer import Array, Estimate
@@ -57,10 +57,14 @@ def _of_block(drift: Array, noises: Array, tol: float) -> Estimate:
         return Estimate(rate.value, rate.error + 1e-13 * float(norm(drift)))
     # Volumes grow no faster than lengths allow, and Jensen's inequality bounds the other side.
     lo, hi = np.trace(stratonovich) / len(drift), mean_square(drift, noises).value / 2
-    for least, most in _brackets(*_made_round(drift, noises)):
+    drift, noises = _made_round(drift, noises)
+    for least, most in _brackets(drift, noises):
         lo, hi = max(lo, least), min(hi, most)
         if hi - lo <= tol * abs(hi + lo):
             break
+    if hi - lo > 0.02 * (norm(drift, 2) + norm(noises) ** 2):
+        rate = _simulated(drift, noises)
+        lo, hi = np.clip([rate.value - rate.error, rate.value + rate.error], lo, hi)
     return Estimate(float(lo + hi) / 2, float(abs(hi - lo) / 2 + 1e-12 * norm(drift)))
 
 
@@ -81,7 +85,7 @@ def _brackets(drift: Array, noises: Array) -> Iterator[tuple[float, float]]:
     Every Lu has mean zero, so the rate lies within the range of Q + Lu. Least squares makes that flat.
     """
     n = len(drift)
-    for degree in (2, 4, 8, 16, 28, 96):
+    for degree in (2, 4, 8, 16, 28, 96, 256):
         degrees = [d for d in range(2, degree + 1, 2) for _ in range(_harmonics(n, d))]
         if len(degrees) > _MOST_FUNCTIONS:
             return
@@ -103,6 +107,28 @@ def _brackets(drift: Array, noises: Array) -> Iterator[tuple[float, float]]:
         flat = growth[:, 0] + images @ np.linalg.lstsq(columns, -growth[fitted, 0], rcond=1e-11)[0][:-1]
         # The range is sampled, so it gets a margin.
         yield flat.min() - np.ptp(flat) / 4, flat.max() + np.ptp(flat) / 4
+
+
+def _simulated(drift: Array, noises: Array, paths: int = 1000, steps: int = 3000) -> Estimate:
+    """Products of random matrices. The error covers 99.9% of chance, the step, and the start."""
+    random, stratonovich = np.random.default_rng(0), drift - (noises @ noises).sum(axis=0) / 2
+    step = 0.05 / (np.linalg.norm(stratonovich, 2) / 4 + sum(np.linalg.norm(g, 2) ** 2 for g in noises))
+    runs = []
+    for h in (step, 2 * step):
+        flow, kicks = expm(stratonovich.T * h), [(expm(g.T * h**0.5), expm(-g.T * h**0.5)) for g in noises]
+        x, logs = random.normal(size=(paths, len(drift))), np.zeros((3, paths))
+        for k in range(steps):
+            x = x @ flow
+            for (up, down), coin in zip(kicks, random.random((len(kicks), paths, 1)) < 0.5, strict=True):
+                x = np.where(coin, x @ up, x @ down)
+            if k % 10 == 9:
+                logs[3 * k // steps] += np.log(np.linalg.norm(x, axis=1))
+                x = _unit(x)
+        runs.append(logs[1:] / (h * steps / 3))
+    fine, coarse = runs
+    chance = 3.3 * fine.mean(axis=0).std() / paths**0.5
+    bias = abs(fine.mean() - coarse.mean()) + abs(np.ptp(fine.mean(axis=1)))
+    return Estimate(float(fine.mean()), float(chance + bias))
 
 
 def _harmonics(n: int, degree: int) -> int:

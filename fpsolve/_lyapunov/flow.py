@@ -74,8 +74,13 @@ def follow(system: System, moving: Sequence[int], absent: Sequence[int], steps: 
         if len(stretches) == 2:
             present = tuple(i for i in path.species if i not in path.dying(*stretches))
             living = [i for i in moving if i in present or i not in path.species]
-            if (regular := _alike(*stretches, living)) or path.steps_left < 2 * len(stretches[1].points) / 3:
-                return Orbit(present, None, tuple(stretches), regular)
+            if _alike(*stretches, living):
+                return Orbit(present, None, tuple(stretches))
+            if path.steps_left < 2 * len(stretches[1].points) / 3:
+                ranges = [np.ptp(s.points[:, living], axis=0) for s in stretches]
+                if not np.allclose(*ranges, rtol=0.25, atol=1e-9 * system.scales[living]):
+                    break
+                return Orbit(present, None, tuple(stretches), regular=False)
     raise Undecided("the path without noise does not settle")
 
 
@@ -125,6 +130,8 @@ class _Path:
         stretch = Stretch(self._points(np.vstack(states)), np.hstack(times) / solver.t, np.hstack(weights))
         if (self.system.function([self.system.wall_depth])(stretch.points) > 0).any():
             raise Undecided("the path without noise runs into a wall")
+        if ((np.diff(np.vstack(states), axis=0) > 0) & (np.vstack(states)[1:] < -300) & self._logs).any():
+            raise Undecided("the path without noise comes ever closer to the boundary, and back")
         self._u, self._length = solver.y, 2 * self._length
         return stretch
 

@@ -15,7 +15,7 @@ from fpsolve._lyapunov import algebra
 from fpsolve._lyapunov.equilibria import Equilibrium, equilibria
 from fpsolve._lyapunov.exponent import mean_square, second_moments
 from fpsolve._lyapunov.system import System
-from fpsolve._model.names import listed, quoted, resolve
+from fpsolve._model.names import listed, quoted, resolve, suggestion
 from fpsolve._model.namespace import is_condition
 from fpsolve._model.problem import Problem
 
@@ -24,7 +24,10 @@ KINDS = ("volterra", "quadratic", "noisy_quadratic", "monomial", "power_sum")
 
 def of_states(problem: Problem, formula: str | sp.Expr) -> sp.Expr:
     """A user's formula, which may hold states and parameters alone."""
-    function = problem.formula(formula)
+    try:
+        function = problem.formula(formula)
+    except InputError as error:
+        raise InputError(f"{error}{suggestion(str(formula), KINDS)}") from None
     if is_condition(function) or function.free_symbols - {*problem.symbols, *problem.parameter_symbols}:
         raise InputError(f"{quoted(formula)} is not a function of the present states. Write one, as in x^2.")
     return function
@@ -43,6 +46,8 @@ def ready_made(
         return monomial(system, powers)
     if kind == "power_sum":
         return power_sum(system, gamma)
+    if kind == "volterra":
+        _need_signs(system, "Volterra's function")
     about = centre(system, equilibria(system) if found is None else found, near)
     return volterra(system, about) if kind == "volterra" else quadratic(system, about, kind != "quadratic")
 
@@ -74,7 +79,6 @@ def _exact(system: System, about: Equilibrium) -> Sequence[sp.Expr]:
 
 def volterra(system: System, about: Equilibrium) -> sp.Expr:
     """The sum of w (x - e - e log(x/e)) over the states, with e the equilibrium and the first w = 1."""
-    _need_signs(system, "Volterra's function")
     point = _exact(system, about)
     there = dict(zip(system.symbols, point, strict=True))
     signs = system.signs.tolist()

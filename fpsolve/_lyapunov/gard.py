@@ -19,7 +19,7 @@ from fpsolve._answer import Estimate
 from fpsolve._lyapunov import algebra
 from fpsolve._lyapunov.boxes import Mask, Region, supremum, unsettled
 from fpsolve._lyapunov.cover import MOST_STATES, cover
-from fpsolve._lyapunov.enclosure import enclose, is_smooth
+from fpsolve._lyapunov.enclosure import enclose, exact_box, is_smooth
 from fpsolve._lyapunov.interval import Interval
 from fpsolve._lyapunov.signs import FAILS, PROVED, SAMPLED, Finding
 from fpsolve._lyapunov.system import System
@@ -64,8 +64,11 @@ def domain(system: System) -> tuple[Region | None, dict[str, Finding]]:
         return None, {name: Finding(FAILS, f"it can be checked for at most {MOST_STATES} states")}
     conditions = system.problem.exits.values()
     limits = tuple(clause for condition in conditions for clause in system.clauses(condition))
-    logs = np.isin(range(len(system.symbols)), system.species) & (system.start != 0)
-    region = cover(_clipped(replace(system.space, limits=limits)), system.start, logs)
+    # Demographic noise takes a state to zero, and only an exit there ends the path.
+    species, space = np.isin(range(len(system.symbols)), system.species), system.space.boxes
+    space = Interval(np.where(species, space.lo, -np.inf), np.where(species, space.hi, np.inf))
+    region = _clipped(replace(system.space, boxes=space, limits=limits))
+    region = cover(region, system.start, species & (system.start != 0))
     if region is None:
         return None, {name: Finding(FAILS, "it runs to infinity, to where a species is zero, or to a wall")}
     wall = supremum(system.wall_depth, region, goal=0.0, budget=20_000)
@@ -76,19 +79,14 @@ def domain(system: System) -> tuple[Region | None, dict[str, Finding]]:
 
 def _clipped(region: Region) -> Region:
     """An exit such as x <= 0 becomes a side of the box, so that no formula is evaluated beyond it."""
-    lo, hi, limits = region.hull.lo.copy(), region.hull.hi.copy(), []
-    for limit in region.limits:
-        limits.append(limit)
+    lo, hi = region.hull.lo.copy(), region.hull.hi.copy()
+    for g in (limit[0] for limit in region.limits if len(limit) == 1 and is_smooth(limit[0])):
         for i, x in enumerate(region.symbols):
-            if (
-                len(limit) == 1
-                and limit[0].free_symbols == {x}
-                and (slope := derivative(limit[0], x)).is_number
-            ):
-                side = enclose([-limit[0].xreplace({x: sp.S.Zero}) / slope], (), Interval.point(np.empty(0)))
-                if slope > 0 and is_smooth(limit[0]):
+            if g.free_symbols == {x} and (slope := derivative(g, x)).is_number and slope != 0:
+                side = exact_box([-g.xreplace({x: sp.S.Zero}) / slope])
+                if slope > 0:
                     hi[i] = min(hi[i], side.hi[0])
-                elif slope < 0:
+                else:
                     lo[i] = max(lo[i], side.lo[0])
     return replace(region, boxes=Interval(lo[None], hi[None]))
 
@@ -105,47 +103,51 @@ def _elliptic(system: System, region: Region) -> Finding:
 
 
 def bounds(system: System, region: Region, function: sp.Expr, tol: float) -> Bounds:
-    found = Bounds({"V is twice differentiable": _differentiable(system, region, function)})
-    if found.hypotheses["V is twice differentiable"].status == FAILS:
+    smooth = _differentiable(system, region, function)
+    found = Bounds({"V is twice differentiable": smooth})
+    if smooth.status == FAILS:
         return found
     rate = algebra.shortest(system.generator(function))
-    turned = system.function([rate])(system.start)[0] < 0
-    if turned:
+    if turned := bool(system.function([rate])(system.start)[0] < 0):
         function, rate = -function, -rate
-    relation, other = ("≤ -c", "positive") if turned else ("≥ c", "negative")
+    found.constant, found.hypotheses["LV has one sign"] = _best_constant(system, region, rate, turned, tol)
+    if (c := found.constant) is None:
+        return found
+    most, least = _greatest(function, region, tol), _greatest(-function, region, tol)
+    start = float(system.function([function])(system.start)[0])
+    room = Estimate(most.value - start + 1e-14 * abs(start), most.error + 2e-14 * abs(start))
+    longest = room.value / c.value
+    found.time = Estimate(longest, longest - (room.value - room.error) / (c.value + c.error))
+    allowed = -least.value + least.error + tol / 10 * (most.value + least.value)
+    for name, condition in system.problem.exits.items():
+        if (level := _level_of(system, region, condition, function, allowed)) is not None:
+            found.exits[name] = room, Estimate(most.value - level, abs(level + least.value) + most.error)
+    exits = (
+        Finding(PROVED, ", ".join(found.exits)) if found.exits else Finding(FAILS, "only the time is bounded")
+    )
+    found.hypotheses[f"an exit is the level set where V is {'greatest' if turned else 'least'}"] = exits
+    return found
+
+
+def _best_constant(
+    system: System, region: Region, rate: sp.Expr, turned: bool, tol: float
+) -> tuple[Estimate | None, Finding]:
+    """The largest c for which rate >= c is proved. `turned` says that the rate is -LV."""
+    if rate == 0:
+        return None, Finding(FAILS, "there is no bound: LV is 0 everywhere")
     lowest = supremum(-rate, region, goal=0.0, budget=30_000)
     if lowest.reached <= 0:
         lowest = supremum(-rate, region, tol=tol / 10)
-    if not lowest.ceiling < 0:
-        why = (
-            f"LV is {other} at this point but not at the start" if lowest.reached > 0 else "LV comes to zero"
-        )
-        why = (
-            why
-            if lowest.reached > -1e-3 * abs(system.function([rate])(system.start)[0])
-            else "LV has no shown bound"
-        )
-        found.hypotheses["LV has one sign"] = Finding(FAILS, why, lowest.point)
-        return found
-    found.hypotheses["LV has one sign"] = Finding(PROVED, f"LV {relation}, with c = {-lowest.ceiling:.6g}")
-    found.constant = c = Estimate(-lowest.ceiling, lowest.ceiling - lowest.reached)
-    most, (least, slack) = _greatest(function, region, tol), _greatest(-function, region, tol)
-    start = float(system.function([function])(system.start)[0])
-    room = Estimate(most[0] - start + 1e-14 * abs(start), most[1] + 2e-14 * abs(start))
-    found.time = Estimate(
-        room.value / c.value, room.value / c.value - (room.value - room.error) / (c.value + c.error)
+    if lowest.ceiling < 0:
+        c = Estimate(-lowest.ceiling, lowest.ceiling - lowest.reached)
+        return c, Finding(PROVED, f"LV {'≤ -c' if turned else '≥ c'}, with c = {c.value:.6g}")
+    at_start = float(system.function([rate])(system.start)[0])
+    if lowest.reached < -1e-3 * at_start:
+        return None, Finding(SAMPLED, "no c > 0 could be proved, so there is no bound")
+    first, then = (sign * (-1 if turned else 1) + 0.0 for sign in (at_start, -lowest.reached))
+    return None, Finding(
+        FAILS, f"there is no bound: LV is {first:.3g} at the start and {then:.3g}", lowest.point
     )
-    for name, condition in system.problem.exits.items():
-        allowed = -least + slack + tol / 10 * (most[0] + least)
-        if (level := _level_of(system, region, condition, function, allowed)) is not None:
-            found.exits[name] = room, Estimate(most[0] - level, abs(level + least) + most[1])
-    extreme = "greatest" if turned else "least"
-    found.hypotheses[f"an exit is the level set where V is {extreme}"] = (
-        Finding(PROVED, ", ".join(found.exits))
-        if found.exits
-        else Finding(FAILS, "so only the time is bounded")
-    )
-    return found
 
 
 def _differentiable(system: System, region: Region, function: sp.Expr) -> Finding:
@@ -172,18 +174,18 @@ def _value_where_zero(f: sp.Expr, g: sp.Expr, region: Region) -> tuple[float, bo
     k = algebra.factored(derivative(f, x) / derivative(g, x))
     if not k.is_number or not (value := sp.expand(f - k * g)).is_number:
         return None
-    return float(enclose([value], (), Interval.point(np.empty(0))).hi[0]), bool(k > 0)
+    return float(exact_box([value]).hi[0]), bool(k > 0)
 
 
-def _greatest(f: sp.Expr, region: Region, tol: float) -> tuple[float, float]:
+def _greatest(f: sp.Expr, region: Region, tol: float) -> Estimate:
     """A ceiling of f on the region, and how far above the supremum it may be."""
     levels = [_value_where_zero(f, limit[0], region) for limit in region.limits if len(limit) == 1]
     ceiling = min((level[0] for level in levels if level and level[1]), default=np.inf)
     # A limit that is a level set of f gives the supremum, unless the other limits keep the domain off it.
     if ceiling < np.inf and ceiling <= supremum(f, region, tol=1e-3, budget=30_000).ceiling:
-        return ceiling, 0.0
+        return Estimate(ceiling, 0.0)
     found = supremum(f, region, tol=tol / 10)
-    return found.ceiling, found.ceiling - found.reached
+    return Estimate(found.ceiling, found.ceiling - found.reached)
 
 
 def _level_of(

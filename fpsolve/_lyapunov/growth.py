@@ -32,6 +32,9 @@ def is_proper(system: System, function: sp.Expr, logs: Mask) -> Finding:
     """Whether every set V <= level is bounded, and away from zero in the states marked in `logs`."""
     if _is_proper_by_algebra(system, function, logs):
         return Finding(PROVED)
+    nearby = shell(system, logs, 1)
+    if (undefined := np.isnan(system.function([function])(nearby)[:, 0])).any():
+        return Finding(FAILS, point=nearby[undefined.argmax()])
     points = [shell(system, logs, decades) for decades in (5, 10, 20)]
     values = [np.nan_to_num(system.function([function])(p)[:, 0], nan=np.inf, posinf=1e308) for p in points]
     near, middle, far = (v.min() for v in values)

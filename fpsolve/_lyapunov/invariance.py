@@ -14,10 +14,10 @@ import sympy as sp
 from fpsolve._answer import Array
 from fpsolve._lyapunov import algebra
 from fpsolve._lyapunov.boxes import Mask, Region, Test, unsettled
-from fpsolve._lyapunov.enclosure import enclose, slopes
+from fpsolve._lyapunov.enclosure import enclose, exact_box, slopes
+from fpsolve._lyapunov.equilibria import faces
 from fpsolve._lyapunov.interval import Interval
 from fpsolve._lyapunov.roots import roots
-from fpsolve._lyapunov.signs import exact_box
 from fpsolve._lyapunov.well import Well
 
 Equations = list[sp.Expr]
@@ -30,11 +30,11 @@ def zero_sets(well: Well, rate: sp.Expr) -> list[Equations]:
     powers = _vanishing_factors(well, rate)
     systems = [[g] for g, power in powers if power % 2 == 0]
     if odd := [g for g, power in powers if power % 2]:
-        # There a zero is a maximum. On a face, that binds the derivatives along the face alone.
-        peak = sp.Mul(*odd)
-        weights = [x if face else 1 for x, face in zip(well.system.symbols, well.on_face, strict=True)]
-        flat = [weight * slope for weight, slope in zip(weights, well.system.gradient(peak), strict=True)]
-        systems.append([h for g in (peak, *flat) if (h := _simplest(well, g)) != 0])
+        # There a zero is a maximum: of the whole space, or of a face that the bottom lies on.
+        peak, symbols = sp.Mul(*odd), well.system.symbols
+        for face in faces(tuple(np.flatnonzero(well.on_face).tolist())):
+            flat = [symbols[i] if i in face else g for i, g in enumerate(well.system.gradient(peak))]
+            systems.append([h for g in (peak, *flat) if (h := _simplest(well, g)) != 0])
     return systems
 
 
@@ -76,7 +76,9 @@ def _solutions(well: Well, equations: Equations, seeds: Array | None = None) -> 
     if seeds is None:
         n = len(well.bottom)
         sizes = np.geomspace(1e-4, 30, 120 * min(n, 3))[:, None]
-        seeds = well.at(sizes * np.random.default_rng(0).normal(size=(len(sizes), n)))
+        random = np.random.default_rng(0)
+        seeds = well.at(sizes * random.normal(size=(len(sizes), n)))
+        seeds[well.on_face & (random.random(seeds.shape) < 0.4)] = 0.0
     points = roots(well.system, equations, seeds)
     points = points[np.linalg.norm(well.coordinates(points), axis=1) > 1e-5]
     points = points[np.argsort(well.height(points))][:60]
@@ -86,9 +88,9 @@ def _solutions(well: Well, equations: Equations, seeds: Array | None = None) -> 
 def _lowered(well: Well, equations: Equations, points: Array) -> Array:
     """Where the solutions form a curve or a surface, slide down it."""
     random, spread = np.random.default_rng(0), 0.5
-    while len(points) > 1 and spread > 1e-4:
-        s = well.coordinates(points[0])
+    while len(points) > 1 and spread > 1e-4 and np.linalg.norm(s := well.coordinates(points[0])) > 1e-3:
         seeds = well.at(s + spread * np.linalg.norm(s) * random.normal(size=(24, len(s))))
+        seeds[:, well.on_face & (points[0] == 0)] = 0.0
         lower = _solutions(well, equations, seeds)
         before = well.height(points[0]) - well.floor
         after = well.height(lower[0]) - well.floor if len(lower) else np.inf

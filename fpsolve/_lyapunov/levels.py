@@ -15,7 +15,6 @@ import sympy as sp
 from fpsolve._answer import Estimate
 from fpsolve._lyapunov import algebra, invariance
 from fpsolve._lyapunov.boxes import Region
-from fpsolve._lyapunov.cover import MOST_STATES
 from fpsolve._lyapunov.growth import is_proper
 from fpsolve._lyapunov.obstacles import Obstacle, Search
 from fpsolve._lyapunov.signs import FAILS, PROVED, SAMPLED, Finding, nonpositive, sign_carrier, weakest
@@ -68,22 +67,26 @@ class LevelSearch:
                 found.append(Obstacle(level, point, "a path stays where dV/dt = 0"))
         return found
 
-    def _verify(self, obstacle: Obstacle | None, tol: float) -> tuple[Level, list[Obstacle]]:
-        well = self.well
-        if obstacle is None:
+    def _verify(self, lowest: list[Obstacle], tol: float) -> tuple[Level, list[Obstacle]]:
+        if not lowest:
             return self._verify_all()
+        well, obstacle = self.well, lowest[0]
         depth, rounding = obstacle.level - well.floor, 1e-13 * abs(obstacle.level)
         if depth <= 0:
             return Level(Estimate(well.floor, rounding), FAILS, -np.inf, obstacle), []
         least = max(min(tol / 4, 1e-5) * min(depth, abs(obstacle.level)), 1e-9 * depth, rounding)
         gaps = [least, *(share * depth for share in _RETREATS if share * depth > least)]
         error, proved_to = least if obstacle.sharp else None, -np.inf
-        for gap in gaps if len(well.bottom) <= MOST_STATES else ():
-            if (piece := well.piece(obstacle.level - gap, [obstacle.point])) is None:
+        for gap in gaps:
+            piece = well.piece(obstacle.level - gap, [o.point for o in lowest[:4]])
+            if piece is None and gap > least:
                 continue
-            status, missed = self._check(piece, obstacle.level - gap)
+            # Without a cover nothing is proved, but the whole level set can still be searched.
+            status, missed = self._check(piece or well.below(obstacle.level - gap), obstacle.level - gap)
             if missed:
                 return Level(Estimate(obstacle.level, depth), SAMPLED, -np.inf, obstacle), missed
+            if piece is None:
+                continue
             error = error or gap
             if status == PROVED:
                 proved_to = obstacle.level - gap
@@ -96,8 +99,11 @@ class LevelSearch:
         well = self.well
         status, missed = self._check(well.system.space, np.inf)
         growth = is_proper(well.system, well.function, well.logs)
+        if growth.point is not None and self.invariant and well.joins(growth.point[None])[0]:
+            missed.append(Obstacle(float(well.height(growth.point)), growth.point, "V stops growing", False))
         status = PROVED if weakest([status, growth.status]) == PROVED else SAMPLED
-        return Level(Estimate(np.inf, 0.0), status, np.inf if status == PROVED else -np.inf, None), missed
+        estimate = Estimate(np.inf, np.inf if growth.status == FAILS else 0.0)
+        return Level(estimate, status, np.inf if status == PROVED else -np.inf, None), missed
 
     def _check(self, region: Region, level: float) -> tuple[str, list[Obstacle]]:
         """The status of the whole claim on a region, and obstacles in it that the search missed."""
@@ -126,9 +132,11 @@ class LevelSearch:
         return [Obstacle(height, point, search.reason, sharp=False), *search.below(point)]
 
 
-def _lowest(well: Well, obstacles: Sequence[Obstacle]) -> Obstacle | None:
-    """Of two that tie, the one that is located sharply."""
-    return min(obstacles, key=lambda o: (o.level - well.floor) * (1 - 1e-8 * o.sharp), default=None)
+def _lowest(well: Well, obstacles: Sequence[Obstacle]) -> list[Obstacle]:
+    """Those that tie for the lowest level: first the ones that are located sharply, then the nearest."""
+    depth = min((o.level - well.floor for o in obstacles), default=0.0)
+    tied = [o for o in obstacles if o.level - well.floor <= depth + 1e-8 * abs(depth)]
+    return sorted(tied, key=lambda o: (not o.sharp, np.linalg.norm(well.coordinates(o.point))))
 
 
 def is_strict(well: Well, rate: sp.Expr, level: float) -> str:

@@ -40,29 +40,36 @@ class Search:
 
     def along_rays(self) -> list[Obstacle]:
         well, rays = self.well, self.well.directions(256)
-        points = well.at(_RADII[:, None, None] * rays)
-        bad, passes = self._is_bad(points), np.fmax.accumulate(well.height(points), axis=0)
-        first, hit, each = bad.argmax(axis=0), bad.any(axis=0), np.arange(len(rays))
-        inner = np.where(hit, np.where(first > 0, _RADII[first - 1], 0.0), _RADII[-1])
-        outer = np.where(hit, _RADII[first], _RADII[-1])
-        for _ in range(44 if hit.any() else 0):
-            middle = (inner + outer) / 2
-            stop = self._is_bad(well.at(middle[:, None] * rays))
-            inner, outer = np.where(stop, inner, middle), np.where(stop, middle, outer)
-        last, beyond = well.height(well.at(inner[:, None] * rays)), well.at(outer[:, None] * rays)
-        levels = np.fmax(last, np.where(first > 0, passes[first - 1, each], well.floor))
-        positive = hit & ~np.isnan(self._values(beyond)).any(axis=1)
+        inner, outer = (radii[:, None] * rays for radii in self._first_bad(rays))
+        levels, beyond = well.height(well.at(inner)), well.at(outer)
+        undefined = np.isnan(self._values(beyond)).any(axis=1)
+        positive = self._is_bad(beyond) & ~undefined
         # At the end of a ray, or of V's domain, a V that has levelled off bounds nothing.
-        earlier = well.height(well.at(np.where(hit, 1 - 1e-7, 3e-8)[:, None] * inner[:, None] * rays))
+        earlier = well.height(well.at(np.where(undefined, 1 - 1e-7, 0.1)[:, None] * inner))
         with np.errstate(invalid="ignore"):
-            flat = ~positive & (last - earlier < 1e-3 * (levels - well.floor))
+            flat = ~positive & (np.abs(levels - earlier) < 1e-3 * (levels - well.floor))
+        met = (np.flatnonzero(flat | positive)[np.argsort(levels[flat | positive])])[:200]
+        joined = np.isin(range(len(rays)), met[well.joins(well.at(inner[met]))])
         found = [
             Obstacle(float(levels[k]), beyond[k], "V stops growing", sharp=False)
-            for k in _lowest(levels, flat, rays)[:1]
+            for k in _lowest(levels, flat & joined, rays)[:1]
         ]
-        for k in _lowest(levels, positive, rays):
+        for k in _lowest(levels, positive & joined, rays):
             found += [Obstacle(float(levels[k]), beyond[k], self.reason, sharp=False), *self.below(beyond[k])]
         return found
+
+    def _first_bad(self, rays: Array) -> tuple[Array, Array]:
+        """Radii on either side of where each ray turns bad, or else twice the radius at which it ends."""
+        radii = np.minimum(_RADII[:, None], self.well.reach(rays))
+        bad = self._is_bad(self.well.at(radii[..., None] * rays))
+        first, hit, each = bad.argmax(axis=0), bad.any(axis=0), np.arange(len(rays))
+        inner = np.where(hit, np.where(first > 0, radii[first - 1, each], 0.0), radii[-1])
+        outer = np.where(hit, radii[first, each], radii[-1])
+        for _ in range(44 if hit.any() else 0):
+            middle = (inner + outer) / 2
+            stop = self._is_bad(self.well.at(middle[:, None] * rays))
+            inner, outer = np.where(stop, inner, middle), np.where(stop, middle, outer)
+        return inner, outer
 
     def below(self, point: Array) -> list[Obstacle]:
         """Minimise V where the sign is wrong, from a point there."""
@@ -92,7 +99,7 @@ class Search:
         if not self._is_bad(points).any() or not well.joins(points[:1])[0]:
             return []
         level = well.floor if size * np.linalg.norm(best.x) < 1e-5 else float(well.height(points[0]))
-        return [Obstacle(level, points[0], self.reason)]
+        return [Obstacle(level, points[0], self.reason, sharp=bool(best.success) or level == well.floor)]
 
     def passes(self) -> list[Obstacle]:
         """Saddles of V, over which the level set spills into another well or to infinity."""

@@ -30,7 +30,7 @@ class Report:
     def quantity(self, name: str, estimate: Estimate, least_scale: float = 0.0) -> None:
         """The tolerance is relative to the value, or to `least_scale` for a value that is nearly zero."""
         self.answer.estimates[name] = estimate
-        if not estimate.error <= self.tol * max(abs(estimate.value), least_scale):
+        if not estimate.error <= self.tol * min(max(abs(estimate.value), least_scale), 1e300):
             self.answer.converged = False
             self.answer.notes.append(f"{name} did not reach the tolerance.")
 
@@ -41,7 +41,7 @@ class Report:
     def finding(self, finding: Finding) -> list[str]:
         """Its status, and its text with its point."""
         point = "" if finding.point is None else f"at {self.system.describe(finding.point)}"
-        return [finding.status, "; ".join(filter(None, [finding.text, point]))]
+        return [finding.status, ", ".join(filter(None, [finding.text, point]))]
 
     def equilibria(self, found: Sequence[Equilibrium]) -> None:
         system, rates = self.system, [{sense: e.rate(sense) for sense in SENSES} for e in found]

@@ -12,7 +12,7 @@ from fpsolve._answer import Array
 from fpsolve._lyapunov import algebra
 from fpsolve._lyapunov.boxes import Mask, Region, Test, supremum
 from fpsolve._lyapunov.dominance import Dominance
-from fpsolve._lyapunov.enclosure import at_points, enclose, is_smooth
+from fpsolve._lyapunov.enclosure import at_points, enclose, exact_box, is_smooth
 from fpsolve._lyapunov.interval import Interval
 from fpsolve._model.calculus import derivative
 
@@ -66,8 +66,10 @@ def sampled(f: sp.Expr, region: Region, count: int = 20_000) -> Finding:
     """Look for a point of the region where f is surely positive."""
     random = np.random.default_rng(0)
     boxes = region.boxes[random.integers(len(region.boxes.lo), size=count)]
-    for _ in range(16):
-        upper, centres = random.random(boxes.lo.shape) < 0.5, region.centres(boxes)
+    # Each point leans its own way, so that some go far out or close to a side.
+    leaning = random.beta(0.7, 0.7, boxes.lo.shape)
+    for _ in range(24):
+        upper, centres = random.random(boxes.lo.shape) < leaning, region.centres(boxes)
         boxes = Interval(np.where(upper, centres, boxes.lo), np.where(upper, boxes.hi, centres))
     points = region.centres(boxes)
     wrong = (at_points(f, region.symbols, points).lo > 0) & region.holds(Interval.point(points))
@@ -82,11 +84,6 @@ def _peak_test(f: sp.Expr, symbols: Sequence[sp.Symbol], zero: Sequence[sp.Expr]
     curvature = [-derivative(slope, x) for slope in gradient for x in symbols]
     peak = exact_box(zero)
     return [lambda boxes: _definite(enclose(curvature, symbols, boxes.hull(peak)), len(symbols))]
-
-
-def exact_box(point: Sequence[sp.Expr]) -> Interval:
-    """A box of floats around an exact point."""
-    return enclose(point, (), Interval.point(np.empty(0)))
 
 
 def _definite(entries: Interval, n: int) -> Mask:

@@ -16,6 +16,8 @@ from fpsolve._lyapunov.equilibria import Equilibrium
 from fpsolve._lyapunov.roots import distinct, roots, scattered
 from fpsolve._lyapunov.system import System
 
+_ALONG = np.r_[np.geomspace(1e-9, 1e-2, 60), np.linspace(0.01, 1, 150)]  # shares of the way from the bottom
+
 
 class Well:
     """V around `bottom`, in coordinates s that are zero there and in which it rises about equally all round.
@@ -74,34 +76,57 @@ class Well:
         ]
         return algebra.exact_root([*flat, *system.drift], system.symbols, self.bottom, np.abs(self.units))
 
+    def reach(self, rays: Array) -> Array:
+        """How far each ray can go before a state under- or overflows."""
+        return 300 / (np.abs(rays @ self._shape.T)[:, self.logs].max(axis=1, initial=0) + 1e-30)
+
     def joins(self, points: Array) -> Mask:
         """Which points lead down to the bottom without rising above their own level."""
-        s, levels = self.coordinates(points), self.height(points)
-        joined, steps = np.zeros(len(s), dtype=bool), np.full(len(s), 0.02)
+        levels, joined = self.height(points), np.zeros(len(points), dtype=bool)
         ceilings = levels + 1e-9 * (levels - self.floor) + 1e-14 * np.abs(levels)
-        for _ in range(12):
-            line = self.height(self.at(np.linspace(0, 1, 200)[:, None, None] * s))
-            joined |= (line <= ceilings).all(axis=0)
-            if joined.all():
+        left, shares = np.arange(len(points)), np.ones(len(points))
+        for _ in range(15):
+            line = self.height(self.at(_ALONG[:, None, None] * self.coordinates(points)))
+            joined[left] = (line <= ceilings[left]).all(axis=0)
+            going = ~joined[left] & (shares > 1e-6)
+            left, points, shares = left[going], points[going], shares[going]
+            if not len(left):
                 break
-            for _ in range(25):
-                s, steps = self._downhill(s, steps)
+            for _ in range(12):
+                points, shares = self._downhill(points, shares)
         return joined
 
-    def _downhill(self, s: Array, steps: Array) -> tuple[Array, Array]:
-        """One step of steepest descent, too short to jump a ridge."""
-        size = np.linalg.norm(s, axis=1, keepdims=True)
-        nudges = 1e-6 * size * np.eye(s.shape[1])[:, None]
+    def _downhill(self, points: Array, shares: Array) -> tuple[Array, Array]:
+        """A share of Newton's step, turned downhill, and too short to jump a ridge."""
+        system, gradient = self.system, self.system.gradient(self.function)
+        units = np.where(self.logs, points, self.units)
+        slope = np.nan_to_num(system.function(gradient)(points) * units, posinf=0, neginf=0)
         with np.errstate(all="ignore"):
-            slope = (self.height(self.at(s + nudges)) - self.height(self.at(s - nudges))).T
-            trial = s - steps[:, None] * size * slope / np.linalg.norm(slope, axis=1, keepdims=True)
-        better = self.height(self.at(trial)) < self.height(self.at(s))
-        return np.where(better[:, None], trial, s), np.where(better, np.minimum(1.5 * steps, 0.05), steps / 3)
+            curvature = system.jacobian(gradient, points) * units[:, None] * units[:, :, None]
+            sizes, axes = np.linalg.eigh(np.nan_to_num(curvature, posinf=0, neginf=0))
+            floor = (
+                1e-9 * np.abs(sizes).max(axis=1, keepdims=True) + 1e-9 * np.abs(slope).max(axis=1)[:, None]
+            )
+            step = -np.einsum(
+                "kij,kj->ki", axes, np.einsum("kij,ki->kj", axes, slope) / (np.abs(sizes) + floor)
+            )
+            longest = 0.1 * np.linalg.norm(self.coordinates(points) @ self._shape.T, axis=1)
+            step *= (shares * np.minimum(1, longest / np.linalg.norm(step, axis=1)))[:, None]
+            trial = np.where(self.logs, points * np.exp(step), points + step * units)
+        trial = np.where(self.on_face & (trial * system.signs < 0), 0.0, trial)
+        way = self.height(points + np.linspace(0, 1, 5)[:, None, None] * (trial - points))
+        better = (way[1:] < way[0]).all(axis=0)
+        return np.where(better[:, None], trial, points), np.where(
+            better, np.minimum(2 * shares, 1), shares / 3
+        )
+
+    def below(self, level: float) -> Region:
+        """Every piece of V <= level."""
+        return replace(self.system.space, scales=np.abs(self.units)).where(self.function - sp.Rational(level))
 
     def piece(self, level: float, cuts: Sequence[Array] = ()) -> Region | None:
         """A cover of the piece of V <= level around the bottom, if that is seen to be bounded."""
-        space = replace(self.system.space, scales=np.abs(self.units))
-        return cover(space.where(self.function - sp.Rational(level)), self.bottom, self.logs, cuts)
+        return cover(self.below(level), self.bottom, self.logs, cuts)
 
 
 def critical_points(system: System, function: sp.Expr) -> Array:
