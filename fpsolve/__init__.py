@@ -16,6 +16,7 @@ _EXPORTS = {
     "lyapunov_function": "_questions.stability",
     "examples": "_examples",
     "fit": "_fit.question",
+    "sweep": "_sweep.question",
     "Result": "_results",
     "Quantity": "_results",
     "load": "_results",
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
     from fpsolve._results import Quantity as Quantity
     from fpsolve._results import Result as Result
     from fpsolve._results import load as load
+    from fpsolve._sweep.question import sweep as sweep
 
 
 def __getattr__(name: str) -> Any:

@@ -41,7 +41,8 @@ def estimation(family: Family, data: Observations, method: str, settings: Settin
             found = _from_series(family, data, data.times, method, settings)
     except NoLikelihoodError as error:
         raise InputError(
-            f"--free: the search for {listed(family.names)} got nowhere from the values in [parameters]: {error}. "
+            f"--free: the search for {listed(family.names)} got nowhere from the values in "
+            f"[parameters]: {error}. "
             "Begin nearer to the truth with --set, and check the units of the data."
         ) from None
     except DoesNotExistError as error:
@@ -91,7 +92,7 @@ def _from_draws(family: Family, data: Observations, settings: Settings) -> Estim
     last, theta = fit.likelihood, fit.maximum.theta
     assert isinstance(last, StationaryLikelihood)
     found = Estimation(fit, theta, {"data": data.values}, fields=last.solve(theta).fields)
-    if len(unseen := np.flatnonzero(last.unseen(theta))):
+    if unseen := np.flatnonzero(last.unseen(theta)).tolist():
         found.doubts.append(
             f"The model does not describe these data: the fitted density is next to nothing at "
             f"{listed([data.places[row] for row in unseen], 5)}, which had little say in the estimate. "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy.special import stdtrit
@@ -43,13 +44,14 @@ def intervals(fit: Fit, names: Sequence[str]) -> Intervals:
     spread, widths = wald_intervals(fit)
     deviations, notes = _deviations(quadratic), _flat_notes(quadratic, names)
     unbounded: dict[str, list[str]] = {}
-    for index in np.flatnonzero(~quadratic.undetermined):
+    for index in np.flatnonzero(~quadratic.undetermined).tolist():
         sides = {side: _stretch(fit, index, sign, deviations) for side, sign in (("above", 1), ("below", -1))}
         widths[index] *= max(sides.values())
         if open_sides := " or ".join(side for side, stretch in sides.items() if math.isinf(stretch)):
             unbounded.setdefault(open_sides, []).append(names[index])
     notes += [
-        f"The data do not bound {listed(group)} from {side}: values far from the estimate fit nearly as well. "
+        f"The data do not bound {listed(group)} from {side}: values far from the estimate "
+        "fit nearly as well. "
         "Fit fewer parameters, or use more or closer observations."
         for side, group in unbounded.items()
     ]
@@ -103,8 +105,8 @@ def _profile(fit: Fit, theta: Array, index: int) -> tuple[Array, float]:
 
 def _flat_notes(quadratic: Quadratic, names: Sequence[str]) -> list[str]:
     alone = np.linalg.norm(quadratic.flat, axis=1) > 1 - 1e-9
-    inert = [names[index] for index in np.flatnonzero(alone)]
-    tied, notes = [names[index] for index in np.flatnonzero(quadratic.undetermined & ~alone)], []
+    inert = list(compress(names, alone))
+    tied, notes = list(compress(names, quadratic.undetermined & ~alone)), []
     if inert:
         notes.append(
             f"The data say nothing about {listed(inert)}, on which their likelihood does not depend."

@@ -93,7 +93,7 @@ class Quadratic:
     @property
     def distance(self) -> float:
         """The length of the step, in standard errors."""
-        return math.sqrt(max(self.step @ self.scores.sum(axis=0), 0))
+        return math.sqrt(max(float(self.step @ self.scores.sum(axis=0)), 0))
 
     @property
     def standard_errors(self) -> Array:

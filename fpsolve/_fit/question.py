@@ -58,7 +58,8 @@ def fit(
         from fpsolve._fit.recovery import recovery
 
         settings.progress("fitting data simulated from the estimate")
-        check = recovery(Family(fitted, family.names), observations, settings)
+        errors = np.array([estimate.error for estimate in answer.estimates.values()])
+        check = recovery(Family(fitted, family.names), errors, observations, settings)
         return Result("fit", fitted, {"pde": answer, "paths": check}, settings.comm)
 
 
@@ -72,7 +73,8 @@ def _answer(found: Estimation, names: tuple[str, ...]) -> Answer:
         notes.append("No tolerance can be met for such a parameter.")
     elif not fit.converged:
         notes.append(
-            f"The tolerance was not reached: the numerical error is {fit.history[-1]['error']:.1g} of the estimate, "
+            "The tolerance was not reached: the numerical error is "
+            f"{fit.history[-1]['error']:.1g} of the estimate, "
             "and is included in the intervals."
         )
     rows = np.column_stack([spread.standard_errors, fit.numerical_errors]).tolist()
@@ -84,7 +86,7 @@ def _answer(found: Estimation, names: tuple[str, ...]) -> Answer:
         "numerical_error": dict(zip(names, fit.numerical_errors.tolist(), strict=True)),
         "sections": [
             {
-                "title": f"Log likelihood {fit.maximum.value:.3f} of {len(found.arrays['data'])} rows ({fit.likelihood.description})",
+                "title": f"Log likelihood {fit.maximum.value:.3f} ({fit.likelihood.description})",
                 "columns": ["parameter", "standard error", "numerical error"],
                 "rows": [[name, f"{s:.3g}", f"{e:.1e}"] for name, (s, e) in zip(names, rows, strict=True)],
             }

@@ -1,4 +1,4 @@
-"""The check by paths: fitted to data that the simulator makes from the estimate, the likelihood must return it."""
+"""The check by paths: data that the simulator makes from the estimate must give the estimate back."""
 
 from __future__ import annotations
 
@@ -17,26 +17,30 @@ from fpsolve._fit.likelihood import Family
 from fpsolve._model.problem import Problem
 from fpsolve._settings import Settings
 
-_ROWS, _FEWEST_COPIES, _MOST_COPIES = 3000, 2, 16
+_ROWS, _FEWEST_COPIES, _MOST_COPIES = 2000, 2, 16
 
 
-def recovery(fitted: Family, data: Observations, settings: Settings) -> Answer:
+def recovery(fitted: Family, errors: Array, data: Observations, settings: Settings) -> Answer:
     """`fitted` has the estimate as its guess. The simulated data have the times and the gaps of the real."""
     settings = replace(settings, tol=None)
+    # The check is against the fit's interval, so a tenth of that is accurate enough.
+    enough = (
+        float((errors / np.maximum(abs(fitted.guess), errors.clip(max=1e300))).clip(1e-7, 0.3).min()) / 10
+    )
     copies = int(np.clip(_ROWS // len(data.values), _FEWEST_COPIES, _MOST_COPIES))
     try:
         if data.times is None:
             simulated = _draws(fitted.problem, data, copies, settings)
         else:
             simulated = _series(fitted.problem, data, data.times, copies, settings)
-        found = estimation(fitted, simulated, "pde", settings)
+        found = estimation(fitted, simulated, "pde", replace(settings, tol=enough))
     except FpsolveError as error:
         unchecked = dict.fromkeys(fitted.names, Estimate(math.nan, math.inf))
         return Answer("paths", unchecked, notes=[f"Simulated data could not be fitted: {error}"])
-    errors = wald_intervals(found.fit)[1] + found.fit.numerical_errors
+    widths = wald_intervals(found.fit)[1] + found.fit.numerical_errors
     estimates = {
         name: Estimate(float(v), float(e))
-        for name, v, e in zip(fitted.names, found.theta, errors, strict=True)
+        for name, v, e in zip(fitted.names, found.theta, widths, strict=True)
     }
     return Answer("paths", estimates, details={"seed": settings.seed, "rows": len(simulated.values)})
 

@@ -41,55 +41,76 @@ def probe_for(family: Family, smooth: bool = True, tol: float | None = None) -> 
 
 def refine(likelihood: Likelihood, family: Family, theta: Array, settings: Settings) -> Fit:
     probe, began = probe_for(family, likelihood.smooth, settings.tol), time.perf_counter()
-    levels: list[tuple[Likelihood, Maximum]] = []
-    history, within, scores = [], 0.03, None
-    for _ in range(_LEVELS):
+    level = _Level(*_climb(likelihood, theta, probe, within=0.03), settings.tol)
+    levels, history = [level], []
+    while True:
+        history.append(
+            {"work": level.likelihood.cost, "seconds": time.perf_counter() - began, "error": level.worst}
+        )
+        settings.progress(f"log likelihood {level.maximum.value:.3f}, numerical error {level.worst:.1e}")
+        if level.converged or len(levels) == _LEVELS or (following := level.following()) is None:
+            break
+        if len(levels) > 1 and following is levels[-2].likelihood:
+            break
+        top = level.maximum
         try:
-            likelihood, maximum = climb(likelihood, theta, probe, within, scores)
+            level = _Level(
+                *_climb(following, top.theta, probe, level.within, top.quadratic.scores), settings.tol
+            )
         except NoLikelihoodError:
-            if not levels:
-                raise
             break
-        levels.append((likelihood, maximum))
-        theta, scores, spread = maximum.theta, maximum.quadratic.scores, maximum.quadratic.standard_errors
+        levels.append(level)
+    rough = next(
+        one for one in levels if (abs(one.maximum.theta - level.maximum.theta) <= level.spread).all()
+    )
+    return Fit(
+        level.likelihood,
+        level.maximum,
+        probe,
+        level.errors,
+        level.converged,
+        history,
+        (rough.likelihood, rough.maximum),
+    )
+
+
+class _Level:
+    """The maximum of one discretisation, with its numerical errors and those that are wanted."""
+
+    def __init__(self, likelihood: Likelihood, maximum: Maximum, tol: float | None) -> None:
+        self.likelihood, self.maximum, self._tol = likelihood, maximum, tol
+        quadratic = maximum.quadratic
+        self.spread, counts = quadratic.standard_errors, ~quadratic.undetermined
+        size = np.maximum(abs(maximum.theta), self.spread) + 1e-300
         causes = {
-            cause: np.nan_to_num(error, nan=np.inf)
-            for cause, error in likelihood.errors(maximum.quadratic.shifts).items()
+            name: np.nan_to_num(e, nan=1e100) for name, e in likelihood.errors(quadratic.shifts).items()
         }
-        size = np.maximum(abs(theta), spread) + 1e-300
-        differencing = maximum.quadratic.widths**2 / size * (spread > 0)
-        errors = sum(causes.values(), maximum.distance * spread + differencing)
-        wanted = (settings.tol or PDE_TOLERANCE) * size
-        if settings.tol is None and likelihood.cost * (len(theta) + 1) ** 2 > _COSTLY:
-            wanted = np.maximum(wanted, NEGLIGIBLE * spread)
+        self.errors = sum(
+            causes.values(), maximum.distance * self.spread + counts * quadratic.widths**2 / size
+        )
+        wanted = (tol or PDE_TOLERANCE) * size
+        if tol is None and self._step_cost(likelihood) > _COSTLY:
+            wanted = np.maximum(wanted, NEGLIGIBLE * self.spread)
         # A parameter that the data leave open has no value to be accurate about.
-        wanted = np.where(maximum.quadratic.undetermined, np.inf, wanted)
-        worst = float(np.where(np.isfinite(wanted), errors / size, 0).max())
-        history.append({"work": likelihood.cost, "seconds": time.perf_counter() - began, "error": worst})
-        settings.progress(f"log likelihood {maximum.value:.3f}, numerical error {worst:.1e}")
-        if (errors <= wanted).all():
-            break
-        within = float((wanted / (spread + 1e-300 * size)).min()) / 4
-        excess = {
-            cause: np.where(error > 0, np.minimum(error, 1e300) / wanted, 0).max()
-            for cause, error in causes.items()
-        }
-        cause = max(excess, key=excess.__getitem__)
-        if excess[cause] > 0.2:
-            finer = likelihood.refined(cause, theta)
-            if finer is None or finer.cost * (len(theta) + 1) ** 2 > (
-                _BUDGET_WITH_TOLERANCE if settings.tol else _BUDGET
-            ):
-                break
-            likelihood = finer
-        elif len(levels) > 1 and levels[-2][0] is likelihood:
-            break
-    likelihood, maximum = levels[-1]
-    rough = next(level for level in levels if (abs(level[1].theta - theta) <= spread).all())
-    return Fit(likelihood, maximum, probe, errors, bool((errors <= wanted).all()), history, rough)
+        self.converged = bool((self.errors <= wanted)[counts].all())
+        self.worst = float((self.errors / size)[counts].max(initial=0))
+        self.within = float((wanted[counts] / self.spread[counts]).min(initial=1)) / 4
+        self._excess = {name: (e[counts] / wanted[counts]).max(initial=0) for name, e in causes.items()}
+
+    def _step_cost(self, likelihood: Likelihood) -> float:
+        return likelihood.cost * (len(self.spread) + 1) ** 2
+
+    def following(self) -> Likelihood | None:
+        """What to climb on next: this again if only the climb fell short, and None past the budget."""
+        cause = max(self._excess, key=self._excess.__getitem__)
+        if self._excess[cause] <= 0.2:
+            return self.likelihood
+        finer = self.likelihood.refined(cause, self.maximum.theta)
+        budget = _BUDGET_WITH_TOLERANCE if self._tol else _BUDGET
+        return finer if finer is not None and self._step_cost(finer) <= budget else None
 
 
-def climb(
+def _climb(
     likelihood: Likelihood, theta: Array, probe: Probe, within: float, scores: Array | None = None
 ) -> tuple[Likelihood, Maximum]:
     """The maximum, on a discretisation that suits the place where it lies."""

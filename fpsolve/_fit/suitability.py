@@ -50,7 +50,8 @@ def check_fit(family: Family, data: Observations, method: str) -> list[str]:
         useful = len(data.values) - (0 if data.times is None else data.begins.sum())
         if useful < len(family.names) + 2:
             raise InputError(
-                f"{len(data.values)} rows are too few to estimate {listed(family.names)} with an error. Give more data."
+                f"{len(data.values)} rows are too few to estimate {listed(family.names)} with an "
+                "error. Give more data."
             )
     notes = [*data.notes, *(_dependence(problem, data) if data.times is None else ())]
     for state, seen in zip(problem.states, data.known.any(axis=0), strict=True):
@@ -76,7 +77,8 @@ def _check_model(family: Family, data: Observations, method: str) -> None:
     for state, seen in zip(problem.states, data.known.any(axis=0), strict=True):
         if state in family.names and (seen or data.times is None):
             raise InputError(
-                f"--free: {state} is a state. A start can be estimated only in a time series that never observes it."
+                f"--free: {state} is a state. A start can be estimated only in a time series that "
+                "never observes it."
             )
     if data.times is not None and problem.mesh:
         raise InputError(
@@ -93,7 +95,8 @@ def _check_values(problem: Problem, data: Observations) -> None:
     for row, i in np.argwhere(np.where(kept_signs(problem), data.values * kept_signs(problem), 1) <= 0):
         side = "positive" if kept_signs(problem)[i] > 0 else "negative"
         raise InputError(
-            f"{data.places[row]}: {problem.states[i]} is {data.values[row, i]:g}, but in this model it stays {side}, "
+            f"{data.places[row]}: {problem.states[i]} is {data.values[row, i]:g}, but in this "
+            f"model it stays {side}, "
             "like its start. If the cell stands for no measurement, empty it."
         )
     times = 0.0 if data.times is None else data.times
@@ -103,7 +106,8 @@ def _check_values(problem: Problem, data: Observations) -> None:
     walls = vectorised(problem, problem.walls.values())
     for row, k in np.argwhere(walls(data.values, times) * walls(inside, times)):
         raise InputError(
-            f"{data.places[row]} lies behind the wall {quoted(list(problem.walls)[k])}. Correct the row, or move the wall."
+            f"{data.places[row]} lies behind the wall {quoted(list(problem.walls)[k])}. Correct the "
+            "row, or move the wall."
         )
     complete = np.flatnonzero(data.known.all(axis=1))
     coefficients = vectorised(problem, [*problem.drift, *problem.noise])(data.values, times)
@@ -124,7 +128,8 @@ def _dependence(problem: Problem, data: Observations) -> list[str]:
             ranks = np.searchsorted(np.sort(column), column)
             if (alike := np.corrcoef(ranks[:-1], ranks[1:])[0, 1]) > max(0.1, 4 / np.sqrt(len(column))):
                 return [
-                    f"Warning: neighbouring rows of {state} have correlation {alike:.2f}, so they are not independent "
+                    f"Warning: neighbouring rows of {state} have correlation {alike:.2f}, so they "
+                    "are not independent "
                     "draws and the intervals are too narrow. If this is a time series, add a column 't'."
                 ]
     return []

@@ -100,7 +100,8 @@ def arranged(sheet: Sheet, states: Sequence[str], source: str | None) -> Observa
     rows = rows[np.lexsort((times[rows], series[rows]))]
     for k in np.flatnonzero((times[rows][1:] == times[rows][:-1]) & ~begins[1:]):
         raise InputError(
-            f"{sheet.places[rows[k]]} and {sheet.places[rows[k + 1]]} have the same time, {times[rows[k]]:g}. "
+            f"{sheet.places[rows[k]]} and {sheet.places[rows[k + 1]]} have the same time, "
+            f"{times[rows[k]]:g}. "
             "Remove one, or tell separate runs apart by a column headed 'series'."
         )
     places = [sheet.places[row] for row in rows]

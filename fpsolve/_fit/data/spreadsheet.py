@@ -77,7 +77,7 @@ def parse_sheet(text: str, states: Sequence[str], mark: str | None = None) -> Sh
 def series_numbers(labels: Sequence[str]) -> Array:
     """A number for each label. An empty cell continues the one above, as merged cells are saved."""
     known: dict[str, int] = {}
-    filled = itertools.accumulate(labels, lambda above, label: label or above)
+    filled: Iterator[str] = itertools.accumulate(labels, lambda above, label: label or above)
     return np.array([known.setdefault(label, len(known)) for label in filled], dtype=float)
 
 

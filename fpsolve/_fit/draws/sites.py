@@ -17,7 +17,7 @@ class Sites:
     """A quadrature for each row of x, for one mesh. Collective."""
 
     def __init__(self, fields: Fields, x: Array, fineness: float) -> None:
-        missing = np.isnan(x)
+        self._chart, self._nodes, missing = fields.chart, fields.nodes, np.isnan(x)
         u = fields.chart.to_solver(x)
         corners = fields.nodes.reshape(-1, x.shape[1])
         high = fields.combine(corners.max(axis=0, initial=-np.inf), "max")
@@ -37,6 +37,11 @@ class Sites:
         self._location, self._weights = Location(fields, np.concatenate(points)), np.concatenate(weights)
         with np.errstate(all="ignore"):
             self.log_jacobians = np.nansum(np.log(abs(fields.chart.slopes(u))), axis=1)
+
+    def suit(self, fields: Fields) -> bool:
+        """Whether the fields are on the mesh that these sites were found in."""
+        same = fields.chart == self._chart and np.array_equal(fields.nodes, self._nodes)
+        return bool(fields.comm.allreduce(same, op=min))
 
     def densities(self, fields: Fields) -> Array:
         """The density of what each row observes, in the solver's coordinates."""

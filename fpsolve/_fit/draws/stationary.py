@@ -75,11 +75,18 @@ class StationaryLikelihood:
         if (key := theta.tobytes()) not in self._solved:
             try:
                 fields = _fields(self.solve(theta))
-                both = self._sites.densities(fields), self._fewer_sites.densities(fields.coarser or fields)
+                both = self._read(fields)
             except FpsolveError:
-                both = (np.full(len(self.x), np.nan),) * 2
-            self._solved[key] = np.array(both)
+                both = np.full((2, len(self.x)), np.nan)
+            self._solved[key] = both
         return self._solved[key]
+
+    def _read(self, fields: Fields) -> Array:
+        sites, fewer = self._sites, self._fewer_sites
+        if not sites.suit(fields):  # a parameter moves an end of the domain, so the mesh cannot be kept
+            sites = fewer = Sites(fields, self.x, 1.0)
+        both = np.array([sites.densities(fields), fewer.densities(fields.coarser or fields)])
+        return both * np.exp(np.nan_to_num(self._sites.log_jacobians - sites.log_jacobians))
 
     def _logarithm(self, density: Array, floors: float = 1.0) -> Array:
         floor = floors * self._floor
@@ -95,10 +102,9 @@ class StationaryLikelihood:
     def errors(self, shifts: Shifts) -> dict[str, Array]:
         degree = shifts(lambda theta: self._logarithm(self._densities(theta)[1]))
         floor = shifts(lambda theta: self._logarithm(self._densities(theta)[0], floors=2))
-        # The draws' shifts may cancel by chance, but not below their root sum of squares.
-        return {
-            "mesh": sum(np.maximum(abs(s.sum(axis=0)), np.linalg.norm(s, axis=0)) for s in (degree, floor))
-        }  # type: ignore[dict-item]
+        # The draws' shifts may cancel by chance, so no less than their root sum of squares is counted.
+        both = np.array([degree, floor])
+        return {"mesh": np.maximum(abs(both.sum(axis=1)), np.linalg.norm(both, axis=1)).sum(axis=0)}
 
     def refined(self, cause: str, theta: Array) -> Likelihood | None:
         if self._exhausted or self.level < _LAST_TOLERANCE:

@@ -40,7 +40,7 @@ def fit_series(
 
 
 def _exact_fit(family: Family, record: Record, settings: Settings, theta: Array) -> Fit | None:
-    """None where rounding hides the density: the drift then outruns the noise, and steps are nearly Gaussian."""
+    """None where rounding hides the density, as when the drift far outruns the noise."""
     try:
         fit = refine(ExactLikelihood.around(family, record, settings, theta), family, theta, settings)
     except NoLikelihoodError:
@@ -78,9 +78,12 @@ def _near_the_top(likelihood: MomentLikelihood, theta: Array) -> tuple[MomentLik
         )
 
     likelihood = better_coordinates()
-    theta = maximise(
-        likelihood.terms, theta, probe_for(likelihood.family, likelihood.smooth), within=0.25
-    ).theta
+    rough, probe = (
+        replace(likelihood, halvings=likelihood.halvings - 1),
+        probe_for(likelihood.family, likelihood.smooth),
+    )
+    with suppress(NoLikelihoodError):
+        theta = maximise(rough.terms, theta, probe, within=0.25).theta
     return better_coordinates().suited(theta), theta
 
 
@@ -100,7 +103,7 @@ def _is_smooth(likelihood: MomentLikelihood, theta: Array) -> bool:
 
 
 def _euler_estimate(family: Family, record: Record) -> Array:
-    """The maximum of the likelihood of single Euler steps, state by state: biased, but quick and hard to upset."""
+    """The fit of single Euler steps, state by state: biased, but quick and hard to upset."""
     rows = np.flatnonzero(record.known.all(axis=1))
     series = np.cumsum(record.begins)[rows]
     before, after = rows[:-1][series[:-1] == series[1:]], rows[1:][series[:-1] == series[1:]]

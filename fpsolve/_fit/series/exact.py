@@ -19,11 +19,11 @@ from fpsolve._model.problem import Problem
 from fpsolve._parallel import on_root
 from fpsolve._settings import Settings
 
-# In standard deviations of a transition's noise: how far a grid reaches past its data, and spans between them.
+# In standard deviations of a transition's noise: how far a grid reaches past its data, and across them.
 _REACH, _WINDOW = 5.0, 30.0
 _SPAN_RATIO = 9.0  # of the longest to the shortest time on one grid
 _UNVISITED = 30.0  # a fall in the log stationary density that no path climbs down
-_MOST_SECONDS = 1.0
+_MOST_SECONDS, _MOST_CHAINS = 1.0, 200
 
 
 @dataclass(frozen=True)
@@ -94,37 +94,39 @@ class ExactLikelihood:
 
 
 def _chains(problem: Problem, record: Record) -> list[tuple[Indices, Chain]]:
-    x, first = record.x[:, 0], record.blocks.first
-    line = Line(problem, x)
-    v, (distance, height) = line.axis.to_solver(x), line.survey(problem)
-    sound = np.isfinite(distance) & np.isfinite(height)
-    sound[1:] &= np.diff(distance) > 0
-    table, distance, height = line.v[sound], distance[sound], height[sound]
-    if len(table) < 100 or not (table[0] <= v.min() and v.max() <= table[-1]):
-        raise NoLikelihoodError
-    positions = CubicSpline(table, distance)(v)[np.stack([first, first + 1])]
+    line, first = Line(problem, record.x[:, 0]), record.blocks.first
+    ends = line.axis.to_solver(record.x[[first, first + 1], 0])
     spans = record.times[first + 1] - record.times[first]
-    length = np.floor(np.log(spans.max() / spans) / math.log(_SPAN_RATIO))
-    window = (positions[0] - positions.min()) // (_WINDOW * np.sqrt(spans.max() / _SPAN_RATIO**length))
-    groups, chains = np.unique([length, window], axis=1, return_inverse=True)[1], []
-    if groups.max() > 200:
+    distance, height = line.survey(problem)
+    sound = np.isfinite(distance) & np.isfinite(height) & (np.diff(distance, prepend=-np.inf) > 0)
+    v, distance, height = line.v[sound], distance[sound], height[sound]
+    if len(v) < 100 or not (v[0] <= ends.min() and ends.max() <= v[-1]):
         raise NoLikelihoodError
-    for members in (np.flatnonzero(groups == group) for group in range(groups.max() + 1)):
+    positions, chains = CubicSpline(v, distance)(ends), []
+    for members in _groups(positions[0], spans):
         own, reach = positions[:, members], _REACH * math.sqrt(spans[members].max())
-        low = len(table) - 1 - _limit(-distance[::-1], height[::-1], -own.min(), reach)
+        low = len(v) - 1 - _limit(-distance[::-1], height[::-1], -own.min(), reach)
         high = _limit(distance, height, own.max(), reach)
+        low, high = max(min(low, high - 3), 0), min(max(high, low + 3), len(v) - 1)
         width = distance[high] - distance[low]
-        if high - low < 4 or not math.isfinite(width):
-            low, high = max(low - 3, 0), min(high + 3, len(table) - 1)
-            width = distance[high] - distance[low]
-        grid = CubicSpline((distance[low : high + 1] - distance[low]) / width, table[low : high + 1])
-        ends = v[np.stack([first[members], first[members] + 1])]
+        grid = CubicSpline((distance[low : high + 1] - distance[low]) / width, v[low : high + 1])
         places = (own - distance[low]) / width
         for _ in range(3):  # the two splines are inverses only nearly
-            places -= (grid(places) - ends) / grid(places, 1)
+            places -= (grid(places) - ends[:, members]) / grid(places, 1)
         cells = 2 * max(math.ceil(2 * width / math.sqrt(spans[members].min())), 32)
-        chains.append((members, Chain(line, grid, cells, ends[0], ends[1], places, spans[members])))
+        chains.append(
+            (members, Chain(line, grid, cells, ends[0, members], ends[1, members], places, spans[members]))
+        )
     return chains
+
+
+def _groups(positions: Array, spans: Array) -> list[Indices]:
+    length = np.floor(np.log(spans.max() / spans) / math.log(_SPAN_RATIO))
+    window = (positions - positions.min()) // (_WINDOW * np.sqrt(spans.max() / _SPAN_RATIO**length))
+    groups = np.unique([length, window], axis=1, return_inverse=True)[1]
+    if groups.max() > _MOST_CHAINS:
+        raise NoLikelihoodError
+    return [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
 
 
 def _limit(distance: Array, height: Array, edge: float, reach: float) -> int:

@@ -43,7 +43,7 @@ def _solve(lower: Array, right: Array) -> Array:
 
 
 def extrapolated(fine: Moments, coarse: Moments) -> Moments:
-    """Richardson's extrapolation for order 2; for the covariance along the geodesic, which keeps it positive."""
+    """Richardson's, for order 2. The covariance moves along the geodesic, which keeps it positive."""
     lower = _cholesky(fine[1])
     relative = _solve(lower, _solve(lower, coarse[1]).mT)
     sound = np.isfinite(relative).all(axis=(1, 2), keepdims=True)
@@ -55,7 +55,7 @@ def extrapolated(fine: Moments, coarse: Moments) -> Moments:
 def conditioned(
     mean: Array, covariance: Array, observed: Array, scored: Mask, hidden: Mask
 ) -> tuple[Array, Array, Array, Array]:
-    """The log density of the scored entries, their whitened residuals, and given them the law of the last ones.
+    """The log density and the residuals of the scored entries, and given them the law of the last ones.
 
     That law is a mean and a root of its covariance, which hold for the entries that are `hidden`.
     """

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from fpsolve._answer import Array
+from fpsolve._fit.data.observations import Mask
 from fpsolve._model.chart import Axis
 from fpsolve._model.coordinates import kept_signs
 from fpsolve._model.evaluate import vectorised
@@ -22,37 +24,22 @@ class Line:
 
     def __init__(self, problem: Problem, x: Array) -> None:
         span = float(np.ptp(x)) or abs(x[0]) or 1.0
-        (low, low_wall), (high, high_wall) = (
-            _end(problem, edge, step) for edge, step in ((x.min(), -span), (x.max(), span))
-        )
+        (low, low_wall), (high, high_wall) = _end(problem, x.min(), -span), _end(problem, x.max(), span)
         self._singular = (math.isfinite(low) and not low_wall, math.isfinite(high) and not high_wall)
-        if all(self._singular):
-            self.axis = Axis("logit", origin=low, width=high - low)
-        elif self._singular[0]:
-            self.axis = Axis("log", origin=low)
-        elif self._singular[1]:
-            self.axis = Axis("log", origin=high, width=-1.0, scale=-1.0)
-        else:
-            self.axis = Axis("linear", origin=float(x.mean()), width=span)
+        self.axis = {
+            (True, True): Axis("logit", origin=low, width=high - low),
+            (True, False): Axis("log", origin=low),
+            (False, True): Axis("log", origin=high, width=-1.0, scale=-1.0),
+            (False, False): Axis("linear", origin=float(x.mean()), width=span),
+        }[self._singular]
         v = self.axis.to_solver(x)
         margin = np.expm1(np.linspace(0, math.log1p(_DEPTH * 20), _TABLE)[1:]) / 20
-        table = np.concatenate(
-            [v.min() - margin[::-1], np.linspace(v.min(), v.max(), _TABLE), v.max() + margin]
-        )
-        walls = [
-            self.axis.to_solver(np.array(end)) if wall else far
-            for end, wall, far in ((low, low_wall, -np.inf), (high, high_wall, np.inf))
-        ]
-        table = np.unique(np.clip(table, *walls))
-        # Rounding hides the distance to an end that is not zero.
-        ends = [end for end, singular in zip((low, high), self._singular, strict=True) if singular]
-        self.v = table[
-            np.all(
-                [abs(self.axis.to_user(table) - end) > 1e-10 * abs(end) for end in ends]
-                or [np.ones(len(table))],
-                axis=0,
-            )
-        ]
+        table = np.r_[v.min() - margin[::-1], np.linspace(v.min(), v.max(), _TABLE), v.max() + margin]
+        walls = self.axis.to_solver(np.array([low, high]))
+        self.v = np.unique(np.clip(table, *np.where([low_wall, high_wall], walls, [-np.inf, np.inf])))
+        for end in itertools.compress((low, high), self._singular):
+            # Rounding hides the distance to an end that is not zero.
+            self.v = self.v[abs(self.axis.to_user(self.v) - end) > 1e-10 * abs(end)]
         self._middle = int(np.clip(np.searchsorted(self.v, np.median(v)), 1, len(self.v) - 2))
 
     def is_singular(self, v: float) -> bool:
@@ -61,7 +48,7 @@ class Line:
         )
 
     def coefficients(self, problem: Problem, v: Array) -> tuple[Array, Array, Array]:
-        """The slope of phi = integral of 2b/a; the log of the speed density, less phi; and dv over the noise."""
+        """Per unit of v: phi = integral of 2b/a; the speed measure, as its log less phi; and 1 / noise."""
         values = vectorised(problem, [problem.drift[0], problem.covariance[0, 0]])(
             self.axis.to_user(v)[..., None]
         )
@@ -69,7 +56,7 @@ class Line:
         return 2 * values[..., 0] * slope / variance, np.log(2 * slope / variance), slope / np.sqrt(variance)
 
     def survey(self, problem: Problem) -> tuple[Array, Array]:
-        """At `v`: the coordinate in which the noise is 1 (Lamperti's), and the log stationary density in it."""
+        """At `v`: Lamperti's coordinate, in which the noise is 1, and the log stationary density in it."""
         climb, speed, stride = self.coefficients(problem, self.v)
         middle = self._middle
 
@@ -85,7 +72,7 @@ def _end(problem: Problem, edge: float, step: float) -> tuple[float, bool]:
     evaluate = vectorised(problem, [problem.covariance[0, 0], *problem.walls.values()])
     sign = kept_signs(problem)[0]
 
-    def closed(x: Array) -> Array:
+    def closed(x: Array) -> Mask:
         values = evaluate(x[:, None])
         return ~(values[:, 0] > 0) | values[:, 1:].any(axis=1) | (sign * x < 0)
 

@@ -10,36 +10,24 @@ spreads the noise during the transition. For a linear model it is the exact like
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
 from fpsolve._answer import Array
 from fpsolve._errors import InputError
 from fpsolve._fit.likelihood import Family, Likelihood, Shifts
-from fpsolve._fit.series.gaussian import conditioned, extrapolated, sample_moments
-from fpsolve._fit.series.normals import SETS, increments, normals
+from fpsolve._fit.series.normals import SETS
+from fpsolve._fit.series.prediction import Batch, Predictions, Predictor
 from fpsolve._fit.series.record import Indices, Record
 from fpsolve._model.problem import Problem
-from fpsolve._parallel import together
 from fpsolve._settings import Settings
 
-_CHUNK = 8192  # points at a time, to stay in the cache
-_SECONDS_PER_STEP = 1e-7  # of one path, state and half step
-_SECONDS_PER_PASS = 2e-4  # of one chunk and half step
-_MOST_SECONDS = 1.0
+_BATCH = 8192  # points at a time, to stay in the cache
+_SECONDS_PER_PATH, _SECONDS_PER_BATCH = 3e-7, 6e-4  # for one step of one state, and for one step
+_MOST_SECONDS = 1.0  # that a new rate may cost
 _MOST_STEPS = 1024
-
-
-class Predictions(NamedTuple):
-    """For each block its term; for each cell its mean and deviation, given the rows before its block."""
-
-    terms: Array
-    means: Array
-    deviations: Array
-    residuals: Array  # uncorrelated, of unit variance, NaN for a cell that is not scored
 
 
 @dataclass(frozen=True)
@@ -89,115 +77,42 @@ class MomentLikelihood:
             return self
         return finer
 
+    def predict(self, problem: Problem) -> Predictions:
+        return Predictor(problem, self.record, self.in_logs, self.settings.seed).run(
+            self._batches, self.settings.comm
+        )
+
     @property
     def cost(self) -> float:
-        n, seconds = self.record.x.shape[1], 0.0
-        for _, chunk, length, steps in self._chunks():
-            seconds += (
-                3
-                * steps
-                * length
-                * (_SECONDS_PER_PASS + _SECONDS_PER_STEP * n * len(chunk) * self._paths(length, steps))
-            )
-        return seconds
+        per_path = _SECONDS_PER_PATH * self.record.x.shape[1]
+        return sum(
+            b.steps * b.length * (_SECONDS_PER_BATCH + per_path * len(b.blocks) * b.paths)
+            for b in self._batches
+        )
 
     @property
     def _steps(self) -> Indices:
         """The steps between two rows of each block, a power of two."""
         blocks, gaps = self.record.blocks, np.diff(self.record.times)
-        longest = np.max(
-            [gaps[blocks.first + np.minimum(k, blocks.length - 1)] for k in range(blocks.length.max())],
-            axis=0,
-        )
-        return 2 ** (
-            np.ceil(np.log2(np.clip(self.rate * longest, 2, _MOST_STEPS))).astype(int) + self.halvings
-        )
-
-    def _dimension(self, length: int, steps: int) -> int:
-        return self.record.x.shape[1] + 2 * steps * length * self.record.flow.noises
+        within = [gaps[blocks.first + np.minimum(k, blocks.length - 1)] for k in range(blocks.length.max())]
+        needed = np.clip(self.rate * np.max(within, axis=0), 2, _MOST_STEPS)
+        return 2 ** (np.ceil(np.log2(needed)).astype(int) + self.halvings)
 
     def _paths(self, length: int, steps: int) -> int:
         """Enough to match the covariance of the start and of the unrefined noise, up to 64 dimensions."""
-        n, unrefined = self.record.x.shape[1], steps * 2.0**-self.halvings
-        dimension = max(min(self._dimension(length, int(unrefined)), 64), n * (length + 1), 8)
+        n = self.record.x.shape[1]
+        noises = 2 * steps * 2.0**-self.halvings * length * self.record.flow.noises
+        dimension = max(min(n + noises, 64), n * (length + 1), 8)
         return 2 ** (math.ceil(math.log2(4 * dimension)) + self.doublings)
 
-    def _chunks(self) -> Iterator[tuple[int, Indices, int, int]]:
-        """Blocks of one depth, length and number of steps."""
-        blocks = self.record.blocks
-        kinds, which = np.unique(
-            np.column_stack([blocks.depth, blocks.length, self._steps]), axis=0, return_inverse=True
-        )
+    @cached_property
+    def _batches(self) -> list[Batch]:
+        blocks, batches = self.record.blocks, []
+        keys = np.column_stack([blocks.depth, blocks.length, self._steps])
+        kinds, which = np.unique(keys, axis=0, return_inverse=True)
         members = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
         for (depth, length, steps), alike in zip(kinds.tolist(), members, strict=True):
-            size = max(_CHUNK // self._paths(length, steps), 1)
-            for begin in range(0, len(alike), size):
-                yield depth, alike[begin : begin + size], length, steps
-
-    def predict(self, problem: Problem) -> Predictions:
-        """Collective: the ranks share the chunks of each depth."""
-        record, comm = self.record, self.settings.comm
-        starts, roots = record.first_laws(problem)
-        result = Predictions(np.empty(len(record.blocks.first)), *np.full((3, *record.x.shape), np.nan))
-        by_depth: dict[int, list[tuple[Indices, int, int]]] = {}
-        for depth, *chunk in self._chunks():
-            by_depth.setdefault(depth, []).append(tuple(chunk))  # type: ignore[arg-type]
-        for chunks in by_depth.values():
-            with together(comm), np.errstate(all="ignore"):
-                mine = [(c, self._block(problem, starts, roots, *c)) for c in chunks[comm.rank :: comm.size]]
-            for share in comm.allgather(mine) if comm.size > 1 else [mine]:
-                for (chunk, length, _), (predicted, start, root) in share:
-                    rows = record.blocks.first[chunk, None] + np.arange(1, length + 1)
-                    result.terms[chunk] = predicted.terms
-                    for whole, part in zip(result[1:], predicted[1:], strict=True):
-                        whole[rows] = part.reshape(*rows.shape, -1)
-                    hidden = ~record.known[rows[:, -1]]
-                    starts[rows[:, -1]] = np.where(hidden, start, starts[rows[:, -1]])
-                    roots[rows[:, -1]] = np.where(
-                        hidden[..., None], root, roots[rows[:, -1]] * ~hidden[:, None]
-                    )
-        return result
-
-    def _block(
-        self, problem: Problem, starts: Array, roots: Array, chunk: Indices, length: int, steps: int
-    ) -> tuple[Predictions, Array, Array]:
-        """The predictions of a chunk of blocks, and the law of the hidden part of their last rows."""
-        record, first, n = self.record, self.record.blocks.first[chunk], self.record.x.shape[1]
-        rows = first[:, None] + np.arange(1, length + 1)
-        points = normals(self._dimension(length, steps), self._paths(length, steps), self.settings.seed)[
-            chunk % SETS
-        ]
-        u = starts[first, None] + points[..., :n] @ roots[first].mT
-        noise = (
-            points[..., n:]
-            .reshape(*u.shape[:2], 2 * steps, length, record.flow.noises)
-            .transpose(3, 2, 0, 1, 4)
-        )
-        plain = record.known[rows] & (record.flow.signs != 0) & (not self.in_logs)
-        logged = np.where((record.flow.signs != 0) & ~plain, abs(record.x[rows]), 1)  # dx/dy
-        floor = np.nan_to_num(record.rounding[rows] / logged)
-
-        def moments(count: int) -> tuple[Array, Array]:
-            point, seen = u, []
-            for k, row in enumerate(rows.T):
-                time = record.times[row - 1]
-                point = record.flow.advance(
-                    problem, point, time, record.times[row] - time, increments(noise[k], count)
-                )
-                seen.append(
-                    point if self.in_logs else np.where(plain[:, k, None], record.flow.to_user(point), point)
-                )
-            return sample_moments(np.concatenate(seen, axis=-1), floor.reshape(len(chunk), -1))
-
-        mean, covariance = extrapolated(moments(steps), moments(steps // 2)) if steps > 1 else moments(1)
-        scored = record.scored[rows].reshape(len(chunk), -1)
-        observed = np.where(plain, record.x[rows], record.u[rows]).reshape(scored.shape)
-        terms, residuals, start, root = conditioned(
-            mean, covariance, observed, scored, ~record.known[rows[:, -1]]
-        )
-        terms -= np.where(scored, np.log(logged).reshape(scored.shape), 0).sum(axis=1)
-        return (
-            Predictions(terms, mean, np.sqrt(covariance.diagonal(axis1=1, axis2=2)), residuals),
-            start,
-            root,
-        )
+            paths = self._paths(length, steps)
+            parts = np.array_split(alike, min(math.ceil(len(alike) * paths / _BATCH), len(alike)))
+            batches += [Batch(part, depth, length, steps, paths) for part in parts]
+        return batches

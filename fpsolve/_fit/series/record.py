@@ -43,9 +43,9 @@ class Record:
             rows = np.flatnonzero(self.known[:, i])
             self.filled[:, i] = np.interp(np.arange(len(times)), rows, self.u[rows, i])
         noise = np.nan_to_num(self.flow.ito(problem, self.filled, times)[1])
-        rows = noise / (np.linalg.norm(noise, axis=-1, keepdims=True) + 1e-300)
+        directions = noise / (np.linalg.norm(noise, axis=-1, keepdims=True) + 1e-300)
         self.degenerate = not noise.size or bool(
-            np.linalg.matrix_rank(rows, _RANK).max() < len(problem.states)
+            np.max(np.linalg.matrix_rank(directions, _RANK)) < len(problem.states)
         )
         # Where some direction has almost no noise, the data's last digit is a noise that counts.
         self.rounding = _rounding(self.x) if self.degenerate else np.zeros_like(self.x)

@@ -1,0 +1,103 @@
+"""Each block of a series as the model predicts it from the rows before."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from fpsolve._answer import Array
+from fpsolve._fit.series.gaussian import Moments, conditioned, extrapolated, sample_moments
+from fpsolve._fit.series.normals import SETS, increments, normals
+from fpsolve._fit.series.record import Indices, Record
+from fpsolve._model.problem import Problem
+from fpsolve._parallel import together
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+
+class Batch(NamedTuple):
+    """Blocks of one depth and length, simulated side by side."""
+
+    blocks: Indices
+    depth: int
+    length: int
+    steps: int  # from one row to the next
+    paths: int
+
+
+class Predictions(NamedTuple):
+    """For each block its log likelihood; for each cell its mean and deviation."""
+
+    terms: Array
+    means: Array
+    deviations: Array
+    residuals: Array  # uncorrelated, of unit variance; NaN for a cell that is not scored
+
+
+class Predictor:
+    """One pass over a series. `in_logs` says whether observed values are compared as u or as x."""
+
+    def __init__(self, problem: Problem, record: Record, in_logs: bool, seed: int) -> None:
+        self._problem, self._record, self._in_logs, self._seed = problem, record, in_logs, seed
+        self._starts, self._roots = record.first_laws(problem)
+        self._found = Predictions(np.empty(len(record.blocks.first)), *np.full((3, *record.x.shape), np.nan))
+
+    def run(self, batches: Sequence[Batch], comm: MPI.Intracomm) -> Predictions:
+        """The ranks share the batches of each depth, which must ascend. Collective."""
+        for _, group in itertools.groupby(batches, lambda batch: batch.depth):
+            with together(comm), np.errstate(all="ignore"):
+                mine = [(batch, *self._predict(batch)) for batch in list(group)[comm.rank :: comm.size]]
+            for outcome in itertools.chain(*comm.allgather(mine)) if comm.size > 1 else mine:
+                self._keep(*outcome)
+        return self._found
+
+    def _rows(self, batch: Batch) -> Indices:
+        return self._record.blocks.first[batch.blocks, None] + np.arange(1, batch.length + 1)
+
+    def _keep(self, batch: Batch, predicted: Predictions, start: Array, root: Array) -> None:
+        rows = self._rows(batch)
+        self._found.terms[batch.blocks] = predicted.terms
+        for whole, part in zip(self._found[1:], predicted[1:], strict=True):
+            whole[rows] = part.reshape(*rows.shape, -1)
+        last = rows[:, -1]
+        hidden = ~self._record.known[last]
+        self._starts[last] = np.where(hidden, start, self._starts[last])
+        self._roots[last] = np.where(hidden[..., None], root, self._roots[last])
+
+    def _predict(self, batch: Batch) -> tuple[Predictions, Array, Array]:
+        """The predictions, and the law of the hidden part of each block's last row."""
+        record, rows = self._record, self._rows(batch)
+        plain = record.known[rows] & (not self._in_logs)
+        scored = record.scored[rows].reshape(len(rows), -1)
+        observed = np.where(plain, record.x[rows], record.u[rows]).reshape(scored.shape)
+        slopes = np.where((record.flow.signs != 0) & ~plain, abs(record.x[rows]), 1).reshape(scored.shape)
+        rounding = np.nan_to_num(record.rounding[rows].reshape(scored.shape) / slopes)
+
+        def moments(steps: int) -> Moments:
+            u = self._simulate(batch, steps)
+            seen = u if self._in_logs else np.where(plain[:, None], record.flow.to_user(u), u)
+            return sample_moments(seen.reshape(len(rows), batch.paths, -1), rounding)
+
+        law = extrapolated(moments(batch.steps), moments(batch.steps // 2)) if batch.steps > 1 else moments(1)
+        terms, residuals, start, root = conditioned(*law, observed, scored, ~record.known[rows[:, -1]])
+        terms -= np.where(scored, np.log(slopes), 0).sum(axis=1)
+        return Predictions(terms, law[0], np.sqrt(law[1].diagonal(axis1=1, axis2=2)), residuals), start, root
+
+    def _simulate(self, batch: Batch, steps: int) -> Array:
+        """(blocks, paths, rows, states). Fewer steps than the batch's follow the same Brownian paths."""
+        record, n = self._record, len(self._problem.states)
+        first, shape = record.blocks.first[batch.blocks], (2 * batch.steps, batch.length, record.flow.noises)
+        points = normals(n + int(np.prod(shape)), batch.paths, self._seed)[batch.blocks % SETS]
+        u, seen = self._starts[first, None] + points[..., :n] @ self._roots[first].mT, []
+        noise = points[..., n:].reshape(*u.shape[:2], *shape).transpose(3, 2, 0, 1, 4)
+        for row, coefficients in zip(self._rows(batch).T, noise, strict=True):
+            time = record.times[row - 1]
+            u = record.flow.advance(
+                self._problem, u, time, record.times[row] - time, increments(coefficients, steps)
+            )
+            seen.append(u)
+        return np.stack(seen, axis=2)

@@ -1,0 +1,1 @@
+"""One question over a range or a grid of parameters."""

@@ -1,0 +1,188 @@
+"""What a sweep returns."""
+
+from __future__ import annotations
+
+import itertools
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from fpsolve._answer import Array
+from fpsolve._errors import FpsolveError
+from fpsolve._parallel import together
+from fpsolve._results.document import FORMAT, plain
+from fpsolve._results.folder import Location, writing
+from fpsolve._results.quantity import Quantity
+from fpsolve._results.tables import VERDICTS, Table, printable
+from fpsolve._sweep.grid import Grid, Point
+from fpsolve._sweep.journal import Row
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from mpi4py import MPI
+
+    from fpsolve._model.problem import Problem
+
+_GROUP = "sweep"
+_PENDING = Row(1, "Not computed yet.")
+
+
+class Curve(NamedTuple):
+    """A quantity over the grid, with an axis for each varied name. NaN where a point has no answer."""
+
+    value: Array
+    error: Array
+
+
+class Sweep(Mapping[str, Curve]):
+    """A read-only mapping from a quantity's name to its values and errors over the grid `over`."""
+
+    def __init__(
+        self,
+        question: str,
+        problem: Problem,
+        over: Grid,
+        rows: Mapping[Point, Row],
+        comm: MPI.Intracomm,
+        notes: Sequence[str] = (),
+    ) -> None:
+        self.question, self.problem, self.over, self.comm = question, problem, over, comm
+        self._notes, self._unsaved = list(dict.fromkeys(notes)), False
+        self._points = list(itertools.product(*over.values()))
+        self._rows = [rows.get(point, _PENDING) for point in self._points]
+        self._names = dict.fromkeys(name for row in self._rows for name in row.quantities)
+        self._compared = any(q.paths for row in self._rows for q in row.quantities.values())
+
+    def __getitem__(self, name: str) -> Curve:
+        return self._curve(name, paths=False)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    @property
+    def statuses(self) -> Array:
+        """Each point's status, as the command would give it."""
+        return self._shaped([row.status for row in self._rows])
+
+    @property
+    def messages(self) -> Array:
+        return self._shaped([row.message for row in self._rows])
+
+    @property
+    def status(self) -> int:
+        """0 if every point was answered or has no answer; else 1."""
+        return int(self._unsaved or any(row.status in (1, 2) for row in self._rows))
+
+    @property
+    def message(self) -> str:
+        said = []
+        for mark, members in itertools.groupby(sorted(range(len(self._rows)), key=self._mark), self._mark):
+            first, *others = members
+            if mark and self._rows[first].message:
+                where = ", ".join(f"{n} = {v:g}" for n, v in zip(self.over, self._points[first], strict=True))
+                said.append(
+                    f"{1 + len(others)} of {len(self._rows)} points: {mark}. At {where}: "
+                    f"{self._rows[first].message}"
+                )
+        said += list(dict.fromkeys(row.message for row in self._rows if row.status == 0 and row.message))[:3]
+        return " ".join(said + self._notes)
+
+    def to_csv(self) -> str:
+        """A row for each point: its values, status, each quantity with its error, and its message."""
+        parts = ["", " error", *([" paths", " paths error", " verdict"] if self._compared else [])]
+        columns = [*self.over, "status", *(name + part for name in self for part in parts), "message"]
+        rows = [
+            [
+                *point,
+                row.status,
+                *(c for name in self for c in _cells(row.quantities.get(name))[: len(parts)]),
+                row.message,
+            ]
+            for point, row in zip(self._points, self._rows, strict=True)
+        ]
+        return Table("", columns, rows).csv()
+
+    def to_json(self) -> str:
+        keys = ("value", "error", "paths", "agrees")[: 4 if self._compared else 2]
+        points = [
+            {
+                "at": dict(zip(self.over, point, strict=True)),
+                "status": row.status,
+                "message": row.message,
+                "quantities": {
+                    name: {key: getattr(q, key) for key in keys} for name, q in row.quantities.items()
+                },
+            }
+            for point, row in zip(self._points, self._rows, strict=True)
+        ]
+        head = {"format": FORMAT, "status": self.status, "message": self.message, "question": self.question}
+        return json.dumps(
+            plain({**head, "title": self.problem.title, "over": self.over, "points": points}), indent=1
+        )
+
+    def plot(self, path: Location | None = None) -> Figure | None:
+        """Every quantity with its error bars, shown or else written to `path`. Rank 0 returns the figure."""
+        from fpsolve._results.display import show
+        from fpsolve._sweep.figure import picture
+
+        return show(picture(self), path, self.comm)
+
+    def save(self, directory: Location) -> list[str]:
+        """Write sweep.csv, sweep.json and sweep.png. Returns a sentence on each thing that went amiss."""
+        from fpsolve._sweep.figure import picture
+
+        notes = self._save_numbers(directory)
+        try:
+            with writing(directory, self.comm, keep=True, group=_GROUP) as stage, together(self.comm):
+                if self.comm.rank == 0 and self:
+                    stage.write("sweep.png", picture(self).png())
+            return notes + stage.notes
+        except (FpsolveError, ValueError, OverflowError) as error:
+            return [*notes, f"The figure could not be saved ({error}). The numbers are saved."]
+
+    def __repr__(self) -> str:
+        rows = [
+            [*point, *(str(row.quantities.get(name, "")) for name in self), self._mark(k)]
+            for k, (point, row) in enumerate(zip(self._points, self._rows, strict=True))
+        ]
+        heading = [printable(self.problem.title), f"Sweep of {self.question} over {', '.join(self.over)}"]
+        return "\n".join([*filter(None, heading), "", str(Table("", [*self.over, *self, ""], rows))])
+
+    # The rest serves the modules beside this one.
+
+    def _save_numbers(self, directory: Location) -> list[str]:
+        with writing(directory, self.comm, group=_GROUP) as stage:
+            if self.comm.rank == 0:
+                stage.write("sweep.csv", self.to_csv())
+                stage.write("sweep.json", self.to_json())
+                for name, content in self.problem.files().items():
+                    stage.write(name.replace("problem.toml", "sweep.toml"), content)
+        return stage.notes
+
+    def _curve(self, name: str, paths: bool) -> Curve:
+        if name not in self._names:
+            raise KeyError(f"{name!r} is not among the quantities: {', '.join(self)}")
+        found = [row.quantities.get(name) for row in self._rows]
+        chosen = [q.paths if q and paths else q for q in found]
+        return Curve(*(self._shaped([getattr(q, part, np.nan) for q in chosen]) for part in Curve._fields))
+
+    def _shaped(self, values: Sequence[object]) -> Array:
+        return np.array(values).reshape([len(line) for line in self.over.values()])
+
+    def _mark(self, index: int) -> str:
+        row = self._rows[index]
+        if any(quantity.agrees is False for quantity in row.quantities.values()):
+            return "methods disagree"
+        return ("", "inexact" if row.quantities else "failed", "refused", "does not exist")[row.status]
+
+
+def _cells(quantity: Quantity | None) -> list[object]:
+    if quantity is None:
+        return [""] * 5
+    seen = (quantity.paths.value, quantity.paths.error) if quantity.paths else ("", "")
+    return [quantity.value, quantity.error, *seen, VERDICTS[quantity.agrees]]
