@@ -12,7 +12,7 @@ from fpsolve._fields.fields import Fields
 from fpsolve._fields.locate import Location
 from fpsolve._fields.marginal import Marginal
 from fpsolve._fields.noise import SIGNIFICANT, without_noise
-from fpsolve._fields.polynomials import quadrature
+from fpsolve._fields.polynomials import barycentric, quadrature, subdivision
 
 # The one density that is no law: it integrates to the mean exit time.
 OCCUPATION = "occupation"
@@ -103,7 +103,12 @@ class Field:
     def _masses(self) -> Array:
         """The integrals of what is shown, of what is cut off, and of the solver's density itself."""
         fields, bulk_error = self.fields, self._bulk_error
+        # The cut is not smooth, which matters on a mesh of few cells.
+        parts = np.clip((2000 / fields.comm.allreduce(len(fields.nodes))) ** (1 / fields.dimension), 1, 64)
         points, weights = quadrature(fields.dimension, 2 * fields.degree)
+        corners, simplices = subdivision(fields.dimension, int(parts))
+        points = (barycentric(points) @ corners[simplices]).reshape(-1, fields.dimension)
+        weights = np.tile(weights / len(simplices), len(simplices))
         table, masses = fields.cells.basis.table(points), np.zeros(3)
         for cells in np.array_split(np.arange(len(fields.nodes)), len(fields.nodes) // 2048 + 1):
             values, jacobians = (

@@ -18,7 +18,7 @@ from fpsolve._paths.driver.pack import Ends, Job, run_paths
 from fpsolve._paths.kernel import layout
 from fpsolve._paths.kernel.dynamics import Coordinates, Dynamics
 from fpsolve._paths.kernel.step import kernel_for
-from fpsolve._paths.vector.draws import stream_keys
+from fpsolve._paths.vector.draws import MOST_STEPS, stream_keys
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Simulator:
             else np.full(len(stops), math.inf)
         )
         self.limits = np.minimum(gaps, stepping.scale)
-        self.step_limit = int(min(step_limit, 2**62))
+        self.step_limit = int(min(step_limit, MOST_STEPS))
         self.clauses = clause_table(dynamics)
         self.boundary = boundary_of(problem.mesh, dynamics.with_exits) if problem.mesh else None
         self.history = None
@@ -113,10 +113,12 @@ def _floors(dynamics: Dynamics, stepping: Stepping) -> dict[int, float]:
         return {layout.EXIT_FLOOR: math.inf}
     floor = stepping.longest
     junctions = dynamics.meshed or dynamics.walls or any(len(clause) > 1 for _, clause in dynamics.exits)
+    is_clipped = any(bounds != (None, None) for bounds in dynamics.bounds)
     return {
         layout.EXIT_FLOOR: floor / 64 if junctions else floor,
         layout.WALL_FLOOR: stepping.scale / 8,
-        layout.NOISE_FLOOR: floor / 4,
+        # Clipping keeps the error of first order where a root vanishes, and paths may dwell there.
+        layout.NOISE_FLOOR: stepping.scale / 8 if is_clipped else floor / 16,
         # A stiff drift must be followed, but at a pole the steps would never end.
         layout.DRIFT_FLOOR: floor * (1 / 64 if dynamics.has_poles else 1e-12),
     }

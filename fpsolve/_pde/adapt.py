@@ -12,7 +12,7 @@ from fpsolve._answer import Answer, Array, Estimate
 from fpsolve._errors import SolverError
 from fpsolve._geometry.simplices import Mask
 from fpsolve._pde.assessment import PICTURE, Assessment, Errors
-from fpsolve._pde.layout import Layout, Site, build
+from fpsolve._pde.layout import Layout, Site, build, stretched
 from fpsolve._pde.marking import refine
 from fpsolve._pde.operator import Operator
 from fpsolve._pde.question import Question
@@ -134,7 +134,9 @@ class Refinement:
         self._extras += outcome.worst <= self.budget.tol
         shares = np.array([self.question.optional.get(name, 0.0) for name in errors.names])
         affordable = (unknowns < shares * min(self.budget.unknowns, 1e6)) & (self._extras <= 40 * shares + 6)
-        wanted = self._counting(errors) | (affordable & ~np.isin(errors.names, list(self.question.infinite)))
+        stuck = errors.relative(errors.extra + errors.rounding) > np.maximum(self.budget.tol, errors.relative(errors.mesh))
+        affordable &= ~stuck & ((errors.relative(errors.mesh) < _MEANINGLESS) | (self._extras <= 2))
+        wanted = self._counting(errors) | (affordable & ~np.isin(errors.names, list(self.question.abandoned)))
         return wanted & (errors.relative(errors.total) > self.budget.tol)
 
     def _next(self, outcome: Outcome) -> tuple[Site, tuple[Space, Space]] | None:
@@ -155,6 +157,8 @@ class Refinement:
         faces, targets = self._tails.judge(assessment, errors, pursued, bool(self.settings.mesh_size))
         if self._tails.found_infinite:
             return self._with_spaces(site)
+        if not (pursued := pursued & ~np.isin(errors.names, list(self.question.abandoned))).any():
+            return None
         if faces.any():
             layout = site.layout.grown(self.question.region, faces)
             self.question.growing(layout)
@@ -183,7 +187,7 @@ class Refinement:
             sums = assessment.pair.high.space.total(by_goal.sum(axis=0))
             # A goal that is far off must not starve the others, whose estimates may mean more.
             weights = np.minimum((excess / targets)[refinable], 1 / tol) / sums
-        indicators = np.nan_to_num(by_goal * weights).max(axis=1, initial=0)
+            indicators = np.nan_to_num(by_goal * weights).max(axis=1, initial=0)
         for caution in (1, 4, 16, 64):
             if (mesh := refine(site.mesh, indicators, caution)) is None:
                 raise Stop("the cells cannot be made smaller")
@@ -208,9 +212,7 @@ class Refinement:
         by_cell = outcome.assessment.terms.rounding[:, rounding.argmax()]
         centre = site.mesh.corners[by_cell.argmax()].mean(axis=0).tolist() if len(by_cell) else []
         _, centre = max(self.settings.comm.allgather((by_cell.max(initial=-1), centre)))
-        pin = np.array(
-            [axis.stretch(np.array(u))[0] for axis, u in zip(site.chart.axes, centre, strict=True)]
-        )
+        pin = stretched(site.chart, np.array(centre))
         if (np.abs(site.layout.pins - pin) < 0.3 * site.layout.scale).all(axis=1).any():
             return None
         return replace(site, layout=replace(site.layout, pins=np.vstack([site.layout.pins, pin])))

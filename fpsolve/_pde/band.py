@@ -37,7 +37,7 @@ class Band:
         self._wall = low.crossings(wall)
 
     def tails(
-        self, solution: Solution, lost: Array | float, measure: Array, roughness: Array
+        self, solution: Solution, loads: Array, lost: Array | float, measure: Array, roughness: Array
     ) -> tuple[Array, Array]:
         """Each cell's part (cells, columns) of the error, and the part of that which may be mere wiggles.
 
@@ -61,10 +61,12 @@ class Band:
             sizes = np.abs(crossings.facets.values @ by_cell[crossings.facets.cells])
             return _ratio(self._by_face(crossings, areas * sizes), self._by_face(crossings, areas))
 
-        growths = [_ratio(size(self._wall, u), size(rim, u)) for u in (solution.variation, solution.values)]
-        return self._at_the_wall(
-            _ratio(error, flux) * np.maximum(np.maximum(*growths), 1), measure, roughness
-        )
+        running = np.abs(loads).sum(axis=1, keepdims=True) / self._low.weights.sum(axis=1)[:, None, None]
+        functions = solution.variation, solution.values, np.broadcast_to(running, loads.shape)
+        growth = np.maximum(np.max([_ratio(size(self._wall, u), size(rim, u)) for u in functions], axis=0), 1)
+        # Band after band, a slowly falling tail adds up as a geometric series.
+        fall = growth * _ratio(self._by_face(self._wall, np.abs(self._on(self._wall, measure)) * _speeds(self._wall)), flux)
+        return self._at_the_wall(_ratio(error, flux) * growth / (1 - np.minimum(fall, 0.9)), measure, roughness)
 
     def arrivals(self, measure: Array, roughness: Array) -> tuple[Array, Array]:
         """The same for the probability of reaching the truncation at all."""

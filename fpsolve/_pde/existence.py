@@ -40,16 +40,20 @@ def check(survey: Survey) -> None:
             raise DoesNotExistError(
                 leaving(survey.generator, state, side, survey.generator.drift(far)[state], far[state])
             )
-    if (
-        survey.rays.visible[:, :40].all()
-        and not survey.rays.blocked.any()
-        and (survey.attractors.divergences > -1e-7).all()
-    ):
+    if _keeps_volume(survey):
         raise DoesNotExistError(
             f"{_NONE}: the drift does not contract volume anywhere, as on neutral cycles, so nothing holds "
             f"{_listed(problem.states)} back and the noise spreads the law out for ever, at no exponential rate. "
             "Add crowding or damping, or ask `exit` or `evolve`."
         )
+
+
+def _keeps_volume(survey: Survey) -> bool:
+    """Where ∇·β >= 0 in the whole space, volume is an invariant measure or better, and it is infinite."""
+    found, flow = survey.attractors, survey.generator.formulas.flow
+    jumps = any(entry.has(sp.sign, sp.floor, sp.Heaviside, sp.Piecewise) for entry in flow)
+    held = jumps or survey.rays.blocked.any() or len(found.wells) or len(flow) == 1
+    return not held and bool((found.divergences > -1e-7).all())
 
 
 def faces_may_attract(survey: Survey) -> bool:
@@ -108,7 +112,7 @@ def leaving(generator: Generator, state: int, side: int, drift: float, far: floa
         grows = axis.kind == "log" and side > 0
         fate = "grows without bound" if grows else "dies out" if limit == 0 else f"tends to {limit:.6g}"
         rate = f"exponentially, at the rate {speed:.4g}" if speed < 1e20 else "faster than exponentially"
-    if not speed > 0:
+    if not speed > 1e-12 * abs(generator.natural(generator.start)[0][state, state]) * (axis.kind != "linear"):
         rate = "by noise alone, on ever longer excursions"
     return (
         f"{_NONE}: {name} {fate}, {rate}. Ask `exit` how long that takes, or `evolve` for the law at a time."

@@ -73,7 +73,7 @@ class FirstExit(Question):
         site, tol = pair.site, self.budget.tol
         if site.mesh.ancestry.coarse.touches(TRAP):
             self.infinite |= _TIMES
-        decays = not self.infinite & _TIMES
+        decays = not self.infinite & _TIMES and "decay_rate" not in self.abandoned
         low, high = Dynkin(self, pair.low), Dynkin(self, pair.high)
         with self.inverse(pair.low, pair.low.prescribed, site.layout.pins, 15) as inverse:
             rough = low.solve(inverse)
@@ -91,8 +91,8 @@ class FirstExit(Question):
         terms = [self._terms(pair, high, low, rough, measures, fluxes, values, lower)]
         absolute = high.space.total(np.einsum("cj,cjk->k", measures[..., 0], high.absolute_loads))
         magnitudes = dict(zip(self.integrals, np.abs(absolute).tolist(), strict=True))
-        magnitudes["std_time"] = values["std_time"] ** 2 + values["mean_time"] ** 2
-        densities, extra = {"occupation": measures[..., 0]}, {}
+        unseen = self.out_of_range(high.space, site.chart, measures[..., :1])
+        densities, extra = {"occupation": measures[..., 0]}, dict(zip(self.integrals, unseen, strict=True))
         if decays:
             values["decay_rate"], lower["decay_rate"] = lingering.rate, survival.rate
             extra["decay_rate"] = survival.error + lingering.error
@@ -101,6 +101,7 @@ class FirstExit(Question):
             )
             terms.append(decay_terms)
         scales = tolerance_scales(self.problem, values, magnitudes, PDE_PROBABILITY_FLOOR)
+        magnitudes["std_time"] = values["std_time"] ** 2 + values["mean_time"] ** 2
         terms.append(self._picture(pair, fine))
         values[PICTURE] = lower[PICTURE] = 0.0
 
@@ -246,16 +247,15 @@ def _conclude(question: FirstExit, answer: Answer, outcome: Outcome) -> None:
         answer.notes.append(f"mean_time is infinite: {cause}.")
     if question.infinite & _TIMES:
         estimates["decay_rate"] = Estimate(0.0, 0.0)
-    elif not errors.of("decay_rate") <= question.budget.tol * values["decay_rate"]:
-        rate = estimates.pop("decay_rate")
-        rough = (
-            f" It is {rate.value:.3g} ± {rate.error:.1g}."
-            if rate.error < math.inf and not answer.details["truncated"]
-            else ""
-        )
+    elif "decay_rate" not in values or not errors.of("decay_rate") <= question.budget.tol * values["decay_rate"]:
+        estimates.pop("decay_rate", None)
+        for fields in filter(None, [answer.fields]):
+            fields.values.pop("quasi_stationary", None)
+            fields.functions.pop("quasi_stationary", None)
+            fields.densities -= {"quasi_stationary"}
         answer.notes.append(
-            "decay_rate is left out, since it did not settle to the tolerance: the slowest modes lie close "
-            f"together, as when a steady drift leads to the exit.{rough}"
+            "decay_rate is left out, since it did not settle to the tolerance. That happens when the slowest "
+            "modes lie close together, as in an unbounded domain or under a steady drift to the exit."
         )
 
 

@@ -17,7 +17,7 @@ from fpsolve._geometry.mesh import Mesh
 from fpsolve._geometry.simplices import Mask, local_facets
 from fpsolve._model.chart import Chart
 from fpsolve._parallel import on_root
-from fpsolve._pde.rays import logarithmic
+from fpsolve._pde.rays import FARTHEST_LOG, logarithmic
 from fpsolve._pde.region import Region
 from fpsolve._pde.spread import Spread
 
@@ -62,12 +62,19 @@ class Layout:
         factors = np.array(_GROWTH)[np.minimum(self.growths, len(_GROWTH) - 1).astype(int)]
         # Going up a log axis multiplies the state, so smaller steps suffice.
         factors[1] = np.where(logarithmic(region.generator), np.minimum(np.sqrt(factors[1]), 2), factors[1])
-        box = np.clip(
-            self.centre + (self.box - self.centre) * np.where(faces, factors, 1), *self.limits(region)
-        )
+        # A state stops being resolved at e^-200, so a moment's divergence must get its chance before.
+        resolved = self.box[0] > 1 - FARTHEST_LOG
+        limits = self.limits(region)
+        limits[0] = np.where(logarithmic(region.generator) & resolved, -FARTHEST_LOG, limits[0])
+        box = np.clip(self.centre + (self.box - self.centre) * np.where(faces, factors, 1), *limits)
         return replace(
             self, box=box, stretched=self.stretched | faces.any(axis=0), growths=self.growths + faces
         )
+
+
+def stretched(chart: Chart, u: Array) -> Array:
+    """The natural coordinates of points in solver ones."""
+    return np.stack([axis.stretch(u[..., i])[0] for i, axis in enumerate(chart.axes)], axis=-1)
 
 
 def unstretched(chart: Chart, s: Array) -> Array:

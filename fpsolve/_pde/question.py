@@ -22,9 +22,10 @@ from fpsolve._parallel import together
 from fpsolve._pde.assessment import PICTURE, Assessment
 from fpsolve._pde.budget import Budget
 from fpsolve._pde.generator import Generator
-from fpsolve._pde.layout import Layout, Site, unstretched
+from fpsolve._pde.layout import Layout, Site, stretched, unstretched
 from fpsolve._pde.linear import LinearSolver
 from fpsolve._pde.operator import Operator
+from fpsolve._pde.rays import FARTHEST_LOG, logarithmic
 from fpsolve._pde.region import Region
 from fpsolve._pde.residuals import Pair
 from fpsolve._pde.space import Space
@@ -46,6 +47,7 @@ class Question(ABC):
         # Quantities that are computed only to be looked at.
         self.auxiliary: set[str] = set()
         self.infinite: set[str] = set()
+        self.abandoned: set[str] = set()  # optional goals that refinement cannot help
         self.force_direct = False
         # Of the last mesh: whether a Krylov solver ran, and its most iterations.
         self.iterative, self.iterations = False, 0
@@ -120,6 +122,19 @@ class Question(ABC):
                     "Define it everywhere in the domain."
                 )
         return values
+
+    def out_of_range(self, space: Space, chart: Chart, measure: Array) -> list[float]:
+        """For each observable, a bound on what is missed where a state is too small for floating point."""
+        formulas, errors = self.problem.observables.values(), np.zeros(len(self.problem.observables))
+        if len(errors):
+            s, logs = stretched(chart, space.points()), logarithmic(self.generator)
+            beyond = np.maximum(np.abs(s[..., logs]) - FARTHEST_LOG, 0).sum(axis=-1)
+            far, function = beyond > 0, vectorised(self.problem, formulas)
+            held = np.where(logs, np.clip(s[far], -FARTHEST_LOG, FARTHEST_LOG), s[far])
+            gaps = np.abs(function(self.generator.chart.to_user(s[far])) - function(self.generator.chart.to_user(held)))
+            masses = np.abs(space.weights * (measure[..., 0] @ space.element.values.T))
+            errors = (masses * np.maximum(beyond / 30 - 1, 0))[far] @ gaps
+        return space.total(errors).tolist()
 
 
 def as_fields(site: Site, space: Space, values: dict[str, Array], densities: Iterable[str] = ()) -> Fields:

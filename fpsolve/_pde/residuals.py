@@ -92,8 +92,7 @@ class Pair:
         )
         tails = doubts = np.zeros_like(changes)
         if self.site.cut.any():
-            tails, doubts = self.band.tails(
-                solution, 0.0 if lost is None else lost, measure, measure - smooth
+            tails, doubts = self.band.tails(solution, loads[1], 0.0 if lost is None else lost, measure, measure - smooth
             )
         return Terms(changes, tails, doubts, np.finfo(float).eps * sizes[:, 0])
 

@@ -16,7 +16,7 @@ from fpsolve._model.quantities import tolerance_scales
 from fpsolve._pde import existence, plans
 from fpsolve._pde.adapt import Refinement
 from fpsolve._pde.assessment import PICTURE, Assessment
-from fpsolve._pde.layout import Layout, unstretched
+from fpsolve._pde.layout import Layout, stretched, unstretched
 from fpsolve._pde.moments import Moments, misfit
 from fpsolve._pde.operator import Operator
 from fpsolve._pde.question import Question, as_fields
@@ -139,7 +139,8 @@ class Stationary(Question):
             Terms.joined(terms, picture, outlying),
             fields,
             moments.magnitudes,
-            arrays={"outer": outer},
+            dict(zip(moments.names[::-1], self.out_of_range(high, site.chart, fine)[::-1], strict=False)),
+            {"outer": outer},
         )
 
     def _home(self, operator: Operator, well: Array) -> Array:
@@ -150,7 +151,7 @@ class Stationary(Question):
         """The whole mass over that near the centre; and the mean drift (2, n) towards each face, near it."""
         site, space = pair.site, pair.high.space
         u, n = space.points(), site.mesh.dimension
-        s = np.stack([axis.stretch(u[..., i])[0] for i, axis in enumerate(site.chart.axes)], axis=-1)
+        s = stretched(site.chart, u)
         bump = 1 / (1 + (((s - site.layout.centre) / (4 * site.layout.scale)) ** 2).sum(axis=-1)) ** 3
         band, faces = pair.band.cells, pair.band.faces[pair.band.cells]
         drift = np.nan_to_num(self.generator.drift(s[band])[np.arange(len(faces)), :, faces % n])

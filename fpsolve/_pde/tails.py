@@ -41,6 +41,8 @@ class Tails:
         by_face = pair.high.space.total(by_face) * pair.site.cut.reshape(-1, 1)
         counting = ~np.isin(errors.names, list(question.optional))
         if not (believed & counting).any():
+            if self._optional_growths >= _OPTIONAL_GROWTHS:
+                question.abandoned |= {name for name, lost in zip(errors.names, firm & ~counting, strict=True) if lost}
             believed &= self._optional_growths < _OPTIONAL_GROWTHS and not (pursued & counting).any()
             self._optional_growths += believed.any()
         else:
@@ -75,12 +77,9 @@ class Tails:
                 seen[folds] = magnitudes[name]
         kind = generator.chart.axes[axis].kind
         far = _FAR_TOWARDS_ZERO[n] if kind == "logit" or (kind == "log" and side == 0) else _FAR[n]
-        if len(seen) < 3:
-            return False
         positions, sizes = np.array(list(seen.items())[-3:]).T
+        if len(seen) > 1 and positions[-1] >= _FAR[n] and sizes[-1] > 1e6 * sizes[-2]:
+            return True
         slopes = np.diff(sizes) / np.diff(positions)
-        # Powers of a state that is falling to zero overflow long before `far`.
-        far = min(far, _FAR[n]) if sizes[2] > 1e6 * sizes[0] else far
-        return bool(
-            positions[-1] >= far and slopes[0] > 0 and slopes[1] >= (1 - 20 * _SLOPE_ACCURACY[n]) * slopes[0]
-        )
+        steady = len(seen) > 2 and slopes[1] >= (1 - 20 * _SLOPE_ACCURACY[n]) * slopes[0] > 0
+        return bool(steady and positions[-1] >= far)

@@ -35,7 +35,7 @@ def unpack(path: Path) -> dict[str, Array]:
 
 def write_fields(fields: Fields, stage: Stage, stem: str = "cells") -> dict[str, Any]:
     """Stage this rank's cells, and describe the whole for `read_fields`. Collective."""
-    names, boundaries = sorted(fields.values), boundary_names(fields)
+    names, boundaries = list(fields.values), boundary_names(fields)
     # For each facet of each cell, the index of its boundary, or -1.
     tags = np.full((len(fields.nodes), fields.dimension + 1), -1, dtype=np.int32)
     for index, name in enumerate(boundaries):

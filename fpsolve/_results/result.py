@@ -50,11 +50,8 @@ class Result(Summary):
 
     @property
     def field_names(self) -> tuple[str, ...]:
-        """The fields that finite elements found. Without `field=`, methods use the first."""
-        names = list(self._main.fields.values) if self._main.fields else []
-        if self.question == "evolve":
-            return tuple(sorted(names, key=lambda name: (len(name), name), reverse=True))
-        return tuple(sorted(names, key=lambda name: name not in ("density", "mean_time")))
+        """The fields that finite elements found. The default is the first, or for `evolve` the last."""
+        return tuple(self._main.fields.values) if self._main.fields else ()
 
     def __call__(self, points: Points, field: str | None = None) -> Array:
         """A field at points (..., states), or at a mapping from states to arrays.
@@ -118,7 +115,7 @@ class Result(Summary):
 
     @property
     def function(self) -> Any:
-        """The first field as a DOLFINx function."""
+        """The default field as a DOLFINx function."""
         return self.functions[self._field().name]
 
     def plot(self, path: Location | None = None, name: str | None = None) -> Figure | None:
@@ -151,7 +148,8 @@ class Result(Summary):
         return views.linear_mesh(self._fields)
 
     def _field(self, name: str | None = None) -> Field:
-        fields, name = self._fields, name or next(iter(self.field_names), "")
+        fields = self._fields
+        name = name or (self.field_names or ("",))[-1 if self.question == "evolve" else 0]
         if name not in fields.values:
             raise InputError(
                 f"There is no field {name!r}. There are: {', '.join(self.field_names) or 'none'}."

@@ -91,12 +91,11 @@ def compare_marginals(marginals: Mapping[str, Law], paths: Answer) -> dict[str, 
         return {}
     # The Dvoretzky-Kiefer-Wolfowitz inequality holds for every law and sample size.
     chance = math.sqrt(math.log(2 * len(marginals) / MARGINALS_FALSE_ALARM) / (2 * len(samples)))
-    step = _STEP_PROBABILITY + float(paths.details.get("sample_bias", 0.0))
     checks = {}
     for column, (state, marginal) in zip(samples.T, marginals.items(), strict=True):
         distance, error = _distance(marginal, np.sort(column), _step_shift(state, column, paths))
-        if math.isfinite(error + step) and math.isfinite(paths.estimates.get(f"mean[{state}]", _EXACT).error):
-            checks[state] = MarginalCheck(distance, chance + step + error)
+        if math.isfinite(error) and math.isfinite(paths.estimates.get(f"mean[{state}]", _EXACT).error):
+            checks[state] = MarginalCheck(distance, chance + _STEP_PROBABILITY + error)
     return checks
 
 

@@ -149,7 +149,7 @@ class _Ladder:
         excess = (bias / (_BIAS_SHARE * (np.maximum(targets, noise) if self.fixed_paths else targets))).max(
             initial=0
         )
-        if excess > 1 and (finer := self._finer(level, math.ceil(min(math.log(excess, 3.5), 3)))):
+        if excess > 1 and (finer := self._finer(level, max(int(min(math.log(excess, 4), 3)), 1))):
             return finer
         if self.fixed_paths:
             return None

@@ -7,7 +7,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from sympy import Basic, Expr, Symbol
+from sympy import Add, Basic, Expr, Mul, Symbol, log
 
 from fpsolve._answer import Array
 from fpsolve._model.calculus import derivative
@@ -64,7 +64,7 @@ def dynamics_of(problem: Problem, with_exits: bool, integrands: tuple[Basic, ...
         drift=tuple(drift),
         columns=tuple(tuple(column) for column in noise.T.tolist() if any(entry != 0 for entry in column)),
         delays=problem.delays,
-        surfaces=surfaces,
+        surfaces=tuple(_flattened(g, problem, signs) for g in surfaces),
         exits=tuple((k, tuple(map(surfaces.index, clause))) for k, clause in exits),
         walls=tuple(dict.fromkeys(tuple(map(surfaces.index, clause)) for clause in walls)),
         integrands=integrands,
@@ -72,6 +72,28 @@ def dynamics_of(problem: Problem, with_exits: bool, integrands: tuple[Basic, ...
         with_exits=with_exits,
         has_poles=bool(behind_poles),
     )
+
+
+def _flattened(g: Expr, problem: Problem, signs: tuple[int, ...]) -> Expr:
+    """A difference of two monomials in positive states, as the difference of their logarithms.
+
+    That is linear in u, where the test of a bridge is exact.
+    """
+    terms = Add.make_args(g)
+    constant = Add(*[term for term in terms if not term.has(*problem.symbols)])
+    terms = [term for term in (constant, *(term for term in terms if term.has(*problem.symbols))) if term != 0]
+    positive = {x for x, sign in zip(problem.symbols, signs, strict=True) if sign > 0}
+    parameters, logs = set(problem.parameter_symbols), {}
+    for term in terms:
+        factor, monomial = term.as_independent(*problem.symbols, as_Add=False)
+        powers = [power.as_base_exp() for power in Mul.make_args(monomial) if power != 1]
+        if len(terms) != 2 or not factor.free_symbols <= parameters:
+            return g
+        if not all(base in positive and exponent.free_symbols <= parameters for base, exponent in powers):
+            return g
+        sign = int(np.sign(np.nan_to_num(constant_value(factor, problem.parameters))))
+        logs[sign] = Add(log(sign * factor, evaluate=False), *(exponent * log(base) for base, exponent in powers))
+    return logs[1] - logs[-1] if logs.keys() == {1, -1} else g
 
 
 def _is_out_of_reach(

@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sympy import Expr
+from sympy import Add, Expr, Symbol
 
 from fpsolve._model.calculus import derivative
 from fpsolve._model.problem import TIME
@@ -82,8 +82,8 @@ class Place:
         return [dot([column[i] for column in self.columns], weights) for i in range(len(self.u))]
 
     def gradient(self, formula: Expr) -> list[Real]:
-        pairs = zip(self.dynamics.symbols, self.slopes, strict=True)
-        return [self.value(derivative(formula, x)) * slope for x, slope in pairs]
+        pairs = zip(self.dynamics.symbols, self.dynamics.signs, strict=True)
+        return [self.value(_by_log(formula, x) if sign else derivative(formula, x)) for x, sign in pairs]
 
     def distance(self, g: Expr) -> Real:
         """The time in which the noise alone would reach the surface g = 0, were it flat."""
@@ -114,6 +114,12 @@ class Place:
             total(abs(jacobian[min(i, j)][max(i, j)] * jacobian[max(i, j)][min(i, j)]) for j in states)
             for i in states
         ]
+
+
+@functools.lru_cache(maxsize=4096)
+def _by_log(formula: Expr, x: Symbol) -> Expr:
+    """x times the derivative, term by term, so that powers of x cancel."""
+    return Add(*[x * term for term in Add.make_args(derivative(formula, x))])
 
 
 def _largest(rates: Vector) -> Real:

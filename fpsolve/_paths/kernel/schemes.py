@@ -19,7 +19,7 @@ _MOST_PAIRS = 600
 
 def euler(here: Place, h: Real, end: Real, draws: Draws) -> Vector:
     """u + a h + b dW."""
-    return along(along(here.u, here.drift, h), here.combined([sqrt(h) * z for z in draws.gaussians]), 1)
+    return along(along(here.u, here.drift, h), here.combined(draws.increments), 1)
 
 
 def milstein(here: Place, h: Real, end: Real, draws: Draws) -> Vector:
@@ -41,7 +41,7 @@ def platen(here: Place, h: Real, end: Real, draws: Draws) -> Vector:
         centre = ahead if r == j else here
         above, below = (centre.moved(here.columns[r], side * root).column(j) for side in (1, -1))
         bend = along(along(above, here.columns[j], -1), along(below, here.columns[j], -1), 1)
-        u = along(u, bend, root * draws.gaussians[j] * 0.25)
+        u = along(u, bend, draws.increments[j] * 0.25)
         u = along(u, along(above, below, -1), _iterated(r, j, h, draws))
     return u
 

@@ -73,7 +73,7 @@ class _Step:
         arrives = stop - now <= h * (1 + _SLIVER)
         h = where(arrives, stop - now, h)
         keys = [Bits.uniform(layout.KEYS + k) for k in range(2 * ROUNDS)]
-        draws = Draws(Bits.row(layout.PATH), count, keys, len(self.dynamics.columns))
+        draws = Draws(Bits.row(layout.PATH), count, keys, len(self.dynamics.columns), h)
 
         (later,) = self._on_moving(layout.TIME, [where(arrives, stop, now + h)])
         there = Place(self.field, self._destination(scheme, h, draws), later)

@@ -49,12 +49,14 @@ def standardiser(cloud: Array) -> Callable[[Array], Array]:
 
 
 def _memory(points: Array, cloud: Array) -> Array:
-    """For each state, the largest correlation over an eighth to a quarter of the run. A trend counts too."""
+    """For each state, the largest correlation over an eighth to a quarter of the run, or the trend over it."""
     z = standardiser(cloud)(points[:, STOPS // 8 :])
     z -= z.mean(axis=(0, 1))
     lagged = [abs((z[:, lag:] * z[:, :-lag]).mean(axis=(0, 1))) for lag in (8, 9, 11, 13, 16)]
+    trend = abs(z[:, : STOPS // 4].mean(axis=(0, 1)) - z[:, -STOPS // 4 :].mean(axis=(0, 1)))
+    variance = (z * z).mean(axis=(0, 1))
     with np.errstate(all="ignore"):
-        memory = np.max(lagged, axis=0) / (z * z).mean(axis=(0, 1))
+        memory = np.maximum(np.max(lagged, axis=0) / variance, trend / np.sqrt(variance) / 2)
     return np.nan_to_num(memory, nan=0.0).reshape(2, -1).max(axis=0)
 
 

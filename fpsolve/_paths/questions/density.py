@@ -20,7 +20,7 @@ from fpsolve._settings import Settings
 
 SAMPLES = 20_000
 _STOPS = 64
-_THINNING = 16  # stops between samples: half the horizon, as for the burn-in
+_MOST_STOPS = 4096
 _TREND = 5.0  # standard errors between the two halves of the run that mean it had not settled
 _ATTEMPTS = 3
 
@@ -28,16 +28,19 @@ _ATTEMPTS = 3
 class _Stationary(Experiment):
     """After a burn-in of half the horizon, each path is averaged over twice the horizon.
 
-    Further features compare the two halves of that time: a sharper test of settling than the pilot's.
+    It gives four samples, as far apart as the burn-in is long. Further features compare the two halves of that time: a sharper test of settling than the pilot's.
     """
 
     def __init__(self, study: Study, settled: Settled) -> None:
         self.study, self.moments = study, Moments(study.problem)
-        gap = 2 * settled.horizon / _STOPS
+        # Where the slowest change takes many steps, more frequent looks cost little and average the rest.
+        most = min(settled.horizon / settled.scale / 2, _MOST_STOPS / len(study.start))
+        self.thinning = max(int(most) // 4, _STOPS // 4)
+        gap = settled.horizon / (2 * self.thinning)
         self.scale = gap / math.ceil(gap / settled.scale)
         if dt := study.settings.dt:
             gap = dt * math.ceil(gap / dt)
-        self.stops = gap * (_THINNING + np.arange(_STOPS))
+        self.stops = gap * np.arange(self.thinning, 5 * self.thinning)
         self.cost = max(settled.cost, 1 / self.scale) * self.stops[-1]
         self.centre = np.median(study.coordinates.to_user(settled.cloud), axis=0)
         self.standardised = standardiser(settled.cloud)
@@ -45,13 +48,14 @@ class _Stationary(Experiment):
         extra = 2 * len(study.start)
         self.leading = np.concatenate([self.moments.leading, self.moments.size + np.arange(extra)])
         self.is_probability = np.pad(self.moments.is_probability, (0, extra))
-        self.kept_paths = SAMPLES * _THINNING // _STOPS
+        self.kept_paths = SAMPLES // 4
 
     def features(self, ends: Ends) -> Array:
         x = self.study.coordinates.to_user(ends.points)
         averages = [row.mean(axis=1) for row in self.moments.rows(x, self.centre)]
-        early, late = np.split(np.nan_to_num(self.standardised(ends.points[:, ::2])), 2, axis=1)
-        return np.array([*averages, *(late - early).mean(axis=1).T])
+        z = np.nan_to_num(self.standardised(ends.points[:, :: self.thinning // 8]))
+        half = z.shape[1] // 2
+        return np.array([*averages, *(z[:, -half:] - z[:, :half]).mean(axis=1).T])
 
     def quantities(self, means: Array) -> Array:
         return np.concatenate(
@@ -63,7 +67,7 @@ class _Stationary(Experiment):
         return np.pad(self.moments.scales(means, self.centre), (0, extra), constant_values=math.inf)
 
     def keep(self, ends: Ends) -> dict[str, Array]:
-        u = ends.points[:, _THINNING - 1 :: _THINNING].reshape(-1, ends.points.shape[2])
+        u = ends.points[:, self.thinning - 1 :: self.thinning].reshape(-1, ends.points.shape[2])
         return {"samples": self.study.coordinates.to_user(u[~np.isnan(u[:, 0])])}
 
     def drifting_state(self, outcome: Outcome) -> str | None:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
 
 from fpsolve._paths.vector.lanes import Bits, Real, at_least, at_most, intrinsic, where
 
@@ -19,6 +20,39 @@ _MANTISSA = (1 << 52) - 1
 ONE_BITS = 1023 << 52
 
 
+def economised(series: Iterable[Fraction], low: float, high: float, terms: int) -> list[float]:
+    """Nearly the best polynomial with so many terms on an interval, from a longer Taylor series.
+
+    Each leading term is cancelled by a multiple of a Chebyshev polynomial, in exact arithmetic.
+    """
+    coefficients = list(series)
+    slope, offset = 2 / (Fraction(high) - Fraction(low)), (Fraction(high) + Fraction(low)) / 2
+    chebyshev = [[Fraction(1)], [-slope * offset, slope]]
+    while len(chebyshev) < len(coefficients):
+        older, old = chebyshev[-2:]
+        shifted = zip([0, *old], [*old, 0], [*older, 0, 0], strict=True)
+        chebyshev.append([2 * slope * (a - offset * b) - c for a, b, c in shifted])
+    while len(coefficients) > terms:
+        top = chebyshev[len(coefficients) - 1]
+        coefficients = [a - coefficients[-1] / top[-1] * b for a, b in zip(coefficients[:-1], top, strict=False)]
+    return [float(coefficient) for coefficient in coefficients]
+
+
+def _trigonometric(first_power: int, terms: int) -> list[float]:
+    series = (Fraction((-1) ** j, math.factorial(2 * j + first_power)) for j in range(12))
+    return economised(series, 0, 2.46875, terms)
+
+
+def _logarithmic(terms: int) -> list[float]:
+    return economised((Fraction(2, 2 * j + 1) for j in range(11)), 0, 0.029541015625, terms)
+
+
+_EXP = [1.0, *economised((Fraction(1, math.factorial(j)) for j in range(1, 16)), -0.34765625, 0.34765625, 11)]
+# In r^2, for |r| <= pi/2, and in s^2. The short ones are good to 1e-8, which is plenty for a random draw.
+_SINE, SHORT_SINE, SHORT_COSINE = _trigonometric(1, 9), _trigonometric(1, 5), _trigonometric(0, 6)
+_LOG, SHORT_LOG = _logarithmic(8), _logarithmic(4)
+
+
 def polynomial(x: Real, coefficients: Sequence[float]) -> Real:
     """Horner's rule; the constant term is first."""
     value = Real.of(coefficients[-1])
@@ -32,38 +66,29 @@ def sqrt(x: Real) -> Real:
 
 
 def exp(x: Real) -> Real:
-    """2^k exp(r) with |r| <= log(2)/2. The power is applied in two halves, to reach subnormals and inf."""
+    """(2^k exp(r/2))^2 with |r| <= log 2. Squaring reaches subnormals and infinity without a test."""
     x = at_most(at_least(x, -746.0), 710.0)
-    rounded = x * (1 / math.log(2)) + (_ROUNDER + 2046)
-    k = rounded - (_ROUNDER + 2046)
-    r = (x - k * _LN2_HIGH) - k * _LN2_LOW
-    exponents = rounded.as_bits()  # k + 2 * 1023 in the low bits
-    half = exponents >> 1
-    series = polynomial(r, [1 / math.factorial(j) for j in range(13)])
-    return series * (half << 52).as_real() * ((exponents - half) << 52).as_real()
+    rounded = x * (0.5 / math.log(2)) + (_ROUNDER + 1023)
+    k = rounded - (_ROUNDER + 1023)
+    r = (x - k * (2 * _LN2_HIGH)) - k * (2 * _LN2_LOW)
+    root = polynomial(r, [c / 2**j for j, c in enumerate(_EXP)]) * (rounded.as_bits() << 52).as_real()
+    return root * root
 
 
-def log_of_normal(x: Real, shift: Real | float = 0.0) -> Real:
-    """log(x / 2^shift) for positive normal x = 2^k m, from log m = 2 atanh((m - 1)/(m + 1))."""
+def split_for_log(x: Real) -> tuple[Real, Real]:
+    """k and s with log x = k log 2 + 2 atanh(s) and |s| < 0.172, for positive normal x."""
     moved = x.as_bits() + (ONE_BITS - _SQRT_HALF_BITS)
-    k = ((moved >> 52) | _ROUNDER_BITS).as_real() - (_ROUNDER + 1023) - shift
+    k = ((moved >> 52) | _ROUNDER_BITS).as_real() - (_ROUNDER + 1023)
     m = ((moved & _MANTISSA) + _SQRT_HALF_BITS).as_real()
-    s = (m - 1) / (m + 1)
-    return (s * polynomial(s * s, [2 / (2 * j + 1) for j in range(10)]) + k * _LN2_LOW) + k * _LN2_HIGH
+    return k, (m - 1) / (m + 1)
 
 
 def log(x: Real) -> Real:
     tiny = x < 2.0**-1022
-    value = log_of_normal(where(tiny, x * 2.0**54, x), where(tiny, 54.0, 0.0))
+    k, s = split_for_log(where(tiny, x * 2.0**54, x))
+    k = k - where(tiny, 54.0, 0.0)
+    value = (k * _LN2_LOW + s * polynomial(s * s, _LOG)) + k * _LN2_HIGH
     return where(x > 0, where(x < math.inf, value, x), where(x.equals(0), -math.inf, math.nan))
-
-
-def sine_series(r: Real, terms: int) -> Real:
-    return r * polynomial(r * r, [(-1) ** j / math.factorial(2 * j + 1) for j in range(terms)])
-
-
-def cosine_series(r: Real, terms: int) -> Real:
-    return polynomial(r * r, [(-1) ** j / math.factorial(2 * j) for j in range(terms)])
 
 
 def negated_where_odd(x: Real, bits: Bits) -> Real:
@@ -76,7 +101,7 @@ def _wave(x: Real, phase: float) -> Real:
     turns = (rounded - _ROUNDER) - phase
     for part in _PI_PARTS:
         x = x - turns * part
-    return negated_where_odd(sine_series(x, 11), rounded.as_bits())
+    return negated_where_odd(x * polynomial(x * x, _SINE), rounded.as_bits())
 
 
 def sin(x: Real) -> Real:

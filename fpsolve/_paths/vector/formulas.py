@@ -101,8 +101,8 @@ class Point:
             return self.constants[node]
         if node.is_Add or node.is_Mul:
             constant = self.constants[node.func(*filter(self._is_constant, node.args))]
-            varying = [self(term) for term in node.args if not self._is_constant(term)]
-            return total([constant, *varying]) if node.is_Add else math.prod(varying) * constant
+            varying = [term for term in node.args if not self._is_constant(term)]
+            return total([constant, *map(self, varying)]) if node.is_Add else self._product(varying) * constant
         if node.is_Pow:
             return self._power(node.base, node.exp)
         if isinstance(node, sympy.log):
@@ -112,6 +112,12 @@ class Point:
                 f"{quoted(node)} cannot be simulated. Write it with the functions in the manual."
             )
         return _OPERATIONS[type(node).__name__](*map(self._value, node.args))
+
+    def _product(self, factors: list[Expr]) -> Real:
+        """With one division at most, which other products over the same denominator share."""
+        below = [f for f in factors if f.is_Pow and f.exp.is_Integer and f.exp < 0]
+        denominator = math.prod((self._power(f.base, -f.exp) for f in below), start=Real.of(1))
+        return math.prod((self(f) for f in factors if f not in below), start=Real.of(1)) * (1 / denominator)
 
     def _log(self, argument: Expr) -> Real:
         return self.logs[argument] if argument in self.logs else elementary.log(at_least(self(argument), 0))

@@ -13,7 +13,7 @@ from fpsolve._answer import Array
 from fpsolve._fields.field import Field
 from fpsolve._results.figures import panels, solid
 from fpsolve._results.figures.frame import Span, density_label, grid_points, span_of, union
-from fpsolve._results.figures.outline import boundaries, draw_boundaries
+from fpsolve._results.figures.outline import boundaries, draw_boundaries, traced
 from fpsolve._results.figures.picture import Picture
 
 if TYPE_CHECKING:
@@ -60,6 +60,10 @@ class Distribution:
         self.curves = [field and marginal_curve(field, i, span) for i, span in enumerate(self.spans)]
         self.values = field and along_axes(field, self.spans, grid_points(self.spans, GRID[len(states)]))
         self.outline = boundaries(result) if field else []
+        if field is None and len(states) == 2:
+            problem = result.problem
+            ignores_exits = result.question == "density" and bool(problem.exits)
+            self.outline = traced(problem.with_tables(exits={}) if ignores_exits else problem, self.spans)
 
     def pictures(self, name: str, what: str) -> Iterator[Picture]:
         count = len(self.spans)

@@ -48,7 +48,7 @@ def pictures(result: Result) -> Iterator[Picture]:
 
 
 def _snapshots(result: Result) -> Picture:
-    names = result.field_names[::-1]
+    names = result.field_names
     # Denser early on, when most happens.
     picks = np.rint(np.linspace(0, 1, _SNAPSHOTS) ** 1.7 * (len(names) - 1)).astype(int)
     chosen = names if len(names) <= _SNAPSHOTS else [names[k] for k in np.unique(picks)]

@@ -37,7 +37,7 @@ def pictures(result: Result, spans: list[Span] | None, outline: list[Boundary]) 
     if len(states) == 2 and spans and masses.get("pde"):
         parts = [part for part in outline if part.name in main]
         layout = panels.Layout(1 + len(parts), (3.1, 2.5))
-        caption = "The distribution of the exit point along each exit, measured from its square mark."
+        caption = "The distribution of the exit point along each exit, from its square marks, left to right."
         yield Picture("exit_points", caption, layout.size, partial(_along, layout, spans, outline, masses))
     else:
         points, weights = (np.concatenate(part) for part in zip(*main.values(), strict=True))
@@ -88,9 +88,12 @@ def _along(
     panels.frame_panel(domain, [span.padded(0.04) for span in spans])
     draw_boundaries(domain, outline)
     for axes, part in zip(others, [part for part in outline if part.name in masses["pde"]], strict=True):
-        seen = part.facets[(np.abs(to_unit(spans, part.facets) - 0.5) <= 0.55).all(axis=2).any(axis=1)]
-        segments = chained(seen if len(seen) else part.facets)
-        domain.plot(*segments[0, 0], "s", color=part.colour, mec="black", mew=0.6, ms=5, zorder=7)
+        seen = part.facets[(np.abs(to_unit(spans, part.facets) - 0.5) <= 0.52).all(axis=2).any(axis=1)]
+        curves = chained(seen if len(seen) else part.facets, spans)
+        segments, starts = np.concatenate(curves), np.array([curve[0, 0] for curve in curves])
+        for length in np.cumsum([_lengths(curve).sum() for curve in curves[:-1]]):
+            axes.axvline(length, color="#aab2bb", lw=0.8, ls=":")
+        domain.plot(*starts.T, "s", color=part.colour, mec="black", mew=0.6, ms=5, zorder=7)
         _profile(axes, segments, spans, masses["pde"][part.name], masses.get("paths", {}).get(part.name))
         axes.set(title=part.label, xlabel="distance along the exit", ylabel="probability per unit length")
     panels.legend(figure)
@@ -99,7 +102,7 @@ def _along(
 def _profile(axes: Axes, segments: Array, spans: list[Span], exact: Masses, sampled: Masses | None) -> None:
     from scipy.interpolate import PchipInterpolator
 
-    length = np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1).sum()
+    length = _lengths(segments).sum()
     if sampled is not None:
         edges = np.linspace(0, length, int(np.clip(2 * len(sampled[1]) ** (1 / 3), 8, 40)))
         heights = np.histogram(_distances(segments, spans, sampled[0]), edges, weights=sampled[1])[0]
@@ -116,13 +119,17 @@ def _profile(axes: Axes, segments: Array, spans: list[Span], exact: Masses, samp
     axes.set(xlim=(0, length), ylim=(0, 1.05 * axes.get_ylim()[1]))
 
 
+def _lengths(segments: Array) -> Array:
+    return np.linalg.norm(segments[:, 1] - segments[:, 0], axis=1)
+
+
 def _distances(segments: Array, spans: list[Span], points: Array) -> Array:
     """How far along the chain of segments each point's nearest place is; NaN if that is not near."""
     from scipy.spatial import KDTree
 
     shares = np.linspace(0, 1, max(20_000 // len(segments), 2), endpoint=False)
     steps = segments[:, 1] - segments[:, 0]
-    lengths = np.linalg.norm(steps, axis=1)
+    lengths = _lengths(segments)
     places = (segments[:, None, 0] + shares[:, None] * steps[:, None]).reshape(-1, 2)
     along = ((np.cumsum(lengths) - lengths)[:, None] + shares * lengths[:, None]).ravel()
     gaps, nearest = KDTree(to_unit(spans, places)).query(to_unit(spans, points))

@@ -9,12 +9,15 @@ import numpy as np
 
 from fpsolve._answer import Array
 from fpsolve._fields.linear import boundary_facets, boundary_names
+from fpsolve._model.evaluate import vectorised
+from fpsolve._results.figures.frame import Span, grid_points
 from fpsolve._results.figures.picture import colour, label
 from fpsolve._results.views import UNNAMED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from fpsolve._model.problem import Problem
     from fpsolve._results.result import Result
 
 _FACETS = 12_000  # curved facets are cut into about so many straight ones
@@ -31,19 +34,17 @@ class Boundary:
 
 
 def exit_colour(index: int) -> str:
-    """Warm colours first, which stand out against the fields."""
-    return colour((1, 3, 4, 5, 2, 7, 6, 0)[index % 8])
+    """Last come the colours that stand for the two methods."""
+    return colour((1, 3, 5, 2, 7, 6, 4, 0)[index % 8])
 
 
 def boundaries(result: Result, unnamed: bool = False, parts: int | None = None) -> list[Boundary]:
-    """The exits in the problem's order, then the walls, then if asked the mesh's other ends. Collective."""
+    """The exits and walls of the solver's mesh, and if asked its other ends. Collective."""
     fields, exits = result._fields, result.problem.exit_names
     present = boundary_names(fields)
     count = fields.comm.allreduce(sum(len(rows) for rows in fields.boundaries.values()))
     parts = parts or int(np.clip((_FACETS / max(count, 1)) ** (1 / max(fields.dimension - 1, 1)), 1, 16))
-    walls = [name for name in present if name not in exits and name not in UNNAMED]
-    styles = {name: (label(name), exit_colour(i)) for i, name in enumerate(exits) if name in present}
-    styles |= {name: (f"{label(name)} (wall)", _WALL_COLOURS[i % 2]) for i, name in enumerate(walls)}
+    styles = _styles(result.problem, present)
     styles |= {name: (text, "#aab2bb") for name, text in UNNAMED.items() if unnamed and name in present}
     gathered = []
     for name, style in styles.items():
@@ -52,6 +53,35 @@ def boundaries(result: Result, unnamed: bool = False, parts: int | None = None) 
             Boundary(name, *style, name in exits, np.concatenate(fields.comm.gather(mine) or [mine[:0]]))
         )
     return gathered
+
+
+def traced(problem: Problem, spans: list[Span]) -> list[Boundary]:
+    """The boundaries of two states without a solver's mesh: where conditions begin to hold in the frame."""
+    from contourpy import contour_generator
+
+    facets = {}
+    if (mesh := problem.mesh) is not None:
+        for name in (*mesh.exits, *mesh.walls):
+            facets[name] = mesh.vertices[mesh.facets[np.array(mesh.facet_names) == name]]
+    elif conditions := {**problem.exits, **problem.walls}:
+        x = grid_points(spans, 500)
+        holds = np.nan_to_num(vectorised(problem, conditions.values())(x))
+        for k, name in enumerate(conditions):
+            own = np.ma.masked_where(holds.any(axis=-1) & (holds.argmax(axis=-1) != k), holds[..., k])
+            lines = [np.asarray(line) for line in contour_generator(x[..., 0], x[..., 1], own).lines(0.5)]
+            facets[name] = np.concatenate(
+                [np.zeros((0, 2, 2)), *(np.stack([p[:-1], p[1:]], 1) for p in lines)]
+            )
+    styles = _styles(problem, list(facets))
+    return [Boundary(name, *styles[name], name in problem.exit_names, facets[name]) for name in styles]
+
+
+def _styles(problem: Problem, present: list[str]) -> dict[str, tuple[str, str]]:
+    """Label and colour of the exits, in the problem's order, and then of the walls."""
+    exits = problem.exit_names
+    walls = [name for name in present if name not in exits and name not in UNNAMED]
+    styles = {name: (label(name), exit_colour(i)) for i, name in enumerate(exits) if name in present}
+    return styles | {name: (f"{label(name)} (wall)", _WALL_COLOURS[i % 2]) for i, name in enumerate(walls)}
 
 
 def draw_boundaries(axes: Axes, outline: list[Boundary]) -> None:

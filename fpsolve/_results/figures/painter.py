@@ -89,7 +89,7 @@ def _paint_contours(axes: Axes, scene: Scene) -> None:
     unit = np.linspace(0, 1, len(scene.volume))
     sections = [contour_generator(unit, unit, np.ma.masked_invalid(layer)) for layer in scene.volume.T]
     for level, colour in scene.levels.items():
-        for height, section in zip(unit, sections, strict=True):
+        for height, section in zip(unit[::2], sections[::2], strict=True):
             for line in section.lines(level):
                 points = project(np.column_stack([line, np.full(len(line), height)]))
                 axes.plot(*points.T[:2], color=colour[:3], alpha=0.45 + 0.55 * colour[3], lw=0.8, zorder=3)

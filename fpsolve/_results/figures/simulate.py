@@ -11,7 +11,7 @@ import numpy as np
 from fpsolve._answer import Array
 from fpsolve._results.figures import panels
 from fpsolve._results.figures.frame import Span, span_of, to_unit
-from fpsolve._results.figures.outline import exit_colour
+from fpsolve._results.figures.outline import draw_boundaries, exit_colour, traced
 from fpsolve._results.figures.picture import PDE_COLOUR, Picture, label
 from fpsolve._results.figures.scene import draw_box, project
 
@@ -59,7 +59,11 @@ def pictures(result: Result) -> Iterator[Picture]:
         _lines(axes, place(paths))
         _marks(axes, {name: (colour, place(x)) for name, (colour, _, x) in ends.items()})
         axes.plot(*place(np.array(list(result.problem.start.values()))), label="start", **panels.START)
-        (panels.frame_panel if len(spans) == 2 else draw_box)(axes, spans)
+        if len(spans) == 2:
+            panels.frame_panel(axes, spans)
+            draw_boundaries(axes, traced(result.problem, spans))
+        else:
+            draw_box(axes, spans)
         panels.legend(figure)
 
     yield Picture("paths", caption, (layout.size[0], layout.size[1] + 0.6), in_time)

@@ -1,0 +1,125 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from scipy import linalg, stats
+
+import fpsolve
+from fpsolve import Problem
+from fpsolve._fit.data.observations import read_observations
+from fpsolve._fit.likelihood import Family
+from fpsolve._fit.series.moments import MomentLikelihood
+from fpsolve._fit.series.record import Record
+from fpsolve._settings import Settings
+
+ONE_NOISE = Problem.from_file(Path(__file__).parents[1] / "cases" / "one_noise.toml")
+SPRING = Problem(dx="v*dt", dv="-(x + g*v)*dt + s*dW", parameters={"g": 1.5, "s": 2}, start={"x": 1, "v": 0})
+
+
+def spring_step(g, s, gap):
+    """The exact transition matrix and covariance, by Van Loan's exponential."""
+    drift = np.array([[0, 1], [-1, -g]])
+    both = linalg.expm(gap * np.block([[-drift, np.diag([0, s * s])], [np.zeros((2, 2)), drift.T]]))
+    return both[2:, 2:].T, both[2:, 2:].T @ both[:2, 2:]
+
+
+def spring_data(rows, gap):
+    move, covariance = spring_step(0.4, 0.7, gap)
+    random, x = np.random.default_rng(0), [np.array([1.0, 0])]
+    for _ in range(rows - 1):
+        x.append(random.multivariate_normal(move @ x[-1], covariance))
+    return np.array(x)
+
+
+def kalman_terms(x, gap, g, s, v0=0):
+    move, noise = spring_step(g, s, gap)
+    mean, covariance, terms = np.where(np.isnan(x[0]), v0, x[0]), np.zeros((2, 2)), []
+    for row in x[1:]:
+        mean, covariance, seen = move @ mean, move @ covariance @ move.T + noise, ~np.isnan(row)
+        if seen.any():
+            miss, own = (row - mean)[seen], covariance[np.ix_(seen, seen)]
+            terms.append(-(miss @ np.linalg.solve(own, miss) + np.log(np.linalg.det(2 * np.pi * own))) / 2)
+            gain = covariance[:, seen] @ np.linalg.inv(own)
+            mean, covariance = mean + gain @ miss, covariance - gain @ covariance[seen]
+    return np.array(terms)
+
+
+def columns(problem, x, gap):
+    return {"t": gap * np.arange(len(x)), **dict(zip(problem.states, x.T, strict=True))}
+
+
+def test_noise_of_rank_one_and_missing_cells_give_kalmans_likelihood(matches):
+    x = spring_data(40, 1.0)
+    x[[3, 4, 9, 39], [0, 1, 1, 0]] = x[20:27, 1] = np.nan
+    matches(
+        fpsolve.fit(SPRING, columns(SPRING, x, 1.0), "g,s", tol=5e-3),
+        lambda g, s: kalman_terms(x, 1.0, g, s),
+        5e-3,
+    )
+
+
+def test_the_start_of_a_hidden_state_can_be_estimated(matches):
+    x = spring_data(12, 0.3) * [1, np.nan]
+    result = fpsolve.fit(SPRING.replace(g=0.4, s=0.7), columns(SPRING, x, 0.3), "v", tol=1e-2)
+    matches(result, lambda v: kalman_terms(x, 0.3, 0.4, 0.7, v), 1e-2)
+
+
+def test_the_moments_converge_at_better_than_second_order():
+    x = spring_data(20, 2.0)
+    data = read_observations(columns(SPRING, x, 2.0), SPRING.states)
+    family, record = Family(SPRING, ("g", "s")), Record(SPRING, data, data.times)
+    levels = [
+        MomentLikelihood(family, record, Settings(MPI.COMM_SELF), 1.0, halvings=k, doublings=2)
+        for k in (1, 2, 3)
+    ]
+    errors = [
+        abs(level.terms(np.array([0.4, 0.7])) - kalman_terms(x, 2.0, 0.4, 0.7)).max() for level in levels
+    ]
+    assert -np.polyfit([1, 2, 3], np.log2(errors), 1)[0] > 2.8 and errors[-1] < 1e-3
+
+
+def test_noises_that_do_not_commute_have_the_right_covariance():
+    """dz = x dW2 - y dW1 is Lévy's area: from the origin its variance at time 1 is 1."""
+    problem = Problem(
+        dx="s*dW1", dy="s*dW2", dz="x*dW2 - y*dW1", parameters={"s": 1}, start=dict.fromkeys("xyz", 0)
+    )
+    data = read_observations({"t": [0, 1]} | dict.fromkeys("xyz", [0, 0.123456789]), problem.states)
+    likelihood = MomentLikelihood(
+        Family(problem, ("s",)), Record(problem, data, data.times), Settings(MPI.COMM_SELF), 1.0, doublings=7
+    )
+    assert likelihood.predict(problem).deviations[1] == pytest.approx(1, abs=0.02)
+
+
+def one_noise_path(days, seed):
+    """By Milstein's scheme, written out."""
+    r, u, c, dt, x, y, path = 0.1971, 0.1913, 0.1991, 2e-3, 0.5, 0.05, []
+    for day in np.random.default_rng(seed).normal(0, np.sqrt(dt), (days, 500)).tolist():
+        for dw in day:
+            eaten = x * y * (2 * dt + dw + (c * x - y) * (dw * dw - dt) / 2)
+            x, y = x + r * x * (1 - x) * dt - eaten, y + c * eaten - u * y * dt
+        path.append((x, y))
+    return np.array(path)
+
+
+@pytest.mark.parametrize("gap, decimals", [(1, 4), (6, 12)])
+def test_one_noise_for_two_states(gap, decimals, tmp_path):
+    x = one_noise_path(300, seed=1)[::gap].round(decimals)
+    result = fpsolve.fit(ONE_NOISE.replace(q0=1, sigma=0.3), columns(ONE_NOISE, x, gap), "q0,sigma", tol=0.01)
+    assert result.status == 0, result.message
+    assert abs(result["q0"].value - 2) < result["q0"].error < 0.25
+    assert abs(result["sigma"].value - 1) < result["sigma"].error < 0.5
+    assert np.nanstd(result.arrays["residuals"], axis=0) == pytest.approx(1, abs=0.25)
+    if gap == 1:
+        assert result.save(tmp_path) == [] and (tmp_path / "fit.png").exists()
+        assert len(fpsolve.load(tmp_path).plot().axes) == 4
+
+
+def test_a_conserved_sum_is_counted_once(matches):
+    steps = np.random.default_rng(2).normal(0.3, 0.5, 50)
+    problem = Problem(
+        dx="m*dt + s*dW", dy="-m*dt - s*dW", parameters={"m": 1, "s": 1}, start={"x": 0, "y": 1}
+    )
+    x = np.append(0, np.cumsum(steps))
+    result = fpsolve.fit(problem, {"t": np.arange(51), "x": x, "y": 1 - x}, "m,s")
+    matches(result, lambda m, s: stats.norm.logpdf(steps, m, s))

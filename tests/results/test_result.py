@@ -1,0 +1,141 @@
+"""What a result offers to the library's users, on real solutions."""
+
+import json
+import math
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from scipy import stats
+
+import fpsolve
+from fpsolve._answer import Answer, Estimate
+from fpsolve._results import Quantity, Result
+from fpsolve._results.laws import Sampled
+
+CASES = Path(__file__).parents[1] / "cases"
+PREY, PREDATOR = stats.gamma(12.5, scale=0.08), stats.gamma(10, scale=0.08)
+
+
+@pytest.fixture(scope="module")
+def gammas():
+    return fpsolve.density(CASES / "lotka_volterra.toml", tol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def disc():
+    return fpsolve.exit(
+        fpsolve.Problem(dx="dW1", dy="dW2", start={"x": 0.5, "y": 0}, exits={"rim": "x^2 + y^2 >= 1"})
+    )
+
+
+def test_the_density_and_its_error_at_points(gammas):
+    x = np.exp(np.random.default_rng(0).normal(-0.2, 0.5, (4, 100, 2)))
+    exact = PREY.pdf(x[..., 0]) * PREDATOR.pdf(x[..., 1])
+    assert (np.abs(gammas(x) - exact) <= gammas.error_at(x)).all()
+    np.testing.assert_allclose(gammas(x), exact, atol=1e-4)
+    assert gammas({"y": 0.8, "x": [1, -1]}).tolist() == [gammas([1, 0.8]), 0]
+    # On a log axis any ripple would be magnified without bound.
+    assert gammas({"x": np.geomspace(1e-12, 1e-2, 200), "y": 0.8}).max() < 1e-3
+
+
+def test_quantiles_and_the_mode_are_within_their_errors(gammas):
+    for level in (1e-4, 0.05, 0.5, 0.999):
+        quantile = gammas.quantile("y", level)
+        assert abs(quantile.value - PREDATOR.ppf(level)) <= quantile.error
+    assert gammas.quantile("x", 0.5).error < 1e-4
+    (mode,) = gammas.modes()
+    assert (np.abs(mode.point - [0.92, 0.72]) <= mode.error).all() and mode.error.max() < 5e-3
+
+
+def test_the_stationary_current_carries_nothing_across_a_line(gammas):
+    y = np.linspace(0.01, 3, 600)
+    across = gammas.current({"x": 1.1, "y": y})[:, 0]
+    assert np.trapezoid(np.abs(across), y) > 0.05
+    assert abs(np.trapezoid(across, y)) < 1e-4
+
+
+def test_the_fields_of_a_disc(disc):
+    x = np.array([[0, 0], [0.3, -0.6], [0.6, 0.8], [0.8, 0.8]])
+    r2 = np.array([0, 0.45, 1, np.nan])
+    np.testing.assert_allclose(disc(x), (1 - r2) / 2, atol=1e-5)
+    np.testing.assert_allclose(disc(x, "std_time") ** 2, (1 - r2**2) / 8, atol=1e-5)
+    assert disc(x, "quasi_stationary")[-1] == 0
+    median = disc.quantile("y", 0.5)
+    assert abs(median.value) <= median.error < 1e-2
+    # Optional stopping: the exit point's mean is the start.
+    np.testing.assert_allclose(disc.arrays["exit_weights"] @ disc.arrays["exit_points"], [0.5, 0], atol=0.02)
+
+
+def test_numpy_pyvista_and_dolfinx_see_the_users_coordinates(gammas, disc):
+    x, y = gammas.nodes["points"].T
+    np.testing.assert_allclose(gammas.nodes["density"], PREY.pdf(x) * PREDATOR.pdf(y), atol=2e-3)
+    assert gammas.grid.integrate_data()["density"][0] == pytest.approx(1, abs=0.01)
+    for result, exact in (
+        (gammas, lambda x, y: PREY.pdf(x) * PREDATOR.pdf(y)),
+        (disc, lambda x, y: (1 - x**2 - y**2) / 2),
+    ):
+        points = result.function.function_space.tabulate_dof_coordinates()
+        np.testing.assert_allclose(result.function.x.array, exact(*points.T[:2]), atol=2e-3)
+
+
+def test_the_errors_of_sampled_laws_cover():
+    levels, misses = np.array([0.01, 0.5, 0.9]), 0
+    for samples in np.random.default_rng(0).exponential(size=(300, 4000)):
+        law = Sampled(samples)
+        misses += (np.abs(law.quantiles(levels) + np.log1p(-levels)) > law.quantile_errors(levels)).sum()
+    assert misses <= 1
+    assert law.quantile_errors(0.5) < 0.08 and law.quantile_errors(1e-4) == np.inf
+    x = np.linspace(-1, 15, 100_000)
+    assert np.trapezoid(law(x), x) == pytest.approx(1, abs=1e-3)
+    assert abs(law(1.0) - np.exp(-1)) < law.error(1.0) < 0.15
+
+
+@pytest.mark.parametrize(
+    ("call", "says"),
+    [
+        (lambda r: r([1, 2, 3]), "shape"),
+        (lambda r: r({"x": 1}), "each of x, y"),
+        (lambda r: r("here"), "not an array of numbers"),
+        (lambda r: r([0, 0], "densty"), "There are: mean_time"),
+        (lambda r: r.marginal("z"), "states are x, y"),
+        (lambda r: r.modes("mean_time"), "no density"),
+        (lambda r: r.quantile("x", 95), "0.95"),
+    ],
+)
+def test_bad_arguments_name_the_remedy(disc, call, says):
+    with pytest.raises(fpsolve.InputError, match=says):
+        call(disc)
+
+
+def test_json_is_strict_and_a_missed_tolerance_is_status_one(disc):
+    answer = Answer(
+        "pde", {"mean_time": Estimate(math.inf, 0.0)}, converged=False, details={"x": np.float32("nan")}
+    )
+    result = Result("exit", disc.problem, {"pde": answer}, MPI.COMM_SELF)
+    document = json.loads(result.to_json(), parse_constant=pytest.fail)
+    assert document["quantities"] == {"mean_time": {"value": "inf", "error": 0.0}}
+    assert (document["format"], document["status"]) == (1, 1) and "tolerance" in document["message"]
+    with pytest.raises(fpsolve.InputError, match="no fields"):
+        result([0, 0])
+
+
+def test_a_printed_error_covers_and_the_value_keeps_its_digits():
+    random = np.random.default_rng(0)
+    for value, relative in zip(
+        10 ** random.uniform(-30, 30, 2000), 10 ** random.uniform(-13, 2, 2000), strict=True
+    ):
+        shown, error = map(float, str(Quantity(value, value * relative)).split(" ± "))
+        assert 1 - 1e-9 <= error / (value * relative) < 1.11
+        assert abs(shown - value) <= 0.051 * error
+
+
+def test_importing_results_loads_nothing_heavy():
+    code = "import sys, fpsolve._results; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    ).stdout.split()
+    assert not {"matplotlib", "pyvista", "dolfinx", "scipy", "numba", "sympy", "basix"} & set(loaded)

@@ -1,0 +1,106 @@
+"""The comparison of the two methods: it rarely cries wolf, and it does catch a wrong model."""
+
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+import fpsolve
+from fpsolve._answer import Answer, Estimate
+from fpsolve._results import Result, verdict
+
+CASES = Path(__file__).parents[1] / "cases"
+PROBLEM = fpsolve.Problem(dx="-x*dt + dW", start={"x": 0})
+
+
+def compared(name, expected, seen, **paths):
+    answers = {
+        "pde": Answer("pde", {name: Estimate(*expected)}),
+        "paths": Answer("paths", {name: Estimate(*seen)} if seen else {}, **paths),
+    }
+    return Result("exit", PROBLEM, answers, MPI.COMM_SELF)
+
+
+@pytest.mark.parametrize(
+    ("question", "case", "change", "caught"),
+    [
+        ("density", "logistic", {"a": 0.6 * 1.03}, "mean[x]"),
+        ("exit", "gard", {"g1": 0.3 * 1.03}, "mean_time"),
+    ],
+)
+def test_models_that_differ_by_three_percent_disagree(question, case, change, caught):
+    ask, problem = getattr(fpsolve, question), fpsolve.Problem.from_file(CASES / f"{case}.toml")
+    paths = ask(problem, method="paths", tol=0.02).answers
+    right, wrong = (
+        Result(question, model, ask(model).answers | paths, MPI.COMM_WORLD)
+        for model in (problem, problem.replace(**change))
+    )
+    assert (right.status, right[caught].agrees) == (0, True)
+    assert (wrong.status, wrong[caught].agrees) == (1, False)
+    assert "disagree" in wrong.message and caught in wrong.message
+    assert "DISAGREE" in str(wrong)
+
+
+def test_false_alarms_stay_under_one_in_a_thousand_with_many_quantities():
+    # 20 tests at 99.9% each would raise about 200 alarms in these runs.
+    names, runs = [f"mean[x{i}]" for i in range(20)], 10_000
+    pde = Answer("pde", dict.fromkeys(names, Estimate(5.0, 0.0)))
+    details = {"standard_error": dict.fromkeys(names, 0.1), "bias": dict.fromkeys(names, 0.0)}
+    alarms = 0
+    for values in np.random.default_rng(0).normal(5.0, 0.1, (runs, len(names))).tolist():
+        seen = {name: Estimate(value, 0.329) for name, value in zip(names, values, strict=True)}
+        quantities = verdict.compare_quantities(pde, Answer("paths", seen, details=details))
+        alarms += not all(quantity.agrees for quantity in quantities.values())
+    assert alarms < runs / 1000
+
+
+@pytest.mark.parametrize(
+    ("name", "expected", "seen", "agrees"),
+    [
+        ("mean_time", (1e15, 1e10), (3.0, math.inf), None),
+        ("mean_time", (10.0, 1e-3), (12.0, 30.0), None),
+        ("mean_time", (math.inf, 0.0), (40.0, 9.0), None),
+        ("mean_time", (math.inf, 0.0), (math.inf, 0.0), True),
+        ("mean_time", (10.0, 1e-3), (math.inf, 0.0), False),
+        ("decay_rate", (1.0, 1e-5), None, None),
+        ("probability[rare]", (1e-9, 1e-13), (0.0, 1e-4), None),
+        ("probability[never]", (0.0, 0.0), (0.0, 1e-4), True),
+        ("probability[likely]", (1e-2, 1e-6), (0.0, 1e-4), False),
+        ("mean[x]", (1e-9, 1e-12), (1e-3, 1e-2), True),
+    ],
+)
+def test_agreement_is_claimed_only_where_the_paths_could_see(name, expected, seen, agrees):
+    result = compared(name, expected, seen, converged=agrees is not None)
+    assert result[name].agrees is agrees
+    assert result.status == (agrees is False)
+    assert ("could not check" in result.message) == (agrees is None)
+    assert json.loads(result.to_json())["quantities"][name]["agrees"] is agrees
+
+
+def test_the_bias_is_allowed_once_and_only_the_sampling_error_is_widened():
+    details = {"standard_error": {"mean[x]": 0.001}, "bias": {"mean[x]": 1.0}}
+    assert compared("mean[x]", (0.0, 0.0), (1.0035, 1.0033), details=details)["mean[x]"].agrees
+    assert not compared("mean[x]", (0.0, 0.0), (1.005, 1.0033), details=details)["mean[x]"].agrees
+
+
+def test_a_wrong_shape_with_the_right_moments_disagrees(synthetic):
+    exact, random = synthetic.gaussian_result(1, cells=24), np.random.default_rng(0)
+
+    def against(samples):
+        paths = Answer("paths", exact.answers["pde"].estimates, arrays={"samples": samples[:, None]})
+        return Result("density", exact.problem, exact.answers | {"paths": paths}, exact.comm)
+
+    assert against(random.normal(size=20_000)).status == 0
+    wrong = against(random.uniform(-(3**0.5), 3**0.5, 20_000))
+    assert all(quantity.agrees for quantity in wrong.values())
+    assert wrong.status == 1 and "the distribution of x" in wrong.message
+    checks = [
+        verdict.compare_marginals(
+            {"x": exact.marginal("x")}, Answer("paths", {}, arrays={"samples": samples})
+        )
+        for samples in random.normal(size=(500, 1000, 1))
+    ]
+    assert all(check["x"].agrees for check in checks)
