@@ -143,18 +143,12 @@ def _petsc_options(texts: list[str]) -> dict[str, str]:
     return options
 
 
-def check_out(arguments: Namespace) -> None:
-    """Refuse a folder that cannot be written before any work is done."""
-    if arguments.out is not None:
-        from fpsolve._parallel import communicator
-        from fpsolve._results.folder import check_destination
-
-        check_destination(arguments.out, communicator())
-
-
 def answer(question: Callable[..., Result], arguments: Namespace, console: Console, **more: Any) -> int:
     """Read the problem, ask the question, print and save the result, and return the status."""
     options = keywords(arguments, console)
     problem = read_problem(arguments, console)
-    check_out(arguments)
+    if arguments.out is not None:
+        from fpsolve._results.folder import check_destination
+
+        check_destination(arguments.out, console.world)
     return console.deliver(question(problem, **options, **more), arguments.out)

@@ -99,8 +99,8 @@ def find(directory: Location, name: str) -> Path:
     return folder / (entries[name].file if name in entries else name)
 
 
-def check_destination(directory: Location, comm: MPI.Intracomm) -> None:
-    """Refuse a folder that cannot be written, before any work is spent. Collective."""
+def check_destination(directory: Location, comm: MPI.Intracomm | None) -> None:
+    """Refuse a folder that cannot be written, before any work is spent. Collective, given ranks."""
 
     def check() -> None:
         folder = Path(directory).expanduser().absolute()
@@ -110,7 +110,7 @@ def check_destination(directory: Location, comm: MPI.Intracomm) -> None:
         if not os.access(nearest, os.W_OK | os.X_OK):
             raise InputError(f"Cannot save into {directory}: {nearest} is read-only. Name another folder.")
 
-    on_root(comm, check)
+    on_root(comm, check) if comm else check()
 
 
 def _begin(folder: Path, cleanup: ExitStack) -> set[str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from fpsolve._answer import Answer, Array
 from fpsolve._results import tables, verdict
@@ -69,6 +69,11 @@ class Summary(Mapping[str, Quantity]):
             sampled = self.answers["paths"].arrays
             arrays |= {f"paths:{name}" if name in arrays else name: sampled[name] for name in sampled}
         return arrays
+
+    @property
+    def details(self) -> Mapping[str, Any]:
+        """How the answer was computed, and what else the question found. After "both", the PDE's."""
+        return self._main.details
 
     def to_json(self) -> str:
         """The text of one JSON object."""

@@ -40,7 +40,7 @@ def process(line, before=""):
 
 def in_place_of_the_solver(body):
     return (
-        f"import ctypes, fpsolve._questions.standard as s\ndef answers(*_):\n    {body}\ns._answers = answers"
+        f"import ctypes, fpsolve, fpsolve._questions.standard as s\ndef answers(*_):\n    {body}\ns._answers = answers"
     )
 
 
