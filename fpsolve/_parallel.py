@@ -22,7 +22,9 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 _FAILURE_TAG = 32749  # MPI guarantees tags up to 32767
+_ROLL_CALL_TAG = 32748
 _GRACE_SECONDS = 0.2
+_ROLL_CALL_SECONDS = 5.0
 # How MPICH and Intel MPI, Open MPI, MVAPICH, Cray and Slurm give the number of ranks on this node.
 _LOCAL_RANKS = (
     "MPI_LOCALNRANKS",
@@ -85,18 +87,53 @@ def _portable(error: Exception) -> Exception:
         return SolverError(f"{type(error).__name__}: {error}")
 
 
+def _crowded_world() -> MPI.Intracomm | None:
+    """The world, if MPI is running on more than one rank."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is None or not mpi.Is_initialized() or mpi.Is_finalized() or mpi.COMM_WORLD.size == 1:
+        return None
+    return mpi.COMM_WORLD
+
+
+def end_in_step(report: Callable[[], object], status: int) -> None:
+    """For a failure that every rank should have met: rank 0 calls `report`, and all return.
+
+    Should some rank not turn up, it is waiting for this one, and the job ends as by `end_all_ranks`.
+    """
+    world = _crowded_world()
+    if world is not None and not _all_present(world):
+        end_all_ranks(report, status)
+    elif world is None or world.rank == 0:
+        report()
+
+
+def _all_present(world: MPI.Intracomm) -> bool:
+    """A barrier that gives up. It is no collective call, which an absent rank's might be taken to match."""
+    others = range(1, world.size) if world.rank == 0 else [0]
+    if world.rank:
+        world.Isend(b"", 0, _ROLL_CALL_TAG)
+    deadline = time.monotonic() + _ROLL_CALL_SECONDS * (2 if world.rank else 1)
+    for arrival in [world.Irecv(bytearray(), rank, _ROLL_CALL_TAG) for rank in others]:
+        while not arrival.Test():
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.002)
+    for rank in others if world.rank == 0 else ():
+        world.Send(b"", rank, _ROLL_CALL_TAG)
+    return True
+
+
 def end_all_ranks(report: Callable[[], object], status: int = 1) -> None:
     """The last resort, for a failure that the other ranks may know nothing of.
 
     Of the ranks that call this, one calls `report`; then the whole job ends with `status`.
     A single process just reports and returns.
     """
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi is None or not mpi.Is_initialized() or mpi.Is_finalized() or mpi.COMM_WORLD.size == 1:
+    if (world := _crowded_world()) is None:
         report()
         return
     try:
-        if _speaks_for_all(mpi.COMM_WORLD):
+        if _speaks_for_all(world):
             report()
             sys.stdout.flush()
             sys.stderr.flush()
@@ -105,7 +142,7 @@ def end_all_ranks(report: Callable[[], object], status: int = 1) -> None:
             time.sleep(25 * _GRACE_SECONDS)
     finally:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a message of its own
-        mpi.COMM_WORLD.Abort(status)
+        world.Abort(status)
 
 
 def _speaks_for_all(world: MPI.Intracomm) -> bool:
