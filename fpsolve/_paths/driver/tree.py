@@ -46,9 +46,7 @@ def _spatial_order(centres: Array, leaves: int) -> Integers:
     for level in range(leaves.bit_length() - 1):
         groups = order.reshape(1 << level, -1)
         points = centres[groups]
-        keys = np.take_along_axis(points, np.ptp(points, axis=1).argmax(axis=1)[:, None, None], axis=2)[
-            ..., 0
-        ]
+        keys = points[np.arange(len(points)), :, np.ptp(points, axis=1).argmax(axis=1)]
         order = np.take_along_axis(groups, keys.argsort(axis=1, kind="stable"), axis=1).ravel()
     return order
 
@@ -64,10 +62,10 @@ def _with_frames(corners: Array) -> Array:
 
 @inner
 def _next_branch(node: int) -> int:
-    """The node to visit after all that is under this one; 1 when there is none."""
+    """The node to visit after all that is under this one; 0 when there is none."""
     while node & 1:
         node >>= 1
-    return node + 1
+    return node + 1 if node else 0
 
 
 @inner
@@ -75,13 +73,11 @@ def nearest_facet(tree: Tree, point: Triple, guess: int) -> tuple[int, Triple]:
     leaves, node = len(tree.facets), 1
     found, foot = guess, closest_point(tree.facets, guess, point)
     best = squared_distance(foot, point)
-    while True:
+    while node:
         gap = 0.0
         for axis in range(3):
-            gap += (
-                max(tree.boxes[node, 0, axis] - point[axis], point[axis] - tree.boxes[node, 1, axis], 0.0)
-                ** 2
-            )
+            low, high = tree.boxes[node, 0, axis], tree.boxes[node, 1, axis]
+            gap += max(low - point[axis], point[axis] - high, 0.0) ** 2
         if gap < best and node < leaves:
             node *= 2
             continue
@@ -89,8 +85,8 @@ def nearest_facet(tree: Tree, point: Triple, guess: int) -> tuple[int, Triple]:
             candidate = closest_point(tree.facets, node - leaves, point)
             if squared_distance(candidate, point) < best:
                 found, foot, best = node - leaves, candidate, squared_distance(candidate, point)
-        if (node := _next_branch(node)) == 1:
-            return found, foot
+        node = _next_branch(node)
+    return found, foot
 
 
 @inner
@@ -98,7 +94,7 @@ def first_hit(tree: Tree, begin: Triple, move: Triple) -> tuple[int, float]:
     """The facet through which a move first leaves the region, or -1, and the share of the move."""
     leaves, node, found, earliest = len(tree.facets), 1, -1, math.inf
     end = plus(begin, move, 1.0)
-    while True:
+    while node:
         overlaps = True
         for axis in range(3):
             overlaps &= min(begin[axis], end[axis]) <= tree.boxes[node, 1, axis]
@@ -106,10 +102,11 @@ def first_hit(tree: Tree, begin: Triple, move: Triple) -> tuple[int, float]:
         if overlaps and node < leaves:
             node *= 2
             continue
-        if overlaps and (share := leaving_share(tree.facets, node - leaves, begin, move)) < earliest:
+        share = leaving_share(tree.facets, node - leaves, begin, move) if overlaps else math.inf
+        if share < earliest:
             found, earliest = node - leaves, share
-        if (node := _next_branch(node)) == 1:
-            return found, earliest
+        node = _next_branch(node)
+    return found, earliest
 
 
 @inner
@@ -128,9 +125,8 @@ def clearance(tree: Tree, point: Triple) -> tuple[float, int]:
     """A lower bound on the distance to the facets, and a facet that is near."""
     shape = tree.nearest.shape
     i, j, k = _cell(point[0], shape[0]), _cell(point[1], shape[1]), _cell(point[2], shape[2])
-    return tree.distances[i, j, k] - math.sqrt(squared_distance(point, _centre(tree, i, j, k))), tree.nearest[
-        i, j, k
-    ]
+    offset = math.sqrt(squared_distance(point, _centre(tree, i, j, k)))
+    return tree.distances[i, j, k] - offset, tree.nearest[i, j, k]
 
 
 @entry
