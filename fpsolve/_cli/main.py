@@ -10,12 +10,14 @@ import signal
 import sys
 import traceback
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from typing import Any, NoReturn
 
 import fpsolve
 from fpsolve._cli.console import Console
 from fpsolve._errors import FpsolveError, InputError
+from fpsolve._parallel import end_all_ranks, end_in_step
 
 # A subcommand's module has add_arguments(parser) and run(arguments, console) -> status.
 # It imports nothing heavy until it runs.
@@ -66,12 +68,10 @@ def run(words: Sequence[str], console: Console) -> int:
     try:
         return _dispatch(words, console)
     except FpsolveError as error:
-        if console.is_root:
-            console.fail(error.status, str(error))
+        report = partial(console.fail, error.status, str(error))
+        end_in_step(report, error.status) if console.world else report()
         return error.status
     except Exception as error:
-        from fpsolve._parallel import end_all_ranks
-
         message = _unexpected(error)
         end_all_ranks(lambda: console.fail(1, message))
         return 1

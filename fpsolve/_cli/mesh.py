@@ -10,7 +10,7 @@ from fpsolve._cli.console import Console
 def add_arguments(parser: ArgumentParser) -> None:
     shared.add_problem(parser)
     shared.add_pde(parser)
-    parser.set_defaults(out="results")
+    parser.set_defaults(out="results/mesh")
 
 
 def run(arguments: Namespace, console: Console) -> int:

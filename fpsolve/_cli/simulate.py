@@ -13,7 +13,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     shared.add_tolerance(parser)
     shared.add_paths(parser)
     parser.add_argument("--method", choices=["paths"], dest="only_method", help=SUPPRESS)
-    parser.set_defaults(out="results")
+    parser.set_defaults(out="results/paths")
 
 
 def run(arguments: Namespace, console: Console) -> int:

@@ -11,7 +11,7 @@ from fpsolve._answer import Array
 from fpsolve._fields.fields import Fields
 from fpsolve._fields.locate import Location
 from fpsolve._fields.marginal import Marginal
-from fpsolve._fields.noise import SIGNIFICANT, without_noise
+from fpsolve._fields.noise import without_noise
 from fpsolve._fields.polynomials import barycentric, quadrature, subdivision
 
 # The one density that is no law: it integrates to the mean exit time.
@@ -63,7 +63,7 @@ class Field:
             return np.full(len(location.u), np.inf)
         errors, sizes = location.cell_values(self.fields, self.cell_errors), np.abs(self.at(location))
         if self.is_density:
-            errors = self.for_users(np.where(sizes > 0, 1, 1 + SIGNIFICANT) * errors, location.u)
+            errors = self.for_users(np.where(sizes > 0, 1, 2) * errors, location.u)
             errors = np.where(location.inside, errors, 0.0)
         elif self._squared:
             errors = np.sqrt(errors) * np.minimum(np.sqrt(errors) / np.maximum(sizes, 1e-150), 1)

@@ -6,7 +6,8 @@ import numpy as np
 
 from fpsolve._answer import Array
 
-SIGNIFICANT = 3  # times its error, for a value to be more than noise
+# A milder magnification is let through, since an error is a cell's worst, and a cut would take real mass.
+_MAGNIFIED = 10
 
 
 def without_noise(values: Array, errors: Array | float, jacobians: Array, bulk_error: float) -> Array:
@@ -14,5 +15,5 @@ def without_noise(values: Array, errors: Array | float, jacobians: Array, bulk_e
 
     Far down a log axis, a ripple of 1e-9 divided by x = 1e-15 would tower over the real peak.
     """
-    magnified = errors > 2 * bulk_error * jacobians
-    return np.where(values > np.where(magnified, SIGNIFICANT * errors, 0.0), values, 0.0)
+    magnified = errors > _MAGNIFIED * bulk_error * jacobians
+    return np.where(values > np.where(magnified, errors, 0.0), values, 0.0)

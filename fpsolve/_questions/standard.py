@@ -12,6 +12,7 @@ from fpsolve._answer import Answer
 from fpsolve._errors import InputError, SolverError
 from fpsolve._model.domain import check_initial
 from fpsolve._model.names import blame, quoted
+from fpsolve._model.printing import formula_text
 from fpsolve._parallel import limited_blas
 from fpsolve._questions.options import Options, make_settings, unused
 from fpsolve._questions.suitability import ProblemOrFile, as_problem, check_suitable, unused_exits
@@ -19,6 +20,7 @@ from fpsolve._questions.suitability import ProblemOrFile, as_problem, check_suit
 if TYPE_CHECKING:
     from sympy import Expr
 
+    from fpsolve._fields import Fields
     from fpsolve._model.problem import Problem
     from fpsolve._results import Result
     from fpsolve._settings import Settings
@@ -111,6 +113,10 @@ def _ask(question: str, problem: Problem, method: str, options: Options, **argum
         answers = _answers(question, problem, method, settings, arguments)
         first = next(iter(answers.values()))
         first.notes += warnings + unused_exits(question, problem, first, warnings)
+        if settings.tol is not None:
+            first.details["tolerance"] = settings.tol
+        if arguments.get("initial") is not None:
+            first.details["initial"] = formula_text(arguments["initial"])
         from fpsolve._results import Result
 
         return Result(question, problem, answers, settings.comm)
@@ -121,13 +127,20 @@ def _answers(
 ) -> dict[str, Answer]:
     first = "paths" if method == "paths" else "pde"
     answer = getattr(_method(first), question)(problem, settings=settings, **arguments)
-    answers = {first: Answer("pde", {}, fields=answer) if question == "mesh" else answer}
+    answers = {first: _described(answer) if question == "mesh" else answer}
     if method == "both":
         own_tolerance = dataclasses.replace(settings, tol=None)
         answers["paths"] = _method("paths").check(
             question, problem, own_tolerance, answer.estimates, **arguments
         )
     return answers
+
+
+def _described(mesh: Fields) -> Answer:
+    total = mesh.comm.allreduce
+    facets = {name: total(len(rows)) for name, rows in mesh.boundaries.items()}
+    details = {"degree": mesh.degree, "cells": total(len(mesh.nodes)), "facets": facets}
+    return Answer("pde", {}, details=details, fields=mesh)
 
 
 def _method(name: str) -> Any:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import os
+import sys
 
 from fpsolve._answer import Answer
 from fpsolve._errors import InputError
 from fpsolve._model.domain import check_domain, unreachable
 from fpsolve._model.names import blame, listed, quoted
 from fpsolve._model.problem import TIME, Problem
+from fpsolve._parallel import communicator
 
 METHODS = ("pde", "paths", "both")
 MOST_PDE_STATES = 3
@@ -16,6 +18,8 @@ ProblemOrFile = Problem | str | os.PathLike[str]
 
 
 def as_problem(problem: ProblemOrFile) -> Problem:
+    if "mpi4py.MPI" in sys.modules:
+        communicator()  # so that a file which one rank cannot read ends them all
     if isinstance(problem, str | os.PathLike):
         return Problem.from_file(problem)
     if not isinstance(problem, Problem):

@@ -8,19 +8,21 @@ import numpy as np
 
 from fpsolve._results.laws import Law, Sampled, weighted_quantiles
 from fpsolve._results.quantity import Quantity
-from fpsolve._results.tables import Table
+from fpsolve._results.tables import VERDICTS, Table
 
 if TYPE_CHECKING:
     from fpsolve._results.result import Result
 
 _LEVELS = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
 _PERCENTS = [f"{level:.0%}" for level in _LEVELS]
+_MOST_ROWS = 1_000_000
 
 
 def tables(result: Result) -> tuple[list[Table], dict[str, Table]]:
     """Short tables for the report, and full ones for spreadsheets by file name. Collective."""
     shown: list[Table] = []
-    sheets = {"curves": _curves(result), "exit_points": _exit_points(result)}
+    sheets = {"quantities": _quantities(result), "curves": _curves(result), "paths": _paths(result)}
+    sheets["exit_points"] = _exit_points(result)
     densities = result._fields.densities if result.field_names else frozenset()
     has_density = bool(densities - {"occupation"})
     laws: dict[str, Law] = {}
@@ -42,6 +44,25 @@ def tables(result: Result) -> tuple[list[Table], dict[str, Table]]:
     rows = np.reshape(result.arrays.get("exit_quantiles", ()), (-1, 3)).tolist()
     sheets["exit_quantiles"] = Table("", ["level", "time", "error"], rows)
     return [table for table in shown if table.rows], {name: t for name, t in sheets.items() if t.rows}
+
+
+def _quantities(result: Result) -> Table:
+    rows: list[list[object]] = [[name, q.value, q.error] for name, q in result.items()]
+    for row, q in zip(rows, result.values(), strict=True) if result.compared else ():
+        row += [*((q.paths.value, q.paths.error) if q.paths else ("", "")), VERDICTS[q.agrees]]
+    more = ["paths", "paths error", "verdict"] if result.compared else []
+    return Table("", ["quantity", "value", "error", *more], rows)
+
+
+def _paths(result: Result) -> Table:
+    """A row for each path and time until it ends, for as many paths as a spreadsheet holds."""
+    rows: list[list[object]] = []
+    if result.question == "simulate":
+        times = result.arrays["times"]
+        for number, path in enumerate(result.arrays["paths"][: max(_MOST_ROWS // len(times), 1)]):
+            alive = np.isfinite(path).all(axis=1)
+            rows += [[number, *row] for row in np.column_stack([times, path])[alive].tolist()]
+    return Table("", ["path", "t", *result.problem.states], rows)
 
 
 def _quantiles(laws: dict[str, Law], title: str) -> tuple[Table, Table]:
@@ -92,10 +113,11 @@ def _exit_points(result: Result) -> Table:
     arrays, names = result._main.arrays, result.problem.exit_names
     if "exit_points" not in arrays:
         return Table("", [], [])
-    last, key = ("probability", "exit_weights") if "exit_weights" in arrays else ("time", "exit_times")
-    numbers = np.column_stack([arrays["exit_points"], arrays[key]]).tolist()
+    keys = {"probability": "exit_weights", "density": "exit_densities", "time": "exit_times"}
+    columns = {title: arrays[key] for title, key in keys.items() if key in arrays}
+    numbers = np.column_stack([arrays["exit_points"], *columns.values()]).tolist()
     rows = [[names[int(i)], *row] for i, row in zip(arrays["exit_indices"], numbers, strict=True) if i >= 0]
-    return Table("", ["exit", *result.problem.states, last], rows)
+    return Table("", ["exit", *result.problem.states, *columns], rows)
 
 
 def _exit_places(result: Result) -> Table:

@@ -15,6 +15,7 @@ from fpsolve._results.figures.picture import Picture, render
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from mpi4py import MPI
 
     from fpsolve._results.folder import Location
     from fpsolve._results.result import Result
@@ -38,10 +39,15 @@ def plot(result: Result, path: Location | None, name: str | None) -> Figure | No
         names.append(picture.name)
     else:
         raise InputError(f"There is no figure {name or 'to draw'}. There are: {', '.join(names) or 'none'}.")
+    return show(picture, path, result.comm)
+
+
+def show(picture: Picture, path: Location | None, comm: MPI.Intracomm) -> Figure | None:
+    """On screen, or else in a file. Rank 0 returns the figure. Collective."""
     figure = None
-    with together(result.comm):
-        if result.comm.rank == 0:
-            figure = _show(picture) if path is None else _write(picture, Path(path).expanduser())
+    with together(comm):
+        if comm.rank == 0:
+            figure = _on_screen(picture) if path is None else _write(picture, Path(path).expanduser())
     return figure
 
 
@@ -50,11 +56,14 @@ def _write(picture: Picture, path: Path) -> Figure:
     suffix, known = path.suffix[1:].lower(), figure.canvas.get_supported_filetypes()
     if suffix not in known:
         raise InputError(f"{path} does not end in a kind of image. Use .png, .pdf or .svg.")
-    path.write_bytes(render(figure, suffix))
+    try:
+        path.write_bytes(render(figure, suffix))
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Check its folder.") from None
     return figure
 
 
-def _show(picture: Picture) -> Figure:
+def _on_screen(picture: Picture) -> Figure:
     from matplotlib import pyplot
 
     figure = picture.figure(pyplot.figure)

@@ -13,6 +13,7 @@ from fpsolve._answer import Answer, Array
 from fpsolve._errors import InputError
 from fpsolve._fields.field import Field
 from fpsolve._fields.linear import LinearMesh
+from fpsolve._model.names import listed
 from fpsolve._results import verdict, views
 from fpsolve._results.laws import Law, Sampled
 from fpsolve._results.points import evaluate
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from fpsolve._results.folder import Location
 
 type Points = ArrayLike | Mapping[str, ArrayLike]
+type Which = str | float | None  # a field's name, or a time that `evolve` recorded
 
 
 class Result(Summary):
@@ -53,19 +55,19 @@ class Result(Summary):
         """The fields that finite elements found. The default is the first, or for `evolve` the last."""
         return tuple(self._main.fields.values) if self._main.fields else ()
 
-    def __call__(self, points: Points, field: str | None = None) -> Array:
+    def __call__(self, points: Points, field: Which = None) -> Array:
         """A field at points (..., states), or at a mapping from states to arrays.
 
         Outside the domain a density is 0 and any other field NaN. Ranks may pass different points.
         """
         return self._at(points, self._field(field))
 
-    def error_at(self, points: Points, field: str | None = None) -> Array:
+    def error_at(self, points: Points, field: Which = None) -> Array:
         """The error of a field at points."""
         chosen = self._field(field)
         return self._at(points, lambda x: chosen.error_at(chosen.locate(x)))
 
-    def current(self, points: Points, field: str | None = None) -> Array:
+    def current(self, points: Points, field: Which = None) -> Array:
         """The probability current J = b p - div(a p)/2 of a density, with a last axis for the states."""
         from fpsolve._fields.current import Current
 
@@ -73,7 +75,7 @@ class Result(Summary):
         current = Current(self.problem, density, self._time_of(density.name) or 0.0)
         return self._at(points, lambda x: current.at(density.locate(x)))
 
-    def marginal(self, state: str, field: str | None = None) -> Law:
+    def marginal(self, state: str, field: Which = None) -> Law:
         """The law of one state. Call it for the density; it has `cdf`, `quantiles` and their errors."""
         if state not in self.problem.states:
             raise InputError(f"{state!r} is not a state. The states are {', '.join(self.problem.states)}.")
@@ -82,14 +84,14 @@ class Result(Summary):
             return Sampled(self.arrays["samples"][:, axis])
         return self._density(field).marginal(axis)
 
-    def quantile(self, state: str, level: float, field: str | None = None) -> Quantity:
+    def quantile(self, state: str, level: float, field: Which = None) -> Quantity:
         """The value that the state stays below with the given probability."""
         if not 0 < level < 1:
             raise InputError(f"The level {level} is no probability. Give one between 0 and 1, such as 0.95.")
         law = self.marginal(state, field)
         return Quantity(float(law.quantiles(level)), float(law.quantile_errors(level)))
 
-    def modes(self, field: str | None = None) -> list[Mode]:
+    def modes(self, field: Which = None) -> list[Mode]:
         """The peaks of a density, highest first, each with `point`, `error` and `density`."""
         from fpsolve._fields.modes import modes
 
@@ -147,8 +149,10 @@ class Result(Summary):
     def _linear_mesh(self) -> LinearMesh:
         return views.linear_mesh(self._fields)
 
-    def _field(self, name: str | None = None) -> Field:
+    def _field(self, name: Which = None) -> Field:
         fields = self._fields
+        if name is not None and not isinstance(name, str):
+            name = self._name_at(name)
         name = name or (self.field_names or ("",))[-1 if self.question == "evolve" else 0]
         if name not in fields.values:
             raise InputError(
@@ -160,12 +164,19 @@ class Result(Summary):
             self._named[name] = Field(fields, name, float(accuracy))
         return self._named[name]
 
-    def _density(self, name: str | None = None) -> Field:
-        field = self._field(name or ("quasi_stationary" if self.question == "exit" else None))
+    def _density(self, name: Which = None) -> Field:
+        field = self._field("quasi_stationary" if name is None and self.question == "exit" else name)
         if not field.is_density:
             densities = ", ".join(sorted(field.fields.densities))
             raise InputError(f"{field.name} is no density. The densities are: {densities}.")
         return field
+
+    def _name_at(self, time: float) -> str:
+        times = self.arrays["times"] if self.question == "evolve" else np.zeros(0)
+        if not np.isclose(times, time, rtol=1e-9, atol=0).any():
+            recorded = listed([f"{t:.10g}" for t in times], 30) or "none"
+            raise InputError(f"No density was kept at t = {time}. The times of `evolve` are: {recorded}.")
+        return f"density[{np.abs(times - time).argmin()}]"
 
     def _time_of(self, name: str) -> float | None:
         """The time of a field of `evolve`."""

@@ -20,6 +20,7 @@ from fpsolve._results.figures.picture import Picture
 from fpsolve._results.folder import Location, Stage, check_destination, writing
 from fpsolve._results.paraview import write_paraview
 from fpsolve._results.tables import Table
+from fpsolve._results.tagged import write_gmsh
 
 if TYPE_CHECKING:
     from fpsolve._results.result import Result
@@ -46,6 +47,9 @@ def save(result: Result, directory: Location) -> list[str]:
     if result._main.fields is not None:
         with _excused("The fields for ParaView", notes), adding() as stage:
             write_paraview(result, stage)
+    if result.question == "mesh":
+        with _excused("The mesh for Gmsh", notes), adding() as stage:
+            write_gmsh(result._linear_mesh, stage)
     tables: list[Table] = []
     with _excused("The derived tables", notes), adding() as stage:
         tables, sheets = derived.tables(result)

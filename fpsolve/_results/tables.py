@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from fpsolve._results.quantity import error_text, value_text
 
 if TYPE_CHECKING:
@@ -20,6 +22,8 @@ QUESTION_NAMES = {
     "evolve": "Evolution in time",
     "simulate": "Sample paths",
 }
+# The ends of a mesh that are no exit or wall of the problem.
+UNNAMED = {"": "(truncation)", " ": "(natural boundary)"}
 VERDICTS = {True: "agree", False: "DISAGREE", None: "not checked"}
 
 
@@ -74,7 +78,9 @@ def subtitle(result: Summary) -> str:
 
 def main_tables(result: Summary) -> list[Table]:
     """The quantities, the comparison of the marginals, and whatever the methods added."""
-    tables = [_quantities(result), _marginal_checks(result), _exit_quantiles(result)]
+    tables = [
+        table(result) for table in (_quantities, _marginal_checks, _exit_quantiles, _fates, _mesh_parts)
+    ]
     for answer in result.answers.values():
         tables += [Table(s["title"], s["columns"], s["rows"]) for s in answer.details.get("sections", ())]
     return [table for table in tables if table.rows]
@@ -102,8 +108,36 @@ def _marginal_checks(result: Summary) -> Table:
 
 
 def _exit_quantiles(result: Summary) -> Table:
-    rows = [[f"{level:g}", *with_error(*rest)] for level, *rest in result.arrays.get("exit_quantiles", ())]
-    return Table("Quantiles of the exit time", ["level", "time", "error"], rows)
+    found = [
+        {level: with_error(*rest) for level, *rest in answer.arrays.get("exit_quantiles", ())}
+        for answer in result.answers.values()
+    ]
+    rows = [
+        [f"{level:g}", *(cell for method in found for cell in method.get(level, ["", ""]))]
+        for level in sorted(set().union(*found))
+    ]
+    columns = ["PDE", "error", "paths", "error"] if result.compared else ["time", "error"]
+    return Table("Quantiles of the exit time", ["level", *columns], rows)
+
+
+def _fates(result: Summary) -> Table:
+    """What became of the paths of `simulate`."""
+    rows: list[list[object]] = []
+    if result.question == "simulate":
+        arrays, exits = result.arrays, result.problem.exit_names
+        rows = [[f"left by {name}", int((arrays["exit_indices"] == k).sum())] for k, name in enumerate(exits)]
+        rows.append(["reached the last time", int(np.isfinite(arrays["paths"][:, -1, 0]).sum())])
+    return Table("", ["outcome", "paths"], rows)
+
+
+def _mesh_parts(result: Summary) -> Table:
+    rows: list[list[object]] = []
+    if result.question == "mesh":
+        rows = [["domain", "cells", result.details["cells"]]]
+        for name, count in result.details["facets"].items():
+            kind = "exit" if name in result.problem.exit_names else "other" if name in UNNAMED else "wall"
+            rows.append([UNNAMED.get(name, name), f"{kind} facets", count])
+    return Table("", ["part", "made of", "count"], rows)
 
 
 def with_error(value: float, error: float) -> list[str]:

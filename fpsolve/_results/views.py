@@ -11,24 +11,30 @@ from fpsolve._answer import Array
 from fpsolve._fields.field import Field
 from fpsolve._fields.fields import Fields
 from fpsolve._fields.linear import LinearMesh, boundary_facets, boundary_names, vertex_numbers
-from fpsolve._results.tables import printable
+from fpsolve._results.tables import UNNAMED, printable
 
 if TYPE_CHECKING:
     import pyvista
 
     from fpsolve._results.result import Result
 
-# The ends of the mesh that are no exit or wall of the problem.
-UNNAMED = {"": "(truncation)", " ": "(natural boundary)"}
 _VTK_SIMPLICES = (1, 3, 5, 10)  # vertex, line, triangle, tetrahedron
 # Viewers interpolate linearly, so a small mesh is cut finer than its degree, up to so many cells.
 _SMOOTH_CELLS = 40_000
 
 
 def linear_mesh(fields: Fields) -> LinearMesh:
-    cells = fields.combine(np.array([float(len(fields.nodes))]))[0]
+    """Without values, cells are cut only if that is needed to follow their curves."""
+    cells, curved = fields.combine(np.array([len(fields.nodes), fields.cells.curved.sum()], dtype=float))
     smooth = min(int((_SMOOTH_CELLS / cells) ** (1 / fields.dimension)), 4 * fields.degree)
-    return LinearMesh(fields, max(fields.degree, smooth) if fields.values else 1)
+    if fields.values:
+        return LinearMesh(fields, max(fields.degree, smooth))
+    bent = curved or any(axis.kind != "linear" or axis.knee for axis in fields.chart.axes)
+    return LinearMesh(fields, max(smooth, 1) if bent and fields.dimension > 1 else 1)
+
+
+def boundary_title(name: str) -> str:
+    return UNNAMED.get(name) or printable(name)
 
 
 def point_values(result: Result, mesh: LinearMesh) -> dict[str, Array]:
@@ -77,7 +83,7 @@ def boundary_grid(fields: Fields, parts: int) -> tuple[pyvista.UnstructuredGrid,
     points[simplices] = corners
     made = grid({"points": fields.chart.to_user(points), "cells": simplices})
     owners = np.repeat(np.arange(len(names)), [len(part) for part in facets])
-    titles = [UNNAMED.get(name) or printable(name) for name in names]
+    titles = [boundary_title(name) for name in names]
     for index, title in enumerate(titles if made.n_cells else ()):
         made.cell_data[title] = (owners == index).astype(float)
     return made, titles

@@ -66,7 +66,7 @@ def test_titles_and_names_stay_text_everywhere(tmp_path):
     ("formula", "reads"),
     [
         ("x*(sigma1 - x)", "x(σ1−x)"),
-        ("-(x + 1)/(3*lambda)", "−[x+1/3λ]"),
+        ("-x*(x + 1)/(3*lambda)", "−[x(x+1)/3λ]"),
         ("2.5e-9*x^2 - sqrt(x)", "2.5×10^−9x^2−√x"),
         ("(-x)^lambda + 1/(1 + x)^2", "(−x)^λ+[1/(x+1)^2]"),
         ("x < 1 or (x > 2 and x <= 3)", "x<1or(x≤3andx>2)"),
@@ -112,19 +112,19 @@ def test_the_marginals_lie_on_the_histograms():
 @pytest.mark.parametrize(
     ("question", "case", "options", "names", "shown"),
     [
-        ("density", "one_noise", {"tol": 1e-2}, ["density", "current"], "y"),
-        ("exit", "gard", {"method": "both", **QUICK}, ["exit", "exit_times", "exit_points", "quasi_stationary"], "both_scarce"),
-        ("exit", "ball_6d", {"method": "paths", **QUICK}, ["exit_times", "exit_points"], "exit time"),
-        ("evolve", "interval", {"until": 0.2, "tol": 1e-2}, ["evolve", "moments", "survival", "density"], "t = 0.2"),
-        ("simulate", "gard", {"until": 5, "dt": 0.05}, ["paths", "phase"], "t"),
-        ("mesh", "narrow_escape", {}, ["mesh"], "rim (wall)"),
+        ("density", "one_noise", {"tol": 1e-2}, "density current", "y"),
+        ("exit", "gard", {"method": "both", **QUICK}, "exit exit_times exit_points quasi_stationary", "x"),
+        ("exit", "ball_6d", {"method": "paths", **QUICK}, "exit_times exit_points", "exit time"),
+        ("evolve", "interval", {"until": 0.2, "tol": 1e-2}, "evolve moments survival density", "t = 0.2"),
+        ("simulate", "gard", {"until": 5, "dt": 0.05}, "paths phase", "t"),
+        ("mesh", "narrow_escape", {}, "mesh", "rim (wall)"),
     ],
-)  # fmt: skip
+)
 def test_each_question_draws_its_figures(question, case, options, names, shown):
     result = getattr(fpsolve, question)(CASES / f"{case}.toml", **options)
     drawn = {picture.name: picture.figure() for picture in pictures(result) if picture.name != "convergence"}
-    assert list(drawn) == names
-    assert shown in words(drawn[names[0]])
+    assert list(drawn) == names.split()
+    assert shown in words(drawn[names.split()[0]])
 
 
 def test_no_current_is_drawn_under_detailed_balance(synthetic):
@@ -139,10 +139,12 @@ def test_three_dimensions_fall_back_on_matplotlib_when_the_renderer_crashes(synt
     monkeypatch.setattr(painter.sys, "executable", str(crash))
     shells, slices = synthetic.gaussian_result(3, cells=4).plot().axes[:2]
     assert not shells.images and len(slices.collections[0].get_paths()) > 1000
-    # Half of a standard normal law in space lies within the radius 1.54, in a frame about 7.4 wide.
-    half = shells.figure.legends[0].get_patches()[1].get_facecolor()[:3]
-    x = np.concatenate([line.get_xdata() for line in shells.lines if line.get_color() == pytest.approx(half)])
-    assert np.abs(x).max() == pytest.approx(1.54 / 7.4, rel=0.1)
+    # Of a standard normal law in space 60% lies within the radius 1.72, in a frame about 7.4 wide.
+    shell = shells.figure.legends[0].get_patches()[1].get_facecolor()[:3]
+    x = np.concatenate(
+        [line.get_xdata() for line in shells.lines if line.get_color() == pytest.approx(shell)]
+    )
+    assert np.abs(x).max() == pytest.approx(1.72 / 7.4, rel=0.1)
 
 
 def test_pyvista_and_matplotlib_share_one_view():

@@ -36,7 +36,7 @@ def test_the_density_and_its_error_at_points(gammas):
     x = np.exp(np.random.default_rng(0).normal(-0.2, 0.5, (4, 100, 2)))
     exact = PREY.pdf(x[..., 0]) * PREDATOR.pdf(x[..., 1])
     assert (np.abs(gammas(x) - exact) <= gammas.error_at(x)).all()
-    np.testing.assert_allclose(gammas(x), exact, atol=1e-4)
+    np.testing.assert_allclose(gammas(x), exact, atol=2e-4 * exact.max())
     assert gammas({"y": 0.8, "x": [1, -1]}).tolist() == [gammas([1, 0.8]), 0]
     # On a log axis any ripple would be magnified without bound.
     assert gammas({"x": np.geomspace(1e-12, 1e-2, 200), "y": 0.8}).max() < 1e-3

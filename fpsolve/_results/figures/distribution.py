@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import cached_property, partial
 from itertools import combinations
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -91,7 +91,7 @@ class Distribution:
         panels.marginal_panel(axes, self.spans[i], self.curves[i], samples, sideways)
         (axes.set_xlabel if sideways else axes.set_ylabel)(density_label([self.spans[i]]))
 
-    def _pair(self, axes: Axes, i: int, j: int) -> object:
+    def _pair(self, axes: Axes, i: int, j: int) -> Any:
         spans = [self.spans[i], self.spans[j]]
         if self.values is not None:
             values = self.values
@@ -130,7 +130,8 @@ class Distribution:
         top.tick_params(which="both", labelbottom=False)
         side.tick_params(which="both", labelleft=False)
         image = self._pair(joint, 0, 1)
-        figure.colorbar(image, cax=figure.add_subplot(grid[1, 2]), label=density_label(self.spans))  # type: ignore[arg-type]
+        bar = figure.add_subplot(grid[1, 2])
+        figure.colorbar(image, cax=bar, label=density_label(self.spans), ticks=panels.round_ticks())
         panels.frame_panel(joint, [span.padded(0.01) for span in self.spans])
         joint.set_aspect("auto")
         draw_boundaries(joint, self.outline)

@@ -36,9 +36,8 @@ def pictures(result: Result) -> Iterator[Picture]:
         caption = f"The means in time{given}; a band is one standard deviation either way."
         yield Picture("moments", caption, layout.size, partial(_draw_means, result, layout, means))
     if len(times) > 1 and result.problem.exit_names and "curve:survival" in result.arrays:
-        caption = (
-            "The survival curve with the share that each exit has taken, and the density of the exit time."
-        )
+        caption = "The survival curve with each exit's share, and the density of the exit time."
+        caption += " Lines are finite elements, and dots are paths." * result.compared
         yield Picture("survival", caption, (8.0, 3.4), partial(_draw_survival, result))
     field, samples = result._field() if result.field_names else None, result.arrays.get("samples")
     if field is not None or (samples is not None and len(samples)):
@@ -117,7 +116,7 @@ def _curve(
     for method, answer in result.answers.items():
         if f"curve:{name}" not in answer.arrays:
             continue
-        t, values = _from_zero(answer.arrays, name)
+        t, values = _from_zero(result, answer.arrays, name)
         if method == "pde" or not result.compared:
             default = (PDE_COLOUR, "finite elements") if method == "pde" else (PATHS_COLOUR, "paths")
             axes.plot(t, values, color=colour or default[0], label=legend or default[1])
@@ -137,21 +136,23 @@ def _curve(
     axes.set(xlabel="t", xlim=(0, None))
 
 
-def _from_zero(arrays: Mapping[str, Array], name: str) -> tuple[Array, Array]:
+def _from_zero(result: Result, arrays: Mapping[str, Array], name: str) -> tuple[Array, Array]:
     """A curve, with its value at time 0 where that is certain."""
     t, values = arrays["times"], arrays[f"curve:{name}"]
-    if t[0] > 0 and name.startswith(("survival", "probability[")):
-        return np.append(0.0, t), np.append(float(name == "survival"), values)
-    return t, values
+    known = {"survival": 1.0} | {f"probability[{exit}]": 0.0 for exit in result.problem.exit_names}
+    for state, x in () if "initial" in result.details else result.problem.start.items():
+        known |= {f"mean[{state}]": x, f"var[{state}]": 0.0}
+    return (np.append(0.0, t), np.append(known[name], values)) if t[0] > 0 and name in known else (t, values)
 
 
 def _draw_means(result: Result, layout: panels.Layout, names: list[str], figure: Figure) -> None:
     arrays = result.arrays
     for axes, name in zip(layout.axes(figure), names, strict=False):
-        if (variance := arrays.get(f"curve:var{name.removeprefix('mean')}")) is not None:
-            mean, spread = arrays[f"curve:{name}"], np.sqrt(np.maximum(variance, 0))
+        if f"curve:{(variance := name.replace('mean', 'var', 1))}" in arrays:
+            t, mean = _from_zero(result, arrays, name)
+            spread = np.sqrt(np.maximum(_from_zero(result, arrays, variance)[1], 0))
             shade = PDE_COLOUR if "pde" in result.answers else PATHS_COLOUR
-            axes.fill_between(arrays["times"], mean - spread, mean + spread, color=shade, alpha=0.15, lw=0)
+            axes.fill_between(t, mean - spread, mean + spread, color=shade, alpha=0.15, lw=0)
         _curve(axes, result, name)
         axes.set_ylabel(label(name))
     panels.legend(figure)
@@ -164,7 +165,7 @@ def _draw_survival(result: Result, figure: Figure) -> None:
     for index, name in enumerate(result.problem.exit_names):
         if f"curve:probability[{name}]" in result.arrays:
             _curve(shares, result, f"probability[{name}]", exit_colour(index), label(name))
-            t, taken = _from_zero(result.arrays, f"probability[{name}]")
+            t, taken = _from_zero(result, result.arrays, f"probability[{name}]")
             above = below + np.maximum(np.diff(taken) / np.diff(t), 0)
             rates.stairs(above, t, baseline=below, fill=True, color=exit_colour(index))
             below = above  # type: ignore[assignment]

@@ -16,6 +16,7 @@ from fpsolve._results.figures.frame import Span, grid_points, whole
 from fpsolve._results.figures.outline import Boundary, boundaries, draw_boundaries, exit_colour
 from fpsolve._results.figures.picture import PDE_COLOUR, Picture, label
 from fpsolve._results.laws import weighted_quantiles
+from fpsolve._results.tables import UNNAMED
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,7 +46,7 @@ def _frame(result: Result) -> list[Span]:
     fields, states = result._fields, result.problem.states
     ends = fields.bounds().T
     guides = [name for name in ("occupation", "quasi_stationary") if name in fields.values]
-    if not guides or not {"", " "} & set(boundary_names(fields)):
+    if not guides or not UNNAMED.keys() & set(boundary_names(fields)):
         return [whole(state, *end) for state, end in zip(states, ends, strict=True)]
     spans, arrays = density_spans(result, result._field(guides[0])), result._main.arrays
     for i, state in enumerate(states):

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
     from fpsolve._results.result import Result
 
-type Masses = tuple[Array, Array]  # points and their probabilities
+type Masses = tuple[Array, Array]  # points, and their probabilities or densities
 
 _MOST_EXITS = 8
 _DOTS = 1500
@@ -34,26 +34,31 @@ def pictures(result: Result, spans: list[Span] | None, outline: list[Boundary]) 
     main = masses.get("pde") or masses.get("paths")
     if len(states) == 1 or not main:
         return
-    if len(states) == 2 and spans and masses.get("pde"):
+    if len(states) == 2 and spans and "exit_densities" in result.arrays:
         parts = [part for part in outline if part.name in main]
         layout = panels.Layout(1 + len(parts), (3.1, 2.5))
-        caption = "The distribution of the exit point along each exit, from its square marks, left to right."
+        caption = "The distribution of the exit point along each exit, from its square mark."
+        masses["pde"] = _by_exit(result.answers["pde"].arrays, exits, "exit_densities")
         yield Picture("exit_points", caption, layout.size, partial(_along, layout, spans, outline, masses))
     else:
         points, weights = (np.concatenate(part) for part in zip(*main.values(), strict=True))
+        start = list(result.problem.start.values())
         frame = [
-            span_of(s, partial(weighted_quantiles, points[:, i], weights)) for i, s in enumerate(states[:3])
+            span_of(state, partial(weighted_quantiles, points[:, i], weights)).including(start[i])
+            for i, state in enumerate(states[:3])
         ]
         layout = panels.Layout(1 if len(states) == 2 else 3, (3.0, 2.8))
         caption = "Where paths leave. Each dot stands for the same probability."
-        yield Picture("exit_points", caption, layout.size, partial(_dots, layout, frame, exits, main))
+        yield Picture("exit_points", caption, layout.size, partial(_dots, layout, frame, exits, main, start))
 
 
-def _by_exit(arrays: Mapping[str, Array], exits: tuple[str, ...]) -> dict[str, Masses]:
+def _by_exit(
+    arrays: Mapping[str, Array], exits: tuple[str, ...], of: str = "exit_weights"
+) -> dict[str, Masses]:
     if "exit_points" not in arrays:
         return {}
     indices = arrays["exit_indices"]
-    weights = arrays.get("exit_weights", np.ones(len(indices)) / max(len(indices), 1))
+    weights = arrays.get(of, np.ones(len(indices)) / max(len(indices), 1))
     masses = {
         name: (arrays["exit_points"][indices == i], weights[indices == i]) for i, name in enumerate(exits)
     }
@@ -65,6 +70,7 @@ def _dots(
     spans: list[Span],
     exits: tuple[str, ...],
     masses: dict[str, Masses],
+    start: list[float],
     figure: Figure,
 ) -> None:
     total, random = sum(np.maximum(w, 0).sum() for _, w in masses.values()), np.random.default_rng(0)
@@ -73,6 +79,7 @@ def _dots(
             dots = np.repeat(points, random.poisson(_DOTS * np.maximum(weights, 0) / total), axis=0)
             style = {"color": exit_colour(exits.index(name)), "ms": 2.5, "mew": 0, "alpha": 0.55}
             axes.plot(dots[:, i], dots[:, j], "o", label=label(name), **style)  # type: ignore[arg-type]
+        axes.plot(start[i], start[j], label="start", **panels.START)
         panels.frame_panel(axes, [spans[i].padded(0.05), spans[j].padded(0.05)])
     panels.legend(figure)
 
@@ -100,23 +107,18 @@ def _along(
 
 
 def _profile(axes: Axes, segments: Array, spans: list[Span], exact: Masses, sampled: Masses | None) -> None:
-    from scipy.interpolate import PchipInterpolator
-
     length = _lengths(segments).sum()
     if sampled is not None:
         edges = np.linspace(0, length, int(np.clip(2 * len(sampled[1]) ** (1 / 3), 8, 40)))
         heights = np.histogram(_distances(segments, spans, sampled[0]), edges, weights=sampled[1])[0]
         axes.stairs(heights / np.diff(edges), edges, fill=True, color=PATHS_COLOUR, alpha=0.55, label="paths")
-    # Point masses stand for the stretch around them, so their running sum is smoothed and differenced.
     distances = _distances(segments, spans, exact[0])
-    places, index = np.unique(distances[np.isfinite(distances)], return_inverse=True)
-    if len(places) > 1:
-        running = np.cumsum(np.bincount(index, exact[1][np.isfinite(distances)]))
-        cdf = PchipInterpolator([0, *(places[1:] + places[:-1]) / 2, length], [0, *running])
-        edges = np.linspace(0, length, int(np.clip(len(places) // 4, 8, 80)))
-        heights = np.maximum(np.diff(cdf(edges)) / np.diff(edges), 0)
-        axes.plot((edges[1:] + edges[:-1]) / 2, heights, color=PDE_COLOUR, label="finite elements")
-    axes.set(xlim=(0, length), ylim=(0, 1.05 * axes.get_ylim()[1]))
+    order = np.argsort(distances)[: np.isfinite(distances).sum()]
+    axes.plot(distances[order], exact[1][order], color=PDE_COLOUR, label="finite elements")
+    # The density is infinite where an exit meets a wall.
+    even = np.interp(np.linspace(0, length, 200), distances[order], exact[1][order]) if len(order) else None
+    tallest = max(0.0 if even is None else panels.ceiling(even), 0.0 if sampled is None else heights.max())
+    axes.set(xlim=(0, length), ylim=(0, 1.08 * tallest or 1))
 
 
 def _lengths(segments: Array) -> Array:

@@ -61,9 +61,11 @@ def _draw_flat(
     axes = figure.subplots()
     if len(spans) == 1:
         ends = edges[:, [0, -1], 0]
-        axes.plot(ends.mean(axis=1), np.ptp(ends, axis=1), "o", ms=3, color=PDE_COLOUR)
-        axes.set(yscale="log", ylabel="length of the cell")
-        axes.set_ylim(axes.get_ylim()[0] / 2, axes.get_ylim()[1] * 2)
+        lengths = np.ptp(ends, axis=1)
+        axes.bar(ends.min(axis=1), lengths, lengths, align="edge", fc="#cfe3f0", ec=PDE_COLOUR, lw=0.6)
+        axes.set(
+            yscale="log" if lengths.max() > 30 * lengths.min() else "linear", ylabel="length of the cell"
+        )
         axes.axvline(start[0], color="black", lw=0.7, ls=":", label="start")
         spans[0].apply(axes, "x")
     else:

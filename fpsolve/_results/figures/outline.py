@@ -12,7 +12,7 @@ from fpsolve._fields.linear import boundary_facets, boundary_names
 from fpsolve._model.evaluate import vectorised
 from fpsolve._results.figures.frame import Span, grid_points
 from fpsolve._results.figures.picture import colour, label
-from fpsolve._results.views import UNNAMED
+from fpsolve._results.tables import UNNAMED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -87,14 +87,12 @@ def _styles(problem: Problem, present: list[str]) -> dict[str, tuple[str, str]]:
 def draw_boundaries(axes: Axes, outline: list[Boundary]) -> None:
     """Lines in a plane, or marks on an axis, within the limits that the panel has already."""
     limits = np.array([axes.get_xlim(), axes.get_ylim()])
+    logs = [axes.get_xscale() == "log", axes.get_yscale() == "log"]
     for part in outline:
         low, high = limits[: part.facets.shape[-1]].T
-        margin = 1e-6 * (high - low)
-        if (
-            not ((part.facets.max(axis=1) >= low - margin) & (part.facets.min(axis=1) <= high + margin))
-            .all(axis=1)
-            .any()
-        ):
+        margin = 1e-6 * np.where(logs[: len(low)], low, high - low)
+        within = (part.facets.max(axis=1) >= low - margin) & (part.facets.min(axis=1) <= high + margin)
+        if not within.all(axis=1).any():
             continue
         if part.facets.shape[-1] == 1:
             for x in part.facets.ravel():

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
+    from matplotlib.ticker import Locator
 
 START: dict[str, Any] = {"marker": "o", "ms": 5, "mfc": "white", "mec": "black", "ls": "", "zorder": 6}
 
@@ -80,7 +81,8 @@ def marginal_panel(
         tallest = heights.max()
     if density is not None:
         x = span.line(len(density))
-        axes.plot(*((density, x) if sideways else (x, density)), color=PDE_COLOUR, label="finite elements")
+        name = None if samples is None else "finite elements"
+        axes.plot(*((density, x) if sideways else (x, density)), color=PDE_COLOUR, label=name)
         if samples is None:
             (axes.fill_betweenx if sideways else axes.fill_between)(
                 x, density, color=PDE_COLOUR, alpha=0.12, lw=0
@@ -101,8 +103,8 @@ def ceiling(density: Array) -> float:
 def density_colours() -> Colormap:
     from matplotlib.colors import LinearSegmentedColormap
 
-    shades = ["#ffffff", "#ffffff", "#cfe8e2", "#7cc3c4", "#2f92b8", "#1f5a9e", "#15215c"]
-    stops = zip([0, 0.05, 0.15, 0.35, 0.6, 0.8, 1], shades, strict=True)
+    shades = ["#ffffff", "#cfe8e2", "#7cc3c4", "#2f92b8", "#1f5a9e", "#15215c"]
+    stops = zip([0, 0.13, 0.35, 0.6, 0.8, 1], shades, strict=True)
     return LinearSegmentedColormap.from_list("density", list(stops))
 
 
@@ -114,18 +116,25 @@ def contour_panel(
 
     low, high = (0.0, ceiling(values)) if is_density else value_range(values)
     high -= 1e-3 * (high - low)  # or a probability of 1.0001 would add a level
-    levels = MaxNLocator(15, steps=[1, 2, 2.5, 4, 5, 10]).tick_values(low, high or 1.0)
+    levels = MaxNLocator(24, steps=[1, 2, 2.5, 4, 5, 10]).tick_values(low, high or 1.0)
     x, y = (span.line(count) for span, count in zip(spans, values.shape, strict=True))
     shown = np.ma.masked_invalid(np.clip(values, levels[0], levels[-1]).T)
-    filled = axes.contourf(x, y, shown, levels, cmap=density_colours() if is_density else "viridis")
+    colours = {"colors": density_colours()(np.linspace(0, 1, len(levels) - 1))} if is_density else {}
+    filled = axes.contourf(x, y, shown, levels, **colours or {"cmap": "viridis"})
     filled.set_edgecolor("face")  # or vector formats show seams
     filled.set_linewidth(0.2)
     if is_density and shown.max() > levels[1]:
-        axes.contour(x, y, shown, [levels[1] / 10], colors="#9fc9c6", linewidths=0.5)
+        axes.contour(x, y, shown, [levels[-1] / 200], colors="#9fc9c6", linewidths=0.5)
     frame_panel(axes, spans)
     if bar is not None:
-        axes.figure.colorbar(filled, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=bar, ticks=MaxNLocator(6))
+        axes.figure.colorbar(filled, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=bar, ticks=round_ticks())
     return filled
+
+
+def round_ticks() -> Locator:
+    from matplotlib.ticker import MaxNLocator
+
+    return MaxNLocator(7, steps=[1, 2, 5, 10])
 
 
 def value_range(values: Array) -> tuple[float, float]:

@@ -65,7 +65,8 @@ def draw_box(axes: Axes, spans: Sequence[Span]) -> None:
             line = np.insert(np.array(_GRID_LINES[i], dtype=float), i, unit, axis=1)
             axes.plot(*project(line).T[:2], color="#dde1e6", lw=0.5, zorder=0.5)
             x, y, _ = project(corner + unit * along + (0.03 if i == 2 else 0.1) * out)
-            axes.text(x, y, text, fontsize=7.5, ha="right" if i == 2 else "center", va="center")
+            if i < 2 or unit > 0.04:  # at the foot of the upright axis, the first one has a label
+                axes.text(x, y, text, fontsize=7.5, ha="right" if i == 2 else "center", va="center")
         x, y, _ = project(corner + 0.5 * along + (0.2 if i == 2 else 0.27) * out)
         axes.text(x, y, label(span.name, 16), ha="center", va="center", rotation=90 * (i == 2))
     axes.set(xlim=(-0.95, 0.82), ylim=(-0.82, 0.76), aspect="equal")

@@ -93,4 +93,4 @@ def _lines(axes: Axes, lines: Array) -> None:
 
 def _marks(axes: Axes, marks: dict[str, tuple[str, Any]]) -> None:
     for name, (colour, points) in marks.items():
-        axes.plot(*points.T, "o", color=colour, ms=4.5, mec="white", mew=0.5, label=label(name), zorder=5)
+        axes.plot(*points.T, "o", color=colour, ms=4.5, mec="black", mew=0.5, label=label(name), zorder=7)

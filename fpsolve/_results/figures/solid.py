@@ -23,8 +23,8 @@ type Reader = Callable[[Array], Array]  # collective: from points (..., 3) to va
 
 SIZE = (9.0, 4.4)
 _SLICE_GRID = 130
-_OPACITIES = (0.2, 0.4, 1.0)  # from the outer shell in
-_MASSES = (0.9, 0.5, 0.1)
+_OPACITIES = (0.3, 0.45, 1.0)  # from the outer shell in
+_MASSES = (0.9, 0.6, 0.3)
 
 
 def density_picture(
@@ -81,11 +81,9 @@ def boundary_surfaces(
         unit = to_unit(spans, part.facets)
         unit = unit[(np.abs(unit - 0.5) < 0.52).all(axis=(1, 2))]
         if len(unit):
-            is_hole = np.abs(unit - 0.5).max() < 0.42
-            surfaces.append(
-                Surface(unit, np.array(to_rgba(part.colour, 1 if is_hole else opacity)), edges=edges)
-            )
-            entries.append(Patch(color=part.colour, alpha=max(opacity, 0.5), lw=0, label=part.label))
+            alpha = 1 if np.abs(unit - 0.5).max() < 0.42 else opacity  # a hole hides nothing
+            surfaces.append(Surface(unit, np.array(to_rgba(part.colour, alpha)), edges=edges))
+            entries.append(Patch(color=part.colour, alpha=max(alpha, 0.5), lw=0, label=part.label))
     return surfaces, entries
 
 
@@ -100,11 +98,13 @@ def _draw(
     is_density: bool,
 ) -> None:
     from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize, to_rgba
+    from matplotlib.colors import ListedColormap, Normalize, to_rgba
     from matplotlib.patches import Patch
 
     low, high = panels.value_range(np.append(slices[1], list(shells)))
-    scale = ScalarMappable(Normalize(0 if is_density else low, high), "viridis")
+    # White would vanish against the box.
+    shades = ListedColormap(panels.density_colours()(np.linspace(0.14, 1, 256))) if is_density else "viridis"
+    scale = ScalarMappable(Normalize(0 if is_density else low, high), shades)
     colours = {
         level: to_rgba(tuple(scale.to_rgba(np.array([level]))[0]), opacity)
         for level, opacity in zip(shells, _OPACITIES, strict=False)
