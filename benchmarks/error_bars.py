@@ -39,7 +39,10 @@ def trial(seed: int) -> dict[str, Any]:
 def summary(label: str, rows: list[dict[str, Any]]) -> str:
     true, reported = (np.concatenate([row[key] for row in rows]) for key in ("true", "reported"))
     shortfall = (true - REFERENCE_ACCURACY) / reported
-    covered = sum(all(t - REFERENCE_ACCURACY <= r for t, r in zip(row["true"], row["reported"], strict=True)) for row in rows)
+    covered = sum(
+        all(t - REFERENCE_ACCURACY <= r for t, r in zip(row["true"], row["reported"], strict=True))
+        for row in rows
+    )
     cells = [
         label,
         len(rows),
@@ -59,14 +62,20 @@ def main() -> None:
     parser.add_argument("--log", type=Path)
     arguments = parser.parse_args()
     log = arguments.log
-    done = {row["seed"]: row for row in map(json.loads, log.read_text().splitlines())} if log and log.exists() else {}
+    done = (
+        {row["seed"]: row for row in map(json.loads, log.read_text().splitlines())}
+        if log and log.exists()
+        else {}
+    )
     rows = []
     for seed in range(arguments.first, arguments.first + arguments.count):
         rows.append(done.get(seed) or trial(seed))
         if log and seed not in done:
             with log.open("a") as file:
                 print(json.dumps(rows[-1]), file=file)
-    print("| Problems | Count | Reached | Covered | Largest true/reported | Median reported/true | Median s |")
+    print(
+        "| Problems | Count | Reached | Covered | Largest true/reported | Median reported/true | Median s |"
+    )
     print("|---|---|---|---|---|---|---|")
     for family in dict.fromkeys(row["family"] for row in rows):
         print(summary(family, [row for row in rows if row["family"] == family]))

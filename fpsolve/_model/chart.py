@@ -65,9 +65,6 @@ class Axis:
         s, stretching, _ = self.stretch(u)
         return self.state(s)[1] * stretching
 
-    def derivatives(self, u: Array) -> tuple[Array, Array]:
-        return self.to_user(u), self.slope(u)
-
     def to_solver(self, x: Array) -> Array:
         """The inverse map; NaN or infinite where x is out of range."""
         s = (x - self.origin) / self.width

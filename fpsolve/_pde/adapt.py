@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fpsolve._answer import Answer, Array, Estimate
+from fpsolve._answer import Answer, Estimate
 from fpsolve._errors import SolverError
 from fpsolve._geometry.simplices import Mask
 from fpsolve._pde.assessment import PICTURE, Assessment, Errors
+from fpsolve._pde.goals import MEANINGLESS, Goals, indicators
 from fpsolve._pde.layout import Layout, Site, build, stretched
 from fpsolve._pde.marking import refine
 from fpsolve._pde.operator import Operator
@@ -23,7 +24,6 @@ from fpsolve._pde.tails import Tails
 _MOST_SOLVES = 120
 _MOST_IDLE_SOLVES = 14
 _MOST_PINS = 60
-_MEANINGLESS = 0.3  # an estimate of a larger relative error is itself unreliable
 
 
 class Stop(Exception):
@@ -41,11 +41,10 @@ class Refinement:
     def __init__(self, question: Question) -> None:
         self.question, self.settings, self.budget = question, question.settings, question.budget
         self.history: list[dict[str, float]] = []
-        self._tails = Tails(question)
+        self._tails, self._goals = Tails(question), Goals(question)
         self._began = time.perf_counter()
         self._errors: Errors | None = None
         self._idle, self._record = 0, math.inf
-        self._extras = 0
 
     def run(self) -> tuple[Answer, Outcome]:
         workspace = self.settings.workspace
@@ -55,7 +54,7 @@ class Refinement:
         try:
             for _ in range(_MOST_SOLVES):
                 outcome = self._solve(site, spaces)
-                if best is None or outcome.worst <= max(self._worst(best.errors), self.budget.tol):
+                if best is None or outcome.worst <= max(self._goals.worst(best.errors), self.budget.tol):
                     best = outcome
                 if kept and workspace and workspace.get("frozen"):
                     raise Stop("the mesh is frozen")
@@ -101,19 +100,8 @@ class Refinement:
         for operator in (pair.high, pair.low):
             del operator.matrices
         errors = self._errors = Errors(assessment, self._errors)
-        worst = self._worst(errors)
+        worst = self._goals.worst(errors)
         self.history.append({"work": unknowns, "seconds": time.perf_counter() - self._began, "error": worst})
-        if __import__("os").environ.get("TRACE") and self.settings.comm.rank == 0:
-            with np.printoptions(precision=1, linewidth=200, formatter={"float": lambda v: f"{v:.0e}"}):
-                print(
-                    f"{unknowns:7d} {self.history[-1]['seconds']:5.2f}s it={question.iterations} v0={errors.values[0]:.10g} mesh",
-                    errors.relative(errors.mesh),
-                    "tail",
-                    errors.relative(errors.tail),
-                    f"doubt {errors.relative(errors.doubt).max():.0e} rnd {errors.relative(errors.rounding).max():.0e} saf {errors.safety[0]:.1f}",
-                    site.layout.radii.ravel(),
-                    file=__import__("sys").stderr,
-                )
         return Outcome(assessment, errors, worst)
 
     def _turn_direct(self, unknowns: int) -> bool:
@@ -121,28 +109,10 @@ class Refinement:
         question.force_direct = question.iterative and self.budget.can_afford_direct(unknowns)
         return question.force_direct
 
-    def _counting(self, errors: Errors) -> Mask:
-        question = self.question
-        return ~np.isin(errors.names, [*question.optional, *question.auxiliary, *question.infinite])
-
-    def _worst(self, errors: Errors) -> float:
-        return float(errors.relative(errors.total)[self._counting(errors)].max(initial=0))
-
-    def _pursued(self, outcome: Outcome) -> Mask:
-        """The goals that are not met and still worth working for."""
-        errors, unknowns = outcome.errors, outcome.assessment.pair.high.space.unknowns
-        self._extras += outcome.worst <= self.budget.tol
-        shares = np.array([self.question.optional.get(name, 0.0) for name in errors.names])
-        affordable = (unknowns < shares * min(self.budget.unknowns, 1e6)) & (self._extras <= 40 * shares + 6)
-        stuck = errors.relative(errors.extra + errors.rounding) > np.maximum(self.budget.tol, errors.relative(errors.mesh))
-        affordable &= ~stuck & ((errors.relative(errors.mesh) < _MEANINGLESS) | (self._extras <= 2))
-        wanted = self._counting(errors) | (affordable & ~np.isin(errors.names, list(self.question.abandoned)))
-        return wanted & (errors.relative(errors.total) > self.budget.tol)
-
     def _next(self, outcome: Outcome) -> tuple[Site, tuple[Space, Space]] | None:
         """What to solve on next, or None when done."""
         assessment, errors, tol = outcome.assessment, outcome.errors, self.budget.tol
-        site, pursued = assessment.pair.site, self._pursued(outcome)
+        site, pursued = assessment.pair.site, self._goals.pursued(errors, assessment.pair.high.space.unknowns)
         if not pursued.any():
             return None
         inexact = errors.relative(errors.algebraic) > np.maximum(
@@ -162,34 +132,28 @@ class Refinement:
         if faces.any():
             layout = site.layout.grown(self.question.region, faces)
             self.question.growing(layout)
+            self._goals.restart()
             self._errors, self._idle, self._record = None, 0, math.inf
             return self._within_budget(self._build(layout))
         if self.settings.mesh_size:
             raise Stop("the mesh size is fixed (--mesh-size)")
 
-        excess = errors.relative(errors.mesh + errors.doubt)
-        refinable = pursued & (excess > 0.2 * targets)
-        if not refinable.any():
+        by_cell = indicators(assessment, errors, pursued, targets)
+        if not by_cell.shape[1]:
             tail = (errors.tail > errors.rounding + errors.extra)[pursued].any()
             raise Stop(
                 "the tails reach further than floating point can follow"
                 if tail
                 else "rounding errors are larger"
             )
-        progress = (excess / targets)[refinable].max()
-        self._idle = 0 if progress < 0.7 * self._record or outcome.worst > _MEANINGLESS else self._idle + 1
-        self._record = min(self._record, progress) if outcome.worst <= _MEANINGLESS else math.inf
+        progress = (errors.relative(errors.mesh + errors.doubt) / targets)[pursued].max()
+        self._idle = 0 if progress < 0.7 * self._record or outcome.worst > MEANINGLESS else self._idle + 1
+        self._record = min(self._record, progress) if outcome.worst <= MEANINGLESS else math.inf
         if self._idle > _MOST_IDLE_SOLVES:
             raise Stop("refinement has stopped helping")
-        terms = assessment.terms
-        by_goal = (errors.safety * np.abs(terms.changes) + terms.doubts)[:, refinable]
-        with np.errstate(all="ignore"):
-            sums = assessment.pair.high.space.total(by_goal.sum(axis=0))
-            # A goal that is far off must not starve the others, whose estimates may mean more.
-            weights = np.minimum((excess / targets)[refinable], 1 / tol) / sums
-            indicators = np.nan_to_num(by_goal * weights).max(axis=1, initial=0)
+
         for caution in (1, 4, 16, 64):
-            if (mesh := refine(site.mesh, indicators, caution)) is None:
+            if (mesh := refine(site.mesh, by_cell, caution)) is None:
                 raise Stop("the cells cannot be made smaller")
             step = self._with_spaces(replace(site, mesh=mesh))
             if step[1][0].unknowns <= self.budget.unknowns:
@@ -206,7 +170,8 @@ class Refinement:
     def _with_another_pin(self, outcome: Outcome, pursued: Mask) -> Site | None:
         """Rounding errors gather in a well that has no pin."""
         errors, site = outcome.errors, outcome.assessment.pair.site
-        rounding = np.where(pursued, errors.relative(errors.rounding), 0)
+        rounding = errors.relative(errors.rounding)
+        rounding = np.where(pursued & (rounding > 0.01 * errors.relative(errors.mesh)), rounding, 0)
         if rounding.max() < max(0.1 * self.budget.tol, 1e-11) or len(site.layout.pins) >= _MOST_PINS:
             return None
         by_cell = outcome.assessment.terms.rounding[:, rounding.argmax()]
@@ -220,10 +185,10 @@ class Refinement:
     def _answer(self, best: Outcome, reason: str) -> Answer:
         question, errors, pair = self.question, best.errors, best.assessment.pair
         relative = errors.relative(errors.total)
-        counting = self._counting(errors)
-        worst = self._worst(errors)
+        counting = self._goals.counting(errors)
+        worst = self._goals.worst(errors)
         estimates = {
-            name: Estimate(float(value), float(error) if share < _MEANINGLESS else math.inf)
+            name: Estimate(float(value), float(error) if share < MEANINGLESS else math.inf)
             for name, value, error, share in zip(
                 errors.names, errors.values, errors.total, relative, strict=True
             )
@@ -233,7 +198,7 @@ class Refinement:
         answer = Answer("pde", estimates, worst <= self.budget.tol, history=self.history)
         if not answer.converged:
             name = errors.names[int(np.where(counting, relative, -1).argmax())]
-            size = f"a relative error of {worst:.1g}" if worst < _MEANINGLESS else "no reliable digit"
+            size = f"a relative error of {worst:.1g}" if worst < MEANINGLESS else "no reliable digit"
             answer.notes.append(
                 f"The tolerance {self.budget.tol:g} was not reached: {reason}. {name} has {size}."
             )

@@ -1,8 +1,8 @@
 """The error of truncating an unbounded domain, read from the band of cells along the truncation.
 
-Had the domain ended at the band's inner rim, u would leave a residual there: its flux D∇u·n, and
-its value where paths flow out. That residual, weighted with the measure p, is the error of the
-smaller domain. Scaled by how p falls and u grows across the band, it is the error of this one.
+The true u leaves a residual on the truncation: its flux D∇u·n, and its value where paths flow out.
+That residual, weighted with the measure p, is the error. The computed u obeys the false condition
+there, so its slope and value are taken from the band's inner rim and carried across the band.
 """
 
 from __future__ import annotations
@@ -18,11 +18,13 @@ from fpsolve._pde.space import Space
 from fpsolve._pde.wells import Solution
 
 _SAFETY = 4.0
+_MOST_RIM_FACETS = 4000
+_FACETS_AT_ONCE = 1000
 
 
 class Band:
     def __init__(self, site: Site, high: Space, low: Operator) -> None:
-        self._high, self._low = high, (space := low.space)
+        self._low = space = low.space
         mesh, inner = site.mesh, site.inner_box
         self._face_count = inner.size
         centres = mesh.corners.mean(axis=1)
@@ -35,6 +37,9 @@ class Band:
         rim = (touched[:, None] | ~space.element.on_facet).all(axis=2)
         self._rim = low.crossings(rim & ~self.cells[:, None] & (mesh.facet_parts == INSIDE))
         self._wall = low.crossings(wall)
+        self._tables = np.array([high.element.tabulate(points)[0] for points in space.element.facet_points])
+        self._stride = 1 + int(space.total(len(self._rim.outflow))) // _MOST_RIM_FACETS
+        self._inner = inner
 
     def tails(
         self, solution: Solution, loads: Array, lost: Array | float, measure: Array, roughness: Array
@@ -43,58 +48,92 @@ class Band:
 
         `lost` is each column's value where a path is lost at the truncation.
         """
-        rim, facets, element = self._rim, self._rim.facets, self._low.element
-        directions = np.einsum("fqi,fqia->fqa", rim.conormals, facets.inverse_jacobians)
-        slopes = np.einsum("fqa,fqaj->fqj", directions, element.facet_gradients[facets.sides])
-        variation = solution.variation[facets.cells]
-        values = facets.values @ variation + solution.level[facets.cells] - lost
-        residuals = np.abs(slopes @ variation) + np.maximum(rim.outflow, 0)[..., None] * np.abs(values)
-        weights = np.abs(self._on(rim, measure))
-        error = self._by_face(rim, weights * residuals)
-        flux = self._by_face(rim, weights * _speeds(rim))
-
-        def size(crossings: Crossings, by_cell: Array) -> Array:
-            """The mean of |u| over each face."""
-            areas = np.linalg.norm(crossings.facets.normals, axis=-1, keepdims=True) * np.abs(
-                self._on(crossings, measure)
-            )
-            sizes = np.abs(crossings.facets.values @ by_cell[crossings.facets.cells])
-            return _ratio(self._by_face(crossings, areas * sizes), self._by_face(crossings, areas))
-
-        running = np.abs(loads).sum(axis=1, keepdims=True) / self._low.weights.sum(axis=1)[:, None, None]
-        functions = solution.variation, solution.values, np.broadcast_to(running, loads.shape)
-        growth = np.maximum(np.max([_ratio(size(self._wall, u), size(rim, u)) for u in functions], axis=0), 1)
-        # Band after band, a slowly falling tail adds up as a geometric series.
-        fall = growth * _ratio(self._by_face(self._wall, np.abs(self._on(self._wall, measure)) * _speeds(self._wall)), flux)
-        return self._at_the_wall(_ratio(error, flux) * growth / (1 - np.minimum(fall, 0.9)), measure, roughness)
+        wall, rim = self._wall, self._rim.facets
+        nearest, distances = self._nearest_on_rim()
+        derivatives = self._low.element.facet_gradients[rim.sides] @ solution.variation[rim.cells, None]
+        slopes = self._from_rim(np.abs(rim.inverse_jacobians @ derivatives).mean(axis=1), nearest)
+        levels, variations = (
+            self._from_rim(part, nearest)
+            for part in (solution.level[rim.cells, 0], _mean_on(self._rim, solution.variation))
+        )
+        rises = (
+            solution.level[wall.facets.cells, 0] - levels + (_mean_on(wall, solution.variation) - variations)
+        )
+        growth, series = (factor[self.faces[wall.facets.cells]] for factor in self._growth(loads, measure))
+        across = np.abs((wall.conormals * _directions(wall)).sum(axis=-1))
+        fluxes = np.maximum(
+            np.abs(wall.conormals) @ slopes * growth[:, None],
+            across[..., None] * (2 * np.abs(rises) / distances[:, None])[:, None],
+        )
+        values = (np.abs(levels + variations - lost) + np.abs(rises)) * growth
+        residuals = fluxes + np.maximum(wall.outflow, 0)[..., None] * values[:, None]
+        return self._weighted(residuals * series[:, None], measure, roughness)
 
     def arrivals(self, measure: Array, roughness: Array) -> tuple[Array, Array]:
         """The same for the probability of reaching the truncation at all."""
-        return self._at_the_wall(np.ones((self._face_count, 1)), measure, roughness)
+        return self._weighted(_speeds(self._wall), measure, roughness)
 
-    def _at_the_wall(self, rates: Array, measure: Array, roughness: Array) -> tuple[Array, Array]:
-        """`rates` (faces, columns) give the error for each unit of flux."""
-        wall, cells = self._wall, self._wall.facets.cells
-        speeds = _speeds(wall)
-        fluxes = (np.abs(self._on(wall, measure)) * speeds).sum(axis=1)
-        wiggles = np.abs(roughness[cells]).mean(axis=1) + np.maximum(-measure[cells], 0).mean(axis=1)
-        sums = np.zeros((2, len(measure), rates.shape[1]))
-        for total, flux in zip(
-            sums, (fluxes, np.minimum(fluxes, 2 * wiggles * speeds.sum(axis=1))), strict=True
-        ):
-            np.add.at(total, cells, _SAFETY * flux * rates[self.faces[cells]])
+    def overhang(self, density: Array, roughness: Array) -> tuple[Array, Array]:
+        """The same for the mass that a density would have beyond the truncation."""
+        return self._weighted(_areas(self._wall) / _SAFETY, density, roughness)
+
+    def _nearest_on_rim(self) -> tuple[Indices, Array]:
+        """For each facet of the truncation, the facet of the rim that faces it, and how far off that is."""
+        centres = self._wall.facets.points.mean(axis=1)
+        rim = np.vstack(self._low.comm.allgather(self._rim.facets.points.mean(axis=1)[:: self._stride]))
+        if not len(rim):
+            return np.zeros(len(centres), dtype=np.int64), np.ones(len(centres))
+        feet, squares = np.clip(centres, *self._inner), (rim**2).sum(axis=1)
+        chunks = np.array_split(feet, 1 + len(feet) // _FACETS_AT_ONCE)
+        nearest = np.concatenate([(squares - 2 * chunk @ rim.T).argmin(axis=1) for chunk in chunks])
+        return nearest, np.linalg.norm(centres - rim[nearest], axis=1)
+
+    def _from_rim(self, by_facet: Array, nearest: Indices) -> Array:
+        shared = self._low.comm.allgather(by_facet[:: self._stride])
+        return np.concatenate([*shared, np.zeros((1, *by_facet.shape[1:]))])[nearest]
+
+    def _growth(self, loads: Array, measure: Array) -> tuple[Array, Array]:
+        """By face and column: how the load grows across the band, and the sum over all further bands."""
+        running = np.abs(loads).sum(axis=1) / self._low.weights.sum(axis=1)[:, None]
+        sizes, fluxes = [], []
+        for crossings in (self._wall, self._rim):
+            density = np.abs(self._on(crossings, measure))
+            masses = _areas(crossings) * density
+            gathered = self._by_face(crossings, masses * running[crossings.facets.cells, None])
+            sizes.append(_ratio(gathered, self._by_face(crossings, masses)))
+            fluxes.append(self._by_face(crossings, density * _speeds(crossings)))
+        growth = np.maximum(_ratio(*sizes), 1)
+        return growth, 1 / (1 - np.minimum(growth * _ratio(*fluxes), 0.9))
+
+    def _weighted(self, residuals: Array, measure: Array, roughness: Array) -> tuple[Array, Array]:
+        """`residuals` are at the points of the truncation's facets, and include their areas."""
+        cells = self._wall.facets.cells
+        density = np.abs(self._on(self._wall, measure))
+        wiggles = np.minimum(density, 3 * np.abs(roughness[cells]).mean(axis=1, keepdims=True))
+        sums = np.zeros((2, len(measure), residuals.shape[2]))
+        for total, weights in zip(sums, (density, wiggles), strict=True):
+            np.add.at(total, cells, _SAFETY * (weights * residuals).sum(axis=1))
         return sums[0], sums[1]
 
     def _on(self, crossings: Crossings, measure: Array) -> Array:
-        tables = np.array(
-            [self._high.element.tabulate(points)[0] for points in self._low.element.facet_points]
-        )
-        return tables[crossings.facets.sides] @ measure[crossings.facets.cells]
+        return self._tables[crossings.facets.sides] @ measure[crossings.facets.cells]
 
     def _by_face(self, crossings: Crossings, at_points: Array) -> Array:
         sums = np.zeros((self._face_count, at_points.shape[-1]))
         np.add.at(sums, self.faces[crossings.facets.cells], at_points.sum(axis=1))
         return self._low.total(sums)
+
+
+def _mean_on(crossings: Crossings, by_cell: Array) -> Array:
+    return (crossings.facets.values @ by_cell[crossings.facets.cells]).mean(axis=1)
+
+
+def _areas(crossings: Crossings) -> Array:
+    return np.linalg.norm(crossings.facets.normals, axis=-1, keepdims=True)
+
+
+def _directions(crossings: Crossings) -> Array:
+    return crossings.facets.normals / _areas(crossings)
 
 
 def _speeds(crossings: Crossings) -> Array:

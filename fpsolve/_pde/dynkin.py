@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fpsolve._answer import Array
+from fpsolve._errors import SolverError
 from fpsolve._fields.cells import Cells
 from fpsolve._pde.decay import Mode, slowest_mode
 from fpsolve._pde.layout import unstretched
@@ -12,7 +13,6 @@ from fpsolve._pde.operator import Operator
 from fpsolve._pde.question import Question
 from fpsolve._pde.space import Space
 from fpsolve._pde.wells import Inverse, Solution
-from fpsolve._errors import SolverError
 
 
 class Dynkin:

@@ -13,7 +13,6 @@ from fpsolve._model.coordinates import kept_signs, stuck_at_zero
 from fpsolve._model.evaluate import vectorised
 from fpsolve._model.problem import Problem
 from fpsolve._pde.generator import Generator
-from fpsolve._pde.rays import logarithmic
 from fpsolve._pde.survey import Survey
 
 if TYPE_CHECKING:
@@ -23,7 +22,7 @@ _NONE = "There is no stationary density"
 _BRACKET_DEPTH = 3
 
 
-def check(survey: Survey) -> None:
+def check(survey: Survey, solver: Solver) -> None:
     """Raise DoesNotExistError for what can be seen without solving."""
     problem = survey.generator.problem
     for state in stuck_at_zero(problem):
@@ -40,12 +39,41 @@ def check(survey: Survey) -> None:
             raise DoesNotExistError(
                 leaving(survey.generator, state, side, survey.generator.drift(far)[state], far[state])
             )
+    _check_nothing_is_ignored(survey, solver)
     if _keeps_volume(survey):
         raise DoesNotExistError(
             f"{_NONE}: the drift does not contract volume anywhere, as on neutral cycles, so nothing holds "
             f"{_listed(problem.states)} back and the noise spreads the law out for ever, at no exponential rate. "
             "Add crowding or damping, or ask `exit` or `evolve`."
         )
+
+
+def _check_nothing_is_ignored(survey: Survey, solver: Solver) -> None:
+    """If no coefficient depends on a state, shifting it changes nothing, so no law can be finite."""
+    generator, problem = survey.generator, survey.generator.problem
+    formulas = [*generator.formulas.drift, *generator.formulas.diffusion, *problem.walls.values()]
+    used = set().union(*(formula.free_symbols for formula in formulas))
+    for state, x in enumerate(problem.symbols):
+        if x in used or generator.dimension == 1:
+            continue
+        rest = [i for i in range(generator.dimension) if i != state]
+        steps = sp.Matrix(sp.symbols(f"dW1:{problem.noise.cols + 1}"))
+        changes = sp.Matrix(problem.drift) * sp.Symbol("dt") + problem.noise * steps
+        speed = generator.formulas.drift[state]
+        if speed.free_symbols & set(problem.symbols):
+            others = Problem(
+                equations={f"d{problem.states[i]}": changes[i] for i in rest},
+                parameters=dict(problem.parameters),
+                start={problem.states[i]: problem.start[problem.states[i]] for i in rest},
+                walls=dict(problem.walls),
+                observables={"its drift": speed},
+            )
+            mean = solver("density", others, 1e-5)["mean[its drift]"]
+            drift = mean.value if abs(mean.value) > mean.error else 0.0
+        else:
+            drift = float(generator.drift(generator.start)[state])
+        side = 1 if drift > 0 or (drift == 0 and generator.chart.axes[state].kind == "linear") else -1
+        raise DoesNotExistError(leaving(generator, state, side, drift))
 
 
 def _keeps_volume(survey: Survey) -> bool:

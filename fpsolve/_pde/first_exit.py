@@ -247,7 +247,10 @@ def _conclude(question: FirstExit, answer: Answer, outcome: Outcome) -> None:
         answer.notes.append(f"mean_time is infinite: {cause}.")
     if question.infinite & _TIMES:
         estimates["decay_rate"] = Estimate(0.0, 0.0)
-    elif "decay_rate" not in values or not errors.of("decay_rate") <= question.budget.tol * values["decay_rate"]:
+    elif (
+        "decay_rate" not in values
+        or not errors.of("decay_rate") <= question.budget.tol * values["decay_rate"]
+    ):
         estimates.pop("decay_rate", None)
         for fields in filter(None, [answer.fields]):
             fields.values.pop("quasi_stationary", None)

@@ -7,8 +7,6 @@ from contextlib import contextmanager
 from itertools import count
 from typing import Self
 
-from mpi4py import MPI  # isort: skip
-
 import numpy as np
 from petsc4py import PETSc
 

@@ -54,7 +54,7 @@ class Moments:
     def leverage(self, scales: Array) -> Array:
         """By how many of their scales the moments (cells, moments) would move with all the mass in a cell."""
         pulls = [
-            np.abs(self._integrands(self.means, cells) - self.array).mean(axis=1)
+            np.abs(self._integrands(self.means, cells) - self.array).max(axis=1)
             for cells in self._space.chunks()
         ]
         return 1 + np.vstack([np.zeros((0, len(scales))), *pulls]) / np.where(scales > 0, scales, np.inf)

@@ -10,7 +10,6 @@ order of the method, conserves mass, and adds no noise to the model.
 
 from __future__ import annotations
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,8 +23,8 @@ from fpsolve._parallel import together
 from fpsolve._pde.generator import Generator
 from fpsolve._pde.space import Facets, Space, inverted
 
-_DAMPING = float(os.environ.get("DAMP", 0.3))
-_ONSET = float(os.environ.get("ONSET", 2.0))  # the Péclet number between nodes at which it is half on
+_DAMPING = 0.3
+_ONSET = 2.0  # the Péclet number between nodes at which it is half on
 
 
 # Times and weights, for a sum of the coefficients at several times.

@@ -131,7 +131,9 @@ class Question(ABC):
             beyond = np.maximum(np.abs(s[..., logs]) - FARTHEST_LOG, 0).sum(axis=-1)
             far, function = beyond > 0, vectorised(self.problem, formulas)
             held = np.where(logs, np.clip(s[far], -FARTHEST_LOG, FARTHEST_LOG), s[far])
-            gaps = np.abs(function(self.generator.chart.to_user(s[far])) - function(self.generator.chart.to_user(held)))
+            gaps = np.abs(
+                function(self.generator.chart.to_user(s[far])) - function(self.generator.chart.to_user(held))
+            )
             masses = np.abs(space.weights * (measure[..., 0] @ space.element.values.T))
             errors = (masses * np.maximum(beyond / 30 - 1, 0))[far] @ gaps
         return space.total(errors).tolist()

@@ -92,10 +92,14 @@ class Pair:
         )
         tails = doubts = np.zeros_like(changes)
         if self.site.cut.any():
-            tails, doubts = self.band.tails(solution, loads[1], 0.0 if lost is None else lost, measure, measure - smooth
+            tails, doubts = self.band.tails(
+                solution, loads[1], 0.0 if lost is None else lost, measure, measure - smooth
             )
         return Terms(changes, tails, doubts, np.finfo(float).eps * sizes[:, 0])
 
-    def reaching_the_truncation(self, measure: Array) -> Terms:
-        tails, doubts = self.band.arrivals(measure, self.rough_part(measure))
+    def reaching_the_truncation(self, exposure: Array, density: Array | None = None) -> Terms:
+        """The share of paths that get there, with that of a final `density` which belongs beyond."""
+        tails, doubts = self.band.arrivals(exposure, self.rough_part(exposure))
+        if density is not None:
+            tails, doubts = np.add((tails, doubts), self.band.overhang(density, self.rough_part(density)))
         return Terms(0 * tails, tails, doubts, 0 * tails)

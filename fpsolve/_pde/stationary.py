@@ -10,7 +10,6 @@ import numpy as np
 from fpsolve._answer import PDE_PROBABILITY_FLOOR, Answer, Array, Estimate
 from fpsolve._errors import DoesNotExistError
 from fpsolve._fields import Fields
-from fpsolve._pde.rays import logarithmic
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import tolerance_scales
 from fpsolve._pde import existence, plans
@@ -20,6 +19,7 @@ from fpsolve._pde.layout import Layout, stretched, unstretched
 from fpsolve._pde.moments import Moments, misfit
 from fpsolve._pde.operator import Operator
 from fpsolve._pde.question import Question, as_fields
+from fpsolve._pde.rays import logarithmic
 from fpsolve._pde.region import Region
 from fpsolve._pde.residuals import Pair, Terms
 from fpsolve._pde.survey import Survey
@@ -53,7 +53,7 @@ class Stationary(Question):
     @cached_property
     def survey(self) -> Survey:
         survey = Survey(self.region)
-        existence.check(survey)
+        existence.check(survey, self._solve_another)
         if existence.faces_may_attract(survey):
             self._check_faces()
         return survey
@@ -71,10 +71,10 @@ class Stationary(Question):
     def _check_faces(self) -> None:
         if not self._faces_checked:
             self._faces_checked = True
-            comm = self.settings.comm
-            existence.check_invasion(
-                self.problem, lambda _, face, tol: density(face, Settings(comm, tol)).estimates
-            )
+            existence.check_invasion(self.problem, self._solve_another)
+
+    def _solve_another(self, question: str, problem: Problem, tol: float) -> dict[str, Estimate]:
+        return density(problem, Settings(self.settings.comm, tol)).estimates
 
     def diverged(self, name: str, face: tuple[int, int], assessment: Assessment) -> None:
         if name == _MASS:

@@ -42,7 +42,9 @@ class Tails:
         counting = ~np.isin(errors.names, list(question.optional))
         if not (believed & counting).any():
             if self._optional_growths >= _OPTIONAL_GROWTHS:
-                question.abandoned |= {name for name, lost in zip(errors.names, firm & ~counting, strict=True) if lost}
+                question.abandoned |= {
+                    name for name, lost in zip(errors.names, firm & ~counting, strict=True) if lost
+                }
             believed &= self._optional_growths < _OPTIONAL_GROWTHS and not (pursued & counting).any()
             self._optional_growths += believed.any()
         else:

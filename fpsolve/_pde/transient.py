@@ -115,7 +115,7 @@ class Transient(Question):
         )
         for_values = self._shares((roughness[:, -2] + roughness[:, -1]) * weights.max(axis=1))
         for_pictures = self._shares(roughness.max(axis=1))
-        arrivals = pair.reaching_the_truncation(exposure)
+        arrivals = pair.reaching_the_truncation(exposure, densities[..., -1:])
         harm = np.hstack([weights, np.ones((len(weights), len(names) - count))]) * scales[-1]
         tails = arrivals.tails * harm
         doubts = for_values[:, None] * high.space.total((arrivals.doubts * harm).sum(axis=0))
