@@ -114,7 +114,9 @@ def step() -> None:
         times = {name: time / (paths[name] * STEPS) for name, time in in_turns(rivals, 7).items()}
         for name, work in rivals.items():
             ratio = times[name] / times["fpsolve"]
-            print(f"Euler step, {name:12} {times[name] * 1e9:6.2f} ns {ratio:5.1f} x   mean[x] = {work():.4f}")
+            print(
+                f"Euler step, {name:12} {times[name] * 1e9:6.2f} ns {ratio:5.1f} x   mean[x] = {work():.4f}"
+            )
 
 
 def cores() -> None:

@@ -32,6 +32,7 @@ class Stepping:
     scale: float
     fraction: float = 1.0
     adaptive: bool = True
+    finest: float = math.inf  # the scale of the exits, where paths that stray far make `scale` longer
 
     @property
     def longest(self) -> float:
@@ -111,16 +112,18 @@ def _floors(dynamics: Dynamics, stepping: Stepping) -> dict[int, float]:
     """The shortest time scales. Short steps are cheap near an exit, where paths spend little time."""
     if not stepping.adaptive:
         return {layout.EXIT_FLOOR: math.inf}
-    floor = stepping.longest
+    scale = min(stepping.scale, stepping.finest)
+    floor = scale * stepping.fraction
     junctions = dynamics.meshed or dynamics.walls or any(len(clause) > 1 for _, clause in dynamics.exits)
     is_clipped = any(bounds != (None, None) for bounds in dynamics.bounds)
     return {
-        layout.EXIT_FLOOR: floor / 64 if junctions else floor,
+        # Whether a path that is pushed off an exit ever gets there is decided on all scales alike.
+        layout.EXIT_FLOOR: floor * (1e-12 if dynamics.resists_exit else 1 / 64 if junctions else 1),
         layout.WALL_FLOOR: stepping.scale / 8,
         # Clipping keeps the error of first order where a root vanishes, and paths may dwell there.
-        layout.NOISE_FLOOR: stepping.scale / 8 if is_clipped else floor / 16,
+        layout.NOISE_FLOOR: scale / 8 if is_clipped else floor / 16,
         # A stiff drift must be followed, but at a pole the steps would never end.
-        layout.DRIFT_FLOOR: floor * (1 / 64 if dynamics.has_poles else 1e-12),
+        layout.DRIFT_FLOOR: floor * (1 / 64 if dynamics.with_poles else 1e-12),
     }
 
 

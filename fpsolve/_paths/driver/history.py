@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,11 @@ from fpsolve._model.evaluate import constant_value, vectorised
 from fpsolve._model.problem import Problem
 from fpsolve._paths.driver.compiled import inner
 from fpsolve._paths.driver.crossings import Integers
-from fpsolve._paths.kernel.layout import STOP, TICK, TIME, Rows
+from fpsolve._paths.kernel.layout import PATH, STOP, TICK, TIME, Rows
 
 _MOST_TICKS = 1 << 20
+_ROUNDING = 1e-6  # of a tick
+_GOLDEN = 0x9E3779B9  # its multiples spread evenly over a word
 
 
 class History(NamedTuple):
@@ -29,7 +32,7 @@ class History(NamedTuple):
 def history_for(problem: Problem, spacing: float, until: float, width: int, from_start: bool) -> History:
     """Where paths do not begin at the problem's start, a state without a history rests at its own."""
     lags = np.array([constant_value(delay.lag, problem.parameters) for delay in problem.delays]) / spacing
-    whole = np.ceil(np.minimum(lags, until / spacing + 3) - 1e-9).astype(np.int64)
+    whole = np.ceil(np.minimum(lags, until / spacing + 3) - _ROUNDING / 2).astype(np.int64)
     if whole.max() > _MOST_TICKS:
         raise InputError(
             f"the longest delay spans {whole.max():,} steps, and at most {_MOST_TICKS:,} can be remembered. "
@@ -46,7 +49,7 @@ def history_for(problem: Problem, spacing: float, until: float, width: int, from
             if not np.isfinite(given[k]).all():
                 when = times[~np.isfinite(given[k])][-1]
                 raise InputError(
-                    f"[history] {state}: it is undefined at t = {when:g}. Define it back to the longest delay."
+                    f"[history] {state}: it is undefined at t = {when:g}. Define it over the longest delay."
                 )
     states = np.array([delay.state for delay in problem.delays], dtype=np.int64)
     ring = np.zeros((width, len(lags), (1 << int(whole.max() + 1).bit_length()) + 1))
@@ -54,34 +57,52 @@ def history_for(problem: Problem, spacing: float, until: float, width: int, from
 
 
 @inner
-def _recall(history: History, lane: int, k: int, tick: int, latest: int) -> float:
-    """Delay k at a tick. A lag shorter than the spacing gets the latest value that is known."""
-    wrap = history.ring.shape[2] - 2
-    before = tick - history.lags[k]
+def _given(history: History, lane: int, k: int, tick: int) -> float:
+    value = history.given[k, tick]
+    return value if value == value else history.ring[lane, k, history.ring.shape[2] - 1]
+
+
+@inner
+def _recall(history: History, lane: int, k: int, tick: int, latest: int, phase: float) -> float:
+    """Delay k at a tick. A lag shorter than the spacing gets the latest value that is known.
+
+    Between two ticks it takes each in turn, as often as its weight. Their weighted mean would have
+    too little variance, by an amount that need not change with the step, and so would go unnoticed.
+    """
+    before, weight = tick - history.lags[k], history.weights[k]
     if before < 0:
-        given = history.given[k, tick]
-        return given if given == given else history.ring[lane, k, wrap + 1]
-    early, late = (
-        history.ring[lane, k, min(before, latest) & wrap],
-        history.ring[lane, k, min(before + 1, latest) & wrap],
-    )
-    return early + history.weights[k] * (late - early)
+        return _given(history, lane, k, tick)
+    turn = phase + tick * weight
+    later = turn - math.floor(turn) < weight
+    return history.ring[lane, k, min(before + later, latest) & (history.ring.shape[2] - 2)]
 
 
 @inner
 def remember(history: History, table: Array, integers: Integers, rows: Rows, lane: int) -> None:
-    """Note the state if the lane is at a tick, stop it at the next, and supply the delayed states until then."""
-    tick, wrap = integers[TICK, lane], history.ring.shape[2] - 2
-    if table[TIME, lane] >= (tick + 1 - 1e-9) * history.spacing:
+    """Note the state if the lane is at a tick, stop it at the next, and supply the delays until then."""
+    tick, wrap, spacing = integers[TICK, lane], history.ring.shape[2] - 2, history.spacing
+    now, stop = table[TIME, lane] / spacing + _ROUNDING, table[STOP, lane]
+    if now >= tick + 1:
         tick = integers[TICK, lane] = tick + 1
         for k in range(rows.delays):
             history.ring[lane, k, tick & wrap] = table[rows.x + history.states[k], lane]
             if tick == 0:
                 history.ring[lane, k, wrap + 1] = history.ring[lane, k, 0]
-    if table[STOP, lane] > (tick + 1 + 1e-9) * history.spacing:
-        table[STOP, lane] = (tick + 1) * history.spacing
+    # A history need not meet the start, so a step also ends where a delayed time passes 0.
+    ahead = tick + 1.0
     for k in range(rows.delays):
-        first = _recall(history, lane, k, tick, tick)
-        slope = (_recall(history, lane, k, tick + 1, tick) - first) / history.spacing
-        table[rows.delayed_slope + k, lane] = slope
-        table[rows.delayed + k, lane] = first + slope * (table[STOP, lane] - tick * history.spacing)
+        lag = history.lags[k] - history.weights[k]
+        ahead = lag if now < lag < ahead else ahead
+    if stop > (ahead + _ROUNDING) * spacing:
+        stop = table[STOP, lane] = ahead * spacing
+    phase = (integers[PATH, lane] * _GOLDEN & 0xFFFFFFFF) / 2.0**32
+    for k in range(rows.delays):
+        first = _recall(history, lane, k, tick, tick, phase)
+        last, span = _recall(history, lane, k, tick + 1, tick, phase), 1.0
+        if tick + 1 == history.lags[k]:
+            if now < history.lags[k] - history.weights[k]:
+                last, span = _given(history, lane, k, tick + 1), 1 - history.weights[k]
+            else:
+                first = last
+        slope = table[rows.delayed_slope + k, lane] = (last - first) / (span * spacing)
+        table[rows.delayed + k, lane] = first + slope * (stop - tick * spacing)

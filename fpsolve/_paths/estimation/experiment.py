@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from fpsolve._answer import Array
 from fpsolve._paths.driver.crossings import Integers
 from fpsolve._paths.driver.pack import Ends
+from fpsolve._paths.kernel.layout import BLOWN_UP, RUNNING
 
 
 class Experiment(ABC):
@@ -26,6 +27,10 @@ class Experiment(ABC):
     starts: Callable[[int, tuple[int, ...]], Array] | None = None
     ends_at_last_stop = True  # whether reaching it is a path's proper end
     expects_unfinished = False
+
+    def fates(self, ends: Ends) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        """The paths that blew up, and those that were given up before their end."""
+        return ends.outcomes == BLOWN_UP, (ends.outcomes == RUNNING) & (ends.times < self.stops[-1])
 
     @abstractmethod
     def features(self, ends: Ends) -> Array:

@@ -20,6 +20,7 @@ from fpsolve._paths.study import Study
 _FIRST_LEVEL = 4  # a step is 2^-level of the time scale
 _LAST_LEVEL = 20
 _FIRST_PATHS = 2048
+_FIRST_STEPS = 2e7  # of all those paths, beyond which fewer of them begin
 _FEWEST_PATHS = 64
 _BIAS_SHARE = 0.35  # of the tolerance; beyond it a shorter step is cheaper than more paths
 _OVERHEAD = 1.3  # of the coarser runs
@@ -69,8 +70,8 @@ class _Ladder:
         paths = self._first_paths(level)
         if not paths:
             raise SolverError(
-                f"one path takes about {self.tally(level).steps_per_path:.1e} steps, too many for the budget of "
-                f"{self.study.budget:.1e}. Raise --max-steps, or ask about a shorter time."
+                f"one path takes about {self.tally(level).steps_per_path:.1e} steps, too many for the "
+                f"budget of {self.study.budget:.1e}. Raise --max-steps, or ask about a shorter time."
             )
         while True:
             outcome = self._run(level, paths)
@@ -93,10 +94,9 @@ class _Ladder:
         if self.fixed_paths:
             return self.fixed_paths if not self.history or self._affordable(level) >= self.fixed_paths else 0
         most = self._affordable(level)
+        usual = int(np.clip(_FIRST_STEPS / self.tally(level).steps_per_path, _FIRST_PATHS / 4, _FIRST_PATHS))
         return (
-            max(min(_FIRST_PATHS, most // 4), _FEWEST_PATHS, self.tally(level).paths)
-            if most >= _FEWEST_PATHS
-            else 0
+            max(min(usual, most // 4), _FEWEST_PATHS, self.tally(level).paths) if most >= _FEWEST_PATHS else 0
         )
 
     def _run(self, level: int, paths: int) -> Outcome:

@@ -16,7 +16,6 @@ import numpy as np
 from fpsolve._answer import Array
 from fpsolve._paths.driver.crossings import Integers
 from fpsolve._paths.estimation.experiment import Experiment
-from fpsolve._paths.kernel.layout import BLOWN_UP, RUNNING
 from fpsolve._paths.simulator import Stepping
 from fpsolve._paths.study import Study
 
@@ -97,18 +96,14 @@ class Tally:
         ends = self.simulator.run(first, count, starts, halt)
         features = experiment.features(ends)
         edges = np.unique(np.arange(batches + 1) * count // batches)
-        running = ends.outcomes == RUNNING
+        blown_up, unfinished = experiment.fates(ends)
         return _Part(
             sizes=np.diff(edges),
             sums=np.add.reduceat(features, edges[:-1], axis=1).T,
             largest=np.maximum.reduceat(abs(features), edges[:-1], axis=1).T,
             steps=int(ends.steps.sum()),
-            blown_up=int((ends.outcomes == BLOWN_UP).sum()),
-            unfinished=int(
-                (
-                    running & (ends.times < experiment.stops[-1]) if experiment.ends_at_last_stop else running
-                ).sum()
-            ),
+            blown_up=int(blown_up.sum()),
+            unfinished=int(unfinished.sum()),
             kept=experiment.keep(ends) if first < experiment.kept_paths else {},
         )
 

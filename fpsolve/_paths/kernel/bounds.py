@@ -14,7 +14,7 @@ from fpsolve._model.calculus import derivative
 from fpsolve._model.evaluate import constant_value, vectorised
 from fpsolve._model.problem import Problem
 
-Bounds = tuple[Expr | None, Expr | None]
+Bounds = tuple[Expr | None, ...]  # the lower and the upper
 
 
 def root_if_linear(g: Expr, x: Symbol, problem: Problem) -> Expr | None:
@@ -69,6 +69,22 @@ def quiet_bounds(problem: Problem, i: int) -> Bounds:
         return max(found, key=lambda root: inward * values[root], default=None)
 
     return nearest(1.0), nearest(-1.0)
+
+
+def _just_inside(problem: Problem, i: int, value: float) -> Array:
+    return points_on(problem, i, value + 1e-9 * (problem.start[problem.states[i]] - value))
+
+
+def absorbs(problem: Problem, i: int, bound: Expr) -> bool:
+    """Whether the drift vanishes on a quiet bound too."""
+    value, drift = constant_value(bound, problem.parameters), vectorised(problem, [problem.drift[i]])
+    on, near = drift(points_on(problem, i, value)), drift(_just_inside(problem, i, value))
+    return bool((abs(on) <= 1e-3 * abs(near)).all())
+
+
+def is_walled_off(problem: Problem, i: int, bound: Expr) -> bool:
+    near = _just_inside(problem, i, constant_value(bound, problem.parameters))
+    return bool(problem.mesh or vectorised(problem, problem.walls.values())(near).any())
 
 
 def denominators(formulas: Iterable[Expr]) -> list[Expr]:

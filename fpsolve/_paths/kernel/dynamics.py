@@ -15,7 +15,7 @@ from fpsolve._model.coordinates import kept_signs, log_coefficients
 from fpsolve._model.evaluate import constant_value
 from fpsolve._model.problem import Delay, Problem
 from fpsolve._model.regions import clauses
-from fpsolve._paths.kernel.bounds import Bounds, poles, quiet_bounds, root_if_linear
+from fpsolve._paths.kernel.bounds import Bounds, absorbs, poles, quiet_bounds, root_if_linear
 
 Clause = tuple[int, ...]  # holds where all of these surfaces have g >= 0
 
@@ -40,7 +40,18 @@ class Dynamics:
     integrands: tuple[Basic, ...]
     meshed: bool
     with_exits: bool
-    has_poles: bool
+    with_poles: tuple[int, ...]  # the states whose drift has one
+    resists_exit: bool  # whether the drift pushes paths off an exit at which the noise vanishes
+
+    def derivative(self, formula: Expr, i: int) -> Expr:
+        """By u_i."""
+        return (_by_log if self.signs[i] else derivative)(formula, self.symbols[i])
+
+
+@functools.lru_cache(maxsize=4096)
+def _by_log(formula: Expr, x: Symbol) -> Expr:
+    """x times the derivative, term by term, so that powers of x cancel."""
+    return Add(*[x * term for term in Add.make_args(derivative(formula, x))])
 
 
 @functools.lru_cache(maxsize=16)
@@ -48,14 +59,17 @@ def dynamics_of(problem: Problem, with_exits: bool, integrands: tuple[Basic, ...
     signs = kept_signs(problem)
     drift, noise = log_coefficients(problem)
     bounds = tuple((None, None) if sign else quiet_bounds(problem, i) for i, sign in enumerate(signs))
+    repelling = tuple(
+        tuple(None if bound is None or absorbs(problem, i, bound) else bound for bound in pair)
+        for i, pair in enumerate(bounds)
+    )
     conditions = problem.exits.values() if with_exits else ()
     exits = [(k, clause) for k, condition in enumerate(conditions) for clause in clauses(condition, problem)]
     walls = [clause for condition in problem.walls.values() for clause in clauses(condition, problem)]
-    behind_poles = [(g,) for i, sign in enumerate(signs) if not sign for g in poles(problem, i)]
+    behind_poles = {i: poles(problem, i) for i, sign in enumerate(signs) if not sign}
+    walls += [(g,) for found in behind_poles.values() for g in found]
     exits = [(k, clause) for k, clause in exits if not _is_out_of_reach(clause, problem, signs, None)]
-    walls = [
-        clause for clause in walls + behind_poles if not _is_out_of_reach(clause, problem, signs, bounds)
-    ]
+    walls = [clause for clause in walls if not _is_out_of_reach(clause, problem, signs, bounds)]
     surfaces = tuple(dict.fromkeys(g for clause in [*(c for _, c in exits), *walls] for g in clause))
     return Dynamics(
         symbols=problem.symbols,
@@ -70,7 +84,8 @@ def dynamics_of(problem: Problem, with_exits: bool, integrands: tuple[Basic, ...
         integrands=integrands,
         meshed=problem.mesh is not None,
         with_exits=with_exits,
-        has_poles=bool(behind_poles),
+        with_poles=tuple(i for i, found in behind_poles.items() if found),
+        resists_exit=any(_is_out_of_reach(c, problem, signs, repelling) for _, c in exits),
     )
 
 
@@ -81,7 +96,9 @@ def _flattened(g: Expr, problem: Problem, signs: tuple[int, ...]) -> Expr:
     """
     terms = Add.make_args(g)
     constant = Add(*[term for term in terms if not term.has(*problem.symbols)])
-    terms = [term for term in (constant, *(term for term in terms if term.has(*problem.symbols))) if term != 0]
+    terms = [
+        term for term in (constant, *(term for term in terms if term.has(*problem.symbols))) if term != 0
+    ]
     positive = {x for x, sign in zip(problem.symbols, signs, strict=True) if sign > 0}
     parameters, logs = set(problem.parameter_symbols), {}
     for term in terms:
@@ -92,7 +109,9 @@ def _flattened(g: Expr, problem: Problem, signs: tuple[int, ...]) -> Expr:
         if not all(base in positive and exponent.free_symbols <= parameters for base, exponent in powers):
             return g
         sign = int(np.sign(np.nan_to_num(constant_value(factor, problem.parameters))))
-        logs[sign] = Add(log(sign * factor, evaluate=False), *(exponent * log(base) for base, exponent in powers))
+        logs[sign] = Add(
+            log(sign * factor, evaluate=False), *(exponent * log(base) for base, exponent in powers)
+        )
     return logs[1] - logs[-1] if logs.keys() == {1, -1} else g
 
 

@@ -7,9 +7,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from sympy import Add, Expr, Symbol
+from sympy import Expr
 
-from fpsolve._model.calculus import derivative
 from fpsolve._model.problem import TIME
 from fpsolve._paths.kernel.dynamics import Dynamics
 from fpsolve._paths.vector.elementary import exp, sqrt
@@ -82,8 +81,15 @@ class Place:
         return [dot([column[i] for column in self.columns], weights) for i in range(len(self.u))]
 
     def gradient(self, formula: Expr) -> list[Real]:
-        pairs = zip(self.dynamics.symbols, self.dynamics.signs, strict=True)
-        return [self.value(_by_log(formula, x) if sign else derivative(formula, x)) for x, sign in pairs]
+        return [self.value(self.dynamics.derivative(formula, i)) for i in range(len(self.u))]
+
+    def bend(self, g: Expr) -> Real:
+        """The size of the drift that Itô's formula adds to g, along the axes; zero for a plane."""
+        by = self.dynamics.derivative
+        return total(
+            abs(self.value(by(by(g, i), i))) * total(c[i] * c[i] for c in self.columns)
+            for i in range(len(self.u))
+        )
 
     def distance(self, g: Expr) -> Real:
         """The time in which the noise alone would reach the surface g = 0, were it flat."""
@@ -92,7 +98,7 @@ class Place:
         return self.value(g) * self.value(g) / dot(shocks, shocks)
 
     def drift_rate(self) -> Real:
-        """How fast the drift changes along a path, in a norm of its Jacobian that no choice of units alters."""
+        """How fast the drift changes along a path, in a norm of its Jacobian that units do not alter."""
         square = _largest(self._loops(self.dynamics.drift))
         return sqrt(where(square < math.inf, square, 0))  # a root's slope is infinite on its bound
 
@@ -114,12 +120,6 @@ class Place:
             total(abs(jacobian[min(i, j)][max(i, j)] * jacobian[max(i, j)][min(i, j)]) for j in states)
             for i in states
         ]
-
-
-@functools.lru_cache(maxsize=4096)
-def _by_log(formula: Expr, x: Symbol) -> Expr:
-    """x times the derivative, term by term, so that powers of x cancel."""
-    return Add(*[x * term for term in Add.make_args(derivative(formula, x))])
 
 
 def _largest(rates: Vector) -> Real:

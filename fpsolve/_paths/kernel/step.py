@@ -14,12 +14,26 @@ from fpsolve._paths.kernel.place import Field, Place, Vector
 from fpsolve._paths.kernel.schemes import SCHEMES, euler
 from fpsolve._paths.vector.assembly import assemble, in_order
 from fpsolve._paths.vector.draws import ROUNDS, Draws
+from fpsolve._paths.vector.elementary import sqrt
 from fpsolve._paths.vector.formulas import Constants
-from fpsolve._paths.vector.lanes import Bits, Mask, Node, Real, all_of, at_least, at_most, choose, dot, where
+from fpsolve._paths.vector.lanes import (
+    Bits,
+    Mask,
+    Node,
+    Real,
+    all_of,
+    at_least,
+    at_most,
+    choose,
+    dot,
+    total,
+    where,
+)
 from fpsolve._paths.vector.native import Native, processor
 
 # Coefficients are read this share of a step inside it, so that a jump at either end counts as outside.
 _INSIDE = 2.0**-20
+_SHARPEST = 1e-12  # of the usual floor, so that steps end even where a surface has no normal
 _SLIVER = 1e-6  # a step grows by this share rather than leave so little before a stop
 
 
@@ -99,38 +113,56 @@ class _Step:
         return kept
 
     def _time_scale(self) -> Real:
-        """The shortest of the times in which the drift changes, the noise changes, or a surface is reached."""
+        """The shortest of the times in which the drift or the noise changes, or a surface is reached."""
         rows, dynamics = self.rows, self.dynamics
         levels, distances = _block(rows.level, rows.surfaces), _block(rows.distance, rows.surfaces)
         to_exit = surfaces.nearest([clause for _, clause in dynamics.exits], levels, distances)
         to_wall = surfaces.nearest(dynamics.walls, levels, distances)
         noise_rate = self.here.noise_rate()
         scale = Real.row(layout.LIMIT)
+        if dynamics.exits:
+            scale = at_most(scale, at_least(to_exit * layout.APPROACH, self._exit_floor(levels, distances)))
         for time, floor in (
             (1 / self.here.drift_rate(), layout.DRIFT_FLOOR),
             (Real.of(math.inf) if noise_rate.constant == 0 else 1 / noise_rate, layout.NOISE_FLOOR),
-            (to_exit * layout.APPROACH, layout.EXIT_FLOOR),
             (to_wall * layout.APPROACH, layout.WALL_FLOOR),
         ):
             if time.constant != math.inf:
                 scale = at_most(scale, at_least(time, Real.uniform(floor)))
         return scale
 
+    def _exit_floor(self, levels: Vector, distances: Vector) -> Real:
+        """Lower where an exit is sharply curved, such as a small target, since the bridge assumes a plane."""
+        floor = usual = Real.uniform(layout.EXIT_FLOOR)
+        for k in sorted({k for _, clause in self.dynamics.exits for k in clause}):
+            bend = self.here.bend(self.dynamics.surfaces[k])
+            if bend.constant != 0:
+                flat_for = at_least(levels[k] * levels[k] / (distances[k] * bend * bend), distances[k])
+                floor = at_most(floor, flat_for * (Real.uniform(layout.FRACTION) * layout.APPROACH))
+        return floor if floor is usual else at_least(floor, usual * _SHARPEST)
+
     def _destination(self, scheme: str, h: Real, draws: Draws) -> Vector:
         here, mode = self.here, Bits.row(layout.MODE)
         begin, end = Place(self.field, here.u, here.t + h * _INSIDE, here.x), here.t + h * (1 - _INSIDE)
         stepped = SCHEMES[scheme](begin, h, end, draws)
         if self.dynamics.surfaces or self.dynamics.meshed:
-            # The supporting points may lie beyond a boundary, where the model need not be defined.
-            defined = all_of(abs(value) < math.inf for value in stepped)
-            stepped = [
-                where(defined, a, b) for a, b in zip(stepped, euler(begin, h, end, draws), strict=True)
-            ]
+            stepped = self._guarded(begin, h, stepped, euler(begin, h, end, draws))
         resting = here.u
         if any(self.dynamics.walls):
             mirrored = surfaces.reflected(here, mode)
             resting = [where(mode.equals(layout.HOLD), a, b) for a, b in zip(here.u, mirrored, strict=True)]
         return [where(self.moving, a, b) for a, b in zip(stepped, resting, strict=True)]
+
+    def _guarded(self, begin: Place, h: Real, stepped: Vector, plain: Vector) -> Vector:
+        """Euler's step, where the supporting points lie outside the model's domain or close to a pole."""
+        sound, plain = all_of(abs(value) < math.inf for value in stepped), list(plain)
+        for i in self.dynamics.with_poles:
+            # From a distance d, a pole would fling the path by h / d, which has no mean.
+            stiffness = abs(begin.gradient(self.dynamics.drift[i])[i]) * h
+            usual = abs(begin.drift[i]) * h + total(abs(column[i]) for column in begin.columns) * sqrt(h)
+            sound &= (abs(stepped[i] - plain[i]) <= usual) & (stiffness <= 1)
+            plain[i] += begin.drift[i] * h * (1 / sqrt(at_least(stiffness, 1)) - 1)
+        return [where(sound, a, b) for a, b in zip(stepped, plain, strict=True)]
 
     def _integrate(self, h: Real) -> None:
         """The trapezoidal rule, by giving each point half of the steps on either side of it."""

@@ -10,7 +10,7 @@ from fpsolve._model.coordinates import stuck_at_zero
 from fpsolve._model.evaluate import constant_value, vectorised
 from fpsolve._model.names import listed
 from fpsolve._paths.driver.pack import Ends
-from fpsolve._paths.kernel.bounds import points_on
+from fpsolve._paths.kernel.bounds import absorbs, is_walled_off
 from fpsolve._paths.kernel.layout import BLOWN_UP, LARGEST
 from fpsolve._paths.study import Study
 
@@ -38,8 +38,9 @@ def check_structure(study: Study) -> None:
     for i, (state, symbol) in enumerate(zip(problem.states, dynamics.symbols, strict=True)):
         if symbol not in felt and not problem.mesh:
             raise _deny(_unrestrained(study, i))
-        for bound in dynamics.bounds[i]:
-            if bound is not None and _absorbs(study, i, value := constant_value(bound, problem.parameters)):
+        for bound in () if problem.delays else dynamics.bounds[i]:
+            if bound is not None and absorbs(problem, i, bound) and not is_walled_off(problem, i, bound):
+                value = constant_value(bound, problem.parameters)
                 raise _deny(f"{state} reaches {value:g} and stays there, as its drift and noise both vanish")
 
 
@@ -53,15 +54,6 @@ def _unrestrained(study: Study, i: int) -> str:
     if study.dynamics.signs[i]:
         return f"{state} {'dies out' if rate < 0 else 'grows without bound'} at the rate {abs(rate):.3g}"
     return f"{state} drifts away at the speed {abs(rate):.3g}"
-
-
-def _absorbs(study: Study, i: int, value: float) -> bool:
-    problem = study.problem
-    near = points_on(problem, i, value + 1e-9 * (study.start[i] - value))
-    if problem.mesh or problem.delays or vectorised(problem, problem.walls.values())(near).any():
-        return False
-    drift = vectorised(problem, [problem.drift[i]])
-    return bool((abs(drift(points_on(problem, i, value))) <= 1e-3 * abs(drift(near))).all())
 
 
 def check_blow_up(study: Study, ends: Ends) -> None:
@@ -82,6 +74,16 @@ def check_extinction(study: Study, points: Array, horizon: float, fall: float = 
     fallen = (end < study.coordinates.from_user(study.start) - fall).all(axis=0)
     for i in np.flatnonzero((study.coordinates.signs != 0) & fallen & (later > 0.7 * abs(earlier))):
         raise _deny(f"{study.problem.states[i]} dies out, at the rate {later[i]:.3g}")
+
+
+def check_spreading(study: Study, points: Array, horizon: float) -> None:
+    """For a run so long that no model's own time scale can be longer: whether paths still move apart."""
+    early, late = (np.ptp(np.quantile(points[:, k], [0.1, 0.9], axis=0), axis=0) for k in (7, -1))
+    distant = abs(np.median(points[:, -1], axis=0)) > 4 * np.maximum(
+        abs(np.median(points[:, 7], axis=0)), late
+    )
+    for i in np.flatnonzero((late > 1.5 * early) | distant):
+        raise _deny(f"{study.problem.states[i]} spreads or drifts without end, still at t = {horizon:.0e}")
 
 
 def collapsed(study: Study, points: Array, widest: Array) -> list[tuple[str, float]]:
@@ -116,5 +118,5 @@ def check_conservation(study: Study, cloud: Array) -> None:
             state for state, weight in zip(problem.states, directions[-1], strict=True) if abs(weight) > 1e-6
         ]
         raise _deny(
-            f"a sum of {listed(states)} is conserved, so each start has a law of its own; use it to remove one"
+            f"a sum of {listed(states)} is conserved, so each start has its own law; use it to remove one"
         )

@@ -11,6 +11,7 @@ from fpsolve._answer import Array
 from fpsolve._paths.driver.pack import Ends
 from fpsolve._paths.kernel.layout import RUNNING
 from fpsolve._paths.pilots import scales
+from fpsolve._paths.pilots.escape import Escape
 from fpsolve._paths.pilots.scouts import describe, scouts
 from fpsolve._paths.pilots.settling import PILOT_SHARE
 from fpsolve._paths.simulator import Stepping
@@ -28,6 +29,7 @@ class Leaving:
     horizon: float
     scale: float
     cloud: Array  # points that were visited, as u
+    escape: Escape
 
     @property
     def all_left(self) -> bool:
@@ -38,10 +40,12 @@ def leave(study: Study, expected_time: float = 0.0) -> Leaving:
     """Lengthen a run until all have left. If `expected_time` is clearly out of reach, stop at once."""
     scale = scales.at_start(study)
     horizon, paths, limit, steady = 4 * scale, 1024, 2e4, math.inf
+    escape = Escape(study)
     for attempt in range(_MOST_ROUNDS):
         stops = np.linspace(0, horizon, _STOPS + 1)[1:]
         study.settings.progress(f"paths: looking for exits, up to t = {horizon:.3g}")
-        ends = study.pilot(Stepping(min(scale, stops[0]), _FRACTION), stops, paths, step_limit=limit)
+        stepping = Stepping(min(scale, stops[0]), _FRACTION, finest=steady)
+        ends = study.pilot(stepping, stops, paths, step_limit=limit)
         cloud, times = scales.visited(ends, stops)
         running, left = ends.outcomes == RUNNING, ends.times[ends.outcomes >= 0]
         too_long = len(cloud) < paths / 4 or np.quantile(ends.times, 0.9) < horizon * running.mean() / 2
@@ -54,9 +58,12 @@ def leave(study: Study, expected_time: float = 0.0) -> Leaving:
         # The step should suit the paths that leave, even if others wander ever further.
         if len(left) and left.max() > 0 and (left.max() > horizon / _GROWTH or steady == math.inf):
             steady = min(scale, (left**2).sum() / left.sum() / 4)
-        found = Leaving(ends, horizon, steady if steady < math.inf else min(scale, horizon), cloud)
+        found = Leaving(ends, horizon, steady if steady < math.inf else min(scale, horizon), cloud, escape)
+        escape.watch(ends, horizon)
         further = _GROWTH * ends.steps[running].sum() + ends.steps.sum()
-        hopeless = scale < stops[0] and 4000 * expected_time / scale > study.budget
+        hopeless = scale < stops[0] and study.budget < 4000 * expected_time / scale < math.inf
+        if escape.is_certain and further > 2**24:
+            break
         if further > 2**24 and paths > 64:
             paths, further = paths // 4, further / 4
         if found.all_left or hopeless or study.spent + further > PILOT_SHARE * study.budget:

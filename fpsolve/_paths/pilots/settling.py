@@ -21,6 +21,7 @@ _PATHS = 512
 _FRACTION = 1 / 8
 _FORGOTTEN = 0.07  # the largest correlation that counts as none
 _MOST_ROUNDS = 48
+_AGES = 1e24  # times the time scale at the start
 PILOT_SHARE = 0.05  # of the budget
 
 
@@ -49,7 +50,7 @@ def standardiser(cloud: Array) -> Callable[[Array], Array]:
 
 
 def _memory(points: Array, cloud: Array) -> Array:
-    """For each state, the largest correlation over an eighth to a quarter of the run, or the trend over it."""
+    """For each state, the largest correlation over an eighth to a quarter of the run, or its trend."""
     z = standardiser(cloud)(points[:, STOPS // 8 :])
     z -= z.mean(axis=(0, 1))
     lagged = [abs((z[:, lag:] * z[:, :-lag]).mean(axis=(0, 1))) for lag in (8, 9, 11, 13, 16)]
@@ -115,11 +116,13 @@ def _forget(study: Study) -> Settled:
     if settled is None:
         raise SolverError("the paths' steps shrink without end. Check the model for a singular drift.")
     existence.check_extinction(study, points, settled.horizon, fall=40.0)
+    if settled.horizon > _AGES * scales.at_start(study):
+        existence.check_spreading(study, points, settled.horizon)
     state = study.problem.states[memory.argmax()]
     return replace(
         settled,
-        failure=f"By t = {settled.horizon:.3g} the paths had not settled in {state}. There may be no stationary "
-        "density; if there is, it mixes too slowly for the budget (--max-steps).",
+        failure=f"By t = {settled.horizon:.3g} the paths had not settled in {state}. There may be no "
+        "stationary density; if there is, it mixes too slowly for the budget (--max-steps).",
     )
 
 
@@ -140,7 +143,7 @@ def _recall_scouts(study: Study, settled: Settled) -> Settled:
             where = describe(study, starts[escaped][0])
             return replace(
                 settled,
-                failure=f"Paths that noise carries to {where} blow up, so the law that they show may not last.",
+                failure=f"Paths that noise carries to {where} blow up, so the law may not last.",
             )
         if not lingering.any():
             # The longest of some hundred stays is about five times their mean.
@@ -159,7 +162,7 @@ def _recall_scouts(study: Study, settled: Settled) -> Settled:
 
 
 def _stalls(points: Array, cloud: Array) -> tuple[Array, Array]:
-    """For each scout, the most stops that it spent without getting nearer the cloud, and whether it got there."""
+    """For each scout, the most stops in which it got no nearer the cloud, and whether it got there."""
     from scipy.spatial.distance import cdist
 
     spread = cloud.std(axis=0)

@@ -14,7 +14,7 @@ from fpsolve._paths.questions.evolve import evolve
 from fpsolve._paths.questions.exit import exit
 from fpsolve._settings import Settings
 
-_EFFORT = 0.25
+_EFFORT = 0.08
 
 
 def check(

@@ -28,7 +28,8 @@ _ATTEMPTS = 3
 class _Stationary(Experiment):
     """After a burn-in of half the horizon, each path is averaged over twice the horizon.
 
-    It gives four samples, as far apart as the burn-in is long. Further features compare the two halves of that time: a sharper test of settling than the pilot's.
+    It gives four samples, as far apart as the burn-in is long. Further features compare the two
+    halves of that time: a sharper test of settling than the pilot's.
     """
 
     def __init__(self, study: Study, settled: Settled) -> None:

@@ -101,7 +101,7 @@ def evolve(
     reasons = []
     if scarce[-1]:
         reasons.append(
-            f"Only {survivors[-1]:.0f} of {outcome.tally.paths:,} paths lasted to the end: too few for moments."
+            f"Only {survivors[-1]:.0f} of {outcome.tally.paths:,} paths lasted: too few for moments."
         )
     last = (shape[0] - 1) * shape[1]
     answer = report(study, outcome, {name: last + k for k, name in enumerate(names)}, doubt.ravel(), reasons)

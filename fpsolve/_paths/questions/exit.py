@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import sympy
+from numpy.typing import NDArray
 
 from fpsolve._answer import PATHS_PROBABILITY_FLOOR, Answer, Array, Estimate
 from fpsolve._model.namespace import is_condition
@@ -16,6 +17,7 @@ from fpsolve._paths.driver.pack import Ends
 from fpsolve._paths.estimation.experiment import Experiment
 from fpsolve._paths.estimation.ladder import estimate
 from fpsolve._paths.estimation.report import blind, lost_share, report
+from fpsolve._paths.kernel.layout import BLOWN_UP, RUNNING
 from fpsolve._paths.pilots.leaving import Leaving, leave, trap
 from fpsolve._paths.questions.exit_points import exit_arrays, kept_paths
 from fpsolve._paths.study import Study
@@ -35,8 +37,11 @@ class _Exit(Experiment):
     def __init__(self, study: Study, leaving: Leaving) -> None:
         self.study, self.names, self.scale = study, _names(study.problem), leaving.scale
         times = leaving.ends.times
-        self.expects_unfinished = not leaving.all_left
-        if leaving.all_left:
+        self.escape = leaving.escape if leaving.escape.is_certain else None
+        self.expects_unfinished = bool(self.escape) or not leaving.all_left
+        if self.escape:
+            limit = max(2 * self.escape.since, 4 * times[leaving.ends.outcomes >= 0].max(initial=0))
+        elif leaving.all_left:
             limit = max(50 * times.max(), 1e5 * self.scale)
         else:
             limit = min(8 * max(times[leaving.ends.outcomes >= 0].max(), self.scale), leaving.horizon)
@@ -46,6 +51,10 @@ class _Exit(Experiment):
         self.leading = np.arange(len(self.names))
         self.is_probability = np.array([name.startswith("probability[") for name in self.names])
         self.kept_paths = kept_paths(study)
+
+    def fates(self, ends: Ends) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        unknown = ~self.escape.gone(ends) if self.escape else True
+        return (ends.outcomes == BLOWN_UP) & unknown, (ends.outcomes == RUNNING) & unknown
 
     def features(self, ends: Ends) -> Array:
         offsets = ends.times - self.centre
@@ -80,20 +89,22 @@ def exit(
     study = Study(problem, settings, integrands=(*observables, *sizes), effort=effort)
     unknown = dict.fromkeys(_names(problem), math.nan)
     expected_time = expected["mean_time"].value if expected and "mean_time" in expected else 0.0
-    if expected_time == math.inf:
-        return blind(study, unknown, "Paths cannot follow a process that may never leave.")
     leaving = leave(study, expected_time)
-    if not (leaving.ends.outcomes >= 0).any():
+    if not (leaving.ends.outcomes >= 0).any() and not leaving.escape.is_certain:
         return _none_left(study, leaving, unknown)
 
     experiment = _Exit(study, leaving)
+    if experiment.escape:
+        return _with_escape(study, experiment)
+    if expected_time == math.inf:
+        return blind(study, unknown, "The paths cannot tell whether the mean time is infinite.")
     place = trap(study, leaving) if leaving.all_left and not study.by_hand else None
     outcome = estimate(study, experiment)
     tally, reasons = outcome.tally, []
     if tally.unfinished:
         reasons.append(
-            f"{tally.unfinished:,} of {tally.paths:,} paths were still running at t = {experiment.stops[0]:.3g}, "
-            "so mean_time is only a lower bound, and may be infinite."
+            f"{tally.unfinished:,} of {tally.paths:,} paths were still running "
+            f"at t = {experiment.stops[0]:.3g}, so mean_time is only a lower bound, and may be infinite."
         )
     elif place:
         reasons.append(
@@ -107,9 +118,32 @@ def exit(
     return answer
 
 
+def _with_escape(study: Study, experiment: _Exit) -> Answer:
+    outcome = estimate(study, experiment)
+    tally, lost = outcome.tally, lost_share(outcome)
+    shares = {name: k for k, name in enumerate(experiment.names) if experiment.is_probability[k]}
+    reasons = []
+    if any(outcome.assessment.errors[k] + lost > outcome.targets[k] for k in shares.values()) and lost:
+        reasons.append(
+            f"{tally.unfinished:,} of {tally.paths:,} paths were still running, and may yet leave."
+        )
+    if study.problem.observables:
+        reasons.append("The paths cannot integrate an observable over an infinite time.")
+    answer = report(study, outcome, shares, np.full(len(experiment.names), lost), reasons)
+    answer.estimates = (
+        dict.fromkeys(experiment.names, Estimate(math.nan, math.inf))
+        | dict.fromkeys(["mean_time", "std_time"], Estimate(math.inf, 0.0))
+        | answer.estimates
+    )
+    never = max(1 - sum(answer.estimates[name].value for name in shares) - lost, 0)
+    answer.notes.append(f"{never:.1%} of the paths were absorbed or ran away, and never leave.")
+    answer.arrays = tally.kept()
+    return answer
+
+
 def _none_left(study: Study, leaving: Leaving, unknown: dict[str, float]) -> Answer:
     ends = leaving.ends
-    blown_up = int((ends.outcomes < -1).sum())
+    blown_up = int((ends.outcomes == BLOWN_UP).sum())
     values = {name: 0.0 if name.startswith("probability[") else value for name, value in unknown.items()}
     answer = blind(
         study,

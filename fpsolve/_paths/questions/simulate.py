@@ -34,7 +34,7 @@ def simulate(
     count = starts if isinstance(starts, int) else len(starts)
     if count * len(stops) * len(study.start) > _MOST_NUMBERS:
         raise InputError(
-            f"{count:,} paths at {len(times):,} times would fill too much memory. Ask for fewer, or use evolve."
+            f"{count:,} paths at {len(times):,} times need too much memory. Ask for fewer, or evolve."
         )
     if settings.dt:
         stepping, limit = Stepping(settings.dt, adaptive=False), math.inf

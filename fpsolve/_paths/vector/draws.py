@@ -58,9 +58,13 @@ def gaussian_pair(words: Sequence[Bits], variance: Real | float = 1.0) -> tuple[
     """Box and Muller's method. The radius has 52 random bits, so draws reach 8.49 deviations."""
     uniform = 2 - _from_one_to_two((words[0] << 20) | (words[1] >> 12))
     radius = elementary.negated_where_odd(elementary.sqrt(_log(uniform, -2) * variance), words[1])
-    angle = _from_one_to_two(words[2] << 20) * math.pi - (1.5 - 2.0**-33) * math.pi  # the sign gives the other half
+    angle = (
+        _from_one_to_two(words[2] << 20) * math.pi - (1.5 - 2.0**-33) * math.pi
+    )  # the sign gives the other half
     square = angle * angle
-    return radius * polynomial(square, elementary.SHORT_COSINE), radius * angle * polynomial(square, elementary.SHORT_SINE)
+    return radius * polynomial(square, elementary.SHORT_COSINE), radius * angle * polynomial(
+        square, elementary.SHORT_SINE
+    )
 
 
 class Draws:
@@ -69,6 +73,10 @@ class Draws:
     def __init__(self, path: Bits, step: Bits, keys: Sequence[Bits], noises: int, h: Real) -> None:
         blocks = [philox((Bits.of(block), path >> 32, step, path), keys) for block in range(noises // 2 + 1)]
         self.gaussians = [draw for words in blocks for draw in gaussian_pair(words)][:noises]
-        self.increments = [draw for words in blocks for draw in gaussian_pair(words, h)][:noises]  # sqrt(h) times those
-        self.signs = [elementary.negated_where_odd(Real.of(1), words[1] >> bit) for words in blocks for bit in (1, 2)]
+        self.increments = [draw for words in blocks for draw in gaussian_pair(words, h)][
+            :noises
+        ]  # sqrt(h) times those
+        self.signs = [
+            elementary.negated_where_odd(Real.of(1), words[1] >> bit) for words in blocks for bit in (1, 2)
+        ]
         self.exponential = _log((2 - 2.0**-33) - _from_one_to_two(blocks[0][3] << 20), -1)

@@ -34,7 +34,9 @@ def economised(series: Iterable[Fraction], low: float, high: float, terms: int) 
         chebyshev.append([2 * slope * (a - offset * b) - c for a, b, c in shifted])
     while len(coefficients) > terms:
         top = chebyshev[len(coefficients) - 1]
-        coefficients = [a - coefficients[-1] / top[-1] * b for a, b in zip(coefficients[:-1], top, strict=False)]
+        coefficients = [
+            a - coefficients[-1] / top[-1] * b for a, b in zip(coefficients[:-1], top, strict=False)
+        ]
     return [float(coefficient) for coefficient in coefficients]
 
 

@@ -102,7 +102,9 @@ class Point:
         if node.is_Add or node.is_Mul:
             constant = self.constants[node.func(*filter(self._is_constant, node.args))]
             varying = [term for term in node.args if not self._is_constant(term)]
-            return total([constant, *map(self, varying)]) if node.is_Add else self._product(varying) * constant
+            return (
+                total([constant, *map(self, varying)]) if node.is_Add else self._product(varying) * constant
+            )
         if node.is_Pow:
             return self._power(node.base, node.exp)
         if isinstance(node, sympy.log):
