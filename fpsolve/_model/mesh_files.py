@@ -28,6 +28,7 @@ _FORMATS = {
     ".xdmf": "xdmf",
     ".xmf": "xdmf",
     ".vtu": "vtu",
+    ".vtk": "vtk",
     ".mesh": "medit",
     ".meshb": "medit",
 }
@@ -111,6 +112,8 @@ def _grids(path: Path) -> list[meshio.Mesh]:
         remedy = "Check that it is whole, or write it again."
         if "gmsh:physical" in str(error):
             remedy = "In Gmsh, give the domain a physical group too, and save without -save_all."
+        elif suffix == ".msh":
+            remedy = "Check that it is whole, in format 2.2 or 4.1, and without -part or -save_parametric."
         cause = quoted(error, 120) if str(error) else "it is not in that format"
         raise InputError(f"it cannot be read as a {_FORMATS[suffix]} file ({cause}). {remedy}") from None
 
@@ -119,7 +122,7 @@ def _digestible(path: Path, kind: str) -> list[bytes]:
     """The file in the form that meshio insists on."""
     data = path.read_bytes()
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) or 0 in data[:2]
-    if path.suffix.lower() == ".meshb" or (0 in data and not wide) or b'encoding="raw"' in data:
+    if path.suffix.lower() in (".meshb", ".vtk") or (0 in data and not wide) or b'encoding="raw"' in data:
         return [data]
     text = re.sub(r"^<\?xml[^>]*>", "", decode(data).strip()).lstrip() + "\n"
     if kind == "xdmf":

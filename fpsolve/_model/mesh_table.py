@@ -136,8 +136,6 @@ def _group(key: str | int, groups: Mapping[str | int, list[Block]]) -> list[Bloc
 
 def _on_offer(groups: Mapping[str | int, list[Block]]) -> str:
     keys = sorted(groups, key=lambda key: isinstance(key, int))
-    return (
-        f"The file's groups are {listed([str(key) for key in keys], 20)}."
-        if keys
-        else "The file has no groups."
-    )
+    if set(keys) <= {0}:
+        return "The file has no groups. In Gmsh, name them as physical groups, and save without -save_all."
+    return f"The file's groups are {listed([str(key) for key in keys], 20)}."

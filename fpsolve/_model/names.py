@@ -40,11 +40,15 @@ def normalised(name: str) -> str:
 def checked_name(name: str) -> str:
     """The normalised name of a state, a parameter or a definition."""
     plain = normalised(name)
-    if not plain.isidentifier() or re.search(r"[^\w\u0300-\u036f]|[²³¹⁰-ⁿ]", plain + re.sub(r"\W", "", name)):
+    if not plain.isidentifier() or re.search(r"[^\w\u0300-\u036f]", plain) or _has_exponent(name):
         raise InputError(f"{quoted(name)} is not a name. Use a letter, then letters, digits or '_'.")
     if plain in RESERVED:
         raise InputError(f"the name '{plain}' is reserved. Choose another.")
     return plain
+
+
+def _has_exponent(name: str) -> bool:
+    return any(unicodedata.decomposition(letter).startswith("<super>") for letter in name)
 
 
 def _spelt_out(letter: str) -> str:

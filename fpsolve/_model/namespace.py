@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import graphlib
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -65,10 +66,10 @@ class Namespace:
 
     def value(self, tree: Node) -> Value:
         size, depth = self._extent(tree)
-        if size > limits.FORMULA_SIZE or depth > 3 * limits.NESTING:
+        if size > limits.FORMULA_SIZE or depth > limits.DEPTH:
             raise InputError(
                 f"with its definitions written out, the formula passes the limit of {limits.FORMULA_SIZE:,} "
-                f"operations or {limits.NESTING} levels of nesting. Simplify it."
+                f"operations or {limits.DEPTH} levels of nesting. Simplify it."
             )
         return self._build(tree)
 
@@ -148,8 +149,9 @@ class Namespace:
         hint = names.suggestion(name, known)
         if factors := names.as_product(name, known):
             hint = f" Did you mean {quoted('*'.join(factors))}{hint.replace(' Did you mean', ' or') or '?'}"
+        noise = " The name of a noise begins with dW or dB." * bool(re.match("d[A-Z]|xi|eta|[ξη]", name))
         return InputError(
-            f"the name {quoted(name)} is unknown.{hint} "
+            f"the name {quoted(name)} is unknown.{hint}{noise} "
             "Declare names in [parameters], [definitions] or [start]."
         )
 

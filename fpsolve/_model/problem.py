@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 import os
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from types import MappingProxyType
@@ -24,7 +25,7 @@ from fpsolve._model.namespace import TIME, Delay
 from fpsolve._model.printing import formula_text
 from fpsolve._model.tables import KEYS, normalise
 
-__all__ = ["TIME", "Delay", "MeshRegion", "Problem"]
+__all__ = ["TIME", "Delay", "MeshRegion", "Problem", "restored"]
 
 
 class Problem:
@@ -77,10 +78,13 @@ class Problem:
         problem._read(text.parse_toml(toml), None, Path())
         return problem
 
-    def _read(self, raw: Mapping[str, Any], source: str | None, folder: Path) -> None:
-        tables, mesh = normalise(raw), None
+    def _read(
+        self, raw: Mapping[str, Any], source: str | None, folder: Path, mesh: MeshRegion | None = None
+    ) -> None:
+        """`mesh` is the region of the [mesh] table, if that was read before."""
+        tables = normalise(raw)
         model = Model(tables)
-        if tables["mesh"] is not None:
+        if tables["mesh"] is not None and (mesh is None or mesh.vertices.shape[1] != len(model.states)):
             from fpsolve._model.mesh_table import mesh_table, read_region  # meshio is slow to load
 
             with blame("[mesh]"):
@@ -153,7 +157,9 @@ class Problem:
 
     def with_tables(self, **tables: Any) -> Problem:
         """The same problem with other tables, as in with_tables(exits={"far": "x >= 3"})."""
-        return Problem(**self._tables() | tables)
+        problem = Problem.__new__(Problem)
+        problem._read(self._tables() | tables, self.source, Path(), None if "mesh" in tables else self.mesh)
+        return problem
 
     def to_toml(self) -> str:
         """The text of a problem file that gives this problem. It names a mesh by its full path."""
@@ -206,6 +212,17 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"<Problem {quoted(self.title)} in {names.listed(self.states)}>"
+
+
+def restored(files: Mapping[str, bytes], folder: Path) -> Problem:
+    """The problem that `files` gave, as though it had been read in that folder."""
+    with tempfile.TemporaryDirectory() as copy:
+        for name, content in files.items():
+            Path(copy, Path(name).name).write_bytes(content)
+        problem = Problem.from_file(Path(copy, "problem.toml"))
+    if mesh := problem._model.tables["mesh"]:
+        mesh["file"] = os.path.abspath(folder / Path(mesh["file"]).name)
+    return _assemble(problem._model, {}, problem.mesh, os.fspath(folder / "problem.toml"))
 
 
 def _is_equation(keyword: str) -> bool:

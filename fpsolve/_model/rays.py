@@ -8,6 +8,7 @@ from fpsolve._answer import Array
 from fpsolve._model.coordinates import kept_signs, stuck_at_zero
 from fpsolve._model.evaluate import vectorised
 from fpsolve._model.hazards import Hazards
+from fpsolve._model.names import blame
 from fpsolve._model.problem import Problem
 from fpsolve._model.regions import clauses
 
@@ -21,12 +22,13 @@ class Rays:
     def __init__(self, problem: Problem, with_exits: bool) -> None:
         tables = {"exits": problem.exits if with_exits else {}, "walls": problem.walls}
         self.boundaries = {f"[{t}] {name}": c for t, table in tables.items() for name, c in table.items()}
+        self._clauses = []
+        for key, when in self.boundaries.items():
+            with blame(key):
+                self._clauses += [vectorised(problem, clause) for clause in clauses(when, problem)]
         self.holding = vectorised(problem, self.boundaries.values())
         self.hazards = Hazards(problem, self.boundaries)
         self.start = np.array(list(problem.start.values()))
-        self._clauses = [
-            vectorised(problem, c) for when in self.boundaries.values() for c in clauses(when, problem)
-        ]
         self._kept = np.array(kept_signs(problem)) != 0
         stuck = stuck_at_zero(problem)
         self._moving = np.array([state not in stuck for state in problem.states])

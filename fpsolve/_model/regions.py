@@ -70,6 +70,20 @@ def _all(parts: Iterable[Clauses]) -> Clauses:
 class _Unfolder:
     def __init__(self, parameters: dict[str, float]) -> None:
         self.parameters = parameters
+        self.count_cases = functools.cache(self._count_cases)
+
+    def _count_cases(self, g: Expr) -> int:
+        """How many cases unfolding would visit, found without visiting them."""
+        kinks, walk = set(), sympy.preorder_traversal(g)
+        for node in walk:
+            if isinstance(node, _KINKS):
+                walk.skip()
+                kinks.add(node)
+        return math.prod(
+            sum(self.count_cases(value) for value, _ in _cases(kink))
+            for kink in kinks
+            if self.constant(kink) is None
+        )
 
     def constant(self, expression: Basic) -> float | None:
         if all(symbol.name in self.parameters for symbol in expression.free_symbols):
@@ -84,7 +98,9 @@ class _Unfolder:
             return join(map(self.condition, condition.args))
         if not condition.is_Relational:
             return self.condition(condition.to_nnf(simplify=False))
-        return self.inequality(condition.gts - condition.lts, strict=condition.rel_op in ("<", ">"))
+        g = condition.gts - condition.lts
+        _check_count(self.count_cases(g))
+        return self.inequality(g, strict=condition.rel_op in ("<", ">"))
 
     def inequality(self, g: Expr, strict: bool) -> Clauses:
         if (value := self.constant(g)) is not None:

@@ -7,13 +7,12 @@ from typing import NamedTuple, NoReturn
 
 from fpsolve._errors import InputError
 from fpsolve._model import limits
-from fpsolve._model.functions import FUNCTIONS
 from fpsolve._model.names import quoted
+from fpsolve._model.slips import OPERANDS, missing_sign
 from fpsolve._model.tokens import Token, tokenise
 
 _CLOSING = {"(": ")", "[": "]", "{": "}", "|": "|"}
 _COMPARISONS = ("<", "<=", ">", ">=")
-_OPERANDS = ("number", "name", "(", "[", "{", "√")
 
 
 class Node(NamedTuple):
@@ -153,18 +152,18 @@ class _Parser:
     def refuse(self) -> NoReturn:
         token, before = self.next, self.tokens[self.position - 1]
         near = quoted(self.text[max(token.begin - 25, 0) : token.end + 25])
-        if token.kind in _OPERANDS:
-            if before.text in FUNCTIONS:
-                raise InputError(f"the function in {near} needs round brackets. Write {before.text}(...).")
-            raise InputError(
-                f"a sign is missing in {near}. Did you mean {quoted(self.with_products(), 200)}?"
-            )
+        if token.kind in OPERANDS:
+            raise InputError(missing_sign(self.text, self.tokens, self.position, near))
         if token.kind == "," and before.kind == self.tokens[self.position + 1].kind == "number":
-            number = f"{before.text}.{self.tokens[self.position + 1].text}"
+            number = f"{before.text.replace('.', '')}.{self.tokens[self.position + 1].text}"
             raise InputError(
                 f"{near} has a comma in a number. For a decimal comma write {quoted(number)}; "
                 "leave out a separator of thousands."
             )
+        if token.kind == "," and any(other.kind in _COMPARISONS for other in self.tokens[self.position :]):
+            raise InputError(f"a comma in {near} does not join conditions. Write 'or' or 'and'.")
+        if token.kind == "=" and self.position == 1 and before.text.startswith("d"):
+            raise InputError(f"{near} repeats the key. Write only what follows the '='.")
         if token.kind == "=":
             raise InputError(f"'{token.text}' in {near} is not allowed. A condition uses <, <=, > or >=.")
         if token.kind == "∘":
@@ -172,19 +171,3 @@ class _Parser:
         if token.kind == "end":
             raise InputError(f"the formula stops short after {near}. Complete it.")
         raise InputError(f"'{token.text}' is out of place in {near}. Check the signs and brackets there.")
-
-    def with_products(self) -> str:
-        """The formula with a * wherever two operands meet."""
-        pieces, done = [], 0
-        for left, right in zip(self.tokens, self.tokens[1:], strict=False):
-            is_call = (
-                right.kind == "("
-                and left.kind == "name"
-                and (
-                    left.text in FUNCTIONS or self.text[right.end :].replace(" ", "").startswith(("t)", "t-"))
-                )
-            )
-            if left.kind in ("number", "name", ")", "]", "}") and right.kind in _OPERANDS and not is_call:
-                pieces.append(self.text[done : left.end])
-                done = right.begin
-        return "*".join([*pieces, self.text[done:]])

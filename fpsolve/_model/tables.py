@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -54,6 +55,11 @@ def label(key: str) -> str:
 
 def normalise(raw: Mapping[str, Any]) -> Tables:
     """Every table present, every name in one spelling, and every formula as text."""
+    if not raw:
+        raise InputError("the problem is empty. Give [equations] and [start]; `fpsolve examples` has models.")
+    for key, value in raw.items():
+        if isinstance(value, str) and key.startswith("d") and re.search("d[tWB]", value):
+            raise InputError(f"{quoted(key)} is in no table. Put a line [equations] above it.")
     given = keyed(raw, KEYS)
     tables: Tables = {
         "title": str(given.get("title", "")),
@@ -86,8 +92,11 @@ def _calculus(word: Any) -> str:
 
 
 def _check_placed(key: str, value: Any) -> None:
-    if key.lower() == "calculus" and str(value).lower().startswith(("it", "strat")):
+    pattern = {"calculus": "(it|strat).*", "title": "[a-z][^<>*/^+]{3,}"}.get(key.lower())
+    if pattern and re.fullmatch(pattern, str(value).lower()):
         raise InputError("this key belongs at the top of the file. Move it above the first [table].")
+    if isinstance(value, list) and any(re.search("[<>≤≥]", str(item)) for item in value):
+        raise InputError("a list is no condition. Join its parts with 'or', or give each a name of its own.")
 
 
 def _spelling(table: str, tables: Tables) -> Callable[[str], str]:
@@ -104,6 +113,8 @@ def _state(key: str, tables: Tables, prefix: str = "") -> str:
     state = names.resolve(rest, known) or names.resolve(names.without_time(rest), known)
     if state and key.strip().startswith(prefix):
         return state
+    if prefix and "/dt" in key:
+        raise InputError(f'the key {quoted(key)} is a derivative. Write the form dx = "(...)*dt + (...)*dW".')
     form = "d followed by a state" if prefix else "a state"
     hint = f" Did you mean 'd{state}'?" if state else names.suggestion(key, [prefix + name for name in known])
     raise InputError(

@@ -77,6 +77,12 @@ def _explained(message: str, text: str) -> str:
         remedy = f"For a decimal comma write {comma[1]}.{comma[2]}; leave out a separator of thousands."
     elif "twice" in cause or "overwrite" in cause:
         remedy = "Give each table and each key once."
+    elif re.match(r"d\w+ */ *dt", line):
+        remedy = 'Write the form dx = "(...)*dt + (...)*dW".'
+    elif line.startswith((";", "//", "%")):
+        remedy = "Begin a comment with #."
+    elif re.match(r"\w+(\(\w*\)|( +\w+)+) *=", line):
+        remedy = "Write the key as one word, such as x or prey_scarce."
     elif "\\" in line:
         remedy = "Write formulas without backslashes, and paths with '/'."
     else:

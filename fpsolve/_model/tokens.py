@@ -11,6 +11,8 @@ from fpsolve._model import limits
 from fpsolve._model.names import quoted
 
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
+_RAISED_LETTERS = "ᵃᵇᶜᵈᵉᶠᵍʰⁱʲᵏˡᵐⁿᵒᵖʳˢᵗᵘᵛʷˣʸᶻᵝᵞᵟᶿᵠᵡ"
+_RAISED = f"⁺⁻⁽⁾{_SUPERSCRIPTS}{_RAISED_LETTERS}"
 _FRACTIONS = "¼½¾⅐⅑⅒⅓⅔⅕⅖⅗⅘⅙⅚⅛⅜⅝⅞"
 _SPELLINGS = {
     "-": ["−", "–", "‐", "‑", "‒", "－"],
@@ -24,6 +26,8 @@ _SPELLINGS = {
     "or": ["∨", "OR"],
     "not": ["~", "¬", "NOT"],
     "|": ["∣"],
+    "(": ["（"],
+    ")": ["）"],
     "=": ["==", "!=", "≠", "=<", "=>"],
 }
 _OPERATORS = {spelling: plain for plain, spellings in _SPELLINGS.items() for spelling in [plain, *spellings]}
@@ -31,11 +35,11 @@ _OPERATORS |= {sign: sign for sign in "<>()[]{},√∘"}
 _SIGNS = "|".join(
     re.escape(s) for s in sorted(_OPERATORS, key=len, reverse=True) if not s.isascii() or not s.isalpha()
 )
-_NOT_IN_NAMES = rf"\W{_SUPERSCRIPTS}{_FRACTIONS}ˆ"
+_NOT_IN_NAMES = rf"\W{_RAISED}{_FRACTIONS}ˆ"
 _TOKEN = re.compile(
     rf"""(?P<space>[\s\u200b-\u200d\u2060\u2061\ufeff]+)
     |(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?)
-    |(?P<superscript>[⁺⁻]?[{_SUPERSCRIPTS}]+)
+    |(?P<superscript>[⁺⁻]?(?:[{_SUPERSCRIPTS}]++|[{_RAISED_LETTERS}])(?![{_RAISED}]))
     |(?P<fraction>[{_FRACTIONS}])
     |(?P<sign>{_SIGNS})
     |(?P<name>[^\d{_NOT_IN_NAMES}](?:_\{{\w+\}}|[^{_NOT_IN_NAMES}]|[\u0300-\u036f])*)""",
@@ -76,7 +80,9 @@ def _read(group: str, word: str) -> list[tuple[str, str]]:
         return [("name", word)]
     plain = unicodedata.normalize("NFKC", word).replace("−", "-")
     if group == "superscript":
-        return [("^", word), ("number", plain)]
+        sign = [("-", word)] * plain.startswith("-")
+        bare = plain.lstrip("+-")
+        return [("^", word), *([("number", plain)] if bare.isdigit() else [*sign, ("name", bare)])]
     return [("number", plain.replace("⁄", "/"))]
 
 
@@ -88,6 +94,7 @@ def _stray(text: str, position: int) -> str:
         "∞": "Leave out a bound at infinity: a domain may be unbounded.",
         "\ufffd": "A character was lost when the file was saved; type it again and save as UTF-8.",
         "?": "If a character was lost when the file was saved, type it again and save as UTF-8.",
+        **dict.fromkeys(_RAISED, "Write an exponent of several parts with ^ and brackets, as in x^(n - 1)."),
     }.get(character, "Use numbers, names, + - * / ^, brackets and comparisons.")
     shown = f"'{character}'" if character.isprintable() else f"U+{ord(character):04X}"
     near = quoted(text[max(position - 20, 0) : position + 20])

@@ -30,10 +30,6 @@ def tables(result: Result) -> tuple[list[Table], dict[str, Table]]:
         laws = {state: result.marginal(state) for state in result.problem.states}
         sheets["marginals"] = _marginals(laws)
     of = " of the quasi-stationary density" if result.question == "exit" and has_density else ""
-    if result.question == "exit" and "exit_times" in result.answers.get("paths", result._main).arrays:
-        arrays = result.answers["paths"].arrays
-        if len(arrays["exit_indices"]) and (arrays["exit_indices"] >= 0).all():
-            laws["exit time (paths)"] = Sampled(arrays["exit_times"])
     if laws:
         table, sheets["quantiles"] = _quantiles(laws, f"Quantiles{of}")
         shown.append(table)
@@ -42,8 +38,19 @@ def tables(result: Result) -> tuple[list[Table], dict[str, Table]]:
         shown.append(table)
     shown.append(_exit_places(result))
     rows = np.reshape(result.arrays.get("exit_quantiles", ()), (-1, 3)).tolist()
+    if (times := _exit_times(result)) is not None:
+        table, full = _quantiles({"exit time": times}, "Quantiles of the exit time, from the paths")
+        shown.append(table)
+        rows = [row[1:] for row in full.rows]
     sheets["exit_quantiles"] = Table("", ["level", "time", "error"], rows)
     return [table for table in shown if table.rows], {name: t for name, t in sheets.items() if t.rows}
+
+
+def _exit_times(result: Result) -> Law | None:
+    """The paths' law of the exit time, if all of them left."""
+    arrays = result.answers["paths"].arrays if result.question == "exit" and "paths" in result.answers else {}
+    indices = arrays.get("exit_indices", np.zeros(0))
+    return Sampled(arrays["exit_times"]) if len(indices) and (indices >= 0).all() else None
 
 
 def _quantities(result: Result) -> Table:
@@ -80,8 +87,9 @@ def _quantiles(laws: dict[str, Law], title: str) -> tuple[Table, Table]:
 
 
 def _modes(result: Result, title: str) -> tuple[Table, Table]:
-    states, modes = result.problem.states, result.modes()
-    short = [[*map(Quantity, mode.point, mode.error), mode.density] for mode in modes]
+    states, modes, name = result.problem.states, result.modes(), result._density().name
+    heights = [Quantity(mode.density, float(result.error_at(mode.point[None], name)[0])) for mode in modes]
+    short = [[*map(Quantity, m.point, m.error), height] for m, height in zip(modes, heights, strict=True)]
     full = [[*mode.point.tolist(), *mode.error.tolist(), mode.density] for mode in modes]
     errors = [f"error[{state}]" for state in states]
     return Table(title, [*states, "density"], short), Table(title, [*states, *errors, "density"], full)
@@ -129,5 +137,7 @@ def _exit_places(result: Result) -> Table:
             if weights[there].sum() > 0:
                 for state, x in zip(result.problem.states, arrays["exit_points"][there].T, strict=True):
                     quantiles = weighted_quantiles(x, weights[there], _LEVELS[1::2])
-                    rows.append([name, state, *(f"{q:.2g}" for q in quantiles)])
+                    reach = np.abs(quantiles - result.problem.start[state]).max() or 1.0
+                    rounded = np.round(quantiles, 1 - int(np.floor(np.log10(reach)))) + 0.0
+                    rows.append([name, state, *(f"{q:.10g}" for q in rounded)])
     return Table("Where each exit is taken, roughly", ["exit", "state", *_PERCENTS[1::2]], rows)

@@ -14,24 +14,32 @@ from fpsolve._results.tables import printable
 
 if TYPE_CHECKING:
     from fpsolve._model.problem import Problem
+    from fpsolve._results.summary import Summary
 
 _LONGEST = 600  # nodes of a formula; definitions are written out, and may multiply
 _TOO_LONG = "too long to typeset; see the problem file below"
 
 
-def problem_html(problem: Problem) -> str:
+def problem_html(result: Summary) -> str:
     """The Itô equations as they were solved, and everything else that defines the problem."""
+    problem = result.problem
     lines = {
         "Itô equations": "".join(f"<div>{_equation(problem, i)}</div>" for i in range(len(problem.states)))
     }
     lines["Parameters"] = _values(problem.parameters)
     lines["Start"] = _values(problem.start)
-    lines["Exits"] = _named(problem.exits) or _listed(problem.exit_names)
+    if initial := result.details.get("initial"):
+        lines["Initial density"] = _math(operator("∝"), typeset(problem.formula(initial)))
+    if problem.mesh:
+        lines["Domain"] = f"A given mesh of {len(problem.mesh.cells):,} cells"
+    lines["Exits, ignored here" if result.question == "density" else "Exits"] = _named(
+        problem.exits
+    ) or _listed(problem.exit_names)
     lines["Walls"] = _named(problem.walls) or _listed(problem.mesh.walls if problem.mesh else ())
     lines["Observables"] = _named(problem.observables)
     lines["Lyapunov functions"] = _named(problem.lyapunov)
     entries = "".join(f"<dt>{title}</dt><dd>{body}</dd>" for title, body in lines.items() if body)
-    source = "\n".join(map(printable, problem.to_toml().split("\n")))
+    source = "\n".join(map(printable, problem.files()["problem.toml"].decode().split("\n")))
     return (
         f"<dl>{entries}</dl><details><summary>The problem file</summary><pre>{escape(source)}</pre></details>"
     )

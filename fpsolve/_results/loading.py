@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import tempfile
 import zipfile
 from collections.abc import Mapping
 from functools import partial
@@ -31,7 +30,7 @@ def load(directory: Location, comm: MPI.Intracomm | None = None) -> Result:
         try:
             saved = _document(directory)
             arrays = unpack(find(directory, "arrays.npz"))
-            question, problem = saved["question"], _problem(_within("problem", arrays))
+            question, problem = saved["question"], _problem(_within("problem", arrays), directory)
             answers = _answers(saved, arrays, directory, comm)
         except InputError:
             raise
@@ -59,14 +58,13 @@ def _within(part: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
     return {key.partition("/")[2]: array for key, array in arrays.items() if key.startswith(f"{part}/")}
 
 
-def _problem(files: Mapping[str, Array]) -> Problem:
+def _problem(files: Mapping[str, Array], directory: Location) -> Problem:
     """From the archive's copy, since users edit the problem.toml that they can see."""
-    from fpsolve._model.problem import Problem
+    from fpsolve._model.problem import restored
 
-    with tempfile.TemporaryDirectory() as folder:
-        for name, content in files.items():
-            Path(folder, Path(name).name).write_bytes(content.tobytes())
-        return Problem.from_file(Path(folder, "problem.toml"))
+    return restored(
+        {name: content.tobytes() for name, content in files.items()}, Path(directory).expanduser()
+    )
 
 
 def _answers(

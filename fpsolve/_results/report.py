@@ -54,7 +54,7 @@ def page(
     title = _text(result.problem.title or subtitle(result))
     history = [image for image in images if image[0].name == "convergence"]
     sections = {
-        "Problem": problem_html(result.problem),
+        "Problem": problem_html(result),
         "Answer": "".join(map(_table, main_tables(result))) + _reading(result),
         "Figures": _figures([image for image in images if image[0].name != "convergence"]),
         "Distributions": "".join(map(_table, tables)),

@@ -1,4 +1,4 @@
-"""The solver's mesh as a Gmsh file with named boundaries, which fpsolve, Gmsh and DOLFINx all read."""
+"""The solver's mesh as a Gmsh file with named boundaries, which a problem's [mesh] can name."""
 
 from __future__ import annotations
 

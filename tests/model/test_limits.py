@@ -63,6 +63,20 @@ def test_file_past_a_limit(tmp_path, content):
         Problem.from_file(tmp_path / "big.toml")
 
 
+@pytest.mark.parametrize(
+    "condition",
+    [
+        " + ".join(f"abs(x - {k})" for k in range(40)) + " < 0",
+        "abs(1 - " * 20 + "x" + ")" * 20 + " > 9",
+        " and ".join(f"(x < {k} or x^2 > {k})" for k in range(60)),
+    ],
+    ids=len,
+)
+def test_condition_with_too_many_pieces(condition):
+    with pytest.raises(InputError, match=r"\[walls\] w: .*smooth pieces"):
+        check_domain(attempt("x", walls={"w": condition}))
+
+
 def test_formulas_that_are_too_long_together():
     with pytest.raises(InputError, match="together"):
         attempt("x", observables={f"o{k}": "x+" * 5000 + "1" for k in range(30)})

@@ -47,6 +47,7 @@ def volumes(region):
         ("a.xdmf", {"data_format": "XML"}),
         ("a.vtu", {}),
         ("a.vtu", {"binary": False}),
+        ("a.vtk", {}),
         ("a.mesh", {}),
         ("a.meshb", {}),
     ],
