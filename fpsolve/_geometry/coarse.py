@@ -58,8 +58,10 @@ class CoarseMesh:
         return part in self.parts and bool((self.facet_parts == self.parts.index(part)).any())
 
     def corners(self) -> Array:
-        """In two dimensions, the points where the boundary has a kink or changes its name."""
+        """The ends of an interval; in the plane, the points where the boundary kinks or changes its name."""
         owners, opposite = np.nonzero(self.facet_parts != INSIDE)
+        if self.vertices.shape[1] == 1:
+            return self.vertices[self.cells[owners, 1 - opposite]]
         ends = np.take_along_axis(self.cells[owners], simplices.local_facets(2)[opposite], axis=1)
         along = self.vertices[ends[:, ::-1]] - self.vertices[ends]
         along /= np.linalg.norm(along, axis=-1, keepdims=True)

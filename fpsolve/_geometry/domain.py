@@ -121,10 +121,12 @@ class Surfaces:
                 distances = self.values(here)[rows, onto[active]] / slopes
                 used &= np.isfinite(distances) & np.isfinite(slopes)
                 normals = np.where(used[..., None], normals / slopes[..., None], 0.0)
-            # The small shift lets two copies of one surface through.
-            gram = normals @ normals.swapaxes(1, 2) + 1e-13 * np.eye(onto.shape[1])
-            weights = np.linalg.solve(gram, np.where(used, distances, 0.0)[..., None])
+
+            weights = np.where(used, distances, 0.0)[..., None]
+            if onto.shape[1] > 1:
+                # The small shift lets two copies of one surface through.
+                weights = np.linalg.solve(normals @ normals.mT + 1e-13 * np.eye(onto.shape[1]), weights)
             steps = (weights * normals).sum(axis=1)
             points[active] -= steps
-            active = active[np.abs(steps).max(axis=1) > 1e-12]
+            active = active[np.abs(steps).max(axis=1) > 1e-10]
         return points

@@ -96,15 +96,15 @@ class Mesh:
     def refined(self, halved: Mask, quartered: Mask, grading: int = 0) -> Mesh:
         """Split the longest edge of the `halved` cells, and every edge of the `quartered` ones.
 
-        A corner of the boundary whose cell is split gets `grading` more levels, since a
-        singularity there would otherwise take a solve for each.
+        A corner of the boundary whose cell is split gets `grading` more levels, and the end of an
+        interval three times as many, since a singularity there would otherwise take a solve for each.
         """
         straight = _refine(self.straight, halved, quartered)
-        if grading and self.dimension == 2:
+        if grading and self.dimension < 3:
             tips = self.ancestry.corners
             chosen = _touching(self.corners[halved], tips).any(axis=0)
             tips = tips[self.comm.allreduce(chosen.astype(int)) > 0]
-            for _ in range(grading if len(tips) else 0):
+            for _ in range(grading * (3 if self.dimension == 1 else 1) if len(tips) else 0):
                 at_tips = _touching(_corners(straight), tips).any(axis=1)
                 straight = _refine(straight, at_tips, at_tips)
         return Mesh(self.ancestry, straight, self.comm)

@@ -59,7 +59,7 @@ class Band:
         rises = (
             solution.level[wall.facets.cells, 0] - levels + (_mean_on(wall, solution.variation) - variations)
         )
-        growth, series = (factor[self.faces[wall.facets.cells]] for factor in self._growth(loads, measure))
+        growth, series = self._growth(loads, measure, nearest)
         across = np.abs((wall.conormals * _directions(wall)).sum(axis=-1))
         fluxes = np.maximum(
             np.abs(wall.conormals) @ slopes * growth[:, None],
@@ -92,8 +92,8 @@ class Band:
         shared = self._low.comm.allgather(by_facet[:: self._stride])
         return np.concatenate([*shared, np.zeros((1, *by_facet.shape[1:]))])[nearest]
 
-    def _growth(self, loads: Array, measure: Array) -> tuple[Array, Array]:
-        """By face and column: how the load grows across the band, and the sum over all further bands."""
+    def _growth(self, loads: Array, measure: Array, nearest: Indices) -> tuple[Array, Array]:
+        """By facet and column: how the load grows across the band, and the sum over all further bands."""
         running = np.abs(loads).sum(axis=1) / self._low.weights.sum(axis=1)[:, None]
         sizes, fluxes = [], []
         for crossings in (self._wall, self._rim):
@@ -102,18 +102,28 @@ class Band:
             gathered = self._by_face(crossings, masses * running[crossings.facets.cells, None])
             sizes.append(_ratio(gathered, self._by_face(crossings, masses)))
             fluxes.append(self._by_face(crossings, density * _speeds(crossings)))
-        growth = np.maximum(_ratio(*sizes), 1)
-        return growth, 1 / (1 - np.minimum(growth * _ratio(*fluxes), 0.9))
+        cells = self._wall.facets.cells
+        # A zero of the load spoils the local ratio, and a wiggle of the measure that of the whole face.
+        local = _ratio(running[cells], self._from_rim(running[self._rim.facets.cells], nearest))
+        growth = np.maximum(np.minimum(_ratio(*sizes)[self.faces[cells]], local), 1)
+        return growth, 1 / (1 - np.minimum(growth * _ratio(*fluxes)[self.faces[cells]], 0.9))
 
     def _weighted(self, residuals: Array, measure: Array, roughness: Array) -> tuple[Array, Array]:
         """`residuals` are at the points of the truncation's facets, and include their areas."""
         cells = self._wall.facets.cells
-        density = np.abs(self._on(self._wall, measure))
-        wiggles = np.minimum(density, 3 * np.abs(roughness[cells]).mean(axis=1, keepdims=True))
+        signed = self._on(self._wall, measure)
+        density, rough = np.abs(signed), np.abs(roughness[cells]).mean(axis=1, keepdims=True)
+        # A measure that is negative in a cell is not resolved there, unless it is very smooth.
+        wiggles = np.minimum(density, np.where(measure[cells].min(axis=1, keepdims=True) < 0, 100, 3) * rough)
         sums = np.zeros((2, len(measure), residuals.shape[2]))
         for total, weights in zip(sums, (density, wiggles), strict=True):
             np.add.at(total, cells, _SAFETY * (weights * residuals).sum(axis=1))
-        return sums[0], sums[1]
+        # A measure that is as much negative as positive over a face is all wiggle.
+        positive, negative = (
+            self._by_face(self._wall, np.maximum(s * signed, 0) * residuals) for s in (1, -1)
+        )
+        mixed = np.minimum(positive, negative) > 0.2 * np.maximum(positive, negative)
+        return sums[0], np.where(mixed[self.faces], *sums)
 
     def _on(self, crossings: Crossings, measure: Array) -> Array:
         return self._tables[crossings.facets.sides] @ measure[crossings.facets.cells]

@@ -211,8 +211,8 @@ def _check_noise_spreads(survey: Survey) -> None:
         )
     subject = involved[0] if len(involved) == 1 else f"a combination of {_listed(involved)}"
     raise DoesNotExistError(
-        f"{_NONE}: the noise never reaches {subject}. The law lies on a set of lower dimension, and is not "
-        "unique if that quantity is conserved. Eliminate a state, or use --method paths."
+        f"{_NONE}: the noise never reaches {subject}. The law lies on a set of lower dimension, "
+        "and is not unique if that quantity is conserved. Eliminate a state, or use --method paths."
     )
 
 

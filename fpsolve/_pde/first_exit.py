@@ -20,6 +20,7 @@ from fpsolve._pde.adapt import Outcome, Refinement
 from fpsolve._pde.assessment import PICTURE, Assessment
 from fpsolve._pde.decay import Mode
 from fpsolve._pde.dynkin import Dynkin
+from fpsolve._pde.exit_points import exit_points
 from fpsolve._pde.layout import Layout
 from fpsolve._pde.moments import misfit
 from fpsolve._pde.question import Question, as_fields
@@ -29,7 +30,6 @@ from fpsolve._settings import Settings
 
 _LOST = "never leaving"
 _TIMES = {"mean_time", "std_time"}
-_MOST_EXIT_POINTS = 200_000
 
 
 def exit(problem: Problem, settings: Settings) -> Answer:
@@ -110,7 +110,7 @@ class FirstExit(Question):
             result.coarser = as_fields(site, low.space, self._fields(rough))
             return result
 
-        arrays = _exit_points(high, measures[..., :1], fluxes[:, :1], len(self.probabilities))
+        arrays = exit_points(high.operator, measures[..., :1], fluxes[:, :1], len(self.probabilities))
         return Assessment(
             pair,
             values,
@@ -188,32 +188,6 @@ def _decay_terms(
     overlap = float(high.total((density * raised).sum())) or 1
     terms = pair.weigh(mode, (rate * raised, load), density)
     return density[..., 0], terms.combined(np.array([[-1 / overlap]]))
-
-
-def _exit_points(dynkin: Dynkin, occupation: Array, flux: Array, exits: int) -> dict[str, Array]:
-    """The law of the exit point, as a weight on each facet of an exit."""
-    space, operator, mesh = dynkin.space, dynkin.operator, dynkin.space.mesh
-    crossings = operator.crossings((mesh.facet_parts >= 0) & (mesh.facet_parts < exits))
-    facets = crossings.facets
-    parts = mesh.facet_parts[facets.cells, facets.sides]
-    # Each prescribed unknown's flux is divided among its facets, and then spread evenly within them.
-    on_facet = space.element.on_facet[facets.sides]
-    counts = np.zeros((*space.dofs.shape, exits))
-    np.add.at(counts, (facets.cells, slice(None), parts), on_facet)
-    portions = space.spread(flux * operator.shares[:, :exits] / np.maximum(space.gather(counts), 1))
-    weights = (portions[facets.cells, :, parts] * on_facet).sum(axis=1)
-    weights += (crossings.leak() * occupation[facets.cells, :, 0]).sum(axis=1)
-    areas = np.linalg.norm(facets.normals, axis=-1)
-    rows = np.column_stack(
-        [
-            operator.chart.to_user(facets.points).reshape(-1, mesh.dimension),
-            (np.maximum(weights, 0)[:, None] * areas / areas.sum(axis=1, keepdims=True)).ravel(),
-            parts.repeat(areas.shape[1]),
-        ]
-    )
-    stride = 1 + int(space.total(len(rows))) // _MOST_EXIT_POINTS
-    rows = np.vstack(space.comm.allgather(rows[::stride]))
-    return {"exit_points": rows[:, :-2], "exit_weights": stride * rows[:, -2], "exit_indices": rows[:, -1]}
 
 
 def _conclude(question: FirstExit, answer: Answer, outcome: Outcome) -> None:

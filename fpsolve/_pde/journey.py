@@ -93,6 +93,8 @@ def _closure(survey: Survey, mean: Array, covariance: Array, end: float) -> tupl
 def outline(survey: Survey, density: Callable[[Array], Array]) -> tuple[Array, Array]:
     """The rough mean and covariance of an unnormalised density of the natural coordinates."""
     n = len(survey.start)
+    if mesh := survey.generator.problem.mesh:
+        return mesh.vertices.mean(axis=0), np.diag(mesh.vertices.var(axis=0))
     rays = cast(survey.region, survey.scale, 8 if n < 3 else 4)
     points = np.vstack([survey.start, rays.points[rays.visible]])
     volumes = np.linalg.norm((points - survey.start) / survey.scale, axis=1) ** n + 1e-9

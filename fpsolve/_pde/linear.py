@@ -22,6 +22,7 @@ _DIRECT = {
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_icntl_14": "100",
 }
+_MINIMUM_FILL = {"mat_mumps_icntl_7": "2"}  # in the plane it orders faster than dissection, and as well
 # Multigrid over the degree. Its levels are Galerkin products, so they inherit the stabilisation.
 _MULTIGRID = {
     "ksp_type": "fgmres",
@@ -106,7 +107,7 @@ class LinearSolver:
         matrix = _assemble(space, matrices, self.held)
         ksp = PETSc.KSP().create(space.comm)
         ksp.setOptionsPrefix(f"fpsolve{next(_prefixes)}_")
-        options = _DIRECT
+        options = _DIRECT | (_MINIMUM_FILL if space.mesh.dimension < 3 and space.comm.size == 1 else {})
         if not self.direct:
             coarsest = _set_levels(ksp.getPC(), space, self.held)
             options = _MULTIGRID | (_ALGEBRAIC_COARSE if coarsest > _LARGEST_DIRECT_COARSE else {})

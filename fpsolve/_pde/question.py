@@ -83,7 +83,9 @@ class Question(ABC):
     @property
     def picture_scale(self) -> float:
         """Fields converge at half the order of their integrals, so less is asked of them."""
-        return min(0.02, max(100 * self.budget.tol, 1e-7)) / self.budget.tol
+        tol = self.budget.tol
+        loosest, factor = (1e-3, 3) if self.budget.dimension == 1 else (0.02, 100)
+        return min(loosest, max(factor * tol, 1e-7)) / tol
 
     @contextmanager
     def solver(self, space: Space, matrices: Array, held: Mask, solves: int) -> Iterator[LinearSolver]:

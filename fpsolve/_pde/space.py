@@ -33,7 +33,7 @@ class Facets:
 
 
 class Space:
-    """Functions come in two layouts: by cell (cells, nodes, columns), and by owned unknown (size, columns)."""
+    """Functions are laid out by cell (cells, nodes, columns), or by owned unknown (size, columns)."""
 
     def __init__(self, mesh: Mesh, degree: int) -> None:
         self.mesh, self.comm = mesh, mesh.comm
@@ -141,7 +141,7 @@ class Space:
 
     def total(self, local: Array | float) -> Array:
         """The sum over ranks."""
-        return np.asarray(self.comm.allreduce(local))
+        return np.asarray(local if self.comm.size == 1 else self.comm.allreduce(local))
 
     def dot(self, left: Array, right: Array) -> Array:
         """The products of all columns, in the layout by owned unknown."""

@@ -24,20 +24,22 @@ class Tails:
         self.found_infinite = False
         self._boxes: list[tuple[Layout, dict[str, float]]] = []
         self._optional_growths = 0
+        self._recent: list[tuple[Array, dict[str, float]]] = []  # boxes, and the tails seen in them
 
     def judge(self, assessment: Assessment, errors: Errors, pursued: Mask, fixed: bool) -> tuple[Mask, Array]:
         """The faces (2, n) to move now, and the relative error to refine each goal to if there are none."""
         question, pair = self.question, assessment.pair
         layout, tol, n = pair.site.layout, question.budget.tol, pair.site.mesh.dimension
         tail, mesh = errors.relative(errors.tail), errors.relative(errors.mesh)
-        firm = pursued & (errors.relative(errors.tail - 1.5 * errors.doubt) > 0.3 * tol)
+        doubted = self._still_doubted(layout, errors)
+        firm = pursued & (errors.relative(errors.tail - 1.5 * doubted * errors.doubt) > 0.3 * tol)
         # A goal that moves with the box by much may be infinite, and then its growth must be measured well.
         needed = np.where((tail > 0.03) & bool(self._boxes), _SLOPE_ACCURACY[n], np.minimum(tail / 2, 0.1))
         believed = firm & (fixed | (mesh <= np.maximum(needed, tol)))
         targets = np.where(firm, np.maximum(needed, tol), tol) * 0.7
 
         by_face = np.zeros((2 * n, len(tail)))
-        np.add.at(by_face, pair.band.faces, assessment.terms.tails)
+        np.add.at(by_face, pair.band.faces, assessment.terms.tails - doubted * assessment.terms.doubts)
         by_face = pair.high.space.total(by_face) * pair.site.cut.reshape(-1, 1)
         counting = ~np.isin(errors.names, list(question.optional))
         if not (believed & counting).any():
@@ -65,6 +67,17 @@ class Tails:
         shares = by_face[:, believed] / np.maximum(by_face[:, believed].sum(axis=0), 1e-300)
         faces = (shares * tail[believed] > np.minimum(0.05 * tol, 0.1 * tail[believed])) & (shares > 1e-3)
         return faces.any(axis=1).reshape(2, n) & (layout.box != layout.limits(question.region)), targets
+
+    def _still_doubted(self, layout: Layout, errors: Errors) -> Mask:
+        """A tail that two refinements have not halved is real, however much it wiggles."""
+        tails = dict(zip(errors.names, errors.tail, strict=True))
+        self._recent = [
+            *(row for row in self._recent[-2:] if (row[0] == layout.box).all()),
+            (layout.box, tails),
+        ]
+        earlier = self._recent[0][1] if len(self._recent) > 2 else {}
+        fallen = errors.tail < [0.5 * earlier.get(name, np.inf) for name in errors.names]
+        return fallen | (errors.mesh > 0.1 * errors.tail)
 
     def _diverges(
         self, boxes: list[tuple[Layout, dict[str, float]]], name: str, face: tuple[int, int]
