@@ -17,7 +17,7 @@ from fpsolve._paths.study import Study
 # A path that keeps its mean speed returns with probability exp(-2 reach / age).
 _REACH_OVER_AGE = 6.0
 _FEWEST_PATHS = 8
-_ROUNDS = 5
+_ROUNDS = 4
 
 
 class Escape:
