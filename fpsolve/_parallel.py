@@ -38,11 +38,23 @@ _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 
 def communicator(comm: MPI.Intracomm | None = None) -> MPI.Intracomm:
     """The given communicator, or the world. From now on an uncaught exception ends every rank."""
+    if "mpi4py.MPI" not in sys.modules:
+        _choose_network()
     from mpi4py import MPI
 
     if MPI.COMM_WORLD.size > 1 and not isinstance(sys.excepthook, _EndAllRanks):
         sys.excepthook = _EndAllRanks(sys.excepthook)
     return MPI.COMM_WORLD if comm is None else comm
+
+
+def _choose_network() -> None:
+    """Between hosts on TCP, PyPI's MPICH stalls inside PETSc with UCX, its default, and not with OFI."""
+    ranks = _from_environment("PMI_SIZE", "SLURM_STEP_NUM_TASKS") or 1
+    if ranks > (_from_environment(*_LOCAL_RANKS) or ranks):
+        from importlib import metadata
+
+        if any(metadata.distributions(name="mpich")):
+            os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
 
 
 @contextmanager

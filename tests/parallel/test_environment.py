@@ -1,0 +1,60 @@
+"""What fpsolve makes of the variables that launchers set."""
+
+import os
+
+import pytest
+from mpi4py import MPI
+from threadpoolctl import threadpool_info
+
+from fpsolve import _parallel
+
+
+@pytest.fixture
+def launched(monkeypatch):
+    def launched(cores=16, **variables):
+        monkeypatch.setattr(os, "environ", variables)
+        monkeypatch.setattr(_parallel, "_usable_cores", lambda: set(range(cores)))
+        monkeypatch.setattr(_parallel, "_container_quota", lambda: 64)
+
+    return launched
+
+
+@pytest.mark.parametrize(
+    "variables, threads",
+    [
+        ({}, 16),
+        ({"MPI_LOCALNRANKS": "4"}, 4),
+        ({"OMPI_COMM_WORLD_LOCAL_SIZE": "5"}, 3),
+        ({"SLURM_STEP_TASKS_PER_NODE": "8(x2),3"}, 2),
+        ({"MPI_LOCALNRANKS": "40"}, 1),
+        ({"OMP_NUM_THREADS": "3"}, 3),
+        ({"cores": 128}, 64),
+    ],
+)
+def test_ranks_share_the_cores(launched, variables, threads):
+    launched(**variables)
+    assert _parallel.threads_per_rank(MPI.COMM_SELF) == threads
+
+
+def test_blas_is_limited_for_the_time_of_a_question(launched):
+    import scipy.linalg  # noqa: F401
+
+    launched(cores=2, MPI_LOCALNRANKS="2")
+    with _parallel.limited_blas(MPI.COMM_SELF):
+        assert {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"} == {1}
+    assert os.environ == {"MPI_LOCALNRANKS": "2"}
+
+
+@pytest.mark.parametrize(
+    "variables, network",
+    [
+        ({"PMI_SIZE": "4", "MPI_LOCALNRANKS": "4"}, None),
+        ({"PMI_SIZE": "4", "MPI_LOCALNRANKS": "2"}, "ofi"),
+        ({"PMI_SIZE": "4", "MPI_LOCALNRANKS": "2", "MPIR_CVAR_CH4_NETMOD": "ucx"}, "ucx"),
+    ],
+)
+def test_the_network_is_chosen_only_between_hosts(launched, monkeypatch, variables, network):
+    launched(**variables)
+    monkeypatch.setattr("importlib.metadata.distributions", lambda name: [name])
+    _parallel._choose_network()
+    assert os.environ.get("MPIR_CVAR_CH4_NETMOD") == network
