@@ -19,7 +19,7 @@ from fpsolve._lyapunov.report import Report, plain, readable
 from fpsolve._lyapunov.signs import FAILS, Finding
 from fpsolve._lyapunov.system import System
 from fpsolve._lyapunov.thresholds import Scan
-from fpsolve._lyapunov.well import find_well
+from fpsolve._lyapunov.well import confined, find_well
 from fpsolve._model.calculus import generator
 from fpsolve._model.names import blame
 from fpsolve._model.problem import TIME, Problem
@@ -70,11 +70,12 @@ class Analysis:
         return chosen
 
     def _certificates(self, name: str, symbolic: sp.Expr) -> None:
-        system, report, function = self.system, self.report, self.system.exact(symbolic)
+        report, function = self.report, self.system.exact(symbolic)
+        system = confined(self.system, function)
         data = {"V": readable(symbolic), "LV": readable(algebra.shortest(generator(self.problem, symbolic)))}
         findings = dict.fromkeys(("attraction", "stability"), Finding(FAILS, "no strict minimum was found"))
         well = find_well(system, function, self.equilibria)
-        if not all(map(is_continuous, (function, *system.drift))):
+        if not all(map(is_continuous, (function, *system.flow))):
             findings = dict.fromkeys(
                 findings, Finding(FAILS, "the test needs V and the drift to be continuous")
             )

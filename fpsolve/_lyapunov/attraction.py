@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from fpsolve._answer import Array
+from fpsolve._answer import Array, Estimate
 from fpsolve._lyapunov import algebra
 from fpsolve._lyapunov.boxes import Region
 from fpsolve._lyapunov.enclosure import at_points, is_smooth
@@ -21,20 +21,66 @@ from fpsolve._lyapunov.signs import FAILS, PROVED, SAMPLED, Finding, nonpositive
 from fpsolve._lyapunov.system import System
 from fpsolve._lyapunov.well import Well
 
+_ROUNDED = 1e-6  # how far, relatively, the minimum of V may lie from the equilibrium that it stands for
+
 
 def attraction(well: Well, equilibria: list[Equilibrium], tol: float) -> tuple[Level, Finding]:
     """The largest level whose piece has dV/dt <= 0 and holds no whole path with dV/dt = 0 but the bottom."""
+    system, nudged = well.system, False
+    if not system.vanish(system.flow, well.bottom, _ROUNDED * np.abs(well.bottom)).all():
+        return _misplaced(well, equilibria)
+    if well.exact_bottom() is None and (moved := _nudged(well)):
+        well, nudged = moved, True
+    level = _largest(well, [e.point for e in equilibria], tol)
+    if level.status == FAILS and level.obstacle and not well.bottom.any():
+        # Only the start gives a scale here, and the whole region may lie below what that resolves.
+        share = float(np.abs(level.obstacle.point / system.scales).max())
+        if 1e-15 < share < 1e-5:
+            closer = Well(system.altered(scales=share * system.scales), well.function, well.bottom)
+            again = _largest(closer, [e.point for e in equilibria], tol)
+            level = again if again.proved_to > -np.inf else level
+    claim = f"paths tend to {system.describe(well.bottom)}"
+    if nudged and level.status != FAILS:
+        level = replace(level, status=SAMPLED, proved_to=-np.inf)
+        claim += " (to rounding)"
+    return level, _finding(well, level, claim)
+
+
+def _largest(well: Well, equilibria: list[Array], tol: float) -> Level:
     system = well.system
-    others = np.array([e.point for e in equilibria if not coincide(system, e.point, well.bottom)])
+    others = np.array([p for p in equilibria if not coincide(system, p, well.bottom, 3 * _ROUNDED)])
     others = others.reshape(-1, len(well.bottom))
-    others = others[np.isfinite(well.height(others))]
+    others = others[np.isfinite(well.height(others)) & (others * system.signs >= 0).all(axis=1)]
     known = [
         Obstacle(float(well.height(p)), p, "there is another equilibrium") for p in others[well.joins(others)]
     ]
-    level = LevelSearch(well, system.along_flow(well.function), "dV/dt", invariant=True).largest(known, tol)
-    if level.status == FAILS and len(others) == len(equilibria):
-        return level, Finding(FAILS, f"{_minimum(well)} is not an equilibrium", _point(level))
-    return level, _finding(well, level, f"paths tend to {system.describe(well.bottom)}")
+    return LevelSearch(well, system.along_flow(well.function), "dV/dt", invariant=True).largest(known, tol)
+
+
+def _misplaced(well: Well, equilibria: list[Equilibrium]) -> tuple[Level, Finding]:
+    system, text = well.system, f"{_minimum(well)} is not an equilibrium"
+    for e in equilibria:
+        if coincide(system, e.point, well.bottom, 0.02):
+            text += f" (centre V on {', '.join(f'{x:.12g}' for x in e.point)})"
+    level = Level(Estimate(well.floor, 1e-13 * abs(well.floor)), FAILS, -np.inf, None)
+    return level, Finding(FAILS, text, well.bottom)
+
+
+def _nudged(well: Well) -> Well | None:
+    """The model moved by rounding, so that the bottom is exactly an equilibrium.
+
+    Otherwise a V with 0.8888889 for 8/9 has dV/dt > 0 on a sliver, wherever the true one has a line of zeros.
+    """
+    system = well.system
+    if (bottom := well.exact_bottom(of_flow_too=False)) is None:
+        return None
+    there, flow = dict(zip(system.symbols, bottom, strict=True)), list(system.flow)
+    for i, (x, rate) in enumerate(zip(system.symbols, system.per_capita, strict=True)):
+        if not well.on_face[i]:
+            if not (excess := rate.xreplace(there)).is_Rational:
+                return None
+            flow[i] -= excess * (x if system.signs[i] else 1)
+    return Well(system.altered(flow=flow), well.function, well.bottom)
 
 
 def _point(level: Level) -> Array | None:
@@ -45,9 +91,18 @@ def _minimum(well: Well) -> str:
     return f"the minimum, at {well.system.describe(well.bottom)},"
 
 
+def _sides(system: System) -> str:
+    sides = [
+        f"{x} {'>' if sign > 0 else '<'} 0"
+        for x, sign in zip(system.states, system.signs, strict=True)
+        if sign
+    ]
+    return f" with {', '.join(sides)}" if sides else ""
+
+
 def _finding(well: Well, level: Level, claim: str) -> Finding:
     if level.obstacle is None:
-        return Finding(level.status, f"{claim} from everywhere")
+        return Finding(level.status, f"{claim} from everywhere{_sides(well.system)}")
     if level.status == FAILS:
         return Finding(FAILS, f"right next to {_minimum(well)} {level.obstacle.reason}", _point(level))
     proved = (
@@ -55,7 +110,8 @@ def _finding(well: Well, level: Level, claim: str) -> Finding:
         if level.status != PROVED and level.proved_to > -np.inf
         else ""
     )
-    text = f"{claim} from V < {level.estimate.value:.6g}{proved}, where {level.obstacle.reason}"
+    sides = _sides(well.system) if well.on_face.any() else ""
+    text = f"{claim} from V < {level.estimate.value:.6g}{sides}{proved}, where {level.obstacle.reason}"
     return Finding(level.status, text, _point(level))
 
 
@@ -93,8 +149,8 @@ def stationary_law(system: System, function: sp.Expr) -> Finding:
     """V grows without bound towards the edge of the state space, and LV <= -c < 0 outside a box."""
     if system.problem.walls or system.problem.mesh:
         return Finding(FAILS, "the conditions take no account of walls")
-    if counted := [i for i in np.flatnonzero(system.signs) if i not in system.species]:
-        return Finding(FAILS, f"demographic noise can take {system.names(counted)} to zero")
+    if system.counted:
+        return Finding(FAILS, f"{system.names(system.counted)} can reach zero in finite time")
     if not is_smooth(function):
         return Finding(FAILS, "V has a kink or a jump")
     logs, rate = system.signs != 0, system.generator(function)

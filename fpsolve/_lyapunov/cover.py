@@ -13,6 +13,7 @@ from fpsolve._lyapunov.boxes import Ceilings, Mask, Region
 from fpsolve._lyapunov.interval import Interval
 
 _CELLS_ACROSS = {1: 256, 2: 64, 3: 20, 4: 10, 5: 7, 6: 5}
+_MOST_CELLS = 70_000
 MOST_STATES = max(_CELLS_ACROSS)
 
 
@@ -48,7 +49,9 @@ def _fitted(grid: _Grid, piece: Region, window: Interval) -> Region:
 
 class _Grid:
     def __init__(self, region: Region, inside: Array, logs: Mask, cuts: Sequence[Array]) -> None:
-        self.region, self.inside, self.logs, self.cuts = region, inside, logs, cuts
+        # Each cut adds two cells along every axis.
+        room = int(_MOST_CELLS ** (1 / len(inside)) - _CELLS_ACROSS[len(inside)]) // 2
+        self.region, self.inside, self.logs, self.cuts = region, inside, logs, cuts[:room]
         whole = replace(region, limits=())
         self.ceilings = [[Ceilings(-g, whole) for g in limit] for limit in region.limits]
 

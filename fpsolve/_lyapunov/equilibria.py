@@ -1,4 +1,4 @@
-"""Zeros of the drift, inside and on every face, with their linearisation and stability."""
+"""Zeros of the drift without noise, inside and on every face, with their linearisation and stability."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import sympy as sp
 
 from fpsolve._answer import Array, Estimate
 from fpsolve._lyapunov import exponent
-from fpsolve._lyapunov.roots import roots, scattered
+from fpsolve._lyapunov.roots import all_roots, scattered
 from fpsolve._lyapunov.system import Face, System
 
 MOST_SPECIES = 8  # n species have 2^n faces
@@ -25,7 +25,8 @@ class Equilibrium:
 
     label: str  # "x,0" has x present and the second state absent
     point: Array
-    drift: Array  # F
+    drift: Array  # F, without Stratonovich's correction
+    ito_drift: Array  # F with it
     noise: Array  # g_k, as columns; exactly zero where the noise vanishes
     noise_slopes: Array  # G_k
     among_more: bool = False  # whether its face has others that are not listed
@@ -38,7 +39,8 @@ class Equilibrium:
     def rate(self, sense: str, within: Sequence[int] | None = None) -> Estimate | None:
         """The growth rate of a small disturbance of some states, or None where linearising says nothing."""
         rows = np.array(range(len(self.point)) if within is None else within, dtype=int)
-        drift, slopes = self.drift[rows[:, None], rows], self.noise_slopes[:, rows[:, None], rows]
+        drift = (self.drift if sense == "noiseless" else self.ito_drift)[rows[:, None], rows]
+        slopes = self.noise_slopes[:, rows[:, None], rows]
         if not np.isfinite(drift).all():
             return None
         if sense == "noiseless":
@@ -66,7 +68,7 @@ def _on_face(system: System, absent: list[int]) -> list[Equilibrium]:
     is_linear = all(slope.is_number for f in formulas for slope in system.gradient(f))
     seeds = scattered(system, 2 if is_linear else min(60 * len(present), 300))
     seeds[:, absent] = 0
-    points = roots(system, formulas, seeds)
+    points = all_roots(system, formulas, seeds)
     for i in np.flatnonzero(system.signs):
         # At a bifurcation, an equilibrium of the next face solves these equations too.
         beside = np.where(np.arange(len(system.symbols)) == i, 0.0, points)
@@ -97,8 +99,11 @@ def _values(system: System, formulas: Sequence[sp.Expr], point: Array) -> Array:
 
 def _linearise(system: System, label: str, point: Array) -> Equilibrium:
     n, m = system.noise.shape
-    drift = _values(system, [slope for b in system.drift for slope in system.gradient(b)], point)
+    drift, ito = (
+        _values(system, [slope for b in each for slope in system.gradient(b)], point).reshape(n, n)
+        for each in (system.flow, system.drift)
+    )
     slopes = _values(system, [slope for g in system.noise.T for slope in system.gradient(g)], point)
     quiet = system.vanish(system.covariance.diagonal(), point)
     noise = np.where(quiet[:, None], 0.0, _values(system, list(system.noise), point).reshape(n, m))
-    return Equilibrium(label, point, drift.reshape(n, n), noise, slopes.reshape(m, n, n))
+    return Equilibrium(label, point, drift, ito, noise, slopes.reshape(m, n, n))

@@ -109,7 +109,7 @@ def _brackets(drift: Array, noises: Array) -> Iterator[tuple[float, float]]:
         yield flat.min() - np.ptp(flat) / 4, flat.max() + np.ptp(flat) / 4
 
 
-def _simulated(drift: Array, noises: Array, paths: int = 1000, steps: int = 3000) -> Estimate:
+def _simulated(drift: Array, noises: Array, paths: int = 500, steps: int = 3000) -> Estimate:
     """Products of random matrices. The error covers 99.9% of chance, the step, and the start."""
     random, stratonovich = np.random.default_rng(0), drift - (noises @ noises).sum(axis=0) / 2
     step = 0.05 / (np.linalg.norm(stratonovich, 2) / 4 + sum(np.linalg.norm(g, 2) ** 2 for g in noises))
@@ -118,17 +118,23 @@ def _simulated(drift: Array, noises: Array, paths: int = 1000, steps: int = 3000
         flow, kicks = expm(stratonovich.T * h), [(expm(g.T * h**0.5), expm(-g.T * h**0.5)) for g in noises]
         x, logs = random.normal(size=(paths, len(drift))), np.zeros((3, paths))
         for k in range(steps):
-            x = x @ flow
+            x, growth = _stretched(x @ flow)
             for (up, down), coin in zip(kicks, random.random((len(kicks), paths, 1)) < 0.5, strict=True):
-                x = np.where(coin, x @ up, x @ down)
-            if k % 10 == 9:
-                logs[3 * k // steps] += np.log(np.linalg.norm(x, axis=1))
-                x = _unit(x)
+                # Counting the mean growth over both sides of the coin takes most of the chance out.
+                (heads, gain), (tails, loss) = _stretched(x @ up), _stretched(x @ down)
+                x, growth = np.where(coin, heads, tails), growth + (gain + loss) / 2
+            logs[3 * k // steps] += growth
         runs.append(logs[1:] / (h * steps / 3))
     fine, coarse = runs
     chance = 3.3 * fine.mean(axis=0).std() / paths**0.5
     bias = abs(fine.mean() - coarse.mean()) + abs(np.ptp(fine.mean(axis=1)))
     return Estimate(float(fine.mean()), float(chance + bias))
+
+
+def _stretched(vectors: Array) -> tuple[Array, Array]:
+    """Their directions, and the logarithms of their lengths."""
+    lengths = np.sqrt(np.einsum("ki,ki->k", vectors, vectors))
+    return vectors / lengths[:, None], np.log(lengths)
 
 
 def _harmonics(n: int, degree: int) -> int:

@@ -24,6 +24,12 @@ class Undecided(Exception):
     """There is no law to average over, or none that can be found. The message says why."""
 
 
+class Unbounded(Undecided):
+    def __init__(self, system: System, state: int) -> None:
+        super().__init__(f"{system.states[state]} grows without bound")
+        self.state = state
+
+
 @dataclass(frozen=True)
 class Stretch:
     """Points of a path, with their times as shares of its length and the weights of a plain average."""
@@ -63,11 +69,17 @@ class Orbit:
         return Estimate(value, error)
 
 
-def follow(system: System, moving: Sequence[int], absent: Sequence[int], steps: int = _MOST_STEPS) -> Orbit:
+def follow(
+    system: System,
+    moving: Sequence[int],
+    absent: Sequence[int],
+    steps: int = _MOST_STEPS,
+    origin: Array | None = None,
+) -> Orbit:
     """Follow the drift of the logarithms for stretches of doubling length, until the averages settle."""
-    path = _Path(system, moving, absent, steps)
+    path = _Path(system, moving, absent, steps, system.start if origin is None else origin)
     stretches: list[Stretch] = []
-    for _ in range(70):
+    for _ in range(110):
         stretches = [*stretches[-1:], path.advance()]
         if (rest := path.rest()) is not None:
             return Orbit(tuple(i for i in path.species if rest[i]), rest)
@@ -94,14 +106,18 @@ def _alike(earlier: Stretch, later: Stretch, states: list[int]) -> bool:
 
 
 class _Path:
-    def __init__(self, system: System, moving: Sequence[int], absent: Sequence[int], steps: int) -> None:
+    def __init__(
+        self, system: System, moving: Sequence[int], absent: Sequence[int], steps: int, origin: Array
+    ) -> None:
         self.system, self.moving, self.absent, self.steps_left = system, list(moving), list(absent), steps
+        # A short run only has to show where the path goes.
+        self._accuracy = 1e-12 if steps == _MOST_STEPS else 1e-7
         self.species = [i for i in moving if i in system.species]
         self._logs = np.isin(moving, system.species)
         self._units = np.where(self._logs, 1.0, system.scales[self.moving])
         self._growth = system.function([system.without(system.growth[i], absent) for i in moving])
-        self._origin = np.where(np.isin(range(len(system.start)), absent), 0.0, system.start)
-        self._u = np.where(self._logs, 0.0, system.start[self.moving] / self._units)
+        self._origin = np.where(np.isin(range(len(system.start)), absent), 0.0, origin)
+        self._u = np.where(self._logs, 0.0, origin[self.moving] / self._units)
         speeds = self._velocity(0.0, self._u + 1e-3 * np.eye(len(moving) + 1)[:, 1:])
         fastest = max(np.abs(speeds).max(initial=0), 1e3 * np.abs(speeds - speeds[0]).max(initial=0))
         self._length = 10 / fastest if fastest > 0 else 1.0
@@ -117,7 +133,7 @@ class _Path:
 
     def advance(self) -> Stretch:
         """The next stretch, with Gauss's rule on each step."""
-        solver = LSODA(self._velocity, 0.0, self._u, self._length, rtol=1e-12, atol=1e-12)
+        solver = LSODA(self._velocity, 0.0, self._u, self._length, rtol=self._accuracy, atol=self._accuracy)
         times, weights, states = [], [], []
         while solver.status == "running":
             solver.step()
@@ -137,8 +153,8 @@ class _Path:
 
     def _check(self, solver: LSODA) -> None:
         size = np.where(self._logs, solver.y, np.log1p(np.abs(solver.y)))
-        if size.max() > 35 or (solver.t == solver.t_old and size.max() > 10):
-            raise Undecided(f"{self.system.states[self.moving[size.argmax()]]} grows without bound")
+        if size.max() > 60 or (solver.t == solver.t_old and size.max() > 10):
+            raise Unbounded(self.system, self.moving[size.argmax()])
         if solver.status == "failed" or not np.isfinite(size).all() or self.steps_left < -_MOST_STEPS:
             raise Undecided("the path without noise could not be followed to its end")
 
@@ -146,10 +162,18 @@ class _Path:
         peaks = [np.abs(s.points).max(axis=0) / self.system.scales for s in (earlier, later)]
         return [i for i in self.species if peaks[1][i] < _GONE and peaks[1][i] <= peaks[0][i]]
 
+    def _is_rare(self, i: int, point: Array) -> bool:
+        """Whether it grows at its limiting rate. It may have started far above the size at which it rests."""
+        shares = np.where(np.arange(len(point)) == i, [[1.0], [0.3], [0.03], [1e-30], [1e-60]], 1.0)
+        *now, rarer, limit = self._growth(point * shares)[:, self.moving.index(i)].tolist()
+        return not abs(rarer - limit) < 1e-6 * abs(limit) or all(
+            abs(g - limit) < 0.1 * abs(limit) for g in now
+        )
+
     def rest(self) -> Array | None:
         """The equilibrium that the path has reached and will not leave."""
         system, end = self.system, self._points(self._u)
-        gone = [i for i in self.species if abs(end[i]) < _GONE * system.scales[i]]
+        gone = [i for i in self.species if abs(end[i]) < _GONE * system.scales[i] and self._is_rare(i, end)]
         living = [i for i in self.moving if i not in gone]
         end[gone] = 0.0
         formulas = [system.without(system.growth[i], self.absent + gone) for i in living]

@@ -46,10 +46,10 @@ def ready_made(
         return monomial(system, powers)
     if kind == "power_sum":
         return power_sum(system, gamma)
-    if kind == "volterra":
-        _need_signs(system, "Volterra's function")
-    about = centre(system, equilibria(system) if found is None else found, near)
-    return volterra(system, about) if kind == "volterra" else quadratic(system, about, kind != "quadratic")
+    signed = _with_signs(system, "Volterra's function") if kind == "volterra" else system
+    listed_ones = equilibria(system) if found is None else found
+    about = centre(signed, [e for e in listed_ones if (e.point * signed.signs >= 0).all()], near)
+    return volterra(signed, about) if kind == "volterra" else quadratic(system, about, kind != "quadratic")
 
 
 def centre(system: System, equilibria: Sequence[Equilibrium], near: Array | None = None) -> Equilibrium:
@@ -123,14 +123,15 @@ def quadratic(system: System, about: Equilibrium, noisy: bool) -> sp.Expr:
     """z' P z with z = x - equilibrium, where F'P + PF = -I; with noise, F'P + PF + sum of G'PG = -I."""
     n = len(about.point)
     noises = about.noise_slopes if noisy else np.zeros((0, n, n))
-    finite = np.isfinite(about.drift).all() and np.isfinite(noises).all()
-    if not finite or (rate := mean_square(about.drift, noises)).value >= -rate.error:
+    drift = about.ito_drift if noisy else about.drift
+    finite = np.isfinite(drift).all() and np.isfinite(noises).all()
+    if not finite or (rate := mean_square(drift, noises)).value >= -rate.error:
         raise InputError(
             f"the linearisation at {system.describe(about.point)} is not stable"
             f"{' in mean square' * noisy}, so the Lyapunov equation has no positive solution. "
             "Choose another equilibrium or another function."
         )
-    form = np.linalg.solve(second_moments(about.drift, noises).T, -np.eye(n).ravel()).reshape(n, n)
+    form = np.linalg.solve(second_moments(drift, noises).T, -np.eye(n).ravel()).reshape(n, n)
     form[np.abs(form) < 1e-13 * np.sqrt(np.outer(np.diag(form), np.diag(form)))] = 0
     z = [x - e for x, e in zip(system.symbols, _exact(system, about), strict=True)]
     pairs = [(i, k) for i in range(n) for k in range(i, n)]
@@ -152,7 +153,7 @@ def monomial(system: System, powers: Mapping[str, float] | None) -> sp.Expr:
 
 def power_sum(system: System, gamma: float) -> sp.Expr:
     """The sum of x + x^(-gamma) over the states."""
-    _need_signs(system, "a sum of powers")
+    system = _with_signs(system, "a sum of powers")
     if (power := _number(gamma, "gamma")) <= 0:
         raise InputError(f"gamma is {gamma:g}. It must be positive, for V to grow towards zero.")
     sizes = [sign * x for sign, x in zip(system.signs.tolist(), system.symbols, strict=True)]
@@ -166,9 +167,16 @@ def _number(value: float, where: str) -> sp.Rational:
         raise InputError(f"{where}: {quoted(value)} is not a finite number. Give one.") from None
 
 
-def _need_signs(system: System, what: str) -> None:
-    if free := np.flatnonzero(system.signs == 0).tolist():
+def _with_signs(system: System, what: str) -> System:
+    """A state has a sign too if at zero it has no noise and an inflow, like the susceptible from births."""
+    signs = system.signs.copy()
+    for i in np.flatnonzero(signs == 0).tolist():
+        inflow, variance = (system.without(f, [i]) for f in (system.flow[i], system.covariance[i, i]))
+        side = -1 if system.start[i] < 0 else 1
+        signs[i] = side * bool(variance == 0 and side * system.function([inflow])(system.start)[0] > 0)
+    if free := np.flatnonzero(signs == 0).tolist():
         raise InputError(
             f"{what} needs states that keep their sign, and {system.names(free)} can change it. "
             "Use a quadratic function."
         )
+    return system.altered(signs=signs)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from fpsolve._answer import Estimate
+from fpsolve._lyapunov import reach
 from fpsolve._lyapunov.averages import Solver
 from fpsolve._lyapunov.equilibria import MOST_SPECIES, Equilibrium
-from fpsolve._lyapunov.flow import Undecided, follow
+from fpsolve._lyapunov.equilibria import equilibria as all_equilibria
+from fpsolve._lyapunov.face import Restriction
+from fpsolve._lyapunov.flow import Unbounded, Undecided, follow
 from fpsolve._lyapunov.laws import Law, Laws, Outcome
 from fpsolve._lyapunov.system import Face, System
 
@@ -25,22 +27,27 @@ class Invasions:
     notes: list[str] = field(default_factory=list)
 
 
-def invasions(system: System, equilibria: list[Equilibrium], solver: Solver, tol: float) -> Invasions:
+def invasions(
+    system: System, equilibria: list[Equilibrium], solver: Solver, tol: float, *, verdict: bool = True
+) -> Invasions:
     found, laws = Invasions(), Laws(system, equilibria, solver, tol)
     present = tuple(i for i in system.species if system.start[i])
+    if system.species and (doomed := reach.doomed(system)):
+        _rates_after(found, system, doomed, solver, tol)
     for i in system.species:
-        state = system.states[i]
+        if (state := system.states[i]) in found.against:
+            continue
         try:
             found.rates[state], found.against[state] = _rate(laws, i, tuple(k for k in present if k != i))
         except Undecided as reason:
             found.against[state] = f"no rate: {reason}"
             found.notes.append(f"{state} has no invasion rate: {reason}.")
-    if counted := [i for i in np.flatnonzero(system.signs) if i not in system.species]:
+    if system.counted:
         found.verdict = (
-            f"Demographic noise can take {system.names(counted)} to zero in finite time, whatever the growth "
-            "rate. Ask `exit` how long that takes."
+            f"{system.names(system.counted)} can reach zero in finite time, as under demographic noise, "
+            "whatever the growth rate. Ask `exit` how long that takes."
         )
-    elif present:
+    elif present and verdict:
         try:
             outcome = _reached(laws, present)
             found.verdict = _verdict(system, outcome, present)
@@ -48,6 +55,18 @@ def invasions(system: System, equilibria: list[Equilibrium], solver: Solver, tol
         except Undecided as reason:
             found.verdict = f"Undecided: {reason}."
     return found
+
+
+def _rates_after(found: Invasions, system: System, doomed: list[int], solver: Solver, tol: float) -> None:
+    """The rates in the long run, when demographic noise has taken some states to zero."""
+    with suppress(Undecided):
+        rest = System(
+            Restriction(system, doomed).problem([i for i in system.moving(system.species) if i not in doomed])
+        )
+        later = invasions(rest, all_equilibria(rest), solver, tol, verdict=False)
+        for state in (system.states[i] for i in system.species if system.states[i] in later.rates):
+            found.rates[state] = later.rates[state]
+            found.against[state] = f"{later.against[state]}, after the extinction of {system.names(doomed)}"
 
 
 def _reached(laws: Laws, face: Face) -> Outcome:
@@ -58,20 +77,21 @@ def _reached(laws: Laws, face: Face) -> Outcome:
 
 def _rate(laws: Laws, i: int, others: Face) -> tuple[Estimate, str]:
     system = laws.system
-    if system.function([system.wall_depth])(np.where(np.arange(len(system.start)) == i, 0, system.start)) > 0:
+    if reach.is_walled_off(system, [i]):
         raise Undecided("a wall keeps it from zero")
-    absent = [k for k in system.species if k not in others]
-    if system.without(system.growth[i], absent).is_number:
+    if system.without(system.growth[i], system.absent(others)).is_number:
         return laws.rate(Law(others), i), "any law of the others"
     outcome = _reached(laws, others)
     rates = [laws.rate(law, i) for law in outcome.laws]
     words = [_described(system, law) for law in outcome.laws]
     spread = max(rate.value for rate in rates) - min(rate.value for rate in rates)
-    if spread > sum(rate.error for rate in rates) or not outcome.certain:
+    if spread > sum(rate.error for rate in rates) or not outcome.certain or outcome.escaping is not None:
         each = "; ".join(f"{rate.value:.6g} against {law}" for rate, law in zip(rates, words, strict=True))
         cause = (
             "the others end in one of several laws" if len(rates) > 1 else "the others may never get there"
         )
+        if outcome.escaping is not None:
+            cause = f"{system.states[outcome.escaping]} may grow without bound instead"
         raise Undecided(f"it is {each}, but {cause}")
     error = max(rate.error for rate in rates) + (spread if spread > 0 else 0.0)
     return Estimate(rates[0].value, error), " or ".join(words)
@@ -80,9 +100,8 @@ def _rate(laws: Laws, i: int, others: Face) -> tuple[Estimate, str]:
 def _described(system: System, law: Law) -> str:
     if law.point is not None:
         return f"the point {system.describe(law.point)}"
-    moving = [i for i in range(len(system.states)) if i in law.present or i not in system.species]
     kind = "stationary law" if law.orbit is None else "cycle" if law.orbit.regular else "irregular orbit"
-    return f"the {kind} of {system.names(moving)}"
+    return f"the {kind} of {system.names(system.moving(law.present))}"
 
 
 def _fate(system: System, law: Law, present: Face) -> str:
@@ -94,6 +113,8 @@ def _fate(system: System, law: Law, present: Face) -> str:
 
 def _verdict(system: System, outcome: Outcome, present: Face) -> str:
     fates = list(dict.fromkeys(_fate(system, law, present) for law in outcome.laws))
+    if outcome.escaping is not None:
+        fates.append(f"{system.states[outcome.escaping]} grows without bound")
     if not outcome.certain:
         return (
             f"From some starts {', and from some '.join(fates)}. The noise acts in too few directions to "
@@ -108,11 +129,10 @@ def _verdict(system: System, outcome: Outcome, present: Face) -> str:
 
 def _escape(system: System, law: Law) -> str:
     """Growth when rare says nothing of growth when common."""
-    moving = [i for i in range(len(system.states)) if i in law.present or i not in system.species]
     try:
         if law.orbit is None:
-            follow(system, moving, [i for i in system.species if i not in moving], steps=500)
+            follow(system, system.moving(law.present), system.absent(law.present), steps=500)
     except Undecided as reason:
-        if "without bound" in str(reason):
+        if isinstance(reason, Unbounded):
             return f", but by the drift alone {reason}"
     return ""

@@ -11,13 +11,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import sympy as sp
 from scipy.optimize import linprog
 
 from fpsolve._answer import Array, Estimate
+from fpsolve._lyapunov import reach
 from fpsolve._lyapunov.averages import Solver, spread_average
-from fpsolve._lyapunov.equilibria import Equilibrium, faces
+from fpsolve._lyapunov.equilibria import Equilibrium, equilibria, faces
+from fpsolve._lyapunov.face import Restriction
 from fpsolve._lyapunov.flow import Orbit, Undecided, follow
-from fpsolve._lyapunov.roots import coincide, scattered
+from fpsolve._lyapunov.roots import coincide
 from fpsolve._lyapunov.system import Face, System
 
 
@@ -41,6 +44,8 @@ class Outcome:
     laws: list[Law]
     # False if the noise acts in too few directions to be sure that it carries the start to them.
     certain: bool = True
+    # A species that dies out under the laws, but grows without bound once it is large.
+    escaping: int | None = None
 
 
 class Laws:
@@ -50,45 +55,67 @@ class Laws:
         self._on: dict[Face, list[Law]] = {}
         self._flows: dict[Face, Law] = {}
 
-    def _absent(self, face: Face) -> list[int]:
-        return [i for i in self.system.species if i not in face]
-
-    def _moving(self, face: Face) -> list[int]:
-        return [i for i in range(len(self.system.symbols)) if i in face or i not in self.system.species]
-
     def _is_noiseless(self, face: Face) -> bool:
-        variances = (self.system.covariance[i, i] for i in self._moving(face))
-        return all(self.system.without(variance, self._absent(face)) == 0 for variance in variances)
+        variances = (self.system.covariance[i, i] for i in self.system.moving(face))
+        return all(self.system.without(variance, self.system.absent(face)) == 0 for variance in variances)
 
     def rate(self, law: Law, i: int) -> Estimate:
         """The mean growth rate of the logarithm of an absent species."""
         if (law, i) not in self.rates:
-            system, absent = self.system, self._absent(law.present)
-            growth = system.without(system.growth[i], absent)
-            if growth.is_number and growth.is_extended_real:
-                value = float(growth)
-                rate = Estimate(value, 2e-16 * abs(value) if np.isfinite(value) else 0.0)
-            elif growth.is_number:
-                raise Undecided(f"the growth rate of {system.states[i]} has no limit as it becomes rare")
-            elif law.orbit:
-                rate = law.orbit.average(system, growth)
-            else:
-                rate = spread_average(system, absent, growth, self._solver, self._tol)
-            self.rates[law, i] = rate
+            growth = self.system.without(self.system.growth[i], self.system.absent(law.present))
+            if growth.is_number and not growth.is_extended_real:
+                raise Undecided(f"the growth rate of {self.system.states[i]} has no limit as it becomes rare")
+            self.rates[law, i] = self._average(law, growth)
         return self.rates[law, i]
+
+    def _average(self, law: Law, f: sp.Expr) -> Estimate:
+        system = self.system
+        f = system.without(f, system.absent(law.present))
+        if f.is_number and not f.is_extended_real:
+            raise Undecided(f"a growth rate has no limit without {system.names(system.absent(law.present))}")
+        if f.is_number:
+            return Estimate(float(f), 2e-16 * abs(float(f)) if f.is_finite else 0.0)
+        if law.orbit:
+            return law.orbit.average(system, f)
+        face = Restriction(system, system.absent(law.present))
+        states = face.upstream(f)
+        if any(map(face.can_die_out, states)):
+            part = System(face.problem(states))
+            if len(part.species) > len(set(states) & set(system.species)):
+                return Laws(part, equilibria(part), self._solver, self._tol)._from_the_start(f)
+        return spread_average(face, f, self._solver, self._tol)
+
+    def _from_the_start(self, f: sp.Expr) -> Estimate:
+        outcome = self.reached(tuple(i for i in self.system.species if self.system.start[i]))
+        if len(outcome.laws) > 1 or not outcome.certain or outcome.escaping is not None:
+            raise Undecided(f"{', '.join(self.system.states)} alone may end in one of several laws")
+        return self._average(outcome.laws[0], f)
 
     def reached(self, face: Face) -> Outcome:
         """Where the start leads when only these species are present."""
+        system = self.system
         if self._is_noiseless(face):
             return Outcome([self._flow(face)])
         laws = [law for part in faces(face) for law in self.on(part) if self._attracts(law, face)]
         if not laws:
             raise Undecided(self._why_none(face))
-        spread = laws[0].present == face and not laws[0].orbit
-        return Outcome(laws, spread or self._is_elliptic(face) or self._drifts_to(laws, face))
+        if laws[0].present == face and not laws[0].orbit:
+            return Outcome(laws)
+        lost = [i for i in face if not any(i in law.present for law in laws)]
+        for i in lost:
+            for size, passable in reach.gates(system, (i, *laws[0].present), i):
+                if (above := size < system.scales[i]) and system.moving(face) == [i]:
+                    return Outcome([Law(face)])
+                if above or passable:
+                    state = system.states[i]
+                    raise Undecided(f"{state} may be held above {size:.6g}, where its noise vanishes")
+        certain = reach.noise_leads_there(system, face, lost) or self._drifts_to(laws, face)
+        return Outcome(laws, certain, reach.escaping(system, face, lost) if lost else None)
 
     def on(self, face: Face) -> list[Law]:
         """The laws under which exactly these species are present."""
+        if face not in self._on and reach.is_walled_off(self.system, self.system.absent(face)):
+            self._on[face] = []
         if face not in self._on:
             laws = self._points(face)
             if self._is_noiseless(face):
@@ -101,7 +128,7 @@ class Laws:
         return self._on[face]
 
     def _points(self, face: Face) -> list[Law]:
-        species, moving = self.system.species, self._moving(face)
+        species, moving = self.system.species, self.system.moving(face)
         if not moving:
             return [self._flow(face)]
         here = [e for e in self._equilibria if tuple(i for i in species if e.point[i]) == face]
@@ -110,9 +137,9 @@ class Laws:
 
     def _flow(self, face: Face) -> Law:
         if face not in self._flows:
-            moving = self._moving(face)
+            moving = self.system.moving(face)
             if moving:
-                orbit = follow(self.system, moving, self._absent(face))
+                orbit = follow(self.system, moving, self.system.absent(face))
             else:
                 orbit = Orbit((), np.zeros(len(self.system.symbols)))
             self._flows[face] = Law(orbit.present, orbit)
@@ -151,14 +178,6 @@ class Laws:
                         f"the growth rate of {self.system.states[i]} when rare is zero, to within its error"
                     )
         return "no law attracts, yet the boundary does not repel: paths may cycle ever closer to it"
-
-    def _is_elliptic(self, face: Face) -> bool:
-        """Whether the noise moves the states every way, at some point at least."""
-        moving, points = self._moving(face), scattered(self.system, 8)
-        points[:, self._absent(face)] = 0
-        values = self.system.function(self.system.covariance.extract(moving, moving))(points)
-        matrices = np.nan_to_num(values).reshape(len(points), len(moving), -1)
-        return bool((np.linalg.det(matrices) > 1e-10 * np.einsum("kii->ki", matrices).prod(axis=1)).any())
 
     def _drifts_to(self, laws: Sequence[Law], face: Face) -> bool:
         """Whether the drift alone takes the start to the only one of the laws."""

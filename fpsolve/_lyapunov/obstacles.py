@@ -45,7 +45,8 @@ class Search:
         undefined = np.isnan(self._values(beyond)).any(axis=1)
         positive = self._is_bad(beyond) & ~undefined
         # At the end of a ray, or of V's domain, a V that has levelled off bounds nothing.
-        earlier = well.height(well.at(np.where(undefined, 1 - 1e-7, 0.1)[:, None] * inner))
+        overflowed = np.abs(beyond / well.units).max(axis=1) > 1e30
+        earlier = well.height(well.at(np.where(undefined & ~overflowed, 1 - 1e-7, 0.1)[:, None] * inner))
         with np.errstate(invalid="ignore"):
             flat = ~positive & (np.abs(levels - earlier) < 1e-3 * (levels - well.floor))
         met = (np.flatnonzero(flat | positive)[np.argsort(levels[flat | positive])])[:200]

@@ -62,9 +62,9 @@ class Report:
                 ]
                 for e in found
             ]
-            self.table(
-                "Linearised: dz = F z dt + Σ (g + G z) dW, by rows", ["", "F", "each g", "each G"], rows
-            )
+            noise = "dW" if system.flow == system.drift else "∘ dW"
+            title = f"Linearised: dz = F z dt + Σ (g + G z) {noise}, by rows"
+            self.table(title, ["", "F", "each g", "each G"], rows)
         notes = self.answer.notes
         if not found:
             notes.append("No equilibrium was found.")

@@ -32,6 +32,17 @@ def roots(system: System, formulas: Sequence[sp.Expr], seeds: Array) -> Array:
     return distinct(system, points[system.vanish(formulas, points, floor).all(axis=1)])
 
 
+def all_roots(system: System, formulas: Sequence[sp.Expr], seeds: Array) -> Array:
+    """With a second search between and beyond the nearest zeros, whose spacing the start cannot tell."""
+    found = roots(system, formulas, seeds)
+    if len(found) < 2:
+        return found
+    near = found[np.argsort(np.abs((found - system.start) / system.scales).sum(axis=1))[:5]]
+    further = np.vstack([p + share * (near - p) for p in near for share in (-1, 0.5)])
+    further = further[(further * system.signs >= 0).all(axis=1)]
+    return distinct(system, np.vstack([found, roots(system, formulas, further)]))
+
+
 def distinct(system: System, points: Array) -> Array:
     kept = []
     while len(points):

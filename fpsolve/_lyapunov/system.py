@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
+import tomllib
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import permutations
 
 import numpy as np
@@ -23,6 +25,14 @@ from fpsolve._model.regions import clauses
 
 Face = tuple[int, ...]  # the species that are present
 _UNDEFINED = (sp.nan, sp.zoo, sp.AccumBounds)
+_BRANCHED = (sp.Min, sp.Max, sp.Piecewise)
+
+
+def noiseless_drift(problem: Problem) -> Sequence[sp.Expr]:
+    """The drift that is left when the noise is off, and with it Stratonovich's correction."""
+    if tomllib.loads(problem.to_toml()).get("calculus", "ito") == "ito":
+        return problem.drift
+    return problem.with_tables(calculus="ito").drift
 
 
 class System:
@@ -36,6 +46,7 @@ class System:
         self.start = np.array(list(problem.start.values()))
         self.scales = np.where(self.start == 0, 1.0, np.abs(self.start))
         self.drift = [self.exact(b) for b in problem.drift]
+        self.flow = [self.exact(b) for b in noiseless_drift(problem)]
         self.noise, self.covariance = self.exact(problem.noise), self.exact(problem.covariance)
 
         # A species that starts at zero can still invade.
@@ -43,18 +54,35 @@ class System:
         self.species: Face = tuple(i for i, sign in enumerate(kept_signs(seeded)) if sign)
         self.growth = [self.exact(g) for g in log_coefficients(seeded)[0]]
         signs = np.where(self.start < 0, -1, 1).tolist()
-        rates = [quotient(b, x, sign) for b, x, sign in zip(self.drift, self.symbols, signs, strict=True)]
-        self.signs = np.array([s * self._has_sign(i, rates[i], s) for i, s in enumerate(signs)])
-        # The drift, divided by the state where that has a sign.
-        self.per_capita = [r if s else b for r, b, s in zip(rates, self.drift, self.signs, strict=True)]
+        self.signs = np.array([sign * self._has_sign(i, sign) for i, sign in enumerate(signs)])
+        self.counted: Face = tuple(i for i in np.flatnonzero(self.signs).tolist() if i not in self.species)
 
-    def _has_sign(self, i: int, rate: sp.Expr | None, sign: int) -> bool:
-        if rate is None:
+    def _has_sign(self, i: int, sign: int) -> bool:
+        if quotient(self.drift[i], self.symbols[i], sign) is None:
             return False
         if i in self.species:
             return True
         variance = self.covariance[i, i]
         return variance != 0 and self.start[i] != 0 and quotient(variance, self.symbols[i], sign) is not None
+
+    def altered(self, **changes: object) -> System:
+        """A copy with other `signs`, `scales` or `flow`."""
+        other = copy.copy(self)
+        vars(other).pop("space", None)
+        vars(other).update(changes)
+        return other
+
+    @property
+    def per_capita(self) -> list[sp.Expr]:
+        """The flow, divided by the state where that has a sign."""
+        rows = zip(self.flow, self.symbols, self.signs.tolist(), strict=True)
+        return [_over(b, x, sign) if sign else b for b, x, sign in rows]
+
+    def absent(self, face: Face) -> list[int]:
+        return [i for i in self.species if i not in face]
+
+    def moving(self, face: Face) -> list[int]:
+        return [i for i in range(len(self.symbols)) if i in face or i not in self.species]
 
     def exact(self, f: sp.Basic) -> sp.Expr:
         return f.xreplace(self._values | {number: fraction(float(number)) for number in f.atoms(sp.Float)})
@@ -77,7 +105,7 @@ class System:
 
     def along_flow(self, f: sp.Expr) -> sp.Expr:
         """df/dt without noise."""
-        return sp.Add(*(b * slope for b, slope in zip(self.drift, self.gradient(f), strict=True)))
+        return sp.Add(*(b * slope for b, slope in zip(self.flow, self.gradient(f), strict=True)))
 
     def generator(self, f: sp.Expr) -> sp.Expr:
         return self.exact(generator(self.problem, f))
@@ -94,10 +122,21 @@ class System:
     def _limit(self, f: sp.Expr, order: Sequence[int]) -> sp.Expr:
         try:
             for i in order:
+                f = f.replace(lambda part: isinstance(part, _BRANCHED), partial(self._branch, i))
                 f = sp.limit(f, self.symbols[i], 0, "-" if self.signs[i] < 0 else "+")
         except (NotImplementedError, ValueError, TypeError):
             return sp.nan
         return sp.nan if f.has(*_UNDEFINED, sp.Limit) else f
+
+    def _branch(self, i: int, f: sp.Expr) -> sp.Expr:
+        """The branch that holds as one state tends to zero, which SymPy's limits cannot find."""
+        points = self.scales * np.array([[1e-6], [1], [1e6], [-1e-6], [-1], [-1e6]])
+        points = np.where(self.signs, self.signs * np.abs(points), points)
+        points[:, i] = (self.signs[i] or 1) * 1e-100 * self.scales[i]
+        branches = [piece.expr for piece in f.args] if f.is_Piecewise else f.args
+        values = self.function([f, *branches])(points)
+        taken = np.flatnonzero((values[:, 1:] == values[:, :1]).all(axis=0))
+        return branches[taken[0]] if len(taken) == 1 else f
 
     @cached_property
     def space(self) -> Region:
@@ -122,3 +161,7 @@ class System:
     def names(self, indices: Iterable[int]) -> str:
         *others, last = [self.states[i] for i in indices] or ["none"]
         return f"{', '.join(others)} and {last}" if others else last
+
+
+def _over(f: sp.Expr, x: sp.Symbol, sign: int) -> sp.Expr:
+    return f / x if (ratio := quotient(f, x, sign)) is None else ratio

@@ -49,8 +49,8 @@ class Scan:
             return system, equilibria(system)
 
         @cache
-        def invaded(value: float) -> Invasions:
-            return invasions(*linearised(value), solver, tol)
+        def invaded(value: float, verdict: bool = False) -> Invasions:
+            return invasions(*linearised(value), solver, tol, verdict=verdict)
 
         self._linearised, self._invaded = linearised, invaded
 
@@ -84,7 +84,7 @@ class Scan:
                     continue
                 step = max(10 * root.error, 0.02 * (hi - lo))
                 sides = [max(root.value - step, lo), min(root.value + step, hi)]
-                below, above = (self._invaded(v).verdict if sense == INVASION else "" for v in sides)
+                below, above = (self._invaded(v, True).verdict if sense == INVASION else "" for v in sides)
                 found.append(Threshold(sense, subject, root, after > 0, below, above))
         return found
 

@@ -12,8 +12,9 @@ from fpsolve._answer import Array
 from fpsolve._lyapunov import algebra
 from fpsolve._lyapunov.boxes import Mask, Region
 from fpsolve._lyapunov.cover import cover
+from fpsolve._lyapunov.enclosure import at_points
 from fpsolve._lyapunov.equilibria import Equilibrium
-from fpsolve._lyapunov.roots import distinct, roots, scattered
+from fpsolve._lyapunov.roots import all_roots, distinct, scattered
 from fpsolve._lyapunov.system import System
 
 _ALONG = np.r_[np.geomspace(1e-9, 1e-2, 60), np.linspace(0.01, 1, 150)]  # shares of the way from the bottom
@@ -63,18 +64,18 @@ class Well:
         return rays / np.linalg.norm(rays, axis=1, keepdims=True)
 
     def is_minimum(self) -> bool:
-        rays = self.directions(64)
-        return any((self.height(self.at(r * rays)) > self.floor).all() for r in (1e-2, 1e-4, 1e-6))
+        """Whether V is higher on a small ring all round, and lower nowhere on the rings within it."""
+        rings = self.at(np.array([1e-6, 1e-4, 1e-2])[:, None, None] * self.directions(64))
+        around, there = (at_points(self.function, self.system.symbols, p) for p in (rings, self.bottom))
+        lower = np.logical_or.accumulate((around.hi < there.lo).any(axis=1))
+        return bool(((self.height(rings) > self.floor).all(axis=1) & ~lower).any())
 
-    def exact_bottom(self) -> tuple[sp.Expr, ...] | None:
+    def exact_bottom(self, of_flow_too: bool = True) -> tuple[sp.Expr, ...] | None:
         """The minimum in exact numbers, if they can be found and it is exactly an equilibrium."""
         system = self.system
-        flat = [
-            slope
-            for slope, skip in zip(system.gradient(self.function), self.on_face, strict=True)
-            if not skip
-        ]
-        return algebra.exact_root([*flat, *system.drift], system.symbols, self.bottom, np.abs(self.units))
+        slopes = zip(system.gradient(self.function), self.on_face, strict=True)
+        formulas = [*(slope for slope, skip in slopes if not skip), *system.flow * of_flow_too]
+        return algebra.exact_root(formulas, system.symbols, self.bottom, np.abs(self.units))
 
     def reach(self, rays: Array) -> Array:
         """How far each ray can go before a state under- or overflows."""
@@ -130,15 +131,29 @@ class Well:
 
 
 def critical_points(system: System, function: sp.Expr) -> Array:
-    return roots(system, system.gradient(function), scattered(system, 60 * min(len(system.symbols), 5)))
+    return all_roots(system, system.gradient(function), scattered(system, 60 * min(len(system.symbols), 5)))
+
+
+def confined(system: System, function: sp.Expr) -> System:
+    """With a sign for each state that V keeps from zero, as log(S) does the susceptible."""
+    signs = system.signs.copy()
+    for i in np.flatnonzero(signs == 0).tolist():
+        side = -1 if system.start[i] < 0 else 1
+        points = np.repeat(np.abs(scattered(system, 5))[None], 4, axis=0) * np.where(system.start < 0, -1, 1)
+        points[..., i] = side * system.scales[i] * np.array([[1e-20], [1e-40], [1e-60], [0]])
+        near, nearer, nearest, there = system.function([function])(points)[..., 0]
+        rises = (near < nearer) & (nearer < nearest) & ~np.isfinite(there)
+        signs[i] = side * (rises.any() and (rises | ~np.isfinite(nearest)).all())
+    return system.altered(signs=signs)
 
 
 def find_well(system: System, function: sp.Expr, equilibria: list[Equilibrium]) -> Well | None:
-    """The strict minimum that the start leads down to, or else the lowest one."""
+    """The nearest strict minimum that the start leads down to, or else the nearest of all."""
     points = distinct(system, np.vstack([critical_points(system, function), *(e.point for e in equilibria)]))
     points = points[np.isfinite(system.function([function])(points)[:, 0])]
-    wells = [Well(system, function, point) for point in points[:100]]
-    wells = sorted((well for well in wells if well.is_minimum()), key=lambda well: well.floor)
+    points = points[(points * system.signs >= 0).all(axis=1)]
+    points = points[np.argsort(np.linalg.norm((points - system.start) / system.scales, axis=1))]
+    wells = [well for point in points[:100] if (well := Well(system, function, point)).is_minimum()]
     if len(wells) <= 1:
         return wells[0] if wells else None
     return next((well for well in wells if well.joins(system.start[None])[0]), wells[0])

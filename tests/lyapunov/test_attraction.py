@@ -12,7 +12,7 @@ def analysed(function, start=(0.1, 0.1), walls=None, **equations):
     start = dict(zip("xyz", start, strict=False))
     problem = Problem(start=start, walls=walls or {}, lyapunov={"V": function}, **equations)
     result = fpsolve.stability(problem)
-    return result, result.answers["analysis"].details["functions"]["V"]
+    return result, result.details["functions"]["V"]
 
 
 CIRCLE = "x^2 + y^2"
@@ -49,6 +49,25 @@ CASES = {
         "proved",
     ),
     "an inexact minimum": ("(x - sqrt(2))^2", {"dx": "2 - x^2", "start": (1,)}, 8, "sampled"),
+    "a tilted washboard": (
+        "y^2/2 - cos(x) - x/2",
+        {"dx": "y", "dy": "0.5 - sin(x) - 0.5*y"},
+        3**0.5 / 2 - 5 * np.pi / 12,
+        "sampled",
+    ),
+    "a state that only V keeps positive": (
+        "x - 0.25*log(x) + y - 1.5*log(y)",
+        {"dx": "1 - x - 2*x*y", "dy": "y*(2*x - 0.5)"},
+        np.inf,
+        "proved",
+    ),
+    "an equilibrium written to ten digits": (
+        "x - c - c*log(x/c) + y - k - k*log(y/k)".replace("c", "2.3333333333").replace("k", "0.8888888889"),
+        {"dx": "x*((x - 1)*(3 - x) - y)", "dy": "y*(x - 7/3)", "start": (2, 1)},
+        -2 / 3 - 7 / 3 * np.log(5 / 7),
+        "sampled",
+    ),
+    "a region far below the start": (CIRCLE, {"dx": "-y", "dy": "x + (1e16*x^2 - 1)*y"}, 1e-16, "proved"),
     "a centre": (CIRCLE + " + 3", {"dx": "y", "dy": "-x"}, 3, "fails"),
     "an undamped plane": (
         CIRCLE + " + z^2",
@@ -64,8 +83,25 @@ CASES = {
 def test_the_level_and_how_far_it_is_proved(function, model, exact, status):
     result, found = analysed(function, **model)
     level = result["attraction_level[V]"]
-    assert level.value == exact or abs(level.value - exact) <= level.error <= 1e-4 * exact
+    assert level.value == exact or abs(level.value - exact) <= level.error <= 1e-4 * abs(exact)
     assert (found["attraction"]["status"], result.status) == (status, 0)
+
+
+def test_without_noise_there_is_no_stratonovich_correction():
+    problem = Problem(
+        dx="(-x + 2*x^3)*dt + 0.8*x*dW", start={"x": 0.1}, lyapunov={"V": "x^2"}, calculus="stratonovich"
+    )
+    result = fpsolve.stability(problem)
+    assert result["attraction_level[V]"].value == pytest.approx(0.5, rel=1e-5)
+    origin, other = result.details["equilibria"]
+    assert other["point"] == pytest.approx([0.5**0.5])
+    rates = [origin[sense]["value"] for sense in ("noiseless", "mean_square", "almost_sure")]
+    assert rates == pytest.approx([-1, -2 + 2 * 0.64, -1])
+
+
+def test_a_minimum_that_misses_the_equilibrium_gets_its_digits():
+    _, found = analysed("(x - 0.333)^2", start=(1,), dx="1 - 3*x")
+    assert found["attraction"]["status"] == "fails" and "0.333333333333" in found["attraction"]["text"]
 
 
 def test_a_function_that_levels_off_bounds_nothing_beyond():
@@ -85,7 +121,7 @@ def test_random_levels_are_the_largest_that_a_fine_grid_allows():
         function = fpsolve.lyapunov_function(problem, "quadratic", near={"x": 0, "y": 0})
         result = fpsolve.stability(problem, functions={"V": function})
         level = result["attraction_level[V]"]
-        proofs += result.answers["analysis"].details["functions"]["V"]["attraction"]["status"] == "proved"
+        proofs += result.details["functions"]["V"]["attraction"]["status"] == "proved"
         grid = np.meshgrid(*2 * [np.linspace(-3, 3, 800) * level.value**0.5])
         height, rate = sp.lambdify(problem.symbols, [function, fpsolve.generator(problem, function)])(*grid)
         pieces = ndimage.label(height < 2 * level.value)[0]

@@ -38,6 +38,14 @@ def test_volterras_weights_are_searched_for_around_a_loop():
     assert result["attraction_level[V]"].value == np.inf
 
 
+def test_volterras_function_takes_a_state_with_an_inflow():
+    problem = Problem(dS="(1 - S - 2*S*I)*dt + 0.1*S*dW", dI="I*(2*S - 0.5)*dt", start={"S": 1, "I": 0.1})
+    result = fpsolve.stability(problem, functions={"V": "volterra"})
+    found = result.details["functions"]["V"]
+    assert found["minimum"] == pytest.approx([0.25, 1.5])
+    assert (result["attraction_level[V]"].value, found["attraction"]["status"]) == (np.inf, "proved")
+
+
 def test_the_quadratic_functions_solve_their_equations():
     problem = Problem(dx="y*dt", dy="(-2*x - y)*dt + s*x*dW", parameters={"s": 0.8}, start={"x": 1, "y": 0})
     x, y = problem.symbols
@@ -53,7 +61,7 @@ def test_the_quadratic_functions_solve_their_equations():
 
 def test_the_sum_of_powers_proves_that_a_stationary_law_exists():
     result = fpsolve.stability(MODELS["crowley_martin"], functions={"V": "power_sum"})
-    assert result.answers["analysis"].details["functions"]["V"]["stationary_law"]["status"] == "proved"
+    assert result.details["functions"]["V"]["stationary_law"]["status"] == "proved"
 
 
 @pytest.mark.parametrize("kind", ["volterra", "quadratic", "noisy_quadratic", "monomial", "power_sum"])

@@ -8,7 +8,7 @@ SIGN = "LV has one sign"
 
 
 def hypotheses(result):
-    return result.answers["analysis"].details["gard"]
+    return result.details["gard"]
 
 
 def test_the_first_example_has_the_papers_constant_and_bound():

@@ -15,7 +15,7 @@ def analysed(tol=1e-6, start=None, walls=None, **equations):
 
 
 def verdict(result):
-    return result.answers["analysis"].details["verdict"]
+    return result.details["verdict"]
 
 
 def assert_rate(result, state, exact, tol=1e-6):
@@ -101,7 +101,7 @@ def test_bistable_competitors_give_no_single_rate():
     )
     assert "invasion_rate[z]" not in result
     assert "0.48 against" in result.message and "-0.5 against" in result.message
-    assert sorted(result.answers["analysis"].details["survivors"]) == [["x", "z"], ["y"]]
+    assert sorted(result.details["survivors"]) == [["x", "z"], ["y"]]
 
 
 @pytest.mark.parametrize("weak, strong, words", [(0.5, 1.2, "x, y and z coexist"), (0.8, 1.5, "Undecided")])
@@ -148,3 +148,82 @@ def test_paths_check_the_averages_and_nothing_else():
     result = fpsolve.stability(problem, method="both")
     assert result["invasion_rate[y]"].agrees is True
     assert result["invasion_rate[x]"].agrees is None
+
+
+ALLEE = "x*((x - 0.5)*(2 - x) - y)*dt"
+
+
+def allee_mean(f, noise, low):
+    """Against the speed measure of the Allee resident above `low`."""
+
+    def density(x):
+        potential = quad(lambda u: 2 * u * (u - 0.5) * (2 - u) / noise(u) ** 2, 2, x)[0]
+        return np.exp(potential) / noise(x) ** 2
+
+    mass, total = (
+        quad(lambda x, g=g: g(x) * density(x), low, 400, points=[2, 4, 20])[0] for g in (np.sign, f)
+    )
+    return total / mass
+
+
+def test_a_wall_or_a_gap_in_the_noise_keeps_a_resident_from_dying_out():
+    common = {"dy": "y*(x/(1 + x) - 0.3)*dt", "start": {"x": 1.5, "y": 1}}
+    walled = analysed(dx=f"{ALLEE} + 0.5*x*dW", walls={"refuge": "x <= 0.3"}, **common)
+    assert_rate(walled, "y", allee_mean(lambda x: x / (1 + x), lambda x: 0.5 * x, 0.3) - 0.3)
+    assert verdict(walled) == "x and y coexist." and "invasion_rate[x]" not in walled
+    gated = analysed(dx=f"{ALLEE} + 0.5*x*(x - 1)*dW", **common)
+    assert_rate(gated, "y", allee_mean(lambda x: x / (1 + x), lambda x: 0.5 * x * (x - 1), 1.01) - 0.3)
+    assert "die out" not in verdict(gated)
+    assert_rate(analysed(dx=f"{ALLEE} + 0.5*x*dW", **common), "y", -0.3)
+
+
+def test_a_resident_that_may_explode_gives_no_single_rate():
+    result = analysed(dx="x*(x - 1 - y)*dt + 0.3*x*dW", dy="y*(x/(1 + x) - 0.3 - y)*dt")
+    assert "invasion_rate[y]" not in result
+    assert verdict(result) == "Chance decides: either x and y die out; or x grows without bound."
+
+
+def test_a_compartment_that_only_the_invader_feeds_dies_out_without_it():
+    result = analysed(
+        dx="(1 - x - 2*x*y + 0.1*z)*dt + 0.3*x*dW1",
+        dy="y*(2*x - 0.5)*dt + 0.2*y*dW2",
+        dz="(0.3*y - 0.2*z)*dt + 0.1*z*dW3",
+    )
+    assert_rate(result, "y", 1.48)
+
+
+@pytest.mark.parametrize("deaths, exact", [("x + x^2/20", -0.12), ("x", None)])
+def test_a_resident_of_an_event_table_dies_out_unless_it_can_escape(deaths, exact):
+    events = {"birth": {"rate": "2*x", "change": {"x": 1}}, "death": {"rate": deaths, "change": {"x": -1}}}
+    result = analysed(dy="y*(0.01*x - 0.1 - y)*dt + 0.2*y*dW", events=events, start={"x": 10, "y": 1})
+    assert exact is None or result["invasion_rate[y]"].value == pytest.approx(exact)
+    assert ("invasion_rate[y]" in result) == (exact is not None)
+
+
+def test_a_response_with_a_kink_has_a_limit_when_the_prey_is_rare():
+    result = analysed(dx="(x*(1 - x) - min(2*x, 1)*y)*dt + 0.5*x*dW1", dy="y*(min(2*x, 1) + 0.3 - y)*dt")
+    assert_rate(result, "x", 0.875 - 2 * 0.3)
+    assert_rate(
+        result,
+        "y",
+        1.3 - logistic_mean(lambda x: 1 - 2 * x, 1, 0.5, top=0.5) * stats.gamma(7, scale=0.125).cdf(0.5),
+    )
+
+
+def test_stratonovich_noise_that_is_shared_adds_to_the_rate():
+    result = analysed(
+        dx="x*(1 - x - y)*dt + 0.5*x*dW", dy="y*(x - 0.3)*dt + 0.3*x*y*dW", calculus="stratonovich"
+    )
+    assert_rate(result, "y", 1.075 - 0.3)
+
+
+@pytest.mark.parametrize("start", [1e-15, 1e14])
+def test_the_start_may_be_any_distance_from_the_equilibrium(start):
+    growth = "(1 - x)" if start < 1 else "(x - 0.5)*(1 - x)"
+    assert_rate(analysed(dx=f"x*{growth}*dt", dy="y*(x - 0.3)*dt", start={"x": start, "y": 1}), "y", 0.7)
+
+
+def test_a_face_whose_equations_are_infinite_is_undecided():
+    result = analysed(dx="x*(1 - x - y)*dt + 0.5*x*dW1", dy="y*(1/x - 0.3 - y)*dt + 0.2*y*dW2")
+    assert_rate(result, "y", 8 / 6 - 0.32)
+    assert "no finite limit" in result.message

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from fpsolve._answer import Array
+from fpsolve._lyapunov.system import noiseless_drift
 from fpsolve._model.coordinates import kept_signs
 from fpsolve._model.evaluate import vectorised
 from fpsolve._results.figures import panels
@@ -25,7 +26,7 @@ _RINGS = 5  # level curves of a function that attracts from everywhere
 
 
 def pictures(result: Result) -> Iterator[Picture]:
-    details = next(iter(result.answers.values())).details
+    details = result.details
     if any(name.startswith("curve:") for name in result.arrays):
         caption = "The growth rate of each species when rare, with the thresholds."
         yield Picture("thresholds", caption, (5.6, 3.8), lambda figure: _thresholds(figure, result, details))
@@ -51,7 +52,7 @@ def _portrait(figure: Figure, result: Result, details: dict[str, Any]) -> None:
     problem, axes = result.problem, figure.subplots()
     ticks = _ticks(result, details)
     points = np.stack(np.meshgrid(*ticks), axis=-1)
-    drift = vectorised(problem, problem.drift)(points)
+    drift = vectorised(problem, noiseless_drift(problem))(points)
     if len(ticks) == 2:
         flow = np.nan_to_num(drift, posinf=0, neginf=0)
         axes.streamplot(*ticks, flow[..., 0], flow[..., 1], color="0.65", linewidth=0.5, arrowsize=0.6)
