@@ -27,6 +27,7 @@ import fpsolve
 CASES = Path(__file__).parent.parent / "tests" / "cases"
 UNTIL, DT = 20.0, 0.005
 STEPS = round(UNTIL / DT)
+SHARED_PATHS = 131_072
 GARD_MEAN_TIME = 9.94539279
 ACCURACY = 0.003
 DEVIATIONS = 3.29
@@ -104,7 +105,7 @@ def diffrax_euler(paths: int, parameters: tuple[float, ...]) -> Callable[[], flo
 def step() -> None:
     problem = fpsolve.Problem.from_file(CASES / "crowley_martin.toml")
     parameters, generator = tuple(problem.parameters.values()), np.random.default_rng(0)
-    paths = {"fpsolve": 32768, "plain numba": 8192, "diffrax": 2048}
+    paths = {"fpsolve": 65536, "plain numba": 8192, "diffrax": 2048}
     with one_core():
         rivals = {
             "fpsolve": lambda: our_euler(problem, paths["fpsolve"], 1),
@@ -121,7 +122,7 @@ def step() -> None:
 
 def cores() -> None:
     problem = fpsolve.Problem.from_file(CASES / "crowley_martin.toml")
-    times = in_turns({str(n): lambda n=n: our_euler(problem, 65536, n) for n in (1, 2)}, 7)
+    times = in_turns({str(n): lambda n=n: our_euler(problem, SHARED_PATHS, n) for n in (1, 2)}, 5)
     print(f"one thread {times['1']:.2f} s, two {times['2']:.2f} s: {times['1'] / times['2']:.2f} x")
     subprocess.run(["mpiexec", "-n", "2", sys.executable, __file__, "ranks"], check=True)
 
@@ -134,13 +135,13 @@ def ranks() -> None:
 
     def run(comm: MPI.Intracomm) -> None:
         if comm is world or world.rank == 0:
-            options = {"paths": 65536, "dt": DT, "scheme": "euler", "threads": 1}
+            options = {"paths": SHARED_PATHS, "dt": DT, "scheme": "euler", "threads": 1}
             fpsolve.evolve(problem, times=[UNTIL], method="paths", comm=comm, **options)
         barrier = world.Ibarrier()
         while not barrier.Test():
             time.sleep(0.002)
 
-    times = in_turns({"1": lambda: run(MPI.COMM_SELF), "2": lambda: run(world)}, 7)
+    times = in_turns({"1": lambda: run(MPI.COMM_SELF), "2": lambda: run(world)}, 5)
     if world.rank == 0:
         print(f"one rank   {times['1']:.2f} s, two {times['2']:.2f} s: {times['1'] / times['2']:.2f} x")
 

@@ -18,7 +18,6 @@ from fpsolve._paths.driver.pack import Ends, Job, run_paths
 from fpsolve._paths.kernel import layout
 from fpsolve._paths.kernel.dynamics import Coordinates, Dynamics
 from fpsolve._paths.kernel.step import kernel_for
-from fpsolve._paths.vector.draws import MOST_STEPS, stream_keys
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,7 @@ class Simulator:
             else np.full(len(stops), math.inf)
         )
         self.limits = np.minimum(gaps, stepping.scale)
-        self.step_limit = int(min(step_limit, MOST_STEPS))
+        self.step_limit = int(min(step_limit, 2**62))
         self.clauses = clause_table(dynamics)
         self.boundary = boundary_of(problem.mesh, dynamics.with_exits) if problem.mesh else None
         self.history = None
@@ -77,9 +76,10 @@ class Simulator:
             )
 
         own = [constant_value(formula, problem.parameters) for formula in self.kernel.constants]
-        keys = stream_keys(seed, stream).view(float)
-        self.constants = np.concatenate([np.zeros(layout.KEYS), keys, own])
+        self.keys = np.random.SeedSequence(seed, spawn_key=stream).generate_state(4, np.uint64)
+        self.constants = np.concatenate([np.zeros(layout.FIXED_SLOTS), own])
         self.constants[layout.FRACTION], self.constants[layout.HEAT] = stepping.fraction, heat or 1.0
+        self.constants[[layout.FREQUENCY, layout.ROOT]] = 1 / stepping.longest, math.sqrt(stepping.longest)
         self.constants.view(np.int64)[layout.STEP_LIMIT] = self.step_limit
         for slot, floor in _floors(dynamics, stepping).items():
             self.constants[slot] = floor
@@ -98,7 +98,9 @@ class Simulator:
         )
         starts = np.array(self.start if starts is None else starts, dtype=float, order="C")
         halt = np.zeros(1, dtype=np.int64) if halt is None else halt
-        job = Job(first, starts, self.stops, self.limits, self.step_limit, self.coordinates.signs, halt)
+        job = Job(
+            first, self.keys, starts, self.stops, self.limits, self.step_limit, self.coordinates.signs, halt
+        )
         table = _aligned_zeros(rows.end, width)
         history = self.history and self.history._replace(ring=np.zeros(self.history.ring.shape))
         address, integers = self.kernel.native.address, table.view(np.int64)

@@ -5,6 +5,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from fpsolve._answer import Array
 from fpsolve._paths.driver.compiled import call_kernel, entry, inner, lowest_bit
 from fpsolve._paths.driver.crossings import NOTHING, WALL, Clauses, Integers, first_crossing
@@ -36,6 +39,7 @@ _REPEATS = 512  # steps between looks at the flag that halts a run
 
 class Job(NamedTuple):
     first_path: int
+    keys: NDArray[np.uint64]  # four words that name the stream
     starts: Array  # (1 or paths, states), as u
     stops: Array  # the times at which to record
     limits: Array  # the longest time scale on the way to each
@@ -57,12 +61,23 @@ class Ends(NamedTuple):
 
 
 @inner
+def _split_mix(key: np.uint64, index: int) -> np.uint64:
+    """An entry of the sequence SplitMix64 (Steele, Lea and Flood 2014)."""
+    word = key + np.uint64(index) * np.uint64(0x9E3779B97F4A7C15)
+    word = (word ^ word >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ word >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+    return word ^ word >> np.uint64(31)
+
+
+@inner
 def _begin(job: Job, table: Array, integers: Integers, rows: Rows, lane: int, path: int) -> None:
     """The lane first holds, so that the kernel evaluates the start and reports it as a stop."""
     table[TIME, lane] = table[STOP, lane] = table[STEP, lane] = table[layout.REACH, lane] = 0.0
     integers[COUNT, lane] = integers[NEXT_STOP, lane] = 0
     integers[MODE, lane], integers[PATH, lane] = HOLD, job.first_path + path
     integers[TICK, lane] = integers[REFLECTED_AT, lane] = -1
+    for k in range(len(job.keys)):
+        integers[layout.RANDOM + k, lane] = _split_mix(job.keys[k], job.first_path + path)
     for i in range(rows.states):
         table[rows.u + i, lane] = table[rows.old_u + i, lane] = job.starts[min(path, len(job.starts) - 1), i]
     for k in range(rows.surfaces):

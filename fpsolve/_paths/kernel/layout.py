@@ -13,19 +13,20 @@ REACH = 4  # a bridge touched a surface if the product of its ends' squared dist
 # Rows of integers.
 MODE = 5  # MOVE, HOLD, or the number of the surface to reflect in
 COUNT = 6  # steps so far
-PATH = 7
+RANDOM = 7  # the first of the generator's four words
 # Rows that only the driver uses.
-NEXT_STOP = 8
-REFLECTIONS = 9
-REFLECTED_AT = 10
-TICK = 11  # the last point of the history's grid that was reached
-CLEARANCE = 12  # a real: at most the squared distance to a mesh's exits
-_FIXED_ROWS = 13
+PATH = 11
+NEXT_STOP = 12
+REFLECTIONS = 13
+REFLECTED_AT = 14
+TICK = 15  # the last point of the history's grid that was reached
+CLEARANCE = 16  # a real: at most the squared distance to a mesh's exits
+_FIXED_ROWS = 17
 
 MOVE = -1
 HOLD = -2  # evaluate the present point, without a step
 
-# Slots of the constants. The generator's keys follow them, and then the model's own.
+# Slots of the constants. The model's own follow them.
 FRACTION = 0  # of the local time scale that a step takes
 EXIT_FLOOR = 1  # the shortest time scale that an exit may impose
 WALL_FLOOR = 2
@@ -33,7 +34,9 @@ DRIFT_FLOOR = 3
 NOISE_FLOOR = 4
 HEAT = 5  # multiplies the noise
 STEP_LIMIT = 6  # an integer
-KEYS = 7
+FREQUENCY = 7  # one over the longest step
+ROOT = 8  # of the longest step
+FIXED_SLOTS = 9
 
 # Where a path ended, if not at an exit.
 RUNNING = -1

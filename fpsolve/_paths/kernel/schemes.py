@@ -10,7 +10,6 @@ from collections.abc import Callable
 from fpsolve._paths.kernel.dynamics import Dynamics
 from fpsolve._paths.kernel.place import Place, Vector, along
 from fpsolve._paths.vector.draws import Draws
-from fpsolve._paths.vector.elementary import sqrt
 from fpsolve._paths.vector.lanes import Real
 
 # Beyond this many pairs of interacting noises the code would take too long to compile.
@@ -26,30 +25,29 @@ def milstein(here: Place, h: Real, end: Real, draws: Draws) -> Vector:
     """Euler's step plus the sum over r, j of (b_r . grad) b_j I_rj, with central differences."""
     u = euler(here, h, end, draws)
     for r, j in _pairs(here.dynamics):
-        above, below = (here.moved(here.columns[r], side * sqrt(h)).column(j) for side in (1, -1))
-        u = along(u, along(above, below, -1), _iterated(r, j, h, draws))
+        above, below = (here.moved(here.columns[r], side * draws.root).column(j) for side in (1, -1))
+        u = along(u, along(above, below, -1), _iterated(r, j, draws))
     return u
 
 
 def platen(here: Place, h: Real, end: Real, draws: Draws) -> Vector:
     """Platen's explicit scheme of weak order 2. With constant noise it is Heun's method."""
-    root = sqrt(h)
     u = euler(here, h, end, draws)
     u = along(u, along(Place(here.field, u, end).drift, here.drift, -1), h * 0.5)
     ahead = here.moved(here.drift, h, end)
     for r, j in dict.fromkeys([*((j, j) for j in range(len(here.columns))), *_pairs(here.dynamics)]):
         centre = ahead if r == j else here
-        above, below = (centre.moved(here.columns[r], side * root).column(j) for side in (1, -1))
+        above, below = (centre.moved(here.columns[r], side * draws.root).column(j) for side in (1, -1))
         bend = along(along(above, here.columns[j], -1), along(below, here.columns[j], -1), 1)
         u = along(u, bend, draws.increments[j] * 0.25)
-        u = along(u, along(above, below, -1), _iterated(r, j, h, draws))
+        u = along(u, along(above, below, -1), _iterated(r, j, draws))
     return u
 
 
-def _iterated(r: int, j: int, h: Real, draws: Draws) -> Real:
+def _iterated(r: int, j: int, draws: Draws) -> Real:
     """I_rj / (2 sqrt h). A random sign with the same variance stands in for the Lévy area."""
     area = Real.of(-1) if r == j else draws.signs[min(r, j)] * draws.signs[max(r, j)] * (1 if r < j else -1)
-    return (draws.gaussians[r] * draws.gaussians[j] + area) * (sqrt(h) * 0.25)
+    return (draws.gaussians[r] * draws.gaussians[j] + area) * (draws.root * 0.25)
 
 
 def _interactions(dynamics: Dynamics) -> list[tuple[int, int]]:

@@ -13,7 +13,7 @@ from fpsolve._paths.kernel.dynamics import Dynamics
 from fpsolve._paths.kernel.place import Field, Place, Vector
 from fpsolve._paths.kernel.schemes import SCHEMES, euler
 from fpsolve._paths.vector.assembly import assemble, in_order
-from fpsolve._paths.vector.draws import ROUNDS, Draws
+from fpsolve._paths.vector.draws import Draws
 from fpsolve._paths.vector.elementary import sqrt
 from fpsolve._paths.vector.formulas import Constants
 from fpsolve._paths.vector.lanes import (
@@ -21,6 +21,7 @@ from fpsolve._paths.vector.lanes import (
     Mask,
     Node,
     Real,
+    Single,
     all_of,
     at_least,
     at_most,
@@ -53,7 +54,7 @@ def kernel_for(dynamics: Dynamics, scheme: str, adaptive: bool, heated: bool = F
     operations = sum(node.constant is None for node in in_order([*step.stores.values(), event]))
     # Several registers side by side hide each other's latency; a large model has work enough without.
     register = 8 if "+avx512f" in processor()[1] else 4
-    width = register * (4 if operations < 900 else 2 if operations < 2500 else 1)
+    width = register * (4 if operations < 300 else 2 if operations < 2500 else 1)
     native = Native(assemble(step.stores, event, width))
     return Kernel(native, width, step.rows, tuple(step.field.constants.slots), operations)
 
@@ -69,7 +70,7 @@ class _Step:
         self.rows = rows = layout.rows_for(*sizes, meshed=dynamics.meshed)  # type: ignore[misc]
         self.field = Field(
             dynamics,
-            Constants(layout.KEYS + 2 * ROUNDS),
+            Constants(layout.FIXED_SLOTS),
             Real.uniform(layout.HEAT) if heated else Real.of(1),
             Real.row(layout.STOP),
             _block(rows.delayed, rows.delays),
@@ -86,8 +87,10 @@ class _Step:
         h = Real.uniform(layout.FRACTION) * (self._time_scale() if adaptive else Real.row(layout.LIMIT))
         arrives = stop - now <= h * (1 + _SLIVER)
         h = where(arrives, stop - now, h)
-        keys = [Bits.uniform(layout.KEYS + k) for k in range(2 * ROUNDS)]
-        draws = Draws(Bits.row(layout.PATH), count, keys, len(self.dynamics.columns), h)
+        # A fixed step is nearly always the longest, and a root in single precision costs a quarter.
+        share = sqrt(Single.rounded(h * Real.uniform(layout.FREQUENCY))).widened()
+        root = sqrt(h) if adaptive else share * Real.uniform(layout.ROOT)
+        draws = Draws([Bits.row(layout.RANDOM + k) for k in range(4)], len(self.dynamics.columns), root)
 
         (later,) = self._on_moving(layout.TIME, [where(arrives, stop, now + h)])
         there = Place(self.field, self._destination(scheme, h, draws), later)
@@ -100,7 +103,8 @@ class _Step:
         if self.dynamics.meshed:
             self._serve_mesh(there)
         if self.dynamics.surfaces or self.dynamics.meshed:
-            return event | self._crossing(there, h, draws)
+            event |= self._crossing(there, h, draws)
+        self.stores.update(enumerate(draws.state, layout.RANDOM))
         return event
 
     def _store(self, first: int, values: Vector) -> None:

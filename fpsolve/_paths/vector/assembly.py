@@ -52,7 +52,8 @@ def assemble(stores: Mapping[int, Node], event: Mask, width: int) -> str:
         event=names[event],
         width=width,
     )
-    return re.sub(r"<(double|i64|i32|i1)>", rf"<{width} x \1>", text).replace("<suffix>", f"v{width}f64")
+    text = text.replace("<of double>", f"v{width}f64").replace("<of float>", f"v{width}f32")
+    return re.sub(r"<(double|float|i64|i32|i1)>", rf"<{width} x \1>", text)
 
 
 _FRAME = """\
@@ -76,12 +77,16 @@ br i1 %again, label %loop, label %done
 done:
 ret i32 %events
 }}
-attributes #0 = {{ nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }}
+attributes #0 = {{ nounwind "tune-cpu"="generic" "prefer-vector-width"="512" "min-legal-vector-width"="512" }}
 """
 
 
 def _literal(node: Node, width: int) -> str:
-    value = "0x" + struct.pack(">d", node.constant).hex() if node.type == "double" else node.constant
+    value: object = node.constant
+    if node.type == "float":  # written as the double that it equals
+        (value,) = struct.unpack("f", struct.pack("f", value))
+    if isinstance(value, float):
+        value = "0x" + struct.pack(">d", value).hex()
     return "<" + ", ".join([f"{node.type} {value}"] * width) + ">"
 
 
@@ -114,11 +119,8 @@ def _lane_by_lane(function: str, name: str, operands: list[str], width: int) -> 
 
 
 def _declarations(loop: str) -> list[str]:
-    calls = re.findall(r"call (<double>|double) (@[^(]+)\((.*)\)", loop)
-    arities = {
-        (kind, function): arguments.count("%") + arguments.count(" <double 0x")
-        for kind, function, arguments in calls
-    }
+    calls = re.findall(r"call (<double>|<float>|double) (@[^(]+)\((.*)\)", loop)
+    arities = {(kind, function): len(re.findall(r"%|> <", arguments)) for kind, function, arguments in calls}
     return [f"declare {kind} {function}({', '.join([kind] * n)})" for (kind, function), n in arities.items()]
 
 

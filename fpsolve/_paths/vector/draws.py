@@ -1,82 +1,70 @@
-"""Random numbers as a function of the seed, the path and the step, so that no state is shared.
+"""Random numbers. Each path has a generator of its own, so that nothing is shared between lanes.
 
-The generator is Philox4x32 with seven rounds, which passes TestU01's BigCrush (Salmon, Moraes, Dror
-and Shaw 2011).
+It is xoshiro256++ (Blackman and Vigna 2021), which needs no multiplication. Draws are shaped in
+single precision, whose rounding no affordable number of paths could show.
 """
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 
-import numpy as np
-from numpy.typing import NDArray
-
 from fpsolve._paths.vector import elementary
 from fpsolve._paths.vector.elementary import polynomial
-from fpsolve._paths.vector.lanes import Bits, Real
+from fpsolve._paths.vector.lanes import Bits, HalfBits, Real, Single
 
-ROUNDS = 7
-MOST_STEPS = 1 << 32  # of one path, since a word counts them
-_WORD = (1 << 32) - 1
-_MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
-_KEY_STEPS = (0x9E3779B9, 0xBB67AE85)
+_FRACTION, _SINGLE_FRACTION = (1 << 52) - 1, (1 << 23) - 1
+# The bits of 1, sqrt(1/2) and 2^23.
+_SINGLE_ONE, _SINGLE_SQRT_HALF, _SINGLE_ROUNDER = 0x3F800000, 0x3F3504F3, 0x4B000000
 
 
-def round_keys(key: Sequence[int]) -> NDArray[np.uint64]:
-    """The two words of the key for each round in turn."""
-    words = [
-        (int(k) + r * step) & _WORD for r in range(ROUNDS) for k, step in zip(key, _KEY_STEPS, strict=True)
-    ]
-    return np.array(words, dtype=np.uint64)
+def xoshiro(state: Sequence[Bits]) -> tuple[Bits, list[Bits]]:
+    """64 random bits, and the next state."""
+    a, b, c, d = state
+    return (a + d).rotated(23) + a, [a ^ d ^ b, b ^ c ^ a, c ^ a ^ (b << 17), (d ^ b).rotated(45)]
 
 
-def stream_keys(seed: int, stream: Sequence[int]) -> NDArray[np.uint64]:
-    """The round keys of one of a seed's independent streams."""
-    return round_keys(np.random.SeedSequence(seed, spawn_key=stream).generate_state(2).tolist())
-
-
-def philox(counter: Sequence[Bits], keys: Sequence[Bits]) -> list[Bits]:
-    """Four random 32-bit words. Only the low half of each lane of `counter` counts."""
-    a, b, c, d = counter
-    for first_key, second_key in zip(keys[::2], keys[1::2], strict=True):
-        first, second = (a & _WORD) * _MULTIPLIERS[0], (c & _WORD) * _MULTIPLIERS[1]
-        a, b, c, d = (second >> 32) ^ b ^ first_key, second, (first >> 32) ^ d ^ second_key, first
-    return [word & _WORD for word in (a, b, c, d)]
-
-
-def _from_one_to_two(mantissa: Bits) -> Real:
-    return (mantissa | elementary.ONE_BITS).as_real()
-
-
-def _log(uniform: Real, factor: float) -> Real:
-    k, s = elementary.split_for_log(uniform)
+def _log_of_uniform(word: Bits, factor: float) -> Real:
+    """From the top 40 bits, which pick the centre of one of as many cells of (0, 1)."""
+    cell = (word >> 12) & (_FRACTION >> 12 << 12) | (elementary.ONE_BITS | 1 << 11)
+    moved = Single.rounded(2 - cell.as_real()).as_bits() + (_SINGLE_ONE - _SINGLE_SQRT_HALF)
+    k = ((moved >> 23) | _SINGLE_ROUNDER).as_real() - (2.0**23 + 127)
+    m = ((moved & _SINGLE_FRACTION) + _SINGLE_SQRT_HALF).as_real()
+    s = (m - 1) / (m + 1)
     return k * (factor * math.log(2)) + s * polynomial(s * s, [factor * c for c in elementary.SHORT_LOG])
 
 
-def gaussian_pair(words: Sequence[Bits], variance: Real | float = 1.0) -> tuple[Real, Real]:
-    """Box and Muller's method. The radius has 52 random bits, so draws reach 8.49 deviations."""
-    uniform = 2 - _from_one_to_two((words[0] << 20) | (words[1] >> 12))
-    radius = elementary.negated_where_odd(elementary.sqrt(_log(uniform, -2) * variance), words[1])
-    angle = (
-        _from_one_to_two(words[2] << 20) * math.pi - (1.5 - 2.0**-33) * math.pi
-    )  # the sign gives the other half
+def gaussian_pair(word: Bits) -> tuple[Real, Real]:
+    """Box and Muller's method. Draws reach 7.5 deviations, beyond which lies a probability of 5e-14."""
+    low = HalfBits.low(word)
+    radius = elementary.negated_where_odd(elementary.sqrt(_log_of_uniform(word, -2)), low)
+    # 23 bits give half of the circle, and the radius's sign the other half.
+    angle = (((low >> 1) & _SINGLE_FRACTION | _SINGLE_ONE).as_real() - 1.5) * math.pi
     square = angle * angle
-    return radius * polynomial(square, elementary.SHORT_COSINE), radius * angle * polynomial(
-        square, elementary.SHORT_SINE
-    )
+    cosine, sine = polynomial(square, elementary.SHORT_COSINE), polynomial(square, elementary.SHORT_SINE)
+    return (radius * cosine).widened(), (radius * angle * sine).widened()
 
 
 class Draws:
-    """The independent random numbers of one step of length h. Those that go unused cost nothing."""
+    """The independent random numbers of one step. `state` is what is left after those in use."""
 
-    def __init__(self, path: Bits, step: Bits, keys: Sequence[Bits], noises: int, h: Real) -> None:
-        blocks = [philox((Bits.of(block), path >> 32, step, path), keys) for block in range(noises // 2 + 1)]
-        self.gaussians = [draw for words in blocks for draw in gaussian_pair(words)][:noises]
-        self.increments = [draw for words in blocks for draw in gaussian_pair(words, h)][
-            :noises
-        ]  # sqrt(h) times those
-        self.signs = [
-            elementary.negated_where_odd(Real.of(1), words[1] >> bit) for words in blocks for bit in (1, 2)
-        ]
-        self.exponential = _log((2 - 2.0**-33) - _from_one_to_two(blocks[0][3] << 20), -1)
+    def __init__(self, state: Sequence[Bits], noises: int, root: Real) -> None:
+        self.state, self.root = list(state), root  # of the step's length
+        self.gaussians = [draw for _ in range(0, noises, 2) for draw in gaussian_pair(self._word())][:noises]
+        self.increments = [draw * root for draw in self.gaussians]
+
+    def _word(self) -> Bits:
+        word, self.state = xoshiro(self.state)
+        return word
+
+    @functools.cached_property
+    def signs(self) -> list[Real]:
+        """One for each noise."""
+        count = len(self.gaussians)
+        words = [self._word() for _ in range(0, count, 64)]
+        return [elementary.negated_where_odd(Real.of(1), words[k // 64] >> k % 64) for k in range(count)]
+
+    @functools.cached_property
+    def exponential(self) -> Real:
+        return _log_of_uniform(self._word(), -1).widened()

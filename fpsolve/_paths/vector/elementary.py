@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
 
-from fpsolve._paths.vector.lanes import Bits, Real, at_least, at_most, intrinsic, where
+from fpsolve._paths.vector.lanes import Bits, Real, Single, at_least, at_most, intrinsic, where
 
 # Adding this rounds a number to an integer, which then stands in the low bits.
 _ROUNDER = 1.5 * 2.0**52
@@ -50,14 +50,14 @@ def _logarithmic(terms: int) -> list[float]:
 
 
 _EXP = [1.0, *economised((Fraction(1, math.factorial(j)) for j in range(1, 16)), -0.34765625, 0.34765625, 11)]
-# In r^2, for |r| <= pi/2, and in s^2. The short ones are good to 1e-8, which is plenty for a random draw.
+# In r^2, for |r| <= pi/2, and in s^2. The short ones are for single precision.
 _SINE, SHORT_SINE, SHORT_COSINE = _trigonometric(1, 9), _trigonometric(1, 5), _trigonometric(0, 6)
 _LOG, SHORT_LOG = _logarithmic(8), _logarithmic(4)
 
 
 def polynomial(x: Real, coefficients: Sequence[float]) -> Real:
     """Horner's rule; the constant term is first."""
-    value = Real.of(coefficients[-1])
+    value = x.of(coefficients[-1])
     for coefficient in coefficients[-2::-1]:
         value = value * x + coefficient
     return value
@@ -77,7 +77,7 @@ def exp(x: Real) -> Real:
     return root * root
 
 
-def split_for_log(x: Real) -> tuple[Real, Real]:
+def _split_for_log(x: Real) -> tuple[Real, Real]:
     """k and s with log x = k log 2 + 2 atanh(s) and |s| < 0.172, for positive normal x."""
     moved = x.as_bits() + (ONE_BITS - _SQRT_HALF_BITS)
     k = ((moved >> 52) | _ROUNDER_BITS).as_real() - (_ROUNDER + 1023)
@@ -87,14 +87,14 @@ def split_for_log(x: Real) -> tuple[Real, Real]:
 
 def log(x: Real) -> Real:
     tiny = x < 2.0**-1022
-    k, s = split_for_log(where(tiny, x * 2.0**54, x))
+    k, s = _split_for_log(where(tiny, x * 2.0**54, x))
     k = k - where(tiny, 54.0, 0.0)
     value = (k * _LN2_LOW + s * polynomial(s * s, _LOG)) + k * _LN2_HIGH
     return where(x > 0, where(x < math.inf, value, x), where(x.equals(0), -math.inf, math.nan))
 
 
 def negated_where_odd(x: Real, bits: Bits) -> Real:
-    return (x.as_bits() ^ (bits << 63)).as_real()
+    return (x.as_bits() ^ (bits << (31 if isinstance(x, Single) else 63))).as_real()
 
 
 def _wave(x: Real, phase: float) -> Real:

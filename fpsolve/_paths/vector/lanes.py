@@ -34,7 +34,7 @@ class Node:
     def of(cls, value: Self | float) -> Self:
         if isinstance(value, Node):
             return value  # type: ignore[return-value]
-        return cls.make("", constant=float(value) if cls is Real else int(value))
+        return cls.make("", constant=float(value) if issubclass(cls, Real) else int(value))
 
     @classmethod
     def row(cls, index: int) -> Self:
@@ -71,12 +71,6 @@ class Bits(Node):
     def __add__(self, other: Bits | int) -> Bits:
         return self._binary("add", other)
 
-    def __sub__(self, other: Bits | int) -> Bits:
-        return self._binary("sub", other)
-
-    def __mul__(self, other: Bits | int) -> Bits:
-        return self._binary("mul", other)
-
     def __and__(self, other: Bits | int) -> Bits:
         return self._binary("and", other)
 
@@ -92,6 +86,10 @@ class Bits(Node):
     def __rshift__(self, places: int) -> Bits:
         return self._binary("lshr", places)
 
+    def rotated(self, places: int) -> Bits:
+        """To the left."""
+        return (self << places) | (self >> 64 - places)
+
     def equals(self, other: Bits | int) -> Mask:
         return Mask.make("icmp eq <i64> {0}, {1}", self, Bits.of(other))
 
@@ -99,26 +97,37 @@ class Bits(Node):
         return Real.make("bitcast <i64> {0} to <double>", self)
 
 
+class HalfBits(Bits):
+    type = "i32"
+
+    @classmethod
+    def low(cls, word: Bits) -> HalfBits:
+        return cls.make("trunc <i64> {0} to <i32>", word)
+
+    def as_real(self) -> Real:
+        return Single.make("bitcast <i32> {0} to <float>", self)
+
+
 class Real(Node):
     type = "double"
 
     def __add__(self, other: Real | float) -> Real:
-        other = Real.of(other)
+        other = self.of(other)
         if self.constant is not None and other.constant is not None:
-            return Real.of(self.constant + other.constant)
+            return self.of(self.constant + other.constant)
         if self.constant == 0 or other.constant == 0:
             return other if self.constant == 0 else self
         if other is -self:
-            return Real.of(0)
+            return self.of(0)
         for product, rest in ((other, self), (self, other)):
             if product.text.startswith("fmul"):
                 return intrinsic("fmuladd", *product.operands, rest)
         return self._binary("fadd", other)
 
     def __mul__(self, other: Real | float) -> Real:
-        other = Real.of(other)
+        other = self.of(other)
         if self.constant is not None and other.constant is not None:
-            return Real.of(self.constant * other.constant)
+            return self.of(self.constant * other.constant)
         for factor, rest in ((self, other), (other, self)):
             if factor.constant in (0, 1, -1):
                 return {0.0: factor, 1.0: rest, -1.0: -rest}[factor.constant]
@@ -129,11 +138,11 @@ class Real(Node):
 
     def __neg__(self) -> Real:
         if self.constant is not None:
-            return Real.of(0.0 - self.constant)
+            return self.of(0.0 - self.constant)
         if self.text.startswith("fmul"):  # still a product, so that it fuses with a sum
             left, right = self.operands
             return left * -right  # type: ignore[operator]
-        return Real.make("fneg <double> {0}", self)
+        return self.make(f"fneg <{self.type}> {{0}}", self)
 
     def __sub__(self, other: Real | float) -> Real:
         return self + -other
@@ -142,16 +151,16 @@ class Real(Node):
         return -self + other
 
     def __truediv__(self, other: Real | float) -> Real:
-        return self if self.constant == 0 or Real.of(other).constant == 1 else self._binary("fdiv", other)
+        return self if self.constant == 0 or self.of(other).constant == 1 else self._binary("fdiv", other)
 
     def __rtruediv__(self, other: float) -> Real:
-        return Real.of(other) / self
+        return self.of(other) / self
 
     def __abs__(self) -> Real:
-        return intrinsic("fabs", self) if self.constant is None else Real.of(abs(self.constant))
+        return intrinsic("fabs", self) if self.constant is None else self.of(abs(self.constant))
 
     def _compare(self, relation: str, other: Real | float) -> Mask:
-        return Mask.make(f"fcmp {relation} <double> {{0}}, {{1}}", self, Real.of(other))
+        return Mask.make(f"fcmp {relation} <{self.type}> {{0}}, {{1}}", self, self.of(other))
 
     def __lt__(self, other: Real | float) -> Mask:
         return self._compare("olt", other)
@@ -171,10 +180,30 @@ class Real(Node):
     def as_bits(self) -> Bits:
         return Bits.make("bitcast <double> {0} to <i64>", self)
 
+    def widened(self) -> Real:
+        return self
+
+
+class Single(Real):
+    """In single precision, of which a register holds twice as many."""
+
+    type = "float"
+
+    @classmethod
+    def rounded(cls, value: Real) -> Single:
+        return cls.make("fptrunc <double> {0} to <float>", value)
+
+    def as_bits(self) -> Bits:
+        return HalfBits.make("bitcast <float> {0} to <i32>", self)
+
+    def widened(self) -> Real:
+        return Real.make("fpext <float> {0} to <double>", self)
+
 
 def intrinsic(name: str, *operands: Node) -> Real:
-    arguments = ", ".join(f"<double> {{{k}}}" for k in range(len(operands)))
-    return Real.make(f"call <double> @llvm.{name}.<suffix>({arguments})", *operands)
+    kind = Single if isinstance(operands[0], Single) else Real
+    arguments = ", ".join(f"<{kind.type}> {{{k}}}" for k in range(len(operands)))
+    return kind.make(f"call <{kind.type}> @llvm.{name}.<of {kind.type}>({arguments})", *operands)
 
 
 def choose[N: Node](condition: Mask, yes: N, no: N) -> N:
