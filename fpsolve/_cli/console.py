@@ -89,14 +89,16 @@ class Console:
         self._write(self.errors, f"fpsolve: {message}")
 
     def deliver(self, result: Result, out: str | None) -> int:
-        """Print a result and then save it, so that a failure to save loses no number. Collective."""
-        self.print(result.to_json() if self.as_json else str(result))
-        self.say(result.message)
-        if out is not None:
-            self.progress(f"saving to {out}")
-            for warning in result.save(out):
-                self.say(warning)
-            self.say(f"Saved in {out}")
+        """Print a result and save it. If one of the two fails, the other keeps the numbers. Collective."""
+        try:
+            self.print(result.to_json() if self.as_json else str(result))
+            self.say(result.message)
+        finally:
+            if out is not None:
+                self.progress(f"saving to {out}")
+                for warning in result.save(out):
+                    self.say(warning)
+                self.say(f"Saved in {out}")
         return result.status
 
     def _write(self, stream: TextIO, text: str, end: str = "\n") -> None:

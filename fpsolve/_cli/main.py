@@ -60,6 +60,8 @@ def main() -> int:
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         # Python's handler would wait for compiled code to return. Files are written atomically.
         signal.signal(signal.SIGINT, signal.SIG_DFL)
+    # PETSc would report a closed pipe or a scheduler's SIGTERM as a crash.
+    os.environ["PETSC_OPTIONS"] = f"-no_signal_handler {os.environ.get('PETSC_OPTIONS', '')}"
     words = sys.argv[1:]
     return run(words, Console.of_process(as_json="--json" in words))
 

@@ -16,6 +16,7 @@ _TAIL = 1e-4  # of the mass, left out of the search at either end of each axis
 _PROMINENCE = 0.02
 _LOWEST = 1e-4  # of the highest peak
 _MOST = 32
+_RIDGE = 6  # grid lines that a crest must run for, level as far as the grid can tell
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,9 @@ def modes(field: Field) -> list[Mode]:
         point, error = _climb(field, lines, peak)
         # A ridge or a plateau has no one highest point.
         top = grid[_connected(heights + errors >= (heights[peak] - errors[peak]) * (1 - 1e-9), peak)]
+        crest = _connected(heights + errors + _overlooked(heights) >= heights[peak] - errors[peak], peak)
+        if np.abs(np.argwhere(crest) - peak).max() > _RIDGE:
+            top = grid[crest]
         if len(top) > 1:
             error = np.maximum(error, np.abs(top - point).max(axis=0))
         found.append(Mode(point, error, float(field(point[None])[0])))
@@ -57,6 +61,12 @@ def _grid_line(field: Field, axis: int) -> Array:
 def _connected(mask: NDArray[np.bool_], seed: tuple[int, ...]) -> NDArray[np.bool_]:
     labels, _ = ndimage.label(mask, np.ones((3,) * mask.ndim))
     return labels == labels[seed]
+
+
+def _overlooked(heights: Array) -> Array:
+    """How much higher a smooth density may be between the lines of the grid."""
+    bends = [-ndimage.correlate1d(heights, [1.0, -2.0, 1.0], axis) for axis in range(heights.ndim)]
+    return np.maximum(bends, 0).sum(axis=0) / 8
 
 
 def _peaks(heights: Array, errors: Array) -> list[tuple[int, ...]]:

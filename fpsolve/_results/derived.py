@@ -1,4 +1,4 @@
-"""What follows from a result's densities, samples and curves, as tables."""
+"""What follows from a result's densities and samples, as tables."""
 
 from __future__ import annotations
 
@@ -8,21 +8,19 @@ import numpy as np
 
 from fpsolve._results.laws import Law, Sampled, weighted_quantiles
 from fpsolve._results.quantity import Quantity
-from fpsolve._results.tables import VERDICTS, Table
+from fpsolve._results.tables import Table
 
 if TYPE_CHECKING:
     from fpsolve._results.result import Result
 
 _LEVELS = np.array([0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99])
 _PERCENTS = [f"{level:.0%}" for level in _LEVELS]
-_MOST_ROWS = 1_000_000
 
 
 def tables(result: Result) -> tuple[list[Table], dict[str, Table]]:
     """Short tables for the report, and full ones for spreadsheets by file name. Collective."""
     shown: list[Table] = []
-    sheets = {"quantities": _quantities(result), "curves": _curves(result), "paths": _paths(result)}
-    sheets["exit_points"] = _exit_points(result)
+    sheets: dict[str, Table] = {}
     densities = result._fields.densities if result.field_names else frozenset()
     has_density = bool(densities - {"occupation"})
     laws: dict[str, Law] = {}
@@ -43,7 +41,7 @@ def tables(result: Result) -> tuple[list[Table], dict[str, Table]]:
         shown.append(table)
         rows = [row[1:] for row in full.rows]
     sheets["exit_quantiles"] = Table("", ["level", "time", "error"], rows)
-    return [table for table in shown if table.rows], {name: t for name, t in sheets.items() if t.rows}
+    return [table for table in shown if table.rows], sheets
 
 
 def _exit_times(result: Result) -> Law | None:
@@ -51,25 +49,6 @@ def _exit_times(result: Result) -> Law | None:
     arrays = result.answers["paths"].arrays if result.question == "exit" and "paths" in result.answers else {}
     indices = arrays.get("exit_indices", np.zeros(0))
     return Sampled(arrays["exit_times"]) if len(indices) and (indices >= 0).all() else None
-
-
-def _quantities(result: Result) -> Table:
-    rows: list[list[object]] = [[name, q.value, q.error] for name, q in result.items()]
-    for row, q in zip(rows, result.values(), strict=True) if result.compared else ():
-        row += [*((q.paths.value, q.paths.error) if q.paths else ("", "")), VERDICTS[q.agrees]]
-    more = ["paths", "paths error", "verdict"] if result.compared else []
-    return Table("", ["quantity", "value", "error", *more], rows)
-
-
-def _paths(result: Result) -> Table:
-    """A row for each path and time until it ends, for as many paths as a spreadsheet holds."""
-    rows: list[list[object]] = []
-    if result.question == "simulate":
-        times = result.arrays["times"]
-        for number, path in enumerate(result.arrays["paths"][: max(_MOST_ROWS // len(times), 1)]):
-            alive = np.isfinite(path).all(axis=1)
-            rows += [[number, *row] for row in np.column_stack([times, path])[alive].tolist()]
-    return Table("", ["path", "t", *result.problem.states], rows)
 
 
 def _quantiles(laws: dict[str, Law], title: str) -> tuple[Table, Table]:
@@ -102,30 +81,6 @@ def _marginals(laws: dict[str, Law]) -> Table:
         columns = np.column_stack([x, law(x), law.error(x), law.cdf(x), law.cdf_error(x)])
         rows += [[state, *row] for row in columns.tolist()]
     return Table("", ["state", "value", "density", "density error", "cdf", "cdf error"], rows)
-
-
-def _curves(result: Result) -> Table:
-    arrays = result._main.arrays
-    columns = {"t": arrays.get("times", np.zeros(0))}
-    for name in [key.removeprefix("curve:") for key in arrays if key.startswith("curve:")]:
-        columns[name] = arrays[f"curve:{name}"]
-        if f"curve_error:{name}" in arrays:
-            columns[f"{name} error"] = arrays[f"curve_error:{name}"]
-    return Table(
-        "", list(columns), np.column_stack(list(columns.values())).tolist() if len(columns) > 1 else []
-    )
-
-
-def _exit_points(result: Result) -> Table:
-    """The law of the exit point: point masses from finite elements, or the paths' own exits and times."""
-    arrays, names = result._main.arrays, result.problem.exit_names
-    if "exit_points" not in arrays:
-        return Table("", [], [])
-    keys = {"probability": "exit_weights", "density": "exit_densities", "time": "exit_times"}
-    columns = {title: arrays[key] for title, key in keys.items() if key in arrays}
-    numbers = np.column_stack([arrays["exit_points"], *columns.values()]).tolist()
-    rows = [[names[int(i)], *row] for i, row in zip(arrays["exit_indices"], numbers, strict=True) if i >= 0]
-    return Table("", ["exit", *result.problem.states, *columns], rows)
 
 
 def _exit_places(result: Result) -> Table:

@@ -19,6 +19,7 @@ from fpsolve._results.document import document, plain
 from fpsolve._results.figures.picture import Picture
 from fpsolve._results.folder import Location, Stage, check_destination, writing
 from fpsolve._results.paraview import write_paraview
+from fpsolve._results.sheets import sheets
 from fpsolve._results.tables import Table
 from fpsolve._results.tagged import write_gmsh
 
@@ -51,10 +52,13 @@ def save(result: Result, directory: Location) -> list[str]:
         with _excused("The mesh for Gmsh", notes), adding() as stage:
             write_gmsh(result._linear_mesh, stage)
     tables: list[Table] = []
-    with _excused("The derived tables", notes), adding() as stage:
-        tables, sheets = derived.tables(result)
-        for name, sheet in sheets.items() if comm.rank == 0 else ():
-            stage.write(f"{name}.csv", sheet.csv())
+    with _excused("The spreadsheets", notes), adding() as stage, together(comm):
+        if comm.rank == 0:
+            _stage_sheets(sheets(result), stage)
+    with _excused("The quantiles and modes", notes), adding() as stage:
+        tables, full = derived.tables(result)
+        if comm.rank == 0:
+            _stage_sheets(full, stage)
     images = _images(result, notes)
     with _excused("The figures and the report", notes), adding() as stage, together(comm):
         if comm.rank == 0:
@@ -80,6 +84,12 @@ def _stage_numbers(result: Result, stage: Stage, versions: dict[str, str]) -> No
             stage.write("arrays.npz", pack(arrays))
 
 
+def _stage_sheets(tables: dict[str, Table], stage: Stage) -> None:
+    for name, table in tables.items():
+        if table.rows:
+            stage.write(f"{name}.csv", table.csv())
+
+
 def _images(result: Result, notes: list[str]) -> list[tuple[Picture, bytes]]:
     """Every picture that can be drawn, on rank 0."""
     images = []
@@ -96,7 +106,8 @@ def _excused(what: str, notes: list[str]) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        notes.append(f"{what} could not be saved ({type(error).__name__}: {error}). The numbers are saved.")
+        cause = getattr(error.__cause__, "strerror", None) or f"{type(error).__name__}: {error}"
+        notes.append(f"{what} could not be saved ({cause}). The numbers are saved.")
 
 
 def _versions() -> dict[str, str]:

@@ -30,7 +30,8 @@ def test_a_gmsh_ring_gives_the_closed_form_by_both_methods():
 def test_a_box_with_reflecting_sides_is_an_interval():
     mesh = {"file": ROOT / "meshes" / "box.msh", "exits": ["floor", "lid"], "walls": "sides"}
     problem = fpsolve.Problem(dx="dW1", dy="dW2", dz="dW3", start={"x": 0.5, "y": 0.4, "z": 0.3}, mesh=mesh)
-    result = fpsolve.exit(problem, tol=1e-2)
+    result = fpsolve.exit(problem, tol=1e-2, method="both", paths=4000, dt=0.005)
+    assert result["mean_time"].agrees and result["probability[lid]"].agrees
     assert covers(result["mean_time"], 0.21) and covers(result["probability[lid]"], 0.3)
 
 
@@ -40,6 +41,8 @@ def test_the_density_on_a_walled_ell_is_uniform_and_is_saved_with_its_mesh(tmp_p
     fpsolve.density(problem).save(tmp_path)
     result = fpsolve.load(tmp_path)
     assert covers(result["mean[x]"], 5 / 6) and len(result.problem.mesh.cells) == 6
+    assert result.problem.with_tables(observables={"left": "x < 1"}).mesh is result.problem.mesh
+    assert fpsolve.Problem.from_toml(result.problem.to_toml()).mesh.walls == ("rest",)
     assert result([[1.5, 0.5], [1.5, 1.5]]) == pytest.approx([1 / 3, 0])
     with pytest.raises(fpsolve.InputError, match="walls"):
         fpsolve.density(problem.with_tables(mesh=mesh | {"exits": [1]}))

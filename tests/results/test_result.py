@@ -70,6 +70,40 @@ def test_the_fields_of_a_disc(disc):
     np.testing.assert_allclose(disc.arrays["exit_weights"] @ disc.arrays["exit_points"], [0.5, 0], atol=0.02)
 
 
+def test_the_exit_point_has_poissons_density(disc):
+    points = disc.arrays["exit_points"]
+    kernel = 0.75 / (2 * np.pi * ((points - [0.5, 0]) ** 2).sum(axis=1))
+    np.testing.assert_allclose(disc.arrays["exit_densities"], kernel, atol=0.05 * kernel.max())
+
+
+def test_a_coarse_density_keeps_its_flanks():
+    result = fpsolve.density(CASES / "food_chain.toml", tol=1e-2)
+    laws = [stats.gamma(mean / 0.08, scale=0.08) for mean in (1, 0.8, 0.6)]
+    x = np.column_stack(
+        [law.ppf(u**2) for law, u in zip(laws, np.random.default_rng(0).random((3, 5000)), strict=True)]
+    )
+    exact = np.prod([law.pdf(column) for law, column in zip(laws, x.T, strict=True)], axis=0)
+    np.testing.assert_allclose(result(x), exact, atol=0.04 * exact.max())
+
+
+def test_the_mode_of_a_limit_cycle_is_anywhere_on_it():
+    equations = {"dx": "(x*g - y)*dt + 0.5*dW1", "dy": "(y*g + x)*dt + 0.5*dW2"}
+    problem = fpsolve.Problem(definitions={"g": "1 - x^2 - y^2"}, start={"x": 1, "y": 0}, **equations)
+    (mode,) = fpsolve.density(problem).modes()
+    assert np.hypot(*mode.point) == pytest.approx(1, abs=0.01)
+    assert (np.abs(mode.point) + 1 <= 1.02 * mode.error).all()
+
+
+def test_a_time_names_a_density_of_evolve():
+    result = fpsolve.evolve(fpsolve.Problem(dx="dW", start={"x": 0}), times=[0.3, 1])
+    law = stats.norm(0, math.sqrt(0.3))
+    assert result(0.5, 0.1 + 0.2) == pytest.approx(law.pdf(0.5), rel=1e-3)
+    assert result.current(0.5, 0.3) == pytest.approx(law.pdf(0.5) * 0.5 / 0.6, rel=1e-2)
+    assert result.quantile("x", 0.9, 0.3).value == pytest.approx(law.ppf(0.9), rel=1e-3)
+    with pytest.raises(fpsolve.InputError, match="are: 0.3, 1"):
+        result(0.5, 0.5)
+
+
 def test_numpy_pyvista_and_dolfinx_see_the_users_coordinates(gammas, disc):
     x, y = gammas.nodes["points"].T
     np.testing.assert_allclose(gammas.nodes["density"], PREY.pdf(x) * PREDATOR.pdf(y), atol=2e-3)

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import pyvista
+from scipy import stats
 
 import fpsolve
 from fpsolve._results import saving
@@ -85,14 +86,17 @@ def test_three_ranks_give_what_one_does(saved, tmp_path):
 
 
 def test_format_1_still_loads():
-    # Written by the first release. Never write it again: a new format gets a folder of its own.
-    result = fpsolve.load(HERE / "format_1")
+    # Real results of the first release. Never write them again: a new format gets a folder of its own.
+    result = fpsolve.load(HERE / "format_1" / "exit")
     assert (result.question, result.status, result.problem.exit_names) == ("exit", 0, ("left", "right"))
     assert result["mean_time"].value == pytest.approx(0.21) and result["mean_time"].agrees
     np.testing.assert_allclose(result([0.1, 0.5, 2]), [0.09, 0.25, np.nan])
     assert result.quantile("x", 0.25).value == pytest.approx(1 / 3, abs=1e-4)
     assert len(result.arrays["exit_times"]) == 200
     assert [axes.get_ylabel() for axes in result.plot().axes] == ["exit time", "probability"]
+    # Written by two ranks, on a stretched logarithmic axis.
+    x, law = np.geomspace(0.01, 3, 30), stats.gamma(6.5, scale=0.08)
+    np.testing.assert_allclose(fpsolve.load(HERE / "format_1" / "density")(x), law.pdf(x), atol=1e-4)
 
 
 @pytest.mark.parametrize(

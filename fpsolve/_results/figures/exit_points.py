@@ -26,6 +26,7 @@ type Masses = tuple[Array, Array]  # points, and their probabilities or densitie
 
 _MOST_EXITS = 8
 _DOTS = 1500
+_CURVE_POINTS = 90
 
 
 def pictures(result: Result, spans: list[Span] | None, outline: list[Boundary]) -> Iterator[Picture]:
@@ -37,7 +38,7 @@ def pictures(result: Result, spans: list[Span] | None, outline: list[Boundary]) 
     if len(states) == 2 and spans and "exit_densities" in result.arrays:
         parts = [part for part in outline if part.name in main]
         layout = panels.Layout(1 + len(parts), (3.1, 2.5))
-        caption = "The distribution of the exit point along each exit, from its square mark."
+        caption = "The distribution of the exit point along each exit, from the foot of its arrow."
         masses["pde"] = _by_exit(result.answers["pde"].arrays, exits, "exit_densities")
         yield Picture("exit_points", caption, layout.size, partial(_along, layout, spans, outline, masses))
     else:
@@ -97,13 +98,22 @@ def _along(
     for axes, part in zip(others, [part for part in outline if part.name in masses["pde"]], strict=True):
         seen = part.facets[(np.abs(to_unit(spans, part.facets) - 0.5) <= 0.52).all(axis=2).any(axis=1)]
         curves = chained(seen if len(seen) else part.facets, spans)
-        segments, starts = np.concatenate(curves), np.array([curve[0, 0] for curve in curves])
+        segments = np.concatenate(curves)
         for length in np.cumsum([_lengths(curve).sum() for curve in curves[:-1]]):
             axes.axvline(length, color="#aab2bb", lw=0.8, ls=":")
-        domain.plot(*starts.T, "s", color=part.colour, mec="black", mew=0.6, ms=5, zorder=7)
+        for curve in curves:
+            _arrow(domain, curve, spans)
         _profile(axes, segments, spans, masses["pde"][part.name], masses.get("paths", {}).get(part.name))
         axes.set(title=part.label, xlabel="distance along the exit", ylabel="probability per unit length")
     panels.legend(figure)
+
+
+def _arrow(axes: Axes, curve: Array, spans: list[Span]) -> None:
+    """From where distances along a curve begin, in their direction."""
+    unit = to_unit(spans, curve)
+    head = curve[min(np.searchsorted(np.cumsum(_lengths(unit)), 0.12), len(curve) - 1), 1]
+    style = {"arrowstyle": "-|>", "color": "black", "lw": 0.9, "shrinkA": 0, "shrinkB": 0}
+    axes.annotate("", tuple(head), tuple(curve[0, 0]), arrowprops=style, annotation_clip=False, zorder=7)
 
 
 def _profile(axes: Axes, segments: Array, spans: list[Span], exact: Masses, sampled: Masses | None) -> None:
@@ -112,13 +122,26 @@ def _profile(axes: Axes, segments: Array, spans: list[Span], exact: Masses, samp
         edges = np.linspace(0, length, int(np.clip(2 * len(sampled[1]) ** (1 / 3), 8, 40)))
         heights = np.histogram(_distances(segments, spans, sampled[0]), edges, weights=sampled[1])[0]
         axes.stairs(heights / np.diff(edges), edges, fill=True, color=PATHS_COLOUR, alpha=0.55, label="paths")
-    distances = _distances(segments, spans, exact[0])
-    order = np.argsort(distances)[: np.isfinite(distances).sum()]
-    axes.plot(distances[order], exact[1][order], color=PDE_COLOUR, label="finite elements")
+    places, densities = _thinned(_distances(segments, spans, exact[0]), exact[1], length)
+    axes.plot(places, densities, color=PDE_COLOUR, label="finite elements")
     # The density is infinite where an exit meets a wall.
-    even = np.interp(np.linspace(0, length, 200), distances[order], exact[1][order]) if len(order) else None
+    even = np.interp(np.linspace(0, length, 200), places, densities) if len(places) else None
     tallest = max(0.0 if even is None else panels.ceiling(even), 0.0 if sampled is None else heights.max())
     axes.set(xlim=(0, length), ylim=(0, 1.08 * tallest or 1))
+
+
+def _thinned(distances: Array, densities: Array, length: float) -> tuple[Array, Array]:
+    """A curve in order, averaged where its points crowd, as they do where it rings at a corner."""
+    order = np.argsort(distances)[: np.isfinite(distances).sum()]
+    distances, densities = distances[order], densities[order]
+    if len(order) < 2:
+        return distances, densities
+    bins = np.unique((distances * _CURVE_POINTS / length).astype(int), return_inverse=True)[1]
+    shares = np.gradient(distances) + 1e-12 * length
+    places, means = (
+        np.bincount(bins, shares * x) / np.bincount(bins, shares) for x in (distances, densities)
+    )
+    return places, means
 
 
 def _lengths(segments: Array) -> Array:

@@ -35,6 +35,8 @@ def pictures(result: Result) -> Iterator[Picture]:
         _span(state, np.concatenate([paths[..., i].ravel(), *(x[:, i] for _, _, x in ends.values())]))
         for i, state in enumerate(result.problem.states[:_MOST_STATES])
     ]
+    alive = np.isfinite(paths[..., 0]).any(axis=0)
+    last = max([result.arrays["times"][alive][-1], *(1.03 * t.max() for _, t, _ in ends.values())])
     stride = -(-paths.shape[1] // _MOST_POINTS)
     times, paths = result.arrays["times"][::stride], paths[:, ::stride]
     layout = panels.Layout(len(spans), *(((5.2, 1.5), 1) if len(spans) <= 3 else ((2.4, 1.7), 4)))
@@ -47,7 +49,7 @@ def pictures(result: Result) -> Iterator[Picture]:
                 axes, {name: (colour, np.column_stack([t, x[:, i]])) for name, (colour, t, x) in ends.items()}
             )
             spans[i].apply(axes, "y")
-            axes.set(xlabel="t", xlim=(0, times[-1] or 1))
+            axes.set(xlabel="t", xlim=(0, last or 1))
         panels.legend(figure)
 
     def in_space(figure: Figure) -> None:

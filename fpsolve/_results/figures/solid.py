@@ -105,9 +105,11 @@ def _draw(
     # White would vanish against the box.
     shades = ListedColormap(panels.density_colours()(np.linspace(0.14, 1, 256))) if is_density else "viridis"
     scale = ScalarMappable(Normalize(0 if is_density else low, high), shades)
+    # A density's shells lie low on its scale, where the shades are too alike.
+    tints = scale.cmap([0.15, 0.5, 0.85]) if is_density else scale.to_rgba(np.array(list(shells)))
     colours = {
-        level: to_rgba(tuple(scale.to_rgba(np.array([level]))[0]), opacity)
-        for level, opacity in zip(shells, _OPACITIES, strict=False)
+        level: to_rgba(tuple(tint), opacity)
+        for level, tint, opacity in zip(shells, tints, _OPACITIES, strict=False)
     }
     walls, entries = boundary_surfaces(outline, spans, opacity=0.14)
     entries += [Patch(color=colours[level][:3], lw=0, label=text) for level, text in shells.items()]
