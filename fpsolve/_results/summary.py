@@ -72,8 +72,8 @@ class Summary(Mapping[str, Quantity]):
 
     @property
     def details(self) -> Mapping[str, Any]:
-        """How the answer was computed, and what else the question found. After "both", the PDE's."""
-        return self._main.details
+        """How the answer was computed, and what else the question found. After "both", see "paths"."""
+        return self._main.details | ({"paths": self.answers["paths"].details} if self.compared else {})
 
     def to_json(self) -> str:
         """The text of one JSON object."""
