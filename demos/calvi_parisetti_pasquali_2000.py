@@ -17,7 +17,7 @@ from paper import Paper, problem, run
 import fpsolve
 
 MODEL = problem("one_noise")
-SIGMAS = (0.3, 1.0, 2.0)
+SIGMAS = (0.3, 0.6, 1.0)
 
 
 def thresholds(paper: Paper) -> None:
@@ -64,24 +64,27 @@ def densities(paper: Paper) -> None:
                 second_relation=c * r * (mean - square) / (u * law["mean[y]"].value),
             )
             ticks = [np.linspace(column.min(), column.max(), 120) for column in ends.T]
-            plane.contourf(*ticks, law(np.stack(np.meshgrid(*ticks), axis=-1)), 12, cmap="Blues")
+            heights = law(np.stack(np.meshgrid(*ticks), axis=-1))
+            plane.contourf(*ticks, heights, np.linspace(0.02, 1, 12) * heights.max(), cmap="Blues")
+            plane.plot(u / (c * q0), r / q0 * (1 - u / (c * q0)), "+", color="C1")
             plane.set(xlabel="x", ylabel="y", title=f"σ = {sigma}")
             for side, state, column, at in zip(sides, "xy", ends.T, ticks, strict=True):
                 side.hist(column, 30, density=True, color="C1", alpha=0.5, label="1000 paths, T = 200")
                 side.plot(at, law.marginal(state)(at), label="invariant")
                 side.set(xlabel=state)
-        axes[1, 0].legend(fontsize=7, loc="upper left")
+        axes[1, 0].figure.legend(*axes[1, 0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
 
 
 def estimates(paper: Paper) -> None:
-    """From data that q0 = 2 made, with a search that begins at 1.5."""
+    """From data that q0 = 2 made, with a search that begins at 1.5. Chance far outweighs the tolerance."""
     days = fpsolve.simulate(MODEL, times=range(1, 201), paths=1).arrays
     ends = fpsolve.simulate(MODEL, times=[400], paths=200).arrays["paths"][:, -1]
     data = {
         "daily_counts": {"t": days["times"], **dict(zip("xy", days["paths"][0].T, strict=True))},
         "stationary_draws": dict(zip("xy", ends.T, strict=True)),
     }
-    fits = {name: paper.ask(fpsolve.fit, MODEL.replace(q0=1.5), rows, "q0") for name, rows in data.items()}
+    guess = MODEL.replace(q0=1.5)
+    fits = {name: paper.ask(fpsolve.fit, guess, rows, "q0", tol=1e-2) for name, rows in data.items()}
     paper.claim("Estimating q0", "left open", **{name: fit["q0"] for name, fit in fits.items()})
     paper.show("calvi_fit", fits["daily_counts"])
 

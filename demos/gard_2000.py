@@ -45,17 +45,21 @@ def both_scarce(paper: Paper) -> None:
     """Example 2 where both species are scarce, and LV1 and LV2 are positive."""
     model = problem("gard").replace(eta2=0.01, mu2=0.1, x=0.05, y=0.05)
     found = paper.ask(fpsolve.stability, model)
-    paper.claim("Example 2, both scarce", "Theorem 1 holds", **{k: v for k, v in found.items() if "rate" not in k})
+    paper.claim(
+        "Example 2, both scarce", "Theorem 1 holds", **{k: v for k, v in found.items() if "rate" not in k}
+    )
 
-    exact, v1 = paper.ask(fpsolve.exit, model), np.linspace(0.2, 2, 202)[1:-1]
+    exact, v1 = paper.ask(fpsolve.exit, model), np.geomspace(0.2, 2, 402)[1:-1]
     y = (0.03 / np.sqrt(v1)) ** 0.8  # along V2 = 0.03
     starts = {"x": v1 * np.sqrt(y), "y": y}
     bound = (2 - v1 - found["best_constant[V1]"].value * exact(starts, "mean_time")) / 1.8
     with paper.panels("gard_bounds", 2) as (left, right):
-        left.plot(v1, exact(starts, "probability[prey_scarce]"), "k", v1, bound)
-        right.semilogy(v1, exact(starts, "mean_time"), "k", v1, (2 - v1) / found["best_constant[V1]"].value)
-        left.set(xlabel="V1 at the start, with V2 = 0.03", ylabel="probability of prey_scarce")
-        right.set(xlabel="V1 at the start, with V2 = 0.03", ylabel="mean exit time")
+        left.semilogx(v1, exact(starts, "probability[prey_scarce]"), "k", v1, bound)
+        right.loglog(v1, exact(starts, "mean_time"), "k", v1, (2 - v1) / found["best_constant[V1]"].value)
+        for axes, name in ((left, "probability of prey_scarce"), (right, "mean exit time")):
+            axes.set(xlabel="V1 at the start, with V2 = 0.03", ylabel=name)
+            axes.set_xticks([0.2, 0.5, 1, 2], ["0.2", "0.5", "1", "2"])
+            axes.set_xticks([], minor=True)
         left.legend(["exact", "Gard's bound"])
 
 

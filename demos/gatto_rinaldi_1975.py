@@ -17,9 +17,9 @@ import fpsolve
 CLAIMS = {
     "competition": "V shows global stability, and W cannot",
     "logistic_prey": "V shows global stability, though dV/dt = 0 on a line",
-    "allee": "the region of V touches x = 1.5, at the level 0.277064",
+    "allee": "the region of V touches x = alpha + beta - c",
 }
-SIGMAS = (0.15, 0.2, 0.3, 0.4)
+SIGMAS = (0.15, 0.2, 0.3)
 
 
 def main(paper: Paper) -> None:

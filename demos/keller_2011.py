@@ -7,7 +7,7 @@ With crowding, and noise sigma x dW, there is a stationary law, whose means solv
     beta E x + c1 E y = b1 - sigma^2/2,      c2 E x - delta E y = d2 + sigma^2/2
 
 In the chain, with crowding a and delayed interactions b, the noise vanishes at the equilibrium (1, 1, 1).
-The conditions for all paths to tend to it, whatever the delay, are K = 6 b^2/a^2 <= 1 and sigma^2 <= a (1 - K).
+The paper's conditions for all paths to tend to it, at any delay: K = 6 b^2/a^2 <= 1 and sigma^2 <= a (1 - K).
 """
 
 import numpy as np
@@ -39,7 +39,9 @@ def food_chain(paper: Paper) -> None:
         for axes, (name, b) in zip(panels, CHAINS.items(), strict=True):
             distances = {}
             for late, section in enumerate(("3A", "3B")):
-                runs = fpsolve.simulate(problem("delayed_chain").replace(b=b, late=late), 80, paths=100).arrays
+                runs = fpsolve.simulate(
+                    problem("delayed_chain").replace(b=b, late=late), 80, paths=100
+                ).arrays
                 away = np.linalg.norm(runs["paths"] - 1, axis=-1)
                 low, median, high = np.quantile(away, [0.1, 0.5, 0.9], axis=0)
                 axes.semilogy(runs["times"], median, label=f"noise of {section}")

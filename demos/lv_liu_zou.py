@@ -1,8 +1,9 @@
-"""Lv, Liu and Zou: a predator with other food, and a Crowley-Martin response h = 1/((1 + alpha x)(1 + beta y)).
+"""Lv, Liu and Zou: a predator with other food, and Crowley and Martin's response.
 
     dx = x (a - x - b y h) dt + sigma1 x dW1,      dy = y (c - y + f x h) dt + sigma2 y dW2
 
-Since y h < 1/beta and x h < 1/alpha, logistic equations enclose both species, and so the long-run means:
+Here h = 1/((1 + alpha x)(1 + beta y)). Since y h < 1/beta and x h < 1/alpha, logistic equations enclose both
+species, and so the long-run means:
 
     a - b/beta - sigma1^2/2 <= E x <= a - sigma1^2/2,      c - sigma2^2/2 <= E y <= c + f/alpha - sigma2^2/2
 
@@ -26,7 +27,10 @@ RESPONSES = {
 def stationary_law(paper: Paper) -> fpsolve.Result:
     found = paper.ask(fpsolve.stability, MODEL, functions={"V": "power_sum"})
     condition = found.details["functions"]["V"]["stationary_law"]
-    paper.claim("Existence", "LV < 0 outside a box", status=condition["status"], where=condition["text"], **found)
+    rates = {name: found[name] for name in ("invasion_rate[x]", "invasion_rate[y]")}
+    paper.claim(
+        "Existence", "LV < 0 outside a box", status=condition["status"], where=condition["text"], **rates
+    )
     law = paper.ask(fpsolve.density, MODEL, method="both")
     paper.claim("Means", "0.495 ≤ E x ≤ 0.595 and 0.295 ≤ E y ≤ 1.17", **law)
     paper.show("lv_density", law)
@@ -36,11 +40,14 @@ def stationary_law(paper: Paper) -> fpsolve.Result:
 def both_starts(paper: Paper, law: fpsolve.Result) -> None:
     """The paper's scheme, from its two starts: each path's running mean settles between the bounds."""
     with paper.panels("lv_paths", 2) as panels:
-        for x, y in ((1.0, 0.5), (0.44, 1.6)):
-            runs = fpsolve.simulate(MODEL.replace(x=x, y=y), 500, paths=1, scheme="milstein", dt=0.01).arrays
+        for seed, (x, y) in enumerate(((1.0, 0.5), (0.44, 1.6))):
+            model = MODEL.replace(x=x, y=y)
+            runs = fpsolve.simulate(model, 500, paths=1, scheme="milstein", dt=0.01, seed=seed).arrays
             times, path = runs["times"], runs["paths"][0]
             means = path.cumsum(axis=0) / np.arange(1, len(path) + 1)[:, None]
-            paper.claim(f"From ({x}, {y})", "persistent in mean", x=float(means[-1, 0]), y=float(means[-1, 1]))
+            paper.claim(
+                f"From ({x}, {y})", "persistent in mean", x=float(means[-1, 0]), y=float(means[-1, 1])
+            )
             for axes, values, mean in zip(panels, path.T, means.T, strict=True):
                 (line,) = axes.semilogx(times, values, lw=0.4, alpha=0.6)
                 axes.plot(times, mean, color=line.get_color(), label=f"mean from ({x}, {y})")

@@ -35,7 +35,10 @@ class Paper:
     def claim(self, topic: str, claim: str, **numbers: Any) -> None:
         """Print what the paper has beside what was computed, and keep the numbers under the topic."""
         self.numbers[topic] = numbers
-        lines = [f"  {name} = {n:.6g}" if isinstance(n, float) else f"  {name} = {n}" for name, n in numbers.items()]
+        lines = [
+            f"  {name} = {n:.6g}" if isinstance(n, float) else f"  {name} = {n}"
+            for name, n in numbers.items()
+        ]
         if self.is_first:
             print(f"{topic}. Paper: {claim}", *lines, sep="\n", flush=True)
 
@@ -61,6 +64,8 @@ class Paper:
 
 def run(demo: Callable[[Paper], None]) -> None:
     parser = argparse.ArgumentParser()
-    parser.add_argument("--tol", type=float, default=1e-4, help="the relative error wanted of finite elements")
+    parser.add_argument(
+        "--tol", type=float, default=1e-4, help="the relative error wanted of finite elements"
+    )
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder for the figures")
     demo(Paper(**vars(parser.parse_args())))

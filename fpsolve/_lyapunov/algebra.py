@@ -23,7 +23,11 @@ def fraction(value: float) -> sp.Rational:
 
 
 def rounded(value: float, digits: int = 12) -> sp.Rational:
-    return sp.Rational(f"{value:.{digits}g}")
+    """To so many digits, or a simple fraction that is as close."""
+    simple = Fraction(value).limit_denominator(10 ** (digits // 3))
+    return sp.Rational(
+        simple if abs(simple - value) <= 0.1 ** (digits + 1) * abs(value) else f"{value:.{digits}g}"
+    )
 
 
 def is_tame(f: sp.Expr) -> bool:
@@ -70,7 +74,12 @@ def shortest(f: sp.Expr) -> sp.Expr:
     if not is_tame(f):
         return f
     by_terms = sp.Add(*map(factored, sp.Add.make_args(f)))
-    return min((factored(f), by_terms, sp.expand(f, log=False), f), key=sp.count_ops)
+    return min((factored(f), by_terms, sp.expand(f, log=False), f), key=_length)
+
+
+def _length(f: sp.Expr) -> int:
+    """Factoring turns long decimals into huge whole numbers, which read worse than a few more terms."""
+    return sp.count_ops(f) + 20 * sum(abs(n.p) > 10**6 for n in f.atoms(sp.Integer))
 
 
 def is_concave_and_nonpositive(f: sp.Expr, symbols: Sequence[sp.Symbol]) -> bool:

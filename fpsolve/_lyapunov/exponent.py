@@ -109,10 +109,10 @@ def _brackets(drift: Array, noises: Array) -> Iterator[tuple[float, float]]:
         yield flat.min() - np.ptp(flat) / 4, flat.max() + np.ptp(flat) / 4
 
 
-def _simulated(drift: Array, noises: Array, paths: int = 500, steps: int = 3000) -> Estimate:
+def _simulated(drift: Array, noises: Array, paths: int = 1000, steps: int = 2100) -> Estimate:
     """Products of random matrices. The error covers 99.9% of chance, the step, and the start."""
     random, stratonovich = np.random.default_rng(0), drift - (noises @ noises).sum(axis=0) / 2
-    step = 0.05 / (np.linalg.norm(stratonovich, 2) / 4 + sum(np.linalg.norm(g, 2) ** 2 for g in noises))
+    step = 0.2 / (np.linalg.norm(stratonovich, 2) / 4 + sum(np.linalg.norm(g, 2) ** 2 for g in noises))
     runs = []
     for h in (step, 2 * step):
         flow, kicks = expm(stratonovich.T * h), [(expm(g.T * h**0.5), expm(-g.T * h**0.5)) for g in noises]
