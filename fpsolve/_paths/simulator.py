@@ -96,7 +96,8 @@ class Simulator:
             integrals=np.zeros((count, rows.integrands)),
             steps=np.zeros(count, dtype=np.int64),
         )
-        starts = np.array(self.start if starts is None else starts, dtype=float, order="C")
+        starts = self.start if starts is None else starts
+        starts = np.ascontiguousarray(np.stack([starts, self.coordinates.to_user(starts)], axis=1))
         halt = np.zeros(1, dtype=np.int64) if halt is None else halt
         job = Job(
             first, self.keys, starts, self.stops, self.limits, self.step_limit, self.coordinates.signs, halt

@@ -1,6 +1,5 @@
 """Sample paths, repeatability, the cache of compiled code, and interrupts."""
 
-import os
 import signal
 import subprocess
 import sys
@@ -34,8 +33,7 @@ if MPI.COMM_WORLD.rank == 0:
 def test_one_seed_gives_the_same_bits_on_any_threads_and_ranks():
     def fingerprint(launcher, threads):
         command = [*launcher, sys.executable, "-c", FINGERPRINT, str(CASES), str(threads)]
-        environment = os.environ | {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}
-        return subprocess.check_output(command, env=environment, timeout=300).strip()
+        return subprocess.check_output(command, timeout=300).strip()
 
     alone = fingerprint([], 1)
     assert len(alone) == 64 and fingerprint(["mpiexec", "-n", "2"], 3) == alone

@@ -40,7 +40,7 @@ _REPEATS = 512  # steps between looks at the flag that halts a run
 class Job(NamedTuple):
     first_path: int
     keys: NDArray[np.uint64]  # four words that name the stream
-    starts: Array  # (1 or paths, states), as u
+    starts: Array  # (1 or paths, 2, states): u and x
     stops: Array  # the times at which to record
     limits: Array  # the longest time scale on the way to each
     step_limit: int  # for one path
@@ -71,15 +71,17 @@ def _split_mix(key: np.uint64, index: int) -> np.uint64:
 
 @inner
 def _begin(job: Job, table: Array, integers: Integers, rows: Rows, lane: int, path: int) -> None:
-    """The lane first holds, so that the kernel evaluates the start and reports it as a stop."""
+    """Time 0 is the lane's first event. If there are boundaries, it holds while the kernel measures them."""
     table[TIME, lane] = table[STOP, lane] = table[STEP, lane] = table[layout.REACH, lane] = 0.0
     integers[COUNT, lane] = integers[NEXT_STOP, lane] = 0
     integers[MODE, lane], integers[PATH, lane] = HOLD, job.first_path + path
     integers[TICK, lane] = integers[REFLECTED_AT, lane] = -1
     for k in range(len(job.keys)):
         integers[layout.RANDOM + k, lane] = _split_mix(job.keys[k], job.first_path + path)
+    start = min(path, len(job.starts) - 1)
     for i in range(rows.states):
-        table[rows.u + i, lane] = table[rows.old_u + i, lane] = job.starts[min(path, len(job.starts) - 1), i]
+        table[rows.u + i, lane] = table[rows.old_u + i, lane] = job.starts[start, 0, i]
+        table[rows.x + i, lane] = job.starts[start, 1, i]
     for k in range(rows.surfaces):
         table[rows.old_level + k, lane], table[rows.old_distance + k, lane] = -math.inf, math.inf
     for k in range(rows.integrands):
@@ -150,8 +152,12 @@ def run_paths(
     active = (1 << begun) - 1
     for lane in range(begun):
         _begin(job, table, integers, rows, lane, lane)
+    holds = rows.surfaces > 0 or boundary is not None
+    fresh = 0 if holds else active
     while active and not job.halt[0]:
-        events = call_kernel(kernel, table, constants, active, _REPEATS if boundary is None else 1)
+        events, fresh = fresh, 0
+        if not events:
+            events = call_kernel(kernel, table, constants, active, _REPEATS if boundary is None else 1)
         if boundary is not None:
             events = active
         while events:
@@ -185,5 +191,6 @@ def run_paths(
             if begun < paths:
                 _begin(job, table, integers, rows, lane, begun)
                 begun += 1
+                fresh |= 0 if holds else 1 << lane
             else:
                 active ^= 1 << lane

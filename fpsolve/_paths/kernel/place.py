@@ -11,7 +11,7 @@ from sympy import Expr
 
 from fpsolve._model.problem import TIME
 from fpsolve._paths.kernel.dynamics import Dynamics
-from fpsolve._paths.vector.elementary import exp, sqrt
+from fpsolve._paths.vector.elementary import rough_exp, sqrt
 from fpsolve._paths.vector.formulas import Constants, Point
 from fpsolve._paths.vector.lanes import Real, at_least, at_most, dot, total, where
 
@@ -34,9 +34,10 @@ class Field:
     delayed_slopes: Vector
 
     def to_user(self, u: Vector) -> list[Real]:
+        """For the coefficients only: a path is kept in u, so the error in x does not add up."""
         x = []
         for value, sign, (low, high) in zip(u, self.dynamics.signs, self.dynamics.bounds, strict=True):
-            value = exp(value) * sign if sign else value
+            value = rough_exp(value) * sign if sign else value
             value = value if low is None else at_least(value, self.constants[low])
             x.append(value if high is None else at_most(value, self.constants[high]))
         return x

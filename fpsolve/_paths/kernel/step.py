@@ -54,7 +54,7 @@ def kernel_for(dynamics: Dynamics, scheme: str, adaptive: bool, heated: bool = F
     operations = sum(node.constant is None for node in in_order([*step.stores.values(), event]))
     # Several registers side by side hide each other's latency; a large model has work enough without.
     register = 8 if "+avx512f" in processor()[1] else 4
-    width = register * (4 if operations < 300 else 2 if operations < 2500 else 1)
+    width = register * (4 if operations < 900 else 2 if operations < 2500 else 1)
     native = Native(assemble(step.stores, event, width))
     return Kernel(native, width, step.rows, tuple(step.field.constants.slots), operations)
 
@@ -79,8 +79,9 @@ class _Step:
         self.here = Place(
             self.field, _block(rows.u, rows.states), Real.row(layout.TIME), _block(rows.x, rows.states)
         )
-        self.moving = Bits.row(layout.MODE).equals(layout.MOVE)
-        self.stores: dict[int, Node] = {layout.MODE: Bits.of(layout.MOVE)}
+        self.bounded = bool(dynamics.surfaces) or dynamics.meshed
+        self.moving = Bits.row(layout.MODE).equals(layout.MOVE) if self.bounded else Mask.of(1)
+        self.stores: dict[int, Node] = {layout.MODE: Bits.of(layout.MOVE)} if self.bounded else {}
 
     def trace(self, scheme: str, adaptive: bool) -> Mask:
         now, stop, count = self.here.t, self.field.stop, Bits.row(layout.COUNT)
@@ -98,11 +99,13 @@ class _Step:
         self._store(self.rows.u, there.u)
         self._store(self.rows.x, there.x)
         self._integrate(h)
-        finite = all_of(abs(x) < layout.LARGEST for x in there.x)
-        event = (later >= stop) | ~finite | count.equals(Bits.uniform(layout.STEP_LIMIT))
+        sizes = [x if sign > 0 else abs(x) for x, sign in zip(there.x, self.dynamics.signs, strict=True)]
+        event = (later >= stop) | ~all_of(size < layout.LARGEST for size in sizes)
+        if adaptive:
+            event |= count.equals(Bits.uniform(layout.STEP_LIMIT))
         if self.dynamics.meshed:
             self._serve_mesh(there)
-        if self.dynamics.surfaces or self.dynamics.meshed:
+        if self.bounded:
             event |= self._crossing(there, h, draws)
         self.stores.update(enumerate(draws.state, layout.RANDOM))
         return event
@@ -149,7 +152,7 @@ class _Step:
         here, mode = self.here, Bits.row(layout.MODE)
         begin, end = Place(self.field, here.u, here.t + h * _INSIDE, here.x), here.t + h * (1 - _INSIDE)
         stepped = SCHEMES[scheme](begin, h, end, draws)
-        if self.dynamics.surfaces or self.dynamics.meshed:
+        if self.bounded:
             stepped = self._guarded(begin, h, stepped, euler(begin, h, end, draws))
         resting = here.u
         if any(self.dynamics.walls):
@@ -177,7 +180,7 @@ class _Step:
             self.rows.integral, [s + value * weight for s, value in zip(sums, values, strict=True)]
         )
         self._on_moving(self.rows.old_integrand, values)
-        if values or self.dynamics.surfaces or self.dynamics.meshed:
+        if values or self.bounded:
             self._on_moving(layout.STEP, [h])
 
     def _crossing(self, there: Place, h: Real, draws: Draws) -> Mask:

@@ -102,7 +102,8 @@ def _forget(study: Study) -> Settled:
         rests = rests + 1 if resting else 0
         existence.check_point(resting if rests >= 4 else [])
         memory = _memory(points, cloud)
-        scale = scales.among(study, cloud, np.zeros(len(cloud)))
+        if not resting:  # or the spread is only rounding
+            scale = scales.among(study, cloud, np.zeros(len(cloud)))
         settled = Settled(horizon, min(scale, stops[0]), cloud, ends.steps.mean() * fraction / horizon)
         if memory.max() < _FORGOTTEN and not resting:
             if has_memory or horizon <= shortest:

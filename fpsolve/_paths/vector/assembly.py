@@ -77,7 +77,7 @@ br i1 %again, label %loop, label %done
 done:
 ret i32 %events
 }}
-attributes #0 = {{ nounwind "tune-cpu"="generic" "prefer-vector-width"="512" "min-legal-vector-width"="512" }}
+attributes #0 = {{ nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }}
 """
 
 

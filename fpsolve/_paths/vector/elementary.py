@@ -45,11 +45,16 @@ def _trigonometric(first_power: int, terms: int) -> list[float]:
     return economised(series, 0, 2.46875, terms)
 
 
+def _exponential(terms: int) -> list[float]:
+    series = (Fraction(1, math.factorial(j)) for j in range(1, 16))
+    return [1.0, *economised(series, -0.34765625, 0.34765625, terms - 1)]
+
+
 def _logarithmic(terms: int) -> list[float]:
     return economised((Fraction(2, 2 * j + 1) for j in range(11)), 0, 0.029541015625, terms)
 
 
-_EXP = [1.0, *economised((Fraction(1, math.factorial(j)) for j in range(1, 16)), -0.34765625, 0.34765625, 11)]
+_EXP, _ROUGH_EXP = _exponential(12), _exponential(9)
 # In r^2, for |r| <= pi/2, and in s^2. The short ones are for single precision.
 _SINE, SHORT_SINE, SHORT_COSINE = _trigonometric(1, 9), _trigonometric(1, 5), _trigonometric(0, 6)
 _LOG, SHORT_LOG = _logarithmic(8), _logarithmic(4)
@@ -75,6 +80,14 @@ def exp(x: Real) -> Real:
     r = (x - k * (2 * _LN2_HIGH)) - k * (2 * _LN2_LOW)
     root = polynomial(r, [c / 2**j for j, c in enumerate(_EXP)]) * (rounded.as_bits() << 52).as_real()
     return root * root
+
+
+def rough_exp(x: Real) -> Real:
+    """To 4e-12, in two thirds of the time, and held between 1e-304 and 1e304."""
+    x = at_most(at_least(x, -700.0), 700.0)
+    rounded = x * (1 / math.log(2)) + (_ROUNDER + 1023)
+    r = x - (rounded - (_ROUNDER + 1023)) * math.log(2)
+    return polynomial(r, _ROUGH_EXP) * (rounded.as_bits() << 52).as_real()
 
 
 def _split_for_log(x: Real) -> tuple[Real, Real]:

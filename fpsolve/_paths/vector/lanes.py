@@ -207,7 +207,7 @@ def intrinsic(name: str, *operands: Node) -> Real:
 
 
 def choose[N: Node](condition: Mask, yes: N, no: N) -> N:
-    if yes is no:
+    if yes is no or condition.constant == 1:
         return yes
     return yes.make(f"select <i1> {{0}}, <{yes.type}> {{1}}, <{yes.type}> {{2}}", condition, yes, no)
 
