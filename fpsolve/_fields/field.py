@@ -9,6 +9,7 @@ import numpy as np
 
 from fpsolve._answer import Array
 from fpsolve._fields.fields import Fields
+from fpsolve._fields.linear import solved_box
 from fpsolve._fields.locate import Location
 from fpsolve._fields.marginal import Marginal
 from fpsolve._fields.noise import without_noise
@@ -16,6 +17,8 @@ from fpsolve._fields.polynomials import barycentric, quadrature, subdivision
 
 # The one density that is no law: it integrates to the mean exit time.
 OCCUPATION = "occupation"
+_SAFETY = 4  # two neighbouring degrees may err alike
+_RIM = 0.2  # of a truncated axis: paths that start there may well reach the truncation
 
 
 class Field:
@@ -57,17 +60,22 @@ class Field:
         errors = location.cell_values(self.fields, self.cell_errors)
         return np.where(location.inside, self.for_users(values, location.u, errors), 0.0)
 
-    def error_at(self, location: Location) -> Array:
-        """The most that a lower degree changes in each point's cell, and the field's own accuracy."""
+    def error_at(self, location: Location, safety: float = _SAFETY) -> Array:
+        """From the most that a lower degree changes in each point's cell, and the field's own accuracy."""
         if self.coarser is None:
             return np.full(len(location.u), np.inf)
-        errors, sizes = location.cell_values(self.fields, self.cell_errors), np.abs(self.at(location))
+        errors = safety * location.cell_values(self.fields, self.cell_errors)
+        sizes = np.abs(self.at(location))
         if self.is_density:
             errors = self.for_users(np.where(sizes > 0, 1, 2) * errors, location.u)
             errors = np.where(location.inside, errors, 0.0)
         elif self._squared:
             errors = np.sqrt(errors) * np.minimum(np.sqrt(errors) / np.maximum(sizes, 1e-150), 1)
-        return errors + (self.accuracy + self.undershoot) * sizes
+        low, high = solved_box(self.fields, 0.0 if self.is_density else _RIM)
+        unsolved = ((location.u < low) | (location.u > high)).any(axis=1) & np.isfinite(location.u).all(
+            axis=1
+        )
+        return np.where(unsolved, np.inf, errors + (self.accuracy + self.undershoot) * sizes)
 
     def for_users(self, values: Array, u: Array, errors: Array | float = 0.0) -> Array:
         """What `nodal` interpolates to at the points u, with its cells' errors, as users see it."""

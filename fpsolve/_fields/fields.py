@@ -15,6 +15,9 @@ from fpsolve._model.chart import Chart
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+# The names in `boundaries` of the ends of a mesh that are no exit or wall of the problem.
+TRUNCATION, NATURAL = "", " "
+
 
 @dataclass
 class Fields:
@@ -57,8 +60,11 @@ class Fields:
         self.comm.Allreduce(MPI.IN_PLACE, total, {"sum": MPI.SUM, "min": MPI.MIN, "max": MPI.MAX}[how])
         return total
 
-    def bounds(self) -> Array:
-        """The lowest and highest value of each state on the whole mesh: (2, dimension)."""
+    def solver_bounds(self) -> Array:
+        """The lowest and highest value of each solver coordinate on the whole mesh: (2, dimension)."""
         low = self.combine(self.nodes.min(axis=(0, 1), initial=np.inf), "min")
-        high = self.combine(self.nodes.max(axis=(0, 1), initial=-np.inf), "max")
-        return np.sort(self.chart.to_user(np.array([low, high])), axis=0)
+        return np.array([low, self.combine(self.nodes.max(axis=(0, 1), initial=-np.inf), "max")])
+
+    def bounds(self) -> Array:
+        """The same for each state."""
+        return np.sort(self.chart.to_user(self.solver_bounds()), axis=0)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpsolve._answer import Array
-from fpsolve._fields.fields import Fields
+from fpsolve._fields.fields import TRUNCATION, Fields
 from fpsolve._fields.polynomials import Indices, barycentric, determinants, subdivision, unit_vertices
 
 
@@ -91,7 +91,19 @@ def boundary_facets(fields: Fields, name: str, parts: int) -> Array:
     return np.concatenate(facets)
 
 
+def solved_box(fields: Fields, margin: float = 0.0) -> Array:
+    """Where a truncation ends each solver axis, less a share of its length: (2, dimension). Collective.
+
+    An end that is not truncated is infinite.
+    """
+    ends, corners = fields.solver_bounds(), boundary_facets(fields, TRUNCATION, 1)
+    length, outward = ends[1] - ends[0], np.array([[-1.0], [1.0]])
+    on_end = (np.abs(corners[:, :, None] - ends) < 0.01 * length).all(axis=1).any(axis=0)
+    is_cut = fields.combine(on_end.astype(float), "max") > 0
+    return np.where(is_cut, ends - outward * margin * length, outward * np.inf)
+
+
 def boundary_names(fields: Fields) -> list[str]:
-    """The names of the boundaries on any rank; the truncation's is "". Collective."""
+    """The names of the boundaries on any rank. Collective."""
     mine = [name for name, rows in fields.boundaries.items() if len(rows)]
     return sorted({name for names in fields.comm.allgather(mine) for name in names})

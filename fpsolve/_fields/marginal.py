@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from fpsolve._answer import Array
 from fpsolve._fields.fields import Fields
+from fpsolve._fields.linear import solved_box
 from fpsolve._fields.noise import without_noise
 from fpsolve._fields.projection import Projection
 
@@ -28,7 +29,7 @@ class Marginal:
 
     def __init__(self, fields: Fields, coarser: Fields | None, name: str, axis: int, accuracy: float) -> None:
         self._coarser, self._name, self._index, self._accuracy = coarser, name, axis, accuracy
-        self._axis = fields.chart.axes[axis]
+        self._fields, self._axis = fields, fields.chart.axes[axis]
         self._fine = Projection(fields, name, axis, _PARTS[fields.dimension][0])
         self._rising = self._axis.width * self._axis.scale > 0
         self._support = np.sort(self._axis.to_user(np.array([self._fine.low, self._fine.high])))
@@ -37,14 +38,16 @@ class Marginal:
         return self._per_unit_state(x, lambda u: self._shown(u) / self._masses[0])
 
     def error(self, x: ArrayLike) -> Array:
-        """The error of the density."""
+        """The error of the density; infinite beyond a truncation, where it reads 0."""
 
         def errors(u: Array) -> Array:
             shown = self._shown(u)
             cut = np.abs(self._fine.density(u) - shown)
-            return self._nearby(u, self._density_gaps) + cut + (self._accuracy + self._masses[1]) * shown
+            return 2 * self._nearby(u, self._density_gaps) + cut + (self._accuracy + self._masses[1]) * shown
 
-        return self._per_unit_state(x, errors)
+        u = self._axis.to_solver(np.asarray(x, dtype=float))
+        low, high = solved_box(self._fields)[:, self._index]
+        return np.where((u < low) | (u > high), np.inf, self._per_unit_state(x, errors))[()]
 
     def cdf(self, x: ArrayLike) -> Array:
         """The probability that the state is at most x."""

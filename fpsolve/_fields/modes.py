@@ -34,7 +34,7 @@ def modes(field: Field) -> list[Mode]:
     grid = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1)
     location = field.locate(grid.reshape(-1, len(lines)))
     heights = field.at(location).reshape(grid.shape[:-1])
-    errors = np.nan_to_num(field.error_at(location), posinf=0.0).reshape(heights.shape)
+    errors = np.nan_to_num(field.error_at(location, safety=1), posinf=0.0).reshape(heights.shape)
     found = []
     for peak in _peaks(heights, errors):
         point, error = _climb(field, lines, peak)
@@ -95,6 +95,7 @@ def _climb(field: Field, lines: list[Array], peak: tuple[int, ...]) -> tuple[Arr
     error = np.full(len(point), np.inf)
     if field.coarser is not None:
         error = np.minimum(_blur(field, point, step), _shift(field, field.coarser, point, step))
+    error += field.accuracy * np.ptp(box, axis=0)
     # A peak at the edge of the search goes on rising, towards the domain's end.
     at_edge = np.abs(box - point) < 1e-3 * step
     return point, np.maximum(error, (at_edge * np.abs(field.fields.bounds() - point)).max(axis=0))
@@ -120,7 +121,9 @@ def _blur(field: Field, point: Array, step: Array) -> Array:
     distances = np.geomspace(1e-6, 8, 48)
     moves = np.array([-1, 1])[:, None, None, None] * distances[:, None, None] * np.diag(step)
     location = field.locate(point[None])
-    relative = field.error_at(location)[0] / field.at(location)[0] - field.accuracy - field.undershoot
+    relative = (
+        field.error_at(location, safety=1)[0] / field.at(location)[0] - field.accuracy - field.undershoot
+    )
     heights = field((point + moves).reshape(-1, len(point))).reshape(moves.shape[:-1])
     level = (heights >= field.at(location)[0] * (1 - max(relative, 1e-14))).any(axis=0)
     return distances[np.minimum(level.sum(axis=0), len(distances) - 1)] * step

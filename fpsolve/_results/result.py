@@ -63,7 +63,7 @@ class Result(Summary):
         return self._at(points, self._field(field))
 
     def error_at(self, points: Points, field: Which = None) -> Array:
-        """The error of a field at points."""
+        """The error of a field at points. It is infinite beyond where an unbounded domain was cut."""
         chosen = self._field(field)
         return self._at(points, lambda x: chosen.error_at(chosen.locate(x)))
 
@@ -159,10 +159,17 @@ class Result(Summary):
                 f"There is no field {name!r}. There are: {', '.join(self.field_names) or 'none'}."
             )
         if name not in self._named:
-            last_error = self._main.history[-1]["error"] if self._main.history else 0.0
-            accuracy = self._main.details.get("density_error", last_error)
-            self._named[name] = Field(fields, name, float(accuracy))
+            self._named[name] = Field(fields, name, self._accuracy(name))
         return self._named[name]
+
+    def _accuracy(self, name: str) -> float:
+        """The relative error of a field that a lower degree does not show."""
+        last_error = self._main.history[-1]["error"] if self._main.history else 0.0
+        accuracy = float(self._main.details.get("density_error", last_error))
+        if name == "quasi_stationary" and (rate := self.get("decay_rate")) and rate.value > 0:
+            # The iteration that finds them settles more slowly in the shape than in the rate.
+            return max(accuracy, 10 * rate.error / rate.value)
+        return accuracy
 
     def _density(self, name: Which = None) -> Field:
         field = self._field("quasi_stationary" if name is None and self.question == "exit" else name)

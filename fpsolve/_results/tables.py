@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fpsolve._fields.fields import NATURAL, TRUNCATION
 from fpsolve._results.quantity import error_text, value_text
 
 if TYPE_CHECKING:
@@ -22,8 +23,7 @@ QUESTION_NAMES = {
     "evolve": "Evolution in time",
     "simulate": "Sample paths",
 }
-# The ends of a mesh that are no exit or wall of the problem.
-UNNAMED = {"": "(truncation)", " ": "(natural boundary)"}
+UNNAMED = {TRUNCATION: "(truncation)", NATURAL: "(natural boundary)"}
 VERDICTS = {True: "agree", False: "DISAGREE", None: "not checked"}
 
 

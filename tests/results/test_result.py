@@ -104,6 +104,24 @@ def test_a_time_names_a_density_of_evolve():
         result(0.5, 0.5)
 
 
+def test_errors_cover_out_to_a_truncation_and_beyond(gammas):
+    result = fpsolve.exit(fpsolve.Problem(dx="-0.5*dt + dW", start={"x": 1}, exits={"out": "x <= 0"}))
+    x = np.geomspace(0.01, 300, 400)
+    errors = result.error_at(x)
+    assert not (np.abs(result(x) - 2 * x) > errors).any()
+    assert errors[x < 10].max() < 1e-3 and errors[-1] == np.inf and np.isnan(result.error_at(-1))
+    assert gammas.error_at([[50, 1], [-1, 1]]).tolist() == [np.inf, 0]
+    assert gammas.marginal("x").error([50, -1]).tolist() == [np.inf, 0]
+
+
+def test_the_quasi_stationary_density_is_within_its_error():
+    result, law = fpsolve.exit(CASES / "interval.toml"), stats.anglit(0.5, 2 / np.pi)
+    x, field = np.linspace(0.01, 0.99, 99), "quasi_stationary"
+    assert (np.abs(result(x, field) - law.pdf(x)) <= result.error_at(x, field)).all()
+    quantile = result.quantile("x", 0.01)
+    assert abs(quantile.value - law.ppf(0.01)) <= quantile.error < 1e-3
+
+
 def test_numpy_pyvista_and_dolfinx_see_the_users_coordinates(gammas, disc):
     x, y = gammas.nodes["points"].T
     np.testing.assert_allclose(gammas.nodes["density"], PREY.pdf(x) * PREDATOR.pdf(y), atol=2e-3)
