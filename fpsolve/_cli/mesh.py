@@ -8,9 +8,8 @@ from fpsolve._cli.console import Console
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    shared.add_problem(parser)
+    shared.add_problem(parser, out="results/mesh")
     shared.add_pde(parser)
-    parser.set_defaults(out="results/mesh")
 
 
 def run(arguments: Namespace, console: Console) -> int:

@@ -38,8 +38,8 @@ def numbers(text: str) -> list[float]:
     return [number(part) for part in text.split(",")]
 
 
-def add_problem(parser: ArgumentParser) -> None:
-    """FILE, --set, --json, --out and --quiet."""
+def add_problem(parser: ArgumentParser, out: str | None = None) -> None:
+    """FILE, --set, --json, --quiet, and --out with its default."""
     parser.add_argument("file", metavar="FILE", help="the problem file")
     parser.add_argument(
         "--set",
@@ -49,7 +49,8 @@ def add_problem(parser: ArgumentParser) -> None:
         help="override a parameter or a start value",
     )
     parser.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
-    parser.add_argument("--out", metavar="DIR", help="save the numbers, fields, figures and report there")
+    saves = "save the numbers, fields, figures and report there" + f" (default {out})" * bool(out)
+    parser.add_argument("--out", metavar="DIR", default=out, help=saves)
     parser.add_argument("--quiet", action="store_true", help="show no progress")
 
 

@@ -8,12 +8,11 @@ from fpsolve._cli.console import Console
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    shared.add_problem(parser)
+    shared.add_problem(parser, out="results/paths")
     shared.add_times(parser)
     shared.add_tolerance(parser)
     shared.add_paths(parser)
     parser.add_argument("--method", choices=["paths"], dest="only_method", help=SUPPRESS)
-    parser.set_defaults(out="results/paths")
 
 
 def run(arguments: Namespace, console: Console) -> int:

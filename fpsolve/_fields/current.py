@@ -47,4 +47,5 @@ class Current:
 def _bend(axis: Axis, u: Array) -> Array:
     """The ratio of the second derivative of x to the first."""
     s, stretching, bend = axis.stretch(u)
-    return bend + stretching * {"linear": 0.0, "log": 1.0, "logit": -np.tanh(s / 2)}[axis.kind]
+    curvatures: dict[str, Array | float] = {"linear": 0.0, "log": 1.0, "logit": -np.tanh(s / 2)}
+    return bend + stretching * curvatures[axis.kind]

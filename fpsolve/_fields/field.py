@@ -45,7 +45,7 @@ class Field:
         if lower is not None and self.name not in lower.values:
             values = self.fields.values[self.name] @ self.fields.cells.basis.table(lower.reference).T
             lower = replace(lower, values={self.name: values}, densities=self.fields.densities)
-        return lower and Field(lower, self.name)
+        return Field(lower, self.name) if lower else None
 
     def locate(self, x: Array) -> Location:
         return Location(self.fields, self.fields.chart.to_solver(x))
@@ -139,6 +139,6 @@ class Field:
 
     def marginal(self, axis: int) -> Marginal:
         if axis not in self._marginals:
-            coarser = self.coarser and self.coarser.fields
+            coarser = self.coarser.fields if self.coarser else None
             self._marginals[axis] = Marginal(self.fields, coarser, self.name, axis, self.accuracy)
         return self._marginals[axis]

@@ -103,7 +103,7 @@ class Marginal:
         gaps = np.nan_to_num(self._density_gaps, posinf=0.0)
         bulk_error = 2 * gaps.max() / abs(self._axis.slope(self._probes[len(gaps) // 2]))
         return without_noise(
-            self._fine.density(u), self._nearby(u, gaps), np.abs(self._axis.slope(u)), bulk_error
+            self._fine.density(u), self._nearby(u, gaps), np.abs(self._axis.slope(u)), float(bulk_error)
         )
 
     @cached_property
@@ -115,8 +115,9 @@ class Marginal:
 
     @cached_property
     def _coarse(self) -> Projection | None:
-        coarser = self._coarser
-        return coarser and Projection(coarser, self._name, self._index, _PARTS[coarser.dimension][1])
+        if self._coarser is None:
+            return None
+        return Projection(self._coarser, self._name, self._index, _PARTS[self._coarser.dimension][1])
 
     def _gaps(self, function: Callable[[Projection, Array], Array]) -> Array:
         if self._coarse is None:

@@ -53,7 +53,8 @@ def _grid_line(field: Field, axis: int) -> Array:
     """Half spread evenly and half by mass, so that narrow peaks far apart are all seen."""
     levels = np.linspace(_TAIL, 1 - _TAIL, _GRID[field.fields.dimension])
     by_mass, along = field.marginal(axis).quantiles(levels), field.fields.chart.axes[axis]
-    even = along.to_user(np.linspace(*along.to_solver(by_mass[[0, -1]]), len(levels)))
+    low, high = along.to_solver(by_mass[[0, -1]])
+    even = along.to_user(np.linspace(low, high, len(levels)))
     merged = np.sort(np.concatenate([by_mass, even]))
     return np.append(merged[:-2:2], merged[-1])
 

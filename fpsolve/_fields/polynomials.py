@@ -29,7 +29,8 @@ class Basis:
 
     def _monomials(self, points: Array) -> Array:
         columns = [np.vander(x - self._centroid, self.degree + 1, increasing=True) for x in points.T]
-        return math.prod(c[:, power] for c, power in zip(columns, np.transpose(self._powers), strict=True))
+        factors = [c[:, power] for c, power in zip(columns, np.transpose(self._powers), strict=True)]
+        return np.asarray(math.prod(factors))
 
     def coefficients(self, nodal: Array) -> Array:
         """From values (cells, points, ...) to coefficients (terms, cells, ...)."""

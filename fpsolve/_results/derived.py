@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -35,7 +36,7 @@ def tables(result: Result) -> tuple[list[Table], dict[str, Table]]:
         table, sheets["modes"] = _modes(result, f"Modes{of}")
         shown.append(table)
     shown.append(_exit_places(result))
-    rows = np.reshape(result.arrays.get("exit_quantiles", ()), (-1, 3)).tolist()
+    rows: Sequence[Sequence[object]] = np.reshape(result.arrays.get("exit_quantiles", ()), (-1, 3)).tolist()
     if (times := _exit_times(result)) is not None:
         table, full = _quantiles({"exit time": times}, "Quantiles of the exit time, from the paths")
         shown.append(table)

@@ -64,7 +64,7 @@ def _equation(problem: Problem, index: int) -> str:
     left = differential(problem.states[index]) + operator("=")
     if not all(_fits(coefficient) for coefficient, _ in terms):
         return f"{_math(left)} {_TOO_LONG}"
-    parts = []
+    parts: list[str] = []
     for coefficient, driver in terms:
         sign, rest = signed(coefficient, first=not parts)
         parts.append(sign + ("" if rest == 1 else factor(rest)) + differential(driver))

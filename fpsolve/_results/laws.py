@@ -49,9 +49,10 @@ class Sampled:
         return np.quantile(self._ordered, np.asarray(levels, dtype=float))
 
     def quantile_errors(self, levels: ArrayLike) -> Array:
-        error = self._proportion_error(np.asarray(levels, dtype=float))
+        levels = np.asarray(levels, dtype=float)
+        error = self._proportion_error(levels)
         x, low, high = self.quantiles(np.clip([levels, levels - error, levels + error], 0, 1))
-        resolved = error < np.minimum(levels, np.subtract(1, levels))
+        resolved = error < np.minimum(levels, 1 - levels)
         return np.where(resolved, np.maximum(high - x, x - low), np.inf)[()]
 
     def _proportion_error(self, proportion: Array) -> Array:

@@ -49,7 +49,7 @@ class Summary(Mapping[str, Quantity]):
     @property
     def status(self) -> int:
         """0, or 1 if the tolerance was not reached or the two methods disagree."""
-        verdicts = [check.agrees for check in (*self.values(), *self.marginal_checks.values())]
+        verdicts = [q.agrees for q in self.values()] + [c.agrees for c in self.marginal_checks.values()]
         return int(not self._main.converged or False in verdicts)
 
     @property
@@ -71,7 +71,7 @@ class Summary(Mapping[str, Quantity]):
         return arrays
 
     @property
-    def details(self) -> Mapping[str, Any]:
+    def details(self) -> dict[str, Any]:
         """How the answer was computed, and what else the question found. After "both", see "paths"."""
         return self._main.details | ({"paths": self.answers["paths"].details} if self.compared else {})
 

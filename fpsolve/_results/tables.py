@@ -67,7 +67,7 @@ def printable(text: str) -> str:
 def subtitle(result: Summary) -> str:
     """The question and the methods, in words."""
     words = QUESTION_NAMES.get(result.question, result.question.capitalize())
-    times = result.arrays.get("times", ())
+    times = result.arrays.get("times", np.zeros(0))
     if result.question in ("evolve", "simulate") and len(times):
         words += f" to t = {times[-1]:.6g}"
     methods = [METHOD_NAMES[method] for method in result.answers if method in METHOD_NAMES]

@@ -18,17 +18,17 @@ def chained(segments: Array, spans: Sequence[Span]) -> list[Array]:
     A curve starts at its leftmost loose end, or if it is closed at its leftmost point.
     """
     unit = to_unit(spans, segments)
-    ends = vertex_numbers(unit + 100)  # so that rounding is judged against the frame, even along x = 0
+    ends = vertex_numbers(unit + 100).tolist()  # rounding is judged against the frame, even along x = 0
     unused: dict[int, list[tuple[int, int]]] = defaultdict(list)
-    for (segment, side), vertex in np.ndenumerate(ends):
-        unused[vertex].append((segment, side))
+    for segment, side in np.ndindex(len(ends), 2):
+        unused[ends[segment][side]].append((segment, side))
     curves = []
     for vertex in sorted(unused, key=lambda v: (len(unused[v]) != 1, *unit[unused[v][0]].round(9))):
         curve = []
         while unused[vertex]:
             segment, side = unused[vertex].pop()
             curve.append(segments[segment, [side, 1 - side]])
-            vertex = ends[segment, 1 - side]
+            vertex = ends[segment][1 - side]
             unused[vertex].remove((segment, 1 - side))
         if curve:
             curves.append(np.array(curve))

@@ -60,9 +60,8 @@ def _draw_flow(figure: Figure, shown: Distribution, flow: Array) -> None:
     overlay, unit = axes.inset_axes((0, 0, 1, 1)), np.linspace(0, 1, len(flow))
     speed = np.nan_to_num(np.hypot(*flow.T))
     widths = 0.3 + 1.5 * np.minimum(speed / np.quantile(speed[speed > 0], 0.98), 1)
-    overlay.streamplot(
-        unit, unit, *np.ma.masked_invalid(flow.T), color="#D55E00", linewidth=widths, arrowsize=0.8
-    )
+    across, up = np.ma.masked_invalid(flow.T)
+    overlay.streamplot(unit, unit, across, up, color="#D55E00", linewidth=widths, arrowsize=0.8)
     overlay.set(xlim=(0, 1), ylim=(0, 1))
     overlay.set_axis_off()
     panels.legend(figure)

@@ -57,8 +57,10 @@ class Distribution:
             self.spans = density_spans(result, field)
         elif self.samples is not None:
             self.spans = [_sample_span(state, self.samples[:, i]) for i, state in enumerate(states)]
-        self.curves = [field and marginal_curve(field, i, span) for i, span in enumerate(self.spans)]
-        self.values = field and along_axes(field, self.spans, grid_points(self.spans, GRID[len(states)]))
+        self.curves = [marginal_curve(field, i, span) if field else None for i, span in enumerate(self.spans)]
+        self.values = (
+            along_axes(field, self.spans, grid_points(self.spans, GRID[len(states)])) if field else None
+        )
         self.outline = boundaries(result) if field else []
         if field is None and len(states) == 2:
             problem = result.problem
@@ -97,7 +99,7 @@ class Distribution:
             values = self.values
             for k in set(range(values.ndim)) - {i, j}:
                 line = self.spans[k].line(values.shape[k])
-                values = np.trapezoid(values, np.log(line) if self.spans[k].log else line, axis=k)
+                values = np.asarray(np.trapezoid(values, np.log(line) if self.spans[k].log else line, axis=k))
             image = panels.contour_panel(axes, spans, values, is_density=True, bar=None)
         elif self.samples is not None:
             edges = [span.line(int(np.clip(len(self.samples) ** 0.37, 12, 50))) for span in spans]

@@ -111,7 +111,7 @@ def _along(
 def _arrow(axes: Axes, curve: Array, spans: list[Span]) -> None:
     """From where distances along a curve begin, in their direction."""
     unit = to_unit(spans, curve)
-    head = curve[min(np.searchsorted(np.cumsum(_lengths(unit)), 0.12), len(curve) - 1), 1]
+    head = curve[min(int(np.searchsorted(np.cumsum(_lengths(unit)), 0.12)), len(curve) - 1), 1]
     style = {"arrowstyle": "-|>", "color": "black", "lw": 0.9, "shrinkA": 0, "shrinkB": 0}
     axes.annotate("", tuple(head), tuple(curve[0, 0]), arrowprops=style, annotation_clip=False, zorder=7)
 

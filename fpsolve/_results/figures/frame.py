@@ -76,7 +76,8 @@ def span_of(name: str, quantiles: Callable[[Array], Array]) -> Span:
     if not values[-1] > values[0]:
         half = abs(values[2]) / 2 or 1.0
         return Span(name, values[2] - half, values[2] + half)
-    bulk = Span(name, *values[[1, 3] if values[3] > values[1] else [0, 4]], log=log)
+    low, high = values[[1, 3] if values[3] > values[1] else [0, 4]]
+    bulk = Span(name, low, high, log)
     low, high = bulk.from_unit(np.clip(bulk.to_unit(values[[0, 4]]), -0.4, 1.4))
     return Span(name, low, high, log)
 

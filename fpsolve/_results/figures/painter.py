@@ -91,5 +91,5 @@ def _paint_contours(axes: Axes, scene: Scene) -> None:
     for level, colour in scene.levels.items():
         for height, section in zip(unit[::2], sections[::2], strict=True):
             for line in section.lines(level):
-                points = project(np.column_stack([line, np.full(len(line), height)]))
+                points = project(np.insert(np.asarray(line), 2, height, axis=1))
                 axes.plot(*points.T[:2], color=colour[:3], alpha=0.45 + 0.55 * colour[3], lw=0.8, zorder=3)

@@ -119,8 +119,12 @@ def contour_panel(
     levels = MaxNLocator(24, steps=[1, 2, 2.5, 4, 5, 10]).tick_values(low, high or 1.0)
     x, y = (span.line(count) for span, count in zip(spans, values.shape, strict=True))
     shown = np.ma.masked_invalid(np.clip(values, levels[0], levels[-1]).T)
-    colours = {"colors": density_colours()(np.linspace(0, 1, len(levels) - 1))} if is_density else {}
-    filled = axes.contourf(x, y, shown, levels, **colours or {"cmap": "viridis"})
+    if is_density:  # by band, so that the lowest is white however many there are
+        filled = axes.contourf(
+            x, y, shown, levels, colors=density_colours()(np.linspace(0, 1, len(levels) - 1))
+        )
+    else:
+        filled = axes.contourf(x, y, shown, levels, cmap="viridis")
     filled.set_edgecolor("face")  # or vector formats show seams
     filled.set_linewidth(0.2)
     if is_density and shown.max() > levels[1]:
