@@ -129,6 +129,10 @@ add("uniform ring", "density", 1e-6, "dx = -y*dt + dW1; dy = x*dt + dW2", {"x": 
 add("skew noise in a triangle", "density", 1e-7, "dx = dW1 + 0.5*dW2; dy = 0.3*dW2", {"x": 0.2, "y": 0.2},
     walls={"sides": "x <= 0 or y <= 0 or x + y >= 1"}, expected={"mean[x]": 1 / 3, "cov[x,y]": -1 / 36})
 
+add("behind a thin wall", "density", 1e-6, "dx = x*(x - 1)*(2 - x)*dt + 0.3*x*dW", {"x": 2},
+    walls={"fence": "0.29 <= x <= 0.3"},
+    expected=moments(lambda x: x ** (-2 - 4 / 0.09) * exp((6 * x - x * x - 8) / 0.09), 0.3, 1, 2, 6))
+
 # Degenerate noise
 add("square root at zero", "density", 1e-6, "dx = (0.05 - x)*dt + sqrt(x)*dW", {"x": 1},
     expected=gamma_law(0.1, 2))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -15,6 +15,9 @@ from fpsolve._geometry.cut import Patchwork, cut
 from fpsolve._geometry.domain import INSIDE, Domain, Part, Surfaces
 from fpsolve._geometry.improve import improve
 from fpsolve._geometry.simplices import Indices, Mask
+
+
+_FINENESS = (1.5, 1.0, 0.7, 0.45, 0.3)  # tried in turn; the first only in space, where cells are dear
 
 
 @dataclass(frozen=True)
@@ -89,12 +92,12 @@ def _displacement(surfaces: Surfaces, points: Array, onto: Indices) -> Array:
 def coarse_mesh(domain: Domain, surfaces: Surfaces, box: Array, sizing: Sizing, seed: Array) -> CoarseMesh:
     """Mesh the piece of the domain around the seed that lies in a box."""
     boxed = surfaces.with_box(box)
-    for fineness in (1.0, 0.7, 0.45, 0.3):
+    for fineness in _FINENESS if box.shape[1] == 3 else _FINENESS[1:]:
         vertices, cells = background(domain, surfaces, box, sizing, fineness)
         mesh = cut(domain, boxed, vertices, cells, seed)
         if (mesh.patches[:, 1] < domain.surfaces).any():
             try:
-                mesh = improve(mesh)
+                mesh = improve(_relaxed(mesh, domain, sizing))
             except RuntimeError:
                 continue
         curved = _fit_to_surfaces(mesh, boxed, domain.parts)
@@ -105,6 +108,14 @@ def coarse_mesh(domain: Domain, surfaces: Surfaces, box: Array, sizing: Sizing, 
         "The domain could not be meshed: its boundary may have a cusp, or two surfaces that just touch. "
         "Move them apart or let them overlap, or use --method paths."
     )
+
+
+def _relaxed(mesh: Patchwork, domain: Domain, sizing: Sizing) -> Patchwork:
+    """Only the surfaces keep their small sizes, since bisection grades more slowly than it need."""
+    sizes = np.maximum(mesh.sizes, sizing.at(mesh.vertices))
+    on_surfaces = mesh.facets[mesh.patches[mesh.facet_patches, 1] < domain.surfaces]
+    sizes[on_surfaces] = mesh.sizes[on_surfaces]
+    return replace(mesh, sizes=sizes) if mesh.vertices.shape[1] == 3 else mesh
 
 
 def _fit_to_surfaces(mesh: Patchwork, surfaces: Surfaces, parts: tuple[Part, ...]) -> CoarseMesh:

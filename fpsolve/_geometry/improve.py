@@ -10,6 +10,9 @@ from fpsolve._geometry import simplices
 from fpsolve._geometry.cut import Patchwork
 
 
+_GRADING = {2: 1.8, 3: 2.2}
+
+
 def improve(mesh: Patchwork) -> Patchwork:
     """A mesh of the same patches, with their corners and ridges. Its `sizes` are no longer meaningful."""
     return _merge_intervals(mesh) if mesh.vertices.shape[1] == 1 else _remesh(mesh)
@@ -55,7 +58,9 @@ def _remesh(mesh: Patchwork) -> Patchwork:
     mmg["metric"] = mesh.sizes[:, None]
     # The sizes already follow the curvature, which Mmg could only guess from the facets.
     largest = float(mesh.sizes.max())
-    mmg.remesh(hmin=0.1 * float(mesh.sizes.min()), hmax=largest, hausd=largest, hgrad=1.8, verbose=-1)
+    mmg.remesh(
+        hmin=0.1 * float(mesh.sizes.min()), hmax=largest, hausd=largest, hgrad=_GRADING[dimension], verbose=-1
+    )
 
     (new_cells, regions), (facets, patches) = get_cells(), get_facets()
     return replace(

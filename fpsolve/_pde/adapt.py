@@ -88,7 +88,11 @@ class Refinement:
     def _solve(self, site: Site, spaces: tuple[Space, Space]) -> Outcome:
         question, unknowns = self.question, spaces[0].unknowns
         self.settings.progress(f"{question.name}: solving with {unknowns:,} unknowns")
-        pair = Pair(site, *(Operator(space, question.generator, site.chart) for space in spaces))
+        pair = Pair(
+            site,
+            Operator(spaces[0], question.generator, site.chart),
+            Operator(spaces[1], question.generator, site.chart, absorbing=question.absorbing_at_low_degree),
+        )
         question.force_direct &= self.budget.can_afford_direct(unknowns)
         question.iterative, question.iterations = False, 0
         try:

@@ -32,6 +32,8 @@ class Assessment:
     extra: dict[str, float] = field(default_factory=dict)
     arrays: dict[str, Array] = field(default_factory=dict)
 
+    ripples_travel: bool = False
+
     def magnitude(self, name: str) -> float:
         return self.magnitudes.get(name, abs(self.values[name]))
 

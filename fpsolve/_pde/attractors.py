@@ -105,9 +105,10 @@ def _settle(region: Region, seeds: Array, scale: Array) -> tuple[Array, Array]:
             step = np.where(forward[:, None], step[..., 0], 0.0)
             length = np.abs(step / limit).max(axis=1)
             moved = here + scale * step / np.maximum(length, 1)[:, None]
-        blocked = (
-            region.part_at(moved) != INSIDE if region.domain.surfaces else np.zeros(len(active), dtype=bool)
-        )
+        blocked = np.zeros(len(active), dtype=bool)
+        if region.domain.surfaces:
+            blocked = region.part_at(moved) != INSIDE
+            blocked[~blocked] = np.isfinite(region.obstacles(here[~blocked], moved[~blocked])[:, 0])
         taken = forward & ~blocked
         points[active[taken]] = moved[taken]
         shifts[active] = shift * np.where(taken, np.clip(length, 0.05, 10), 4)

@@ -43,8 +43,8 @@ def check(survey: Survey, solver: Solver) -> None:
     if _keeps_volume(survey):
         raise DoesNotExistError(
             f"{_NONE}: the drift does not contract volume anywhere, as on neutral cycles, so nothing holds "
-            f"{_listed(problem.states)} back and the noise spreads the law out for ever, at no exponential rate. "
-            "Add crowding or damping, or ask `exit` or `evolve`."
+            f"{_listed(problem.states)} back and the noise spreads the law out for ever, "
+            "at no exponential rate. Add crowding or damping, or ask `exit` or `evolve`."
         )
 
 
@@ -114,7 +114,7 @@ def check_invasion(problem: Problem, solver: Solver) -> None:
 
 
 def leaving(generator: Generator, state: int, side: int, drift: float, far: float | None = None) -> str:
-    """The message for a state that goes to the end of its axis, where its natural coordinate has this drift."""
+    """The message for a state that goes to an end of its axis, its natural coordinate having this drift."""
     name, axis = generator.problem.states[state], generator.chart.axes[state]
     speed = side * drift
     if axis.kind == "linear":
@@ -159,8 +159,9 @@ def _check_absorbing_ends(survey: Survey) -> None:
             if (survey.region.part_at(generator.chart.to_solver(x)) == INSIDE).any():
                 name = generator.problem.states[state]
                 raise DoesNotExistError(
-                    f"{_NONE}: the noise takes {name} to {end.value:.6g}, which is absorbing. Ask `exit` for the "
-                    f"time that takes and the quasi-stationary density, or put a wall short of {end.value:.6g}."
+                    f"{_NONE}: the noise takes {name} to {end.value:.6g}, which is absorbing. "
+                    "Ask `exit` for the time that takes and the quasi-stationary density, "
+                    f"or put a wall short of {end.value:.6g}."
                 )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from fpsolve._answer import Array
 from fpsolve._geometry.simplices import Mask
-from fpsolve._pde.assessment import Assessment, Errors
+from fpsolve._pde.assessment import PICTURE, Assessment, Errors
 from fpsolve._pde.question import Question
 
 MEANINGLESS = 0.3  # an estimate of a larger relative error is itself unreliable
@@ -38,11 +38,14 @@ class Goals:
         if mesh[counting].max(initial=0) < _SETTLED:
             self._abandon_the_idle(errors)
         shares = np.array([question.optional.get(name, 0.0) for name in errors.names])
+        # Ever smaller cells for a picture must not cost the numbers their digits.
+        precise = errors.relative(errors.rounding)[counting].max(initial=0) < 0.01 * self.tol
         worthwhile = (
             (unknowns < shares * min(question.budget.unknowns, 1e6))
             & (self._extra_solves <= 40 * shares + 6)
             & (errors.relative(errors.extra + errors.rounding) <= np.maximum(self.tol, mesh))
             & ((mesh < MEANINGLESS) | (mesh[counting].max(initial=0) < _SETTLED))
+            & ((np.array(errors.names) != PICTURE) | precise)
             & ~np.isin(errors.names, list(question.abandoned))
         )
         return (counting | worthwhile) & (errors.relative(errors.total) > self.tol)
@@ -69,7 +72,9 @@ def indicators(assessment: Assessment, errors: Errors, pursued: Mask, targets: A
     mesh, doubt = errors.relative(errors.mesh), errors.relative(errors.doubt)
     chosen = np.concatenate([pursued & (mesh > 0.2 * targets), pursued & (doubt > 0.2 * targets)])
     chosen[len(mesh) :] &= mesh < _SETTLED
-    by_cell = np.hstack([np.abs(terms.changes), terms.doubts])[:, chosen]
+    # Ripples that come from afar must be stopped where they are made.
+    doubts = np.abs(terms.changes) if assessment.ripples_travel else terms.doubts
+    by_cell = np.hstack([np.abs(terms.changes), doubts])[:, chosen]
     excess = np.minimum(np.concatenate([mesh / targets, doubt / targets])[chosen], 1e30)
     with np.errstate(all="ignore"):
         return by_cell / total(by_cell.sum(axis=0)) * excess

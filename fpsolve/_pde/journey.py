@@ -25,22 +25,44 @@ def journey(survey: Survey, mean: Array, covariance: Array, times: Array, level:
     deviations = np.minimum(deviations, np.ptp(room, axis=0) / 6)
     widest = np.maximum(deviations.max(axis=0), 0.02 * np.ptp(means, axis=0))
     widest = np.where(widest > 0, widest, survey.scale)
-    # Before the first time that is asked for, the density need not be resolved.
+    # Earlier densities may be far narrower than the last, and are left to refinement.
     first = deviations[min(np.searchsorted(moments, times[0]), len(moments) - 1)]
-    finest = np.maximum(
-        np.where(moments[:, None] < times[0], np.maximum(deviations, 0.7 * first), deviations), 0.02 * widest
-    )
+    finest = np.where(moments[:, None] < times[0], np.maximum(deviations, 0.7 * first), deviations)
+    finest = np.maximum(finest, np.maximum(0.02 * widest, 0.7 * deviations[-1]))
     beads: list[Spread] = []
-    for centre, deviation, size in zip(means, np.maximum(deviations, finest), finest, strict=True):
+    for moment, centre, deviation, size in zip(
+        moments, means, np.maximum(deviations, finest), finest, strict=True
+    ):
         last = beads[-1] if beads else None
         if (
             not last
             or (np.abs(centre - last.centre) > size).any()
             or (np.abs(np.log(size / last.finest)) > 0.1).any()
         ):
-            box = np.clip(centre + SIDES * np.sqrt(2 * level) * deviation, *room)
+            reach = np.sqrt(2 * level) * deviation
+            box = np.clip([centre - reach, centre + _upward(survey, centre, reach, level, moment)], *room)
             beads.append(Spread(centre, widest, box, size))
     return beads[:: 1 + len(beads) // _MOST_BEADS] + beads[-1:]
+
+
+def _upward(survey: Survey, centre: Array, reach: Array, level: float, t: float) -> Array:
+    """Up a log axis, crowding cuts a tail off as in a Gamma law, far short of the Gaussian's `reach`."""
+    generator, reach = survey.generator, reach.copy()
+    for i in (i for i, axis in enumerate(generator.chart.axes) if axis.kind == "log"):
+        steps = np.linspace(0, reach[i], 41)[1:]
+        diffusion, flow = generator.natural(centre + np.outer(steps, np.eye(len(centre))[i]), t)
+        with np.errstate(all="ignore"):
+            crowding = (flow[0, i] - flow[:, i]) / diffusion[:, i, i]
+            held = (np.cumsum(crowding) * steps[0] > level) | _coupled(survey, i)
+            held &= np.expm1(steps) - steps > reach[i] ** 2 / 2
+        reach[i] = steps[held].min(initial=reach[i])
+    return reach
+
+
+def _coupled(survey: Survey, state: int) -> bool:
+    """Whether other states act on this one, so that they may do the crowding."""
+    symbols = survey.generator.problem.symbols
+    return bool(survey.generator.formulas.flow[state].free_symbols & set(symbols) - {symbols[state]})
 
 
 def _room(survey: Survey) -> Array:

@@ -54,7 +54,7 @@ class LinearSolver:
         tol: float,
     ) -> None:
         self.space, self.held, self.direct = space, held, direct
-        self.iterations = 0
+        self.iterations = self.solves = 0
         self._matrices, self._options, self._tol = matrices, options, tol
         self._ksp: PETSc.KSP | None = None
         self._transposed = False
@@ -80,6 +80,7 @@ class LinearSolver:
             self.close()
             self._transposed = transposed
         ksp = self._ksp = self._ksp or self._prepare()
+        self.solves += loads.shape[1]
         x, b = ksp.getOperators()[0].createVecs()
         for k in range(loads.shape[1]):
             b.array[:] = np.where(self.held, 0.0, loads[:, k])

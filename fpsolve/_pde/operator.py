@@ -46,9 +46,16 @@ class Crossings:
 
 class Operator:
     def __init__(
-        self, space: Space, generator: Generator, chart: Chart, blend: Blend = ((0.0, 1.0),)
+        self,
+        space: Space,
+        generator: Generator,
+        chart: Chart,
+        blend: Blend = ((0.0, 1.0),),
+        absorbing: tuple[str, ...] = ("exit",),
     ) -> None:
+        """`absorbing` are the kinds of boundary that stop a path which noise carries there."""
         self.space, self.generator, self.chart, self._blend = space, generator, chart, blend
+        self.absorbing = absorbing
         mesh, size = space.mesh, space.element.size
         self.matrices = np.empty((len(mesh), size, size))
         self._noise = np.empty(len(mesh))
@@ -56,10 +63,10 @@ class Operator:
             for cells in space.chunks():
                 self.matrices[cells] = self._cell_matrices(cells)
             self._set_boundary()
-        touched = space.gather(self._held) > 0
-        self.prescribed: Mask = touched.any(axis=1)
-        # Each part's share of a prescribed unknown; those where exits meet are split evenly.
-        self.shares: Array = touched / np.maximum(touched.sum(axis=1, keepdims=True), 1)
+        areas = space.gather(self._held)
+        self.prescribed: Mask = areas.any(axis=1)
+        # Each part's share of a prescribed unknown. Splitting by area where exits meet leaves no bias.
+        self.shares: Array = areas / np.maximum(areas.sum(axis=1, keepdims=True), 1e-300)
 
     def apply(self, by_cell: Array, transposed: bool = False) -> Array:
         return (self.matrices.mT if transposed else self.matrices) @ by_cell
@@ -118,8 +125,8 @@ class Operator:
                 self.generator.chart.to_solver(self.chart.to_user(points[cell, point]))
             )
             raise InputError(
-                f"d{self.generator.problem.states[state]} is undefined, or has a negative variance, at {where}. "
-                "Correct it, or keep the paths away with an exit or a wall."
+                f"d{self.generator.problem.states[state]} is undefined, or has a negative variance, "
+                f"at {where}. Correct it, or keep the paths away with an exit or a wall."
             )
 
     def _set_boundary(self) -> None:
@@ -136,11 +143,10 @@ class Operator:
             boundary, noisy & (kinds[parts] == "natural") & (across > 1e-6 * self._noise[facets.cells])
         )
 
-        held = noisy & (kinds[parts] == "exit")
+        held = noisy & np.isin(kinds[parts], self.absorbing)
         self._held = np.zeros((*self.space.dofs.shape, len(kinds)))
-        np.add.at(
-            self._held, (facets.cells[held], slice(None), parts[held]), element.on_facet[facets.sides[held]]
-        )
+        extents = element.on_facet[facets.sides[held]] * areas[held].sum(axis=1, keepdims=True)
+        np.add.at(self._held, (facets.cells[held], slice(None), parts[held]), extents)
 
         leaking = ~held & np.isin(kinds[parts], ["exit", "trap", "truncation"])
         self._leaking_cells, self._leaking_parts = facets.cells[leaking], parts[leaking]

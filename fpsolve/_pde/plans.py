@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpsolve._answer import Array
+from fpsolve._geometry.domain import INSIDE
 from fpsolve._model.mesh_region import MeshRegion
 from fpsolve._pde.layout import SIDES, SPACING, Layout
 from fpsolve._pde.spread import Spread, around_cycle, around_point, around_well
@@ -47,7 +48,11 @@ def for_journey(survey: Survey, spreads: Sequence[Spread]) -> Layout:
     no_pins = np.zeros((0, len(survey.start)))
     if mesh := survey.generator.problem.mesh:
         return _around_mesh(mesh, survey, no_pins)
-    return _truncated(spreads, [], survey.start, no_pins)
+    # Far up a log axis the moments magnify the ripples that a point start sends out.
+    upward = [axis.kind == "log" for axis in survey.generator.chart.axes]
+    return _truncated(
+        spreads, [], survey.start, no_pins, np.where([np.zeros_like(upward), upward], 0.7, np.inf)
+    )
 
 
 def _attracted(survey: Survey, level: float) -> list[Spread]:
@@ -69,19 +74,32 @@ def _uneven(centre: Array, reach: Array) -> Array:
     return centre + SIDES * reach * np.array([[1.013], [1.0]])
 
 
-def _truncated(spreads: Sequence[Spread], more: list[Array], seed: Array, pins: Array) -> Layout:
+def _truncated(
+    spreads: Sequence[Spread],
+    more: list[Array],
+    seed: Array,
+    pins: Array,
+    widest_margin: Array | float = np.inf,
+) -> Layout:
     core = _bounds([*(spread.centre for spread in spreads), *more])
     centre, n = core.mean(axis=0), len(seed)
     scale = np.maximum(
         np.ptp(core, axis=0) / (2 * _CORE), np.min([spread.width for spread in spreads], axis=0)
     )
     reach = 1.1 * np.abs(_bounds([seed, *(corner for spread in spreads for corner in spread.box)]) - centre)
-    box = _uneven(centre, np.maximum(reach, np.abs(core - centre) + 1.8 * SPACING[n] * scale))
+    box = _uneven(
+        centre, np.maximum(reach, np.abs(core - centre) + np.minimum(1.8 * SPACING[n] * scale, widest_margin))
+    )
     return Layout(centre, scale, box, np.full(n, True), tuple(spreads), pins, seed, 0 * box)
 
 
 def _whole(survey: Survey, spreads: Sequence[Spread]) -> Layout:
     core = _bounds([survey.start, *survey.rays.hits()[0]])
+    # The domain may go on behind a hole.
+    behind = survey.rays.points[(survey.rays.parts == INSIDE) & (survey.rays.parts[:, -1:] != INSIDE)]
+    near = (np.abs(behind - core.mean(axis=0)) < 3 * np.ptp(core, axis=0)).all(axis=1)
+    if len(behind := behind[near & (np.abs(behind - np.clip(behind, *core)) > 0).any(axis=1)]):
+        core = _bounds([*core, *(survey.start + 1.2 * (behind - survey.start))])
     scale = np.ptp(core, axis=0) / (2 * _CORE)
     box = _uneven(core.mean(axis=0), 1.1 * _CORE * scale)
     noise = np.sqrt(np.abs(np.diagonal(survey.generator.natural(survey.start)[0])))

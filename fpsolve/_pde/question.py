@@ -36,6 +36,8 @@ from fpsolve._settings import Settings
 
 class Question(ABC):
     name: str
+    may_diverge = True
+    absorbing_at_low_degree: tuple[str, ...] = ("exit",)
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
@@ -49,6 +51,7 @@ class Question(ABC):
         self.infinite: set[str] = set()
         self.abandoned: set[str] = set()  # optional goals that refinement cannot help
         self.force_direct = False
+        self.work = 0  # unknowns times linear solves, so far
         # Of the last mesh: whether a Krylov solver ran, and its most iterations.
         self.iterative, self.iterations = False, 0
 
@@ -83,9 +86,7 @@ class Question(ABC):
     @property
     def picture_scale(self) -> float:
         """Fields converge at half the order of their integrals, so less is asked of them."""
-        tol = self.budget.tol
-        loosest, factor = (1e-3, 3) if self.budget.dimension == 1 else (0.02, 100)
-        return min(loosest, max(factor * tol, 1e-7)) / tol
+        return min(0.02, max(100 * self.budget.tol, 1e-7)) / self.budget.tol
 
     @contextmanager
     def solver(self, space: Space, matrices: Array, held: Mask, solves: int) -> Iterator[LinearSolver]:
@@ -97,6 +98,7 @@ class Question(ABC):
         ) as solver:
             yield solver
             self.iterations = max(self.iterations, solver.iterations)
+            self.work += solver.solves * space.unknowns
 
     @contextmanager
     def inverse(self, operator: Operator, held: Mask, wells: Array, solves: int) -> Iterator[Inverse]:

@@ -94,4 +94,9 @@ def cast(region: Region, scale: Array, detail: int) -> Rays:
     parts = np.full(in_range.shape, INSIDE)
     if region.domain.surfaces:
         parts[in_range] = region.part_at(points[in_range])
+        clear = np.logical_and.accumulate(in_range & (parts == INSIDE), axis=1)[:, 1:]
+        thin = region.obstacles(points[:, :-1][clear], points[:, 1:][clear])
+        met = np.isfinite(thin[:, 0])
+        rays, steps = np.argwhere(clear)[met].T
+        points[rays, steps + 1], parts[rays, steps + 1] = thin[met], region.part_at(thin[met])
     return Rays(points, parts, np.logical_and.accumulate(in_range & (parts == INSIDE), axis=1))

@@ -8,11 +8,14 @@ import numpy as np
 import sympy as sp
 
 from fpsolve._answer import Array
-from fpsolve._geometry.domain import NATURAL, TRAP, Domain, Part
+from fpsolve._geometry.domain import INSIDE, NATURAL, TRAP, Domain, Part
 from fpsolve._geometry.simplices import Indices
 from fpsolve._model.regions import clauses
 from fpsolve._pde.ends import oblique_limits
 from fpsolve._pde.generator import Generator
+
+
+_HALVINGS = 10
 
 
 class Region:
@@ -43,6 +46,32 @@ class Region:
 
     def part_at(self, s: Array) -> Indices:
         return self.domain.part_holding(self.surfaces.values(s))
+
+    def obstacles(self, starts: Array, ends: Array) -> Array:
+        """A point outside the domain on each segment (k, n) whose two ends lie inside, or NaN.
+
+        Segments are halved wherever a surface's function changes sign, or turns back on its way to zero.
+        """
+        found, owners = np.full(starts.shape, np.nan), np.arange(len(starts))
+        for _ in range(_HALVINGS):
+            both = np.stack([starts, ends])
+            with np.errstate(all="ignore"):
+                signs = np.sign(self.surfaces.values(both))
+                retreat = signs * np.einsum("ekji,ki->ekj", self.surfaces.gradients(both), ends - starts)
+            suspect = ((signs[0] != signs[1]) | ((retreat[0] < 0) & (retreat[1] > 0))).any(axis=1)
+            suspect &= np.isnan(found[owners, 0])
+            if not suspect.any():
+                break
+            starts, ends, owners = starts[suspect], ends[suspect], owners[suspect]
+            middles = (starts + ends) / 2
+            outside = self.part_at(middles) != INSIDE
+            found[owners[outside]] = middles[outside]
+            starts, ends, owners = (
+                np.vstack([starts, middles]),
+                np.vstack([middles, ends]),
+                np.tile(owners, 2),
+            )
+        return found
 
     def _kinks(self, formulas: Iterable[sp.Basic]) -> list[sp.Expr]:
         """Functions that vanish where a formula jumps or has a kink."""

@@ -15,6 +15,7 @@ from fpsolve._answer import Array
 from fpsolve._pde.band import Band
 from fpsolve._pde.layout import Site
 from fpsolve._pde.operator import Operator
+from fpsolve._pde.space import Space
 from fpsolve._pde.wells import Solution
 
 
@@ -42,6 +43,19 @@ class Terms:
         return Terms(
             *(nothing[:, None] if part is None else part[:, None] for part in (changes, tails, doubts, None))
         )
+
+
+def _as_random(space: Space, terms: Array) -> Array:
+    """Terms of the same sum, shrunk so that their sizes add up as those of random signs would.
+
+    Along a line where exits meet, the errors follow the irregularities of the mesh and mostly cancel.
+    """
+    largest = np.max(space.comm.allgather(np.abs(terms).max(axis=0, initial=1e-300)), axis=0)
+    parts = terms / largest
+    signed, unsigned, squares = space.total(np.array([x.sum(axis=0) for x in (parts, abs(parts), parts**2)]))
+    unsigned = np.maximum(unsigned, 1e-300)
+    kept = np.minimum(2 * np.sqrt(squares) / unsigned, 1)
+    return kept * terms + (1 - kept) * signed / unsigned * np.abs(terms)
 
 
 class Pair:
@@ -84,7 +98,9 @@ class Pair:
         by_unknown = high.gather(residuals[0]) * high.gather(measure - smooth) / high.multiplicity
         if boundary is not None:
             values, flux = boundary
-            by_unknown += flux * (values - high.gather(raised + solution.level) / high.multiplicity)
+            # The two sides of a jump in the values cancel, but only once they are pooled.
+            misses = values - high.gather(raised + solution.level) / high.multiplicity
+            by_unknown += _as_random(high, high.pooled_at_vertices(flux * misses))
         # Quadrature, curving and stabilisation differ between the degrees too.
         changes = high.share(by_unknown) + (smooth.mT @ residuals[0] - lowered.mT @ residuals[1])[:, 0]
         sizes = np.abs(lowered).mT @ (
@@ -95,11 +111,8 @@ class Pair:
             tails, doubts = self.band.tails(
                 solution, loads[1], 0.0 if lost is None else lost, measure, measure - smooth
             )
-        return Terms(changes, tails, doubts, np.finfo(float).eps * sizes[:, 0])
+        return Terms(changes, tails, doubts, 3 * np.finfo(float).eps * sizes[:, 0])
 
-    def reaching_the_truncation(self, exposure: Array, density: Array | None = None) -> Terms:
-        """The share of paths that get there, with that of a final `density` which belongs beyond."""
+    def reaching_the_truncation(self, exposure: Array) -> Terms:
         tails, doubts = self.band.arrivals(exposure, self.rough_part(exposure))
-        if density is not None:
-            tails, doubts = np.add((tails, doubts), self.band.overhang(density, self.rough_part(density)))
         return Terms(0 * tails, tails, doubts, 0 * tails)

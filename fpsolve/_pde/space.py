@@ -120,6 +120,13 @@ class Space:
         """Divide a value at each unknown among the cells around it, and sum by cell."""
         return self.spread(owned / self.multiplicity).sum(axis=1)
 
+    def pooled_at_vertices(self, owned: Array) -> Array:
+        """Move a value at each unknown to the vertices around it, in linear proportions."""
+        nodes, by_cell = self.element.nodes, self.spread(owned / self.multiplicity)
+        pooled = np.zeros_like(by_cell)
+        pooled[:, : nodes.shape[1] + 1] = np.vstack([1 - nodes.sum(axis=1), nodes.T]) @ by_cell
+        return self.gather(pooled)
+
     def load(self, at_points: Array, cells: slice = slice(None)) -> Array:
         """∫ f v by cell, from f at the quadrature points."""
         return self.element.values.T @ (self.weights[cells, :, None] * at_points)

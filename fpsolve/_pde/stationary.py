@@ -58,6 +58,11 @@ class Stationary(Question):
             self._check_faces()
         return survey
 
+    @property
+    def picture_scale(self) -> float:
+        """On a line cells are cheap, and a density may be infinite at an end."""
+        return super().picture_scale / (20 if self.generator.dimension == 1 else 1)
+
     def make_region(self) -> Region:
         return Region(self.generator, with_exits=False)
 

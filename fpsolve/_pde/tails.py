@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fpsolve._answer import Array
@@ -24,18 +26,26 @@ class Tails:
         self.found_infinite = False
         self._boxes: list[tuple[Layout, dict[str, float]]] = []
         self._optional_growths = 0
-        self._recent: list[tuple[Array, dict[str, float]]] = []  # boxes, and the tails seen in them
+        self._recent: list[tuple[Array, Errors]] = []  # the last solves in one box
 
     def judge(self, assessment: Assessment, errors: Errors, pursued: Mask, fixed: bool) -> tuple[Mask, Array]:
         """The faces (2, n) to move now, and the relative error to refine each goal to if there are none."""
         question, pair = self.question, assessment.pair
         layout, tol, n = pair.site.layout, question.budget.tol, pair.site.mesh.dimension
         tail, mesh = errors.relative(errors.tail), errors.relative(errors.mesh)
-        doubted = self._still_doubted(layout, errors)
+        self._recent = [row for row in self._recent[-2:] if (row[0] == layout.box).all()]
+        self._recent.append((layout.box, errors))
+        # A tail that two refinements have not halved is real, however much it wiggles.
+        doubted = self._falling(lambda each: each.tail) | (errors.mesh > 0.1 * errors.tail)
         firm = pursued & (errors.relative(errors.tail - 1.5 * doubted * errors.doubt) > 0.3 * tol)
         # A goal that moves with the box by much may be infinite, and then its growth must be measured well.
-        needed = np.where((tail > 0.03) & bool(self._boxes), _SLOPE_ACCURACY[n], np.minimum(tail / 2, 0.1))
-        believed = firm & (fixed | (mesh <= np.maximum(needed, tol)))
+        needed = np.where(
+            (tail > 0.03) & (bool(self._boxes) and question.may_diverge),
+            _SLOPE_ACCURACY[n],
+            np.minimum(tail / 2, 0.1),
+        )
+        stalled = ~self._falling(lambda each: each.mesh) & (mesh < np.minimum(3 * tail, 0.01))
+        believed = firm & (fixed | stalled | (mesh <= np.maximum(needed, tol)))
         targets = np.where(firm, np.maximum(needed, tol), tol) * 0.7
 
         by_face = np.zeros((2 * n, len(tail)))
@@ -68,16 +78,11 @@ class Tails:
         faces = (shares * tail[believed] > np.minimum(0.05 * tol, 0.1 * tail[believed])) & (shares > 1e-3)
         return faces.any(axis=1).reshape(2, n) & (layout.box != layout.limits(question.region)), targets
 
-    def _still_doubted(self, layout: Layout, errors: Errors) -> Mask:
-        """A tail that two refinements have not halved is real, however much it wiggles."""
-        tails = dict(zip(errors.names, errors.tail, strict=True))
-        self._recent = [
-            *(row for row in self._recent[-2:] if (row[0] == layout.box).all()),
-            (layout.box, tails),
-        ]
-        earlier = self._recent[0][1] if len(self._recent) > 2 else {}
-        fallen = errors.tail < [0.5 * earlier.get(name, np.inf) for name in errors.names]
-        return fallen | (errors.mesh > 0.1 * errors.tail)
+    def _falling(self, part: Callable[[Errors], Array]) -> Mask:
+        """Whether a part of the error has halved in two refinements, or there have not been two yet."""
+        first, last = self._recent[0][1], self._recent[-1][1]
+        earlier = dict(zip(first.names, part(first), strict=True)) if len(self._recent) > 2 else {}
+        return part(last) < [0.5 * earlier.get(name, np.inf) for name in last.names]
 
     def _diverges(
         self, boxes: list[tuple[Layout, dict[str, float]]], name: str, face: tuple[int, int]

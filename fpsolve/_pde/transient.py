@@ -32,6 +32,9 @@ from fpsolve._settings import Settings
 _CURVES = "the earlier times"
 _QUANTILES = (0.1, 0.5, 0.9)
 _SAFETY = 2.5
+_WORK_FOR_EARLIER_TIMES = 1e7
+# A path that was far out at an earlier time, and is not now, counts as seven standard deviations off.
+_MOST_LATER_HARM = 50.0
 
 
 def evolve(
@@ -60,6 +63,9 @@ def evolve(
 
 class Transient(Question):
     name = "evolve"
+    may_diverge = False
+    # So the gap between the degrees also shows what the truncation does, even under a point start's ripples.
+    absorbing_at_low_degree = ("exit", "truncation")
 
     def __init__(self, problem: Problem, settings: Settings, times: Array, initial: sp.Basic | None) -> None:
         self.times, self.initial = times, initial
@@ -95,6 +101,8 @@ class Transient(Question):
         else:
             rough, fine = low.steady(times), high.steady(times)
         (densities, moments, values), (coarse, _, lower) = self._read(high, fine), self._read(low, rough)
+        if self.work > _WORK_FOR_EARLIER_TIMES:
+            self.abandoned |= set(self.optional)
         names = list(values[0])
         scales = np.array(
             [list(self._scales(row, each).values()) for row, each in zip(values, moments, strict=True)]
@@ -109,16 +117,23 @@ class Transient(Question):
         stepping = np.array([max(a.error, b.error) for a, b in zip(fine, rough, strict=True)])
 
         exposure = high.space.spread(fine[-1].exposure)
+        spells = np.diff([0 * fine[0].exposure, *(state.exposure for state in fine)], axis=0)
+        remembered = high.space.spread(np.tensordot(self._memory(table / scales[-1]), spells, 1))
         weights = moments[-1].leverage(scales[-1, :count])
         roughness = misfit(
-            high.space, pair.rough_part(np.concatenate([densities, exposure / times[-1]], axis=2))
+            high.space, pair.rough_part(np.concatenate([densities, remembered / times[-1]], axis=2))
         )
         for_values = self._shares((roughness[:, -2] + roughness[:, -1]) * weights.max(axis=1))
         for_pictures = self._shares(roughness.max(axis=1))
-        arrivals = pair.reaching_the_truncation(exposure, densities[..., -1:])
-        harm = np.hstack([weights, np.ones((len(weights), len(names) - count))]) * scales[-1]
-        tails = arrivals.tails * harm
-        doubts = for_values[:, None] * high.space.total((arrivals.doubts * harm).sum(axis=0))
+        arrivals = pair.reaching_the_truncation(exposure)
+        beyond = pair.band.overhang(densities[..., -1:], pair.rough_part(densities[..., -1:]))
+        harm = np.hstack([weights, np.ones((len(weights), len(names) - count))])
+        firm = arrivals.tails - arrivals.doubts
+        lost = abs(fine[-1].left[-1]) * self._shares(arrivals.tails)
+        doubts = (beyond[1] * harm + lost * np.minimum(harm, 3)) * scales[-1]
+        tails = (
+            doubts + ((beyond[0] - beyond[1]) * harm + firm * np.minimum(harm, _MOST_LATER_HARM)) * scales[-1]
+        )
         changes = gaps[-1] * scales[-1]
         difference = misfit(
             high.space,
@@ -132,7 +147,7 @@ class Transient(Question):
             Terms.only(for_pictures * picture / 2),
             Terms.only(for_pictures * gaps[:, : count + 1].max()),
         )
-        errors = (_SAFETY * gaps + stepping[:, None] + high.space.total(arrivals.tails.sum())) * scales
+        errors = (_SAFETY * gaps + stepping[:, None] + high.space.total(firm.sum())) * scales
         arrays = {"times": times} | {f"curve:{name}": table[:, k] for k, name in enumerate(names)}
         arrays |= {f"curve_error:{name}": errors[:, k] for k, name in enumerate(names)}
         if self.problem.exit_names:
@@ -165,7 +180,17 @@ class Transient(Question):
                 )
             ),
             arrays=arrays,
+            ripples_travel=True,
         )
+
+    def _memory(self, curves: Array) -> Array:
+        """How much each spell between two times bears on the last, judging by how fast the curves settle."""
+        if self.problem.depends_on_time or len(self.times) < 5:
+            return np.ones(len(self.times))
+        unsettled = np.nan_to_num(np.abs(curves - curves[-1])).max(axis=1)
+        envelope = np.maximum.accumulate(unsettled[::-1])[::-1]
+        lags = np.minimum(self.times[-1] - self.times, 0.6 * self.times[-1])
+        return np.clip(np.interp(lags, self.times, envelope / (envelope[0] or 1)), 1e-4, 1) ** 0.7
 
     def _shares(self, indicators: Array) -> Array:
         return indicators / max(self.settings.comm.allreduce(indicators.sum()), 1e-300)
@@ -212,7 +237,8 @@ class Transient(Question):
                 for part, share in zip(parts, state.left, strict=True)
                 if part.kind == "exit"
             }
-            values.append(each.values | {"survival": float(mass)} | shares)
+            survival = float(mass) if self.problem.exit_names else 1.0
+            values.append(each.values | {"survival": survival} | shares)
         return densities, moments, values
 
 
