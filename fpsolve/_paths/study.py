@@ -27,6 +27,7 @@ from fpsolve._settings import PATHS_TOLERANCE, Settings
 # The default budget, in operations of the kernel: a few minutes of one core. It is not a time, so
 # that a seed gives the same answer on any number of cores.
 _OPERATIONS = 1.2e13
+_CHECK_SHARE = 0.08  # of it, for a second opinion
 _PILOT_TASK = 128
 
 
@@ -39,7 +40,7 @@ class Study:
         settings: Settings,
         with_exits: bool = True,
         integrands: tuple[Basic, ...] = (),
-        effort: float = 1.0,
+        is_check: bool = False,
     ) -> None:
         _check(settings)
         self.problem, self.settings = problem, settings
@@ -51,7 +52,7 @@ class Study:
         self.start = np.array(list(problem.start.values()))
         self.workers = Workers(settings.comm, settings.threads)
         self.spent = 0
-        self._effort = effort
+        self.is_check = is_check
         self._pilots = itertools.count()
 
     @property
@@ -61,7 +62,7 @@ class Study:
         operations = kernel_for(self.dynamics, DEFAULT_SCHEME, True, False).operations
         # The driver's share of a step.
         operations += 1000 * bool(self.problem.delays) + 4000 * (self.problem.mesh is not None)
-        return self._effort * _OPERATIONS / (operations + 200)
+        return (_CHECK_SHARE if self.is_check else 1) * _OPERATIONS / (operations + 200)
 
     def simulator(
         self, stepping: Stepping, stops: Array, stream: tuple[int, ...], **options: Any

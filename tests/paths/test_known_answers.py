@@ -75,6 +75,16 @@ def test_paths_that_blow_up_are_counted():
     assert result.details["blown_up"] == round(1000 * (1 - result["survival"].value)) > 50
 
 
+@pytest.mark.parametrize("paths", [50, 200, 1000])
+def test_few_paths_are_not_taken_for_a_heavy_tail(paths):
+    for seed in range(5):
+        result = fpsolve.exit(
+            ROOT / "tests/cases/interval.toml", method="paths", paths=paths, dt=0.01, seed=seed
+        )
+        found = result["mean_time"]
+        assert result.status == 0 and abs(found.value - 0.21) < found.error < 2 / math.sqrt(paths)
+
+
 def test_a_long_step_given_by_hand_shows_in_the_error():
     problem = Problem(dx="-x*dt + dW", start={"x": 0})
     result = fpsolve.density(problem, method="paths", dt=0.5, scheme="euler", tol=0.05)
@@ -86,7 +96,7 @@ def test_both_claims_nothing_about_a_rare_exit():
     result = fpsolve.exit(ROOT / "tests" / "cases" / "double_well.toml", method="both")
     assert result.status == 0 and "could not check" in result.message
     assert [quantity.agrees for quantity in result.values()] == [None] * len(result)
-    assert result.answers["paths"].details["steps"] < 1e7
+    assert result.details["paths"]["steps"] < 1e7
 
 
 def test_errors_match_the_scatter_between_seeds():

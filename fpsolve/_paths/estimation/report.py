@@ -37,7 +37,13 @@ def report(
         )
     missed = [name for name, k in places.items() if outcome.targets[k] < found.errors[k]]
     missed = [name for name in missed if name not in heavy + undefined and math.isfinite(doubt[places[name]])]
-    if missed:
+    if missed and study.is_check:
+        worst = max(found.errors[places[name]] / outcome.targets[places[name]] for name in missed)
+        notes.append(
+            f"The paths' error in {listed(missed)} is up to {worst * study.tolerance:.1%}. "
+            + _remedy(study, outcome)
+        )
+    elif missed:
         notes.append(f"The paths did not reach the tolerance for {listed(missed)}. {_remedy(study, outcome)}")
     details = study.details(tally.stepping, tally.paths) | {
         "blown_up": tally.blown_up,
@@ -74,4 +80,6 @@ def _remedy(study: Study, outcome: Outcome) -> str:
         return "The step's bias is too large: give a shorter --dt, or none."
     if study.settings.paths:
         return "Give more --paths, or leave their number open."
+    if study.is_check:
+        return f"For a closer check, raise --max-steps above {study.budget:.1e}."
     return f"It would take more than the budget of {study.budget:.1e} steps: raise --max-steps or --tol."

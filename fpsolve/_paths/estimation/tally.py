@@ -21,6 +21,7 @@ from fpsolve._paths.study import Study
 
 _GROUPS = 128
 _TAIL_GROUPS = 32
+_ENOUGH_FOR_A_TAIL = 5000  # with fewer paths the largest values are still of the bulk, and look heavy
 DEVIATIONS = NormalDist().inv_cdf(1 - 1e-3 / 2)
 # An event that was never seen may still have this many occurrences expected, at the same confidence.
 _UNSEEN = -math.log(1e-3 / 2)
@@ -142,8 +143,7 @@ class Tally:
             tails = np.where(np.isinf(allowance), math.inf, allowance * slopes)
         return Sampled(values, errors * _student_factor(groups - 1), tails)
 
-    @staticmethod
-    def _beyond_the_largest(largest: Array) -> Array:
+    def _beyond_the_largest(self, largest: Array) -> Array:
         """What values above the largest so far could add to each feature's sum.
 
         A tail P(y > s) ~ s^(-1/g) adds about g / (1 - g) times the largest value, and has no mean
@@ -152,6 +152,8 @@ class Tally:
         count = min(_TAIL_GROUPS, len(largest) // 4)
         top = np.sort(largest, axis=0)[-count - 1 :]
         heaviness = np.log(top[1:] / top[0]).mean(axis=0) * (1 + 2 / math.sqrt(_TAIL_GROUPS))
+        if self.study.settings.paths and self.paths < _ENOUGH_FOR_A_TAIL:
+            heaviness = np.where(heaviness < 4, np.minimum(heaviness, 0.6), heaviness)
         factor = np.where(heaviness < 1, 3 * heaviness / (1 - heaviness), math.inf)
         return np.where(top[0] > 0, factor, _UNSEEN) * top[-1]
 

@@ -14,8 +14,6 @@ from fpsolve._paths.questions.evolve import evolve
 from fpsolve._paths.questions.exit import exit
 from fpsolve._settings import Settings
 
-_EFFORT = 0.08
-
 
 def check(
     question: str, problem: Problem, settings: Settings, expected: Mapping[str, Estimate], **arguments: Any
@@ -23,10 +21,10 @@ def check(
     """`expected` serves only to give up early; no estimate depends on it."""
     try:
         if question == "exit":
-            return exit(problem, settings, _EFFORT, expected)
+            return exit(problem, settings, is_check=True, expected=expected)
         if question == "density":
-            return density(problem, settings, _EFFORT)
-        return evolve(problem, settings=settings, effort=_EFFORT, **arguments)
+            return density(problem, settings, is_check=True)
+        return evolve(problem, settings=settings, is_check=True, **arguments)
     except (DoesNotExistError, SolverError) as error:
         unknown = dict.fromkeys(expected, Estimate(math.nan, math.inf))
         return Answer(

@@ -78,8 +78,8 @@ class _Stationary(Experiment):
         return states[drifting.argmax() % len(states)] if drifting.any() else None
 
 
-def density(problem: Problem, settings: Settings, effort: float = 1.0) -> Answer:
-    study = Study(problem, settings, with_exits=False, effort=effort)
+def density(problem: Problem, settings: Settings, is_check: bool = False) -> Answer:
+    study = Study(problem, settings, with_exits=False, is_check=is_check)
     settled = settle(study)
     if settled.failure:
         return _unsettled(study, settled, settled.failure)

@@ -84,9 +84,13 @@ class _Evolution(Experiment):
 
 
 def evolve(
-    problem: Problem, times: ArrayLike, settings: Settings, initial: Expr | None = None, effort: float = 1.0
+    problem: Problem,
+    times: ArrayLike,
+    settings: Settings,
+    initial: Expr | None = None,
+    is_check: bool = False,
 ) -> Answer:
-    study = Study(problem, settings, effort=effort)
+    study = Study(problem, settings, is_check=is_check)
     experiment = _Evolution(study, checked_times(times), initial)
     outcome = estimate(study, experiment)
     shape, names = (len(experiment.times), len(experiment.names)), experiment.names

@@ -82,11 +82,14 @@ class _Exit(Experiment):
 
 
 def exit(
-    problem: Problem, settings: Settings, effort: float = 1.0, expected: Mapping[str, Estimate] | None = None
+    problem: Problem,
+    settings: Settings,
+    is_check: bool = False,
+    expected: Mapping[str, Estimate] | None = None,
 ) -> Answer:
     observables = problem.observables.values()
     sizes = [o if is_condition(o) else sympy.Abs(o, evaluate=False) for o in observables]
-    study = Study(problem, settings, integrands=(*observables, *sizes), effort=effort)
+    study = Study(problem, settings, integrands=(*observables, *sizes), is_check=is_check)
     unknown = dict.fromkeys(_names(problem), math.nan)
     expected_time = expected["mean_time"].value if expected and "mean_time" in expected else 0.0
     leaving = leave(study, expected_time)
