@@ -51,7 +51,7 @@ def data_sets(kind: str, count: int) -> Iterator[dict[str, NDArray[np.float64]]]
 def one_fit(data: dict[str, NDArray[np.float64]]) -> list[float]:
     began = time.process_time()
     result = fpsolve.fit(MODEL.replace(q0=1), data, "q0")
-    spread = result.answers["fit"].details["standard_error"]["q0"]
+    spread = result.details["standard_error"]["q0"]
     return [result["q0"].value, spread, result["q0"].error, result.status, time.process_time() - began]
 
 

@@ -57,6 +57,7 @@ def _from_series(
     family: Family, data: Observations, times: Array, method: str, settings: Settings
 ) -> Estimation:
     from fpsolve._fit.series.estimate import fit_series
+    from fpsolve._fit.series.misfit import misfits
     from fpsolve._fit.series.record import Record
 
     record = Record(family.generic, data, times)
@@ -68,20 +69,8 @@ def _from_series(
     for name, side in (("predicted", 0), ("predicted_low", -_BAND), ("predicted_high", _BAND)):
         with np.errstate(all="ignore"):
             arrays[name] = record.flow.to_user(predicted.means + side * predicted.deviations)
-    return Estimation(fit, fit.maximum.theta, arrays, _misfits(problem.states, residuals))
-
-
-def _misfits(states: tuple[str, ...], residuals: Array) -> list[str]:
-    """Under the model the residuals have unit variance."""
-    for state, column in zip(states, residuals.T, strict=True):
-        seen = column[np.isfinite(column)]
-        if len(seen) and (spread := np.sqrt(np.mean(seen**2))) > 2 + 10 / np.sqrt(len(seen)):
-            return [
-                f"The model does not describe these data: {state} strays {spread:.2g} times as far from its "
-                "predictions as the noise allows, so the intervals may mislead. Free the noise's parameters, "
-                "or look for outliers and errors of measurement."
-            ]
-    return []
+    doubts = misfits(family.generic, record, residuals)
+    return Estimation(fit, fit.maximum.theta, arrays, doubts)
 
 
 def _from_draws(family: Family, data: Observations, settings: Settings) -> Estimation:

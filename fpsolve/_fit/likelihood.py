@@ -19,6 +19,11 @@ type Terms = Callable[[Array], Array]
 type Shifts = Callable[[Terms], Array]
 
 
+def total_shift(shifts: Array) -> Array:
+    """The observations' shifts may cancel by chance, so no less than their root sum of squares is counted."""
+    return np.maximum(abs(shifts.sum(axis=0)), np.linalg.norm(shifts, axis=0))
+
+
 @dataclass(frozen=True)
 class Family:
     """A problem as a function of its free parameters, theta."""

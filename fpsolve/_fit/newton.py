@@ -105,6 +105,12 @@ class Quadratic:
         ahead, behind = _either_side(other, self.point, np.diag(self.widths))
         return (self.scores - (ahead - behind).T / (2 * self.widths)) @ self.inverse
 
+    def bias(self, terms: Terms) -> Array:
+        """How far the width of the differences moves the maximum, from differences twice as wide."""
+        ahead, behind = _either_side(terms, self.point, 2 * np.diag(self.widths))
+        excess = ((ahead - behind).T / (4 * self.widths) - self.scores).sum(axis=0) / 3
+        return self.inverse @ np.nan_to_num(excess, posinf=0, neginf=0)
+
 
 @dataclass(frozen=True)
 class Maximum:

@@ -77,6 +77,8 @@ def _answer(found: Estimation, names: tuple[str, ...]) -> Answer:
             f"{fit.history[-1]['error']:.1g} of the estimate, "
             "and is included in the intervals."
         )
+    elif found.doubts:
+        notes.append("The tolerance on the numerical error was met.")
     rows = np.column_stack([spread.standard_errors, fit.numerical_errors]).tolist()
     details = {
         "likelihood": fit.likelihood.description,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -65,7 +65,7 @@ def refine(likelihood: Likelihood, family: Family, theta: Array, settings: Setti
     )
     return Fit(
         level.likelihood,
-        level.maximum,
+        level.corrected(),
         probe,
         level.errors,
         level.converged,
@@ -96,6 +96,15 @@ class _Level:
         self.worst = float((self.errors / size)[counts].max(initial=0))
         self.within = float((wanted[counts] / self.spread[counts]).min(initial=1)) / 4
         self._excess = {name: (e[counts] / wanted[counts]).max(initial=0) for name, e in causes.items()}
+
+    def corrected(self) -> Maximum:
+        """Without the bias of the differences, which one parameter passes to those that it is tied to."""
+        top, quadratic = self.maximum, self.maximum.quadratic
+        own = quadratic.widths**2 / (np.maximum(abs(top.theta), self.spread) + 1e-300)
+        passed = abs(quadratic.inverse) @ (abs(quadratic.information.diagonal()) * own)
+        if not self.likelihood.smooth or (passed < self.errors / 5).all():
+            return top
+        return replace(top, theta=top.theta - quadratic.bias(self.likelihood.terms))
 
     def _step_cost(self, likelihood: Likelihood) -> float:
         return likelihood.cost * (len(self.spread) + 1) ** 2

@@ -45,7 +45,7 @@ def test_the_tolerance_binds_the_numerical_error(matches, method, tol):
 def test_the_interval_is_the_profile_likelihoods():
     data = ou_data(np.arange(60.0))
     result = fpsolve.fit(OU.replace(k=1, m=2), data, "s")
-    s, spread = result["s"].value, result.answers["fit"].details["standard_error"]["s"]
+    s, spread = result["s"].value, result.details["standard_error"]["s"]
     deviations = stats.t.ppf(0.9995, 58)
     terms = ou_terms(data)
     far = optimize.brentq(lambda v: 2 * (terms(1, 2, s) - terms(1, 2, v)).sum() - deviations**2, s, 3 * s)
@@ -127,6 +127,13 @@ def test_observations_too_far_apart_do_not_bound_a_rate():
 def test_a_model_that_does_not_fit_is_not_trusted():
     result = fpsolve.fit(OU.replace(k=1, s=0.15), ou_data(np.arange(200.0)), "m")
     assert result.status == 1 and "does not describe these data" in result.message
+
+
+def test_errors_of_measurement_are_noticed():
+    data = ou_data(np.arange(400.0) / 50)
+    data["x"] += np.random.default_rng(1).normal(0, 0.1, 400)
+    result = fpsolve.fit(OU.replace(k=1, m=2), data, "s", method="paths")
+    assert result.status == 1 and "errors of measurement" in result.message
 
 
 @pytest.mark.parametrize(

@@ -84,11 +84,13 @@ def test_noises_that_do_not_commute_have_the_right_covariance():
     problem = Problem(
         dx="s*dW1", dy="s*dW2", dz="x*dW2 - y*dW1", parameters={"s": 1}, start=dict.fromkeys("xyz", 0)
     )
-    data = read_observations({"t": [0, 1]} | dict.fromkeys("xyz", [0, 0.123456789]), problem.states)
+    runs = {"series": np.arange(32) // 2, "t": [0, 1] * 16} | dict.fromkeys("xyz", [0, 0.123456789] * 16)
+    data = read_observations(runs, problem.states)
     likelihood = MomentLikelihood(
         Family(problem, ("s",)), Record(problem, data, data.times), Settings(MPI.COMM_SELF), 1.0, doublings=7
     )
-    assert likelihood.predict(problem).deviations[1] == pytest.approx(1, abs=0.02)
+    # Each run has paths of its own, which leave it a sampling error of 2%.
+    assert likelihood.predict(problem).deviations[1::2].mean(axis=0) == pytest.approx(1, abs=0.015)
 
 
 def one_noise_path(days, seed):
@@ -123,3 +125,34 @@ def test_a_conserved_sum_is_counted_once(matches):
     x = np.append(0, np.cumsum(steps))
     result = fpsolve.fit(problem, {"t": np.arange(51), "x": x, "y": 1 - x}, "m,s")
     matches(result, lambda m, s: stats.norm.logpdf(steps, m, s))
+
+
+def test_states_that_move_in_lockstep():
+    """log x - log y has no noise, so the data fix a - b, and a and s are those of x alone."""
+    t, steps = np.arange(81), np.random.default_rng(3).normal(0.03, 0.2, 80)
+    x = np.exp(np.append(0, np.cumsum(steps)))
+    problem = Problem(
+        dx="a*x*dt + s*x*dW",
+        dy="b*y*dt + s*y*dW",
+        parameters=dict.fromkeys("abs", 0.5),
+        start={"x": 1, "y": 1},
+    )
+    result = fpsolve.fit(problem, {"t": t, "x": x, "y": x * np.exp(-0.02 * t)}, "a,b,s")
+    assert result.status == 0, result.message
+    assert result["a"].value - result["b"].value == pytest.approx(0.02, abs=1e-4)
+    assert result["a"].value == pytest.approx(steps.mean() + steps.var() / 2, abs=1e-3)
+    assert result["s"].value == pytest.approx(steps.std(), rel=1e-3)
+
+
+def test_errors_of_measurement_do_not_pass_for_noise():
+    x = spring_data(200, 0.1) + np.random.default_rng(1).normal(0, 0.05, (200, 2))
+    result = fpsolve.fit(SPRING.replace(g=0.4), columns(SPRING, x, 0.1), "s", tol=0.05)
+    assert result["s"].value - result["s"].error > 0.7
+    assert result.status == 1 and "errors of measurement" in result.message
+
+
+def test_a_state_without_noise_casts_no_doubt():
+    t, steps = np.arange(60), np.random.default_rng(0).normal(size=59)
+    problem = Problem(dx="s*dW", dz="-z*dt/20", parameters={"s": 2}, start={"x": 0, "z": 1})
+    result = fpsolve.fit(problem, {"t": t, "x": np.append(0, steps.cumsum()), "z": np.exp(-t / 20)}, "s")
+    assert result.status == 0 and result["s"].value == pytest.approx(np.sqrt(np.mean(steps**2)), rel=1e-3)

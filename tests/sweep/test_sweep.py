@@ -23,7 +23,7 @@ COMMAND = Path(sys.executable).with_name("fpsolve")
 
 @pytest.fixture
 def solved(monkeypatch):
-    """The values of a at which a density is asked for. At 0.666 it crashes, and at 0.999 the user gives up."""
+    """The values of a that are asked for. At 0.666 the solver crashes, and at 0.999 the user gives up."""
     density, values = fpsolve.density, []
 
     def counting(problem, *, method="pde", **options):

@@ -41,7 +41,7 @@ def _readings(heading: str, states: Sequence[str]) -> tuple[int, list[str]]:
 
 def recognised(headings: Sequence[str], states: Sequence[str]) -> int:
     """How many different things these cells name, were they a header."""
-    return len({role for heading in headings for role in _readings(heading, states)[1]})
+    return len({role for heading in set(headings) for role in _readings(heading, states)[1]})
 
 
 def columns_of(headings: Sequence[str], states: Sequence[str]) -> dict[str, int]:

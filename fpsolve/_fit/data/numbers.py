@@ -6,8 +6,6 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
-from datetime import UTC, datetime
 
 from fpsolve._errors import InputError
 from fpsolve._model.names import quoted
@@ -17,7 +15,6 @@ _MISSING = {"", "na", "n/a", "#n/a", "#nv", "n.a.", "nan", "null", "none", "miss
 _DASHES = str.maketrans("−–—‐‑⁄", "-----/")
 # Only a separator of thousands or a decimal mark can make sense of these.
 _TWO_READINGS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}([ t].*)?|\d+:\d\d(:[\d.]+)?")
 
 
 def tidy(cell: str) -> str:
@@ -83,16 +80,3 @@ def decimal_mark(texts: Sequence[str], lines: Sequence[int], elsewhere: set[str]
                 "thousands. Say which is the decimal mark, with --decimal point or --decimal comma."
             )
     return "."
-
-
-def is_date(text: str) -> bool:
-    return bool(_DATE.fullmatch(text)) and all(number(text, mark) is None for mark in _NUMBERS)
-
-
-def days(text: str) -> float | None:
-    """The days since 1970 of a date written year first, or None."""
-    if re.match(r"\d{4}([-/.])\d\d\1\d\d", text):
-        with suppress(ValueError, OverflowError):
-            moment = datetime.fromisoformat(re.sub("[/.]", "-", text[:10]) + text[10:].upper())
-            return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() / 86400
-    return None

@@ -15,7 +15,7 @@ import numpy as np
 
 from fpsolve._answer import Array
 from fpsolve._errors import InputError
-from fpsolve._fit.data import numbers
+from fpsolve._fit.data import dates, numbers
 from fpsolve._fit.data.header import SERIES_COLUMN, TIME_COLUMN, columns_of, recognised
 from fpsolve._model.encoding import decode
 from fpsolve._model.names import listed, quoted
@@ -23,7 +23,7 @@ from fpsolve._model.names import listed, quoted
 FILE_BYTES = 50_000_000
 _SEPARATORS = ";\t,|"
 _LINES_ABOVE_HEADER = 100
-_MOST_COLUMNS = 20_000
+_CHARACTERS_TO_HEADER = 50_000  # up to its end
 _SUMMARIES = {"total", "totals", "sum", "mean", "average", "median"}
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
@@ -56,16 +56,19 @@ def parse_sheet(text: str, states: Sequence[str], mark: str | None = None) -> Sh
     separator, (header_line, headings) = _find_header(text, states)
     columns = columns_of(headings, states)
     numeric = [index for role, index in columns.items() if role != SERIES_COLUMN]
-    rows, skipped = _body(_rows(text, separator, after=header_line), headings, numeric)
+    rows = list(_rows(text, separator, after=header_line))
+    _check_quotes(rows, separator, max(numeric))
+    rows, skipped = _body(rows, headings, numeric)
     lines = [line for line, _ in rows]
-    texts = {role: [cells[index] for _, cells in rows] for role, index in columns.items()}
+    texts = {role: [_cell(cells, index) for _, cells in rows] for role, index in columns.items()}
     sheet = Sheet({}, [f"line {line}" for line in lines], [])
     if skipped:
         sheet.notes.append(f"Skipped as no observation: line {listed([str(line) for line in skipped], 5)}.")
     if SERIES_COLUMN in texts:
         sheet.columns[SERIES_COLUMN] = series_numbers(texts.pop(SERIES_COLUMN))
-    if numbers.is_date(next(filter(None, texts.get(TIME_COLUMN, ())), "")):
-        sheet.columns[TIME_COLUMN] = _dates(texts.pop(TIME_COLUMN), lines)
+    first_time = next(filter(None, texts.get(TIME_COLUMN, ())), "")
+    if dates.is_date(first_time):
+        sheet.columns[TIME_COLUMN] = dates.days(texts.pop(TIME_COLUMN), lines)
         sheet.notes.append("The dates are counted in days from the first, so rates are per day.")
     elsewhere = set().union(*map(numbers.proven_marks, texts.values()))
     for role, column in texts.items():
@@ -98,16 +101,16 @@ def _rows(text: str, separator: str, after: int = 0) -> Iterator[Row]:
 
 def _find_header(text: str, states: Sequence[str]) -> tuple[str, Row]:
     """The separator and the line that name the most states. A header on one line is assumed."""
-    top = text.split("\n", _LINES_ABOVE_HEADER)[:_LINES_ABOVE_HEADER]
+    top = text[:_CHARACTERS_TO_HEADER].split("\n", _LINES_ABOVE_HEADER)[:_LINES_ABOVE_HEADER]
     declared = re.match(r'"?sep=(.)', top[0], re.IGNORECASE)
     for separators in (declared[1] if declared and declared[1] != '"' else _SEPARATORS, " "):
         best: tuple[int, str, Row] = (0, "", (0, []))
         for (number, line), separator in itertools.product(enumerate(top, 1), separators):
             if not re.search(r"[^\W\de]", line, re.IGNORECASE) and not re.search(r"(?<![\d.])[eE]", line):
                 continue  # a line of numbers
-            for _, cells in _rows(line.removeprefix("#")[:100_000].rstrip(), separator):
+            for _, cells in _rows(line.removeprefix("#").rstrip(), separator):
                 cells += [""] * (len(line) - len(line.rstrip(separator)) if separator == "\t" else 0)
-                if (count := recognised(cells[:_MOST_COLUMNS], states)) > best[0]:
+                if (count := recognised(cells, states)) > best[0]:
                     best = count, separator, (number, cells)
         if best[0] and (best[0] > 1 or len(states) == 1 or separators == " " or len(best[2][1]) > 1):
             return best[1:]
@@ -118,14 +121,21 @@ def _find_header(text: str, states: Sequence[str]) -> tuple[str, Row]:
     )
 
 
-def _body(rows: Iterator[Row], headings: list[str], numeric: list[int]) -> tuple[list[Row], list[int]]:
+def _check_quotes(rows: list[Row], separator: str, last_column: int) -> None:
+    """A cell may hold several lines, but none that looks like an observation."""
+    for line, cells in rows:
+        for inner in (part for cell in cells if "\n" in cell for part in cell.split("\n")[1:]):
+            if inner.count(separator) >= last_column and re.search(r"\d", inner):
+                raise InputError(f"line {line}: a quote opens here and swallows the rows below. Close it.")
+
+
+def _body(rows: list[Row], headings: list[str], numeric: list[int]) -> tuple[list[Row], list[int]]:
     """The observations in tidy cells, and the lines of units, totals and footnotes around them."""
     body, skipped, header = [], [], [numbers.tidy(heading) for heading in headings]
     for line, cells in rows:
-        if any(cell.count("\n") > 1 and re.search(r"\n[-+\d.]+[,;\t|].*\n", cell) for cell in cells):
-            raise InputError(f"line {line}: a quote opens here and swallows the rows below. Close it.")
-        cells = [numbers.tidy(cell) for cell in cells] + [""] * (len(header) - len(cells))
-        if cells == header or re.match(r"#(?!\w+[/!?])", cells[0]) or not any(cells[i] for i in numeric):
+        cells = [numbers.tidy(cell) for cell in cells]
+        wanted = [_cell(cells, index) for index in numeric]
+        if wanted == [header[i] for i in numeric] or re.match(r"#(?!\w+[/!?])", cells[0]) or not any(wanted):
             continue
         if cells[0].rstrip(":") in _SUMMARIES:
             skipped.append(line)
@@ -133,7 +143,7 @@ def _body(rows: Iterator[Row], headings: list[str], numeric: list[int]) -> tuple
             body.append((line, cells))
 
     def is_prose(row: Row) -> bool:
-        return not any(re.match(r"[-+(]? ?[.,]?\d(?!/[a-z])", row[1][index]) for index in numeric)
+        return not any(re.match(r"[-+(]? ?[.,]?\d(?!/[a-z])", _cell(row[1], index)) for index in numeric)
 
     if body and is_prose(body[0]):
         skipped.append(body.pop(0)[0])
@@ -150,6 +160,11 @@ def _body(rows: Iterator[Row], headings: list[str], numeric: list[int]) -> tuple
     return body, sorted(skipped)
 
 
+def _cell(cells: list[str], index: int) -> str:
+    """A row may end early."""
+    return cells[index] if index < len(cells) else ""
+
+
 def _value(text: str, mark: str, line: int, role: str) -> float:
     value = numbers.number(text, mark) if text else math.nan
     if value is not None:
@@ -157,15 +172,3 @@ def _value(text: str, mark: str, line: int, role: str) -> float:
     mixed = any(numbers.number(text, other) is not None for other in numbers.MARKS.values())
     cause = f"lacks the column's decimal mark, '{mark}'" if mixed else "is not a number"
     raise InputError(f"line {line}: {quoted(text)}, for {role}, {cause}. Correct it, or empty the cell.")
-
-
-def _dates(texts: list[str], lines: list[int]) -> Array:
-    values = []
-    for text, line in zip(texts, lines, strict=True):
-        if (value := numbers.days(text) if text else math.nan) is None:
-            raise InputError(
-                f"line {line}: the time {quoted(text)} is ambiguous or no date. "
-                "Write times as numbers in the model's unit, or dates as 2024-01-31."
-            )
-        values.append(value)
-    return np.array(values) - np.nanmin(values)

@@ -14,7 +14,7 @@ from fpsolve._fields.field import Field
 from fpsolve._fit.data.observations import Mask
 from fpsolve._fit.draws.guess import moment_estimate
 from fpsolve._fit.draws.sites import Sites
-from fpsolve._fit.likelihood import Family, Likelihood, Shifts
+from fpsolve._fit.likelihood import Family, Likelihood, Shifts, total_shift
 from fpsolve._fit.newton import NoLikelihoodError
 from fpsolve._parallel import on_root
 from fpsolve._settings import Settings
@@ -102,9 +102,7 @@ class StationaryLikelihood:
     def errors(self, shifts: Shifts) -> dict[str, Array]:
         degree = shifts(lambda theta: self._logarithm(self._densities(theta)[1]))
         floor = shifts(lambda theta: self._logarithm(self._densities(theta)[0], floors=2))
-        # The draws' shifts may cancel by chance, so no less than their root sum of squares is counted.
-        both = np.array([degree, floor])
-        return {"mesh": np.maximum(abs(both.sum(axis=1)), np.linalg.norm(both, axis=1)).sum(axis=0)}
+        return {"mesh": total_shift(degree) + total_shift(floor)}
 
     def refined(self, cause: str, theta: Array) -> Likelihood | None:
         if self._exhausted or self.level < _LAST_TOLERANCE:

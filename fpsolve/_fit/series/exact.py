@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline
 
 from fpsolve._answer import Array
 from fpsolve._errors import InputError
-from fpsolve._fit.likelihood import Family, Likelihood, Shifts
+from fpsolve._fit.likelihood import Family, Likelihood, Shifts, total_shift
 from fpsolve._fit.newton import NoLikelihoodError
 from fpsolve._fit.series.chain import Chain
 from fpsolve._fit.series.line import Line
@@ -75,7 +75,7 @@ class ExactLikelihood:
 
     def errors(self, shifts: Shifts) -> dict[str, Array]:
         # The order is 4, but only about 2 beside an end where the noise vanishes.
-        return {"grid": abs(shifts(replace(self, doublings=self.doublings - 1).terms).sum(axis=0)) / 3}
+        return {"grid": total_shift(shifts(replace(self, doublings=self.doublings - 1).terms)) / 3}
 
     def refined(self, cause: str, theta: Array) -> Likelihood | None:
         finer = replace(self, doublings=self.doublings + 1)

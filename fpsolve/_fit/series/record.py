@@ -20,6 +20,7 @@ type Indices = NDArray[np.intp]
 # Up to so many rows are predicted jointly from a complete one, which needs no law for the missing cells.
 LONGEST_BLOCK = 4
 _RANK = 1e-10
+_BLUR = 1e-3  # of the surprise in a transition
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,30 @@ class Record:
         self.rounding = _rounding(self.x) if self.degenerate else np.zeros_like(self.x)
         self.scored = self.known & ~self._implied(problem)
         self.blocks = _blocks(self.known.all(axis=1), self.begins)
+        if self.degenerate:
+            self._blur_exact_relations()
+
+    def _blur_exact_relations(self) -> None:
+        """Where one state's surprise follows exactly from the others', the likelihood is a knife's edge.
+
+        So a faint noise is added, to the data and to the model alike, which keeps the estimate consistent.
+        """
+        states = self.scored.any(axis=0)
+        complete = self.known[:, states].all(axis=1)
+        rows = np.flatnonzero(complete[:-1] & complete[1:] & ~self.begins[1:])
+        if states.sum() < 2 or len(rows) < 2 * states.sum() + 4:
+            return
+        before, after = self.u[rows][:, states], self.u[rows + 1][:, states]
+        causes = np.column_stack([np.ones(len(rows)), np.diff(self.times)[rows], before])
+        basis = scipy.linalg.orth(causes / (abs(causes).max(axis=0) + 1e-300))
+        surprises = after - basis @ (basis.T @ after)
+        spread = surprises.std(axis=0) + 1e-300
+        if np.linalg.svd(surprises / spread, compute_uv=False)[-1] < _BLUR / 10 * math.sqrt(len(rows)):
+            blur = np.zeros(len(states))
+            blur[states] = _BLUR * spread
+            self.u = self.u + blur * np.random.default_rng(0).standard_normal(self.u.shape)
+            self.x = self.flow.to_user(self.u)
+            self.rounding = np.hypot(self.rounding, blur * np.where(self.flow.signs, self.x, 1))
 
     def _implied(self, problem: Problem) -> Mask:
         """The cells that follow from the rest of their row by a conserved sum, such as S + I + R."""

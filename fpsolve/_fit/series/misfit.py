@@ -1,0 +1,67 @@
+"""Signs that a series is not the model's, under which residuals are uncorrelated and of unit variance."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fpsolve._answer import Array
+from fpsolve._fit.series.record import Record
+from fpsolve._model.problem import Problem
+
+_DEVIATIONS = 4.5  # beyond which a statistic is not put down to chance
+_FEWEST = 20
+
+
+def misfits(problem: Problem, record: Record, residuals: Array) -> list[str]:
+    """A sentence on the first sign that is found."""
+    noisy = _reached_by_noise(problem)
+    # With too few noises the likelihood allows for rounding, which itself makes residuals alternate.
+    subtle = _too_narrow if record.degenerate else _alternating
+    for test in (_too_wide, subtle):
+        for state, column in zip(problem.states, residuals.T, strict=True):
+            seen = column[np.isfinite(column)]
+            applies = len(seen) > 0 if test is _too_wide else len(seen) >= _FEWEST and state in noisy
+            if applies and (sign := test(seen)):
+                return [f"The model does not describe these data: {state} {sign}"]
+    return []
+
+
+def _too_wide(residuals: Array) -> str:
+    if (spread := np.sqrt(np.mean(residuals**2))) <= 2 + 10 / np.sqrt(len(residuals)):
+        return ""
+    return (
+        f"strays {spread:.2g} times as far from its predictions as the noise allows, so the intervals may "
+        "mislead. Free the noise's parameters, or look for outliers and errors of measurement."
+    )
+
+
+def _too_narrow(residuals: Array) -> str:
+    """Scatter in a direction without noise can be explained only by too much noise in the others."""
+    variance = np.mean(residuals**2) + 1e-100
+    chance = np.sqrt(max(np.var(residuals**2 / variance), 2) / len(residuals))
+    if np.log(variance) >= -max(_DEVIATIONS * chance, 0.2):
+        return ""
+    return (
+        f"strays only {np.sqrt(variance):.2g} times as far from its predictions as the noise implies, so the "
+        "estimates may be biased. With fewer noises than states, even slight errors of measurement do this. "
+        "Give each state a noise of its own."
+    )
+
+
+def _alternating(residuals: Array) -> str:
+    """An error of measurement enters one transition and leaves by the next."""
+    products = residuals[1:] * residuals[:-1]
+    if -products.sum() <= max(_DEVIATIONS * np.linalg.norm(products), 0.05 * residuals @ residuals):
+        return ""
+    return (
+        "overshoots and undershoots its predictions in turn, as errors of measurement make it. "
+        "They are taken for noise, which biases the estimates. Use observations further apart."
+    )
+
+
+def _reached_by_noise(problem: Problem) -> set[str]:
+    """The states that have noise, or whose drift depends on one that has."""
+    reached = {problem.symbols[i] for i, _ in problem.noise.todok()}
+    for _ in problem.states:
+        reached |= {x for x, b in zip(problem.symbols, problem.drift, strict=True) if b.has(*reached)}
+    return {state for state, x in zip(problem.states, problem.symbols, strict=True) if x in reached}
