@@ -1,0 +1,68 @@
+"""Curved meshes have the volume of their domains, and each part of the boundary its area and name."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+import fpsolve
+from fpsolve._pde.first_exit import FirstExit
+from fpsolve._pde.layout import build
+from fpsolve._pde.space import Space
+from fpsolve._settings import Settings
+
+PI = np.pi
+
+
+def measured(start, exits, degree=6, refine=lambda mesh: mesh):
+    """The volume, and the area of each exit."""
+    equations = {f"d{x}": f"dW{k}" for k, x in enumerate("xyz"[: len(start)])}
+    problem = fpsolve.Problem(equations=equations, start=dict(zip("xyz", start, strict=False)), exits=exits)
+    question = FirstExit(problem, Settings(MPI.COMM_SELF))
+    site = build(question.region, question.first_layout(), MPI.COMM_SELF, None)
+    mesh = refine(site.mesh)
+    space, scale = Space(mesh, degree), site.layout.scale
+    normals = [space.facets(mesh.facet_parts == k).normals / scale for k in range(len(exits))]
+    assert not site.cut.any()
+    return [
+        size.sum() * scale.prod() for size in (space.weights, *(np.linalg.norm(n, axis=-1) for n in normals))
+    ]
+
+
+@pytest.mark.parametrize(
+    ("start", "exits", "expected"),
+    [
+        ([0.3], {"low": "x <= 0", "high": "x^2 >= 2"}, [2**0.5, 1, 1]),
+        ([0.5, 0], {"hole": "x^2 + y^2 <= 1e-4", "rim": "x^2 + y^2 >= 1"}, [PI * 0.9999, PI / 50, 2 * PI]),
+        (
+            [0, 0],
+            {"window": "x^2 + y^2 >= 1 and x >= cos(0.05)", "rim": "x^2 + y^2 >= 1"},
+            [PI, 0.1, 2 * PI - 0.1],
+        ),
+        (
+            [0.5, 0],
+            {"right": "x^2 + y^2 >= 1", "left": "(x - 1)^2 + y^2 >= 1"},
+            [2 * PI / 3 - 3**0.5 / 2, 2 * PI / 3, 2 * PI / 3],
+        ),
+        ([-0.5, 0.5], {"notch": "x >= 0 and y <= 0", "box": "max(abs(x), abs(y)) >= 1"}, [3, 2, 6]),
+        # Of two discs, only the one around the start.
+        ([3, 0], {"rim": "x^2 + y^2 >= 1 and (x - 3)^2 + y^2 >= 0.25"}, [PI / 4, PI]),
+        ([0, 0, 0.5], {"floor": "z <= 0", "dome": "x^2 + y^2 + z^2 >= 1"}, [2 * PI / 3, PI, 2 * PI]),
+    ],
+)
+def test_volume_and_areas(start, exits, expected):
+    assert measured(start, exits) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_ellipses_with_a_hole_survive_random_refinement(seed):
+    rng = np.random.default_rng(seed)
+    a, b, shear, radius = rng.uniform(1, 5), rng.uniform(1, 2), rng.uniform(-0.5, 0.5), rng.uniform(0.02, 0.4)
+    exits = {"hole": f"x^2 + y^2 <= {radius**2}", "rim": f"((x + {shear}*y)/{a})^2 + (y/{b})^2 >= 1"}
+
+    def refine(mesh):
+        for _ in range(2):
+            mesh = mesh.refined(rng.random(len(mesh)) < 0.3, rng.random(len(mesh)) < 0.1)
+        return mesh
+
+    volume, hole, _ = measured([0.7, 0], exits, refine=refine)
+    assert [volume, hole] == pytest.approx([PI * (a * b - radius**2), 2 * PI * radius], rel=1e-6)
