@@ -6,7 +6,6 @@
 #SBATCH --cpus-per-task=1
 #SBATCH --mem-per-cpu=2G
 #SBATCH --time=00:30:00
-#SBATCH --requeue
 set -euo pipefail
 
 # Put fpsolve on the PATH here: `module load`, `conda activate` or `spack env activate`. Or name an
