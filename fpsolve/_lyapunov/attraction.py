@@ -41,8 +41,8 @@ def attraction(well: Well, equilibria: list[Equilibrium], tol: float) -> tuple[L
             level = again if again.proved_to > -np.inf else level
     claim = f"paths tend to {system.describe(well.bottom)}"
     if nudged and level.status != FAILS:
+        claim += " (proved for the model moved by rounding)" * (level.status == PROVED)
         level = replace(level, status=SAMPLED, proved_to=-np.inf)
-        claim += " (to rounding)"
     return level, _finding(well, level, claim)
 
 

@@ -17,7 +17,7 @@ import sympy as sp
 
 from fpsolve._answer import Estimate
 from fpsolve._lyapunov import algebra
-from fpsolve._lyapunov.boxes import Mask, Region, supremum, unsettled
+from fpsolve._lyapunov.boxes import Mask, Region, Supremum, supremum, unsettled
 from fpsolve._lyapunov.cover import MOST_STATES, cover
 from fpsolve._lyapunov.enclosure import enclose, exact_box, is_smooth
 from fpsolve._lyapunov.interval import Interval
@@ -110,8 +110,12 @@ def bounds(system: System, region: Region, function: sp.Expr, tol: float) -> Bou
     rate = algebra.shortest(system.generator(function))
     if turned := bool(system.function([rate])(system.start)[0] < 0):
         function, rate = -function, -rate
-    found.constant, found.hypotheses["LV has one sign"] = _best_constant(system, region, rate, turned, tol)
-    if (c := found.constant) is None:
+    if c := _constant_by_levels(region, -function if turned else function, rate, tol):
+        sign = _one_sign(c, turned)
+    else:
+        c, sign = _best_constant(system, region, rate, turned, tol)
+    found.constant, found.hypotheses["LV has one sign"] = c, sign
+    if c is None:
         return found
     most, least = _greatest(function, region, tol), _greatest(-function, region, tol)
     start = float(system.function([function])(system.start)[0])
@@ -129,6 +133,25 @@ def bounds(system: System, region: Region, function: sp.Expr, tol: float) -> Bou
     return found
 
 
+def _constant_by_levels(region: Region, function: sp.Expr, rate: sp.Expr, tol: float) -> Estimate | None:
+    """The best c for a rate that depends on V alone. Boxes would have to line a whole level set to find it."""
+    level = sp.Dummy(real=True)
+    if len(region.symbols) == 1 or (reduced := rate.subs(function, level)).free_symbols != {level}:
+        return None
+    most, least = _greatest(function, region, tol), _greatest(-function, region, tol)
+
+    def lowest(inward: int) -> Supremum:
+        ends = np.array([[[inward * least.error - least.value]], [[most.value - inward * most.error]]])
+        return supremum(-reduced, Region((level,), Interval(*ends), np.ones(1)), tol=tol / 10)
+
+    ceiling = lowest(0).ceiling
+    return Estimate(-ceiling, ceiling - lowest(1).reached) if ceiling < 0 else None
+
+
+def _one_sign(c: Estimate, turned: bool) -> Finding:
+    return Finding(PROVED, f"LV {'≤ -c' if turned else '≥ c'}, with c = {c.value:.6g}")
+
+
 def _best_constant(
     system: System, region: Region, rate: sp.Expr, turned: bool, tol: float
 ) -> tuple[Estimate | None, Finding]:
@@ -140,7 +163,7 @@ def _best_constant(
         lowest = supremum(-rate, region, tol=tol / 10)
     if lowest.ceiling < 0:
         c = Estimate(-lowest.ceiling, lowest.ceiling - lowest.reached)
-        return c, Finding(PROVED, f"LV {'≤ -c' if turned else '≥ c'}, with c = {c.value:.6g}")
+        return c, _one_sign(c, turned)
     at_start = float(system.function([rate])(system.start)[0])
     if lowest.reached < -1e-3 * at_start:
         return None, Finding(SAMPLED, "no c > 0 could be proved, so there is no bound")

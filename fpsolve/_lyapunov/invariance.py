@@ -128,7 +128,9 @@ def _one_to_one(equations: Equations, region: Region, bottom: Sequence[sp.Expr])
         return Interval(values.lo.reshape(shape), values.hi.reshape(shape)) * units
 
     with np.errstate(all="ignore"):
-        there = jacobians(centre).middle[0] if len(equations) >= n else np.full(1, np.nan)
+        at_bottom = jacobians(centre)[0] if len(equations) >= n else Interval.point([np.nan])
+        # A row of rounding errors would be scaled up like any other.
+        there = at_bottom.middle * at_bottom.excludes_zero
     if not np.isfinite(there).all():
         return lambda boxes: np.zeros(len(boxes.lo), dtype=bool)
     # Linear equations hold their rank on any box, so they count for more.

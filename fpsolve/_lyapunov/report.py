@@ -132,8 +132,12 @@ def _matrix(matrix: Array) -> str:
 
 def readable(formula: sp.Expr) -> str:
     """As a problem file would have it, with decimals for the fractions that are long."""
-    long = {r: sp.Float(float(r)) for r in formula.atoms(sp.Rational) if r.q > 64}
+    long = {r: sp.Float(float(r)) for r in formula.atoms(sp.Rational) if _reads_better_as_decimal(r)}
     return formula_text(formula.xreplace(long)).replace("**", "^")
+
+
+def _reads_better_as_decimal(fraction: sp.Rational) -> bool:
+    return bool(fraction.q > 64) and (fraction.q > 10_000 or len(repr(float(fraction))) <= 8)
 
 
 def plain(finding: Finding) -> dict[str, Any]:

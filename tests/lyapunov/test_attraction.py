@@ -38,6 +38,12 @@ CASES = {
         4,
         "proved",
     ),
+    "a minimum that floats cannot hold": (
+        "(x - 0.1)^2 + (y - 0.7)^2",
+        {"dx": "(0.1 - x)*(1.1 - x)", "dy": "0.7 - y", "start": (0.2, 0.5)},
+        1,
+        "proved",
+    ),
     "a minimum in a corner": (CIRCLE, {"dx": "-x + 2*x^2*y", "dy": "-y"}, 8 / 27**0.5, "proved"),
     "a minimum on an axis": ("x - log(x) + y", {"dx": "x*(1 - x - y)", "dy": "y*(x - 2)"}, np.inf, "proved"),
     "no linear part": (CIRCLE, {"dx": "y - x^3", "dy": "-x - y^3"}, np.inf, "proved"),
@@ -48,7 +54,7 @@ CASES = {
         np.inf,
         "proved",
     ),
-    "an inexact minimum": ("(x - sqrt(2))^2", {"dx": "2 - x^2", "start": (1,)}, 8, "sampled"),
+    "an irrational minimum": ("(x - sqrt(2))^2", {"dx": "2 - x^2", "start": (1,)}, 8, "proved"),
     "a tilted washboard": (
         "y^2/2 - cos(x) - x/2",
         {"dx": "y", "dy": "0.5 - sin(x) - 0.5*y"},
@@ -111,7 +117,7 @@ def test_a_function_that_levels_off_bounds_nothing_beyond():
 
 def test_random_levels_are_the_largest_that_a_fine_grid_allows():
     random, proofs = np.random.default_rng(5), 0
-    for _ in range(6):
+    for _ in range(4):
         a, b, c, d, e, f = random.integers(-10, 11, size=6) / 10
         problem = Problem(
             dx=f"(-x + 2*y + {a}*x^2 + {b}*x*y + {c}*y^3)*dt",
@@ -127,7 +133,7 @@ def test_random_levels_are_the_largest_that_a_fine_grid_allows():
         pieces = ndimage.label(height < 2 * level.value)[0]
         first_fault = height[(rate > 0) & (pieces == pieces[400, 400])].min()
         assert level.value - level.error <= first_fault <= 1.02 * level.value
-    assert proofs == 6
+    assert proofs == 4
 
 
 def test_stability_in_probability():

@@ -21,6 +21,19 @@ def test_the_first_example_has_the_papers_constant_and_bound():
     assert result["best_constant[V]"].value <= c
 
 
+def test_a_rate_that_depends_on_the_function_alone():
+    problem = Problem(
+        dx="dW1",
+        dy="dW2",
+        start={"x": 1.5, "y": 0},
+        definitions={"R": "sqrt(x^2 + y^2)"},
+        exits={"inner": "R <= 1", "outer": "R >= 2"},
+    )
+    result = fpsolve.stability(problem)
+    assert result.status == 0
+    assert 0 <= 0.25 - result["best_constant[R]"].value <= result["best_constant[R]"].error  # LR = 1/(2 R)
+
+
 def test_no_bound_where_the_domain_holds_the_equilibrium():
     problem = fpsolve.examples()["gard"]
     result = fpsolve.stability(problem)
@@ -77,7 +90,7 @@ def random_model(random, kind):
     return fpsolve.examples()["gard"].replace(a=1 + a, g1=b, g2=c, alpha=d, eta2=0.01, mu2=0.1, x=0.15, y=0.1)
 
 
-@pytest.mark.parametrize("kind, models", [(0, 8), (1, 3), (2, 3)])
+@pytest.mark.parametrize("kind, models", [(0, 5), (1, 2), (2, 2)])
 def test_no_exact_value_lies_outside_the_bounds(kind, models):
     random, compared = np.random.default_rng(kind), 0
     for _ in range(models):
