@@ -60,7 +60,10 @@ def evolve(
     Densities and curves are kept at `times`, by default twenty even steps up to `until`.
     """
     problem = as_problem(problem)
-    arguments = {"times": _times(until, times, _CURVE_POINTS), "initial": None}
+    arguments: dict[str, Any] = {
+        "times": [time for time in _times(until, times, _CURVE_POINTS) if time > 0],
+        "initial": None,
+    }
     if initial is not None:
         with blame("--initial"):
             arguments["initial"] = check_initial(problem, problem.formula(initial))
@@ -74,7 +77,7 @@ def simulate(
     times: Iterable[float] | None = None,
     **options: Unpack[Options],
 ) -> Result:
-    """Sample paths, recorded at `times`, by default a thousand even steps up to `until`.
+    """Sample paths, recorded at `times`, by default a thousand even steps from 0 to `until`.
 
     They are in the result's `arrays`: times, paths, exit_times, exit_points and exit_indices.
     """
@@ -102,8 +105,8 @@ def _times(until: float | None, times: Iterable[float] | None, steps: int) -> li
     if until is not None and max(wanted) > wanted[-1]:
         raise InputError(f"--times: {max(wanted):g} is after --until. Drop it, or leave out --until.")
     if times is None:
-        return [wanted[0] * k / steps for k in range(1, steps)] + wanted
-    return sorted({time for time in wanted if time > 0})
+        return [wanted[0] * k / steps for k in range(steps)] + wanted
+    return sorted(set(wanted))
 
 
 def _ask(question: str, problem: Problem, method: str, options: Options, **arguments: Any) -> Result:

@@ -47,7 +47,9 @@ def tables(result: Result) -> tuple[list[Table], dict[str, Table]]:
 
 def _exit_times(result: Result) -> Law | None:
     """The paths' law of the exit time, if all of them left."""
-    arrays = result.answers["paths"].arrays if result.question == "exit" and "paths" in result.answers else {}
+    arrays = (
+        result._answers["paths"].arrays if result.question == "exit" and "paths" in result._answers else {}
+    )
     indices = arrays.get("exit_indices", np.zeros(0))
     return Sampled(arrays["exit_times"]) if len(indices) and (indices >= 0).all() else None
 

@@ -23,17 +23,17 @@ def document(result: Summary) -> dict[str, Any]:
         "format": FORMAT,
         "status": result.status,
         "message": result.message,
-        "quantities": {name: _quantity(quantity, result.compared) for name, quantity in result.items()},
+        "quantities": {name: _quantity(quantity, result._compared) for name, quantity in result.items()},
         "question": result.question,
         "title": result.problem.title,
         "parameters": result.problem.parameters,
         "start": result.problem.start,
-        "methods": {method: _answer(answer) for method, answer in result.answers.items()},
+        "methods": {method: _answer(answer) for method, answer in result._answers.items()},
     }
-    if result.marginal_checks:
+    if result._marginal_checks:
         content["marginal_checks"] = {
             state: {"distance": check.distance, "allowed": check.allowed, "agrees": check.agrees}
-            for state, check in result.marginal_checks.items()
+            for state, check in result._marginal_checks.items()
         }
     return plain(content)
 

@@ -90,7 +90,7 @@ def _text(text: str) -> str:
 def _status(result: Summary, notes: Sequence[str]) -> str:
     said = [result.message, *notes]
     kind = "failed" if result.status else "note" if any(said) else ""
-    if not result.status and result.compared and any(quantity.agrees for quantity in result.values()):
+    if not result.status and result._compared and any(quantity.agrees for quantity in result.values()):
         partly = any(quantity.agrees is None for quantity in result.values())
         said.insert(0, "The two methods agree" + (" on all that both could see." if partly else "."))
     if not result.status and len(result) and result.question in ("density", "exit", "evolve"):
@@ -103,8 +103,8 @@ def _reading(result: Summary) -> str:
         "pde": "The error of finite elements covers the mesh, the curved boundary and the truncation.",
         "paths": "The error of the paths covers sampling, at 99.9%, and the bias of a step not set by hand.",
     }
-    said = [meanings[method] for method in result.answers if method in meanings]
-    if result.compared:
+    said = [meanings[method] for method in result._answers if method in meanings]
+    if result._compared:
         said.append("A correct run disagrees in under 1 of 1,000 seeds, all verdicts together.")
     return f"<p><small>{' '.join(said)}</small></p>" if said and len(result) else ""
 
@@ -135,7 +135,7 @@ def _figures(images: Images) -> str:
 
 def _method_tables(result: Summary) -> list[Table]:
     tables = []
-    for method, answer in result.answers.items():
+    for method, answer in result._answers.items():
         title = METHOD_NAMES.get(method, method).capitalize().replace("carlo", "Carlo")
         rows = [[key.replace("_", " "), _detail(value)] for key, value in plain(answer.details).items()]
         tables.append(Table(title, ["setting", "value"], [row for row in rows if row[1] is not None]))

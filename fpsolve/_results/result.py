@@ -46,9 +46,14 @@ class Result(Summary):
     ) -> None:
         super().__init__(question, problem, answers, comm)
         self._named: dict[str, Field] = {}
-        if self.compared and "samples" in answers["paths"].arrays and question != "exit" and self.field_names:
+        if (
+            self._compared
+            and "samples" in answers["paths"].arrays
+            and question != "exit"
+            and self.field_names
+        ):
             marginals = {state: self.marginal(state) for state in problem.states}
-            self.marginal_checks = verdict.compare_marginals(marginals, answers["paths"])
+            self._marginal_checks = verdict.compare_marginals(marginals, answers["paths"])
 
     @property
     def field_names(self) -> tuple[str, ...]:

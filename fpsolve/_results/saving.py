@@ -70,7 +70,7 @@ def save(result: Result, directory: Location) -> list[str]:
 
 def _stage_numbers(result: Result, stage: Stage, versions: dict[str, str]) -> None:
     arrays: dict[str, np.ndarray] = {}
-    for method, answer in result.answers.items():
+    for method, answer in result._answers.items():
         arrays |= {f"{method}/{name}": array for name, array in answer.arrays.items()}
         if answer.fields is not None:
             description = json.dumps(plain(write_fields(answer.fields, stage)))

@@ -22,9 +22,9 @@ def sheets(result: Summary) -> dict[str, Table]:
 
 def _quantities(result: Summary) -> Table:
     rows: list[list[object]] = [[name, q.value, q.error] for name, q in result.items()]
-    for row, q in zip(rows, result.values(), strict=True) if result.compared else ():
+    for row, q in zip(rows, result.values(), strict=True) if result._compared else ():
         row += [*((q.paths.value, q.paths.error) if q.paths else ("", "")), VERDICTS[q.agrees]]
-    more = ["paths", "paths error", "verdict"] if result.compared else []
+    more = ["paths", "paths error", "verdict"] if result._compared else []
     return Table("", ["quantity", "value", "error", *more], rows)
 
 

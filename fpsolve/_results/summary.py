@@ -24,12 +24,12 @@ class Summary(Mapping[str, Quantity]):
     def __init__(
         self, question: str, problem: Problem, answers: Mapping[str, Answer], comm: MPI.Intracomm
     ) -> None:
-        self.question, self.problem, self.answers, self.comm = question, problem, dict(answers), comm
-        self.compared = "pde" in answers and "paths" in answers
-        self._main = answers["pde"] if self.compared else next(iter(answers.values()))
+        self.question, self.problem, self._answers, self.comm = question, problem, dict(answers), comm
+        self._compared = "pde" in answers and "paths" in answers
+        self._main = answers["pde"] if self._compared else next(iter(answers.values()))
         self.versions: Mapping[str, str] = {}  # of a loaded result: what computed it
-        self.marginal_checks: dict[str, verdict.MarginalCheck] = {}
-        if self.compared:
+        self._marginal_checks: dict[str, verdict.MarginalCheck] = {}
+        if self._compared:
             self._quantities = verdict.compare_quantities(answers["pde"], answers["paths"])
         else:
             estimates = self._main.estimates.items()
@@ -49,31 +49,32 @@ class Summary(Mapping[str, Quantity]):
     @property
     def status(self) -> int:
         """0, or 1 if the tolerance was not reached or the two methods disagree."""
-        verdicts = [q.agrees for q in self.values()] + [c.agrees for c in self.marginal_checks.values()]
+        verdicts = [q.agrees for q in self.values()] + [c.agrees for c in self._marginal_checks.values()]
         return int(not self._main.converged or False in verdicts)
 
     @property
     def message(self) -> str:
         """Why the status is 1, what went unchecked, and the methods' warnings."""
-        said = verdict.sentences(self, self.marginal_checks) if self.compared else []
-        if not self._main.converged and not any("tolerance" in note for note in self._main.notes):
+        said = verdict.sentences(self, self._marginal_checks) if self._compared else []
+        explained = self.question == "simulate" or any("tolerance" in note for note in self._main.notes)
+        if not self._main.converged and not explained:
             said.append("The tolerance was not reached.")
-        said += [note for answer in self.answers.values() for note in answer.notes]
+        said += [note for answer in self._answers.values() for note in answer.notes]
         return " ".join(dict.fromkeys(said))
 
     @cached_property
     def arrays(self) -> dict[str, Array]:
         """Curves and samples. Where both methods have one, the paths' name begins with "paths:"."""
         arrays = dict(self._main.arrays)
-        if self.compared:
-            sampled = self.answers["paths"].arrays
+        if self._compared:
+            sampled = self._answers["paths"].arrays
             arrays |= {f"paths:{name}" if name in arrays else name: sampled[name] for name in sampled}
         return arrays
 
     @property
     def details(self) -> dict[str, Any]:
         """How the answer was computed, and what else the question found. After "both", see "paths"."""
-        return self._main.details | ({"paths": self.answers["paths"].details} if self.compared else {})
+        return self._main.details | ({"paths": self._answers["paths"].details} if self._compared else {})
 
     def to_json(self) -> str:
         """The text of one JSON object."""

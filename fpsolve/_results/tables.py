@@ -70,7 +70,7 @@ def subtitle(result: Summary) -> str:
     times = result.arrays.get("times", np.zeros(0))
     if result.question in ("evolve", "simulate") and len(times):
         words += f" to t = {times[-1]:.6g}"
-    methods = [METHOD_NAMES[method] for method in result.answers if method in METHOD_NAMES]
+    methods = [METHOD_NAMES[method] for method in result._answers if method in METHOD_NAMES]
     if methods and result.question in ("density", "exit", "evolve"):
         words += f", by {' and '.join(methods)}"
     return words
@@ -81,7 +81,7 @@ def main_tables(result: Summary) -> list[Table]:
     tables = [
         table(result) for table in (_quantities, _marginal_checks, _exit_quantiles, _fates, _mesh_parts)
     ]
-    for answer in result.answers.values():
+    for answer in result._answers.values():
         tables += [Table(s["title"], s["columns"], s["rows"]) for s in answer.details.get("sections", ())]
     return [table for table in tables if table.rows]
 
@@ -90,19 +90,19 @@ def _quantities(result: Summary) -> Table:
     rows = []
     for name, quantity in result.items():
         row = [name, *with_error(quantity.value, quantity.error)]
-        if result.compared:
+        if result._compared:
             seen = quantity.paths
             row += with_error(seen.value, seen.error) if seen and seen.error < float("inf") else ["", ""]
             row.append(VERDICTS[quantity.agrees])
         rows.append(row)
-    columns = ["PDE", "error", "paths", "error", "verdict"] if result.compared else ["value", "error"]
+    columns = ["PDE", "error", "paths", "error", "verdict"] if result._compared else ["value", "error"]
     return Table("", ["quantity", *columns], rows)
 
 
 def _marginal_checks(result: Summary) -> Table:
     rows = [
         [state, f"{check.distance:.4f}", f"{check.allowed:.4f}", VERDICTS[check.agrees]]
-        for state, check in result.marginal_checks.items()
+        for state, check in result._marginal_checks.items()
     ]
     return Table("Marginal distribution functions", ["state", "largest gap", "allowed", "verdict"], rows)
 
@@ -110,13 +110,13 @@ def _marginal_checks(result: Summary) -> Table:
 def _exit_quantiles(result: Summary) -> Table:
     found = [
         {level: with_error(*rest) for level, *rest in answer.arrays.get("exit_quantiles", ())}
-        for answer in result.answers.values()
+        for answer in result._answers.values()
     ]
     rows = [
         [f"{level:g}", *(cell for method in found for cell in method.get(level, ["", ""]))]
         for level in sorted(set().union(*found))
     ]
-    columns = ["PDE", "error", "paths", "error"] if result.compared else ["time", "error"]
+    columns = ["PDE", "error", "paths", "error"] if result._compared else ["time", "error"]
     return Table("Quantiles of the exit time", ["level", *columns], rows)
 
 
@@ -126,7 +126,10 @@ def _fates(result: Summary) -> Table:
     if result.question == "simulate":
         arrays, exits = result.arrays, result.problem.exit_names
         rows = [[f"left by {name}", int((arrays["exit_indices"] == k).sum())] for k, name in enumerate(exits)]
-        rows.append(["reached the last time", int(np.isfinite(arrays["paths"][:, -1, 0]).sum())])
+        lasted = np.isfinite(arrays["paths"][:, -1, 0])
+        rows.append(["reached the last time", int(lasted.sum())])
+        if lost := int((~lasted & (arrays["exit_indices"] < 0)).sum()):
+            rows.append(["ended otherwise", lost])
     return Table("", ["outcome", "paths"], rows)
 
 

@@ -45,6 +45,7 @@ def test_mesh_and_simulate_leave_an_earlier_result_alone():
     ended = np.sum(sheet["t"].astype(float) == 0.2)
     assert f"reached the last time  {ended}" in table
     assert len(columns("results/paths/exit_points.csv")["exit"]) == 30 - ended
+    assert sheet["x"][sheet["t"] == "0.0"].tolist() == ["0.3"] * 30
     assert (np.abs(sheet["x"].astype(float) - 0.5) < 0.5).all()
 
 

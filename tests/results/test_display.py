@@ -127,6 +127,11 @@ def test_each_question_draws_its_figures(question, case, options, names, shown):
     assert shown in words(drawn[names.split()[0]])
 
 
+def test_an_infinite_exit_time_is_framed_by_the_start_and_not_by_the_truncation():
+    (axes,) = fpsolve.exit(fpsolve.Problem(dx="dW", start={"x": 1}, exits={"zero": "x <= 0"})).plot().axes
+    assert 1 < axes.get_xlim()[1] < 10 and np.nanmin(axes.lines[0].get_ydata()) > 0.999
+
+
 def test_no_current_is_drawn_under_detailed_balance(synthetic):
     with pytest.raises(fpsolve.InputError, match="There are: density, convergence"):
         synthetic.gaussian_result().plot(name="current")

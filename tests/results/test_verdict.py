@@ -33,9 +33,9 @@ def compared(name, expected, seen, **paths):
 )
 def test_models_that_differ_by_three_percent_disagree(question, case, change, caught):
     ask, problem = getattr(fpsolve, question), fpsolve.Problem.from_file(CASES / f"{case}.toml")
-    paths = ask(problem, method="paths", tol=0.02).answers
+    paths = ask(problem, method="paths", tol=0.02)._answers
     right, wrong = (
-        Result(question, model, ask(model).answers | paths, MPI.COMM_WORLD)
+        Result(question, model, ask(model)._answers | paths, MPI.COMM_WORLD)
         for model in (problem, problem.replace(**change))
     )
     assert (right.status, right[caught].agrees) == (0, True)
@@ -90,8 +90,8 @@ def test_a_wrong_shape_with_the_right_moments_disagrees(synthetic):
     exact, random = synthetic.gaussian_result(1, cells=24), np.random.default_rng(0)
 
     def against(samples):
-        paths = Answer("paths", exact.answers["pde"].estimates, arrays={"samples": samples[:, None]})
-        return Result("density", exact.problem, exact.answers | {"paths": paths}, exact.comm)
+        paths = Answer("paths", exact._answers["pde"].estimates, arrays={"samples": samples[:, None]})
+        return Result("density", exact.problem, exact._answers | {"paths": paths}, exact.comm)
 
     assert against(random.normal(size=20_000)).status == 0
     wrong = against(random.uniform(-(3**0.5), 3**0.5, 20_000))

@@ -21,7 +21,7 @@ def convergence(result: Summary) -> Iterator[Picture]:
     """Its picture, if some method took more than one round."""
     histories = {
         method: [(row["work"], row["error"]) for row in answer.history if 0 < row["error"] < math.inf]
-        for method, answer in result.answers.items()
+        for method, answer in result._answers.items()
         if method in _STYLES
     }
     histories = {method: rows for method, rows in histories.items() if len(rows) > 1}

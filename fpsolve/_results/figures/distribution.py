@@ -65,7 +65,10 @@ class Distribution:
         if field is None and len(states) == 2:
             problem = result.problem
             ignores_exits = result.question == "density" and bool(problem.exits)
-            self.outline = traced(problem.with_tables(exits={}) if ignores_exits else problem, self.spans)
+            last = result.arrays.get("times", [0.0])[-1]
+            self.outline = traced(
+                problem.with_tables(exits={}) if ignores_exits else problem, self.spans, last
+            )
 
     def pictures(self, name: str, what: str) -> Iterator[Picture]:
         count = len(self.spans)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -37,7 +37,7 @@ def pictures(result: Result) -> Iterator[Picture]:
         yield Picture("moments", caption, layout.size, partial(_draw_means, result, layout, means))
     if len(times) > 1 and result.problem.exit_names and "curve:survival" in result.arrays:
         caption = "The survival curve with each exit's share, and the density of the exit time."
-        caption += " Lines are finite elements, and dots are paths." * result.compared
+        caption += " Lines are finite elements, and dots are paths." * result._compared
         yield Picture("survival", caption, (8.0, 3.4), partial(_draw_survival, result))
     field, samples = result._field() if result.field_names else None, result.arrays.get("samples")
     if field is not None or (samples is not None and len(samples)):
@@ -113,32 +113,26 @@ def _curve(
     axes: Axes, result: Result, name: str, colour: str | None = None, legend: str | None = None
 ) -> None:
     """A quantity in time: finite elements as a line, and paths as dots with their errors."""
-    for method, answer in result.answers.items():
+    for method, answer in result._answers.items():
         if f"curve:{name}" not in answer.arrays:
             continue
-        t, values = _from_zero(result, answer.arrays, name)
-        if method == "pde" or not result.compared:
+        errors = answer.arrays[f"curve_error:{name}"]
+        if method == "pde" or not result._compared:
+            t, values = _from_zero(result, answer.arrays, name)
             default = (PDE_COLOUR, "finite elements") if method == "pde" else (PATHS_COLOUR, "paths")
             axes.plot(t, values, color=colour or default[0], label=legend or default[1])
         if method == "paths":
-            errors = np.nan_to_num(answer.arrays.get(f"curve_error:{name}", 0.0), posinf=0.0)
-            t, values = answer.arrays["times"], answer.arrays[f"curve:{name}"]
-            axes.errorbar(
-                t,
-                values,
-                errors,
-                fmt="o",
-                ms=2.5,
-                lw=0.8,
-                color=colour or PATHS_COLOUR,
-                label=None if legend else "paths",
-            )
+            known = np.isfinite(errors)
+            t, values = answer.arrays["times"][known], answer.arrays[f"curve:{name}"][known]
+            style: dict[str, Any] = {"fmt": "o", "ms": 2.5, "lw": 0.8, "color": colour or PATHS_COLOUR}
+            axes.errorbar(t, values, errors[known], label=None if legend else "paths", **style)
     axes.set(xlabel="t", xlim=(0, None))
 
 
 def _from_zero(result: Result, arrays: Mapping[str, Array], name: str) -> tuple[Array, Array]:
-    """A curve, with its value at time 0 where that is certain."""
-    t, values = arrays["times"], arrays[f"curve:{name}"]
+    """A curve where its error is finite, with its value at time 0 if that is certain."""
+    t = arrays["times"]
+    values = np.where(np.isfinite(arrays[f"curve_error:{name}"]), arrays[f"curve:{name}"], np.nan)
     known = {"survival": 1.0} | {f"probability[{exit}]": 0.0 for exit in result.problem.exit_names}
     for state, x in () if "initial" in result.details else result.problem.start.items():
         known |= {f"mean[{state}]": x, f"var[{state}]": 0.0}
@@ -151,7 +145,7 @@ def _draw_means(result: Result, layout: panels.Layout, names: list[str], figure:
         if f"curve:{(variance := name.replace('mean', 'var', 1))}" in arrays:
             t, mean = _from_zero(result, arrays, name)
             spread = np.sqrt(np.maximum(_from_zero(result, arrays, variance)[1], 0))
-            shade = PDE_COLOUR if "pde" in result.answers else PATHS_COLOUR
+            shade = PDE_COLOUR if "pde" in result._answers else PATHS_COLOUR
             axes.fill_between(t, mean - spread, mean + spread, color=shade, alpha=0.15, lw=0)
         _curve(axes, result, name)
         axes.set_ylabel(label(name))

@@ -31,7 +31,7 @@ def pictures(result: Result) -> Iterator[Picture]:
     if result.field_names:
         spans, outline = _frame(result), boundaries(result)
         yield from _field_pictures(result, spans, outline)
-    if "paths" in result.answers:
+    if "paths" in result._answers:
         yield from exit_times.pictures(result)
     yield from exit_points.pictures(result, spans, outline)
     if "quasi_stationary" in result.field_names:
@@ -50,13 +50,15 @@ def _frame(result: Result) -> list[Span]:
         return [whole(state, *end) for state, end in zip(states, ends, strict=True)]
     spans, arrays = density_spans(result, result._field(guides[0])), result._main.arrays
     for i, state in enumerate(states):
-        spans[i] = spans[i].including(result.problem.start[state])
+        places = [result.problem.start[state]]
         for index in np.unique(arrays.get("exit_indices", ())):
             there = arrays["exit_indices"] == index
             if (weights := arrays["exit_weights"][there]).sum() > 0:
-                spans[i] = spans[i].including(
-                    weighted_quantiles(arrays["exit_points"][there, i], weights, [0.02, 0.98])
-                )
+                places += weighted_quantiles(arrays["exit_points"][there, i], weights, [0.02, 0.98]).tolist()
+        # An infinite time is spent as far out as the truncation lets it, which is no guide.
+        if "mean_time" not in fields.values and np.ptp(places) > 1e-9 * np.abs(places).max():
+            spans[i] = whole(state, min(places), max(places)).padded(2)
+        spans[i] = spans[i].including(places)
     return [span.padded(0.03).reaching(end, 0.3) for span, end in zip(spans, ends, strict=True)]
 
 
@@ -129,13 +131,13 @@ def _draw_lines(
     colours = {f"probability[{name}]": exit_colour(i) for i, name in enumerate(exits)}
     for axes, (title, curves) in zip(layout.axes(figure), groups.items(), strict=True):
         for name, curve in curves.items():
-            x, legend = span.line(len(curve)), name if name.endswith("_time") else None
+            x, legend = span.line(len(curve)), label(name.removeprefix("probability[").removesuffix("]"))
             axes.plot(
                 x,
                 curve,
                 color=colours.get(name, PDE_COLOUR),
                 ls="--" if name == "std_time" else "-",
-                label=legend,
+                label=None if name.startswith("integral[") else legend,
             )
             axes.plot(
                 start, np.interp(span.to_unit(start), span.to_unit(x), curve), label="start", **panels.START

@@ -31,7 +31,7 @@ _CURVE_POINTS = 90
 
 def pictures(result: Result, spans: list[Span] | None, outline: list[Boundary]) -> Iterator[Picture]:
     states, exits = result.problem.states, result.problem.exit_names[:_MOST_EXITS]
-    masses = {method: _by_exit(answer.arrays, exits) for method, answer in result.answers.items()}
+    masses = {method: _by_exit(answer.arrays, exits) for method, answer in result._answers.items()}
     main = masses.get("pde") or masses.get("paths")
     if len(states) == 1 or not main:
         return
@@ -39,7 +39,7 @@ def pictures(result: Result, spans: list[Span] | None, outline: list[Boundary]) 
         parts = [part for part in outline if part.name in main]
         layout = panels.Layout(1 + len(parts), (3.1, 2.5))
         caption = "The distribution of the exit point along each exit, from the foot of its arrow."
-        masses["pde"] = _by_exit(result.answers["pde"].arrays, exits, "exit_densities")
+        masses["pde"] = _by_exit(result._answers["pde"].arrays, exits, "exit_densities")
         yield Picture("exit_points", caption, layout.size, partial(_along, layout, spans, outline, masses))
     else:
         points, weights = (np.concatenate(part) for part in zip(*main.values(), strict=True))

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def pictures(result: Result) -> Iterator[Picture]:
-    arrays = result.answers["paths"].arrays
+    arrays = result._answers["paths"].arrays
     indices = arrays.get("exit_indices", np.zeros(0))
     if (indices >= 0).sum() < 10:
         return
@@ -47,7 +47,7 @@ def pictures(result: Result) -> Iterator[Picture]:
             tail = np.where(exponent <= 0, np.exp(exponent), np.nan)
             survival.plot(t, tail, "--", color=PDE_COLOUR, lw=1, label="slope of decay_rate")
         spread.set_ylabel(density_label([span]))
-        survival.set(yscale="log", ylabel="share not yet out")
+        survival.set(yscale="log" if running[-1] < 0.1 else "linear", ylabel="share not yet out")
         span.apply(spread, "x")
         span.apply(survival, "x")
         panels.legend(figure)

@@ -55,7 +55,7 @@ def boundaries(result: Result, unnamed: bool = False, parts: int | None = None) 
     return gathered
 
 
-def traced(problem: Problem, spans: list[Span]) -> list[Boundary]:
+def traced(problem: Problem, spans: list[Span], time: float = 0.0) -> list[Boundary]:
     """The boundaries of two states without a solver's mesh: where conditions begin to hold in the frame."""
     from contourpy import contour_generator
 
@@ -65,7 +65,7 @@ def traced(problem: Problem, spans: list[Span]) -> list[Boundary]:
             facets[name] = mesh.vertices[mesh.facets[np.array(mesh.facet_names) == name]]
     elif conditions := {**problem.exits, **problem.walls}:
         x = grid_points(spans, 500)
-        holds = np.nan_to_num(vectorised(problem, conditions.values())(x))
+        holds = np.nan_to_num(vectorised(problem, conditions.values())(x, time))
         for k, name in enumerate(conditions):
             own = np.ma.masked_where(holds.any(axis=-1) & (holds.argmax(axis=-1) != k), holds[..., k])
             lines = [np.asarray(line) for line in contour_generator(x[..., 0], x[..., 1], own).lines(0.5)]

@@ -70,7 +70,8 @@ def pictures(result: Result) -> Iterator[Picture]:
 
     yield Picture("paths", caption, (layout.size[0], layout.size[1] + 0.6), in_time)
     if len(result.problem.states) in (2, 3):
-        yield Picture("phase", "The same paths in the space of states.", (5.6, 5.0), in_space)
+        boundaries = ", with the boundaries at t = 0" * result.problem.depends_on_time
+        yield Picture("phase", f"The same paths in the space of states{boundaries}.", (5.6, 5.0), in_space)
 
 
 def _span(state: str, values: Array) -> Span:

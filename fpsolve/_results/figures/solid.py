@@ -82,8 +82,11 @@ def boundary_surfaces(
         unit = unit[(np.abs(unit - 0.5) < 0.52).all(axis=(1, 2))]
         if len(unit):
             alpha = 1 if np.abs(unit - 0.5).max() < 0.42 else opacity  # a hole hides nothing
-            surfaces.append(Surface(unit, np.array(to_rgba(part.colour, alpha)), edges=edges))
-            entries.append(Patch(color=part.colour, alpha=max(alpha, 0.5), lw=0, label=part.label))
+            colour = np.array(to_rgba(part.colour, alpha))
+            if colour[:3].max() < 0.5:  # a wall as dark as its line would show no shape
+                colour[:3] = 0.9 - colour[:3]
+            surfaces.append(Surface(unit, colour, edges=edges))
+            entries.append(Patch(color=tuple(colour[:3]), alpha=max(alpha, 0.5), lw=0, label=part.label))
     return surfaces, entries
 
 
