@@ -25,11 +25,16 @@ def blame(where: str | None) -> Iterator[None]:
         raise InputError(f"{where}: {error}") from None
 
 
+def printable(text: str) -> str:
+    """The text without control characters, which a terminal would obey and XML forbids."""
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
 def quoted(text: object, width: int = 80) -> str:
     """Users' text for a message: short, and free of control characters."""
     plain = str(text)
     plain = plain if len(plain) <= width else plain[: width - 3] + "..."
-    return "'" + "".join(c if c.isprintable() else " " for c in plain) + "'"
+    return f"'{printable(plain)}'"
 
 
 def normalised(name: str) -> str:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 import sympy
 
+from fpsolve._model.names import printable
 from fpsolve._results.mathml import differential, factor, name, number, operator, signed, typeset
-from fpsolve._results.tables import printable
 
 if TYPE_CHECKING:
     from fpsolve._model.problem import Problem

@@ -105,7 +105,9 @@ def _product(formula: sympy.Expr) -> str:
 def _factors(parts: list[sympy.Expr]) -> str:
     if len(parts) <= 1:
         return typeset(parts[0] if parts else sympy.S.One)
-    return row(_SPACE.join(map(factor, parts)))
+    # Names of several letters would run together.
+    wordy = any(re.match(r"(<msub>)?<mi>\w\w", name(s.name)) for part in parts for s in part.free_symbols)
+    return row((operator("⋅") if wordy else _SPACE).join(map(factor, parts)))
 
 
 def _power(base: sympy.Expr, exponent: sympy.Expr) -> str:

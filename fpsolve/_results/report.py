@@ -7,10 +7,11 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from typing import TYPE_CHECKING, Any
 
+from fpsolve._model.names import printable
 from fpsolve._results.document import plain
 from fpsolve._results.equations import problem_html
 from fpsolve._results.figures.picture import Picture
-from fpsolve._results.tables import METHOD_NAMES, VERDICTS, Table, main_tables, printable, subtitle
+from fpsolve._results.tables import METHOD_NAMES, VERDICTS, Table, main_tables, subtitle
 
 if TYPE_CHECKING:
     from fpsolve._results.summary import Summary

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fpsolve._fields.fields import NATURAL, TRUNCATION
+from fpsolve._model.names import printable
 from fpsolve._results.quantity import error_text, value_text
 
 if TYPE_CHECKING:
@@ -57,11 +58,6 @@ def _inert(cell: object) -> object:
         return cell
     text = printable(cell)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
-
-
-def printable(text: str) -> str:
-    """The text without control characters, which a terminal would obey and XML forbids."""
-    return "".join(c if c.isprintable() else " " for c in text)
 
 
 def subtitle(result: Summary) -> str:

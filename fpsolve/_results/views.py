@@ -11,7 +11,8 @@ from fpsolve._answer import Array
 from fpsolve._fields.field import Field
 from fpsolve._fields.fields import Fields
 from fpsolve._fields.linear import LinearMesh, boundary_facets, boundary_names, vertex_numbers
-from fpsolve._results.tables import UNNAMED, printable
+from fpsolve._model.names import printable
+from fpsolve._results.tables import UNNAMED
 
 if TYPE_CHECKING:
     import pyvista

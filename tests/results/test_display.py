@@ -67,6 +67,7 @@ def test_titles_and_names_stay_text_everywhere(tmp_path):
     [
         ("x*(sigma1 - x)", "x(σ1−x)"),
         ("-x*(x + 1)/(3*lambda)", "−[x(x+1)/3λ]"),
+        ("rate*x", "rate⋅x"),
         ("2.5e-9*x^2 - sqrt(x)", "2.5×10^−9x^2−√x"),
         ("(-x)^lambda + 1/(1 + x)^2", "(−x)^λ+[1/(x+1)^2]"),
         ("x < 1 or (x > 2 and x <= 3)", "x<1or(x≤3andx>2)"),
@@ -79,7 +80,7 @@ def test_formulas_are_typeset_with_their_brackets_and_signs(formula, reads):
         layouts = {"mfrac": "[{}/{}]", "msup": "{}^{}", "msqrt": "√{}"}
         return layouts.get(element.tag, "{}" * len(parts)).format(*parts) + (element.text or "").strip()
 
-    problem = fpsolve.Problem(dx="dW", start={"x": 1}, parameters={"sigma1": 1, "lambda": 2})
+    problem = fpsolve.Problem(dx="dW", start={"x": 1}, parameters={"sigma1": 1, "lambda": 2, "rate": 3})
     markup = typeset(problem.formula(formula)).replace("&nbsp;", html.unescape("&nbsp;"))
     assert read(ElementTree.fromstring(markup)) == reads
 

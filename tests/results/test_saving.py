@@ -14,6 +14,7 @@ from scipy import stats
 
 import fpsolve
 from fpsolve._results import saving
+from fpsolve._results.document import FORMAT
 from fpsolve._results.figures.picture import Picture
 
 HERE = Path(__file__).parent
@@ -97,6 +98,17 @@ def test_format_1_still_loads():
     # Written by two ranks, on a stretched logarithmic axis.
     x, law = np.geomspace(0.01, 3, 30), stats.gamma(6.5, scale=0.08)
     np.testing.assert_allclose(fpsolve.load(HERE / "format_1" / "density")(x), law.pdf(x), atol=1e-4)
+
+
+def test_todays_files_have_the_layout_of_the_latest_stored_format(saved):
+    def layout(folder):
+        document = json.loads((folder / "result.json").read_text())
+        with np.load(folder / "arrays.npz") as arrays, np.load(folder / "cells-0-0.npz") as cells:
+            fields = json.loads(arrays["fields/pde"].tobytes())
+            parts = [document, document["methods"]["pde"], arrays, cells, fields, fields["chart"][0]]
+            return [set(part) for part in parts]
+
+    assert layout(saved[1]) == layout(HERE / f"format_{FORMAT}" / "density")
 
 
 @pytest.mark.parametrize(
