@@ -104,6 +104,8 @@ def walls() -> Iterator[Case]:
     truth = moments(math.pi**-0.5, 0.5 - 1 / math.pi) | moments(0, 0.5, "y")
     yield Case("wall, half plane", "density", half, truth)
     yield Case("wall, pressed", "density", one("-dt + dW", 1, walls={"w": "x <= 0"}), moments(0.5, 0.25))
+    thin = one("dW", 0.5, walls={"low": "x <= 0", "thin": "(x - 1)*(x - 1.1) <= 0", "high": "x >= 3"})
+    yield Case("wall, thin", "density", thin, moments(0.5, 1 / 12))
     ends = one("dW", 0, walls={"w": "x <= 0"}, exits={"out": "x >= 1"})
     yield Case("wall, start on it", "exit", ends, {"mean_time": 1, "std_time": (2 / 3) ** 0.5})
     window = {"window": "x^2 + y^2 >= 1 and x >= cos(0.5)"}
@@ -282,6 +284,8 @@ def calculus() -> Iterator[Case]:
     yield Case("time, initial density", "evolve", spread, truth, {"until": 1, "initial": "exp(-(x - 3)^2)"})
     kink = one("-sign(x)*dt + dW", 0)
     yield Case("jump in the drift", "density", kink, moments(0, 0.5))
+    layers = one("(1 + sign(x)/2)*dW", 0.1, walls={"ends": "abs(x) >= 1"})
+    yield Case("jump in the noise", "density", layers, moments(-0.4, 1 / 3 - 0.16))
     pole = one("(1/x - x)*dt + dW", 1)
     yield Case("pole in the drift", "density", pole, moments(2 / math.pi**0.5, 1.5 - 4 / math.pi))
 

@@ -117,11 +117,11 @@ def _floors(dynamics: Dynamics, stepping: Stepping) -> dict[int, float]:
         return {layout.EXIT_FLOOR: math.inf}
     scale = min(stepping.scale, stepping.finest)
     floor = scale * stepping.fraction
-    junctions = dynamics.meshed or dynamics.walls or any(len(clause) > 1 for _, clause in dynamics.exits)
     is_clipped = any(bounds != (None, None) for bounds in dynamics.bounds)
+    # Whether a path that is pushed off an exit ever gets there is decided on all scales alike.
+    exit_share = 1e-12 if dynamics.resists_exit else 1 / 64 if dynamics.has_junctions else 1
     return {
-        # Whether a path that is pushed off an exit ever gets there is decided on all scales alike.
-        layout.EXIT_FLOOR: floor * (1e-12 if dynamics.resists_exit else 1 / 64 if junctions else 1),
+        layout.EXIT_FLOOR: floor * exit_share,
         layout.WALL_FLOOR: stepping.scale / 8,
         # Clipping keeps the error of first order where a root vanishes, and paths may dwell there.
         layout.NOISE_FLOOR: scale / 8 if is_clipped else floor / 16,

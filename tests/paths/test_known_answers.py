@@ -15,7 +15,8 @@ STUDY = runpy.run_path(str(ROOT / "benchmarks" / "paths_known_answers.py"))
 CASES = {case.name: case for case in STUDY["cases"]()}
 ANSWERED = """
     delay, two; delay in the noise, 0.71; delay, jump; delay, logistic; delay, exit; wall, half plane;
-    wall, square; wall, start on it; wall, meshed box; root, Beta; root, fixation; root, pushed off an exit;
+    wall, square; wall, thin;
+    wall, start on it; wall, meshed box; root, Beta; root, fixation; root, pushed off an exit;
     events, gene; events, extinction; 20 species; corner, reentrant; corner, split circle;
     corner, thin quadratic exit; exit, integrals; tail, may grow; tail, may be absorbed; scale 1e-09, exit;
     scale 1e+09, logistic; scale, far start; Stratonovich, circle; time, forced; time, moving exit;
@@ -83,6 +84,12 @@ def test_few_paths_are_not_taken_for_a_heavy_tail(paths):
         )
         found = result["mean_time"]
         assert result.status == 0 and abs(found.value - 0.21) < found.error < 2 / math.sqrt(paths)
+
+
+def test_an_attractor_behind_a_zero_of_the_noise_raises_no_doubt():
+    mackey_glass = "(0.2*x(t - 17)/(1 + x(t - 17)^10) - 0.1*x)*dt + 0.02*x*dW"
+    result = fpsolve.density(Problem(dx=mackey_glass, start={"x": 1}), method="paths", tol=0.1)
+    assert result.status == 0 and result.arrays["samples"].min() > 0
 
 
 def test_a_long_step_given_by_hand_shows_in_the_error():

@@ -29,8 +29,8 @@ def without_bias(run: Sampled) -> Assessment:
     return Assessment(run.values, run.standard_errors, run.tails, *np.zeros((2, len(run.values))))
 
 
-def with_bias(fine: Sampled, coarse: Sampled, coarsest: Sampled) -> Assessment:
-    """Only first order is assumed, so the bias is a third of the change to the fourfold step.
+def with_bias(fine: Sampled, coarse: Sampled, coarsest: Sampled, order: float) -> Assessment:
+    """Only the given order is assumed. At order 1, the bias is a third of the change to the fourfold step.
 
     The sixteenfold step guards against a change that is small by accident, and shows a lower order.
     The standard error is that of the extrapolated value, since the bound shares its noise.
@@ -38,11 +38,13 @@ def with_bias(fine: Sampled, coarse: Sampled, coarsest: Sampled) -> Assessment:
     near, far = abs(coarse.values - fine.values), abs(coarsest.values - coarse.values)
     near_noise = np.hypot(fine.standard_errors, coarse.standard_errors)
     far_noise = np.hypot(coarse.standard_errors, coarsest.standard_errors)
-    gain = np.where(near > 3.5 * near_noise, np.clip((far + far_noise) / near, 1.5, 4), 4) - 1
-    # Of a bias of second order, both terms give five times the truth.
-    bias = np.maximum(near / gain, far / 48)
-    certain = np.maximum(np.maximum((near - 2.5 * near_noise) / gain, (far - 2.5 * far_noise) / 48), 0)
-    errors = np.hypot(fine.standard_errors * 4 / 3, coarse.standard_errors / 3)
+    ratio = 4**order
+    gain = np.where(near > 3.5 * near_noise, np.clip((far + far_noise) / near, 1.5, ratio), ratio) - 1
+    # Of a bias of one order more, both terms give about five times the truth.
+    far_gain = 4 * ratio * (ratio - 1)
+    bias = np.maximum(near / gain, far / far_gain)
+    certain = np.maximum(np.maximum((near - 2.5 * near_noise) / gain, (far - 2.5 * far_noise) / far_gain), 0)
+    errors = np.hypot(fine.standard_errors * ratio, coarse.standard_errors) / (ratio - 1)
     broken = np.isfinite(fine.values) & np.isfinite(fine.standard_errors) & ~np.isfinite(bias + errors)
     return Assessment(
         fine.values, errors, fine.tails, np.where(broken, math.inf, bias), np.nan_to_num(certain)

@@ -108,7 +108,8 @@ class _Ladder:
             (coarsest, max(paths // 8, min(paths, _FIRST_PATHS))),
         ):
             tally.grow(count)
-        assessment = with_bias(fine.sampled(), coarse.sampled(), coarsest.sampled())
+        order = self.study.dynamics.least_order(fine.stepping.adaptive)
+        assessment = with_bias(fine.sampled(), coarse.sampled(), coarsest.sampled(), order)
         if not fine.blown_up and (coarse.blown_up or coarsest.blown_up > coarsest.paths / 100):
             assessment = dataclasses.replace(assessment, bias=assessment.bias + math.inf)
         if self.dt and level:

@@ -52,7 +52,13 @@ def report(
         "bias": {name: float(found.bias[k] + doubt[k]) for name, k in places.items()},
     }
     estimates = {name: Estimate(float(found.values[k]), float(errors[k])) for name, k in places.items()}
-    return Answer("paths", estimates, not notes, notes, history=outcome.history, details=details)
+    answer = Answer("paths", estimates, not notes, notes, history=outcome.history, details=details)
+    if study.by_hand and tally.stepping.longest > 2 * tally.experiment.scale:
+        answer.notes.append(
+            f"Warning: --dt is longer than the model's time scale, about {tally.experiment.scale:.2g}, "
+            "and the error leaves out the step's bias."
+        )
+    return answer
 
 
 def blind(study: Study, values: Mapping[str, float], reason: str) -> Answer:

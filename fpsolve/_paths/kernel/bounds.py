@@ -93,6 +93,15 @@ def denominators(formulas: Iterable[Expr]) -> list[Expr]:
     return sorted({factor for power in powers for factor in _factors(power.base)}, key=sympy.default_sort_key)
 
 
+def silencers(problem: Problem) -> list[Expr]:
+    """The factors of all of a state's noise that hold no other state: noise cannot cross their zeros."""
+    found: list[Expr] = []
+    for x, row in zip(problem.symbols, problem.noise.tolist(), strict=True):
+        entries = [set(_factors(sympy.factor_terms(entry))) for entry in row if entry != 0] or [set()]
+        found += [f for f in set.intersection(*entries) if root_if_linear(f, x, problem) is not None]
+    return found
+
+
 def poles(problem: Problem, i: int) -> list[Expr]:
     """For each pole of the state's drift in that state alone, as in 1/x, a g that is positive behind it."""
     x, start = problem.symbols[i], problem.start[problem.states[i]]

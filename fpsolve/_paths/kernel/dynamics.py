@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import sympy
 from sympy import Add, Basic, Expr, Mul, Symbol, log
 
 from fpsolve._answer import Array
@@ -17,6 +18,7 @@ from fpsolve._model.problem import Delay, Problem
 from fpsolve._model.regions import clauses
 from fpsolve._paths.kernel.bounds import Bounds, absorbs, poles, quiet_bounds, root_if_linear
 
+_SWITCHES = (sympy.Rel, sympy.sign, sympy.floor, sympy.Heaviside)
 Clause = tuple[int, ...]  # holds where all of these surfaces have g >= 0
 
 
@@ -42,6 +44,18 @@ class Dynamics:
     with_exits: bool
     with_poles: tuple[int, ...]  # the states whose drift has one
     resists_exit: bool  # whether the drift pushes paths off an exit at which the noise vanishes
+
+    @property
+    def has_junctions(self) -> bool:
+        """Whether an exit may meet a wall or have a reentrant corner, where solutions are singular."""
+        return self.meshed or bool(self.walls) or any(len(clause) > 1 for _, clause in self.exits)
+
+    def least_order(self, adaptive: bool) -> float:
+        """Of the bias in the step. Adaptive steps restore first order at boundaries, but not at jumps."""
+        switches = (node for c in self.columns for entry in c for node in entry.atoms(*_SWITCHES))
+        noise_jumps = any(node.has(*self.symbols) for node in switches)
+        is_singular = self.resists_exit or (self.has_junctions and bool(self.exits or self.meshed))
+        return 0.5 if noise_jumps or (is_singular and not adaptive) else 1.0
 
     def derivative(self, formula: Expr, i: int) -> Expr:
         """By u_i."""

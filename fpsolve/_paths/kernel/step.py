@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sympy import Expr
 
 from fpsolve._paths.kernel import layout, surfaces
-from fpsolve._paths.kernel.dynamics import Dynamics
+from fpsolve._paths.kernel.dynamics import Clause, Dynamics
 from fpsolve._paths.kernel.place import Field, Place, Vector
 from fpsolve._paths.kernel.schemes import SCHEMES, euler
 from fpsolve._paths.vector.assembly import assemble, in_order
@@ -23,6 +24,7 @@ from fpsolve._paths.vector.lanes import (
     Real,
     Single,
     all_of,
+    any_of,
     at_least,
     at_most,
     choose,
@@ -34,7 +36,8 @@ from fpsolve._paths.vector.native import Native, processor
 
 # Coefficients are read this share of a step inside it, so that a jump at either end counts as outside.
 _INSIDE = 2.0**-20
-_SHARPEST = 1e-12  # of the usual floor, so that steps end even where a surface has no normal
+# Of the usual floors, so that steps end even where a surface has no normal. Paths dwell at a wall.
+_SHARPEST_EXIT, _SHARPEST_WALL = 1e-12, 1e-5
 _SLIVER = 1e-6  # a step grows by this share rather than leave so little before a stop
 
 
@@ -121,32 +124,33 @@ class _Step:
 
     def _time_scale(self) -> Real:
         """The shortest of the times in which the drift or the noise changes, or a surface is reached."""
-        rows, dynamics = self.rows, self.dynamics
-        levels, distances = _block(rows.level, rows.surfaces), _block(rows.distance, rows.surfaces)
-        to_exit = surfaces.nearest([clause for _, clause in dynamics.exits], levels, distances)
-        to_wall = surfaces.nearest(dynamics.walls, levels, distances)
-        noise_rate = self.here.noise_rate()
-        scale = Real.row(layout.LIMIT)
-        if dynamics.exits:
-            scale = at_most(scale, at_least(to_exit * layout.APPROACH, self._exit_floor(levels, distances)))
-        for time, floor in (
-            (1 / self.here.drift_rate(), layout.DRIFT_FLOOR),
-            (Real.of(math.inf) if noise_rate.constant == 0 else 1 / noise_rate, layout.NOISE_FLOOR),
-            (to_wall * layout.APPROACH, layout.WALL_FLOOR),
-        ):
-            if time.constant != math.inf:
-                scale = at_most(scale, at_least(time, Real.uniform(floor)))
+        exits, walls = [clause for _, clause in self.dynamics.exits], self.dynamics.walls
+        scale, noise_rate = Real.row(layout.LIMIT), self.here.noise_rate()
+        scale = at_most(scale, at_least(1 / self.here.drift_rate(), Real.uniform(layout.DRIFT_FLOOR)))
+        if noise_rate.constant != 0:
+            scale = at_most(scale, at_least(1 / noise_rate, Real.uniform(layout.NOISE_FLOOR)))
+        if exits:
+            share = Real.uniform(layout.FRACTION) * layout.APPROACH
+            scale = at_most(scale, self._near(exits, Real.uniform(layout.EXIT_FLOOR), share, _SHARPEST_EXIT))
+        if walls:
+            scale = at_most(scale, self._near(walls, Real.uniform(layout.WALL_FLOOR), 1, _SHARPEST_WALL))
         return scale
 
-    def _exit_floor(self, levels: Vector, distances: Vector) -> Real:
-        """Lower where an exit is sharply curved, such as a small target, since the bridge assumes a plane."""
-        floor = usual = Real.uniform(layout.EXIT_FLOOR)
-        for k in sorted({k for _, clause in self.dynamics.exits for k in clause}):
+    def _near(self, clauses: Sequence[Clause], usual: Real, share: Real | float, sharpest: float) -> Real:
+        """The time scale near surfaces, down to a floor.
+
+        Bridges and mirrors assume a plane, so the floor is lower at a small target or a thin barrier:
+        a share of the time for which it looks flat.
+        """
+        rows, floor = self.rows, usual
+        levels, distances = _block(rows.level, rows.surfaces), _block(rows.distance, rows.surfaces)
+        for k in sorted({k for clause in clauses for k in clause}):
             bend = self.here.bend(self.dynamics.surfaces[k])
             if bend.constant != 0:
-                flat_for = at_least(levels[k] * levels[k] / (distances[k] * bend * bend), distances[k])
-                floor = at_most(floor, flat_for * (Real.uniform(layout.FRACTION) * layout.APPROACH))
-        return floor if floor is usual else at_least(floor, usual * _SHARPEST)
+                flat_for = levels[k] * levels[k] / (distances[k] * bend * bend)
+                floor = at_most(floor, at_least(flat_for, distances[k]) * share)
+        floor = floor if floor is usual else at_least(floor, usual * sharpest)
+        return at_least(surfaces.nearest(clauses, levels, distances) * layout.APPROACH, floor)
 
     def _destination(self, scheme: str, h: Real, draws: Draws) -> Vector:
         here, mode = self.here, Bits.row(layout.MODE)
@@ -158,7 +162,10 @@ class _Step:
         if any(self.dynamics.walls):
             mirrored = surfaces.reflected(here, mode)
             resting = [where(mode.equals(layout.HOLD), a, b) for a, b in zip(here.u, mirrored, strict=True)]
-        return [where(self.moving, a, b) for a, b in zip(stepped, resting, strict=True)]
+        u = [where(self.moving, a, b) for a, b in zip(stepped, resting, strict=True)]
+        if jumps := surfaces.jumps_over_walls(here, Place(self.field, u, here.t)):
+            return [where(any_of(jumps), a, b) for a, b in zip(here.u, u, strict=True)]
+        return u
 
     def _guarded(self, begin: Place, h: Real, stepped: Vector, plain: Vector) -> Vector:
         """Euler's step, where the supporting points lie outside the model's domain or close to a pole."""

@@ -25,6 +25,24 @@ def may_hold(clauses: Iterable[Clause], touched: list[Mask]) -> Mask:
     return any_of(all_of(touched[k] for k in clause) for clause in clauses)
 
 
+def jumps_over_walls(begin: Place, end: Place) -> list[Mask]:
+    """For each curved surface of a wall, whether a step passed a ridge of g on which the wall holds.
+
+    No reflection would see that. The sign is a tangent that reaches zero although g does not. Steps that
+    only graze a wall may show it too, but as often in either direction, so refusing them shifts no mass.
+    """
+    surfaces, move, jumps = begin.dynamics.surfaces, along(end.u, begin.u, -1), []
+    for clause in begin.dynamics.walls:
+        for g in (surfaces[k] for k in clause if begin.bend(surfaces[k]).constant != 0):
+            rise, fall = dot(begin.gradient(g), move), -dot(end.gradient(g), move)
+            old, new = begin.value(g), end.value(g)
+            over = (new < 0) & ((old + rise > 0) | (new + fall > 0))
+            ridge = (old < 0) & (over | ((new >= 0) & (fall > 0)))
+            others = [surfaces[k] for k in clause if surfaces[k] != g]
+            jumps.append(ridge & all_of((begin.value(o) >= 0) & (end.value(o) >= 0) for o in others))
+    return jumps
+
+
 def reflected(here: Place, surface: Bits) -> Vector:
     """The mirror image in the given surface of a wall, along the conormal, as zero flux demands.
 
@@ -35,8 +53,10 @@ def reflected(here: Place, surface: Bits) -> Vector:
     direction = _conormal(here, normal)
     wall = here.moved(direction, -level / dot(normal, direction))
     _, normal = _selected(wall, surface)
-    direction = _conormal(wall, normal)
-    return along(here.u, direction, -2 * level / dot(normal, direction))
+    turned = _conormal(wall, normal)
+    # From near a ridge of g, the wall that was found may be another one. The driver then undoes the step.
+    length = where(dot(normal, direction) > 0, -2 * level / dot(normal, turned), 0)
+    return along(here.u, turned, length)
 
 
 def _selected(place: Place, surface: Bits) -> tuple[Real, Vector]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fpsolve._answer import Array
 from fpsolve._model.evaluate import vectorised
-from fpsolve._paths.kernel.bounds import denominators
+from fpsolve._paths.kernel.bounds import denominators, silencers
 from fpsolve._paths.pilots.scales import visited
 from fpsolve._paths.simulator import Stepping
 from fpsolve._paths.study import Study
@@ -31,7 +31,7 @@ def scouts(study: Study, cloud: Array, scale: float, spreads: float) -> Array:
         ends = study.pilot(Stepping(scale, 0.25), stops, _PATHS, heat=heat, step_limit=2000)
         u = _without_debt(study, visited(ends, stops)[0])
         outside = ((u < low) | (u > high)).any(axis=1)
-        u = u[outside & (abs(u - centre) <= reach).all(axis=1) & _before_the_poles(study, u)]
+        u = u[outside & (abs(u - centre) <= reach).all(axis=1) & _is_reachable(study, u)]
         found.append(study.generator(int(heat)).permutation(u)[:_SCOUTS_PER_HEAT])
     return np.concatenate(found)
 
@@ -41,11 +41,11 @@ def _without_debt(study: Study, u: Array) -> Array:
     return np.where(coordinates.signs, u, np.clip(u, coordinates.low, coordinates.high))
 
 
-def _before_the_poles(study: Study, u: Array) -> Array:
-    """Strong noise jumps over poles of the coefficients, and into places where they are undefined."""
+def _is_reachable(study: Study, u: Array) -> Array:
+    """Strong noise jumps over its own zeros and over poles, and to where coefficients are undefined."""
     problem, x = study.problem, study.coordinates.to_user(u)
     coefficients = [*problem.drift, *problem.noise.values()]
-    factors = vectorised(problem, denominators(coefficients))
+    factors = vectorised(problem, [*denominators(coefficients), *silencers(problem)])
     with np.errstate(all="ignore"):
         same_side = (factors(x) * factors(study.start) >= 0).all(axis=1)
     return same_side & np.isfinite(vectorised(problem, coefficients)(x)).all(axis=1)

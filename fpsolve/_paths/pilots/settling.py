@@ -117,6 +117,7 @@ def _forget(study: Study) -> Settled:
     if settled is None:
         raise SolverError("the paths' steps shrink without end. Check the model for a singular drift.")
     existence.check_extinction(study, points, settled.horizon, fall=40.0)
+    existence.check_point(resting if rests >= 2 else [])
     if settled.horizon > _AGES * scales.at_start(study):
         existence.check_spreading(study, points, settled.horizon)
     state = study.problem.states[memory.argmax()]
