@@ -76,6 +76,7 @@ R2, R3 = "x^2 + y^2", "x^2 + y^2 + z^2"
 ORIGIN = {"x": 0, "y": 0}
 ENDS = {"left": "x <= 0", "right": "x >= 1"}
 
+# ruff: noqa: E501
 # fmt: off
 # Tails
 add("heavy tail", "density", 1e-6, "dx = (1 - x)*dt + 0.8*x*dW", {"x": 1},
@@ -115,6 +116,9 @@ add("oscillator on a cycle", "density", 1e-4, "dx = y*dt; dy = (-x + (1 - x^2 - 
     {"x": 0.1, "y": 0}, expected={"var[y]": ring(lambda r: exp(-((r * r - 1) ** 2) / 0.18))})
 add("two deep wells", "density", 1e-6, "dx = (x - x^3 + 0.003)*dt + 0.1*dW", {"x": -1},
     expected=moments(lambda x: exp(-50 * (x * x - 1) ** 2 + 0.6 * x), -3, -1, 0, 1, 3))
+add("a far deeper well", "density", 1e-4, "dx = (80*exp(-(x - 30)^2/50) - x)*dt + 1.5*dW", {"x": 0},
+    expected=moments(lambda x: exp((sqrt(8e4 * pi) * (erf((x - 30) / 50**0.5) + 1) - x * x / 2 - 160) / 1.125),
+                     25, 36, 45))
 add("many wells", "density", 1e-6, "dx = (-0.02*x - sin(x) + 0.05)*dt + 0.6*dW", {"x": 0},
     expected=moments(lambda x: exp((cos(x) - 0.01 * x * x + 0.05 * x) / 0.18), *range(-40, 41, 2)))
 add("four peaks", "density", 1e-4, "dx = (9*x - x^3 + 0.05)*dt + dW1; dy = (4*y - y^3)*dt + 0.7*dW2",

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from fpsolve._answer import Answer, Estimate
+from fpsolve._answer import Answer
 from fpsolve._errors import SolverError
 from fpsolve._geometry.simplices import Mask
-from fpsolve._pde.assessment import PICTURE, Assessment, Errors
+from fpsolve._pde import workspace
+from fpsolve._pde.assessment import Errors
 from fpsolve._pde.goals import MEANINGLESS, Goals, indicators
 from fpsolve._pde.layout import Layout, Site, build, stretched
 from fpsolve._pde.marking import refine
 from fpsolve._pde.operator import Operator
+from fpsolve._pde.outcome import Outcome
 from fpsolve._pde.question import Question
 from fpsolve._pde.residuals import Pair
 from fpsolve._pde.space import Space
@@ -30,13 +32,6 @@ class Stop(Exception):
     """Refinement can go no further. The message says why."""
 
 
-@dataclass(frozen=True)
-class Outcome:
-    assessment: Assessment
-    errors: Errors
-    worst: float  # the largest relative error of a quantity that counts
-
-
 class Refinement:
     def __init__(self, question: Question) -> None:
         self.question, self.settings, self.budget = question, question.settings, question.budget
@@ -47,8 +42,7 @@ class Refinement:
         self._idle, self._record = 0, math.inf
 
     def run(self) -> tuple[Answer, Outcome]:
-        workspace = self.settings.workspace
-        kept = _kept(self.question)
+        kept = workspace.kept(self.question)
         site, spaces = kept or self._build(self.question.first_layout())
         best, reason = None, f"{_MOST_SOLVES} refinements were not enough"
         try:
@@ -56,7 +50,7 @@ class Refinement:
                 outcome = self._solve(site, spaces)
                 if best is None or outcome.worst <= max(self._goals.worst(best.errors), self.budget.tol):
                     best = outcome
-                if kept and workspace and workspace.get("frozen"):
+                if kept and workspace.is_frozen(self.question):
                     raise Stop("the mesh is frozen")
                 if kept and not outcome.worst < 30 * self.budget.tol:
                     kept, best, self._errors = None, None, None
@@ -72,10 +66,8 @@ class Refinement:
                 raise
             reason = str(stop).rstrip(".")
         assert best is not None
-        if workspace is not None:
-            pair = best.assessment.pair
-            workspace["site"] = _key(self.question), pair.site, (pair.high.space, pair.low.space)
-        return self._answer(best, reason), best
+        workspace.keep(self.question, best.assessment.pair)
+        return replace(best.answer(self._goals, reason), history=self.history), best
 
     def _build(self, layout: Layout) -> tuple[Site, tuple[Space, Space]]:
         return self._with_spaces(
@@ -185,55 +177,3 @@ class Refinement:
         if (np.abs(site.layout.pins - pin) < 0.3 * site.layout.scale).all(axis=1).any():
             return None
         return replace(site, layout=replace(site.layout, pins=np.vstack([site.layout.pins, pin])))
-
-    def _answer(self, best: Outcome, reason: str) -> Answer:
-        question, errors, pair = self.question, best.errors, best.assessment.pair
-        relative = errors.relative(errors.total)
-        counting = self._goals.counting(errors)
-        worst = self._goals.worst(errors)
-        estimates = {
-            name: Estimate(float(value), float(error) if share < MEANINGLESS else math.inf)
-            for name, value, error, share in zip(
-                errors.names, errors.values, errors.total, relative, strict=True
-            )
-            if name != PICTURE and name not in question.auxiliary
-        }
-        estimates |= {name: Estimate(math.inf, 0.0) for name in question.infinite if name in estimates}
-        answer = Answer("pde", estimates, worst <= self.budget.tol, history=self.history)
-        if not answer.converged:
-            name = errors.names[int(np.where(counting, relative, -1).argmax())]
-            size = f"a relative error of {worst:.1g}" if worst < MEANINGLESS else "no reliable digit"
-            answer.notes.append(
-                f"The tolerance {self.budget.tol:g} was not reached: {reason}. {name} has {size}."
-            )
-        answer.arrays, answer.fields = best.assessment.arrays, best.assessment.fields()
-        answer.details = {
-            "degree": self.budget.degree,
-            "unknowns": pair.high.space.unknowns,
-            "cells": int(pair.high.space.total(len(pair.site.mesh))),
-            "coordinates": [axis.kind for axis in pair.site.chart.axes],
-            "truncated": bool(pair.site.cut.any()),
-            "iterations": question.iterations,
-        }
-        return answer
-
-
-def _key(question: Question) -> tuple[object, ...]:
-    """What must be the same for a mesh to serve again."""
-    problem, functions = question.problem, question.region.domain.functions
-    names = {symbol.name for function in functions for symbol in function.free_symbols}
-    shape = tuple(functions), tuple(value for name, value in problem.parameters.items() if name in names)
-    start = tuple(problem.start.values()) if question.name != "density" or problem.walls else None
-    settings = question.settings
-    return question.name, shape, start, question.generator.chart, question.budget.degree, settings.mesh_size
-
-
-def _kept(question: Question) -> tuple[Site, tuple[Space, Space]] | None:
-    key, site, spaces = (question.settings.workspace or {}).get("site", (None, None, None))
-    if key != _key(question) or site.mesh.comm != question.settings.comm:
-        return None
-    return (
-        (site, spaces)
-        if question.settings.workspace.get("frozen") or question.still_suits(site.layout)
-        else None
-    )

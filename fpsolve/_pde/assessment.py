@@ -12,7 +12,9 @@ from fpsolve._answer import Array
 from fpsolve._fields import Fields
 from fpsolve._pde.residuals import Pair, Terms
 
+# Goals that are no quantities of the answer.
 PICTURE = "the fields"
+DEPTHS = "the time to leave a well"
 _FIRST_SAFETY, _LEAST_SAFETY, _MOST_SAFETY = 2.5, 1.0, 15.0
 
 

@@ -49,7 +49,7 @@ def attractors(region: Region, rays: Rays, scale: Array) -> Attractors:
     jacobians = linearised(generator, seeds, scale)[1]
     with np.errstate(all="ignore"):
         divergences = np.nan_to_num(np.einsum("kii->k", jacobians) / np.abs(jacobians).max(axis=(1, 2)))
-    cycles = []
+    cycles: list[Array] = []
     # In the plane a cycle must enclose a source or a region that the flow expands (Bendixson).
     sources = rests[(eigenvalues.real > 0).sum(axis=1) >= 2]
     expanding = seeds[divergences > 1e-5]
@@ -69,12 +69,36 @@ def attractors(region: Region, rays: Rays, scale: Array) -> Attractors:
     )
 
 
+def sole_well(generator: Generator, rays: Rays, scale: Array, guess: Array) -> Attractors | None:
+    """The well near a guess, if Volterra's function about it falls along the flow at every point of the rays.
+
+    That rules out other attractors as well as following the flow does, and far faster.
+    """
+    well = guess[None]
+    for _ in range(8):
+        (flow,), (jacobian,) = linearised(generator, well, scale)
+        if not np.isfinite(jacobian).all() or not np.linalg.eigvals(jacobian).real.max() < 0:
+            return None
+        well = well - scale * (step := np.linalg.solve(jacobian, flow))
+        if np.abs(step).max() < 1e-6:
+            break
+    else:
+        return None
+    points, logs = rays.points[rays.visible], logarithmic(generator)
+    with np.errstate(all="ignore"):
+        slopes = np.where(logs, np.expm1(points - well), points - well) / scale**2 / -np.diagonal(jacobian)
+        falling = ((slopes * generator.flow(points)).sum(axis=1) < 0).all()
+    if not falling or rays.blocked.any() or not (np.diagonal(jacobian) < 0).all():
+        return None
+    return Attractors(well, [], None, np.zeros((0, 2, len(guess))), np.array([-1.0]))
+
+
 def _seeds(generator: Generator, rays: Rays) -> Array:
     """The start, then a thinned spiral of points on the rays."""
     moderate = (np.abs(rays.points - generator.start)[..., logarithmic(generator)] < 30).all(axis=-1)
     candidates = rays.points[:, 12:105].swapaxes(0, 1)[(rays.visible & moderate)[:, 12:105].T]
     golden = (np.arange(_MOST_SEEDS) * 0.6180339887) % 1
-    chosen = np.unique((golden**1.5 * len(candidates)).astype(int)) if len(candidates) else []
+    chosen = np.unique((golden**1.5 * len(candidates)).astype(int)) if len(candidates) else np.zeros(0, int)
     return np.vstack([generator.start, candidates[chosen]])
 
 

@@ -123,7 +123,7 @@ class Band:
             self._by_face(self._wall, np.maximum(s * signed, 0) * residuals) for s in (1, -1)
         )
         mixed = np.minimum(positive, negative) > 0.2 * np.maximum(positive, negative)
-        return sums[0], np.where(mixed[self.faces], *sums)
+        return sums[0], np.where(mixed[self.faces], sums[0], sums[1])
 
     def _on(self, crossings: Crossings, measure: Array) -> Array:
         return self._tables[crossings.facets.sides] @ measure[crossings.facets.cells]

@@ -25,8 +25,8 @@ _BRACKET_DEPTH = 3
 def check(survey: Survey, solver: Solver) -> None:
     """Raise DoesNotExistError for what can be seen without solving."""
     problem = survey.generator.problem
-    for state in stuck_at_zero(problem):
-        raise DoesNotExistError(f"{_NONE}: {state} starts at zero and stays there. Start it above zero.")
+    for name in stuck_at_zero(problem):
+        raise DoesNotExistError(f"{_NONE}: {name} starts at zero and stays there. Start it above zero.")
     _check_absorbing_ends(survey)
     _check_noise_spreads(survey)
     _check_resting_points(survey)

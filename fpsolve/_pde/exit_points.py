@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fpsolve._answer import Array
+from fpsolve._geometry.simplices import Indices
 from fpsolve._pde.operator import Operator
 from fpsolve._pde.space import Facets, Space
 
@@ -25,7 +26,7 @@ def exit_points(operator: Operator, occupation: Array, flux: Array, exits: int) 
     indices, points = parts.repeat(weights.shape[1]), chart.to_user(facets.points).reshape(-1, mesh.dimension)
     weights, totals = weights.ravel(), space.total(np.bincount(indices, weights.ravel(), exits))
 
-    def rescaled(weights: Array, indices: Array) -> Array:
+    def rescaled(weights: Array, indices: Indices) -> Array:
         sums = space.total(np.bincount(indices, weights, exits))
         return weights * (np.maximum(totals, 0) / np.maximum(sums, 1e-300))[indices]
 
@@ -39,7 +40,7 @@ def exit_points(operator: Operator, occupation: Array, flux: Array, exits: int) 
     return {"exit_points": rows[:, :-3]} | dict(zip(names, rows[:, -3:].T, strict=True))
 
 
-def _spread(space: Space, facets: Facets, parts: Array, fluxes: Array) -> Array:
+def _spread(space: Space, facets: Facets, parts: Indices, fluxes: Array) -> Array:
     """The masses at the facets' points of the polynomial density whose moments are `fluxes`, by exit.
 
     That is a solve with the boundary's mass matrix, by conjugate gradients.
@@ -52,7 +53,7 @@ def _spread(space: Space, facets: Facets, parts: Array, fluxes: Array) -> Array:
 
     def tested(at_points: Array, tests: Array = values) -> Array:
         by_cell = np.zeros((*space.dofs.shape, fluxes.shape[1]))
-        np.add.at(by_cell, (facets.cells, slice(None), parts), np.einsum("fq,fqi->fi", at_points, tests))
+        np.add.at(by_cell.mT, (facets.cells, parts), np.einsum("fq,fqi->fi", at_points, tests))
         return space.gather(by_cell)
 
     def dot(left: Array, right: Array) -> Array:

@@ -89,7 +89,7 @@ class _Basis:
     def error(self, duration: float, probes: Array, leniency: float) -> float:
         """Against a smaller space: in norm, and in each of the probes (vectors, functionals).
 
-        What the mesh cannot resolve need not be timed well, so the norm counts less while there is much of it.
+        What the mesh cannot resolve need not be timed well, so the norm counts less while that is much.
         """
         if self.complete:
             return 0.0

@@ -16,13 +16,15 @@ from fpsolve._model.evaluate import vectorised
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import tolerance_scales
 from fpsolve._pde import plans
-from fpsolve._pde.adapt import Outcome, Refinement
+from fpsolve._pde.adapt import Refinement
 from fpsolve._pde.assessment import PICTURE, Assessment
 from fpsolve._pde.decay import Mode
+from fpsolve._pde.depths import Depths
 from fpsolve._pde.dynkin import Dynkin
 from fpsolve._pde.exit_points import exit_points
 from fpsolve._pde.layout import Layout
 from fpsolve._pde.moments import misfit
+from fpsolve._pde.outcome import Outcome
 from fpsolve._pde.question import Question, as_fields
 from fpsolve._pde.residuals import Pair, Terms
 from fpsolve._pde.wells import Solution
@@ -77,6 +79,7 @@ class FirstExit(Question):
         low, high = Dynkin(self, pair.low), Dynkin(self, pair.high)
         with self.inverse(pair.low, pair.low.prescribed, site.layout.pins, 15) as inverse:
             rough = low.solve(inverse)
+            depths = Depths(inverse, rough.columns([0]), (high.loads[..., :1], low.loads[..., :1]))
             if decays:
                 survival = low.survival_mode(inverse, rough.values[..., -1:], 0.02 * tol)
                 mode_load = survival.rate * low.space.mass(low.space.spread(survival.shape))
@@ -84,6 +87,7 @@ class FirstExit(Question):
         with self.inverse(pair.high, pair.high.prescribed, site.layout.pins, 15) as inverse:
             fine = high.solve(inverse)
             occupations, fluxes = high.occupations(inverse)
+            depths.weigh(inverse, np.full(inverse.pins.shape[1], "mean_time" not in self.infinite))
             if decays:
                 lingering = high.lingering_mode(inverse, occupations[:, 1:], 0.02 * tol)
         measures = high.space.spread(occupations)
@@ -111,7 +115,7 @@ class FirstExit(Question):
             return result
 
         arrays = exit_points(high.operator, measures[..., :1], fluxes[:, :1], len(self.probabilities))
-        return Assessment(
+        assessment = Assessment(
             pair,
             values,
             lower,
@@ -122,6 +126,7 @@ class FirstExit(Question):
             extra,
             arrays,
         )
+        return depths.added_to(assessment, tol)
 
     def _named(self, columns: Array) -> dict[str, float]:
         mean, *others, second = columns.tolist()
@@ -141,13 +146,15 @@ class FirstExit(Question):
     ) -> Terms:
         """In the order of `_named`. The second moment errs by its own equation, and by way of the first."""
         time = rough.values[..., :1]
-        loads = tuple(
+        fine_loads, rough_loads = (
             np.concatenate([side.loads, 2 * side.space.mass(side.space.interpolate(time, low.space))], axis=2)
             for side in (high, low)
         )
         prescribed = np.pad(high.prescribed, ((0, 0), (0, 1)))
         lost = np.append(high.on_parts[-1], 0)
-        own = pair.weigh(rough, loads, measures[..., :1], lost, (prescribed, fluxes[:, :1]))
+        own = pair.weigh(
+            rough, (fine_loads, rough_loads), measures[..., :1], lost, (prescribed, fluxes[:, :1])
+        )
         first = rough.columns([0]), (high.loads[..., :1], low.loads[..., :1])
         inherited = pair.weigh(*first, measures[..., 1:], None, (prescribed[:, :1], fluxes[:, 1:]))
         count = len(lost)

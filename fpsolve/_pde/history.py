@@ -76,7 +76,8 @@ class History:
 
     def controlled(self, times: Array) -> tuple[list[State], list[float]]:
         """With coefficients that change, each step checked against its two halves. Also the steps taken."""
-        state, states, grid = self.first, [], []
+        state, grid = self.first, []
+        states: list[State] = []
         tol, length = 0.2 * self.question.budget.tol, times[-1] / 16
         for _ in range(_MOST_STEPS):
             stop = times[len(states)]

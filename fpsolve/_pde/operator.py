@@ -146,7 +146,7 @@ class Operator:
         held = noisy & np.isin(kinds[parts], self.absorbing)
         self._held = np.zeros((*self.space.dofs.shape, len(kinds)))
         extents = element.on_facet[facets.sides[held]] * areas[held].sum(axis=1, keepdims=True)
-        np.add.at(self._held, (facets.cells[held], slice(None), parts[held]), extents)
+        np.add.at(self._held.mT, (facets.cells[held], parts[held]), extents)
 
         leaking = ~held & np.isin(kinds[parts], ["exit", "trap", "truncation"])
         self._leaking_cells, self._leaking_parts = facets.cells[leaking], parts[leaking]

@@ -51,7 +51,7 @@ def for_journey(survey: Survey, spreads: Sequence[Spread]) -> Layout:
     # Far up a log axis the moments magnify the ripples that a point start sends out.
     upward = [axis.kind == "log" for axis in survey.generator.chart.axes]
     return _truncated(
-        spreads, [], survey.start, no_pins, np.where([np.zeros_like(upward), upward], 0.7, np.inf)
+        spreads, [], survey.start, no_pins, np.where(np.outer([False, True], upward), 0.7, np.inf)
     )
 
 

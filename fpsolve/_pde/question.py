@@ -50,6 +50,7 @@ class Question(ABC):
         self.auxiliary: set[str] = set()
         self.infinite: set[str] = set()
         self.abandoned: set[str] = set()  # optional goals that refinement cannot help
+        self.last_well: Array | None = None  # of the solve that left its mesh in the workspace
         self.force_direct = False
         self.work = 0  # unknowns times linear solves, so far
         # Of the last mesh: whether a Krylov solver ran, and its most iterations.
@@ -60,7 +61,7 @@ class Question(ABC):
 
     @cached_property
     def survey(self) -> Survey:
-        return Survey(self.region)
+        return Survey(self.region, self.last_well)
 
     @abstractmethod
     def first_layout(self) -> Layout: ...
@@ -70,6 +71,7 @@ class Question(ABC):
 
     def still_suits(self, layout: Layout) -> bool:
         """Whether a layout made for other parameters holds the same wells, near where it expects them."""
+        self.last_well = layout.pins[0] if len(layout.pins) == 1 else None
         found = self.survey.attractors
         if len(found.wells) != len(layout.pins) or found.cycles or len(found.runaways):
             return False

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 import sympy as sp
@@ -13,7 +14,6 @@ from fpsolve._geometry.simplices import Indices
 from fpsolve._model.regions import clauses
 from fpsolve._pde.ends import oblique_limits
 from fpsolve._pde.generator import Generator
-
 
 _HALVINGS = 10
 
@@ -75,12 +75,16 @@ class Region:
 
     def _kinks(self, formulas: Iterable[sp.Basic]) -> list[sp.Expr]:
         """Functions that vanish where a formula jumps or has a kink."""
-        switches: set[sp.Basic] = set()
-        for formula in formulas:
-            switches |= formula.atoms(sp.Ge, sp.Gt, sp.Le, sp.Lt)
-            switches |= {kink.args[0] >= 0 for kink in formula.atoms(sp.Abs, sp.sign, sp.Heaviside)}
-            for extreme in formula.atoms(sp.Min, sp.Max):
-                switches |= {a >= b for k, a in enumerate(extreme.args) for b in extreme.args[:k]}
+        switches = set().union(*map(_switches, formulas))
         problem = self.generator.problem
         ordered = sorted(switches, key=sp.default_sort_key)
         return [g for switch in ordered for clause in clauses(switch, problem) for g in clause]
+
+
+@lru_cache(maxsize=256)
+def _switches(formula: sp.Basic) -> frozenset[sp.Basic]:
+    switches = formula.atoms(sp.Ge, sp.Gt, sp.Le, sp.Lt)
+    switches |= {kink.args[0] >= 0 for kink in formula.atoms(sp.Abs, sp.sign, sp.Heaviside)}
+    for extreme in formula.atoms(sp.Min, sp.Max):
+        switches |= {a >= b for k, a in enumerate(extreme.args) for b in extreme.args[:k]}
+    return frozenset(switches)

@@ -15,6 +15,7 @@ from fpsolve._model.quantities import tolerance_scales
 from fpsolve._pde import existence, plans
 from fpsolve._pde.adapt import Refinement
 from fpsolve._pde.assessment import PICTURE, Assessment
+from fpsolve._pde.depths import Depths
 from fpsolve._pde.layout import Layout, stretched, unstretched
 from fpsolve._pde.moments import Moments, misfit
 from fpsolve._pde.operator import Operator
@@ -27,6 +28,9 @@ from fpsolve._pde.wells import Inverse
 from fpsolve._settings import Settings
 
 _MASS = "the mass"  # as a multiple of that near the centre; it is infinite if there is no density
+
+
+_MINOR = 0.05  # a peak this low, beside the highest, hardly shows in the errors
 
 
 def density(problem: Problem, settings: Settings) -> Answer:
@@ -49,10 +53,11 @@ class Stationary(Question):
         super().__init__(problem, settings)
         self.auxiliary.add(_MASS)
         self._faces_checked = False
+        self._highest: Array | None = None
 
     @cached_property
     def survey(self) -> Survey:
-        survey = Survey(self.region)
+        survey = Survey(self.region, self.last_well)
         existence.check(survey, self._solve_another)
         if existence.faces_may_attract(survey):
             self._check_faces()
@@ -95,24 +100,25 @@ class Stationary(Question):
                 *(f"cov[{a},{b}]" for a in states for b in states if subject in (a, b)),
             }
 
-    def assess(self, pair: Pair) -> Assessment:
+    def assess(self, pair: Pair, again: bool = False) -> Assessment:
         site, high, low = pair.site, pair.high.space, pair.low.space
-        wells = (
-            site.layout.pins
-            if len(site.layout.pins)
-            else site.layout.spreads[0].centre[None]
-            if site.layout.spreads
-            else site.layout.seed[None]
-        )
+        wells = self._wells(site.layout)
         home = self._home(pair.low, wells[0])
         with self.inverse(pair.low, home[:, 0] > 0, wells[1:], 3 * site.mesh.dimension) as inverse:
             rough = _stationary(inverse, home)
+            heights = _heights(inverse, home, rough)
+            if heights.max(initial=0) > 1 / _MINOR and not again:
+                self._highest = wells[1 + heights.argmax()]
+                return self.assess(pair, again=True)
             coarse = Moments(self, low, site.chart, rough)
             loads = coarse.loads(coarse)
             solution = inverse.solve(loads)
+            depths = self._depths(pair, inverse, wells[0], coarse) if (heights < _MINOR).any() else None
         home = self._home(pair.high, wells[0])
         with self.inverse(pair.high, home[:, 0] > 0, wells[1:], 1) as inverse:
             fine = _stationary(inverse, home)
+            if depths:
+                depths.weigh(inverse, heights < _MINOR)
         moments = Moments(self, high, site.chart, fine)
         terms = pair.weigh(solution, (moments.loads(coarse), loads), fine)
 
@@ -136,7 +142,7 @@ class Stationary(Question):
             result.coarser = as_fields(site, low, {"density": rough[..., 0]}, ["density"])
             return result
 
-        return Assessment(
+        assessment = Assessment(
             pair,
             moments.values | more,
             coarse.values | more,
@@ -147,6 +153,23 @@ class Stationary(Question):
             dict(zip(moments.names[::-1], self.out_of_range(high, site.chart, fine)[::-1], strict=False)),
             {"outer": outer},
         )
+        return depths.added_to(assessment, self.budget.tol) if depths else assessment
+
+    def _wells(self, layout: Layout) -> Array:
+        """Points to pin, with the highest peak first."""
+        if not len(layout.pins):
+            return (layout.spreads[0].centre if layout.spreads else layout.seed)[None]
+        first = (layout.pins == self._highest).all(axis=1)
+        return np.vstack([layout.pins[first], layout.pins[~first]])
+
+    def _depths(self, pair: Pair, inverse: Inverse, home: Array, moments: Moments) -> Depths:
+        """The time spent away from home, in excess of its mean share."""
+        site, spaces = pair.site, (pair.high.space, pair.low.space)
+        squares = [((space.points() - unstretched(site.chart, home)) ** 2).sum(axis=-1) for space in spaces]
+        away = [square / (1 + square) for square in squares]
+        mean = spaces[1].total((moments.masses * away[1]).sum())
+        high, low = (space.load(f[..., None] - mean) for space, f in zip(spaces, away, strict=True))
+        return Depths(inverse, inverse.solve(low), (high, low))
 
     def _home(self, operator: Operator, well: Array) -> Array:
         space = operator.space
@@ -172,6 +195,13 @@ def _stationary(inverse: Inverse, home: Array) -> Array:
     space = inverse.space
     density = space.spread(home + inverse.solve_transposed(-inverse.operator.times(home, transposed=True)))
     return density / space.total((space.volumes * density).sum())
+
+
+def _heights(inverse: Inverse, home: Array, density: Array) -> Array:
+    """The density at each pin, over that at home."""
+    space = inverse.space
+    values = np.abs(space.dot(np.hstack([home, inverse.pins]), space.gather(density) / space.multiplicity))
+    return values[1:, 0] / max(values[0, 0], 1e-300)
 
 
 def _report_infinite(question: Stationary, answer: Answer, assessment: Assessment) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fpsolve._answer import Array
 from fpsolve._geometry.domain import INSIDE
-from fpsolve._pde.attractors import Attractors, attractors, linearised
+from fpsolve._pde.attractors import Attractors, attractors, linearised, sole_well
 from fpsolve._pde.rays import cast, local_scale, logarithmic
 from fpsolve._pde.region import Region
 
@@ -16,7 +16,9 @@ _RAY_DETAIL = {1: 1, 2: 4, 3: 2}
 
 
 class Survey:
-    def __init__(self, region: Region) -> None:
+    def __init__(self, region: Region, well: Array | None = None) -> None:
+        """`well` is where the only well of a similar problem lay."""
+        self._well = well
         self.region, self.generator = region, region.generator
         self.start = self.generator.start
         self.scale = local_scale(region, self.start)
@@ -30,7 +32,8 @@ class Survey:
 
     @cached_property
     def attractors(self) -> Attractors:
-        return attractors(self.region, self.rays, self.scale)
+        known = self._well is not None and sole_well(self.generator, self.rays, self.scale, self._well)
+        return known or attractors(self.region, self.rays, self.scale)
 
     def sightings(self, part: int) -> Array:
         """Points near a part's boundary. There are none if its condition seems to hold nowhere."""

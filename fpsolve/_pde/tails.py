@@ -58,7 +58,7 @@ class Tails:
                     name for name, lost in zip(errors.names, firm & ~counting, strict=True) if lost
                 }
             believed &= self._optional_growths < _OPTIONAL_GROWTHS and not (pursued & counting).any()
-            self._optional_growths += believed.any()
+            self._optional_growths += bool(believed.any())
         else:
             believed &= counting
 

@@ -211,7 +211,7 @@ class Transient(Question):
         if self.initial is None:
             return point_source(space, unstretched(chart, self.generator.start))
         values = self.evaluated(space, chart, {"The initial density": self.initial})
-        if space.total((values < 0).sum()):
+        if space.total(float((values < 0).sum())):
             raise InputError(
                 "The initial density is negative in places. Make it zero there, as with max(0, ...)."
             )

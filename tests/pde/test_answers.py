@@ -150,3 +150,10 @@ def test_a_workspace_spares_the_refinement_but_not_the_accuracy():
     assert all(
         abs(again[name].value - fresh[name].value) <= again[name].error + fresh[name].error for name in fresh
     )
+
+
+def test_a_workspace_does_not_hide_a_new_well():
+    problem = fpsolve.Problem(dx="(b*exp(-(x - 30)^2/50) - x)*dt + 3*dW", parameters={"b": 0}, start={"x": 0})
+    workspace = {}
+    assert covers(fpsolve.density(problem, workspace=workspace)["mean[x]"], 0)
+    assert fpsolve.density(problem.replace(b=80), workspace=workspace)["mean[x]"].value > 30
