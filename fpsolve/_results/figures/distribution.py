@@ -12,7 +12,7 @@ import numpy as np
 from fpsolve._answer import Array
 from fpsolve._fields.field import Field
 from fpsolve._results.figures import panels, solid
-from fpsolve._results.figures.frame import Span, density_label, grid_points, span_of, union
+from fpsolve._results.figures.frame import Span, density_label, grid_points, span_of
 from fpsolve._results.figures.outline import boundaries, draw_boundaries, traced
 from fpsolve._results.figures.picture import Picture
 
@@ -158,8 +158,3 @@ class Distribution:
 def _sample_span(state: str, samples: Array) -> Span:
     span = span_of(state, partial(np.quantile, samples))
     return span.padded(0.06).reaching([samples.min(), samples.max()], 0.0) if np.ptp(samples) else span
-
-
-def common_spans(result: Result, fields: list[Field]) -> list[Span]:
-    """A frame that holds all of several densities. Collective."""
-    return [union(spans) for spans in zip(*(density_spans(result, field) for field in fields), strict=True)]

@@ -10,8 +10,8 @@ import numpy as np
 
 from fpsolve._answer import Array
 from fpsolve._results.figures import panels
-from fpsolve._results.figures.distribution import Distribution, along_axes, common_spans, marginal_curve
-from fpsolve._results.figures.frame import Span, density_label, grid_points
+from fpsolve._results.figures.distribution import Distribution, along_axes, density_spans, marginal_curve
+from fpsolve._results.figures.frame import Span, density_label, grid_points, union
 from fpsolve._results.figures.outline import Boundary, boundaries, draw_boundaries, exit_colour
 from fpsolve._results.figures.picture import PATHS_COLOUR, PDE_COLOUR, Picture, label
 
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 _SNAPSHOTS = 6
 _MOST_CURVES = 12
+_SPECK = 0.15  # of an axis: a density that fills less of the common frame cannot be seen in it
+_ROUGH = 0.01  # of the mass, lost to ripples
 
 
 def pictures(result: Result) -> Iterator[Picture]:
@@ -51,18 +53,21 @@ def _snapshots(result: Result) -> Picture:
     # Denser early on, when most happens.
     picks = np.rint(np.linspace(0, 1, _SNAPSHOTS) ** 1.7 * (len(names) - 1)).astype(int)
     chosen = names if len(names) <= _SNAPSHOTS else [names[k] for k in np.unique(picks)]
-    fields = {f"t = {result._time_of(name):.4g}": result._field(name) for name in chosen}
-    spans, outline = common_spans(result, list(fields.values())), boundaries(result)
+    fields = {_title(result, name): result._field(name) for name in chosen}
+    frames = {title: density_spans(result, field) for title, field in fields.items()}
+    spans, outline = [union(axis) for axis in zip(*frames.values(), strict=True)], boundaries(result)
     if len(spans) == 2:
-        x = grid_points(spans, 161)
-        planes = {title: along_axes(field, spans, x) for title, field in fields.items()}
-        layout = panels.Layout(len(planes), (3.2, 2.55))
-        return Picture(
-            "evolve",
-            "The density in time.",
-            layout.size,
-            partial(_draw_planes, layout, spans, planes, outline),
-        )
+        shares = [
+            np.ptp(s.to_unit([own.low, own.high]))
+            for f in frames.values()
+            for s, own in zip(spans, f, strict=True)
+        ]
+        travels = min(shares) < _SPECK
+        frames = frames if travels else dict.fromkeys(frames, spans)
+        planes = {t: (f, along_axes(fields[t], f, grid_points(f, 161))) for t, f in frames.items()}
+        layout = panels.Layout(len(planes), (3.3, 2.55))
+        caption = "The density in time" + (", each in a frame of its own." if travels else ".")
+        return Picture("evolve", caption, layout.size, partial(_draw_planes, layout, planes, outline))
     curves = {
         title: [marginal_curve(f, i, span) for i, span in enumerate(spans)] for title, f in fields.items()
     }
@@ -70,6 +75,10 @@ def _snapshots(result: Result) -> Picture:
     caption = "The density in time." if len(spans) == 1 else "The marginal densities in time."
     draw = partial(_draw_lines, layout, spans, curves, outline if len(spans) == 1 else [])
     return Picture("evolve", caption, layout.size, draw)
+
+
+def _title(result: Result, name: str) -> str:
+    return f"t = {result._time_of(name):.4g}" + " (rough)" * (result._field(name).undershoot > _ROUGH)
 
 
 def _draw_lines(
@@ -94,18 +103,15 @@ def _draw_lines(
 
 def _draw_planes(
     layout: panels.Layout,
-    spans: list[Span],
-    planes: dict[str, Array],
+    planes: dict[str, tuple[list[Span], Array]],
     outline: list[Boundary],
     figure: Figure,
 ) -> None:
-    for axes, (title, values) in zip(layout.axes(figure), planes.items(), strict=True):
-        panels.contour_panel(axes, spans, values, is_density=True)
+    for axes, (title, (spans, values)) in zip(layout.axes(figure), planes.items(), strict=True):
+        panels.contour_panel(axes, spans, values, is_density=True, bar=density_label(spans))
         panels.frame_panel(axes, [span.padded(0.02) for span in spans])
         draw_boundaries(axes, outline)
         axes.set_title(title)
-    if any(span.log for span in spans):
-        figure.suptitle(density_label(spans))
     panels.legend(figure)
 
 
