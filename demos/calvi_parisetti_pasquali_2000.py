@@ -17,7 +17,7 @@ from paper import Paper, problem, run
 import fpsolve
 
 MODEL = problem("one_noise")
-SIGMAS = (0.3, 0.6, 1.0)
+SIGMAS = (0.3, 1.0, 2.0)
 
 
 def thresholds(paper: Paper) -> None:

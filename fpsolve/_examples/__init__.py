@@ -1,4 +1,4 @@
-"""The models of the demos. In a checkout the files here are links to those in demos/."""
+"""The models of the demos. In a checkout the files here are links into demos/, and a build copies them."""
 
 from __future__ import annotations
 

@@ -61,7 +61,7 @@ def _linear_mean(face: Restriction, f: sp.Expr, states: list[int]) -> float | No
     forms = [g.as_poly(*symbols) if finite and is_tame(g) else None for g in formulas]
     if any(form is None or form.total_degree() > 1 for form in forms):
         return None
-    slopes, levels = sp.linear_eq_to_matrix([form.as_expr() for form in forms[1:]], symbols)
+    slopes, levels = sp.linear_eq_to_matrix([sp.expand(g) for g in formulas[1:]], symbols)
     if slopes.rank() < len(states):
         return None
     means = slopes.LUsolve(levels)

@@ -20,7 +20,7 @@ _UNDEFINED = Interval.point(np.nan)
 
 def _at_least(a: Interval, b: Interval) -> Interval:
     """A condition is an interval too: [1, 1] surely holds, [0, 0] surely does not, [0, 1] may."""
-    return Interval(1.0 * (a.lo > b.hi), 1.0 - (a.hi < b.lo))
+    return Interval(np.where(a.lo > b.hi, 1.0, 0.0), np.where(a.hi < b.lo, 0.0, 1.0))
 
 
 def _piecewise(*pieces: Interval) -> Interval:

@@ -92,7 +92,7 @@ def _values(system: System, formulas: Sequence[sp.Expr], point: Array) -> Array:
     """Rounding must not turn a neutral direction into a stable or an unstable one."""
     values = system.function(formulas)(point)
     absent = np.flatnonzero((point == 0) & (system.signs != 0)).tolist()
-    for k in np.flatnonzero(np.isnan(values)) if absent else ():
+    for k in np.flatnonzero(np.isnan(values)).tolist() if absent else ():
         values[k] = system.function([system.without(formulas[k], absent)])(point)[0]
     return np.where(system.vanish(formulas, point), 0.0, values)
 

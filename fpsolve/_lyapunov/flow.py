@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -86,11 +87,11 @@ def follow(
         if len(stretches) == 2:
             present = tuple(i for i in path.species if i not in path.dying(*stretches))
             living = [i for i in moving if i in present or i not in path.species]
-            if _alike(*stretches, living):
+            if _alike(stretches[0], stretches[1], living):
                 return Orbit(present, None, tuple(stretches))
             if path.steps_left < 2 * len(stretches[1].points) / 3:
-                ranges = [np.ptp(s.points[:, living], axis=0) for s in stretches]
-                if not np.allclose(*ranges, rtol=0.25, atol=1e-9 * system.scales[living]):
+                before, after = [np.ptp(s.points[:, living], axis=0) for s in stretches]
+                if not np.allclose(before, after, rtol=0.25, atol=1e-9 * system.scales[living]):
                     break
                 return Orbit(present, None, tuple(stretches), regular=False)
     raise Undecided("the path without noise does not settle")
@@ -136,7 +137,8 @@ class _Path:
         solver = LSODA(self._velocity, 0.0, self._u, self._length, rtol=self._accuracy, atol=self._accuracy)
         times, weights, states = [], [], []
         while solver.status == "running":
-            solver.step()
+            with warnings.catch_warnings(action="ignore"):  # a failure shows in its status
+                solver.step()
             self.steps_left -= 1
             self._check(solver)
             half = (solver.t - solver.t_old) / 2

@@ -67,8 +67,8 @@ def domain(system: System) -> tuple[Region | None, dict[str, Finding]]:
     # Demographic noise takes a state to zero, and only an exit there ends the path.
     species, space = np.isin(range(len(system.symbols)), system.species), system.space.boxes
     space = Interval(np.where(species, space.lo, -np.inf), np.where(species, space.hi, np.inf))
-    region = _clipped(replace(system.space, boxes=space, limits=limits))
-    region = cover(region, system.start, species & (system.start != 0))
+    whole = _clipped(replace(system.space, boxes=space, limits=limits))
+    region = cover(whole, system.start, species & (system.start != 0))
     if region is None:
         return None, {name: Finding(FAILS, "it runs to infinity, to where a species is zero, or to a wall")}
     wall = supremum(system.wall_depth, region, goal=0.0, budget=20_000)
@@ -134,7 +134,7 @@ def bounds(system: System, region: Region, function: sp.Expr, tol: float) -> Bou
 
 
 def _constant_by_levels(region: Region, function: sp.Expr, rate: sp.Expr, tol: float) -> Estimate | None:
-    """The best c for a rate that depends on V alone. Boxes would have to line a whole level set to find it."""
+    """The best c for a rate that depends on V alone. Boxes would have to line a whole level set."""
     level = sp.Dummy(real=True)
     if len(region.symbols) == 1 or (reduced := rate.subs(function, level)).free_symbols != {level}:
         return None

@@ -117,7 +117,8 @@ class Search:
 
 def _lowest(levels: Array, chosen: Mask, rays: Array, most: int = 4) -> list[int]:
     """The lowest of the chosen rays, each in a direction of its own."""
-    picked, left = [], chosen & np.isfinite(levels)
+    picked: list[int] = []
+    left = chosen & np.isfinite(levels)
     while left.any() and len(picked) < most:
         picked.append(int(np.where(left, levels, np.inf).argmin()))
         left &= rays @ rays[picked[-1]] < 0.8

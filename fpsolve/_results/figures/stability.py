@@ -54,8 +54,8 @@ def _portrait(figure: Figure, result: Result, details: dict[str, Any]) -> None:
     points = np.stack(np.meshgrid(*ticks), axis=-1)
     drift = vectorised(problem, noiseless_drift(problem))(points)
     if len(ticks) == 2:
-        flow = np.nan_to_num(drift, posinf=0, neginf=0)
-        axes.streamplot(*ticks, flow[..., 0], flow[..., 1], color="0.65", linewidth=0.5, arrowsize=0.6)
+        u, v = np.moveaxis(np.nan_to_num(drift, posinf=0, neginf=0), -1, 0)
+        axes.streamplot(ticks[0], ticks[1], u, v, color="0.65", linewidth=0.5, arrowsize=0.6)
         axes.set(ylim=ticks[1][[0, -1]], ylabel=label(problem.states[1]))
     else:
         axes.plot(ticks[0], drift[:, 0], color="0.3")
