@@ -95,6 +95,8 @@ add("infinite observable", "density", 1e-5, "dx = x*(0.8 - x)*dt + x*dW", {"x": 
 add("two species near extinction", "density", 1e-4,
     "dx = x*(1.025 - x - 0.5*y)*dt + x*dW1; dy = y*(0.3 + 0.5*x - y)*dt + y*dW2", {"x": 1, "y": 1},
     expected=gamma_law(1, 2) | gamma_law(0.1, 2, "y"))
+add("a surge that passes", "density", 1e-4, "dx = (y^2 - x)*dt + dW1; dy = -y*dt + dW2", ORIGIN,
+    expected={"mean[x]": 0.5, "var[x]": 2 / 3})
 add("rare condition", "density", 1e-4, "dx = -x*dt + sqrt(2)*dW", {"x": 0}, observables={"far": "x > 6"},
     expected={"mean[far]": ndtr(-6)})
 add("laplace", "density", 1e-7, "dx = -sign(x)*dt + dW", {"x": 3}, expected={"mean[x]": 0, "var[x]": 0.5})
@@ -232,6 +234,8 @@ add("supercritical", "exit", 1e-5, "dx = 0.5*x*dt + sqrt(x)*dW", {"x": 2}, exits
     expected={"mean_time": inf, "probability[gone]": exp(-2)})
 add("blown past a line", "exit", 1e-4, "dx = 0.5*dt + dW1; dy = -y*dt + dW2", {"x": 1, "y": 0},
     exits={"back": "x <= 0"}, expected={"mean_time": inf, "probability[back]": 1 / e})
+add("a crash that passes", "exit", 1e-4, "dx = x*(1 - x - y)*dt + 0.2*x*dW1; dy = -y*dt + 0.2*y*dW2",
+    {"x": 0.5, "y": 1}, exits={"gone": "y <= 0.01"}, expected={"mean_time": log(100) / 1.02})
 add("outside a disc", "exit", 1e-4, "dx = -x*dt + dW1; dy = -y*dt + dW2", {"x": 2, "y": 0},
     exits={"disc": f"{R2} <= 0.25"}, expected={"mean_time": log(4)})
 add("strip", "exit", 1e-6, PLANE, {"x": 0.3, "y": 0}, exits=ENDS,
@@ -274,6 +278,8 @@ add("undamped", "density", 1e-4, "dx = v*dt; dv = -x*dt + dW", {"x": 1, "v": 0},
 add("random walk", "density", 1e-4, "dx = dW", {"x": 0}, expected="x escapes")
 add("weak pull", "density", 1e-4, "dx = -0.4*x/(1 + x^2)*dt + dW", {"x": 0}, expected="x escapes")
 add("one state wanders", "density", 1e-4, "dx = -x*dt + dW1; dy = x*dt + dW2", ORIGIN, expected="y escapes")
+add("unstable spiral", "density", 1e-4, "dx = (0.1*x - y)*dt + dW1; dy = (x + 0.1*y)*dt + dW2", ORIGIN,
+    expected="escape.*rate 0.1")
 add("a point", "density", 1e-4, "dx = (1 - x)*dt + 0.3*(1 - x)*dW", {"x": 0}, expected="x")
 add("absorbed", "density", 1e-4, "dx = x*(1 - x/50)*dt + sqrt(x)*dW", {"x": 50}, expected="x to 0.*absorbing")
 add("conserved", "density", 1e-4, "dx = (y - x)*dt + dW; dy = (x - y)*dt - dW", ORIGIN, expected="conserved")
@@ -289,6 +295,7 @@ add("growth", "evolve", 1e-5, "dx = 0.1*x*dt + 0.3*x*dW", {"x": 1}, until=20,
     expected={"mean[x]": exp(2), "var[x]": exp(4) * (exp(1.8) - 1)})
 add("seasons", "evolve", 1e-5, "dx = (sin(t) - x)*dt + 0.5*dW", {"x": 0}, until=5,
     expected={"mean[x]": (sin(5) - cos(5) + exp(-5)) / 2, "var[x]": (1 - exp(-10)) / 8})
+add("rising noise", "evolve", 1e-5, "dx = t*dW", {"x": 0}, until=2, expected={"var[x]": 8 / 3})
 add("given density", "evolve", 1e-6, "dx = -x*dt + dW", {"x": 2}, until=1, initial="exp(-(x - 2)^2/0.5)",
     expected={"mean[x]": 2 / e, "var[x]": 0.5 - 0.25 * exp(-2)})
 add("half line", "evolve", 1e-6, "dx = dW", {"x": 1}, until=2, exits={"out": "x <= 0"},

@@ -16,10 +16,8 @@ from fpsolve._pde.assessment import Errors
 from fpsolve._pde.goals import MEANINGLESS, Goals, indicators
 from fpsolve._pde.layout import Layout, Site, build, stretched
 from fpsolve._pde.marking import refine
-from fpsolve._pde.operator import Operator
 from fpsolve._pde.outcome import Outcome
 from fpsolve._pde.question import Question
-from fpsolve._pde.residuals import Pair
 from fpsolve._pde.space import Space
 from fpsolve._pde.tails import Tails
 
@@ -80,11 +78,7 @@ class Refinement:
     def _solve(self, site: Site, spaces: tuple[Space, Space]) -> Outcome:
         question, unknowns = self.question, spaces[0].unknowns
         self.settings.progress(f"{question.name}: solving with {unknowns:,} unknowns")
-        pair = Pair(
-            site,
-            Operator(spaces[0], question.generator, site.chart),
-            Operator(spaces[1], question.generator, site.chart, absorbing=question.absorbing_at_low_degree),
-        )
+        pair = question.pair(site, *spaces)
         question.force_direct &= self.budget.can_afford_direct(unknowns)
         question.iterative, question.iterations = False, 0
         try:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from functools import cache, cached_property
 
 import basix
@@ -55,15 +54,6 @@ class Element:
     def masses(self) -> Array:
         """The integrands of u v, a row for each point."""
         return np.einsum("qi,qj->qij", self.values, self.values).reshape(-1, self.size**2)
-
-    @cached_property
-    def highest_modes(self) -> Array:
-        """Takes a cell's values to the coefficients of the top degree, in polynomials of mean square 1."""
-        legendre = basix.tabulate_polynomials(
-            basix.PolynomialType.legendre, self.cell, self.degree, self.points
-        )
-        top = legendre[math.comb(self.degree - 1 + self.dimension, self.dimension) :]
-        return (top * self.weights) @ self.values / np.sqrt(self.weights.sum())
 
     @cached_property
     def roughness(self) -> Array:

@@ -12,6 +12,7 @@ from fpsolve._geometry.domain import INSIDE
 from fpsolve._model.coordinates import kept_signs, stuck_at_zero
 from fpsolve._model.evaluate import vectorised
 from fpsolve._model.problem import Problem
+from fpsolve._pde.attractors import linearised
 from fpsolve._pde.generator import Generator
 from fpsolve._pde.survey import Survey
 
@@ -40,6 +41,12 @@ def check(survey: Survey, solver: Solver) -> None:
                 leaving(survey.generator, state, side, survey.generator.drift(far)[state], far[state])
             )
     _check_nothing_is_ignored(survey, solver)
+    if _keeps_volume(survey) and (survey.attractors.divergences > 1e-5).all():
+        jacobian = linearised(survey.generator, survey.start[None], survey.scale)[1][0]
+        raise DoesNotExistError(
+            f"{_NONE}: the drift expands volume everywhere, so {_listed(problem.states)} escape, "
+            f"at first at the rate {np.linalg.eigvals(jacobian).real.max():.4g}. Ask `exit` or `evolve`."
+        )
     if _keeps_volume(survey):
         raise DoesNotExistError(
             f"{_NONE}: the drift does not contract volume anywhere, as on neutral cycles, so nothing holds "

@@ -19,7 +19,7 @@ from fpsolve._pde.question import Question
 
 _SIZES = (4, 8, 12, 16, 21, 27, 34, 42, 50)
 _SAMPLES = 16
-_LENIENCY = 0.1
+
 _MOST_BASES = 3000
 
 
@@ -76,21 +76,8 @@ class _Basis:
         with np.errstate(all="ignore"):
             return expm(matrix)[:size]
 
-    def _roughness(self, coefficients: Array) -> float:
-        """The share of a function's norm that lies in the top degree."""
-        space = self.space
-        modes = (
-            space.spread(self.vectors[: self.size].T @ coefficients[:, None])[..., 0]
-            @ space.element.highest_modes.T
-        )
-        squares = space.total(space.volumes.sum(axis=(1, 2)) @ (modes**2).sum(axis=1))
-        return float(np.sqrt(squares) / np.linalg.norm(coefficients))
-
-    def error(self, duration: float, probes: Array, leniency: float) -> float:
-        """Against a smaller space: in norm, and in each of the probes (vectors, functionals).
-
-        What the mesh cannot resolve need not be timed well, so the norm counts less while that is much.
-        """
+    def error(self, duration: float, probes: Array) -> float:
+        """Against a smaller space: in norm, and in each of the probes (vectors, functionals)."""
         if self.complete:
             return 0.0
         finer, coarser = (
@@ -100,9 +87,7 @@ class _Basis:
         with np.errstate(all="ignore"):
             gap = finer - np.pad(coarser, ((0, 3), (0, 0)))
             errors = np.append(
-                np.linalg.norm(gap, axis=0)
-                / np.linalg.norm(finer, axis=0)
-                / (1 + leniency * self._roughness(finer[:, 0])),
+                np.linalg.norm(gap, axis=0) / np.linalg.norm(finer, axis=0),
                 (gap.T @ probes) / (finer.T @ probes),
             )
         return float(np.nan_to_num(np.abs(errors), nan=np.inf).max())
@@ -116,8 +101,7 @@ def propagate(
     `probes` are functionals (by unknown) to be kept accurate, the first being the mass.
     """
     space, tol = operator.space, max(3e-3 * question.budget.tol, 3e-12)
-    # The lower degree is also timed worse, so that the gap between the two degrees covers both errors.
-    leniency = _LENIENCY / tol * (1 if space.element.degree == question.budget.degree else 3)
+
     masses = (space.weights @ space.element.masses).reshape(operator.matrices.shape)
     pending, shift, factorised = list(stops), (stops[0] - begin) / 10, 0.0
     with ExitStack() as solvers:
@@ -138,9 +122,9 @@ def propagate(
             for size in _SIZES:
                 basis.grow(size)
                 seen = space.total(basis.vectors[: basis.size] @ probes)
-                if basis.error(horizon - begin, seen, leniency) <= tol:
+                if basis.error(horizon - begin, seen) <= tol:
                     break
-            while horizon - begin > 0.5 * shift and not basis.error(horizon - begin, seen, leniency) <= tol:
+            while horizon - begin > 0.5 * shift and not basis.error(horizon - begin, seen) <= tol:
                 horizon = begin + 0.7 * (horizon - begin)
             reach, last, gathered = (horizon - begin) / shift, begin, np.zeros(basis.size)
             for end in (
@@ -148,7 +132,7 @@ def propagate(
                 if reach > 0.5 or horizon == pending[-1]
                 else []
             ):
-                error = basis.error(end - begin, seen, leniency)
+                error = basis.error(end - begin, seen)
                 if not error <= 3 * tol:
                     reach = (last - begin) / shift
                     break

@@ -58,7 +58,9 @@ class Goals:
         for name, error in zip(errors.names, errors.relative(errors.mesh + errors.extra), strict=True):
             if name in self.question.optional and error > self.tol:
                 record, idle = self._records.get(name, (math.inf, 0))
-                self._records[name] = (error, 0) if error < 0.7 * record else (record, idle + 1)
+                self._records[name] = (
+                    (error, 0) if error < (0.2 if error > _SETTLED else 0.7) * record else (record, idle + 1)
+                )
                 if self._records[name][1] >= _MOST_IDLE_SOLVES:
                     self.question.abandoned.add(name)
 

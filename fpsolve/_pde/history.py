@@ -112,7 +112,7 @@ class History:
                 self.operator.generator,
                 self.operator.chart,
                 tuple(zip(moments, blend, strict=True)),
-                self.operator.absorbing,
+                held=self.operator.held_facets,
             )
             (state,) = self.advance(operator, state, np.array([stop]))
         # Within a step the blends are not the true coefficients, so only its end is a point of the curve.

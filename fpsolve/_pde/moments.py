@@ -27,7 +27,7 @@ class Moments:
         ]
         self.names += [f"mean[{name}]" for name in observables]
         self._space = space
-        self._states = chart.to_user(space.points())
+        self._states = space.states(chart)
         self._observables = question.evaluated(
             space, chart, {f"observables.{k}": f for k, f in observables.items()}, t
         )

@@ -52,17 +52,21 @@ class Operator:
         chart: Chart,
         blend: Blend = ((0.0, 1.0),),
         absorbing: tuple[str, ...] = ("exit",),
+        held: Mask | None = None,
     ) -> None:
-        """`absorbing` are the kinds of boundary that stop a path which noise carries there."""
+        """`absorbing` are the kinds of boundary that stop a path which noise carries there.
+
+        `held` overrides which facets of the boundary then get prescribed values.
+        """
         self.space, self.generator, self.chart, self._blend = space, generator, chart, blend
-        self.absorbing = absorbing
+
         mesh, size = space.mesh, space.element.size
         self.matrices = np.empty((len(mesh), size, size))
         self._noise = np.empty(len(mesh))
         with together(space.comm):
             for cells in space.chunks():
                 self.matrices[cells] = self._cell_matrices(cells)
-            self._set_boundary()
+            self._set_boundary(absorbing, held)
         areas = space.gather(self._held)
         self.prescribed: Mask = areas.any(axis=1)
         # Each part's share of a prescribed unknown. Splitting by area where exits meet leaves no bias.
@@ -96,7 +100,7 @@ class Operator:
         diffusion = np.tensordot(weights, diffusions, 1)
         # A negative weight must not turn the noise negative.
         negative = (np.einsum("...ii->...i", diffusion) < 0).any(axis=-1)
-        diffusion[negative] = diffusions[len(times) // 2][negative]
+        diffusion[negative] = 0
         return diffusion, np.tensordot(weights, flows, 1)
 
     def _cell_matrices(self, cells: slice) -> Array:
@@ -129,7 +133,7 @@ class Operator:
                 f"at {where}. Correct it, or keep the paths away with an exit or a wall."
             )
 
-    def _set_boundary(self) -> None:
+    def _set_boundary(self, absorbing: tuple[str, ...], held: Mask | None) -> None:
         mesh, element = self.space.mesh, self.space.element
         kinds = np.array([part.kind for part in mesh.parts])
         boundary = self.crossings(mesh.facet_parts != INSIDE)
@@ -143,7 +147,7 @@ class Operator:
             boundary, noisy & (kinds[parts] == "natural") & (across > 1e-6 * self._noise[facets.cells])
         )
 
-        held = noisy & np.isin(kinds[parts], self.absorbing)
+        self.held_facets = held = noisy & np.isin(kinds[parts], absorbing) if held is None else held
         self._held = np.zeros((*self.space.dofs.shape, len(kinds)))
         extents = element.on_facet[facets.sides[held]] * areas[held].sum(axis=1, keepdims=True)
         np.add.at(self._held.mT, (facets.cells[held], parts[held]), extents)

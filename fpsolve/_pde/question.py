@@ -37,7 +37,6 @@ from fpsolve._settings import Settings
 class Question(ABC):
     name: str
     may_diverge = True
-    absorbing_at_low_degree: tuple[str, ...] = ("exit",)
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.settings = problem, settings
@@ -68,6 +67,9 @@ class Question(ABC):
 
     @abstractmethod
     def assess(self, pair: Pair) -> Assessment: ...
+
+    def pair(self, site: Site, high: Space, low: Space) -> Pair:
+        return Pair(site, *(Operator(space, self.generator, site.chart) for space in (high, low)))
 
     def still_suits(self, layout: Layout) -> bool:
         """Whether a layout made for other parameters holds the same wells, near where it expects them."""
@@ -117,7 +119,7 @@ class Question(ABC):
 
     def evaluated(self, space: Space, chart: Chart, formulas: dict[str, sp.Basic], t: float = 0.0) -> Array:
         """Observables at the quadrature points."""
-        x = chart.to_user(space.points())
+        x = space.states(chart)
         values = vectorised(self.problem, formulas.values())(x, t)
         with together(space.comm):
             if not np.isfinite(values).all():

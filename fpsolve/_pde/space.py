@@ -15,6 +15,7 @@ import numpy as np
 from fpsolve._answer import Array
 from fpsolve._geometry.mesh import Mesh
 from fpsolve._geometry.simplices import Indices, Mask
+from fpsolve._model.chart import Chart
 from fpsolve._pde.element import element, interpolation
 
 _POINTS_AT_ONCE = 40_000
@@ -43,6 +44,7 @@ class Space:
         self.dofs = self.dolfinx.dofmap.list
         self.size: int = self.index_map.size_local
         self.unknowns: int = self.index_map.size_global
+        self._states: tuple[Chart, Array] | None = None
         self._buffers: dict[int, dolfinx.la.Vector] = {}
 
     @cached_property
@@ -63,6 +65,12 @@ class Space:
 
     def points(self, cells: slice = slice(None)) -> Array:
         return self.element.values @ self.nodes[cells]
+
+    def states(self, chart: Chart) -> Array:
+        """The quadrature points in the user's coordinates."""
+        if self._states is None or self._states[0] != chart:
+            self._states = chart, chart.to_user(self.points())
+        return self._states[1]
 
     def jacobians(self, cells: slice) -> Array:
         """∂u_i/∂ξ_a at the quadrature points, indexed (cell, point, a, i)."""

@@ -74,11 +74,17 @@ class Survey:
             state = int(distances.argmax())
             side = 1 if far[state] > self.start[state] else -1
             diffusion, flow = generator.natural(far)
-            contraction = np.abs(np.diagonal(linearised(generator, far[None], self.scale)[1][0]))
+            jacobian = np.nan_to_num(linearised(generator, far[None], self.scale)[1][0])
+            contraction = np.abs(np.diagonal(jacobian))
             journey = abs((far[state] - self.start[state]) / flow[state])
             with np.errstate(all="ignore"):
                 scatter = np.sqrt(np.diagonal(diffusion) * np.minimum(1 / contraction, journey))
             scatter[state] = 0
+            # A state that is still on its way back may yet turn the runaway round.
+            offset = far - self.start
+            returning = (flow * offset < 0) & (np.abs(flow) > contraction * (5 * scatter + 1e-3 * self.scale))
+            if returning.any() and not (np.linalg.eigvals(jacobian).real > 0).all():
+                continue
             around = far + np.concatenate([k * np.diag(scatter) for k in (-5, -2, 2, 5)])
             outward = side * generator.flow(around)[:, state]
             strong = (

@@ -20,7 +20,7 @@ from fpsolve._pde.assessment import PICTURE, Assessment
 from fpsolve._pde.dynkin import point_source
 from fpsolve._pde.history import History, State
 from fpsolve._pde.journey import journey, outline
-from fpsolve._pde.layout import Layout, unstretched
+from fpsolve._pde.layout import Layout, Site, unstretched
 from fpsolve._pde.moments import Moments, misfit
 from fpsolve._pde.operator import Operator
 from fpsolve._pde.question import Question, as_fields
@@ -64,8 +64,6 @@ def evolve(
 class Transient(Question):
     name = "evolve"
     may_diverge = False
-    # So the gap between the degrees also shows what the truncation does, even under a point start's ripples.
-    absorbing_at_low_degree = ("exit", "truncation")
 
     def __init__(self, problem: Problem, settings: Settings, times: Array, initial: sp.Basic | None) -> None:
         self.times, self.initial = times, initial
@@ -88,6 +86,19 @@ class Transient(Question):
             formula, chart = vectorised(self.problem, [self.initial]), generator.chart
             law = outline(self.survey, lambda s: formula(chart.to_user(s))[..., 0] * chart.jacobian(s))
         return plans.for_journey(self.survey, journey(self.survey, *law, self.times, self.budget.level))
+
+    def pair(self, site: Site, high: Space, low: Space) -> Pair:
+        """The lower degree absorbs at the truncation, so that the gap shows its effect even under ripples.
+
+        Coefficients that change are averaged here, so that the same unknowns are prescribed throughout.
+        """
+        moments = np.linspace(0, self.times[-1], 12 if self.problem.depends_on_time else 1)
+        blend = tuple((t, 1 / len(moments)) for t in moments)
+        return Pair(
+            site,
+            Operator(high, self.generator, site.chart, blend),
+            Operator(low, self.generator, site.chart, blend, absorbing=("exit", "truncation")),
+        )
 
     def still_suits(self, layout: Layout) -> bool:
         return True
@@ -203,7 +214,7 @@ class Transient(Question):
 
     def _history(self, operator: Operator) -> History:
         space, chart = operator.space, operator.chart
-        x = chart.to_user(space.points()) - self.region.start_state
+        x = space.states(chart) - self.region.start_state
         probes = space.gather(space.load(np.concatenate([np.ones_like(x[..., :1]), x**2], axis=2)))
         return History(self, operator, self._source(space, chart), probes)
 
