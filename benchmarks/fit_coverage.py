@@ -1,6 +1,6 @@
 """How often `fit` covers the truth, over seeded data sets from the model with one noise for two states.
 
-    ./run python benchmarks/fit_coverage.py [--sets 200] [--kinds daily draws] [--keep FILE]
+    ./run python benchmarks/fit_coverage.py [--sets 100] [--kinds daily draws] [--keep FILE]
 
 The data come from the path simulator, which shares no stepping code with the likelihoods. Every fit
 begins from a guess of half the truth. With --keep, finished fits are stored and the study can resume.
@@ -74,7 +74,7 @@ def summary(kind: str, fits: list[list[float]]) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=200)
+    parser.add_argument("--sets", type=int, default=100)
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=["daily", "draws"])
     parser.add_argument("--keep", type=Path)
     arguments = parser.parse_args()

@@ -65,7 +65,7 @@ def _styles(sweep: Sweep, across: str) -> list[dict[str, Any]]:
     named = set(np.linspace(0, len(points) - 1, _MOST_LABELS).round())
     return [
         {
-            "color": COLOURS[0] if len(points) == 1 else colormaps["viridis"](0.9 * k / (len(points) - 1)),
+            "color": COLOURS[0] if len(points) == 1 else colormaps["viridis"](0.75 * k / (len(points) - 1)),
             "label": ", ".join(f"{label(n)} = {v:.4g}" for n, v in zip(others, point, strict=True))
             if k in named
             else "",

@@ -134,10 +134,8 @@ class _Run:
         for count, point in enumerate(points, 1):
             values = dict(zip(self.grid, point, strict=True))
             where = ", ".join(f"{name} = {value:g}" for name, value in values.items())
-            self.settings.progress(
-                f"point {count} of "
-                f"{len(points)}{' on rank 0' * (team.size < self.settings.comm.size)}: {where}"
-            )
+            whose = " on rank 0" if team.size < self.settings.comm.size else ""
+            self.settings.progress(f"point {count} of {len(points)}{whose}: {where}")
             row = self._answer(values, options)
             if team.rank != 0:
                 continue

@@ -11,11 +11,12 @@ import numpy as np
 
 from fpsolve._answer import Array
 from fpsolve._errors import FpsolveError
+from fpsolve._model.names import printable
 from fpsolve._parallel import together
 from fpsolve._results.document import FORMAT, plain
 from fpsolve._results.folder import Location, writing
 from fpsolve._results.quantity import Quantity
-from fpsolve._results.tables import VERDICTS, Table, printable
+from fpsolve._results.tables import VERDICTS, Table
 from fpsolve._sweep.grid import Grid, Point
 from fpsolve._sweep.journal import Row
 
