@@ -49,7 +49,7 @@ class Errors:
         self.values = np.array(list(assessment.values.values()))
         self.scales = np.array([assessment.scales[name] for name in self.names])
         change = self.values - np.array([assessment.lower[name] for name in self.names])
-        parts = (terms.changes, np.abs(terms.changes), terms.tails, terms.doubts, terms.rounding)
+        parts = (terms.changes, terms.unsigned, terms.tails, terms.doubts, terms.rounding)
         signed, self.unsigned, tails, doubts, rounding = total(np.array([part.sum(axis=0) for part in parts]))
         self.safety = self._calibrated(previous)
         # The terms add up to the change exactly, but for the errors of the linear solves.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -171,9 +172,12 @@ def _orbit(region: Region, origin: Array, scale: Array, time: float, wells: Arra
     )
     points = []
     for step in range(1, 2501):
-        solver.step()
+        with warnings.catch_warnings(action="ignore"):
+            solver.step()
         points.append(solver.y * scale)
         if solver.status != "running" or not np.abs(solver.y - origin / scale).max() < 1e9:
+            return None
+        if (np.abs(points[-1] - origin)[logarithmic(generator)] > FARTHEST_LOG).any():
             return None
         if step % 50 == 0 and (np.abs(points[-1] - wells) < 0.5 * scale).all(axis=1).any():
             return None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -92,7 +93,7 @@ class FirstExit(Question):
                 lingering = high.lingering_mode(inverse, occupations[:, 1:], 0.02 * tol)
         measures = high.space.spread(occupations)
         values, lower = self._named(high.at_start(fine)), self._named(low.at_start(rough))
-        terms = [self._terms(pair, high, low, rough, measures, fluxes, values, lower)]
+        terms = [self._terms(pair, high, low, fine, rough, measures, fluxes, values, lower)]
         absolute = high.space.total(np.einsum("cj,cjk->k", measures[..., 0], high.absolute_loads))
         magnitudes = dict(zip(self.integrals, np.abs(absolute).tolist(), strict=True))
         unseen = self.out_of_range(high.space, site.chart, measures[..., :1])
@@ -138,6 +139,7 @@ class FirstExit(Question):
         pair: Pair,
         high: Dynkin,
         low: Dynkin,
+        fine: Solution,
         rough: Solution,
         measures: Array,
         fluxes: Array,
@@ -155,6 +157,9 @@ class FirstExit(Question):
         own = pair.weigh(
             rough, (fine_loads, rough_loads), measures[..., :1], lost, (prescribed, fluxes[:, :1])
         )
+        # The start may lie at a zero of the top degree, where the two degrees agree by chance.
+        at_start = high.source.any(axis=1)
+        own = replace(own, hidden=0.2 * at_start * np.abs(pair.rough_part(fine.variation)).max(axis=1))
         first = rough.columns([0]), (high.loads[..., :1], low.loads[..., :1])
         inherited = pair.weigh(*first, measures[..., 1:], None, (prescribed[:, :1], fluxes[:, 1:]))
         count = len(lost)

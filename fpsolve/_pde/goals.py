@@ -75,8 +75,8 @@ def indicators(assessment: Assessment, errors: Errors, pursued: Mask, targets: A
     chosen = np.concatenate([pursued & (mesh > 0.2 * targets), pursued & (doubt > 0.2 * targets)])
     chosen[len(mesh) :] &= mesh < _SETTLED
     # Ripples that come from afar must be stopped where they are made.
-    doubts = np.abs(terms.changes) if assessment.ripples_travel else terms.doubts
-    by_cell = np.hstack([np.abs(terms.changes), doubts])[:, chosen]
+    doubts = terms.unsigned if assessment.ripples_travel else terms.doubts
+    by_cell = np.hstack([terms.unsigned, doubts])[:, chosen]
     excess = np.minimum(np.concatenate([mesh / targets, doubt / targets])[chosen], 1e30)
     with np.errstate(all="ignore"):
         return by_cell / total(by_cell.sum(axis=0)) * excess

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -99,7 +100,8 @@ def _closure(survey: Survey, mean: Array, covariance: Array, end: float) -> tupl
     solver = LSODA(change, 0, y, 1, max_step=0.02, rtol=1e-4, atol=1e-5 * min(size or 1, 1))
     rows = [np.append(0, y)]
     while solver.status == "running" and len(rows) < _MOST_STEPS:
-        solver.step()
+        with warnings.catch_warnings(action="ignore"):
+            solver.step()
         centre = solver.y[:n] * scale
         if not np.abs(solver.y).max() < 1e30 or (np.abs(centre[logs]) > 50 * FARTHEST_LOG).any():
             break

@@ -27,10 +27,15 @@ class Terms:
     tails: Array  # of the truncation
     doubts: Array  # the part of that which may be only the mesh's doing
     rounding: Array
+    hidden: Array  # of the mesh, where the change may be small by chance
+
+    @property
+    def unsigned(self) -> Array:
+        return np.abs(self.changes) + self.hidden
 
     def combined(self, weights: Array) -> Terms:
         """The terms of linear combinations (quantities, combinations) of the quantities."""
-        bounds = (bound @ np.abs(weights) for bound in (self.tails, self.doubts, self.rounding))
+        bounds = (bound @ np.abs(weights) for bound in (self.tails, self.doubts, self.rounding, self.hidden))
         return Terms(self.changes @ weights, *bounds)
 
     @staticmethod
@@ -41,7 +46,10 @@ class Terms:
     def only(changes: Array, tails: Array | None = None, doubts: Array | None = None) -> Terms:
         nothing = np.zeros_like(changes)
         return Terms(
-            *(nothing[:, None] if part is None else part[:, None] for part in (changes, tails, doubts, None))
+            *(
+                nothing[:, None] if part is None else part[:, None]
+                for part in (changes, tails, doubts, None, None)
+            )
         )
 
 
@@ -111,8 +119,8 @@ class Pair:
             tails, doubts = self.band.tails(
                 solution, loads[1], 0.0 if lost is None else lost, measure, measure - smooth
             )
-        return Terms(changes, tails, doubts, 3 * np.finfo(float).eps * sizes[:, 0])
+        return Terms(changes, tails, doubts, 3 * np.finfo(float).eps * sizes[:, 0], np.zeros_like(changes))
 
     def reaching_the_truncation(self, exposure: Array) -> Terms:
         tails, doubts = self.band.arrivals(exposure, self.rough_part(exposure))
-        return Terms(0 * tails, tails, doubts, 0 * tails)
+        return Terms(0 * tails, tails, doubts, 0 * tails, 0 * tails)

@@ -154,7 +154,7 @@ class Transient(Question):
         )
         picture, undershoot = high.space.total(difference.sum(axis=0)).reshape(2, -1).max(axis=1)
         terms = Terms.joined(
-            Terms(for_values[:, None] * changes, tails, doubts, 0 * tails),
+            Terms(for_values[:, None] * changes, tails, doubts, 0 * tails, 0 * tails),
             Terms.only(for_pictures * picture / 2),
             Terms.only(for_pictures * gaps[:, : count + 1].max()),
         )

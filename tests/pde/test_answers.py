@@ -74,6 +74,13 @@ def test_a_density_with_an_edge_is_not_negative_and_obeys_its_identities():
     assert np.trapezoid(np.trapezoid(values, axes[1]), axes[0]) == pytest.approx(1, abs=2e-3)
 
 
+def test_a_slow_return_from_far_away_is_not_taken_for_a_cycle():
+    problem = fpsolve.Problem.from_file(CASES / "one_noise.toml").replace(q0=2.4)
+    result = fpsolve.density(problem, tol=1e-2)
+    x, square = result["mean[x]"].value, result["var[x]"].value + result["mean[x]"].value ** 2
+    assert 0.1991 * 2.4 * x - 0.1991**2 * square / 2 == pytest.approx(0.1913, rel=1e-3)
+
+
 def test_the_exit_point_follows_poissons_kernel():
     problem = fpsolve.Problem(dx="dW1", dy="dW2", start={"x": 0.5, "y": 0}, exits={"rim": "x^2 + y^2 >= 1"})
     arrays = fpsolve.exit(problem, tol=1e-6).arrays
