@@ -16,6 +16,7 @@ from fpsolve._pde.residuals import Pair, Terms
 PICTURE = "the fields"
 DEPTHS = "the time to leave a well"
 _FIRST_SAFETY, _LEAST_SAFETY, _MOST_SAFETY = 2.5, 1.0, 15.0
+_SMOOTH_SHARE = 0.4
 
 
 @dataclass
@@ -35,6 +36,7 @@ class Assessment:
     arrays: dict[str, Array] = field(default_factory=dict)
 
     ripples_travel: bool = False
+    smooth: bool = False  # whether nothing in the problem can cause a singularity
 
     def magnitude(self, name: str) -> float:
         return self.magnitudes.get(name, abs(self.values[name]))
@@ -51,7 +53,7 @@ class Errors:
         change = self.values - np.array([assessment.lower[name] for name in self.names])
         parts = (terms.changes, terms.unsigned, terms.tails, terms.doubts, terms.rounding)
         signed, self.unsigned, tails, doubts, rounding = total(np.array([part.sum(axis=0) for part in parts]))
-        self.safety = self._calibrated(previous)
+        self.safety = self._calibrated(previous, _SMOOTH_SHARE if assessment.smooth else 1.0)
         # The terms add up to the change exactly, but for the errors of the linear solves.
         self.algebraic = np.abs(change - signed) * (change != 0)
         self.mesh = self.safety * self.unsigned + self.algebraic
@@ -62,21 +64,21 @@ class Errors:
             self.mesh + self.tail + self.rounding + self.extra, nan=math.inf, posinf=math.inf
         )
 
-    def _calibrated(self, previous: Errors | None) -> Array:
+    def _calibrated(self, previous: Errors | None, share: float) -> Array:
         """The ratio of the error that is left to the change with the degree, with a margin.
 
         It is far below 1 for smooth solutions, but not at a strong singularity. The last refinement
         shows it: the values moved by that ratio times the fall in the estimate.
         """
         if previous is None or previous.names != self.names:
-            return np.full(len(self.names), _FIRST_SAFETY)
+            return np.full(len(self.names), share * _FIRST_SAFETY)
         with np.errstate(all="ignore"):
             fall = previous.unsigned - self.unsigned
             seen = 2.5 * np.abs(self.values - previous.values) / fall
         telling = (fall > 0.25 * previous.unsigned) & (previous.unsigned < 0.2 * previous.scales)
         return np.where(
             telling,
-            np.clip(np.maximum(seen, previous.safety / 3), _LEAST_SAFETY, _MOST_SAFETY),
+            np.clip(np.maximum(seen, previous.safety / 3), share * _LEAST_SAFETY, _MOST_SAFETY),
             previous.safety,
         )
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache, cached_property
+from itertools import pairwise
 
 import basix
 import numpy as np
@@ -43,6 +45,18 @@ class Element:
     def tabulate(self, points: Array) -> tuple[Array, Array]:
         table = self.basix.tabulate(1, np.ascontiguousarray(points))[..., 0]
         return table[0], np.ascontiguousarray(table[1:].swapaxes(0, 1))
+
+    def next_degree(self, by_cell: Array) -> Array:
+        """The likely size in each cell of the first degree that is left out, from the last two kept."""
+        modes = basix.tabulate_polynomials(
+            basix.PolynomialType.legendre, self.cell, self.degree, self.nodes
+        ).T
+        coefficients = np.linalg.solve(modes, by_cell)
+        firsts = [math.comb(self.degree - back + self.dimension, self.dimension) for back in (2, 1, 0)]
+        earlier, last = (
+            np.abs(modes[:, a:b] @ coefficients[:, a:b]).max(axis=1) for a, b in pairwise(firsts)
+        )
+        return 0.2 * last + 0.01 * earlier
 
     @cached_property
     def products(self) -> Array:

@@ -157,9 +157,10 @@ class FirstExit(Question):
         own = pair.weigh(
             rough, (fine_loads, rough_loads), measures[..., :1], lost, (prescribed, fluxes[:, :1])
         )
-        # The start may lie at a zero of the top degree, where the two degrees agree by chance.
-        at_start = high.source.any(axis=1)
-        own = replace(own, hidden=0.2 * at_start * np.abs(pair.rough_part(fine.variation)).max(axis=1))
+        # At a single point the two degrees may agree by chance, but hardly in the whole cell.
+        cell, hidden = high.source.any(axis=(1, 2)), np.zeros_like(own.hidden)
+        hidden[cell] = high.space.element.next_degree(fine.variation[cell])
+        own = replace(own, hidden=hidden)
         first = rough.columns([0]), (high.loads[..., :1], low.loads[..., :1])
         inherited = pair.weigh(*first, measures[..., 1:], None, (prescribed[:, :1], fluxes[:, 1:]))
         count = len(lost)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import sympy as sp
@@ -54,6 +54,12 @@ class Generator:
         n = self.dimension
         values = self._diffusion_and_flow(self.chart.to_user(s), t)
         return values[..., : n * n].reshape(*s.shape, n), values[..., n * n :]
+
+    @cached_property
+    def is_elliptic(self) -> bool:
+        """Whether the noise at the start acts in every direction."""
+        diffusion = self.natural(self.start)[0]
+        return bool(np.linalg.det(diffusion) > 1e-8 * np.diagonal(diffusion).prod() > 0)
 
     def flow(self, s: Array) -> Array:
         """β alone."""

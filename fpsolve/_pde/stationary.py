@@ -152,8 +152,16 @@ class Stationary(Question):
             moments.magnitudes,
             dict(zip(moments.names[::-1], self.out_of_range(high, site.chart, fine)[::-1], strict=False)),
             {"outer": outer},
+            smooth=self._smooth,
         )
         return depths.added_to(assessment, self.budget.tol) if depths else assessment
+
+    @cached_property
+    def _smooth(self) -> bool:
+        """No boundary, no kink and noise in every direction; on a line too few cells average out chance."""
+        generator = self.generator
+        plain = generator.dimension > 1 and not self.region.domain.surfaces and not self.problem.mesh
+        return plain and generator.is_elliptic
 
     def _wells(self, layout: Layout) -> Array:
         """Points to pin, with the highest peak first."""

@@ -62,13 +62,12 @@ class Survey:
         must be able to bring a path from the start.
         """
         generator, n = self.generator, len(self.start)
-        noise = generator.natural(self.start)[0]
-        elliptic = np.linalg.det(noise) > 1e-8 * np.diagonal(noise).prod() > 0
+
         runaways = self.attractors.runaways
         for origin, far in runaways[
             np.argsort(np.abs((runaways[:, 0] - self.start) / self.scale).max(axis=1))
         ][:12]:
-            if not (elliptic or (origin == self.start).all()):
+            if not (generator.is_elliptic or (origin == self.start).all()):
                 continue
             distances = np.abs(far - self.start) / np.where(logarithmic(generator), 200, 1e13 * self.scale)
             state = int(distances.argmax())

@@ -20,7 +20,7 @@ def test_hard_problem(name):
 
 
 def test_errors_cover_the_truth_on_random_problems():
-    seeds = [seed for seed in (123, *range(1000, 1020)) if len(draw(seed).problem.states) < 3]
+    seeds = [seed for seed in (123, 193, *range(1000, 1020)) if len(draw(seed).problem.states) < 3]
     rows = [trial(seed) for seed in seeds]
     true, reported = (np.concatenate([row[key] for row in rows]) for key in ("true", "reported"))
     assert all(row["reached"] for row in rows)
