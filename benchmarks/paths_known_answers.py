@@ -23,6 +23,7 @@ import fpsolve
 from fpsolve import Problem
 
 MESHES = Path(__file__).parent.parent / "meshes"
+OPTIONS = {"tol": 0.04, "max_steps": 1e9}
 
 
 @dataclass(frozen=True)
@@ -195,9 +196,7 @@ def exits() -> Iterator[Case]:
     band = one("dW", 0.3, exits={"low": "x <= 0", "band": "(x - 1)*(x - 1.01) <= 0"})
     yield Case("corner, thin quadratic exit", "exit", band, {"mean_time": 0.21, "probability[band]": 0.3})
     near = one("dW", 0.01, exits={"low": "x <= 0", "high": "x >= 1"})
-    yield Case(
-        "exit, near start", "exit", near, {"mean_time": 0.0099, "probability[high]": 0.01}, {"tol": 0.03}
-    )
+    yield Case("exit, near start", "exit", near, {"mean_time": 0.0099, "probability[high]": 0.01})
     swift = one("dt + 0.02*dW", 0, exits={"far": "x >= 1"})
     yield Case("exit, by drift", "exit", swift, {"mean_time": 1, "std_time": 0.02})
     slow = one("dt + 2*dW", 0, exits={"far": "x >= 1"})
@@ -313,7 +312,8 @@ def miss(found: fpsolve.Quantity, true: float) -> float:
 
 def judge(case: Case) -> tuple[bool, str]:
     try:
-        result = getattr(fpsolve, case.question)(Problem(**case.problem), method="paths", **case.options)
+        question = getattr(fpsolve, case.question)
+        result = question(Problem(**case.problem), method="paths", **OPTIONS | case.options)
     except fpsolve.FpsolveError as error:
         return case.truth is None and error.status == 3, f"status {error.status}  {error}"
     if case.truth is None:

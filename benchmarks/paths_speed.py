@@ -1,6 +1,6 @@
 """The simulator against a plain numba loop and diffrax, and on two threads and two ranks.
 
-    ./run --peers python benchmarks/paths_speed.py [step] [cores] [exit]
+    ./run --peers python benchmarks/paths_speed.py [step] [cores] [exit] [memory]
 
 Rivals take turns, and each figure is a median of the turns, so that a drift in the machine's speed
 cancels in the ratios. fpsolve is timed through its public functions, with all of their overhead.
@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 import os
+import resource
 import statistics
 import subprocess
 import sys
@@ -166,24 +167,34 @@ def exit_cost() -> None:
     fpsolve.exit(problem, method="paths", tol=0.1)
     plain_exits(generator, 1, 0.01)
     began = time.perf_counter()
-    found = fpsolve.exit(problem, method="paths", tol=0.009, threads=1)["mean_time"]
+    found = fpsolve.exit(problem, method="paths", tol=0.008, threads=1)["mean_time"]
     ours = time.perf_counter() - began
     print(f"gard, fpsolve: {found.value:.4f} +- {found.error / found.value:.2%} in {ours:.1f} s")
     if not abs(found.value - GARD_MEAN_TIME) <= found.error <= ACCURACY * found.value:
         sys.exit("fpsolve missed the accuracy")
 
+    biases = {}
     for dt in (0.04, 0.01, 0.0025):
         began = time.perf_counter()
         times = plain_exits(generator, 100_000, dt)
         per_step = (time.perf_counter() - began) * dt / times.sum()
-        slope = (times.mean() / GARD_MEAN_TIME - 1) / math.sqrt(dt)
-        print(f"gard, plain:   dt = {dt:<6} bias {slope * math.sqrt(dt):.2%} = {slope:.2f} sqrt(dt)")
+        biases[dt] = times.mean() / GARD_MEAN_TIME - 1
+        print(f"gard, plain:   dt = {dt:<6} bias {biases[dt]:.2%}")
+    slope = sum(bias * math.sqrt(dt) for dt, bias in biases.items()) / sum(biases)
+    print(f"least squares: bias = {slope:.2f} sqrt(dt)")
     # The cost goes as 1 / (bias * sampling error)^2, so it is least when they are equal.
     dt, paths = (ACCURACY / 2 / slope) ** 2, (DEVIATIONS * times.std() / times.mean() / (ACCURACY / 2)) ** 2
     plain = paths * GARD_MEAN_TIME / dt * per_step
     print(f"extrapolated:  {paths:.1e} paths at dt = {dt:.1e} take {plain:.1e} s: {plain / ours:.0f} x")
 
 
+def memory() -> None:
+    problem = fpsolve.Problem.from_file(CASES / "crowley_martin.toml")
+    for steps in (10**3, 10**6):
+        fpsolve.evolve(problem, times=[UNTIL], method="paths", paths=512, dt=UNTIL / steps)
+        print(f"{steps:9,} steps: peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["step", "cores", "exit"]:
-        {"step": step, "cores": cores, "ranks": ranks, "exit": exit_cost}[part]()
+    for part in sys.argv[1:] or ["memory", "step", "cores", "exit"]:
+        {"step": step, "cores": cores, "ranks": ranks, "exit": exit_cost, "memory": memory}[part]()
