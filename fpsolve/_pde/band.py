@@ -12,7 +12,8 @@ import numpy as np
 from fpsolve._answer import Array
 from fpsolve._geometry.domain import INSIDE
 from fpsolve._geometry.simplices import Indices, Mask
-from fpsolve._pde.layout import Site
+from fpsolve._pde.excursions import overshoots
+from fpsolve._pde.layout import Site, stretched
 from fpsolve._pde.operator import Crossings, Operator
 from fpsolve._pde.space import Space
 from fpsolve._pde.wells import Solution
@@ -39,7 +40,8 @@ class Band:
         self._wall = low.crossings(wall)
         self._tables = np.array([high.element.tabulate(points)[0] for points in space.element.facet_points])
         self._stride = 1 + int(space.total(len(self._rim.outflow))) // _MOST_RIM_FACETS
-        self._inner = inner
+        self._inner, self._site, self._generator = inner, site, low.generator
+        self._detours: Array | None = None
 
     def tails(
         self, solution: Solution, loads: Array, lost: Array | float, measure: Array, roughness: Array
@@ -65,7 +67,9 @@ class Band:
             np.abs(wall.conormals) @ slopes * growth[:, None],
             across[..., None] * (2 * np.abs(rises) / distances[:, None])[:, None],
         )
-        values = (np.abs(levels + variations - lost) + np.abs(rises)) * growth
+        if self._detours is None:
+            self._detours = self._detours_by_face(measure)[self.faces[wall.facets.cells], None]
+        values = (np.abs(levels + variations - lost) + np.abs(rises)) * growth * self._detours
         residuals = fluxes + np.maximum(wall.outflow, 0)[..., None] * values[:, None]
         return self._weighted(residuals * series[:, None], measure, roughness)
 
@@ -76,6 +80,20 @@ class Band:
     def overhang(self, density: Array, roughness: Array) -> tuple[Array, Array]:
         """The same for the mass that a density would have beyond the truncation."""
         return self._weighted(_areas(self._wall) / _SAFETY, density, roughness)
+
+    def _detours_by_face(self, measure: Array) -> Array:
+        """How many times more a path that flows out matters, for going far before it comes back."""
+        wall, site, detours = self._wall, self._site, np.ones(self._face_count)
+        leaks = (np.maximum(wall.outflow, 0) * np.abs(self._on(wall, measure))[..., 0]).sum(axis=1)
+        rows = np.column_stack([leaks, self.faces[wall.facets.cells], wall.facets.points.mean(axis=1)])
+        rows = np.vstack(self._low.comm.allgather(rows[leaks > 0]))
+        if len(rows) and site.mesh.dimension > 1:
+            rows = rows[np.argsort(-rows[:, 0])]
+            faces, heaviest = np.unique(rows[:, 1].astype(int), return_index=True)
+            points = stretched(site.chart, rows[heaviest, 2:])
+            ratios = overshoots(self._generator, points, site.layout.centre, site.layout.scale)
+            detours[faces] = np.maximum(ratios / 1.5, 1) ** 3
+        return detours
 
     def _nearest_on_rim(self) -> tuple[Indices, Array]:
         """For each facet of the truncation, the facet of the rim that faces it, and how far off that is."""

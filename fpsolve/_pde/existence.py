@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import sympy as sp
 
-from fpsolve._errors import DoesNotExistError
+from fpsolve._answer import Array
+from fpsolve._errors import DoesNotExistError, InputError
 from fpsolve._geometry.domain import INSIDE
 from fpsolve._model.coordinates import kept_signs, stuck_at_zero
 from fpsolve._model.evaluate import vectorised
@@ -228,15 +229,31 @@ def _check_resting_points(survey: Survey) -> None:
     """A stable equilibrium at which the noise vanishes keeps the paths that come near."""
     generator = survey.generator
     for well in survey.attractors.wells:
-        here, around = (
-            np.einsum("...ii->...i", generator.natural(s)[0]) for s in (well, well + survey.scale)
+        both = np.array([well, well + survey.scale])
+        variances, drifts = (
+            np.abs(np.einsum("kii->ki", generator.natural(both)[0])),
+            np.abs(generator.drift(both)),
         )
-        if (np.abs(here) <= 1e-10 * np.abs(around)).all() and (
-            np.abs(generator.drift(well)) <= 1e-5 * np.abs(generator.drift(well + survey.scale)).max()
-        ).all():
-            raise DoesNotExistError(
-                f"{_NONE}: paths settle at the point {generator.describe(well)}, where the noise vanishes."
+        if (variances[0] > 1e-10 * variances[1]).any() or drifts[0].max() > 1e-5 * drifts[1].max():
+            continue
+        point = generator.describe(well * (np.abs(well) > 1e-6 * survey.scale))
+        if _noise_repels(generator, well):
+            raise InputError(
+                f"The noise vanishes at {point}, yet drives paths away from it. Finite elements cannot "
+                "resolve the density there. Use --method paths, or add a little constant noise."
             )
+        raise DoesNotExistError(f"{_NONE}: paths settle at the point {point}, where the noise vanishes.")
+
+
+def _noise_repels(generator: Generator, well: Array) -> bool:
+    """Noise that is proportional to the distance can make a stable equilibrium unstable almost surely."""
+    from fpsolve._lyapunov.equilibria import equilibria
+    from fpsolve._lyapunov.system import System
+
+    system, state = System(generator.problem), generator.chart.to_user(well)
+    found = sorted(equilibria(system), key=lambda each: np.abs((each.point - state) / system.scales).max())
+    rate = found[0].rate("almost_sure") if found else None
+    return rate is not None and rate.value + rate.error > 0
 
 
 def _listed(names: list[str] | tuple[str, ...]) -> str:

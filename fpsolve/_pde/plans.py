@@ -9,6 +9,7 @@ import numpy as np
 from fpsolve._answer import Array
 from fpsolve._geometry.domain import INSIDE
 from fpsolve._model.mesh_region import MeshRegion
+from fpsolve._pde.excursions import way_out
 from fpsolve._pde.layout import SIDES, SPACING, Layout
 from fpsolve._pde.spread import Spread, around_cycle, around_point, around_well
 from fpsolve._pde.survey import Survey
@@ -41,7 +42,7 @@ def for_exit(survey: Survey, level: float) -> Layout:
     exits = np.vstack([survey.sightings(k) for k, part in parts if part.kind in ("exit", "trap")])
     distances = np.linalg.norm((exits - survey.start) / spreads[0].width, axis=1)
     nearest = exits[distances <= 1.5 * distances.min(initial=np.inf)]
-    return _truncated(spreads, list(nearest), survey.start, _pins(survey))
+    return _truncated(spreads, [*nearest, *way_out(survey, spreads[-1].width)], survey.start, _pins(survey))
 
 
 def for_journey(survey: Survey, spreads: Sequence[Spread]) -> Layout:

@@ -65,7 +65,8 @@ class Tails:
         self.found_infinite = False
         if believed.any():
             boxes = [*self._boxes, (layout, {name: assessment.magnitude(name) for name in errors.names})]
-            for k in np.flatnonzero((tail > 0.01) & (mesh <= 3 * _SLOPE_ACCURACY[n])):
+            sizes = np.array(list(boxes[-1][1].values()))
+            for k in np.flatnonzero((tail > 0.01) & (errors.mesh <= 3 * _SLOPE_ACCURACY[n] * sizes)):
                 face, name = divmod(int(by_face[:, k].argmax()), n), errors.names[k]
                 if name not in question.infinite | set(question.optional) and self._diverges(
                     boxes, name, face

@@ -81,6 +81,13 @@ def test_a_slow_return_from_far_away_is_not_taken_for_a_cycle():
     assert 0.1991 * 2.4 * x - 0.1991**2 * square / 2 == pytest.approx(0.1913, rel=1e-3)
 
 
+@pytest.mark.parametrize(("sigma", "error"), [(0.3, fpsolve.DoesNotExistError), (1.5, fpsolve.InputError)])
+def test_a_resting_point_is_the_law_only_if_it_is_stable_with_the_noise(sigma, error):
+    problem = fpsolve.Problem(dx="v*dt", dv=f"(-x - 0.1*v - x^2*v)*dt + {sigma}*x*dW", start={"x": 1, "v": 0})
+    with pytest.raises(error, match="x = 0, v = 0"):
+        fpsolve.density(problem)
+
+
 def test_the_exit_point_follows_poissons_kernel():
     problem = fpsolve.Problem(dx="dW1", dy="dW2", start={"x": 0.5, "y": 0}, exits={"rim": "x^2 + y^2 >= 1"})
     arrays = fpsolve.exit(problem, tol=1e-6).arrays
