@@ -76,7 +76,7 @@ class Simulator:
             )
 
         own = [constant_value(formula, problem.parameters) for formula in self.kernel.constants]
-        self.keys = np.random.SeedSequence(seed, spawn_key=stream).generate_state(4, np.uint64)
+        self.keys = np.random.SeedSequence(seed, spawn_key=stream).generate_state(8).view(np.uint64)
         self.constants = np.concatenate([np.zeros(layout.FIXED_SLOTS), own])
         self.constants[layout.FRACTION], self.constants[layout.HEAT] = stepping.fraction, heat or 1.0
         self.constants[[layout.FREQUENCY, layout.ROOT]] = 1 / stepping.longest, math.sqrt(stepping.longest)

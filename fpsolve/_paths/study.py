@@ -111,7 +111,7 @@ def _check(settings: Settings) -> None:
         raise InputError(f"scheme: {quoted(settings.scheme)} is not known. Choose from {listed(SCHEMES)}.")
     for name, least in (("paths", 1), ("threads", 1), ("seed", 0)):
         value = getattr(settings, name)
-        if value is not None and not (isinstance(value, numbers.Integral) and value >= least):
+        if value is not None and not (isinstance(value, numbers.Integral) and int(value) >= least):
             raise InputError(f"{name}: {value!r} is not allowed. Give a whole number, at least {least}.")
     for name in ("dt", "tol", "max_steps"):
         value = getattr(settings, name)

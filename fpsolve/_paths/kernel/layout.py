@@ -71,7 +71,8 @@ class Rows(NamedTuple):
     end: int
 
 
-def rows_for(states: int, surfaces: int, integrands: int, delays: int, meshed: bool) -> Rows:
+def rows_for(counts: list[int], meshed: bool) -> Rows:
+    states, surfaces, integrands, delays = counts
     sizes = [states] * 4 + [surfaces] * 4 + [integrands] * 2 + [delays] * 2 + [meshed * states**2] * 2
     firsts = [_FIXED_ROWS + sum(sizes[:k]) for k in range(len(sizes) + 1)]
     return Rows(states, surfaces, integrands, delays, *firsts)

@@ -69,8 +69,8 @@ def _block(first: int, count: int) -> list[Real]:
 class _Step:
     def __init__(self, dynamics: Dynamics, heated: bool) -> None:
         self.dynamics = dynamics
-        sizes = map(len, (dynamics.symbols, dynamics.surfaces, dynamics.integrands, dynamics.delays))
-        self.rows = rows = layout.rows_for(*sizes, meshed=dynamics.meshed)  # type: ignore[misc]
+        parts = (dynamics.symbols, dynamics.surfaces, dynamics.integrands, dynamics.delays)
+        self.rows = rows = layout.rows_for([len(part) for part in parts], dynamics.meshed)
         self.field = Field(
             dynamics,
             Constants(layout.FIXED_SLOTS),

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fpsolve._answer import Array
 from fpsolve._errors import SolverError
@@ -163,7 +164,7 @@ def _recall_scouts(study: Study, settled: Settled) -> Settled:
     return settled
 
 
-def _stalls(points: Array, cloud: Array) -> tuple[Array, Array]:
+def _stalls(points: Array, cloud: Array) -> tuple[Array, NDArray[np.bool_]]:
     """For each scout, the most stops in which it got no nearer the cloud, and whether it got there."""
     from scipy.spatial.distance import cdist
 

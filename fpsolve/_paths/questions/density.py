@@ -41,7 +41,7 @@ class _Stationary(Experiment):
         self.scale = gap / math.ceil(gap / settled.scale)
         if dt := study.settings.dt:
             gap = dt * math.ceil(gap / dt)
-        self.stops = gap * np.arange(self.thinning, 5 * self.thinning)
+        self.stops = gap * np.arange(self.thinning, 5 * self.thinning, dtype=float)
         self.cost = max(settled.cost, 1 / self.scale) * self.stops[-1]
         self.centre = np.median(study.coordinates.to_user(settled.cloud), axis=0)
         self.standardised = standardiser(settled.cloud)

@@ -39,9 +39,10 @@ class InitialDensity:
             self._envelope(*self._propose(generator, 4 * _TRIALS))
 
     def __call__(self, count: int, stream: tuple[int, ...]) -> Array:
-        generator, found = self.study.generator(1, *stream), []
+        generator = self.study.generator(1, *stream)
+        found: list[Array] = []
         with np.errstate(all="ignore"):
-            while sum(map(len, found)) < count:
+            while sum(len(points) for points in found) < count:
                 u, log_proposal = self._propose(
                     generator, min(int(1.1 * count / self._acceptance) + 16, _TRIALS)
                 )

@@ -25,12 +25,12 @@ def economised(series: Iterable[Fraction], low: float, high: float, terms: int) 
 
     Each leading term is cancelled by a multiple of a Chebyshev polynomial, in exact arithmetic.
     """
-    coefficients = list(series)
+    coefficients, zero = list(series), Fraction(0)
     slope, offset = 2 / (Fraction(high) - Fraction(low)), (Fraction(high) + Fraction(low)) / 2
     chebyshev = [[Fraction(1)], [-slope * offset, slope]]
     while len(chebyshev) < len(coefficients):
         older, old = chebyshev[-2:]
-        shifted = zip([0, *old], [*old, 0], [*older, 0, 0], strict=True)
+        shifted = zip([zero, *old], [*old, zero], [*older, zero, zero], strict=True)
         chebyshev.append([2 * slope * (a - offset * b) - c for a, b, c in shifted])
     while len(coefficients) > terms:
         top = chebyshev[len(coefficients) - 1]
