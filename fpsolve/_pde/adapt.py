@@ -128,7 +128,13 @@ class Refinement:
         if self.settings.mesh_size:
             raise Stop("the mesh size is fixed (--mesh-size)")
 
-        by_cell = indicators(assessment, errors, pursued, targets)
+        progress = (errors.relative(errors.mesh + errors.doubt) / targets)[pursued].max()
+        self._idle = 0 if progress < 0.7 * self._record or outcome.worst > MEANINGLESS else self._idle + 1
+        self._record = min(self._record, progress) if outcome.worst <= MEANINGLESS else math.inf
+        if self._idle > _MOST_IDLE_SOLVES:
+            raise Stop("refinement has stopped helping")
+        stalled = self._idle % 2 == 1
+        by_cell = indicators(assessment, errors, pursued, targets, stalled)
         if not by_cell.shape[1]:
             tail = (errors.tail > errors.rounding + errors.extra)[pursued].any()
             raise Stop(
@@ -136,11 +142,6 @@ class Refinement:
                 if tail
                 else "rounding errors are larger"
             )
-        progress = (errors.relative(errors.mesh + errors.doubt) / targets)[pursued].max()
-        self._idle = 0 if progress < 0.7 * self._record or outcome.worst > MEANINGLESS else self._idle + 1
-        self._record = min(self._record, progress) if outcome.worst <= MEANINGLESS else math.inf
-        if self._idle > _MOST_IDLE_SOLVES:
-            raise Stop("refinement has stopped helping")
 
         for caution in (1, 4, 16, 64):
             if (mesh := refine(site.mesh, by_cell, caution)) is None:

@@ -7,6 +7,8 @@ there, so its slope and value are taken from the band's inner rim and carried ac
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from fpsolve._answer import Array
@@ -19,6 +21,7 @@ from fpsolve._pde.space import Space
 from fpsolve._pde.wells import Solution
 
 _SAFETY = 4.0
+_WIGGLE_SHARE = 0.3  # a real tail that hides under wiggles is smaller than they are, so needs no more margin
 _MOST_RIM_FACETS = 4000
 _FACETS_AT_ONCE = 1000
 
@@ -41,7 +44,6 @@ class Band:
         self._tables = np.array([high.element.tabulate(points)[0] for points in space.element.facet_points])
         self._stride = 1 + int(space.total(len(self._rim.outflow))) // _MOST_RIM_FACETS
         self._inner, self._site, self._generator = inner, site, low.generator
-        self._detours: Array | None = None
 
     def tails(
         self, solution: Solution, loads: Array, lost: Array | float, measure: Array, roughness: Array
@@ -67,11 +69,12 @@ class Band:
             np.abs(wall.conormals) @ slopes * growth[:, None],
             across[..., None] * (2 * np.abs(rises) / distances[:, None])[:, None],
         )
-        if self._detours is None:
-            self._detours = self._detours_by_face(measure)[self.faces[wall.facets.cells], None]
-        values = (np.abs(levels + variations - lost) + np.abs(rises)) * growth * self._detours
-        residuals = fluxes + np.maximum(wall.outflow, 0)[..., None] * values[:, None]
-        return self._weighted(residuals * series[:, None], measure, roughness)
+        values = (np.abs(levels + variations - lost) + np.abs(rises)) * growth
+        leaks = np.maximum(wall.outflow, 0)[..., None] * (values * series)[:, None]
+        tails, doubts = self._weighted(fluxes * series[:, None] + leaks, measure, roughness)
+        # Ripples make no detours.
+        further, ripples = self._weighted(leaks * (self._detours[:, None, None] - 1), measure, roughness)
+        return tails + further - ripples, doubts
 
     def arrivals(self, measure: Array, roughness: Array) -> tuple[Array, Array]:
         """The same for the probability of reaching the truncation at all."""
@@ -81,18 +84,15 @@ class Band:
         """The same for the mass that a density would have beyond the truncation."""
         return self._weighted(_areas(self._wall) / _SAFETY, density, roughness)
 
-    def _detours_by_face(self, measure: Array) -> Array:
-        """How many times more a path that flows out matters, for going far before it comes back."""
-        wall, site, detours = self._wall, self._site, np.ones(self._face_count)
-        leaks = (np.maximum(wall.outflow, 0) * np.abs(self._on(wall, measure))[..., 0]).sum(axis=1)
-        rows = np.column_stack([leaks, self.faces[wall.facets.cells], wall.facets.points.mean(axis=1)])
-        rows = np.vstack(self._low.comm.allgather(rows[leaks > 0]))
-        if len(rows) and site.mesh.dimension > 1:
-            rows = rows[np.argsort(-rows[:, 0])]
-            faces, heaviest = np.unique(rows[:, 1].astype(int), return_index=True)
-            points = stretched(site.chart, rows[heaviest, 2:])
+    @cached_property
+    def _detours(self) -> Array:
+        """By facet, how many times more a path that flows out matters, for going far before it turns."""
+        wall, site, detours = self._wall, self._site, np.ones(len(self._wall.outflow))
+        leaking = (wall.outflow > 0).any(axis=1)
+        if leaking.any() and site.mesh.dimension > 1:
+            points = stretched(site.chart, wall.facets.points[leaking].mean(axis=1))
             ratios = overshoots(self._generator, points, site.layout.centre, site.layout.scale)
-            detours[faces] = np.maximum(ratios / 1.5, 1) ** 3
+            detours[leaking] = np.maximum(ratios / 1.5, 1) ** 3
         return detours
 
     def _nearest_on_rim(self) -> tuple[Indices, Array]:
@@ -141,7 +141,8 @@ class Band:
             self._by_face(self._wall, np.maximum(s * signed, 0) * residuals) for s in (1, -1)
         )
         mixed = np.minimum(positive, negative) > 0.2 * np.maximum(positive, negative)
-        return sums[0], np.where(mixed[self.faces], sums[0], sums[1])
+        doubts = np.where(mixed[self.faces], sums[0], sums[1])
+        return sums[0] - doubts + _WIGGLE_SHARE * doubts, _WIGGLE_SHARE * doubts
 
     def _on(self, crossings: Crossings, measure: Array) -> Array:
         return self._tables[crossings.facets.sides] @ measure[crossings.facets.cells]

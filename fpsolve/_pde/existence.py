@@ -230,10 +230,8 @@ def _check_resting_points(survey: Survey) -> None:
     generator = survey.generator
     for well in survey.attractors.wells:
         both = np.array([well, well + survey.scale])
-        variances, drifts = (
-            np.abs(np.einsum("kii->ki", generator.natural(both)[0])),
-            np.abs(generator.drift(both)),
-        )
+        variances = np.abs(np.einsum("kii->ki", generator.natural(both)[0]))
+        drifts = np.abs(generator.drift(both))
         if (variances[0] > 1e-10 * variances[1]).any() or drifts[0].max() > 1e-5 * drifts[1].max():
             continue
         point = generator.describe(well * (np.abs(well) > 1e-6 * survey.scale))

@@ -65,7 +65,7 @@ class Goals:
                     self.question.abandoned.add(name)
 
 
-def indicators(assessment: Assessment, errors: Errors, pursued: Mask, targets: Array) -> Array:
+def indicators(assessment: Assessment, errors: Errors, pursued: Mask, targets: Array, stalled: bool) -> Array:
     """Errors (cells, goals) that refinement can reduce, in units of the relative `targets`.
 
     Wiggles along the truncation are goals of their own, and wait until the inside is roughly right.
@@ -75,7 +75,7 @@ def indicators(assessment: Assessment, errors: Errors, pursued: Mask, targets: A
     chosen = np.concatenate([pursued & (mesh > 0.2 * targets), pursued & (doubt > 0.2 * targets)])
     chosen[len(mesh) :] &= mesh < _SETTLED
     # Ripples that come from afar must be stopped where they are made.
-    doubts = terms.unsigned if assessment.ripples_travel else terms.doubts
+    doubts = terms.unsigned if assessment.ripples_travel or stalled else terms.doubts
     by_cell = np.hstack([terms.unsigned, doubts])[:, chosen]
     excess = np.minimum(np.concatenate([mesh / targets, doubt / targets])[chosen], 1e30)
     with np.errstate(all="ignore"):

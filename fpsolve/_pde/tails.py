@@ -36,8 +36,8 @@ class Tails:
         self._recent = [row for row in self._recent[-2:] if (row[0] == layout.box).all()]
         self._recent.append((layout.box, errors))
         # A tail that two refinements have not halved is real, however much it wiggles.
-        doubted = self._falling(lambda each: each.tail) | (errors.mesh > 0.1 * errors.tail)
-        firm = pursued & (errors.relative(errors.tail - 1.5 * doubted * errors.doubt) > 0.3 * tol)
+        doubted = self._falling(lambda each: each.tail) | (mesh > np.maximum(0.1 * tail, tol))
+        firm = pursued & (errors.relative(errors.tail - 3 * doubted * errors.doubt) > 0.3 * tol)
         # A goal that moves with the box by much may be infinite, and then its growth must be measured well.
         needed = np.where(
             (tail > 0.03) & (bool(self._boxes) and question.may_diverge),
