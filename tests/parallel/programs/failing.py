@@ -5,6 +5,7 @@ import sys
 from mpi4py import MPI
 
 import fpsolve
+from fpsolve import _parallel
 from fpsolve._cli import main
 from fpsolve._pde.linear import LinearSolver
 
@@ -16,6 +17,7 @@ def fail(*arguments, **keywords):
     raise {"memory": MemoryError, "refusal": fpsolve.InputError, "bug": ZeroDivisionError}[fault]("planted")
 
 
+_parallel._ROLL_CALL_SECONDS = 0.5
 if MPI.COMM_WORLD.rank == rank:
     LinearSolver.solve = fail
 if sys.argv[1:]:
