@@ -32,7 +32,7 @@ def days(texts: Sequence[str], lines: Sequence[int]) -> Array:
     suited = readings[~misfits.any(axis=1)]
     if len(suited) and np.array_equal(suited[0], suited[-1], equal_nan=True):
         return suited[0] - np.nanmin(suited[0])
-    row = np.argmax(abs(suited[0] - suited[-1]) > 0) if len(suited) else misfits.argmax(axis=1).max()
+    row = int(np.argmax(abs(suited[0] - suited[-1]) > 0) if len(suited) else misfits.argmax(axis=1).max())
     cause = "is ambiguous, since the day or the month may come first" if len(suited) else "is no full date"
     raise InputError(
         f"line {lines[row]}: the time {quoted(texts[row])} {cause}. "

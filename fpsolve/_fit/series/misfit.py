@@ -51,7 +51,7 @@ def _too_narrow(residuals: Array) -> str:
 def _alternating(residuals: Array) -> str:
     """An error of measurement enters one transition and leaves by the next."""
     products = residuals[1:] * residuals[:-1]
-    if -products.sum() <= max(_DEVIATIONS * np.linalg.norm(products), 0.05 * residuals @ residuals):
+    if -products.sum() <= np.maximum(_DEVIATIONS * np.linalg.norm(products), 0.05 * residuals @ residuals):
         return ""
     return (
         "overshoots and undershoots its predictions in turn, as errors of measurement make it. "
