@@ -17,7 +17,7 @@ from fpsolve._pde.linear import LinearSolver
 from fpsolve._pde.operator import Operator
 from fpsolve._pde.question import Question
 
-_SIZES = (4, 8, 12, 16, 21, 27, 34, 42, 50)
+_SIZES = (4, 8, 12, 16, 21, 27, 34, 42, 52, 64, 80)
 _SAMPLES = 16
 
 _MOST_BASES = 3000
@@ -39,7 +39,7 @@ class _Basis:
 
     def __init__(self, operator: Operator, solver: LinearSolver, shift: float, start: Array) -> None:
         self.space, self.solver, self.shift = operator.space, solver, shift
-        self.vectors = np.empty((_SIZES[-1] + 1, self.space.size))
+        self.vectors, self._weighted = np.empty((2, _SIZES[-1] + 1, self.space.size))
         self.hessenberg = np.zeros((_SIZES[-1] + 1, _SIZES[-1]))
         self.size, self.complete = 0, False
         self.norm = self._append(start[:, 0])
@@ -50,15 +50,15 @@ class _Basis:
     def _append(self, vector: Array) -> float:
         weighted = self._mass(vector)
         norm = float(np.sqrt(abs(self.space.total(vector @ weighted))))
-        self.vectors[self.size], self._weighted = vector / (norm or 1), weighted / (norm or 1)
+        self.vectors[self.size], self._weighted[self.size] = vector / (norm or 1), weighted / (norm or 1)
         return norm
 
     def grow(self, size: int) -> None:
         while self.size < size and not self.complete:
-            vector = self.solver.solve(self._weighted[:, None], transposed=True)[:, 0]
+            vector = self.solver.solve(self._weighted[self.size][:, None], transposed=True)[:, 0]
             self.size = m = self.size + 1
             for _ in range(2):
-                overlaps = self.space.total(self.vectors[:m] @ self._mass(vector))
+                overlaps = self.space.total(self._weighted[:m] @ vector)
                 self.hessenberg[:m, m - 1] += overlaps
                 vector -= overlaps @ self.vectors[:m]
             self.hessenberg[m, m - 1] = self._append(vector)
@@ -100,7 +100,7 @@ def propagate(
 
     `probes` are functionals (by unknown) to be kept accurate, the first being the mass.
     """
-    space, tol = operator.space, max(3e-3 * question.budget.tol, 3e-12)
+    space, tol = operator.space, max(1e-2 * question.budget.tol, 3e-12)
 
     masses = (space.weights @ space.element.masses).reshape(operator.matrices.shape)
     pending, shift, factorised = list(stops), (stops[0] - begin) / 10, 0.0
@@ -119,7 +119,7 @@ def propagate(
                 raise SolverError("Fewer than 1e-140 of the paths are left by then. Ask for an earlier time.")
             # Far beyond the shift a basis is poor, and a density that has decayed has lost its digits.
             horizon = min(pending[-1], begin + 100 * shift)
-            for size in _SIZES:
+            for size in (size for size in _SIZES if size < max(0.7 * space.unknowns, 5)):
                 basis.grow(size)
                 seen = space.total(basis.vectors[: basis.size] @ probes)
                 if basis.error(horizon - begin, seen) <= tol:

@@ -44,7 +44,7 @@ class Tails:
             _SLOPE_ACCURACY[n],
             np.minimum(tail / 2, 0.1),
         )
-        stalled = ~self._falling(lambda each: each.mesh) & (mesh < np.minimum(3 * tail, 0.01))
+        stalled = ~self._falling(lambda each: each.mesh) & (mesh < np.minimum(50 * tail, 0.1))
         believed = firm & (fixed | stalled | (mesh <= np.maximum(needed, tol)))
         targets = np.where(firm, np.maximum(needed, tol), tol) * 0.7
 

@@ -142,9 +142,11 @@ class Transient(Question):
         firm = arrivals.tails - arrivals.doubts
         lost = abs(fine[-1].left[-1]) * self._shares(arrivals.tails)
         doubts = (beyond[1] * harm + lost * np.minimum(harm, 3)) * scales[-1]
-        tails = (
-            doubts + ((beyond[0] - beyond[1]) * harm + firm * np.minimum(harm, _MOST_LATER_HARM)) * scales[-1]
-        )
+        earlier = firm * np.minimum(harm, _MOST_LATER_HARM)
+        # What paths that touched the truncation did to the answer is in the gap. This part of it
+        # moves the box if refinement fails to close the gap.
+        earlier *= np.minimum(0.3 * gaps[-1] / np.maximum(high.space.total(earlier.sum(axis=0)), 1e-300), 1)
+        tails = doubts + ((beyond[0] - beyond[1]) * harm + earlier) * scales[-1]
         changes = gaps[-1] * scales[-1]
         difference = misfit(
             high.space,
@@ -158,7 +160,7 @@ class Transient(Question):
             Terms.only(for_pictures * picture / 2),
             Terms.only(for_pictures * gaps[:, : count + 1].max()),
         )
-        errors = (_SAFETY * gaps + stepping[:, None] + high.space.total(firm.sum())) * scales
+        errors = (_SAFETY * gaps + stepping[:, None] + abs(fine[-1].left[-1])) * scales
         arrays = {"times": times} | {f"curve:{name}": table[:, k] for k, name in enumerate(names)}
         arrays |= {f"curve_error:{name}": errors[:, k] for k, name in enumerate(names)}
         if self.problem.exit_names:
