@@ -70,6 +70,12 @@ def test_the_exit_bias_is_of_first_order(start, way_out, exact, first_step):
     assert abs(errors[-1]) < steps[-1]
 
 
+def test_the_mean_exit_time_through_a_plane_is_exact_even_with_long_steps():
+    problem = Problem(dx="dt + 0.1*dW", start={"x": 0}, exits={"far": "x >= 1"})
+    found = fpsolve.exit(problem, method="paths", dt=0.3, paths=200_000)["mean_time"]
+    assert abs(found.value - 1) < found.error < 1e-3
+
+
 def test_a_lag_off_the_grid_leaves_second_order_in_a_nonlinear_drift():
     """x is a Brownian motion, so y grows by the mean of x(t - tau)^2, which is t - tau."""
     problem = Problem(dx="dW", dy="x(t - 0.3)^2*dt", start={"x": 0, "y": 0})

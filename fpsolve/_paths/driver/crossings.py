@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fpsolve._answer import Array
 from fpsolve._paths.driver.compiled import inner
 from fpsolve._paths.kernel.dynamics import Dynamics
-from fpsolve._paths.kernel.layout import REACH, Rows
+from fpsolve._paths.kernel.layout import REACH, STEP, Rows
 
 Integers = NDArray[np.int64]
 WALL = -3
@@ -55,6 +55,19 @@ def _span(table: Array, rows: Rows, lane: int, surface: int, is_wall: bool) -> t
         return (0.0, share) if was_in else (share, 1.0)
     product = table[rows.old_distance + surface, lane] * table[rows.distance + surface, lane]
     return (share, share) if not is_wall and product < table[REACH, lane] else (2.0, -1.0)
+
+
+@inner
+def earliness(table: Array, rows: Rows, lane: int, surface: int) -> float:
+    """A bridge's mean time to the surface over its chord's: z times Mills's ratio.
+
+    Where drift outweighs noise, the chord alone is late by a time that no shorter step reveals.
+    """
+    old, new = table[rows.old_distance + surface, lane], table[rows.distance + surface, lane]
+    z = (math.sqrt(old) + math.sqrt(new)) / math.sqrt(table[STEP, lane])
+    if z < 30:
+        return z * math.sqrt(math.pi / 2) * math.exp(z * z / 2) * math.erfc(z / math.sqrt(2))
+    return 1 - 1 / (z * z + 3) if z < math.inf else 1.0
 
 
 @inner

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from fpsolve._answer import Array
 from fpsolve._paths.driver.compiled import call_kernel, entry, inner, lowest_bit
-from fpsolve._paths.driver.crossings import NOTHING, WALL, Clauses, Integers, first_crossing
+from fpsolve._paths.driver.crossings import NOTHING, WALL, Clauses, Integers, earliness, first_crossing
 from fpsolve._paths.driver.facets import Boundary, facet_crossing
 from fpsolve._paths.driver.history import History, remember
 from fpsolve._paths.kernel import layout
@@ -172,6 +172,8 @@ def run_paths(
                 for i in range(rows.states):
                     old = table[rows.old_u + i, lane]
                     table[rows.u + i, lane] = old + share * (table[rows.u + i, lane] - old)
+                if surface >= 0:
+                    share *= earliness(table, rows, lane, surface)
             elif boundary is not None:
                 outcome, share = facet_crossing(
                     boundary, job.signs, table, rows, lane, integers[COUNT, lane] > 0
