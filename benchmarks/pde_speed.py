@@ -3,7 +3,8 @@
     ./run --peers python benchmarks/pde_speed.py [hand] [command] [fplanck] [--plot FILE]
 
 fpsolve starts from the problem file, finds its own mesh, and is asked for the tolerance. A rival gets the
-coarsest uniform mesh whose true error meets that tolerance, and the search for it is not timed.
+coarsest uniform mesh whose true error meets that tolerance, and the search for it is not timed. The
+hand-written scripts also run on a mesh with a margin.
 """
 
 from __future__ import annotations
@@ -40,6 +41,9 @@ EXACT = {
 }
 TOLERANCES = {"crowley_martin": 1e-6, "gard": 1e-5, "food_chain": 1e-3}
 
+# Cells along an axis of the meshes that one would trust without knowing the answer.
+GOOD_MESHES = {"crowley_martin": 16, "gard": 24, "food_chain": 8}
+
 Solve = Callable[[], dict[str, float]]
 
 
@@ -69,14 +73,12 @@ def against_hand() -> None:
     for case, tol in TOLERANCES.items():
         script = getattr(by_hand, case)
         cells = next(n for n in range(4, 40, 1 + (case == "gard")) if error(case, script(n)) <= tol)
-        errors = [error(case, solve()) for solve in (partial(ours, case, tol), partial(script, cells))]
-        own, hand = medians(
-            [partial(ours, case, tol), partial(script, cells)], 3 if case == "food_chain" else 7
-        )
-        print(
-            f"{case} to {tol:g}: fpsolve {own:.3f} s (true error {errors[0]:.0e}), "
-            f"by hand on {cells} cells a side {hand:.3f} s ({errors[1]:.0e}), ratio {own / hand:.1f}"
-        )
+        solves = [partial(ours, case, tol), partial(script, GOOD_MESHES[case]), partial(script, cells)]
+        errors = [error(case, solve()) for solve in solves]
+        own, *others = medians([*solves], 3 if case == "food_chain" else 7)
+        print(f"{case} to {tol:g}: fpsolve {own:.3f} s (true error {errors[0]:.0e})")
+        for n, hand, miss in zip((GOOD_MESHES[case], cells), others, errors[1:], strict=True):
+            print(f"  by hand on {n} cells a side {hand:.3f} s ({miss:.0e}), ratio {own / hand:.1f}")
 
 
 def whole_command() -> None:

@@ -16,7 +16,6 @@ from fpsolve._geometry.domain import INSIDE, Domain, Part, Surfaces
 from fpsolve._geometry.improve import improve
 from fpsolve._geometry.simplices import Indices, Mask
 
-
 _FINENESS = (1.5, 1.0, 0.7, 0.45, 0.3)  # tried in turn; the first only in space, where cells are dear
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from fpsolve._geometry import simplices
 from fpsolve._geometry.cut import Patchwork
 
-
 _GRADING = {2: 1.8, 3: 2.2}
 
 

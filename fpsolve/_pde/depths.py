@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from fpsolve._answer import Array
+from fpsolve._geometry.simplices import Mask
 from fpsolve._pde.assessment import DEPTHS, Assessment
 from fpsolve._pde.residuals import Terms
 from fpsolve._pde.wells import Inverse, Solution
@@ -20,32 +21,26 @@ _ACCURACY = 0.25
 
 
 class Depths:
-    """`times` is one column, of the lower degree, that grows with the time to leave a well."""
-
-    def __init__(self, low: Inverse, times: Solution, loads: tuple[Array, Array]) -> None:
-        space, self._times, self._loads = low.space, times, loads
-        self._at_pins = space.dot(low.pins, space.gather(times.values) / space.multiplicity)
-        self._measure: Array | None = None
-
-    def weigh(self, high: Inverse, chosen: Array) -> None:
+    def __init__(self, high: Inverse, chosen: Mask) -> None:
         """`chosen` marks the pins to be guarded."""
-        self._count = float(chosen.sum())
-        if self._count:
-            sources = high.pins @ (chosen[:, None] / np.where(self._at_pins, self._at_pins, 1))
-            self._measure = high.space.spread(high.solve_transposed(sources))
+        self.chosen = chosen
+        self._occupations = high.solve_transposed(high.pins[:, chosen]) if chosen.any() else high.pins[:, :0]
 
-    def added_to(self, assessment: Assessment, tol: float) -> Assessment:
-        if self._measure is None:
-            return assessment
-        pair = assessment.pair
-        changes = pair.weigh(self._times, self._loads, self._measure).changes
-        value = float(pair.high.space.total((self._measure * self._loads[0]).sum()))
-        unknown = {} if abs(value - self._count) < _ACCURACY else dict.fromkeys(assessment.values, math.inf)
+    def added_to(
+        self, assessment: Assessment, tol: float, pins: Array, times: Solution, loads: tuple[Array, Array]
+    ) -> Assessment:
+        """`pins` and `times` are of the lower degree. The latter grows with the time to leave a well."""
+        pair, count = assessment.pair, float(self.chosen.sum())
+        high, low = pair.high.space, pair.low.space
+        at_pins = low.dot(pins[:, self.chosen], low.gather(times.values) / low.multiplicity)
+        measure = high.spread(self._occupations @ (1 / np.where(at_pins, at_pins, 1)))
+        value = float(high.total((measure * loads[0]).sum()))
+        unknown = {} if abs(value - count) < _ACCURACY else dict.fromkeys(assessment.values, math.inf)
         return replace(
             assessment,
             values=assessment.values | {DEPTHS: value},
-            lower=assessment.lower | {DEPTHS: self._count},
+            lower=assessment.lower | {DEPTHS: count},
             scales=assessment.scales | {DEPTHS: _ACCURACY / tol},
-            terms=Terms.joined(assessment.terms, Terms.only(changes[:, 0])),
+            terms=Terms.joined(assessment.terms, Terms.only(pair.weigh(times, loads, measure).changes[:, 0])),
             extra=assessment.extra | unknown,
         )

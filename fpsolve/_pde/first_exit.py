@@ -80,7 +80,7 @@ class FirstExit(Question):
         low, high = Dynkin(self, pair.low), Dynkin(self, pair.high)
         with self.inverse(pair.low, pair.low.prescribed, site.layout.pins, 15) as inverse:
             rough = low.solve(inverse)
-            depths = Depths(inverse, rough.columns([0]), (high.loads[..., :1], low.loads[..., :1]))
+            pins = inverse.pins
             if decays:
                 survival = low.survival_mode(inverse, rough.values[..., -1:], 0.02 * tol)
                 mode_load = survival.rate * low.space.mass(low.space.spread(survival.shape))
@@ -88,7 +88,7 @@ class FirstExit(Question):
         with self.inverse(pair.high, pair.high.prescribed, site.layout.pins, 15) as inverse:
             fine = high.solve(inverse)
             occupations, fluxes = high.occupations(inverse)
-            depths.weigh(inverse, np.full(inverse.pins.shape[1], "mean_time" not in self.infinite))
+            depths = Depths(inverse, np.full(inverse.pins.shape[1], "mean_time" not in self.infinite))
             if decays:
                 lingering = high.lingering_mode(inverse, occupations[:, 1:], 0.02 * tol)
         measures = high.space.spread(occupations)
@@ -127,7 +127,11 @@ class FirstExit(Question):
             extra,
             arrays,
         )
-        return depths.added_to(assessment, tol)
+        if not depths.chosen.any():
+            return assessment
+        return depths.added_to(
+            assessment, tol, pins, rough.columns([0]), (high.loads[..., :1], low.loads[..., :1])
+        )
 
     def _named(self, columns: Array) -> dict[str, float]:
         mean, *others, second = columns.tolist()

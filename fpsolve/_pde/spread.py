@@ -103,7 +103,7 @@ def around_point(region: Region, point: Array, level: float) -> Spread:
 def around_cycle(region: Region, cycle: Array, level: float) -> list[Spread]:
     """Beads along a cycle, as wide as noise against the mean contraction makes it."""
     generator, size = region.generator, np.ptp(cycle, axis=0) + 1e-300
-    contraction = max(-np.einsum("kii->k", linearised(generator, cycle, size)[1]).mean(), 1e-300)
+    contraction = max(-np.einsum("kii->k", linearised(generator, cycle, size)[1]).mean(), 1e-100)
     noise = (np.einsum("kii->ki", generator.natural(cycle)[0]) / size**2).mean(axis=0).max()
     width = size * np.clip(np.sqrt(noise / contraction), 1e-3, 0.15)
     reach = np.sqrt(2 * level) * width * np.array([[-1], [1]])

@@ -103,22 +103,24 @@ class Stationary(Question):
     def assess(self, pair: Pair, again: bool = False) -> Assessment:
         site, high, low = pair.site, pair.high.space, pair.low.space
         wells = self._wells(site.layout)
-        home = self._home(pair.low, wells[0])
-        with self.inverse(pair.low, home[:, 0] > 0, wells[1:], 3 * site.mesh.dimension) as inverse:
-            rough = _stationary(inverse, home)
-            heights = _heights(inverse, home, rough)
-            if heights.max(initial=0) > 1 / _MINOR and not again:
-                self._highest = wells[1 + heights.argmax()]
-                return self.assess(pair, again=True)
-            coarse = Moments(self, low, site.chart, rough)
-            loads = coarse.loads(coarse)
-            solution = inverse.solve(loads)
-            depths = self._depths(pair, inverse, wells[0], coarse) if (heights < _MINOR).any() else None
+        # The higher degree goes first, since its solver is what fills the memory.
         home = self._home(pair.high, wells[0])
         with self.inverse(pair.high, home[:, 0] > 0, wells[1:], 1) as inverse:
             fine = _stationary(inverse, home)
-            if depths:
-                depths.weigh(inverse, heights < _MINOR)
+            heights = _heights(inverse, home, fine)
+            if heights.max(initial=0) > 1 / _MINOR and not again:
+                self._highest = wells[1 + heights.argmax()]
+                return self.assess(pair, again=True)
+            depths = Depths(inverse, heights < _MINOR)
+        home, guard = self._home(pair.low, wells[0]), None
+        with self.inverse(pair.low, home[:, 0] > 0, wells[1:], 3 * site.mesh.dimension) as inverse:
+            rough = _stationary(inverse, home)
+            coarse = Moments(self, low, site.chart, rough)
+            loads = coarse.loads(coarse)
+            solution = inverse.solve(loads)
+            if depths.chosen.any():
+                away = _time_away(pair, wells[0], coarse)
+                guard = inverse.pins, inverse.solve(away[1]), away
         moments = Moments(self, high, site.chart, fine)
         terms = pair.weigh(solution, (moments.loads(coarse), loads), fine)
 
@@ -154,7 +156,7 @@ class Stationary(Question):
             {"outer": outer},
             smooth=self._smooth,
         )
-        return depths.added_to(assessment, self.budget.tol) if depths else assessment
+        return depths.added_to(assessment, self.budget.tol, *guard) if guard else assessment
 
     @cached_property
     def _smooth(self) -> bool:
@@ -169,15 +171,6 @@ class Stationary(Question):
             return (layout.spreads[0].centre if layout.spreads else layout.seed)[None]
         first = (layout.pins == self._highest).all(axis=1)
         return np.vstack([layout.pins[first], layout.pins[~first]])
-
-    def _depths(self, pair: Pair, inverse: Inverse, home: Array, moments: Moments) -> Depths:
-        """The time spent away from home, in excess of its mean share."""
-        site, spaces = pair.site, (pair.high.space, pair.low.space)
-        squares = [((space.points() - unstretched(site.chart, home)) ** 2).sum(axis=-1) for space in spaces]
-        away = [square / (1 + square) for square in squares]
-        mean = spaces[1].total((moments.masses * away[1]).sum())
-        high, low = (space.load(f[..., None] - mean) for space, f in zip(spaces, away, strict=True))
-        return Depths(inverse, inverse.solve(low), (high, low))
 
     def _home(self, operator: Operator, well: Array) -> Array:
         space = operator.space
@@ -203,6 +196,15 @@ def _stationary(inverse: Inverse, home: Array) -> Array:
     space = inverse.space
     density = space.spread(home + inverse.solve_transposed(-inverse.operator.times(home, transposed=True)))
     return density / space.total((space.volumes * density).sum())
+
+
+def _time_away(pair: Pair, home: Array, moments: Moments) -> tuple[Array, Array]:
+    """The loads of both degrees for the time spent away from home, in excess of its mean share."""
+    spaces, centre = (pair.high.space, pair.low.space), unstretched(pair.site.chart, home)
+    away = [1 - 1 / (1 + ((space.points() - centre) ** 2).sum(axis=-1)) for space in spaces]
+    mean = spaces[1].total((moments.masses * away[1]).sum())
+    high, low = (space.load(f[..., None] - mean) for space, f in zip(spaces, away, strict=True))
+    return high, low
 
 
 def _heights(inverse: Inverse, home: Array, density: Array) -> Array:

@@ -19,7 +19,7 @@ FORMAT = 1
 
 def document(result: Summary) -> dict[str, Any]:
     """The numbers of a result, and how each method got them."""
-    content = {
+    content: dict[str, Any] = {
         "format": FORMAT,
         "status": result.status,
         "message": result.message,
@@ -30,6 +30,9 @@ def document(result: Summary) -> dict[str, Any]:
         "start": result.problem.start,
         "methods": {method: _answer(answer) for method, answer in result._answers.items()},
     }
+    if result.question == "fit":
+        for name, spread in result.details.get("standard_error", {}).items():
+            content["quantities"][name]["standard_error"] = spread
     if result._marginal_checks:
         content["marginal_checks"] = {
             state: {"distance": check.distance, "allowed": check.allowed, "agrees": check.agrees}
