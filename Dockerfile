@@ -9,6 +9,7 @@ RUN apt-get update \
 
 COPY pyproject.toml requirements.txt README.md /tmp/source/
 COPY fpsolve /tmp/source/fpsolve
+COPY demos /tmp/source/demos
 RUN python3 -m venv /opt/fpsolve \
     && /opt/fpsolve/bin/pip install --no-cache-dir -c /tmp/source/requirements.txt "/tmp/source[dolfinx]" \
     && rm -rf /tmp/source
