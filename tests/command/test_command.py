@@ -39,9 +39,8 @@ def process(line, before=""):
 
 
 def in_place_of_the_solver(body):
-    return (
-        f"import ctypes, fpsolve, fpsolve._questions.standard as s\ndef answers(*_):\n    {body}\ns._answers = answers"
-    )
+    imports = "import ctypes, fpsolve, fpsolve._questions.standard as s"
+    return f"{imports}\ndef answers(*_):\n    {body}\ns._answers = answers"
 
 
 @pytest.mark.parametrize(
