@@ -14,7 +14,7 @@ from fpsolve._pde.question import Question
 from fpsolve._pde.rays import logarithmic
 
 # The e-folds of a state, by dimension, over which a quantity must keep growing to be called infinite.
-_FAR = {1: 30.0, 2: 14.0, 3: 9.0}
+_FAR = {1: 30.0, 2: 14.0, 3: 7.5}
 _FAR_TOWARDS_ZERO = {1: 5e4, 2: 5e3, 3: 1e3}
 _SLOPE_ACCURACY = {1: 1e-5, 2: 2e-3, 3: 1e-2}
 _OPTIONAL_GROWTHS = 2

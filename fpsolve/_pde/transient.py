@@ -52,7 +52,8 @@ def evolve(
             estimate.value,
             estimate.error,
         )
-    answer.details["density_error"] = error = outcome.errors.of(PICTURE) + outcome.assessment.values[PICTURE]
+    answer.details["density_error"] = float(answer.arrays["density_errors"][-1])
+    error = answer.arrays["density_errors"].max()
     if answer.converged and (error > 0.05 or outcome.errors.of(_CURVES) > 10 * question.budget.tol):
         answer.notes.append(
             "The mesh does not resolve the density at every time; see the errors of the curves. "
@@ -154,7 +155,8 @@ class Transient(Question):
                 [densities - high.space.interpolate(coarse, low.space), np.minimum(densities, 0)], axis=2
             ),
         )
-        picture, undershoot = high.space.total(difference.sum(axis=0)).reshape(2, -1).max(axis=1)
+        by_time = high.space.total(difference.sum(axis=0)).reshape(2, -1)
+        picture, undershoot = by_time.max(axis=1)
         terms = Terms.joined(
             Terms(for_values[:, None] * changes, tails, doubts, 0 * tails, 0 * tails),
             Terms.only(for_pictures * picture / 2),
@@ -163,6 +165,7 @@ class Transient(Question):
         errors = (_SAFETY * gaps + stepping[:, None] + abs(fine[-1].left[-1])) * scales
         arrays = {"times": times} | {f"curve:{name}": table[:, k] for k, name in enumerate(names)}
         arrays |= {f"curve_error:{name}": errors[:, k] for k, name in enumerate(names)}
+        arrays["density_errors"] = by_time[0] * _SAFETY / 2 + 2 * by_time[1]
         if self.problem.exit_names:
             arrays["exit_quantiles"] = _quantiles(fine[-1], rough[-1])
 

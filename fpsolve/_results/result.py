@@ -171,6 +171,8 @@ class Result(Summary):
         """The relative error of a field that a lower degree does not show."""
         last_error = self._main.history[-1]["error"] if self._main.history else 0.0
         accuracy = float(self._main.details.get("density_error", last_error))
+        if name.startswith("density[") and "density_errors" in self.arrays:
+            return float(self.arrays["density_errors"][int(name.removeprefix("density[")[:-1])])
         if name == "quasi_stationary" and (rate := self.get("decay_rate")) and rate.value > 0:
             # The iteration that finds them settles more slowly in the shape than in the rate.
             return max(accuracy, 10 * rate.error / rate.value)

@@ -20,6 +20,7 @@ from fpsolve._results.quantity import Quantity
 # Well under 1e-3 together, since sample means are only nearly normal and samples nearly independent.
 QUANTITIES_FALSE_ALARM = 2e-4
 MARGINALS_FALSE_ALARM = 1e-4
+_VACUOUS = 0.1  # a distribution function that is known no better would agree with anything
 
 _REPORTED_DEVIATIONS = NormalDist().inv_cdf(1 - 1e-3 / 2)
 _POSITIVE_KINDS = ("mean_time", "std_time", "var", "probability", "survival")
@@ -94,7 +95,7 @@ def compare_marginals(marginals: Mapping[str, Law], paths: Answer) -> dict[str, 
     checks = {}
     for column, (state, marginal) in zip(samples.T, marginals.items(), strict=True):
         distance, error = _distance(marginal, np.sort(column), _step_shift(state, column, paths))
-        if math.isfinite(error) and math.isfinite(paths.estimates.get(f"mean[{state}]", _EXACT).error):
+        if error < _VACUOUS and math.isfinite(paths.estimates.get(f"mean[{state}]", _EXACT).error):
             checks[state] = MarginalCheck(distance, chance + _STEP_PROBABILITY + error)
     return checks
 

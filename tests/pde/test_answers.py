@@ -1,5 +1,6 @@
 """What holds of any answer: units, budgets, fields, and the solvers behind them."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -118,6 +119,13 @@ def test_a_point_start_does_not_ring_at_any_time():
         np.abs(result.arrays["curve:mean[x]"] - 3 * np.exp(-np.array(times)))
         <= result.arrays["curve_error:mean[x]"]
     ).all()
+
+
+def test_one_noise_at_a_late_time_agrees_with_the_paths():
+    result = fpsolve.evolve(CASES / "one_noise.toml", times=[200], tol=1e-2, method="both")
+    checks = json.loads(result.to_json())["marginal_checks"].values()
+    assert result.status == 0 and all(quantity.agrees for quantity in result.values())
+    assert len(checks) == 2 and all(check["agrees"] and check["allowed"] < 0.05 for check in checks)
 
 
 def test_survival_shares_and_quantiles_of_the_exit_time():

@@ -154,7 +154,7 @@ class _Ladder:
             return finer
         if self.fixed_paths:
             return None
-        growth = 1.15 * (
+        growth: float = 1.15 * (
             (noise / np.maximum(targets - bias, np.where(bias < targets, 0.3 * targets, bias))) ** 2
         ).max(initial=0)
         if growth < 1 and (bias >= targets).any():
