@@ -17,6 +17,7 @@ from fpsolve._geometry.simplices import Indices, Mask
 from fpsolve._pde.excursions import overshoots
 from fpsolve._pde.layout import Site, stretched
 from fpsolve._pde.operator import Crossings, Operator
+from fpsolve._pde.rays import logarithmic
 from fpsolve._pde.space import Space
 from fpsolve._pde.wells import Solution
 
@@ -89,7 +90,8 @@ class Band:
         """By facet, how many times more a path that flows out matters, for going far before it turns."""
         wall, site, detours = self._wall, self._site, np.ones(len(self._wall.outflow))
         leaking = (wall.outflow > 0).any(axis=1)
-        if leaking.any() and site.mesh.dimension > 1:
+        # Along a log axis every flow seems to go far.
+        if leaking.any() and site.mesh.dimension > 1 and not logarithmic(self._generator).any():
             points = stretched(site.chart, wall.facets.points[leaking].mean(axis=1))
             ratios = overshoots(self._generator, points, site.layout.centre, site.layout.scale)
             detours[leaking] = np.maximum(ratios / 1.5, 1) ** 3

@@ -37,7 +37,14 @@ class Tails:
         self._recent.append((layout.box, errors))
         # A tail that two refinements have not halved is real, however much it wiggles.
         doubted = self._falling(lambda each: each.tail) | (mesh > np.maximum(0.1 * tail, tol))
-        firm = pursued & (errors.relative(errors.tail - 3 * doubted * errors.doubt) > 0.3 * tol)
+        # But further up a log axis the moments magnify wiggles, so there a wider box makes them worse.
+        upward = [False] * n + [axis.kind == "log" for axis in pair.site.chart.axes]
+        by_face, wiggles = np.zeros((2, 2 * n, len(tail)))
+        np.add.at(by_face, pair.band.faces, assessment.terms.tails)
+        np.add.at(wiggles, pair.band.faces, assessment.terms.doubts)
+        by_face, wiggles = pair.high.space.total(np.array([by_face, wiggles])) * pair.site.cut.reshape(-1, 1)
+        by_face = np.maximum(by_face - 3 * wiggles * (doubted | np.array(upward)[:, None]), 0)
+        firm = pursued & (errors.relative(by_face.sum(axis=0)) > 0.3 * tol)
         # A goal that moves with the box by much may be infinite, and then its growth must be measured well.
         needed = np.where(
             (tail > 0.03) & (bool(self._boxes) and question.may_diverge),
@@ -48,9 +55,6 @@ class Tails:
         believed = firm & (fixed | stalled | (mesh <= np.maximum(needed, tol)))
         targets = np.where(firm, np.maximum(needed, tol), tol) * 0.7
 
-        by_face = np.zeros((2 * n, len(tail)))
-        np.add.at(by_face, pair.band.faces, assessment.terms.tails - doubted * assessment.terms.doubts)
-        by_face = pair.high.space.total(by_face) * pair.site.cut.reshape(-1, 1)
         counting = ~np.isin(errors.names, list(question.optional))
         if not (believed & counting).any():
             if self._optional_growths >= _OPTIONAL_GROWTHS:
@@ -76,7 +80,8 @@ class Tails:
             if not self.found_infinite:
                 self._boxes = boxes
         shares = by_face[:, believed] / np.maximum(by_face[:, believed].sum(axis=0), 1e-300)
-        faces = (shares * tail[believed] > np.minimum(0.05 * tol, 0.1 * tail[believed])) & (shares > 1e-3)
+        real = errors.relative(by_face.sum(axis=0))[believed]
+        faces = (shares * real > np.minimum(0.05 * tol, 0.1 * real)) & (shares > 1e-3)
         return faces.any(axis=1).reshape(2, n) & (layout.box != layout.limits(question.region)), targets
 
     def _falling(self, part: Callable[[Errors], Array]) -> Mask:
