@@ -24,6 +24,7 @@ from fpsolve._pde.tails import Tails
 _MOST_SOLVES = 120
 _MOST_IDLE_SOLVES = 14
 _MOST_PINS = 60
+_BARRIER_SOLVES, _BARRIER_DEGREE = 6, 7
 
 
 class Stop(Exception):
@@ -37,11 +38,13 @@ class Refinement:
         self._tails, self._goals = Tails(question), Goals(question)
         self._began = time.perf_counter()
         self._errors: Errors | None = None
+        self._degree, self._blind = self.budget.degree, 0
         self._idle, self._record = 0, math.inf
 
     def run(self) -> tuple[Answer, Outcome]:
         kept = workspace.kept(self.question)
         site, spaces = kept or self._build(self.question.first_layout())
+        self._degree = spaces[0].element.degree
         best, reason = None, f"{_MOST_SOLVES} refinements were not enough"
         try:
             for _ in range(_MOST_SOLVES):
@@ -73,7 +76,7 @@ class Refinement:
         )
 
     def _with_spaces(self, site: Site) -> tuple[Site, tuple[Space, Space]]:
-        return site, (Space(site.mesh, self.budget.degree), Space(site.mesh, self.budget.degree - 1))
+        return site, (Space(site.mesh, self._degree), Space(site.mesh, self._degree - 1))
 
     def _solve(self, site: Site, spaces: tuple[Space, Space]) -> Outcome:
         question, unknowns = self.question, spaces[0].unknowns
@@ -123,11 +126,15 @@ class Refinement:
             layout = site.layout.grown(self.question.region, faces)
             self.question.growing(layout)
             self._goals.restart()
+            self._blind = 0
             self._errors, self._idle, self._record = None, 0, math.inf
             return self._within_budget(self._build(layout))
         if self.settings.mesh_size:
             raise Stop("the mesh size is fixed (--mesh-size)")
 
+        if self._meets_a_high_barrier(outcome):
+            self._degree = _BARRIER_DEGREE
+            return self._within_budget(self._with_spaces(site))
         progress = (errors.relative(errors.mesh + errors.doubt) / targets)[pursued].max()
         self._idle = 0 if progress < 0.7 * self._record or outcome.worst > MEANINGLESS else self._idle + 1
         self._record = min(self._record, progress) if outcome.worst <= MEANINGLESS else math.inf
@@ -152,6 +159,15 @@ class Refinement:
         if caution > 1 and step[1][0].unknowns < 1.15 * assessment.pair.high.space.unknowns:
             raise Stop(f"the budget of {self.budget.limit} is spent")
         return self._within_budget(step)
+
+    def _meets_a_high_barrier(self, outcome: Outcome) -> bool:
+        """Mesh after mesh gives no digit. The steep exponential behind that is cheaper at a high degree."""
+        errors, site = outcome.errors, outcome.assessment.pair.site
+        blind = errors.relative(errors.mesh)[self._goals.counting(errors)].max(initial=0) > MEANINGLESS
+        self._blind = self._blind + 1 if blind else 0
+        free = self.settings.degree is None and self._degree < _BARRIER_DEGREE and site.mesh.dimension == 2
+        early = outcome.assessment.pair.high.space.unknowns < self.budget.unknowns / 10
+        return free and early and len(site.layout.pins) > 0 and self._blind >= _BARRIER_SOLVES
 
     def _within_budget(self, step: tuple[Site, tuple[Space, Space]]) -> tuple[Site, tuple[Space, Space]]:
         if step[1][0].unknowns > self.budget.unknowns and not self.settings.mesh_size:

@@ -38,7 +38,7 @@ class Outcome:
             answer.notes.append(f"The tolerance {goals.tol:g} was not reached: {reason}. {name} has {size}.")
         answer.arrays, answer.fields = self.assessment.arrays, self.assessment.fields()
         answer.details = {
-            "degree": question.budget.degree,
+            "degree": pair.high.space.element.degree,
             "unknowns": pair.high.space.unknowns,
             "cells": int(pair.high.space.total(len(pair.site.mesh))),
             "coordinates": [axis.kind for axis in pair.site.chart.axes],
