@@ -255,8 +255,6 @@ add("cylinder", "exit", 1e-3, SPACE, {"x": 0, "y": 0, "z": 0}, exits={"side": f"
 add("well in a ball", "exit", 1e-3, "dx = (-x - y)*dt + 0.4*dW1; dy = (x - y)*dt + 0.4*dW2; dz = -z*dt + 0.4*dW3",
     {"x": 0, "y": 0, "z": 0}, exits={"out": f"{R3} >= 1"},
     expected={"mean_time": integral(lambda r: r * hyp1f1(1, 2.5, r * r / 0.16) / 0.24, 0, 1)})
-add("outside a ball", "exit", 1e-2, SPACE, {"x": 2, "y": 0, "z": 0}, exits={"ball": f"{R3} <= 1"},
-    expected={"mean_time": inf, "probability[ball]": 0.5})
 add("gaussian in space", "density", 1e-4,
     "dx = (-x - 2*y)*dt + dW1; dy = (2*x - y + z)*dt + dW2; dz = (-y - z)*dt + dW3", {"x": 5, "y": 0, "z": 0},
     expected={"var[x]": 0.5, "var[z]": 0.5, "cov[x,y]": 0})

@@ -9,7 +9,7 @@ from known_answers import draw
 
 SLOW = {
     "four peaks", "rare rim", "rare choice", "clock", "layer in the plane", "hemispheres", "ball with a hole",
-    "cylinder", "well in a ball", "outside a ball", "gaussian in space", "chain of filters", "spiral",
+    "cylinder", "well in a ball",  "gaussian in space", "chain of filters", "spiral",
     "relaxation in space", "rising noise", "a crash that passes",
 }  # fmt: skip
 
