@@ -32,7 +32,7 @@ class Depths:
         """`pins` and `times` are of the lower degree. The latter grows with the time to leave a well."""
         pair, count = assessment.pair, float(self.chosen.sum())
         high, low = pair.high.space, pair.low.space
-        at_pins = low.dot(pins[:, self.chosen], low.gather(times.values) / low.multiplicity)
+        at_pins = low.dot(pins[:, self.chosen], low.averaged(times.values))
         measure = high.spread(self._occupations @ (1 / np.where(at_pins, at_pins, 1)))
         value = float(high.total((measure * loads[0]).sum()))
         unknown = {} if abs(value - count) < _ACCURACY else dict.fromkeys(assessment.values, math.inf)

@@ -67,9 +67,9 @@ class Dynkin:
         space = self.space
 
         def step(u: Array) -> Array:
-            return space.gather(inverse.solve(space.mass(space.spread(u))).values) / space.multiplicity
+            return space.averaged(inverse.solve(space.mass(space.spread(u))).values)
 
-        return slowest_mode(space, step, space.gather(guess) / space.multiplicity, tol)
+        return slowest_mode(space, step, space.averaged(guess), tol)
 
     def lingering_mode(self, inverse: Inverse, guess: Array, tol: float) -> Mode:
         space = self.space

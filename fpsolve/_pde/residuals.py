@@ -107,7 +107,7 @@ class Pair:
         if boundary is not None:
             values, flux = boundary
             # The two sides of a jump in the values cancel, but only once they are pooled.
-            misses = values - high.gather(raised + solution.level) / high.multiplicity
+            misses = values - high.averaged(raised + solution.level)
             by_unknown += _as_random(high, high.pooled_at_vertices(flux * misses))
         # Quadrature, curving and stabilisation differ between the degrees too.
         changes = high.share(by_unknown) + (smooth.mT @ residuals[0] - lowered.mT @ residuals[1])[:, 0]
@@ -123,4 +123,4 @@ class Pair:
 
     def reaching_the_truncation(self, exposure: Array) -> Terms:
         tails, doubts = self.band.arrivals(exposure, self.rough_part(exposure))
-        return Terms(0 * tails, tails, doubts, 0 * tails, 0 * tails)
+        return Terms.only(0 * tails[:, 0], tails[:, 0], doubts[:, 0])

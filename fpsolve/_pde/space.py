@@ -124,6 +124,10 @@ class Space:
         """The number of cells around each unknown."""
         return self.gather(np.ones((*self.dofs.shape, 1)))
 
+    def averaged(self, by_cell: Array) -> Array:
+        """The mean of the cells' values at each unknown."""
+        return self.gather(by_cell) / self.multiplicity
+
     def share(self, owned: Array) -> Array:
         """Divide a value at each unknown among the cells around it, and sum by cell."""
         return self.spread(owned / self.multiplicity).sum(axis=1)

@@ -210,7 +210,7 @@ def _time_away(pair: Pair, home: Array, moments: Moments) -> tuple[Array, Array]
 def _heights(inverse: Inverse, home: Array, density: Array) -> Array:
     """The density at each pin, over that at home."""
     space = inverse.space
-    values = np.abs(space.dot(np.hstack([home, inverse.pins]), space.gather(density) / space.multiplicity))
+    values = np.abs(space.dot(np.hstack([home, inverse.pins]), space.averaged(density)))
     return values[1:, 0] / max(values[0, 0], 1e-300)
 
 
