@@ -10,13 +10,12 @@ import numpy as np
 import sympy as sp
 from numpy.polynomial import Chebyshev
 from numpy.random import Generator
-from numpy.typing import NDArray
 from scipy.linalg import solve_continuous_lyapunov
 from scipy.stats import ortho_group
 
 import fpsolve
+from fpsolve._arrays import Array
 
-Array = NDArray[np.float64]
 NAMES = "xyz"
 
 

@@ -5,13 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from numpy.typing import NDArray
+from fpsolve._arrays import Array
 
 if TYPE_CHECKING:
     from fpsolve._fields import Fields
 
-Array = NDArray[np.float64]
 
 # Probabilities smaller than these are wanted to an absolute accuracy only.
 PDE_PROBABILITY_FLOOR = 1e-12
@@ -31,7 +29,7 @@ class Answer:
     """One method's answer to one question. All but `fields` is the same on every rank."""
 
     method: str
-    estimates: dict[str, Estimate]
+    estimates: dict[Any, Estimate]  # TRANSITIONAL: the keys become QuantityOfInterest
     converged: bool = True
     # Sentences for the user; when not converged, one says why.
     notes: list[str] = field(default_factory=list)

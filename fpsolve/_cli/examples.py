@@ -8,7 +8,7 @@ from pathlib import Path
 from fpsolve._cli.console import Console
 from fpsolve._errors import InputError
 from fpsolve._examples import files
-from fpsolve._model.names import quoted, suggestion
+from fpsolve._model.parse.names import quoted, suggestion
 from fpsolve._parallel import on_root
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from fpsolve._cli.console import Console
 from fpsolve._errors import InputError
-from fpsolve._model.names import blame, quoted
+from fpsolve._model.parse.names import blame, quoted
 
 if TYPE_CHECKING:
     from fpsolve._model.problem import Problem

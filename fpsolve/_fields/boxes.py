@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fpsolve._answer import Array
-from fpsolve._fields.polynomials import Indices
+from fpsolve._arrays import Array, Indices
 
 
 class BoxTree:

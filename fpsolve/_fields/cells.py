@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array, Indices
 from fpsolve._fields.boxes import BoxTree
-from fpsolve._fields.polynomials import Basis, Indices, barycentric, determinants
+from fpsolve._fields.polynomials import Basis, barycentric, determinants
 
 # A point this far outside a cell, in barycentric coordinates, still counts as inside:
 # a polynomial boundary strays a little from the true one.

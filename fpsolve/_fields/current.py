@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._fields.field import Field
 from fpsolve._fields.locate import Location
-from fpsolve._model.calculus import derivative
-from fpsolve._model.chart import Axis
-from fpsolve._model.evaluate import vectorised
 from fpsolve._model.problem import Problem
+from fpsolve._model.symbolic.calculus import derivative
+from fpsolve._model.symbolic.chart import Axis
+from fpsolve._model.symbolic.evaluate import vectorised
 
 
 class Current:

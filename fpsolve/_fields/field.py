@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._fields.fields import Fields
 from fpsolve._fields.linear import solved_box
 from fpsolve._fields.locate import Location

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._fields.cells import Cells
-from fpsolve._model.chart import Chart
+from fpsolve._model.symbolic.chart import Chart
 
 if TYPE_CHECKING:
     from mpi4py import MPI

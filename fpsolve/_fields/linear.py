@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array, Indices
 from fpsolve._fields.fields import TRUNCATION, Fields
-from fpsolve._fields.polynomials import Indices, barycentric, determinants, subdivision, unit_vertices
+from fpsolve._fields.polynomials import barycentric, determinants, subdivision, unit_vertices
 
 
 @dataclass

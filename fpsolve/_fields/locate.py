@@ -6,9 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array, Indices
 from fpsolve._fields.fields import Fields
-from fpsolve._fields.polynomials import Indices
 
 _CHUNK = 8192  # points at a time, to stay in the cache
 

@@ -5,10 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage, optimize
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array, Mask
 from fpsolve._fields.field import Field
 
 _GRID = {1: 2000, 2: 160, 3: 36}  # lines of the search grid along each axis
@@ -59,7 +58,7 @@ def _grid_line(field: Field, axis: int) -> Array:
     return np.append(merged[:-2:2], merged[-1])
 
 
-def _connected(mask: NDArray[np.bool_], seed: tuple[int, ...]) -> NDArray[np.bool_]:
+def _connected(mask: Mask, seed: tuple[int, ...]) -> Mask:
     labels, _ = ndimage.label(mask, np.ones((3,) * mask.ndim))
     return labels == labels[seed]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 
 # A milder magnification is let through, since an error is a cell's worst, and a cut would take real mass.
 _MAGNIFIED = 10

@@ -7,11 +7,8 @@ from functools import cache
 from itertools import permutations, product
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fpsolve._answer import Array
-
-Indices = NDArray[np.intp]
+from fpsolve._arrays import Array, Indices
 
 
 class Basis:

@@ -12,11 +12,10 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.polynomial import legendre
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array, Indices
 from fpsolve._fields.fields import Fields
 from fpsolve._fields.polynomials import (
     Basis,
-    Indices,
     barycentric,
     determinants,
     quadrature,

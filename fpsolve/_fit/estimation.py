@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._errors import DoesNotExistError, InputError
 from fpsolve._fit.data.observations import Observations
 from fpsolve._fit.likelihood import Family
 from fpsolve._fit.newton import NoLikelihoodError
 from fpsolve._fit.refine import Fit, refine
-from fpsolve._model.evaluate import vectorised
-from fpsolve._model.names import listed
+from fpsolve._model.parse.names import listed
+from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._settings import Settings
 
 if TYPE_CHECKING:

@@ -10,10 +10,10 @@ from itertools import compress
 import numpy as np
 from scipy.special import stdtrit
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._fit.newton import NoLikelihoodError, Quadratic, maximise
 from fpsolve._fit.refine import Fit
-from fpsolve._model.names import listed
+from fpsolve._model.parse.names import listed
 
 _WIDENINGS = 4
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 
 if TYPE_CHECKING:
     from fpsolve._model.problem import Problem

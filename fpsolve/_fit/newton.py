@@ -8,9 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array, Mask
 from fpsolve._errors import SolverError
 from fpsolve._fit.likelihood import Terms
 
@@ -75,7 +74,7 @@ class Quadratic:
         return self._directions[1]
 
     @property
-    def undetermined(self) -> NDArray[np.bool_]:
+    def undetermined(self) -> Mask:
         return np.linalg.norm(self.flat, axis=1) > 1e-3
 
     @cached_property

@@ -12,7 +12,7 @@ from fpsolve._errors import InputError
 from fpsolve._fit.data.observations import read_observations
 from fpsolve._fit.likelihood import Family
 from fpsolve._fit.suitability import check_fit, free_names
-from fpsolve._model.names import blame, listed, quoted
+from fpsolve._model.parse.names import blame, listed, quoted
 from fpsolve._parallel import limited_blas, on_root
 from fpsolve._questions.options import Options, make_settings
 from fpsolve._questions.suitability import METHODS, ProblemOrFile, as_problem

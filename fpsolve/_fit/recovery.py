@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from fpsolve import _paths
-from fpsolve._answer import Answer, Array, Estimate
+from fpsolve._answer import Answer, Estimate
+from fpsolve._arrays import Array
 from fpsolve._errors import FpsolveError
 from fpsolve._fit.data.observations import Observations
 from fpsolve._fit.estimation import estimation

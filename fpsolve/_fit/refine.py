@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._fit.likelihood import Family, Likelihood
 from fpsolve._fit.newton import Maximum, NoLikelihoodError, Probe, maximise
 from fpsolve._settings import PDE_TOLERANCE, Settings

@@ -6,14 +6,14 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from fpsolve._dynamics.boundaries.signs import kept_signs, stuck_at_zero
 from fpsolve._errors import InputError
 from fpsolve._fit.data.observations import Observations
 from fpsolve._fit.likelihood import Family
-from fpsolve._model import names
-from fpsolve._model.coordinates import kept_signs, stuck_at_zero
-from fpsolve._model.evaluate import vectorised
-from fpsolve._model.names import blame, listed, quoted
+from fpsolve._model.parse import names
+from fpsolve._model.parse.names import blame, listed, quoted
 from fpsolve._model.problem import Problem
+from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._questions.suitability import MOST_PDE_STATES, check_suitable
 
 

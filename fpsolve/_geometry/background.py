@@ -7,10 +7,9 @@ from itertools import combinations
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array, Indices, Mask
+from fpsolve._dynamics.domain.surfaces import INSIDE, Domain, Surfaces
 from fpsolve._geometry import simplices
-from fpsolve._geometry.domain import INSIDE, Domain, Surfaces
-from fpsolve._geometry.simplices import Indices, Mask
 
 _LARGEST_TURN = 0.7  # of a surface's normal across a cell, in radians
 _SMALLEST_CELL = 1e-6

@@ -7,14 +7,13 @@ from itertools import product
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array, Indices, Mask
+from fpsolve._dynamics.domain.surfaces import INSIDE, Domain, Part, Surfaces
 from fpsolve._errors import SolverError
 from fpsolve._geometry import simplices
 from fpsolve._geometry.background import Sizing, background
 from fpsolve._geometry.cut import Patchwork, cut
-from fpsolve._geometry.domain import INSIDE, Domain, Part, Surfaces
 from fpsolve._geometry.improve import improve
-from fpsolve._geometry.simplices import Indices, Mask
 
 _FINENESS = (1.5, 1.0, 0.7, 0.45, 0.3)  # tried in turn; the first only in space, where cells are dear
 

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array, Indices
+from fpsolve._dynamics.domain.surfaces import INSIDE, Domain, Surfaces
 from fpsolve._errors import SolverError
 from fpsolve._geometry import simplices
-from fpsolve._geometry.domain import INSIDE, Domain, Surfaces
-from fpsolve._geometry.simplices import Indices
 
 _TOUCHING = 1e-8  # a vertex this close to a surface, for its cell's size, lies on it
 

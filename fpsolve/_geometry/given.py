@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from fpsolve._dynamics.domain.surfaces import INSIDE, TRUNCATION, Part
 from fpsolve._geometry import simplices
 from fpsolve._geometry.coarse import CoarseMesh
-from fpsolve._geometry.domain import INSIDE, TRUNCATION, Part
-from fpsolve._model.chart import Chart
-from fpsolve._model.mesh_region import MeshRegion
+from fpsolve._model.meshes.region import MeshRegion
+from fpsolve._model.symbolic.chart import Chart
 
 
 def given_mesh(region: MeshRegion, chart: Chart) -> CoarseMesh:

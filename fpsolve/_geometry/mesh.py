@@ -12,11 +12,10 @@ import dolfinx
 import numpy as np
 import ufl
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array, Indices, Mask
+from fpsolve._dynamics.domain.surfaces import INSIDE, Surfaces
 from fpsolve._geometry import simplices
 from fpsolve._geometry.coarse import CoarseMesh
-from fpsolve._geometry.domain import INSIDE, Surfaces
-from fpsolve._geometry.simplices import Indices, Mask
 
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 _CELLS_AT_ONCE = 20_000

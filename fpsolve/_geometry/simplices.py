@@ -5,12 +5,8 @@ from __future__ import annotations
 from itertools import combinations, permutations
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fpsolve._answer import Array
-
-Indices = NDArray[np.int64]
-Mask = NDArray[np.bool_]
+from fpsolve._arrays import Array, Indices, Mask
 
 
 def local_edges(dimension: int) -> Indices:

@@ -9,20 +9,21 @@ from contextlib import suppress
 import sympy as sp
 
 from fpsolve._answer import Answer
+from fpsolve._dynamics.flow.equilibria import Equilibrium, equilibria
+from fpsolve._dynamics.flow.system import System
+from fpsolve._dynamics.invasion.averages import Solver
+from fpsolve._dynamics.invasion.rates import invasions
+from fpsolve._dynamics.invasion.thresholds import Scan
 from fpsolve._errors import FpsolveError, InputError
-from fpsolve._lyapunov import algebra, attraction, functions, gard
-from fpsolve._lyapunov.averages import Solver
-from fpsolve._lyapunov.enclosure import is_continuous
-from fpsolve._lyapunov.equilibria import Equilibrium, equilibria
-from fpsolve._lyapunov.invasion import invasions
+from fpsolve._intervals import algebra
+from fpsolve._intervals.enclosure import is_continuous
+from fpsolve._intervals.signs import FAILS, Finding
+from fpsolve._lyapunov import attraction, functions, gard
 from fpsolve._lyapunov.report import Report, plain, readable
-from fpsolve._lyapunov.signs import FAILS, Finding
-from fpsolve._lyapunov.system import System
-from fpsolve._lyapunov.thresholds import Scan
 from fpsolve._lyapunov.well import confined, find_well
-from fpsolve._model.calculus import generator
-from fpsolve._model.names import blame
+from fpsolve._model.parse.names import blame
 from fpsolve._model.problem import TIME, Problem
+from fpsolve._model.symbolic.calculus import generator
 
 _TESTS = {
     "attraction": "La Salle, without noise",

@@ -7,18 +7,19 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from fpsolve._answer import Array, Estimate
-from fpsolve._lyapunov import algebra
-from fpsolve._lyapunov.boxes import Region
-from fpsolve._lyapunov.enclosure import at_points, is_smooth
-from fpsolve._lyapunov.equilibria import Equilibrium
+from fpsolve._answer import Estimate
+from fpsolve._arrays import Array
+from fpsolve._dynamics.flow.equilibria import Equilibrium
+from fpsolve._dynamics.flow.roots import coincide
+from fpsolve._dynamics.flow.system import System
+from fpsolve._intervals import algebra
+from fpsolve._intervals.boxes import Region
+from fpsolve._intervals.enclosure import at_points, is_smooth
+from fpsolve._intervals.interval import Interval
+from fpsolve._intervals.signs import FAILS, PROVED, SAMPLED, Finding, nonpositive, weakest
 from fpsolve._lyapunov.growth import is_proper, shell
-from fpsolve._lyapunov.interval import Interval
 from fpsolve._lyapunov.levels import Level, LevelSearch, is_strict
 from fpsolve._lyapunov.obstacles import Obstacle
-from fpsolve._lyapunov.roots import coincide
-from fpsolve._lyapunov.signs import FAILS, PROVED, SAMPLED, Finding, nonpositive, weakest
-from fpsolve._lyapunov.system import System
 from fpsolve._lyapunov.well import Well
 
 _ROUNDED = 1e-6  # how far, relatively, the minimum of V may lie from the equilibrium that it stands for

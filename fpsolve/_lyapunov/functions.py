@@ -9,14 +9,14 @@ import sympy as sp
 from scipy.optimize import minimize
 from scipy.sparse.csgraph import breadth_first_order
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
+from fpsolve._dynamics.flow.equilibria import Equilibrium, equilibria
+from fpsolve._dynamics.flow.exponent import mean_square, second_moments
+from fpsolve._dynamics.flow.system import System
 from fpsolve._errors import InputError
-from fpsolve._lyapunov import algebra
-from fpsolve._lyapunov.equilibria import Equilibrium, equilibria
-from fpsolve._lyapunov.exponent import mean_square, second_moments
-from fpsolve._lyapunov.system import System
-from fpsolve._model.names import listed, quoted, resolve, suggestion
-from fpsolve._model.namespace import is_condition
+from fpsolve._intervals import algebra
+from fpsolve._model.parse.names import listed, quoted, resolve, suggestion
+from fpsolve._model.parse.namespace import is_condition
 from fpsolve._model.problem import Problem
 
 KINDS = ("volterra", "quadratic", "noisy_quadratic", "monomial", "power_sum")

@@ -16,14 +16,15 @@ import numpy as np
 import sympy as sp
 
 from fpsolve._answer import Estimate
-from fpsolve._lyapunov import algebra
-from fpsolve._lyapunov.boxes import Mask, Region, Supremum, supremum, unsettled
-from fpsolve._lyapunov.cover import MOST_STATES, cover
-from fpsolve._lyapunov.enclosure import enclose, exact_box, is_smooth
-from fpsolve._lyapunov.interval import Interval
-from fpsolve._lyapunov.signs import FAILS, PROVED, SAMPLED, Finding
-from fpsolve._lyapunov.system import System
-from fpsolve._model.calculus import derivative
+from fpsolve._arrays import Mask
+from fpsolve._dynamics.flow.system import System
+from fpsolve._intervals import algebra
+from fpsolve._intervals.boxes import Region, Supremum, supremum, unsettled
+from fpsolve._intervals.cover import MOST_STATES, cover
+from fpsolve._intervals.enclosure import enclose, exact_box, is_smooth
+from fpsolve._intervals.interval import Interval
+from fpsolve._intervals.signs import FAILS, PROVED, SAMPLED, Finding
+from fpsolve._model.symbolic.calculus import derivative
 
 
 @dataclass

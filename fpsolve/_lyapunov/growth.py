@@ -5,13 +5,12 @@ from __future__ import annotations
 import numpy as np
 import sympy as sp
 
-from fpsolve._answer import Array
-from fpsolve._lyapunov import algebra
-from fpsolve._lyapunov.boxes import Mask
-from fpsolve._lyapunov.enclosure import enclose
-from fpsolve._lyapunov.interval import Interval
-from fpsolve._lyapunov.signs import FAILS, PROVED, SAMPLED, Finding
-from fpsolve._lyapunov.system import System
+from fpsolve._arrays import Array, Mask
+from fpsolve._dynamics.flow.system import System
+from fpsolve._intervals import algebra
+from fpsolve._intervals.enclosure import enclose
+from fpsolve._intervals.interval import Interval
+from fpsolve._intervals.signs import FAILS, PROVED, SAMPLED, Finding
 
 
 def shell(system: System, logs: Mask, decades: float, count: int = 6000) -> Array:

@@ -11,13 +11,13 @@ from collections.abc import Sequence
 import numpy as np
 import sympy as sp
 
-from fpsolve._answer import Array
-from fpsolve._lyapunov import algebra
-from fpsolve._lyapunov.boxes import Mask, Region, Test, unsettled
-from fpsolve._lyapunov.enclosure import enclose, exact_box, slopes
-from fpsolve._lyapunov.equilibria import faces
-from fpsolve._lyapunov.interval import Interval
-from fpsolve._lyapunov.roots import roots
+from fpsolve._arrays import Array, Mask
+from fpsolve._dynamics.flow.equilibria import faces
+from fpsolve._dynamics.flow.roots import roots
+from fpsolve._intervals import algebra
+from fpsolve._intervals.boxes import Region, Test, unsettled
+from fpsolve._intervals.enclosure import enclose, exact_box, slopes
+from fpsolve._intervals.interval import Interval
 from fpsolve._lyapunov.well import Well
 
 Equations = list[sp.Expr]

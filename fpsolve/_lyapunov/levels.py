@@ -13,11 +13,12 @@ import numpy as np
 import sympy as sp
 
 from fpsolve._answer import Estimate
-from fpsolve._lyapunov import algebra, invariance
-from fpsolve._lyapunov.boxes import Region
+from fpsolve._intervals import algebra
+from fpsolve._intervals.boxes import Region
+from fpsolve._intervals.signs import FAILS, PROVED, SAMPLED, Finding, nonpositive, sign_carrier, weakest
+from fpsolve._lyapunov import invariance
 from fpsolve._lyapunov.growth import is_proper
 from fpsolve._lyapunov.obstacles import Obstacle, Search
-from fpsolve._lyapunov.signs import FAILS, PROVED, SAMPLED, Finding, nonpositive, sign_carrier, weakest
 from fpsolve._lyapunov.well import Well
 
 _RETREATS = (1e-3, 0.03, 0.3)  # shares of the well's depth, to which a proof falls back

@@ -8,9 +8,8 @@ import numpy as np
 import sympy as sp
 from scipy.optimize import minimize
 
-from fpsolve._answer import Array
-from fpsolve._lyapunov.boxes import Mask
-from fpsolve._lyapunov.enclosure import at_points
+from fpsolve._arrays import Array, Mask
+from fpsolve._intervals.enclosure import at_points
 from fpsolve._lyapunov.well import Well, critical_points
 
 _RADII = np.geomspace(1e-5, 1e9, 190)

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from fpsolve._answer import Answer, Array, Estimate
-from fpsolve._lyapunov.equilibria import MOST_SPECIES, SENSES, Equilibrium
-from fpsolve._lyapunov.invasion import Invasions
-from fpsolve._lyapunov.signs import Finding
-from fpsolve._lyapunov.system import System
-from fpsolve._lyapunov.thresholds import INVASION, Scan
-from fpsolve._model.printing import formula_text
+from fpsolve._answer import Answer, Estimate
+from fpsolve._arrays import Array
+from fpsolve._dynamics.flow.equilibria import MOST_SPECIES, SENSES, Equilibrium
+from fpsolve._dynamics.flow.system import System
+from fpsolve._dynamics.invasion.rates import Invasions
+from fpsolve._dynamics.invasion.thresholds import INVASION, Scan
+from fpsolve._intervals.signs import Finding
+from fpsolve._model.parse.printing import formula_text
 
 _WORDS = {"noiseless": "without noise", "mean_square": "in mean square", "almost_sure": "almost surely"}
 _MOST_PRINTED_STATES = 4

@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from fpsolve._answer import Array
-from fpsolve._lyapunov import algebra
-from fpsolve._lyapunov.boxes import Mask, Region
-from fpsolve._lyapunov.cover import cover
-from fpsolve._lyapunov.enclosure import at_points
-from fpsolve._lyapunov.equilibria import Equilibrium
-from fpsolve._lyapunov.roots import all_roots, distinct, scattered
-from fpsolve._lyapunov.system import System
+from fpsolve._arrays import Array, Mask
+from fpsolve._dynamics.flow.equilibria import Equilibrium
+from fpsolve._dynamics.flow.roots import all_roots, distinct, scattered
+from fpsolve._dynamics.flow.system import System
+from fpsolve._intervals import algebra
+from fpsolve._intervals.boxes import Region
+from fpsolve._intervals.cover import cover
+from fpsolve._intervals.enclosure import at_points
 
 _ALONG = np.r_[np.geomspace(1e-9, 1e-2, 60), np.linspace(0.01, 1, 150)]  # shares of the way from the bottom
 

@@ -11,13 +11,13 @@ import sympy
 from sympy import Expr, ImmutableMatrix
 
 from fpsolve._errors import InputError
-from fpsolve._model.calculus import derivative
-from fpsolve._model.differentials import Differential, bare_term
-from fpsolve._model.functions import indicator
-from fpsolve._model.names import blame, quoted, resolve
-from fpsolve._model.namespace import TIME, Namespace, Value, is_condition
-from fpsolve._model.syntax import parse
-from fpsolve._model.tables import Tables
+from fpsolve._model.parse.differentials import Differential, bare_term
+from fpsolve._model.parse.functions import indicator
+from fpsolve._model.parse.names import blame, quoted, resolve
+from fpsolve._model.parse.namespace import TIME, Namespace, Value, is_condition
+from fpsolve._model.parse.syntax import parse
+from fpsolve._model.parse.tables import Tables
+from fpsolve._model.symbolic.calculus import derivative
 
 Column = dict[int, Expr]  # the entries of a vector that are not zero, by state
 

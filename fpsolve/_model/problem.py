@@ -16,14 +16,14 @@ from sympy import Expr, ImmutableMatrix, Symbol
 from sympy.logic.boolalg import Boolean
 
 from fpsolve._errors import InputError
-from fpsolve._model import names, text
-from fpsolve._model.evaluate import constant_value
-from fpsolve._model.mesh_region import MeshRegion
+from fpsolve._model.meshes.region import MeshRegion
 from fpsolve._model.model import Model
-from fpsolve._model.names import blame, quoted
-from fpsolve._model.namespace import TIME, Delay
-from fpsolve._model.printing import formula_text
-from fpsolve._model.tables import KEYS, normalise
+from fpsolve._model.parse import names, text
+from fpsolve._model.parse.names import blame, quoted
+from fpsolve._model.parse.namespace import TIME, Delay
+from fpsolve._model.parse.printing import formula_text
+from fpsolve._model.parse.tables import KEYS, normalise
+from fpsolve._model.symbolic.evaluate import constant_value
 
 __all__ = ["TIME", "Delay", "MeshRegion", "Problem", "restored"]
 
@@ -85,7 +85,7 @@ class Problem:
         tables = normalise(raw)
         model = Model(tables)
         if tables["mesh"] is not None and (mesh is None or mesh.vertices.shape[1] != len(model.states)):
-            from fpsolve._model.mesh_table import mesh_table, read_region  # meshio is slow to load
+            from fpsolve._model.meshes.table import mesh_table, read_region  # meshio is slow to load
 
             with blame("[mesh]"):
                 tables["mesh"] = mesh_table(tables["mesh"], folder)
@@ -169,7 +169,7 @@ class Problem:
         """The problem file and, if there is one, its mesh: together they can be moved anywhere."""
         tables, files = self._tables(), {}
         if self.mesh:
-            from fpsolve._model.mesh_files import as_vtu
+            from fpsolve._model.meshes.files import as_vtu
 
             mesh_name, numbers = f"{Path(name).stem}-mesh.vtu", itertools.count(1)
             groups = {key: {n: next(numbers) for n in getattr(self.mesh, key)} for key in ("exits", "walls")}

@@ -1,17 +1,170 @@
-"""What each quantity's tolerance is relative to."""
+"""The quantities of interest that a question answers with.
+
+Each is a value that serves as a key. It knows the name under which users and files see it, and the size
+that its tolerance is relative to. A moment also knows the function that it averages.
+"""
 
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
 
-from fpsolve._model.namespace import is_condition
+from fpsolve._arrays import Array
+from fpsolve._model.parse.namespace import is_condition
 
 if TYPE_CHECKING:
     from fpsolve._model.problem import Problem
 
 
+class QuantityOfInterest(ABC):
+    is_probability = False
+    is_nonnegative = False
+
+    @property
+    @abstractmethod
+    def name(self) -> str: ...
+
+    def scale(self, values: Values, magnitude: float, floor: float) -> float:
+        """What the tolerance is relative to.
+
+        `magnitude` is the mean or integral of the absolute value, and `floor` a probability's least scale.
+        """
+        return max(abs(values[self]), floor if self.is_probability else magnitude)
+
+    # TRANSITIONAL: equal to its name, until every package uses these as keys.
+    def __eq__(self, other: object) -> bool:
+        return self.name == getattr(other, "name", other)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+
+type Values = Mapping[QuantityOfInterest, float]
+
+
+class Moment(QuantityOfInterest):
+    """E f(X) under a law."""
+
+    @abstractmethod
+    def integrand(self, at: Mapping[str, Array], means: Mapping[str, Any]) -> Array:
+        """f, from the values of the states and observables at some points, and the states' means."""
+
+
+@dataclass(frozen=True, eq=False)
+class Mean(Moment):
+    state: str
+
+    @property
+    def name(self) -> str:
+        return f"mean[{self.state}]"
+
+    def integrand(self, at: Mapping[str, Array], means: Mapping[str, Any]) -> Array:
+        return at[self.state]
+
+    def scale(self, values: Values, magnitude: float, floor: float) -> float:
+        deviation = _deviation(self.state, values)
+        # An infinite variance would excuse any error.
+        return max(abs(values[self]), deviation if math.isfinite(deviation) else magnitude)
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance(Moment):
+    """Of two states in the problem's order; of a state with itself, its variance."""
+
+    first: str
+    second: str
+
+    @property
+    def is_nonnegative(self) -> bool:  # type: ignore[override]
+        return self.first == self.second
+
+    @property
+    def name(self) -> str:
+        return f"var[{self.first}]" if self.first == self.second else f"cov[{self.first},{self.second}]"
+
+    def integrand(self, at: Mapping[str, Array], means: Mapping[str, Any]) -> Array:
+        return (at[self.first] - means[self.first]) * (at[self.second] - means[self.second])
+
+    def scale(self, values: Values, magnitude: float, floor: float) -> float:
+        product = _deviation(self.first, values) * _deviation(self.second, values)
+        is_bounded = self.first != self.second and math.isfinite(product)
+        return product if is_bounded else super().scale(values, magnitude, floor)
+
+
+@dataclass(frozen=True, eq=False)
+class Average(Moment):
+    """The mean of an observable. That of a condition is a probability."""
+
+    observable: str
+    is_probability: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"mean[{self.observable}]"
+
+    def integrand(self, at: Mapping[str, Array], means: Mapping[str, Any]) -> Array:
+        return at[self.observable]
+
+
+@dataclass(frozen=True, eq=False)
+class ExitProbability(QuantityOfInterest):
+    exit: str
+    is_probability = is_nonnegative = True
+
+    @property
+    def name(self) -> str:
+        return f"probability[{self.exit}]"
+
+
+@dataclass(frozen=True, eq=False)
+class Integral(QuantityOfInterest):
+    """The mean integral of an observable over time, until the exit."""
+
+    observable: str
+
+    @property
+    def name(self) -> str:
+        return f"integral[{self.observable}]"
+
+
+@dataclass(frozen=True, eq=False)
+class Scalar(QuantityOfInterest):
+    """A quantity that is about no particular state, exit or observable."""
+
+    name: str = ""
+    is_nonnegative: bool = False
+    is_probability: bool = False
+
+
+MEAN_TIME = Scalar("mean_time", is_nonnegative=True)
+STD_TIME = Scalar("std_time", is_nonnegative=True)
+DECAY_RATE = Scalar("decay_rate", is_nonnegative=True)
+SURVIVAL = Scalar("survival", is_nonnegative=True, is_probability=True)
+
+
+def moments(problem: Problem) -> list[Moment]:
+    """The states' means, their variances, their covariances, and the observables' means."""
+    states, observables = problem.states, problem.observables.items()
+    return [
+        *map(Mean, states),
+        *(Covariance(*pair) for pair in [*zip(states, states, strict=True), *combinations(states, 2)]),
+        *(Average(name, is_condition(formula)) for name, formula in observables),
+    ]
+
+
+def scales(values: Values, magnitudes: Values, floor: float) -> dict[QuantityOfInterest, float]:
+    return {quantity: quantity.scale(values, magnitudes.get(quantity, 0.0), floor) for quantity in values}
+
+
+def _deviation(state: str, values: Values) -> float:
+    return math.sqrt(abs(values.get(Covariance(state, state), 0.0)))
+
+
+# TRANSITIONAL: goes once its callers use `scales`.
 def tolerance_scales(
     problem: Problem, values: Mapping[str, float], absolute: Mapping[str, float], probability_floor: float
 ) -> dict[str, float]:

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpsolve._answer import Array
-from fpsolve._model.evaluate import constant_value
+from fpsolve._arrays import Array, Indices
 from fpsolve._model.problem import Problem
-from fpsolve._paths.driver.crossings import Integers, clause_table
+from fpsolve._model.symbolic.evaluate import constant_value
+from fpsolve._paths.driver.crossings import clause_table
 from fpsolve._paths.driver.facets import boundary_of
 from fpsolve._paths.driver.history import history_for
 from fpsolve._paths.driver.pack import Ends, Job, run_paths
@@ -84,7 +84,7 @@ class Simulator:
         for slot, floor in _floors(dynamics, stepping).items():
             self.constants[slot] = floor
 
-    def run(self, first: int, count: int, starts: Array | None = None, halt: Integers | None = None) -> Ends:
+    def run(self, first: int, count: int, starts: Array | None = None, halt: Indices | None = None) -> Ends:
         """The paths first, ..., first + count - 1. `starts` has a row of u for each."""
         rows, width = self.kernel.rows, self.kernel.width
         ends = Ends(

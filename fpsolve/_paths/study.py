@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 from sympy import Basic
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array, Indices
 from fpsolve._errors import InputError
-from fpsolve._model.names import listed, quoted
+from fpsolve._model.parse.names import listed, quoted
 from fpsolve._model.problem import Problem
 from fpsolve._parallel import together
-from fpsolve._paths.driver.crossings import Integers
 from fpsolve._paths.driver.pack import Ends
 from fpsolve._paths.kernel.dynamics import Coordinates, dynamics_of
 from fpsolve._paths.kernel.schemes import DEFAULT_SCHEME, SCHEMES
@@ -84,7 +83,7 @@ class Study:
         count = starts if isinstance(starts, int) else len(starts)
         size = min(max(count // 16, 32), max(_PILOT_TASK, count // 256))
 
-        def work(first: int, halt: Integers) -> Ends:
+        def work(first: int, halt: Indices) -> Ends:
             mine = None if isinstance(starts, int) else starts[first : first + size]
             return simulator.run(first, min(size, count - first), mine, halt)
 

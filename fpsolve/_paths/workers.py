@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fpsolve._arrays import Indices
 from fpsolve._parallel import threads_per_rank, together
-from fpsolve._paths.driver.crossings import Integers
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -23,7 +23,7 @@ class Workers:
         self.threads = threads or threads_per_rank(comm)
         self.most_threads = max(comm.allgather(self.threads))
 
-    def map[T, R](self, work: Callable[[T, Integers], R], tasks: Sequence[T]) -> Iterator[R]:
+    def map[T, R](self, work: Callable[[T, Indices], R], tasks: Sequence[T]) -> Iterator[R]:
         """Collective. `work` also gets a flag, which is set when it should return at once."""
         size, wave = self.comm.size, _TASKS_PER_WAVE * self.most_threads * self.comm.size
         for first in range(0, len(tasks), wave):
@@ -32,7 +32,7 @@ class Workers:
             shares = self.comm.allgather(mine) if size > 1 else [mine]
             yield from (shares[k % size][k // size] for k in range(sum(map(len, shares))))
 
-    def _on_threads[T, R](self, work: Callable[[T, Integers], R], tasks: Sequence[T]) -> list[R]:
+    def _on_threads[T, R](self, work: Callable[[T, Indices], R], tasks: Sequence[T]) -> list[R]:
         """The calling thread only waits, and so it sees an interrupt at once."""
         halt = np.zeros(1, dtype=np.int64)
 

@@ -1,8 +1,8 @@
 """Finite elements: the Fokker-Planck equation and Dynkin's equations."""
 
-from fpsolve._pde.first_exit import exit
-from fpsolve._pde.preview import mesh
-from fpsolve._pde.stationary import density
-from fpsolve._pde.transient import evolve
+from fpsolve._pde.problems.first_exit import exit
+from fpsolve._pde.problems.preview import mesh
+from fpsolve._pde.problems.stationary import density
+from fpsolve._pde.problems.transient import evolve
 
 __all__ = ["density", "evolve", "exit", "mesh"]

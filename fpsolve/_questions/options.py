@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, TypedDict
 
 from fpsolve._errors import InputError
-from fpsolve._model.names import listed, quoted, suggestion
+from fpsolve._model.parse.names import listed, quoted, suggestion
 from fpsolve._parallel import communicator
 from fpsolve._settings import Settings
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from fpsolve._answer import Answer, Estimate
 from fpsolve._errors import InputError
-from fpsolve._model import calculus
-from fpsolve._model.names import blame, listed, quoted, resolve, suggestion
+from fpsolve._model.parse.names import blame, listed, quoted, resolve, suggestion
+from fpsolve._model.symbolic import calculus
 from fpsolve._parallel import limited_blas
 from fpsolve._questions.options import Options, make_settings, unused
 from fpsolve._questions.standard import _method
@@ -20,7 +20,7 @@ from fpsolve._settings import PATHS_TOLERANCE, PDE_TOLERANCE, Settings
 if TYPE_CHECKING:
     from sympy import Expr
 
-    from fpsolve._lyapunov.averages import Solver
+    from fpsolve._dynamics.invasion.averages import Solver
     from fpsolve._model.problem import Problem
     from fpsolve._results import Result
 
@@ -64,7 +64,7 @@ def stability(
 
 def generator(problem: ProblemOrFile, function: str | Expr) -> Expr:
     """LV = sum of drift_i dV/dx_i + 1/2 sum of covariance_ik d2V/dx_i dx_k, with parameters as symbols."""
-    from fpsolve._lyapunov.algebra import shortest
+    from fpsolve._intervals.algebra import shortest
     from fpsolve._lyapunov.functions import of_states
 
     problem = as_problem(problem)
@@ -84,8 +84,8 @@ def lyapunov_function(
     "volterra", "quadratic" and "noisy_quadratic" are centred on the equilibrium nearest to `near`, by
     default a stable one. "monomial" is the product of x^powers[x], "power_sum" the sum of x + x^(-gamma).
     """
+    from fpsolve._dynamics.flow.system import System
     from fpsolve._lyapunov.functions import KINDS, ready_made
-    from fpsolve._lyapunov.system import System
 
     problem = as_problem(problem)
     if kind not in KINDS:
@@ -166,6 +166,7 @@ def _simulated(answer: Answer) -> Answer:
     sampled = {
         name: estimate
         for name, estimate in answer.estimates.items()
-        if name.partition("[")[0] in kinds and estimate.error > 1e-7 * abs(estimate.value)
+        if getattr(name, "name", name).partition("[")[0] in kinds
+        and estimate.error > 1e-7 * abs(estimate.value)
     }
     return Answer("paths", sampled)

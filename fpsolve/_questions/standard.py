@@ -9,10 +9,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any, Unpack
 
 from fpsolve._answer import Answer
+from fpsolve._dynamics.domain.checks import check_initial
 from fpsolve._errors import InputError, SolverError
-from fpsolve._model.domain import check_initial
-from fpsolve._model.names import blame, quoted
-from fpsolve._model.printing import formula_text
+from fpsolve._model.parse.names import blame, quoted
+from fpsolve._model.parse.printing import formula_text
 from fpsolve._parallel import limited_blas
 from fpsolve._questions.options import Options, make_settings, unused
 from fpsolve._questions.suitability import ProblemOrFile, as_problem, check_suitable, unused_exits

@@ -6,9 +6,9 @@ import os
 import sys
 
 from fpsolve._answer import Answer
+from fpsolve._dynamics.domain.checks import check_domain, unreachable
 from fpsolve._errors import InputError
-from fpsolve._model.domain import check_domain, unreachable
-from fpsolve._model.names import blame, listed, quoted
+from fpsolve._model.parse.names import blame, listed, quoted
 from fpsolve._model.problem import TIME, Problem
 from fpsolve._parallel import communicator
 

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._fields.fields import Fields
 from fpsolve._fields.linear import boundary_names
-from fpsolve._model.chart import Axis, Chart
+from fpsolve._model.symbolic.chart import Axis, Chart
 from fpsolve._results.folder import Stage
 
 if TYPE_CHECKING:

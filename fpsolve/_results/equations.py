@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import sympy
 
-from fpsolve._model.names import printable
+from fpsolve._model.parse.names import printable
 from fpsolve._results.mathml import differential, factor, name, number, operator, signed, typeset
 
 if TYPE_CHECKING:

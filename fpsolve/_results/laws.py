@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 
 _RISK = 1e-3  # that an error fails to cover
 

@@ -9,7 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from fpsolve._answer import Answer, Array
+from fpsolve._answer import Answer
+from fpsolve._arrays import Array
 from fpsolve._errors import InputError
 from fpsolve._parallel import communicator, together
 from fpsolve._results.archive import read_fields, unpack

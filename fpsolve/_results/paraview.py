@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
 
-from fpsolve._model.names import printable
+from fpsolve._model.parse.names import printable
 from fpsolve._results.folder import Stage
 from fpsolve._results.views import boundary_grid, grid
 

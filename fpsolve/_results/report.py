@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from typing import TYPE_CHECKING, Any
 
-from fpsolve._model.names import printable
+from fpsolve._model.parse.names import printable
 from fpsolve._results.document import plain
 from fpsolve._results.equations import problem_html
 from fpsolve._results.figures.picture import Picture

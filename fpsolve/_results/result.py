@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fpsolve._answer import Answer, Array
+from fpsolve._answer import Answer
+from fpsolve._arrays import Array
 from fpsolve._errors import InputError
 from fpsolve._fields.field import Field
 from fpsolve._fields.linear import LinearMesh
-from fpsolve._model.names import listed
+from fpsolve._model.parse.names import listed
 from fpsolve._results import verdict, views
 from fpsolve._results.laws import Law, Sampled
 from fpsolve._results.points import evaluate

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from fpsolve._answer import Answer, Array
+from fpsolve._answer import Answer
+from fpsolve._arrays import Array
 from fpsolve._results import tables, verdict
 from fpsolve._results.document import document
 from fpsolve._results.quantity import Quantity
@@ -24,6 +26,13 @@ class Summary(Mapping[str, Quantity]):
     def __init__(
         self, question: str, problem: Problem, answers: Mapping[str, Answer], comm: MPI.Intracomm
     ) -> None:
+        # TRANSITIONAL: the methods' keys are typed, or are about to be.
+        answers = {
+            method: dataclasses.replace(
+                a, estimates={getattr(q, "name", q): e for q, e in a.estimates.items()}
+            )
+            for method, a in answers.items()
+        }
         self.question, self.problem, self._answers, self.comm = question, problem, dict(answers), comm
         self._compared = "pde" in answers and "paths" in answers
         self._main = answers["pde"] if self._compared else next(iter(answers.values()))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fpsolve._fields.fields import NATURAL, TRUNCATION
-from fpsolve._model.names import printable
+from fpsolve._model.parse.names import printable
 from fpsolve._results.quantity import error_text, value_text
 
 if TYPE_CHECKING:

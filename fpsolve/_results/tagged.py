@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._fields.linear import LinearMesh, boundary_facets, boundary_names, vertex_numbers
 from fpsolve._parallel import together
 from fpsolve._results.folder import Stage

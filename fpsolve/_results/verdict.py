@@ -13,7 +13,8 @@ from statistics import NormalDist
 
 import numpy as np
 
-from fpsolve._answer import Answer, Array, Estimate
+from fpsolve._answer import Answer, Estimate
+from fpsolve._arrays import Array
 from fpsolve._results.laws import Law
 from fpsolve._results.quantity import Quantity
 

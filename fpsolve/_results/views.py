@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._fields.field import Field
 from fpsolve._fields.fields import Fields
 from fpsolve._fields.linear import LinearMesh, boundary_facets, boundary_names, vertex_numbers
-from fpsolve._model.names import printable
+from fpsolve._model.parse.names import printable
 from fpsolve._results.tables import UNNAMED
 
 if TYPE_CHECKING:

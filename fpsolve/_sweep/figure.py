@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._errors import InputError
 from fpsolve._results.figures import panels
 from fpsolve._results.figures.picture import COLOURS, PATHS_COLOUR, Picture, label

@@ -6,8 +6,8 @@ import math
 from collections.abc import Iterable, Mapping
 
 from fpsolve._errors import InputError
-from fpsolve._model import names
-from fpsolve._model.names import quoted
+from fpsolve._model.parse import names
+from fpsolve._model.parse.names import quoted
 from fpsolve._model.problem import Problem
 
 MOST_POINTS = 1_000_000

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import fpsolve
 from fpsolve._errors import FpsolveError, InputError
-from fpsolve._model.names import blame, listed, quoted
+from fpsolve._model.parse.names import blame, listed, quoted
 from fpsolve._model.problem import Problem
 from fpsolve._parallel import limited_blas, on_root, threads_per_rank
 from fpsolve._questions.options import Options, make_settings

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._errors import FpsolveError
-from fpsolve._model.names import printable
+from fpsolve._model.parse.names import printable
 from fpsolve._parallel import together
 from fpsolve._results.document import FORMAT, plain
 from fpsolve._results.folder import Location, writing

@@ -16,7 +16,7 @@ import pytest
 from fpsolve import Problem
 from fpsolve._cli.console import Console
 from fpsolve._cli.main import run
-from fpsolve._model.domain import check_domain
+from fpsolve._dynamics.domain.checks import check_domain
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -5,9 +5,9 @@ from scipy.special import gamma
 
 import fpsolve
 from fpsolve import Problem
-from fpsolve._lyapunov import exponent
-from fpsolve._lyapunov.equilibria import equilibria
-from fpsolve._lyapunov.system import System
+from fpsolve._dynamics.flow import exponent
+from fpsolve._dynamics.flow.equilibria import equilibria
+from fpsolve._dynamics.flow.system import System
 
 
 def found(problem):

@@ -6,8 +6,8 @@ import pytest
 import sympy as sp
 
 from fpsolve import Problem
-from fpsolve._lyapunov.enclosure import enclose
-from fpsolve._lyapunov.interval import Interval
+from fpsolve._intervals.enclosure import enclose
+from fpsolve._intervals.interval import Interval
 
 FORMULAS = [
     "x*y - x/y + 1/3",

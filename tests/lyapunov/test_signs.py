@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import sympy as sp
 
-from fpsolve._lyapunov.boxes import Region, supremum
-from fpsolve._lyapunov.dominance import Dominance
-from fpsolve._lyapunov.interval import Interval
-from fpsolve._lyapunov.signs import nonpositive
+from fpsolve._intervals.boxes import Region, supremum
+from fpsolve._intervals.dominance import Dominance
+from fpsolve._intervals.interval import Interval
+from fpsolve._intervals.signs import nonpositive
 
 x, y = sp.symbols("x y", real=True)
 R = sp.Rational

@@ -5,9 +5,9 @@ import pytest
 import sympy
 
 from fpsolve import Problem
-from fpsolve._model.coordinates import kept_signs, log_coefficients, stuck_at_zero
-from fpsolve._model.evaluate import vectorised
-from fpsolve._model.regions import clauses
+from fpsolve._dynamics.boundaries.signs import kept_signs, log_coefficients, stuck_at_zero
+from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._model.symbolic.regions import clauses
 
 
 def plane(dx, x=0.5):

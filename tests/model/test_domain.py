@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from fpsolve import InputError, Problem
-from fpsolve._model.domain import check_domain, check_initial
+from fpsolve._dynamics.domain.checks import check_domain, check_initial
 
 SIR = {
     "infection": {"rate": "0.003*S*I", "change": {"S": -1, "I": 1}},

@@ -8,7 +8,7 @@ import pytest
 import sympy
 
 from fpsolve import InputError, Problem
-from fpsolve._model.evaluate import vectorised
+from fpsolve._model.symbolic.evaluate import vectorised
 
 PARAMETERS = {"a": 2.0, "sigma": 0.5, "alpha_1": 3.0, "mu": 0.25, "lambda": 4.0, "k2": 5.0}
 PLANE = Problem(dx="dW1", dy="dW2", start={"x": 0.7, "y": 1.3}, parameters=PARAMETERS)

@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fpsolve import InputError, Problem
-from fpsolve._model.coordinates import log_coefficients
-from fpsolve._model.domain import check_domain
-from fpsolve._model.evaluate import vectorised
-from fpsolve._model.functions import FUNCTIONS
+from fpsolve._dynamics.boundaries.signs import log_coefficients
+from fpsolve._dynamics.domain.checks import check_domain
+from fpsolve._model.parse.functions import FUNCTIONS
+from fpsolve._model.symbolic.evaluate import vectorised
 
 FUZZ = settings(max_examples=300, derandomize=True, deadline=None, database=None)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from fpsolve import InputError, Problem
-from fpsolve._model.domain import check_domain
+from fpsolve._dynamics.domain.checks import check_domain
 
 MESHES = Path(__file__).parents[2] / "meshes"
 # The unit square with a stray point, and one triangle the wrong way round.

@@ -8,10 +8,10 @@ import pytest
 import sympy
 
 from fpsolve import InputError, Problem
-from fpsolve._model.calculus import derivative, generator
-from fpsolve._model.evaluate import constant_value, vectorised
 from fpsolve._model.problem import TIME
 from fpsolve._model.quantities import tolerance_scales
+from fpsolve._model.symbolic.calculus import derivative, generator
+from fpsolve._model.symbolic.evaluate import constant_value, vectorised
 
 CASES = sorted((Path(__file__).parents[1] / "cases").glob("*.toml"))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fpsolve import Problem
-from fpsolve._model.evaluate import constant_value, vectorised
+from fpsolve._model.symbolic.evaluate import constant_value, vectorised
 from fpsolve._paths.vector import elementary
 from fpsolve._paths.vector.formulas import Constants, Point
 from fpsolve._paths.vector.lanes import Real

@@ -5,11 +5,11 @@ import pytest
 from mpi4py import MPI
 
 import fpsolve
-from fpsolve._pde import operator as operators
-from fpsolve._pde.first_exit import FirstExit
-from fpsolve._pde.layout import build
-from fpsolve._pde.space import Space
-from fpsolve._pde.wells import Chain
+from fpsolve._pde.fem import operator as operators
+from fpsolve._pde.fem.space import Space
+from fpsolve._pde.problems.first_exit import FirstExit
+from fpsolve._pde.solvers.pinned import Chain
+from fpsolve._pde.truncation.box import build
 from fpsolve._settings import Settings
 
 

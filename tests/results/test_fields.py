@@ -8,8 +8,8 @@ from fpsolve._fields.current import Current
 from fpsolve._fields.field import Field
 from fpsolve._fields.linear import LinearMesh
 from fpsolve._fields.modes import modes
-from fpsolve._model.chart import Axis
 from fpsolve._model.problem import Problem
+from fpsolve._model.symbolic.chart import Axis
 
 LOG = Axis("log", knee=3.0)
 

@@ -8,9 +8,9 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._errors import InputError
-from fpsolve._model.names import quoted
+from fpsolve._model.parse.names import quoted
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _DATE = re.compile(

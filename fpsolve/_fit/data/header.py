@@ -6,8 +6,8 @@ import re
 from collections.abc import Sequence
 
 from fpsolve._errors import InputError
-from fpsolve._model import names
-from fpsolve._model.names import listed, quoted
+from fpsolve._model.parse import names
+from fpsolve._model.parse.names import listed, quoted
 
 # No state can have these names.
 TIME_COLUMN, SERIES_COLUMN = "the time", "the series"

@@ -8,7 +8,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 
 from fpsolve._errors import InputError
-from fpsolve._model.names import quoted
+from fpsolve._model.parse.names import quoted
 
 MARKS = {"point": ".", "comma": ","}
 _MISSING = {"", "na", "n/a", "#n/a", "#nv", "n.a.", "nan", "null", "none", "missing", "-", "--", "?", "."}

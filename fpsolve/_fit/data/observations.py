@@ -9,16 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array, Mask
 from fpsolve._errors import InputError
 from fpsolve._fit.data.header import SERIES_COLUMN, TIME_COLUMN, columns_of
 from fpsolve._fit.data.numbers import MARKS
 from fpsolve._fit.data.spreadsheet import Sheet, read_sheet, series_numbers
-from fpsolve._model.names import blame, listed, quoted
-
-type Mask = NDArray[np.bool_]
+from fpsolve._model.parse.names import blame, listed, quoted
 
 
 @dataclass(frozen=True)

@@ -13,12 +13,12 @@ from pathlib import Path
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._errors import InputError
 from fpsolve._fit.data import dates, numbers
 from fpsolve._fit.data.header import SERIES_COLUMN, TIME_COLUMN, columns_of, recognised
-from fpsolve._model.encoding import decode
-from fpsolve._model.names import listed, quoted
+from fpsolve._model.parse.encoding import decode
+from fpsolve._model.parse.names import listed, quoted
 
 FILE_BYTES = 50_000_000
 _SEPARATORS = ";\t,|"

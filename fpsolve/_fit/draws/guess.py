@@ -7,7 +7,7 @@ import itertools
 import numpy as np
 from scipy.optimize import least_squares
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._fit.likelihood import Family
 from fpsolve._fit.series.flow import Flow
 

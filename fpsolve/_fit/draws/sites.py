@@ -6,7 +6,7 @@ import itertools
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._fields import Fields
 from fpsolve._fields.locate import Location
 

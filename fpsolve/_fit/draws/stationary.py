@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from fpsolve import _pde
-from fpsolve._answer import Answer, Array
+from fpsolve._answer import Answer
+from fpsolve._arrays import Array, Mask
 from fpsolve._errors import DoesNotExistError, FpsolveError, SolverError
 from fpsolve._fields import Fields
 from fpsolve._fields.field import Field
-from fpsolve._fit.data.observations import Mask
 from fpsolve._fit.draws.guess import moment_estimate
 from fpsolve._fit.draws.sites import Sites
 from fpsolve._fit.likelihood import Family, Likelihood, Shifts, total_shift

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._fit.series.line import Line
 from fpsolve._model.problem import Problem
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._errors import InputError
 from fpsolve._fit.likelihood import Family
 from fpsolve._fit.newton import NoLikelihoodError, maximise

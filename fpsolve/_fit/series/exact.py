@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array, Indices
 from fpsolve._errors import InputError
 from fpsolve._fit.likelihood import Family, Likelihood, Shifts, total_shift
 from fpsolve._fit.newton import NoLikelihoodError
 from fpsolve._fit.series.chain import Chain
 from fpsolve._fit.series.line import Line
-from fpsolve._fit.series.record import Indices, Record
+from fpsolve._fit.series.record import Record
 from fpsolve._model.problem import Problem
 from fpsolve._parallel import on_root
 from fpsolve._settings import Settings

@@ -12,13 +12,13 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from fpsolve._answer import Array
-from fpsolve._model.calculus import derivative
-from fpsolve._model.coordinates import kept_signs, log_coefficients
-from fpsolve._model.evaluate import vectorised
-from fpsolve._model.functions import compare, where
+from fpsolve._arrays import Array
+from fpsolve._dynamics.boundaries.signs import kept_signs, log_coefficients
+from fpsolve._model.parse.functions import compare, where
 from fpsolve._model.problem import Problem
-from fpsolve._model.regions import clauses
+from fpsolve._model.symbolic.calculus import derivative
+from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._model.symbolic.regions import clauses
 
 _ROUGH = (sympy.Piecewise, sympy.sign, sympy.floor)
 

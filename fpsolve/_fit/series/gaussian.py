@@ -6,8 +6,7 @@ import math
 
 import numpy as np
 
-from fpsolve._answer import Array
-from fpsolve._fit.data.observations import Mask
+from fpsolve._arrays import Array, Mask
 
 type Moments = tuple[Array, Array]  # means (laws, size) and covariances (laws, size, size)
 

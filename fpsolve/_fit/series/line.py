@@ -8,12 +8,11 @@ import math
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from fpsolve._answer import Array
-from fpsolve._fit.data.observations import Mask
-from fpsolve._model.chart import Axis
-from fpsolve._model.coordinates import kept_signs
-from fpsolve._model.evaluate import vectorised
+from fpsolve._arrays import Array, Mask
+from fpsolve._dynamics.boundaries.signs import kept_signs
 from fpsolve._model.problem import Problem
+from fpsolve._model.symbolic.chart import Axis
+from fpsolve._model.symbolic.evaluate import vectorised
 
 _DEPTH = 20.0  # how far towards a singular end the coordinate goes, in powers of e
 _TABLE = 2000

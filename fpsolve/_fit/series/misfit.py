@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._fit.series.record import Record
 from fpsolve._model.problem import Problem
 

@@ -15,12 +15,12 @@ from functools import cached_property
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array, Indices
 from fpsolve._errors import InputError
 from fpsolve._fit.likelihood import Family, Likelihood, Shifts
 from fpsolve._fit.series.normals import SETS
 from fpsolve._fit.series.prediction import Batch, Predictions, Predictor
-from fpsolve._fit.series.record import Indices, Record
+from fpsolve._fit.series.record import Record
 from fpsolve._model.problem import Problem
 from fpsolve._settings import Settings
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 
 SETS = 16  # independent ones, so that their errors average out and can be estimated
 _SOBOL_DIMENSIONS = 256

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array, Indices
 from fpsolve._fit.series.gaussian import Moments, conditioned, extrapolated, sample_moments
 from fpsolve._fit.series.normals import SETS, increments, normals
-from fpsolve._fit.series.record import Indices, Record
+from fpsolve._fit.series.record import Record
 from fpsolve._model.problem import Problem
 from fpsolve._parallel import together
 

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from fpsolve._answer import Array
-from fpsolve._fit.data.observations import Mask, Observations
+from fpsolve._arrays import Array, Mask
+from fpsolve._fit.data.observations import Observations
 from fpsolve._fit.series.flow import Flow
-from fpsolve._model.evaluate import vectorised
 from fpsolve._model.problem import Problem
+from fpsolve._model.symbolic.evaluate import vectorised
 
 type Indices = NDArray[np.intp]
 

@@ -6,14 +6,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array, Indices
 from fpsolve._paths.driver.compiled import inner
 from fpsolve._paths.kernel.dynamics import Dynamics
 from fpsolve._paths.kernel.layout import REACH, STEP, Rows
 
-Integers = NDArray[np.int64]
 WALL = -3
 NOTHING = -4
 # An earlier clause wins unless a later one is met sooner by this share of the step, since one
@@ -24,9 +22,9 @@ _PRECEDENCE = 0.02
 class Clauses(NamedTuple):
     """The exits' clauses in their order, and then the walls'."""
 
-    outcomes: Integers  # the number of the exit, or WALL
-    firsts: Integers  # clause k has the surfaces members[firsts[k] : firsts[k + 1]]
-    members: Integers
+    outcomes: Indices  # the number of the exit, or WALL
+    firsts: Indices  # clause k has the surfaces members[firsts[k] : firsts[k + 1]]
+    members: Indices
 
 
 def clause_table(dynamics: Dynamics) -> Clauses:

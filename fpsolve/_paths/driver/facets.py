@@ -7,12 +7,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fpsolve._answer import Array
-from fpsolve._model.mesh_region import MeshRegion
+from fpsolve._arrays import Array, Indices, Mask
+from fpsolve._model.meshes.region import MeshRegion
 from fpsolve._paths.driver.compiled import entry, inner
-from fpsolve._paths.driver.crossings import NOTHING, WALL, Integers
+from fpsolve._paths.driver.crossings import NOTHING, WALL
 from fpsolve._paths.driver.tree import Tree, clearance, first_hit, nearest_facet, tree_of
 from fpsolve._paths.driver.triangles import Triple, dot, part, plus, squared_distance
 from fpsolve._paths.kernel.layout import CLEARANCE, REACH, Rows
@@ -45,7 +44,7 @@ def boundary_of(mesh: MeshRegion, with_exits: bool) -> Boundary:
     return Boundary(origin, extent, whole, exits, bool(leaves.any()))
 
 
-def contains(mesh: MeshRegion, points: Array) -> NDArray[np.bool_]:
+def contains(mesh: MeshRegion, points: Array) -> Mask:
     boundary = boundary_of(mesh, False)
     scaled = np.pad((points - boundary.origin) / boundary.extent, [(0, 0), (0, 3 - points.shape[1])])
     inside = ((scaled >= 0) & (scaled <= 1)).all(axis=1)
@@ -54,7 +53,7 @@ def contains(mesh: MeshRegion, points: Array) -> NDArray[np.bool_]:
 
 
 @entry
-def _keep_inside(tree: Tree, points: Array, inside: NDArray[np.bool_]) -> None:
+def _keep_inside(tree: Tree, points: Array, inside: Mask) -> None:
     """A ray from inside leaves the region before it enters; entering is leaving, on the way back."""
     for k in range(len(points)):
         if inside[k]:
@@ -74,7 +73,7 @@ def _position(boundary: Boundary, table: Array, row: int, lane: int) -> Triple:
 
 
 @inner
-def _place(boundary: Boundary, signs: Integers, table: Array, rows: Rows, lane: int, point: Triple) -> None:
+def _place(boundary: Boundary, signs: Indices, table: Array, rows: Rows, lane: int, point: Triple) -> None:
     for i in range(rows.states):
         x = table[rows.x + i, lane] = boundary.origin[i] + boundary.extent[i] * point[i]
         table[rows.u + i, lane] = math.log(max(signs[i] * x, 1e-300)) if signs[i] else x
@@ -133,7 +132,7 @@ def _follow(
 
 @inner
 def facet_crossing(
-    boundary: Boundary, signs: Integers, table: Array, rows: Rows, lane: int, moved: bool
+    boundary: Boundary, signs: Indices, table: Array, rows: Rows, lane: int, moved: bool
 ) -> tuple[int, float]:
     """Reflect the lane's last step or end it on an exit. Returns the outcome and the share of the step."""
     end = _position(boundary, table, rows.x, lane)

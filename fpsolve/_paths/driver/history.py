@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array, Indices
 from fpsolve._errors import InputError
-from fpsolve._model.evaluate import constant_value, vectorised
 from fpsolve._model.problem import Problem
+from fpsolve._model.symbolic.evaluate import constant_value, vectorised
 from fpsolve._paths.driver.compiled import inner
-from fpsolve._paths.driver.crossings import Integers
 from fpsolve._paths.kernel.layout import PATH, STOP, TICK, TIME, Rows
 
 _MOST_TICKS = 1 << 20
@@ -22,8 +21,8 @@ _GOLDEN = 0x9E3779B9  # its multiples spread evenly over a word
 
 class History(NamedTuple):
     spacing: float
-    states: Integers  # for each delay
-    lags: Integers  # in ticks, rounded up
+    states: Indices  # for each delay
+    lags: Indices  # in ticks, rounded up
     weights: Array  # of the later of the two ticks around the delayed time
     given: Array  # (delays, ticks): the delayed value while it lies before time 0; NaN for the path's start
     ring: Array  # (lanes, delays, a power of two + 1); the extra place keeps the start
@@ -78,7 +77,7 @@ def _recall(history: History, lane: int, k: int, tick: int, latest: int, phase: 
 
 
 @inner
-def remember(history: History, table: Array, integers: Integers, rows: Rows, lane: int) -> None:
+def remember(history: History, table: Array, integers: Indices, rows: Rows, lane: int) -> None:
     """Note the state if the lane is at a tick, stop it at the next, and supply the delays until then."""
     tick, wrap, spacing = integers[TICK, lane], history.ring.shape[2] - 2, history.spacing
     now, stop = table[TIME, lane] / spacing + _ROUNDING, table[STOP, lane]

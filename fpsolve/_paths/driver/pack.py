@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array, Indices
 from fpsolve._paths.driver.compiled import call_kernel, entry, inner, lowest_bit
-from fpsolve._paths.driver.crossings import NOTHING, WALL, Clauses, Integers, earliness, first_crossing
+from fpsolve._paths.driver.crossings import NOTHING, WALL, Clauses, earliness, first_crossing
 from fpsolve._paths.driver.facets import Boundary, facet_crossing
 from fpsolve._paths.driver.history import History, remember
 from fpsolve._paths.kernel import layout
@@ -44,8 +44,8 @@ class Job(NamedTuple):
     stops: Array  # the times at which to record
     limits: Array  # the longest time scale on the way to each
     step_limit: int  # for one path
-    signs: Integers
-    halt: Integers  # another thread sets its one entry to end the run
+    signs: Indices
+    halt: Indices  # another thread sets its one entry to end the run
 
 
 class Ends(NamedTuple):
@@ -54,10 +54,10 @@ class Ends(NamedTuple):
     points: Array  # (paths, stops, states); NaN once the path has ended
     times: Array  # when it ended
     places: Array  # and where
-    outcomes: Integers  # the number of the exit, RUNNING or BLOWN_UP
-    surfaces: Integers  # that it left through, or -1
+    outcomes: Indices  # the number of the exit, RUNNING or BLOWN_UP
+    surfaces: Indices  # that it left through, or -1
     integrals: Array  # (paths, integrands)
-    steps: Integers
+    steps: Indices
 
 
 @inner
@@ -70,7 +70,7 @@ def _split_mix(key: np.uint64, index: int) -> np.uint64:
 
 
 @inner
-def _begin(job: Job, table: Array, integers: Integers, rows: Rows, lane: int, path: int) -> None:
+def _begin(job: Job, table: Array, integers: Indices, rows: Rows, lane: int, path: int) -> None:
     """Time 0 is the lane's first event. If there are boundaries, it holds while the kernel measures them."""
     table[TIME, lane] = table[STOP, lane] = table[STEP, lane] = table[layout.REACH, lane] = 0.0
     integers[COUNT, lane] = integers[NEXT_STOP, lane] = 0
@@ -89,7 +89,7 @@ def _begin(job: Job, table: Array, integers: Integers, rows: Rows, lane: int, pa
 
 
 @inner
-def _reflect(table: Array, integers: Integers, rows: Rows, lane: int, surface: int) -> bool:
+def _reflect(table: Array, integers: Indices, rows: Rows, lane: int, surface: int) -> bool:
     """Have the kernel reflect the lane. False if even the point before the step is in a wall."""
     if integers[REFLECTED_AT, lane] != integers[COUNT, lane]:
         integers[REFLECTED_AT, lane], integers[REFLECTIONS, lane] = integers[COUNT, lane], 0
@@ -103,7 +103,7 @@ def _reflect(table: Array, integers: Integers, rows: Rows, lane: int, surface: i
 
 
 @inner
-def _record(job: Job, ends: Ends, table: Array, integers: Integers, rows: Rows, lane: int) -> int:
+def _record(job: Job, ends: Ends, table: Array, integers: Indices, rows: Rows, lane: int) -> int:
     """Record the stops that the lane has reached and aim at the next. NOTHING if the path goes on."""
     for i in range(rows.states):
         if not abs(table[rows.x + i, lane]) < layout.LARGEST:
@@ -121,9 +121,7 @@ def _record(job: Job, ends: Ends, table: Array, integers: Integers, rows: Rows, 
 
 
 @inner
-def _end(
-    ends: Ends, table: Array, integers: Integers, rows: Rows, lane: int, path: int, share: float
-) -> None:
+def _end(ends: Ends, table: Array, integers: Indices, rows: Rows, lane: int, path: int, share: float) -> None:
     step = table[STEP, lane]
     ends.times[path] = table[TIME, lane] - (1 - share) * step
     ends.steps[path] = integers[COUNT, lane]
@@ -139,7 +137,7 @@ def run_paths(
     kernel: int,
     constants: Array,
     table: Array,
-    integers: Integers,  # the same memory as `table`
+    integers: Indices,  # the same memory as `table`
     rows: Rows,
     job: Job,
     ends: Ends,

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array, Indices
 from fpsolve._paths.driver.compiled import entry, inner
-from fpsolve._paths.driver.crossings import Integers
 from fpsolve._paths.driver.triangles import Triple, closest_point, leaving_share, plus, squared_distance
 
 _CELLS = {2: 128, 3: 32}  # along each axis, by dimension
@@ -17,13 +16,13 @@ _CELLS = {2: 128, 3: 32}  # along each axis, by dimension
 
 class Tree(NamedTuple):
     facets: Array  # see `triangles.part`; a leaf for each, in order, with repeats to fill a power of two
-    outcomes: Integers  # for each facet, the number of its exit, or WALL
+    outcomes: Indices  # for each facet, the number of its exit, or WALL
     boxes: Array  # (nodes, 2, 3); node k has the children 2k and 2k + 1
-    nearest: Integers  # for each cell of the grid, the facet that is nearest to its centre
+    nearest: Indices  # for each cell of the grid, the facet that is nearest to its centre
     distances: Array  # and how near
 
 
-def tree_of(corners: Array, outcomes: Integers, dimension: int) -> Tree:
+def tree_of(corners: Array, outcomes: Indices, dimension: int) -> Tree:
     leaves = 1 << (len(corners) - 1).bit_length()
     order = _spatial_order(corners.mean(axis=1), leaves)
     corners = corners[order]
@@ -40,7 +39,7 @@ def tree_of(corners: Array, outcomes: Integers, dimension: int) -> Tree:
     return tree
 
 
-def _spatial_order(centres: Array, leaves: int) -> Integers:
+def _spatial_order(centres: Array, leaves: int) -> Indices:
     """Halve each group along its widest axis, level by level."""
     order = np.arange(leaves) * len(centres) // leaves
     for level in range(leaves.bit_length() - 1):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._paths.driver.compiled import inner
 
 Triple = tuple[float, float, float]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._paths.estimation.tally import DEVIATIONS, Sampled
 
 

@@ -5,11 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-import numpy as np
-from numpy.typing import NDArray
-
-from fpsolve._answer import Array
-from fpsolve._paths.driver.crossings import Integers
+from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._paths.driver.pack import Ends
 from fpsolve._paths.kernel.layout import BLOWN_UP, RUNNING
 
@@ -20,15 +16,15 @@ class Experiment(ABC):
     scale: float  # the time scale, of which a step is a fraction
     stops: Array
     cost: float  # roughly, the steps of one path if each lasted a whole time scale
-    leading: Integers  # for each quantity, the feature whose tail decides whether it can be estimated
-    is_probability: NDArray[np.bool_]
+    leading: Indices  # for each quantity, the feature whose tail decides whether it can be estimated
+    is_probability: Mask
     kept_paths: int  # how many paths `keep` should see
     # Draws that many starting points, as u, for a stream. Without it paths begin at the start.
     starts: Callable[[int, tuple[int, ...]], Array] | None = None
     ends_at_last_stop = True  # whether reaching it is a path's proper end
     expects_unfinished = False
 
-    def fates(self, ends: Ends) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    def fates(self, ends: Ends) -> tuple[Mask, Mask]:
         """The paths that blew up, and those that were given up before their end."""
         return ends.outcomes == BLOWN_UP, (ends.outcomes == RUNNING) & (ends.times < self.stops[-1])
 

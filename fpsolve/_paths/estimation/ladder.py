@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._errors import SolverError
 from fpsolve._paths.estimation.bias import Assessment, against, with_bias, without_bias
 from fpsolve._paths.estimation.experiment import Experiment

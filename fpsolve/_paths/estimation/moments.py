@@ -7,11 +7,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fpsolve._answer import PATHS_PROBABILITY_FLOOR, Array
-from fpsolve._model.evaluate import vectorised
-from fpsolve._model.namespace import is_condition
+from fpsolve._answer import PATHS_PROBABILITY_FLOOR
+from fpsolve._arrays import Array
+from fpsolve._model.parse.namespace import is_condition
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import tolerance_scales
+from fpsolve._model.symbolic.evaluate import vectorised
 
 
 class Moments:

@@ -7,8 +7,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from fpsolve._answer import Answer, Array, Estimate
-from fpsolve._model.names import listed
+from fpsolve._answer import Answer, Estimate
+from fpsolve._arrays import Array
+from fpsolve._model.parse.names import listed
 from fpsolve._paths.estimation.ladder import Outcome
 from fpsolve._paths.study import Study
 

@@ -13,8 +13,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from fpsolve._answer import Array
-from fpsolve._paths.driver.crossings import Integers
+from fpsolve._arrays import Array, Indices
 from fpsolve._paths.estimation.experiment import Experiment
 from fpsolve._paths.simulator import Stepping
 from fpsolve._paths.study import Study
@@ -31,7 +30,7 @@ _UNSEEN = -math.log(1e-3 / 2)
 class _Part:
     """One task's batches of paths."""
 
-    sizes: Integers
+    sizes: Indices
     sums: Array  # (batches, features)
     largest: Array
     steps: int
@@ -85,13 +84,13 @@ class Tally:
         firsts = range(self.paths, total, size)
         batches = -(-2 * _GROUPS // max(len(firsts), 1))
 
-        def work(first: int, halt: Integers) -> _Part:
+        def work(first: int, halt: Indices) -> _Part:
             return self._run(first, min(size, total - first), batches, halt)
 
         for part in self.study.workers.map(work, firsts):
             self._add(part)
 
-    def _run(self, first: int, count: int, batches: int, halt: Integers) -> _Part:
+    def _run(self, first: int, count: int, batches: int, halt: Indices) -> _Part:
         experiment = self.experiment
         starts = experiment.starts and experiment.starts(count, (*self.stream, first))
         ends = self.simulator.run(first, count, starts, halt)

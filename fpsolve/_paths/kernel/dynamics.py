@@ -10,13 +10,13 @@ import numpy as np
 import sympy
 from sympy import Add, Basic, Expr, Mul, Symbol, log
 
-from fpsolve._answer import Array
-from fpsolve._model.calculus import derivative
-from fpsolve._model.coordinates import kept_signs, log_coefficients
-from fpsolve._model.evaluate import constant_value
+from fpsolve._arrays import Array
+from fpsolve._dynamics.boundaries.bounds import Bounds, absorbs, poles, quiet_bounds, root_if_linear
+from fpsolve._dynamics.boundaries.signs import kept_signs, log_coefficients
 from fpsolve._model.problem import Delay, Problem
-from fpsolve._model.regions import clauses
-from fpsolve._paths.kernel.bounds import Bounds, absorbs, poles, quiet_bounds, root_if_linear
+from fpsolve._model.symbolic.calculus import derivative
+from fpsolve._model.symbolic.evaluate import constant_value
+from fpsolve._model.symbolic.regions import clauses
 
 _SWITCHES = (sympy.Rel, sympy.sign, sympy.floor, sympy.Heaviside)
 Clause = tuple[int, ...]  # holds where all of these surfaces have g >= 0

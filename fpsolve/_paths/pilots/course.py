@@ -7,9 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array, Indices
 from fpsolve._errors import InputError
-from fpsolve._paths.driver.crossings import Integers
 from fpsolve._paths.pilots import scales
 from fpsolve._paths.simulator import Stepping
 from fpsolve._paths.study import Study
@@ -32,7 +31,7 @@ def checked_times(times: ArrayLike) -> Array:
     return values
 
 
-def stops_for(study: Study, times: Array) -> tuple[Array, Integers]:
+def stops_for(study: Study, times: Array) -> tuple[Array, Indices]:
     """The times together with those at which a coefficient jumps, and where the times are among them."""
     jumps = scales.jumps(study.problem, times[-1]) if study.problem.depends_on_time else np.zeros(0)
     stops = np.union1d(times, jumps[(jumps > 1e-12 * times[-1]) & (jumps < times[-1] * (1 - 1e-12))])

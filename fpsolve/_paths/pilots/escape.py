@@ -6,11 +6,10 @@ import functools
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 from sympy import Add
 
-from fpsolve._answer import Array
-from fpsolve._model.evaluate import vectorised
+from fpsolve._arrays import Array, Mask
+from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._paths.driver.pack import Ends
 from fpsolve._paths.study import Study
 
@@ -43,7 +42,7 @@ class Escape:
             self._rounds, self.since = 0, math.inf
         self._reach = reach
 
-    def gone(self, ends: Ends) -> NDArray[np.bool_]:
+    def gone(self, ends: Ends) -> Mask:
         gone = (ends.outcomes < 0) & (not self.study.problem.delays and not self.study.problem.mesh)
         if gone.any():
             gone[gone] = self._reaches(ends.places[gone]) > _REACH_OVER_AGE * ends.times[gone]

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
+from fpsolve._dynamics.boundaries.bounds import absorbs, is_walled_off
+from fpsolve._dynamics.boundaries.signs import stuck_at_zero
 from fpsolve._errors import DoesNotExistError
-from fpsolve._model.coordinates import stuck_at_zero
-from fpsolve._model.evaluate import constant_value, vectorised
-from fpsolve._model.names import listed
+from fpsolve._model.parse.names import listed
+from fpsolve._model.symbolic.evaluate import constant_value, vectorised
 from fpsolve._paths.driver.pack import Ends
-from fpsolve._paths.kernel.bounds import absorbs, is_walled_off
 from fpsolve._paths.kernel.layout import BLOWN_UP, LARGEST
 from fpsolve._paths.study import Study
 

@@ -8,11 +8,11 @@ import numpy as np
 import sympy
 from sympy.core.relational import Relational
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._errors import InputError
-from fpsolve._model.calculus import derivative
-from fpsolve._model.evaluate import constant_value, vectorised
 from fpsolve._model.problem import TIME, Problem
+from fpsolve._model.symbolic.calculus import derivative
+from fpsolve._model.symbolic.evaluate import constant_value, vectorised
 from fpsolve._paths.driver.pack import Ends
 from fpsolve._paths.study import Study
 

@@ -6,11 +6,10 @@ They are found with the noise turned up, so they lie where the noise can in prin
 from __future__ import annotations
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fpsolve._answer import Array
-from fpsolve._model.evaluate import vectorised
-from fpsolve._paths.kernel.bounds import denominators, silencers
+from fpsolve._arrays import Array, Mask
+from fpsolve._dynamics.boundaries.bounds import denominators, silencers
+from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._paths.pilots.scales import visited
 from fpsolve._paths.simulator import Stepping
 from fpsolve._paths.study import Study
@@ -42,7 +41,7 @@ def _without_debt(study: Study, u: Array) -> Array:
     return np.where(coordinates.signs, u, np.clip(u, coordinates.low, coordinates.high))
 
 
-def _is_reachable(study: Study, u: Array) -> NDArray[np.bool_]:
+def _is_reachable(study: Study, u: Array) -> Mask:
     """Strong noise jumps over its own zeros and over poles, and to where coefficients are undefined."""
     problem, x = study.problem, study.coordinates.to_user(u)
     coefficients = [*problem.drift, *problem.noise.values()]

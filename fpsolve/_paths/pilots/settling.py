@@ -7,9 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array, Mask
 from fpsolve._errors import SolverError
 from fpsolve._paths.kernel.layout import BLOWN_UP
 from fpsolve._paths.pilots import existence, scales
@@ -164,7 +163,7 @@ def _recall_scouts(study: Study, settled: Settled) -> Settled:
     return settled
 
 
-def _stalls(points: Array, cloud: Array) -> tuple[Array, NDArray[np.bool_]]:
+def _stalls(points: Array, cloud: Array) -> tuple[Array, Mask]:
     """For each scout, the most stops in which it got no nearer the cloud, and whether it got there."""
     from scipy.spatial.distance import cdist
 

@@ -7,7 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from fpsolve._answer import Answer, Array
+from fpsolve._answer import Answer
+from fpsolve._arrays import Array
 from fpsolve._model.problem import Problem
 from fpsolve._paths.driver.pack import Ends
 from fpsolve._paths.estimation.experiment import Experiment

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sympy import Expr
 
-from fpsolve._answer import PATHS_PROBABILITY_FLOOR, Answer, Array
+from fpsolve._answer import PATHS_PROBABILITY_FLOOR, Answer
+from fpsolve._arrays import Array
 from fpsolve._model.problem import Problem
 from fpsolve._paths.driver.pack import Ends
 from fpsolve._paths.estimation.experiment import Experiment

@@ -7,10 +7,10 @@ from collections.abc import Mapping
 
 import numpy as np
 import sympy
-from numpy.typing import NDArray
 
-from fpsolve._answer import PATHS_PROBABILITY_FLOOR, Answer, Array, Estimate
-from fpsolve._model.namespace import is_condition
+from fpsolve._answer import PATHS_PROBABILITY_FLOOR, Answer, Estimate
+from fpsolve._arrays import Array, Mask
+from fpsolve._model.parse.namespace import is_condition
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import tolerance_scales
 from fpsolve._paths.driver.pack import Ends
@@ -52,7 +52,7 @@ class _Exit(Experiment):
         self.is_probability = np.array([name.startswith("probability[") for name in self.names])
         self.kept_paths = kept_paths(study)
 
-    def fates(self, ends: Ends) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    def fates(self, ends: Ends) -> tuple[Mask, Mask]:
         unknown = ~self.escape.gone(ends) if self.escape else True
         return (ends.outcomes == BLOWN_UP) & unknown, (ends.outcomes == RUNNING) & unknown
 

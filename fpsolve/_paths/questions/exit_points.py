@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from fpsolve._answer import Array
-from fpsolve._model.calculus import derivative
-from fpsolve._model.evaluate import vectorised
+from fpsolve._arrays import Array
+from fpsolve._model.symbolic.calculus import derivative
+from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._paths.driver.pack import Ends
 from fpsolve._paths.study import Study
 

@@ -7,9 +7,9 @@ import math
 import numpy as np
 from sympy import Expr
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._errors import InputError
-from fpsolve._model.evaluate import vectorised
+from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._paths.driver.facets import contains
 from fpsolve._paths.pilots.scouts import describe
 from fpsolve._paths.study import Study

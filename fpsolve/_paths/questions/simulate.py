@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sympy import Basic, Expr
 
-from fpsolve._answer import Answer, Array
+from fpsolve._answer import Answer
+from fpsolve._arrays import Array
 from fpsolve._errors import InputError
 from fpsolve._model.problem import Problem
 from fpsolve._paths.kernel.layout import BLOWN_UP, RUNNING

@@ -12,7 +12,7 @@ import sympy
 from sympy import Basic, Expr, Symbol
 
 from fpsolve._errors import InputError
-from fpsolve._model.names import quoted
+from fpsolve._model.parse.names import quoted
 from fpsolve._paths.vector import elementary
 from fpsolve._paths.vector.lanes import Mask, Real, all_of, any_of, at_least, at_most, intrinsic, total, where
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._fields.linear import vertex_numbers
 from fpsolve._results.figures.frame import Span, to_unit
 

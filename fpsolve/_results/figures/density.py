@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._fields.current import Current
 from fpsolve._fields.field import Field
 from fpsolve._results.figures import panels

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._fields.field import Field
 from fpsolve._results.figures import panels, solid
 from fpsolve._results.figures.frame import Span, density_label, grid_points, span_of

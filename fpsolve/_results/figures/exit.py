@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._fields.linear import boundary_names
 from fpsolve._results.figures import exit_points, exit_times, panels, solid
 from fpsolve._results.figures.distribution import GRID, Distribution, density_spans

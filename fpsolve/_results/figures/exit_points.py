@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._results.figures import panels
 from fpsolve._results.figures.curves import chained
 from fpsolve._results.figures.frame import Span, span_of, to_unit

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._results.figures import panels
 from fpsolve._results.figures.distribution import Distribution
 from fpsolve._results.figures.frame import Span, density_label, whole

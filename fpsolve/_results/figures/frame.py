@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._results.figures.picture import label
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._fields import Fields
 from fpsolve._fields.polynomials import unit_vertices
 from fpsolve._results.figures import panels, solid

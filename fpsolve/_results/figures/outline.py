@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._fields.linear import boundary_facets, boundary_names
-from fpsolve._model.evaluate import vectorised
+from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._results.figures.frame import Span, grid_points
 from fpsolve._results.figures.picture import colour, label
 from fpsolve._results.tables import UNNAMED

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._results.figures.frame import Span
 from fpsolve._results.figures.scene import HALF_WIDTH, VIEW, Scene, Surface, draw_box, project
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._results.figures.frame import Span
 from fpsolve._results.figures.picture import PATHS_COLOUR, PDE_COLOUR
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from fpsolve._model.names import printable
+from fpsolve._model.parse.names import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._results.figures import panels
 from fpsolve._results.figures.frame import Span, span_of, to_unit
 from fpsolve._results.figures.outline import draw_boundaries, exit_colour, traced

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpsolve._answer import Array
+from fpsolve._arrays import Array
 from fpsolve._results.figures import panels
 from fpsolve._results.figures.frame import Span, density_label, to_unit
 from fpsolve._results.figures.outline import Boundary

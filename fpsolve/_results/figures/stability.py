@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import ndimage
 
-from fpsolve._answer import Array
-from fpsolve._lyapunov.system import noiseless_drift
-from fpsolve._model.coordinates import kept_signs
-from fpsolve._model.evaluate import vectorised
+from fpsolve._arrays import Array
+from fpsolve._dynamics.boundaries.signs import kept_signs
+from fpsolve._dynamics.flow.system import noiseless_drift
+from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._results.figures import panels
 from fpsolve._results.figures.picture import Picture, colour, label
 

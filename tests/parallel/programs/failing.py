@@ -7,7 +7,7 @@ from mpi4py import MPI
 import fpsolve
 from fpsolve import _parallel
 from fpsolve._cli import main
-from fpsolve._pde.linear import LinearSolver
+from fpsolve._pde.solvers.linear import LinearSolver
 
 fault, rank = sys.argv.pop(1), int(sys.argv.pop(1))
 

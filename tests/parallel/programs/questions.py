@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 import fpsolve
 from fpsolve import Problem
-from fpsolve._pde.budget import Budget
+from fpsolve._pde.adapt.budget import Budget
 
 LOGISTIC = Problem(dx="x*(a - x)*dt + s*x*dW", parameters={"a": 0.6, "s": 0.4}, start={"x": 0.5})
 PAIR = Problem(dx="-x*dt + dW1", dy="(x - y)*dt + dW2", start={"x": 1, "y": 0})

@@ -1,0 +1,1 @@
+"""What the SDE does, found without a mesh and without sample paths."""

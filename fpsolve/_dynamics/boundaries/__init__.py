@@ -1,0 +1,1 @@
+"""Where a state's noise vanishes, and what paths do there."""

@@ -1,0 +1,131 @@
+"""Checks of the start, of the domain, and of the coefficients in it."""
+
+from __future__ import annotations
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from fpsolve._arrays import Array
+from fpsolve._dynamics.boundaries.signs import kept_signs
+from fpsolve._dynamics.domain.exploration import Rays
+from fpsolve._errors import InputError
+from fpsolve._model.meshes.region import MeshRegion
+from fpsolve._model.parse.functions import indicator
+from fpsolve._model.parse.names import point_text, quoted
+from fpsolve._model.parse.namespace import is_condition
+from fpsolve._model.problem import Problem
+from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._model.symbolic.regions import clauses
+
+_ROUNDING = 1e-12
+
+
+def check_domain(problem: Problem, with_exits: bool = True) -> list[str]:
+    """Refuse a start outside the domain and a hazard inside it. Returns warnings about exits."""
+    rays = Rays(problem, with_exits)
+    origin = _checked_start(problem, rays, len(problem.exits) * with_exits)
+    if rays.hazards.guards:
+        _interior_points(problem, rays, origin)
+    return _unreachable_exits(problem) if with_exits else []
+
+
+def check_initial(problem: Problem, formula: Expr) -> Expr:
+    """The initial density that a formula or a condition stands for."""
+    density = indicator(formula) if is_condition(formula) else formula
+    if density == 0 or not density.free_symbols <= {*problem.symbols, *problem.parameter_symbols}:
+        raise InputError("this is no density. Write a formula of the states that is positive somewhere.")
+    rays = Rays(problem, with_exits=True)
+    points = _interior_points(problem, rays, _checked_start(problem, rays, len(problem.exits)))
+    values = vectorised(problem, [density])(points)[:, 0]
+    if values.min() < -_ROUNDING * abs(values).max() or np.isnan(values[0]):
+        place = point_text(points[np.argmax(~(values >= 0))], problem.states)
+        raise InputError(f"the density is negative or NaN at {place}, inside the domain. Write max(..., 0).")
+    return density
+
+
+def _interior_points(problem: Problem, rays: Rays, origin: Array) -> Array:
+    if not problem.mesh:
+        return rays.explore(origin)
+    centres = problem.mesh.vertices[problem.mesh.cells].mean(axis=1)
+    if (hazard := rays.hazards.at(centres)).any():
+        raise rays.hazards.refusal(centres[np.argmax(hazard)])
+    return centres
+
+
+def _checked_start(problem: Problem, rays: Rays, exits: int) -> Array:
+    """The start, or a point next to it if it lies on a wall."""
+    start, place = rays.start, point_text(rays.start, problem.states)
+    if problem.mesh:
+        _check_in_mesh(problem.mesh, start, place)
+    nearby = start + np.vstack([0 * start, rays.directions()]) * np.maximum(_ROUNDING * abs(start), 1e-30)
+    holding, inside = rays.holding(start), rays.inside(nearby)
+    if holding[:exits].any() or not inside.any():
+        key = list(rays.boundaries)[np.argmax(holding)]
+        around = start + rays.directions()[:, None] * np.geomspace(1e-12, 1e12, 4000)[:, None]
+        if rays.inside(around).any() or rays.inside(rays.cast(start[None])).any():
+            raise InputError(
+                f"[start]: {place} is outside the domain, since {key} holds there. Start where no exit "
+                "or wall holds: each condition describes the outside."
+            )
+        raise InputError(
+            f"[start]: {place} is outside the domain, since {key} holds there, and the domain seems to be "
+            "empty: an exit or a wall holds at every point tried. Check the direction of each inequality."
+        )
+    rays.hazards.check_start(start)
+    return np.asarray(nearby[np.argmax(inside)])
+
+
+def _check_in_mesh(mesh: MeshRegion, start: Array, place: str) -> None:
+    corners = mesh.vertices[mesh.cells]
+    edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+    weights = np.linalg.solve(edges, (start - corners[:, 0])[..., None])[..., 0]
+    weights = np.column_stack([1 - weights.sum(axis=1), weights])
+    cell = np.argmax(weights.min(axis=1))
+    if weights[cell].min() < -_ROUNDING:
+        low, high = point_text(mesh.vertices.min(axis=0)), point_text(mesh.vertices.max(axis=0))
+        raise InputError(f"[start]: {place} is outside the mesh, from {low} to {high}. Start inside it.")
+    support = mesh.cells[cell, weights[cell] > _ROUNDING]
+    for facet in np.flatnonzero(np.isin(mesh.facets, support).sum(axis=1) == len(support)):
+        if (name := mesh.facet_names[facet]) in mesh.exits:
+            raise InputError(f"[start]: {place} is on the exit {quoted(name)}. Start inside the mesh.")
+
+
+def _unreachable_exits(problem: Problem) -> list[str]:
+    """Only what algebra shows: a solve finds the others, by their probability of zero."""
+    signs = dict(zip(problem.symbols, kept_signs(problem), strict=True))
+    signed = {x: sign * sympy.Symbol(x.name, positive=True) for x, sign in signs.items() if sign}
+    values = dict(zip(problem.parameter_symbols, map(sympy.Float, problem.parameters.values()), strict=True))
+    boundaries = {name: clauses(when, problem) for name, when in {**problem.exits, **problem.walls}.items()}
+    barriers = [
+        (name, clause[0]) for name, parts in boundaries.items() for clause in parts if len(clause) == 1
+    ]
+
+    def obstacle(g: Expr) -> str | None:
+        for name, barrier in barriers if len(barriers) < 50 else ():
+            gap = barrier - g
+            if (
+                gap.free_symbols <= values.keys()
+                and vectorised(problem, [gap])(list(problem.start.values()))[0] > 0
+            ):
+                return f"it lies behind {quoted(name)}"
+        terms = [term.as_coeff_Mul()[1] for term in sympy.Add.make_args(g)]
+        if any(term.has(sympy.Add, sympy.Function) for term in terms):  # SymPy may think long about these
+            return None
+        if g.xreplace(values).is_negative:
+            return "its condition never holds"
+        if g.xreplace(values | signed).is_negative:
+            state = min(x.name for x in g.free_symbols & signed.keys())
+            return f"{state} keeps its sign and never gets to zero, so use a small threshold"
+        return None
+
+    warnings = []
+    for name in problem.exits:
+        causes = [next(filter(None, map(obstacle, clause)), None) for clause in boundaries[name]]
+        if all(causes):
+            warnings.append(unreachable(name, str(causes[0]) if causes else "its condition never holds"))
+    return warnings
+
+
+def unreachable(exit_name: str, cause: str) -> str:
+    return f"Warning: the exit {quoted(exit_name)} can never be reached: {cause}."

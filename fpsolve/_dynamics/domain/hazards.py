@@ -1,0 +1,100 @@
+"""Where a model stops making sense: a rate turns negative, or a root or a logarithm is undefined."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+import sympy
+from sympy import Expr
+
+from fpsolve._arrays import Array
+from fpsolve._errors import InputError
+from fpsolve._model.parse.names import point_text
+from fpsolve._model.parse.namespace import is_condition
+from fpsolve._model.problem import Problem
+from fpsolve._model.symbolic.calculus import derivative, generator
+from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._model.symbolic.regions import clauses
+
+
+class Hazards:
+    """The formulas that must be defined in the domain, and the guards whose signs say where they are."""
+
+    def __init__(self, problem: Problem, boundaries: dict[str, sympy.Basic]) -> None:
+        self.problem = problem
+        rates = [(f"[events] {name}", rate) for name, rate in problem.rates.items()]
+        rows = zip(problem.states, problem.drift, problem.noise.tolist(), strict=True)
+        source = "[events] or [equations]" if rates else "[equations]"
+        entries = rates + [(f"{source} d{s}", f) for s, b, noise in rows for f in (b, *noise) if f != 0]
+        self.coefficients = len(entries)
+        entries += [(f"[observables] {n}", f) for n, f in problem.observables.items() if not is_condition(f)]
+        # One of several inequalities may be undefined harmlessly, as in x > 0 and log(x) > 1.
+        entries += [
+            (k, c[0]) for k, when in boundaries.items() for c in clauses(when, problem) if len(c) == 1
+        ]
+        self.keys, formulas = [key for key, _ in entries], tuple(formula for _, formula in entries)
+        self.guards = tuple(dict.fromkeys([*problem.rates.values(), *_guards(formulas)]))
+        self._values, self._guards = vectorised(problem, formulas), vectorised(problem, self.guards)
+
+    def at(self, points: Array) -> np.ndarray:
+        """Whether something is undefined for a reason, and not just through overflow."""
+        values = self._values(points)
+        undefined = np.isnan(values).any(axis=-1) & (self._guards(points) < 0).any(axis=-1)
+        return undefined | (values[..., : len(self.problem.rates)] < 0).any(axis=-1)
+
+    def check_start(self, point: Array) -> None:
+        if self.at(point) or not np.isfinite(self._values(point)[: self.coefficients]).all():
+            raise self.refusal(point, "the start")
+
+    def refusal(self, point: Array, where: str = "inside the domain") -> InputError:
+        values, place = self._values(point), point_text(point, self.problem.states)
+        for key, rate in zip(self.keys, values[: len(self.problem.rates)], strict=False):
+            if rate < 0:
+                return InputError(
+                    f"{key}: the rate is negative ({rate:.3g}) at {place}, {where}. "
+                    "Write max(rate, 0), or end the domain with an exit or a wall where the rate is zero."
+                )
+        k = int(np.argmax(np.isnan(values) if np.isnan(values).any() else np.isinf(values)))
+        return InputError(
+            f"{self.keys[k]}: the formula is {'NaN' if np.isnan(values[k]) else 'infinite'} "
+            f"at {place}, {where}. "
+            "Keep paths away with an exit or a wall, or guard the formula, as in sqrt(max(x, 0))."
+        )
+
+    def is_crossed(self, close: Array, farther: Array, beyond: Array) -> bool:
+        """Whether paths cross the edge of a hazard, judged at two points that approach it.
+
+        For the guard h that changes sign, dh = Lh dt + sqrt(a) dW. It crosses if a stays positive
+        and no singular drift holds it back (Feller's test), or if a vanishes and Lh stays negative.
+        """
+        turned = (self._guards(beyond) < 0) & (self._guards(close) >= 0)
+        for guard in (guard for guard, has_turned in zip(self.guards, turned, strict=True) if has_turned):
+            slopes = [derivative(guard, x) for x in self.problem.symbols]
+            terms = [
+                slopes[i] * entry * slopes[k] for (i, k), entry in self.problem.covariance.todok().items()
+            ]
+            law = vectorised(self.problem, [guard, generator(self.problem, guard), sympy.Add(*terms)])
+            (h, drift, variance), (_, drift_farther, variance_farther) = law(np.array([close, farther]))
+            if variance > 0.5 * variance_farther:
+                if 2 * h * drift < 0.999 * variance:
+                    return True
+            elif drift < 0 and drift < 0.5 * drift_farther < 0:
+                return True
+        return False
+
+
+@functools.lru_cache(maxsize=64)
+def _guards(formulas: tuple[Expr, ...]) -> tuple[Expr, ...]:
+    return tuple(guard for formula in formulas for guard in _nonnegative_parts(formula))
+
+
+def _nonnegative_parts(formula: Expr) -> Iterator[Expr]:
+    for node in sympy.preorder_traversal(formula):
+        if isinstance(node, sympy.log) or (node.is_Pow and not node.exp.is_Integer):
+            yield node.args[0]
+        elif isinstance(node, sympy.asin | sympy.acos | sympy.atanh):
+            yield 1 - node.args[0] ** 2
+        elif isinstance(node, sympy.acosh):
+            yield node.args[0] - 1

@@ -1,0 +1,131 @@
+"""A domain as the signs of a few smooth functions, whose zero sets are its surfaces."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from fpsolve._arrays import Array, Indices
+from fpsolve._model.problem import Problem
+from fpsolve._model.symbolic.chart import Chart
+from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._model.symbolic.regions import clauses
+
+INSIDE = -1
+
+
+@dataclass(frozen=True)
+class Part:
+    """A named piece of the boundary."""
+
+    name: str
+    kind: str  # "exit", "wall", "natural", "trap" or "truncation"
+
+
+# Where the noise dies away by itself, where a path stops for good, and where the domain is cut short.
+NATURAL = Part(" ", "natural")
+TRAP = Part(" ", "trap")
+TRUNCATION = Part("", "truncation")
+
+
+class Domain:
+    """The set where no part's condition holds. Where several hold, the first names the boundary.
+
+    `seams` are functions along whose zero sets the mesh should have facets, since the data jump or
+    have a kink there.
+    """
+
+    def __init__(
+        self, problem: Problem, conditions: Sequence[tuple[Part, sp.Basic]], seams: Iterable[sp.Expr]
+    ) -> None:
+        self.functions: list[sp.Expr] = []
+        self.parts = (*(part for part, _ in conditions), TRUNCATION)
+        self._clauses = [
+            [[self._register(g) for g in clause] for clause in clauses(condition, problem)]
+            for _, condition in conditions
+        ]
+        self.seams = sorted({self._register(g)[0] for g in seams})
+        self.surfaces = len(self.functions)
+        self._values = vectorised(problem, self.functions)
+        self._gradients = vectorised(problem, [g.diff(x) for g in self.functions for x in problem.symbols])
+
+    def _register(self, function: sp.Expr) -> tuple[int, int]:
+        if -function in self.functions:
+            return self.functions.index(-function), -1
+        if function not in self.functions:
+            self.functions.append(function)
+        return self.functions.index(function), 1
+
+    def part_holding(self, signs: Array) -> Indices:
+        """The first part whose condition holds, given the sign of each function; 0 counts as false."""
+        found = np.full(signs.shape[:-1], INSIDE)
+        for index, part in reversed(list(enumerate(self._clauses))):
+            for clause in part:
+                holds = np.ones(found.shape, dtype=bool)
+                for surface, sign in clause:
+                    holds &= sign * signs[..., surface] > 0
+                found[holds] = index
+        return found
+
+    def surfaces_of(self, part: int) -> list[int]:
+        return sorted({surface for clause in self._clauses[part] for surface, _ in clause})
+
+    def seen_in(self, chart: Chart, inner_point: Array) -> Surfaces:
+        """The functions in solver coordinates. One that is undefined has left the inner point's side."""
+        beyond = np.where(self._values(inner_point) > 0, -np.inf, np.inf)
+
+        def values(u: Array) -> Array:
+            found = self._values(chart.to_user(u))
+            return np.where(np.isnan(found), beyond, found)
+
+        def gradients(u: Array) -> Array:
+            found = self._gradients(chart.to_user(u)).reshape(*u.shape[:-1], self.surfaces, u.shape[-1])
+            with np.errstate(all="ignore"):
+                return found * chart.slopes(u)[..., None, :]
+
+        return Surfaces(values, gradients)
+
+
+@dataclass(frozen=True)
+class Surfaces:
+    """Functions of points (..., n): values (..., k) and gradients (..., k, n)."""
+
+    values: Callable[[Array], Array]
+    gradients: Callable[[Array], Array]
+
+    def with_box(self, box: Array) -> Surfaces:
+        """These surfaces, then the lower and the upper faces of a box (2, n)."""
+        normals = np.tile(np.eye(box.shape[1]), (2, 1))
+        return Surfaces(
+            lambda u: np.concatenate([self.values(u), u - box[0], u - box[1]], axis=-1),
+            lambda u: np.concatenate(
+                [self.gradients(u), np.broadcast_to(normals, (*u.shape[:-1], *normals.shape))], axis=-2
+            ),
+        )
+
+    def project(self, points: Array, onto: Indices) -> Array:
+        """Move each point (p, n) on to all of its surfaces (p, j; -1 for none), by Newton's method."""
+        points = points.copy()
+        active = np.flatnonzero((onto >= 0).any(axis=1))
+        for _ in range(20):
+            if not len(active):
+                break
+            here, used, rows = points[active], onto[active] >= 0, np.arange(len(active))[:, None]
+            with np.errstate(all="ignore"):
+                normals = self.gradients(here)[rows, onto[active]]
+                slopes = np.linalg.norm(normals, axis=-1)
+                distances = self.values(here)[rows, onto[active]] / slopes
+                used &= np.isfinite(distances) & np.isfinite(slopes)
+                normals = np.where(used[..., None], normals / slopes[..., None], 0.0)
+
+            weights = np.where(used, distances, 0.0)[..., None]
+            if onto.shape[1] > 1:
+                # The small shift lets two copies of one surface through.
+                weights = np.linalg.solve(normals @ normals.mT + 1e-13 * np.eye(onto.shape[1]), weights)
+            steps = (weights * normals).sum(axis=1)
+            points[active] -= steps
+            active = active[np.abs(steps).max(axis=1) > 1e-10]
+        return points

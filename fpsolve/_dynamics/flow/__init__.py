@@ -1,0 +1,1 @@
+"""The flow of the drift: equilibria, orbits and their stability."""

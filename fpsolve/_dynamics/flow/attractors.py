@@ -1,0 +1,195 @@
+"""Where the flow β takes the paths: to wells, on to cycles, against a wall, or away."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpsolve._arrays import Array
+from fpsolve._dynamics.domain.rays import FARTHEST_LOG, Rays, logarithmic
+from fpsolve._dynamics.domain.region import Region
+from fpsolve._dynamics.domain.surfaces import INSIDE
+from fpsolve._dynamics.generator import Generator
+
+_MOST_WELLS = 40
+_MOST_SEEDS = 150
+_MOVING, _AT_REST, _STOPPED, _GONE = range(4)
+
+
+@dataclass(frozen=True)
+class Attractors:
+    wells: Array  # stable equilibria (k, n)
+    cycles: list[Array]  # points along each lasting orbit
+    landing: Array | None  # where the flow from the start meets the boundary
+    runaways: Array  # (k, 2, n): where a flow that leaves for ever began, and where it was last seen
+    divergences: Array  # ∇·β at the seeds, over the size of the terms in it
+
+
+def linearised(generator: Generator, points: Array, scale: Array) -> tuple[Array, Array]:
+    """β (k, n) and its Jacobian (k, n, n), both in units of `scale`."""
+    n = points.shape[1]
+    steps = 1e-5 * scale + np.where(logarithmic(generator), 0, 1e-8 * np.abs(points))
+    flows = generator.flow(points[:, None] + steps[:, None] * np.vstack([np.zeros(n), np.eye(n), -np.eye(n)]))
+    with np.errstate(all="ignore"):
+        flows /= scale
+        return flows[:, 0], ((flows[:, 1 : n + 1] - flows[:, n + 1 :]) / (2 * steps / scale)[..., None]).mT
+
+
+def attractors(region: Region, rays: Rays, scale: Array) -> Attractors:
+    generator = region.generator
+    seeds = _seeds(generator, rays)
+    ends, fates = _settle(region, seeds, scale)
+    rests = _distinct(ends[fates == _AT_REST], scale)
+    eigenvalues = np.linalg.eigvals(linearised(generator, rests, scale)[1])
+    stable = eigenvalues.real.max(axis=1, initial=-np.inf) < -1e-7 * np.abs(eigenvalues).max(
+        axis=1, initial=0
+    )
+
+    jacobians = linearised(generator, seeds, scale)[1]
+    with np.errstate(all="ignore"):
+        divergences = np.nan_to_num(np.einsum("kii->k", jacobians) / np.abs(jacobians).max(axis=(1, 2)))
+    cycles: list[Array] = []
+    # In the plane a cycle must enclose a source or a region that the flow expands (Bendixson).
+    sources = rests[(eigenvalues.real > 0).sum(axis=1) >= 2]
+    expanding = seeds[divergences > 1e-5]
+    if len(scale) > 1 and (len(sources) or (len(expanding) and (eigenvalues.imag != 0).any())):
+        outermost = expanding[np.argsort(np.abs((expanding - seeds[0]) / scale).max(axis=1))[-1:]]
+        turning = np.abs(eigenvalues).max(axis=1)
+        for origin in [*(sources[:3] + 0.1 * scale), *outermost, seeds[0]]:
+            orbit = _orbit(region, origin, scale, 1 / max(turning.min(), 1e-300), rests[stable])
+            if orbit is not None and not any(_overlap(orbit, other) for other in cycles):
+                cycles.append(orbit)
+    return Attractors(
+        rests[stable],
+        cycles,
+        ends[0] if fates[0] == _STOPPED else None,
+        np.stack([seeds, ends], axis=1)[fates == _GONE],
+        divergences,
+    )
+
+
+def sole_well(generator: Generator, rays: Rays, scale: Array, guess: Array) -> Attractors | None:
+    """The well near a guess, if Volterra's function about it falls along the flow at every point of the rays.
+
+    That rules out other attractors as well as following the flow does, and far faster.
+    """
+    well = guess[None]
+    for _ in range(8):
+        (flow,), (jacobian,) = linearised(generator, well, scale)
+        if not np.isfinite(jacobian).all() or not np.linalg.eigvals(jacobian).real.max() < 0:
+            return None
+        well = well - scale * (step := np.linalg.solve(jacobian, flow))
+        if np.abs(step).max() < 1e-6:
+            break
+    else:
+        return None
+    points, logs = rays.points[rays.visible], logarithmic(generator)
+    with np.errstate(all="ignore"):
+        slopes = np.where(logs, np.expm1(points - well), points - well) / scale**2 / -np.diagonal(jacobian)
+        falling = ((slopes * generator.flow(points)).sum(axis=1) < 0).all()
+    if not falling or rays.blocked.any() or not (np.diagonal(jacobian) < 0).all():
+        return None
+    return Attractors(well, [], None, np.zeros((0, 2, len(guess))), np.array([-1.0]))
+
+
+def _seeds(generator: Generator, rays: Rays) -> Array:
+    """The start, then a thinned spiral of points on the rays."""
+    moderate = (np.abs(rays.points - generator.start)[..., logarithmic(generator)] < 30).all(axis=-1)
+    candidates = rays.points[:, 12:105].swapaxes(0, 1)[(rays.visible & moderate)[:, 12:105].T]
+    golden = (np.arange(_MOST_SEEDS) * 0.6180339887) % 1
+    chosen = np.unique((golden**1.5 * len(candidates)).astype(int)) if len(candidates) else np.zeros(0, int)
+    return np.vstack([generator.start, candidates[chosen]])
+
+
+def _settle(region: Region, seeds: Array, scale: Array) -> tuple[Array, Array]:
+    """Implicit Euler steps that lengthen into Newton's method (pseudo-transient continuation)."""
+    generator, points = region.generator, seeds.copy()
+    logs, identity = logarithmic(generator), np.eye(len(scale))
+    fates, shifts, refusals = np.full(len(seeds), _MOVING), np.full(len(seeds), np.nan), np.zeros(len(seeds))
+    for _ in range(110):
+        active = np.flatnonzero(fates == _MOVING)
+        if not len(active):
+            break
+        here = points[active]
+        flow, jacobian = linearised(generator, here, scale)
+        limit = 1 + np.abs(here - generator.start) / scale * np.where(logs, 0.5, 0.9)
+        limit = np.where(logs, np.maximum(limit, 1 / scale), limit)
+        with np.errstate(all="ignore"):
+            shift = (
+                np.where(np.isnan(shifts[active]), np.abs(flow / limit).max(axis=1), shifts[active]) + 1e-290
+            )
+            matrices = identity - jacobian / shift[:, None, None]
+            usable = np.isfinite(matrices).all(axis=(1, 2)) & np.isfinite(flow).all(axis=1)
+            # A negative determinant means a step back against a direction that grows.
+            forward = usable & (np.linalg.det(np.where(usable[:, None, None], matrices, identity)) > 0)
+            step = np.linalg.solve(
+                np.where(forward[:, None, None], matrices, identity), (flow / shift[:, None])[..., None]
+            )
+            step = np.where(forward[:, None], step[..., 0], 0.0)
+            length = np.abs(step / limit).max(axis=1)
+            moved = here + scale * step / np.maximum(length, 1)[:, None]
+        blocked = np.zeros(len(active), dtype=bool)
+        if region.domain.surfaces:
+            blocked = region.part_at(moved) != INSIDE
+            blocked[~blocked] = np.isfinite(region.obstacles(here[~blocked], moved[~blocked])[:, 0])
+        taken = forward & ~blocked
+        points[active[taken]] = moved[taken]
+        shifts[active] = shift * np.where(taken, np.clip(length, 0.05, 10), 4)
+        refusals[active] += blocked
+        resolution = 1e-6 + 1e-12 * np.abs(here / scale).max(axis=1)
+        at_rest = (
+            taken
+            & (np.abs(step).max(axis=1) < resolution)
+            & (shift < 1e-2 * np.abs(jacobian).max(axis=(1, 2)))
+        )
+        gone = np.where(
+            logs, np.abs(moved) > FARTHEST_LOG, np.abs(moved - generator.start) > 1e13 * scale
+        ).any(axis=1)
+        idle = ~usable | (~flow.any(axis=1) & ~jacobian.any(axis=(1, 2)))
+        fates[active] = np.select(
+            [idle, at_rest, taken & gone, refusals[active] > 6], [-1, _AT_REST, _GONE, _STOPPED], _MOVING
+        )
+    return points, fates
+
+
+def _distinct(points: Array, scale: Array) -> Array:
+    kept: list[Array] = []
+    while len(points) and len(kept) < _MOST_WELLS:
+        kept.append(points[0])
+        points = points[(np.abs(points - points[0]) > 1e-2 * scale + 1e-9 * np.abs(points[0])).any(axis=1)]
+    return np.reshape(kept, (-1, len(scale)))
+
+
+def _orbit(region: Region, origin: Array, scale: Array, time: float, wells: Array) -> Array | None:
+    """The long run of the flow, unless it ends in a well or leaves."""
+    from scipy.integrate import LSODA
+
+    generator = region.generator
+    solver = LSODA(
+        lambda t, y: time * generator.flow(y * scale) / scale, 0, origin / scale, 1e9, rtol=1e-4, atol=1e-3
+    )
+    points = []
+    for step in range(1, 2501):
+        with warnings.catch_warnings(action="ignore"):
+            solver.step()
+        points.append(solver.y * scale)
+        if solver.status != "running" or not np.abs(solver.y - origin / scale).max() < 1e9:
+            return None
+        if (np.abs(points[-1] - origin)[logarithmic(generator)] > FARTHEST_LOG).any():
+            return None
+        if step % 50 == 0 and (np.abs(points[-1] - wells) < 0.5 * scale).all(axis=1).any():
+            return None
+        if step % 500 == 0:
+            earlier, later = np.array(points[-500:-250]), np.array(points[-250:])
+            if (region.part_at(later) != INSIDE).any():
+                return None
+            if _overlap(earlier, later, 0.01):
+                break
+    return later
+
+
+def _overlap(one: Array, other: Array, within: float = 0.15) -> bool:
+    gaps = np.abs(one.min(axis=0) - other.min(axis=0)) + np.abs(one.max(axis=0) - other.max(axis=0))
+    return bool((gaps <= within * np.ptp(one, axis=0).max()).all())

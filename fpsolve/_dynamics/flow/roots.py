@@ -1,0 +1,82 @@
+"""Common zeros of formulas, by Newton's method from many points at once."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import sympy as sp
+
+from fpsolve._arrays import Array, Mask
+from fpsolve._dynamics.flow.system import System
+
+_STEPS = 120
+_NEGLIGIBLE = 1e-13  # times a state's scale
+
+
+def scattered(system: System, count: int) -> Array:
+    """The start, and points around it at distances of many magnitudes."""
+    random = np.random.default_rng(0)
+    shape = (count, len(system.symbols))
+    sizes = system.scales * 10 ** (random.normal(size=shape) * random.choice([0.3, 1, 3], size=(count, 1)))
+    points = np.where(system.signs, system.signs, random.choice([-1, 1], size=shape)) * sizes
+    return np.vstack([np.where(system.signs, system.signs * system.scales, system.start), points])
+
+
+def roots(system: System, formulas: Sequence[sp.Expr], seeds: Array) -> Array:
+    """The distinct zeros that the seeds lead to. A state with a sign keeps it, or stays at zero."""
+    points = _iterate(system, formulas, seeds) if formulas else seeds
+    floor = np.where(system.signs, 0.0, _NEGLIGIBLE * system.scales)
+    points = np.where(np.abs(points) < floor, 0.0, points)
+    return distinct(system, points[system.vanish(formulas, points, floor).all(axis=1)])
+
+
+def all_roots(system: System, formulas: Sequence[sp.Expr], seeds: Array) -> Array:
+    """With a second search between and beyond the nearest zeros, whose spacing the start cannot tell."""
+    found = roots(system, formulas, seeds)
+    if len(found) < 2:
+        return found
+    near = found[np.argsort(np.abs((found - system.start) / system.scales).sum(axis=1))[:5]]
+    further = np.vstack([p + share * (near - p) for p in near for share in (-1, 0.5)])
+    further = further[(further * system.signs >= 0).all(axis=1)]
+    return distinct(system, np.vstack([found, roots(system, formulas, further)]))
+
+
+def distinct(system: System, points: Array) -> Array:
+    kept = []
+    while len(points):
+        kept.append(points[0])
+        points = points[~coincide(system, points, points[0])]
+    return np.array(kept).reshape(-1, len(system.symbols))
+
+
+def coincide(system: System, points: Array, point: Array, within: float = 1e-6) -> Mask:
+    size = np.abs(point) + np.where(system.signs, 0.0, 1e-5 * system.scales)
+    return (np.abs(points - point) <= within * size).all(axis=-1)
+
+
+def _iterate(system: System, formulas: Sequence[sp.Expr], seeds: Array) -> Array:
+    """The points at which Gauss-Newton steps come to rest."""
+    evaluate = system.function([*formulas, *(slope for f in formulas for slope in system.gradient(f))])
+    m, signed = len(formulas), system.signs != 0
+    points, rested = seeds.copy(), []
+    floor = np.where(signed, 0.0, system.scales)
+    for _ in range(_STEPS):
+        size = np.abs(points) + floor
+        values = evaluate(points)
+        with np.errstate(all="ignore"):
+            slopes = values[:, m:].reshape(len(points), m, -1) * size[:, None]
+            slopes = np.where(size[:, None] == 0, 0.0, slopes)
+            norms = np.abs(slopes).max(axis=2) + 1e-300
+            slopes, residuals = slopes / norms[..., None], values[:, :m] / norms
+        lost = (size > 1e20 * system.scales) | ((size < 1e-20 * system.scales) & (size > 0))
+        sound = np.isfinite(slopes).all(axis=(1, 2)) & (np.abs(residuals) < 1e100).all(axis=1)
+        sound &= ~lost.any(axis=1)
+        steps = -(np.linalg.pinv(slopes[sound], 1e-14) @ residuals[sound, :, None])[..., 0]
+        steps = np.where(signed, system.signs * np.clip(system.signs * steps, -0.8, 9), np.clip(steps, -3, 3))
+        points, moved = points[sound] + steps * size[sound], np.abs(steps) * size[sound]
+        still = (moved <= 1e-13 * np.abs(points) + 1e-2 * _NEGLIGIBLE * floor).all(axis=1)
+        rested.append(points[still])
+        if not len(points := points[~still]):
+            break
+    return np.vstack([*rested, points])

@@ -1,0 +1,167 @@
+"""A problem with its parameters put in as exact fractions, and the space that its states live in."""
+
+from __future__ import annotations
+
+import copy
+import tomllib
+from collections.abc import Iterable, Sequence
+from functools import cached_property, partial
+from itertools import permutations
+
+import numpy as np
+import sympy as sp
+
+from fpsolve._arrays import Array, Mask
+from fpsolve._dynamics.boundaries.signs import kept_signs, log_coefficients, stuck_at_zero
+from fpsolve._intervals.algebra import fraction
+from fpsolve._intervals.boxes import Region
+from fpsolve._intervals.enclosure import enclose
+from fpsolve._intervals.interval import Interval
+from fpsolve._model.problem import Problem
+from fpsolve._model.symbolic.calculus import derivative, generator
+from fpsolve._model.symbolic.evaluate import Vectorised, vectorised
+from fpsolve._model.symbolic.quotients import quotient
+from fpsolve._model.symbolic.regions import clauses
+
+Face = tuple[int, ...]  # the species that are present
+_UNDEFINED = (sp.nan, sp.zoo, sp.AccumBounds)
+_BRANCHED = (sp.Min, sp.Max, sp.Piecewise)
+
+
+def noiseless_drift(problem: Problem) -> Sequence[sp.Expr]:
+    """The drift that is left when the noise is off, and with it Stratonovich's correction."""
+    if tomllib.loads(problem.to_toml()).get("calculus", "ito") == "ito":
+        return problem.drift
+    return problem.with_tables(calculus="ito").drift
+
+
+class System:
+    """A state that keeps its sign is a species. One with demographic noise has a sign but can reach zero."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.symbols, self.states = problem, problem.symbols, problem.states
+        self._values = dict(
+            zip(problem.parameter_symbols, map(fraction, problem.parameters.values()), strict=True)
+        )
+        self.start = np.array(list(problem.start.values()))
+        self.scales = np.where(self.start == 0, 1.0, np.abs(self.start))
+        self.drift = [self.exact(b) for b in problem.drift]
+        self.flow = [self.exact(b) for b in noiseless_drift(problem)]
+        self.noise, self.covariance = self.exact(problem.noise), self.exact(problem.covariance)
+
+        # A species that starts at zero can still invade.
+        seeded = problem.replace(**dict.fromkeys(stuck_at_zero(problem), 1.0))
+        self.species: Face = tuple(i for i, sign in enumerate(kept_signs(seeded)) if sign)
+        self.growth = [self.exact(g) for g in log_coefficients(seeded)[0]]
+        signs = np.where(self.start < 0, -1, 1).tolist()
+        self.signs = np.array([sign * self._has_sign(i, sign) for i, sign in enumerate(signs)])
+        self.counted: Face = tuple(i for i in np.flatnonzero(self.signs).tolist() if i not in self.species)
+
+    def _has_sign(self, i: int, sign: int) -> bool:
+        if quotient(self.drift[i], self.symbols[i], sign) is None:
+            return False
+        if i in self.species:
+            return True
+        variance = self.covariance[i, i]
+        return variance != 0 and self.start[i] != 0 and quotient(variance, self.symbols[i], sign) is not None
+
+    def altered(self, **changes: object) -> System:
+        """A copy with other `signs`, `scales` or `flow`."""
+        other = copy.copy(self)
+        vars(other).pop("space", None)
+        vars(other).update(changes)
+        return other
+
+    @property
+    def per_capita(self) -> list[sp.Expr]:
+        """The flow, divided by the state where that has a sign."""
+        rows = zip(self.flow, self.symbols, self.signs.tolist(), strict=True)
+        return [_over(b, x, sign) if sign else b for b, x, sign in rows]
+
+    def absent(self, face: Face) -> list[int]:
+        return [i for i in self.species if i not in face]
+
+    def moving(self, face: Face) -> list[int]:
+        return [i for i in range(len(self.symbols)) if i in face or i not in self.species]
+
+    def exact(self, f: sp.Basic) -> sp.Expr:
+        return f.xreplace(self._values | {number: fraction(float(number)) for number in f.atoms(sp.Float)})
+
+    def function(self, formulas: Iterable[sp.Expr]) -> Vectorised:
+        return vectorised(self.problem, formulas)
+
+    def gradient(self, f: sp.Expr) -> list[sp.Expr]:
+        return [derivative(f, x) for x in self.symbols]
+
+    def jacobian(self, formulas: Sequence[sp.Expr], points: Array) -> Array:
+        values = self.function([slope for f in formulas for slope in self.gradient(f)])(points)
+        return values.reshape(*points.shape[:-1], len(formulas), len(self.symbols))
+
+    def vanish(self, formulas: Iterable[sp.Expr], points: Array, radius: Array | float = 0.0) -> Mask:
+        """Which formulas may be zero within rounding of the points: a test that knows no units."""
+        radius = radius + 1e-11 * np.abs(points)
+        values = enclose(list(formulas), self.symbols, Interval(points - radius, points + radius))
+        return (values.lo <= 0) & (values.hi >= 0) & np.isfinite(values.magnitude)
+
+    def along_flow(self, f: sp.Expr) -> sp.Expr:
+        """df/dt without noise."""
+        return sp.Add(*(b * slope for b, slope in zip(self.flow, self.gradient(f), strict=True)))
+
+    def generator(self, f: sp.Expr) -> sp.Expr:
+        return self.exact(generator(self.problem, f))
+
+    def without(self, f: sp.Expr, absent: Iterable[int]) -> sp.Expr:
+        """The limit of f as some states tend to zero; NaN if that depends on how they do."""
+        gone = [i for i in absent if f.has(self.symbols[i])]
+        value = f.xreplace({self.symbols[i]: sp.S.Zero for i in gone})
+        if not value.has(*_UNDEFINED):
+            return value
+        limits = {self._limit(f, order) for order in permutations(gone)} if len(gone) <= 3 else set()
+        return limits.pop() if len(limits) == 1 else sp.nan
+
+    def _limit(self, f: sp.Expr, order: Sequence[int]) -> sp.Expr:
+        try:
+            for i in order:
+                f = f.replace(lambda part: isinstance(part, _BRANCHED), partial(self._branch, i))
+                f = sp.limit(f, self.symbols[i], 0, "-" if self.signs[i] < 0 else "+")
+        except (NotImplementedError, ValueError, TypeError):
+            return sp.nan
+        return sp.nan if f.has(*_UNDEFINED, sp.Limit) else f
+
+    def _branch(self, i: int, f: sp.Expr) -> sp.Expr:
+        """The branch that holds as one state tends to zero, which SymPy's limits cannot find."""
+        points = self.scales * np.array([[1e-6], [1], [1e6], [-1e-6], [-1], [-1e6]])
+        points = np.where(self.signs, self.signs * np.abs(points), points)
+        points[:, i] = (self.signs[i] or 1) * 1e-100 * self.scales[i]
+        branches = [piece.expr for piece in f.args] if f.is_Piecewise else f.args
+        values = self.function([f, *branches])(points)
+        taken = np.flatnonzero((values[:, 1:] == values[:, :1]).all(axis=0))
+        return branches[taken[0]] if len(taken) == 1 else f
+
+    @cached_property
+    def space(self) -> Region:
+        """Each state on its own side of zero, or anywhere if it has no sign."""
+        lo, hi = np.where(self.signs > 0, 0.0, -np.inf), np.where(self.signs < 0, 0.0, np.inf)
+        return Region(self.symbols, Interval(lo[None], hi[None]), self.scales)
+
+    def clauses(self, condition: sp.Basic) -> list[tuple[sp.Expr, ...]]:
+        """The condition holds where, in one of these, every formula is >= 0."""
+        return [tuple(map(self.exact, clause)) for clause in clauses(condition, self.problem)]
+
+    @cached_property
+    def wall_depth(self) -> sp.Expr:
+        """A formula that is positive beyond a wall, and nowhere else."""
+        walls = [clause for wall in self.problem.walls.values() for clause in self.clauses(wall)]
+        depths = [sp.Min(*clause, evaluate=False) if clause else sp.S.One for clause in walls]
+        return sp.Max(*depths, evaluate=False) if depths else sp.S.NegativeOne
+
+    def describe(self, point: Array) -> str:
+        return ", ".join(f"{state} = {x + 0.0:.6g}" for state, x in zip(self.states, point, strict=True))
+
+    def names(self, indices: Iterable[int]) -> str:
+        *others, last = [self.states[i] for i in indices] or ["none"]
+        return f"{', '.join(others)} and {last}" if others else last
+
+
+def _over(f: sp.Expr, x: sp.Symbol, sign: int) -> sp.Expr:
+    return f / x if (ratio := quotient(f, x, sign)) is None else ratio

@@ -1,0 +1,156 @@
+"""The generator L u = ∇·(D∇u) + β·∇u, where D is half the covariance and β = b - ∇·D."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import numpy as np
+import sympy as sp
+
+from fpsolve._arrays import Array
+from fpsolve._dynamics.boundaries.feller import End, ends
+from fpsolve._dynamics.boundaries.signs import kept_signs, log_coefficients
+from fpsolve._errors import InputError
+from fpsolve._model.problem import Problem
+from fpsolve._model.symbolic.chart import Axis, Chart
+from fpsolve._model.symbolic.evaluate import vectorised
+
+
+class Generator:
+    """The coefficients in the natural coordinates s of a problem, which are those of `chart`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.dimension = n = len(problem.states)
+        self.ends = [(None, None) if problem.mesh else ends(problem, i) for i in range(n)]
+        signs = (0,) * n if problem.mesh else kept_signs(problem)
+        maps = [
+            _natural_axis(x, sign, *pair)
+            for x, sign, pair in zip(problem.symbols, signs, self.ends, strict=True)
+        ]
+        self.chart = Chart(tuple(axis for axis, _ in maps))
+        self.start = self.chart.to_solver(np.array(list(problem.start.values())))
+        slopes = tuple(slope for _, slope in maps)
+        if any(signs) and slopes == tuple(
+            x if sign else 1 for x, sign in zip(problem.symbols, signs, strict=True)
+        ):
+            drift, noise = log_coefficients(problem)
+            self.formulas = _divergence_form(problem.symbols, slopes, drift, _covariance(noise))
+        else:
+            self.formulas = _transformed(problem.symbols, slopes, problem.drift, problem.covariance)
+        formulas = self.formulas
+        if any(entry.has(sp.sign, sp.floor, sp.Heaviside, sp.Piecewise) for entry in formulas.diffusion):
+            raise InputError(
+                "The noise may jump, and finite elements need it continuous. "
+                "Write it with min, max, abs or tanh, or use --method paths."
+            )
+        self._diffusion_and_flow = vectorised(problem, [*formulas.diffusion, *formulas.flow])
+        self._flow = vectorised(problem, formulas.flow)
+        self._drift = vectorised(problem, formulas.drift)
+
+    def natural(self, s: Array, t: float = 0.0) -> tuple[Array, Array]:
+        """D (..., n, n) and β (..., n)."""
+        n = self.dimension
+        values = self._diffusion_and_flow(self.chart.to_user(s), t)
+        return values[..., : n * n].reshape(*s.shape, n), values[..., n * n :]
+
+    @cached_property
+    def is_elliptic(self) -> bool:
+        """Whether the noise at the start acts in every direction."""
+        diffusion = self.natural(self.start)[0]
+        return bool(np.linalg.det(diffusion) > 1e-8 * np.diagonal(diffusion).prod() > 0)
+
+    def flow(self, s: Array) -> Array:
+        """β alone."""
+        return self._flow(self.chart.to_user(s))
+
+    def drift(self, s: Array, t: float = 0.0) -> Array:
+        """The Itô drift b."""
+        return self._drift(self.chart.to_user(s), t)
+
+    def at(self, chart: Chart, u: Array, t: float = 0.0) -> tuple[Array, Array]:
+        """D and β in the solver coordinates of a chart that stretches the natural one."""
+        n = self.dimension
+        stretched = [axis.stretch(u[..., i]) for i, axis in enumerate(chart.axes)]
+        s, slopes, bends = (np.stack(part, axis=-1) for part in zip(*stretched, strict=True))
+        values = self._diffusion_and_flow(self.chart.to_user(s), t)
+        diffusion = values[..., : n * n].reshape(*u.shape, n) / (slopes[..., :, None] * slopes[..., None, :])
+        return diffusion, values[..., n * n :] / slopes + np.einsum("...ij,...j->...i", diffusion, bends)
+
+    def stretched(self, centre: Array, scale: Array, knee: Array) -> Chart:
+        rows = zip(self.chart.axes, centre.tolist(), scale.tolist(), knee.tolist(), strict=True)
+        return Chart(tuple(replace(axis, centre=c, scale=h, knee=k) for axis, c, h, k in rows))
+
+    def describe(self, s: Array) -> str:
+        """A point, in the user's terms."""
+        return ", ".join(
+            f"{name} = {x:.6g}" for name, x in zip(self.problem.states, self.chart.to_user(s), strict=True)
+        )
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """b, D and β of the natural coordinates, written in the user's states x; and dx/ds."""
+
+    slopes: tuple[sp.Expr, ...]
+    drift: tuple[sp.Expr, ...]
+    diffusion: sp.ImmutableMatrix
+    flow: tuple[sp.Expr, ...]
+
+
+def _natural_axis(x: sp.Symbol, sign: int, lower: End | None, upper: End | None) -> tuple[Axis, sp.Expr]:
+    """An axis that sends each unreachable end to infinity, and its dx/ds."""
+    zero = End(sp.S.Zero, 0.0, "unreachable")
+    low = lower if lower and lower.kind == "unreachable" else zero if sign > 0 else None
+    high = upper if upper and upper.kind == "unreachable" else zero if sign < 0 else None
+    if low and high:
+        slope = (x - low.root) * (high.root - x) / (high.root - low.root)
+        return Axis("logit", low.value, high.value - low.value), slope
+    if end := low or high:
+        return Axis("log", end.value, 1.0 if low else -1.0), x - end.root
+    return Axis(), sp.S.One
+
+
+@lru_cache(maxsize=64)
+def _covariance(noise: sp.ImmutableMatrix) -> sp.ImmutableMatrix:
+    return noise * noise.T
+
+
+@lru_cache(maxsize=64)
+def _transformed(
+    states: tuple[sp.Symbol, ...],
+    slopes: tuple[sp.Expr, ...],
+    drift: tuple[sp.Expr, ...],
+    covariance: sp.ImmutableMatrix,
+) -> Formulas:
+    """Itô's formula. Quotients are cancelled, or they would be 0/0 far along an axis."""
+
+    def over(expression: sp.Expr, divisor: sp.Expr) -> sp.Expr:
+        return expression if divisor == 1 else sp.factor(sp.cancel(expression / divisor))
+
+    n = len(states)
+    scaled = sp.ImmutableMatrix(n, n, lambda i, j: over(covariance[i, j], slopes[i] * slopes[j]))
+    moved = [over(drift[i], slopes[i]) - scaled[i, i] * slopes[i].diff(states[i]) / 2 for i in range(n)]
+    return _divergence_form(states, slopes, tuple(moved), scaled)
+
+
+@lru_cache(maxsize=64)
+def _divergence_form(
+    states: tuple[sp.Symbol, ...],
+    slopes: tuple[sp.Expr, ...],
+    drift: tuple[sp.Expr, ...],
+    covariance: sp.ImmutableMatrix,
+) -> Formulas:
+    diffusion = covariance / 2
+    flow = tuple(
+        b
+        - sp.Add(
+            *[
+                slope * diffusion[i, j].diff(x)
+                for j, (x, slope) in enumerate(zip(states, slopes, strict=True))
+            ]
+        )
+        for i, b in enumerate(drift)
+    )
+    return Formulas(slopes, drift, diffusion, flow)

@@ -1,0 +1,1 @@
+"""Growth rates when rare, against the stationary laws on the faces."""

@@ -1,0 +1,110 @@
+"""The values of a parameter at which an invasion rate, or an equilibrium's growth rate, changes sign."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.optimize import brentq
+
+from fpsolve._answer import Estimate
+from fpsolve._arrays import Array
+from fpsolve._dynamics.flow.equilibria import SENSES, Equilibrium, equilibria
+from fpsolve._dynamics.flow.system import System
+from fpsolve._dynamics.invasion.averages import Solver
+from fpsolve._dynamics.invasion.rates import Invasions, invasions
+from fpsolve._model.problem import Problem
+
+_POINTS = 13
+INVASION = "invasion"
+
+
+@dataclass(frozen=True)
+class Threshold:
+    sense: str  # INVASION, or one of the senses of stability
+    subject: str  # a species, or an equilibrium's label
+    estimate: Estimate
+    rising: bool  # whether the rate is positive above it
+    below: str  # the verdicts on either side
+    above: str
+
+
+class _Lost(Exception):
+    """The rate has no value here, as when its equilibrium is gone."""
+
+
+class Scan:
+    """Rates on a grid of values. Two changes of sign between neighbouring values go unseen."""
+
+    def __init__(
+        self, problem: Problem, name: str, ends: tuple[float, float], solver: Solver, tol: float
+    ) -> None:
+        self.tol = tol
+        self.values = (np.geomspace if 0 < 100 * ends[0] <= ends[1] else np.linspace)(*ends, _POINTS)
+
+        @cache
+        def linearised(value: float) -> tuple[System, list[Equilibrium]]:
+            system = System(problem.replace(**{name: float(value)}))
+            return system, equilibria(system)
+
+        @cache
+        def invaded(value: float, verdict: bool = False) -> Invasions:
+            return invasions(*linearised(value), solver, tol, verdict=verdict)
+
+        self._linearised, self._invaded = linearised, invaded
+
+    def _rate(self, sense: str, subject: str, value: float) -> Estimate | None:
+        if sense == INVASION:
+            return self._invaded(value).rates.get(subject)
+        return next((e.rate(sense) for e in self._linearised(value)[1] if e.label == subject), None)
+
+    def curve(self, species: str) -> Array:
+        """An invasion rate on the grid; NaN where there is none."""
+        rates = [self._rate(INVASION, species, value) for value in self.values]
+        return np.array([rate.value if rate else np.nan for rate in rates])
+
+    def thresholds(self) -> list[Threshold]:
+        subjects = [(INVASION, state) for value in self.values for state in self._invaded(value).rates]
+        subjects += [
+            (s, e.label) for value in self.values for e in self._linearised(value)[1] for s in SENSES
+        ]
+        found = [one for subject in dict.fromkeys(subjects) for one in self._crossings(*subject)]
+        return sorted(found, key=lambda threshold: threshold.estimate.value)
+
+    def _crossings(self, sense: str, subject: str) -> list[Threshold]:
+        rates = [(value, self._rate(sense, subject, value)) for value in self.values]
+        signed = [(value, rate.value) for value, rate in rates if rate and abs(rate.value) > rate.error]
+        found = []
+        for (lo, before), (hi, after) in zip(signed, signed[1:], strict=False):
+            if (before > 0) != (after > 0):
+                try:
+                    root = _root(lambda value: self._rate(sense, subject, value), lo, hi, self.tol)
+                except _Lost:
+                    continue
+                step = max(10 * root.error, 0.02 * (hi - lo))
+                sides = [max(root.value - step, lo), min(root.value + step, hi)]
+                below, above = (self._invaded(v, True).verdict if sense == INVASION else "" for v in sides)
+                found.append(Threshold(sense, subject, root, after > 0, below, above))
+        return found
+
+
+def _root(rate: Callable[[float], Estimate | None], lo: float, hi: float, tol: float) -> Estimate:
+    """The error is a distance at which the rate has opposite signs on the two sides, beyond its own error."""
+
+    def known(value: float) -> Estimate:
+        if (estimate := rate(value)) is None:
+            raise _Lost
+        return estimate
+
+    def clear(value: float) -> float:
+        estimate = known(value)
+        return float(np.clip(estimate.value, -1e300, 1e300)) if abs(estimate.value) > estimate.error else 0.0
+
+    least = 1e-12 * (hi - lo)
+    root = brentq(clear, lo, hi, xtol=least, rtol=max(tol / 100, 1e-14))
+    error = max(tol / 10 * abs(root), 10 * least)
+    while error < hi - lo and not clear(max(root - error, lo)) * clear(min(root + error, hi)) < 0:
+        error *= 3
+    return Estimate(float(root), float(error))

@@ -1,0 +1,1 @@
+"""Proving the sign of a formula on a region."""

@@ -1,0 +1,163 @@
+"""The layout of a problem: its tables and keys, checked and put into one spelling."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+from fpsolve._errors import InputError
+from fpsolve._model.parse import limits, names
+from fpsolve._model.parse.names import blame, quoted
+from fpsolve._model.parse.printing import formula_text
+
+_DECLARING = ("parameters", "definitions", "start")
+_TABLES = (
+    *("parameters", "definitions", "equations", "events", "start", "history"),
+    *("exits", "walls", "observables", "lyapunov"),
+)
+KEYS = ("title", "calculus", *_TABLES, "mesh")
+Tables = dict[str, Any]
+
+
+def keyed(table: Any, known: Collection[str]) -> dict[str, Any]:
+    """A table of fixed keys, which may come in any letter case."""
+
+    def spelling(key: str) -> str:
+        if key.strip().lower() not in known:
+            hint = names.suggestion(key, known) or f" The keys here are {names.listed(known, 20)}."
+            raise InputError(f"the key {quoted(key)} is unknown.{hint}")
+        return key.strip().lower()
+
+    return _respelt(table, spelling)
+
+
+def _respelt(table: Any, spelling: Callable[[str], str]) -> dict[str, Any]:
+    if not isinstance(table, Mapping):
+        raise InputError(f"{quoted(table)} is not a table. Give name = value pairs.")
+    if len(table) > limits.ENTRIES:
+        raise InputError(f"the table is past the limit of {limits.ENTRIES:,} entries. Use a smaller model.")
+    result = {}
+    for key, value in table.items():
+        name = spelling(str(key))
+        if name in result:
+            raise InputError(f"{quoted(name)} is given twice. Remove one.")
+        result[name] = value
+    return result
+
+
+def label(key: str) -> str:
+    """The name of an exit, a wall, an event or an observable: any one line of text."""
+    if not key.strip() or not key.isprintable() or len(key) > 200:
+        raise InputError(f"{quoted(key)} cannot serve as a name. Use one short line of text.")
+    return key.strip()
+
+
+def normalise(raw: Mapping[str, Any]) -> Tables:
+    """Every table present, every name in one spelling, and every formula as text."""
+    if not raw:
+        raise InputError("the problem is empty. Give [equations] and [start]; `fpsolve examples` has models.")
+    for key, value in raw.items():
+        if isinstance(value, str) and key.startswith("d") and re.search("d[tWB]", value):
+            raise InputError(f"{quoted(key)} is in no table. Put a line [equations] above it.")
+    given = keyed(raw, KEYS)
+    tables: Tables = {
+        "title": str(given.get("title", "")),
+        "calculus": _calculus(given.get("calculus", "ito")),
+    }
+    for table in sorted(_TABLES, key=lambda name: name not in _DECLARING):
+        with blame(f"[{table}]"):
+            entries = _respelt(given.get(table, {}), _spelling(table, tables))
+        tables[table] = {}
+        for key, value in entries.items():
+            with blame(f"[{table}] {key}"):
+                _check_placed(key, value)
+                tables[table][key] = _event(value, tables) if table == "events" else formula_text(value)
+        if table == "start":
+            _check_declarations(tables)
+    _check_complete(tables)
+    if given.get("mesh") is not None and (tables["exits"] or tables["walls"]):
+        raise InputError(
+            "[mesh]: a mesh takes the place of [exits] and [walls]. "
+            "Remove those tables, and list the mesh's groups under [mesh] as exits = [...] and walls = [...]."
+        )
+    return {key: tables[key] for key in KEYS[:-1]} | {"mesh": given.get("mesh")}
+
+
+def _calculus(word: Any) -> str:
+    plain = str(word).strip().lower().replace("ô", "o").replace("ō", "o")
+    if plain not in ("ito", "stratonovich"):
+        raise InputError(f'calculus: {quoted(word)} is unknown. Write "ito" or "stratonovich".')
+    return plain
+
+
+def _check_placed(key: str, value: Any) -> None:
+    pattern = {"calculus": "(it|strat).*", "title": "[a-z][^<>*/^+]{3,}"}.get(key.lower())
+    if pattern and re.fullmatch(pattern, str(value).lower()):
+        raise InputError("this key belongs at the top of the file. Move it above the first [table].")
+    if isinstance(value, list) and any(re.search("[<>≤≥]", str(item)) for item in value):
+        raise InputError("a list is no condition. Join its parts with 'or', or give each a name of its own.")
+
+
+def _spelling(table: str, tables: Tables) -> Callable[[str], str]:
+    if table in _DECLARING:
+        return names.checked_name
+    if table == "equations":
+        return lambda key: "d" + _state(key, tables, prefix="d")
+    return (lambda key: _state(key, tables)) if table == "history" else label
+
+
+def _state(key: str, tables: Tables, prefix: str = "") -> str:
+    known = tables["start"]
+    rest = key.strip().removeprefix(prefix)
+    state = names.resolve(rest, known) or names.resolve(names.without_time(rest), known)
+    if state and key.strip().startswith(prefix):
+        return state
+    if prefix and "/dt" in key:
+        raise InputError(f'the key {quoted(key)} is a derivative. Write the form dx = "(...)*dt + (...)*dW".')
+    form = "d followed by a state" if prefix else "a state"
+    hint = f" Did you mean 'd{state}'?" if state else names.suggestion(key, [prefix + name for name in known])
+    raise InputError(
+        f"the key {quoted(key)} is not {form}.{hint} "
+        f"The states are those in [start] ({names.listed(known)}); add a new one there."
+    )
+
+
+def _event(entry: Any, tables: Tables) -> dict[str, Any]:
+    event = keyed(entry, ("rate", "change"))
+    if len(event) < 2 or not event["change"]:
+        raise InputError('an event needs a rate and a change, as in { rate = "b*n", change = { n = 1 } }.')
+    with blame("change"):
+        change = _respelt(event["change"], lambda key: _state(key, tables))
+    return {"rate": formula_text(event["rate"]), "change": {k: formula_text(v) for k, v in change.items()}}
+
+
+def _check_declarations(tables: Tables) -> None:
+    if not tables["start"]:
+        raise InputError("[start] is missing or empty. Give each state its first value, as in x = 0.5.")
+    if len(tables["start"]) > limits.STATES:
+        raise InputError(f"[start] is past the limit of {limits.STATES} states. Use a smaller model.")
+    seen: dict[str, str] = {}
+    for table in _DECLARING:
+        for name in tables[table]:
+            if seen.setdefault(name, table) != table:
+                raise InputError(f"[{table}] {name}: the name is in [{seen[name]}] too. Rename one.")
+
+
+def _check_complete(tables: Tables) -> None:
+    if sum(len(str(entry)) for table in _TABLES for entry in tables[table].values()) > limits.PROBLEM_LENGTH:
+        raise InputError(
+            f"the formulas together pass the limit of {limits.PROBLEM_LENGTH:,} characters. "
+            "Write what they share once, in [definitions]."
+        )
+    if not tables["equations"] and not tables["events"]:
+        raise InputError('there are no [equations] or [events]. Add some, as in dx = "-x*dt + dW".')
+    changed = {state for event in tables["events"].values() for state in event["change"]}
+    for state in tables["start"]:
+        if state not in changed and f"d{state}" not in tables["equations"]:
+            raise InputError(
+                f"[start] {state}: this state has no equation or event. "
+                f"Add d{state} to [equations], or move a constant to [parameters]."
+            )
+    for name in tables["exits"].keys() & tables["walls"].keys():
+        raise InputError(f"[walls] {name}: an exit has the same name. Rename one.")

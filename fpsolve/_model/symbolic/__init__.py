@@ -1,0 +1,1 @@
+"""Calculus on formulas, their evaluation, and changes of coordinates."""

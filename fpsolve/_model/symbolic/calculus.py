@@ -1,0 +1,58 @@
+"""Derivatives of real formulas, and the generator."""
+
+from __future__ import annotations
+
+import functools
+from typing import TYPE_CHECKING
+
+import sympy
+from sympy import Expr, Symbol
+
+from fpsolve._model.parse.functions import compare, where
+
+if TYPE_CHECKING:
+    from fpsolve._model.problem import Problem
+
+
+@functools.lru_cache(maxsize=20_000)
+def derivative(f: Expr, x: Symbol) -> Expr:
+    """df/dx away from kinks and jumps.
+
+    Unlike sympy.diff it takes every subexpression as real, so it gives no re, im or DiracDelta.
+    """
+    if f.is_Atom:
+        return sympy.S.One if f == x else sympy.S.Zero
+    if isinstance(f, sympy.sign | sympy.floor | sympy.Heaviside) or not f.has_free(x):
+        return sympy.S.Zero
+    if f.is_Piecewise:
+        return sympy.Piecewise(*[(derivative(value, x), when) for value, when in f.args], evaluate=False)
+    slopes = [derivative(argument, x) for argument in f.args]
+    if f.is_Add:
+        return sympy.Add(*slopes)
+    if isinstance(f, sympy.Min | sympy.Max):
+        rest = f.func(*f.args[1:], evaluate=False)
+        first_counts = compare(">=" if isinstance(f, sympy.Max) else "<=", f.args[0], rest)
+        return where(first_counts, slopes[0], derivative(rest, x))
+    return sympy.Add(*[partial(f, k) * slope for k, slope in enumerate(slopes) if slope != 0])
+
+
+def partial(f: Expr, k: int) -> Expr:
+    """The derivative of a product, a power or a function by its k-th argument."""
+    if f.is_Mul:
+        return sympy.Mul(*f.args[:k], *f.args[k + 1 :])
+    if f.is_Pow:
+        return f * sympy.log(f.base, evaluate=False) if k else f.exp * f.base ** (f.exp - 1)
+    if isinstance(f, sympy.Abs):
+        return sympy.sign(f.args[0], evaluate=False)
+    return f.fdiff(k + 1)
+
+
+def generator(problem: Problem, function: Expr) -> Expr:
+    """LV = sum of drift_i dV/dx_i + 1/2 sum of covariance_ik d2V/dx_i dx_k."""
+    gradient = [derivative(function, x) for x in problem.symbols]
+    transport = [b * slope for b, slope in zip(problem.drift, gradient, strict=True)]
+    diffusion = [
+        entry * derivative(gradient[i], problem.symbols[k]) / 2
+        for (i, k), entry in problem.covariance.todok().items()
+    ]
+    return sympy.Add(*transport, *diffusion)

@@ -1,0 +1,1 @@
+"""A posteriori errors of the quantities."""

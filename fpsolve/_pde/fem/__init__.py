@@ -1,0 +1,1 @@
+"""Elements, spaces, and the generator's matrix."""

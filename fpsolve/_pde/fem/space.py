@@ -1,0 +1,194 @@
+"""A continuous finite element space on curved cells."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+from mpi4py import MPI  # isort: skip
+
+import basix.ufl
+import dolfinx
+import numpy as np
+
+from fpsolve._arrays import Array, Indices, Mask
+from fpsolve._geometry.mesh import Mesh
+from fpsolve._model.symbolic.chart import Chart
+from fpsolve._pde.fem.element import element, interpolation
+
+_POINTS_AT_ONCE = 40_000
+
+
+@dataclass(frozen=True)
+class Facets:
+    """Quadrature on some facets. Arrays run over (facet, point, ...)."""
+
+    cells: Indices
+    sides: Indices
+    points: Array
+    normals: Array  # outward, times the point's share of the area
+    values: Array  # of the basis functions
+    inverse_jacobians: Array
+
+
+class Space:
+    """Functions are laid out by cell (cells, nodes, columns), or by owned unknown (size, columns)."""
+
+    def __init__(self, mesh: Mesh, degree: int) -> None:
+        self.mesh, self.comm = mesh, mesh.comm
+        self.element = element(mesh.dimension, degree)
+        self.dolfinx = dolfinx.fem.functionspace(mesh.straight, basix.ufl.wrap_element(self.element.basix))
+        self.index_map = self.dolfinx.dofmap.index_map
+        self.dofs = self.dolfinx.dofmap.list
+        self.size: int = self.index_map.size_local
+        self.unknowns: int = self.index_map.size_global
+        self._states: tuple[Chart, Array] | None = None
+        self._buffers: dict[int, dolfinx.la.Vector] = {}
+
+    @cached_property
+    def nodes(self) -> Array:
+        return self.mesh.nodes(self.element.nodes)
+
+    @cached_property
+    def weights(self) -> Array:
+        """Of the quadrature points (cells, points)."""
+        weights = np.empty((len(self.mesh), len(self.element.weights)))
+        for cells in self.chunks():
+            weights[cells] = np.abs(inverted(self.jacobians(cells))[1]) * self.element.weights
+        return weights
+
+    def chunks(self) -> Iterator[slice]:
+        step = _POINTS_AT_ONCE // len(self.element.weights)
+        return (slice(first, first + step) for first in range(0, len(self.mesh), step))
+
+    def points(self, cells: slice = slice(None)) -> Array:
+        return self.element.values @ self.nodes[cells]
+
+    def states(self, chart: Chart) -> Array:
+        """The quadrature points in the user's coordinates."""
+        if self._states is None or self._states[0] != chart:
+            self._states = chart, chart.to_user(self.points())
+        return self._states[1]
+
+    def jacobians(self, cells: slice) -> Array:
+        """∂u_i/∂ξ_a at the quadrature points, indexed (cell, point, a, i)."""
+        nodes, gradients = self.nodes[cells], self.element.gradients
+        flat = gradients.reshape(-1, self.element.size) @ (nodes - nodes[:, :1])
+        return flat.reshape(len(nodes), *gradients.shape[:2], self.mesh.dimension)
+
+    def facets(self, chosen: Mask) -> Facets:
+        cells, sides = np.nonzero(chosen)
+        nodes, reference = self.nodes[cells], self.element
+        inverse, determinant = inverted(reference.facet_gradients[sides] @ (nodes - nodes[:, :1])[:, None])
+        normals = np.einsum("fqia,fa->fqi", inverse, reference.normals[sides])
+        normals *= (np.abs(determinant) * reference.facet_weights)[..., None]
+        values = reference.facet_values[sides]
+        return Facets(cells, sides, values @ nodes, normals, values, inverse)
+
+    def gather(self, by_cell: Array) -> Array:
+        """Sum the cells' contributions to each unknown."""
+        columns, local = by_cell.shape[2], self.size + self.index_map.num_ghosts
+        sums = np.empty((local, columns))
+        for k in range(columns):
+            sums[:, k] = np.bincount(self.dofs.ravel(), by_cell[..., k].ravel(), local)
+        if self.comm.size > 1 and columns:
+            buffer = self._buffer(columns)
+            buffer.array[:] = sums.ravel()
+            buffer.scatter_reverse(dolfinx.la.InsertMode.add)
+            sums = buffer.array.reshape(local, columns).copy()
+        return sums[: self.size]
+
+    def spread(self, owned: Array) -> Array:
+        return self.with_ghosts(owned)[self.dofs]
+
+    def with_ghosts(self, owned: Array) -> Array:
+        columns = owned.shape[1]
+        if self.comm.size == 1:
+            return owned
+        if not columns:
+            return np.zeros((self.size + self.index_map.num_ghosts, 0))
+        buffer = self._buffer(columns)
+        buffer.array[: owned.size] = owned.ravel()
+        buffer.scatter_forward()
+        return buffer.array.reshape(-1, columns).copy()
+
+    def _buffer(self, columns: int) -> dolfinx.la.Vector:
+        if columns not in self._buffers:
+            self._buffers[columns] = dolfinx.la.vector(self.index_map, columns)
+        return self._buffers[columns]
+
+    @cached_property
+    def multiplicity(self) -> Array:
+        """The number of cells around each unknown."""
+        return self.gather(np.ones((*self.dofs.shape, 1)))
+
+    def averaged(self, by_cell: Array) -> Array:
+        """The mean of the cells' values at each unknown."""
+        return self.gather(by_cell) / self.multiplicity
+
+    def share(self, owned: Array) -> Array:
+        """Divide a value at each unknown among the cells around it, and sum by cell."""
+        return self.spread(owned / self.multiplicity).sum(axis=1)
+
+    def pooled_at_vertices(self, owned: Array) -> Array:
+        """Move a value at each unknown to the vertices around it, in linear proportions."""
+        nodes, by_cell = self.element.nodes, self.spread(owned / self.multiplicity)
+        pooled = np.zeros_like(by_cell)
+        pooled[:, : nodes.shape[1] + 1] = np.vstack([1 - nodes.sum(axis=1), nodes.T]) @ by_cell
+        return self.gather(pooled)
+
+    def load(self, at_points: Array, cells: slice = slice(None)) -> Array:
+        """∫ f v by cell, from f at the quadrature points."""
+        return self.element.values.T @ (self.weights[cells, :, None] * at_points)
+
+    def mass(self, by_cell: Array) -> Array:
+        """∫ u v by cell."""
+        values = self.element.values
+        return np.stack(
+            [((u @ values.T) * self.weights) @ values for u in np.moveaxis(by_cell, 2, 0)], axis=2
+        )
+
+    @cached_property
+    def volumes(self) -> Array:
+        """∫ v by cell."""
+        return (self.weights @ self.element.values)[..., None]
+
+    def interpolate(self, by_cell: Array, source: Space) -> Array:
+        return interpolation(source.element, self.element) @ by_cell
+
+    def total(self, local: Array | float) -> Array:
+        """The sum over ranks."""
+        return np.asarray(local if self.comm.size == 1 else self.comm.allreduce(local))
+
+    def dot(self, left: Array, right: Array) -> Array:
+        """The products of all columns, in the layout by owned unknown."""
+        return self.total(left.T @ right)
+
+    def nearest_vertex(self, point: Array, allowed: Mask) -> Array:
+        """A column that is 1 at the allowed vertex unknown nearest to the point."""
+        vertices = self.mesh.dimension + 1
+        distances = np.linalg.norm(self.nodes[:, :vertices] - point, axis=-1)
+        distances[self.spread(allowed[:, None].astype(float))[:, :vertices, 0] == 0] = np.inf
+        _, winner = self.comm.allreduce((distances.min(initial=np.inf), self.comm.rank), op=MPI.MINLOC)
+        by_cell = np.zeros((*self.dofs.shape, 1))
+        if winner == self.comm.rank and np.isfinite(distances).any():
+            by_cell[np.unravel_index(distances.argmin(), distances.shape)] = 1
+        return self.gather(by_cell)
+
+
+def inverted(matrices: Array) -> tuple[Array, Array]:
+    """Inverses and determinants of many small matrices, ten times as fast as LAPACK."""
+    n = matrices.shape[-1]
+    adjugate = np.ones_like(matrices)
+    if n == 2:
+        adjugate[..., 0, 0], adjugate[..., 1, 1] = matrices[..., 1, 1], matrices[..., 0, 0]
+        adjugate[..., 0, 1], adjugate[..., 1, 0] = -matrices[..., 0, 1], -matrices[..., 1, 0]
+    elif n == 3:
+        for i, j in np.ndindex(3, 3):
+            a, b, c, d = (i + 1) % 3, (i + 2) % 3, (j + 1) % 3, (j + 2) % 3
+            adjugate[..., j, i] = (
+                matrices[..., a, c] * matrices[..., b, d] - matrices[..., a, d] * matrices[..., b, c]
+            )
+    determinants = sum(matrices[..., 0, j] * adjugate[..., j, 0] for j in range(n))
+    return adjugate / np.asarray(determinants)[..., None, None], np.asarray(determinants)

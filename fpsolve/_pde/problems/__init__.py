@@ -1,0 +1,1 @@
+"""One module for each question, and the parts that they share."""

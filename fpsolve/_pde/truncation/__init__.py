@@ -1,0 +1,1 @@
+"""Where to cut an unbounded domain short."""
