@@ -28,10 +28,8 @@ class Summary(Mapping[str, Quantity]):
     ) -> None:
         # TRANSITIONAL: the methods' keys are typed, or are about to be.
         answers = {
-            method: dataclasses.replace(
-                a, estimates={getattr(q, "name", q): e for q, e in a.estimates.items()}
-            )
-            for method, a in answers.items()
+            m: dataclasses.replace(a, estimates={getattr(q, "name", q): e for q, e in a.estimates.items()})
+            for m, a in answers.items()
         }
         self.question, self.problem, self._answers, self.comm = question, problem, dict(answers), comm
         self._compared = "pde" in answers and "paths" in answers

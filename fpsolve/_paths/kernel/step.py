@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 from sympy import Expr
 
-from fpsolve._arrays import Mask
 from fpsolve._paths.kernel import layout, surfaces
 from fpsolve._paths.kernel.dynamics import Clause, Dynamics
 from fpsolve._paths.kernel.place import Field, Place, Vector
@@ -20,6 +19,7 @@ from fpsolve._paths.vector.elementary import sqrt
 from fpsolve._paths.vector.formulas import Constants
 from fpsolve._paths.vector.lanes import (
     Bits,
+    Mask,
     Node,
     Real,
     Single,
