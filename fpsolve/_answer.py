@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +10,7 @@ from fpsolve._arrays import Array
 
 if TYPE_CHECKING:
     from fpsolve._fields import Fields
+    from fpsolve._model.quantities import QuantityOfInterest
 
 
 # Probabilities smaller than these are wanted to an absolute accuracy only.
@@ -40,3 +42,13 @@ class Answer:
     # How it was computed, such as the degree, the step and the seed; fit for JSON.
     details: dict[str, Any] = field(default_factory=dict)
     fields: Fields | None = None
+
+
+def curve_arrays(
+    quantities: Sequence[QuantityOfInterest], values: Array, errors: Array | None = None
+) -> dict[str, Array]:
+    """The entries of `Answer.arrays` for quantities in time or along a parameter, given a column each."""
+    arrays = {f"curve:{quantity.name}": values[:, k] for k, quantity in enumerate(quantities)}
+    if errors is not None:
+        arrays |= {f"curve_error:{quantity.name}": errors[:, k] for k, quantity in enumerate(quantities)}
+    return arrays
