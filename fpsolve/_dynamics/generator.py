@@ -8,13 +8,24 @@ from functools import cached_property, lru_cache
 import numpy as np
 import sympy as sp
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import Array, Mask
 from fpsolve._dynamics.boundaries.feller import End, ends
 from fpsolve._dynamics.boundaries.signs import kept_signs, log_coefficients
 from fpsolve._errors import InputError
 from fpsolve._model.problem import Problem
-from fpsolve._model.symbolic.chart import Axis, Chart
+from fpsolve._model.symbolic.chart import Axis, AxisKind, Chart
 from fpsolve._model.symbolic.evaluate import vectorised
+
+# Of the determinant of the noise's correlations, which is 1 if they are independent and 0 if they are
+# degenerate. Rounding leaves about 1e-16 of a zero, and this is halfway there on a logarithmic scale.
+_DEGENERATE = 1e-8
+
+
+def is_elliptic(diffusion: Array) -> Mask:
+    """Whether each matrix D of a stack (..., n, n) spreads in every direction, whatever the units."""
+    with np.errstate(all="ignore"):
+        deviations = np.sqrt(np.einsum("...ii->...i", diffusion))
+        return np.linalg.det(diffusion / deviations[..., :, None] / deviations[..., None, :]) > _DEGENERATE
 
 
 class Generator:
@@ -58,8 +69,7 @@ class Generator:
     @cached_property
     def is_elliptic(self) -> bool:
         """Whether the noise at the start acts in every direction."""
-        diffusion = self.natural(self.start)[0]
-        return bool(np.linalg.det(diffusion) > 1e-8 * np.diagonal(diffusion).prod() > 0)
+        return bool(is_elliptic(self.natural(self.start)[0]))
 
     def flow(self, s: Array) -> Array:
         """β alone."""
@@ -106,9 +116,9 @@ def _natural_axis(x: sp.Symbol, sign: int, lower: End | None, upper: End | None)
     high = upper if upper and upper.kind == "unreachable" else zero if sign < 0 else None
     if low and high:
         slope = (x - low.root) * (high.root - x) / (high.root - low.root)
-        return Axis("logit", low.value, high.value - low.value), slope
+        return Axis(AxisKind.LOGIT, low.value, high.value - low.value), slope
     if end := low or high:
-        return Axis("log", end.value, 1.0 if low else -1.0), x - end.root
+        return Axis(AxisKind.LOG, end.value, 1.0 if low else -1.0), x - end.root
     return Axis(), sp.S.One
 
 

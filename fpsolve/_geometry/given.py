@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fpsolve._dynamics.domain.surfaces import INSIDE, TRUNCATION, Part
+from fpsolve._dynamics.domain.surfaces import INSIDE, TRUNCATION, Part, PartKind
 from fpsolve._geometry import simplices
 from fpsolve._geometry.coarse import CoarseMesh
 from fpsolve._model.meshes.region import MeshRegion
@@ -13,7 +13,10 @@ from fpsolve._model.symbolic.chart import Chart
 
 def given_mesh(region: MeshRegion, chart: Chart) -> CoarseMesh:
     """The chart must be linear."""
-    parts = [*(Part(name, "exit") for name in region.exits), *(Part(name, "wall") for name in region.walls)]
+    parts = [
+        *(Part(name, PartKind.EXIT) for name in region.exits),
+        *(Part(name, PartKind.WALL) for name in region.walls),
+    ]
     numbers = {part.name: index for index, part in enumerate(parts)}
     cells = region.cells.astype(np.int64)
     facets = cells[:, simplices.local_facets(region.vertices.shape[1])]

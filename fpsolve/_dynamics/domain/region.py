@@ -10,7 +10,7 @@ import sympy as sp
 
 from fpsolve._arrays import Array, Indices
 from fpsolve._dynamics.boundaries.feller import oblique_limits
-from fpsolve._dynamics.domain.surfaces import INSIDE, NATURAL, TRAP, Domain, Part
+from fpsolve._dynamics.domain.surfaces import INSIDE, NATURAL, TRAP, Domain, Part, PartKind
 from fpsolve._dynamics.generator import Generator
 from fpsolve._model.symbolic.regions import clauses
 
@@ -25,8 +25,8 @@ class Region:
     ) -> None:
         self.generator = generator
         problem = generator.problem
-        exits = [(Part(name, "exit"), holds) for name, holds in problem.exits.items() if with_exits]
-        walls = [(Part(name, "wall"), holds) for name, holds in problem.walls.items()]
+        exits = [(Part(name, PartKind.EXIT), holds) for name, holds in problem.exits.items() if with_exits]
+        walls = [(Part(name, PartKind.WALL), holds) for name, holds in problem.walls.items()]
         traps, limits = [], [(NATURAL, g >= 0) for g in ([] if problem.mesh else oblique_limits(problem))]
         for x, pair in zip(problem.symbols, generator.ends, strict=True):
             for side, end in zip((-1, 1), pair, strict=True):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from enum import StrEnum, auto
 
 import numpy as np
 import sympy as sp
@@ -17,18 +18,25 @@ from fpsolve._model.symbolic.regions import clauses
 INSIDE = -1
 
 
+class PartKind(StrEnum):
+    EXIT = auto()
+    WALL = auto()
+    NATURAL = auto()  # the noise dies away by itself
+    TRAP = auto()  # a path stops for good
+    TRUNCATION = auto()  # the domain is cut short
+
+
 @dataclass(frozen=True)
 class Part:
     """A named piece of the boundary."""
 
     name: str
-    kind: str  # "exit", "wall", "natural", "trap" or "truncation"
+    kind: PartKind
 
 
-# Where the noise dies away by itself, where a path stops for good, and where the domain is cut short.
-NATURAL = Part(" ", "natural")
-TRAP = Part(" ", "trap")
-TRUNCATION = Part("", "truncation")
+NATURAL = Part(" ", PartKind.NATURAL)
+TRAP = Part(" ", PartKind.TRAP)
+TRUNCATION = Part("", PartKind.TRUNCATION)
 
 
 class Domain:

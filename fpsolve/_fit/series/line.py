@@ -11,7 +11,7 @@ from scipy.integrate import cumulative_trapezoid
 from fpsolve._arrays import Array, Mask
 from fpsolve._dynamics.boundaries.signs import kept_signs
 from fpsolve._model.problem import Problem
-from fpsolve._model.symbolic.chart import Axis
+from fpsolve._model.symbolic.chart import Axis, AxisKind
 from fpsolve._model.symbolic.evaluate import vectorised
 
 _DEPTH = 20.0  # how far towards a singular end the coordinate goes, in powers of e
@@ -26,10 +26,10 @@ class Line:
         (low, low_wall), (high, high_wall) = _end(problem, x.min(), -span), _end(problem, x.max(), span)
         self._singular = (math.isfinite(low) and not low_wall, math.isfinite(high) and not high_wall)
         self.axis = {
-            (True, True): Axis("logit", origin=low, width=high - low),
-            (True, False): Axis("log", origin=low),
-            (False, True): Axis("log", origin=high, width=-1.0, scale=-1.0),
-            (False, False): Axis("linear", origin=float(x.mean()), width=span),
+            (True, True): Axis(AxisKind.LOGIT, origin=low, width=high - low),
+            (True, False): Axis(AxisKind.LOG, origin=low),
+            (False, True): Axis(AxisKind.LOG, origin=high, width=-1.0, scale=-1.0),
+            (False, False): Axis(AxisKind.LINEAR, origin=float(x.mean()), width=span),
         }[self._singular]
         v = self.axis.to_solver(x)
         margin = np.expm1(np.linspace(0, math.log1p(_DEPTH * 20), _TABLE)[1:]) / 20

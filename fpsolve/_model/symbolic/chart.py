@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import StrEnum, auto
 
 import numpy as np
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import Array, Mask
 
 # Beyond this a state is held still, so that products of three states neither vanish nor overflow.
 _LARGEST_EXPONENT = 230.0
+
+
+class AxisKind(StrEnum):
+    LINEAR = auto()
+    LOG = auto()
+    LOGIT = auto()
 
 
 @dataclass(frozen=True)
@@ -26,7 +33,7 @@ class Axis:
     exponentially from there, so that a few cells reach far into a tail. A knee of 0 means none.
     """
 
-    kind: str = "linear"
+    kind: AxisKind = AxisKind.LINEAR
     origin: float = 0.0
     width: float = 1.0
     centre: float = 0.0
@@ -47,10 +54,10 @@ class Axis:
 
     def state(self, s: Array) -> tuple[Array, Array]:
         """x and dx/ds."""
-        if self.kind == "linear":
+        if self.kind == AxisKind.LINEAR:
             return self.origin + self.width * s, np.full_like(s, self.width)
         s = np.clip(s, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
-        if self.kind == "log":
+        if self.kind == AxisKind.LOG:
             shape = slope = np.exp(s)
         else:
             shape = 1 / (1 + np.exp(-s))
@@ -69,9 +76,9 @@ class Axis:
         """The inverse map; NaN or infinite where x is out of range."""
         s = (x - self.origin) / self.width
         with np.errstate(all="ignore"):
-            if self.kind == "log":
+            if self.kind == AxisKind.LOG:
                 s = np.log(s)
-            elif self.kind == "logit":
+            elif self.kind == AxisKind.LOGIT:
                 s = np.log(s) - np.log1p(-s)
         return self.unstretch(s)
 
@@ -81,6 +88,19 @@ class Chart:
     """An axis for each state. Points are arrays whose last index runs over the states."""
 
     axes: tuple[Axis, ...]
+
+    @property
+    def logarithmic(self) -> Mask:
+        """The axes that put a boundary at infinity: those of kind log or logit."""
+        return np.array([axis.kind != AxisKind.LINEAR for axis in self.axes])
+
+    def stretch(self, u: Array) -> Array:
+        """The natural coordinates s of points in solver ones."""
+        return np.stack([axis.stretch(u[..., i])[0] for i, axis in enumerate(self.axes)], axis=-1)
+
+    def unstretch(self, s: Array) -> Array:
+        """The solver coordinates u of points in natural ones."""
+        return np.stack([axis.unstretch(s[..., i]) for i, axis in enumerate(self.axes)], axis=-1)
 
     def to_user(self, u: Array) -> Array:
         return np.stack([axis.to_user(u[..., i]) for i, axis in enumerate(self.axes)], axis=-1)
