@@ -14,12 +14,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import TracebackType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from fpsolve._errors import SolverError
 
 if TYPE_CHECKING:
     from mpi4py import MPI
+    from numpy.typing import ArrayLike
+
+    from fpsolve._arrays import Array
 
 _FAILURE_TAG = 32749  # MPI guarantees tags up to 32767
 _ROLL_CALL_TAG = 32748
@@ -55,6 +58,19 @@ def _choose_network() -> None:
 
         if any(metadata.distributions(name="mpich")):
             os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
+
+
+def all_reduce(comm: MPI.Intracomm, local: ArrayLike, how: Literal["sum", "min", "max"] = "sum") -> Array:
+    """The sum, least or greatest over the ranks of each entry, as floats. One rank may get `local` itself."""
+    import numpy as np
+
+    if comm.size == 1:
+        return np.asarray(local, dtype=float)
+    from mpi4py import MPI
+
+    total = np.array(local, dtype=float, order="C")
+    comm.Allreduce(MPI.IN_PLACE, total, getattr(MPI, how.upper()))
+    return total
 
 
 @contextmanager

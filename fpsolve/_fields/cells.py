@@ -8,7 +8,8 @@ import numpy as np
 
 from fpsolve._arrays import Array, Indices
 from fpsolve._fields.boxes import BoxTree
-from fpsolve._fields.polynomials import Basis, barycentric, determinants
+from fpsolve._fields.polynomials import Basis
+from fpsolve._model.meshes.simplex import barycentric, determinants
 
 # A point this far outside a cell, in barycentric coordinates, still counts as inside:
 # a polynomial boundary strays a little from the true one.

@@ -8,12 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from fpsolve._arrays import Array
+from fpsolve._fields.clipping import clipped
 from fpsolve._fields.fields import Fields
 from fpsolve._fields.linear import solved_box
 from fpsolve._fields.locate import Location
 from fpsolve._fields.marginal import Marginal
-from fpsolve._fields.noise import without_noise
-from fpsolve._fields.polynomials import barycentric, quadrature, subdivision
+from fpsolve._fields.polynomials import quadrature, subdivision
+from fpsolve._model.meshes.simplex import barycentric
+from fpsolve._parallel import all_reduce
 
 # The one density that is no law: it integrates to the mean exit time.
 OCCUPATION = "occupation"
@@ -82,7 +84,7 @@ class Field:
         if self.is_density:
             with np.errstate(all="ignore"):
                 jacobians = self.fields.chart.jacobian(u)
-                return self.scale * without_noise(values, errors, jacobians, self._bulk_error) / jacobians
+                return self.scale * clipped(values, errors, jacobians, self._bulk_error) / jacobians
         if self.name.startswith("probability["):
             return np.clip(values, 0, 1)
         if self._squared:
@@ -104,7 +106,7 @@ class Field:
         if self.nodal.size:
             cell, node = np.unravel_index(self.nodal.argmax(), self.nodal.shape)
             peak = self.nodal[cell, node], float(self.fields.chart.jacobian(self.fields.nodes[cell, node]))
-        worst = self.fields.combine(np.array([self.cell_errors.max(initial=0)]), "max")[0]
+        worst = all_reduce(self.fields.comm, self.cell_errors.max(initial=0), "max")
         return float(worst / max(self.fields.comm.allgather(peak))[1])
 
     @cached_property
@@ -123,10 +125,10 @@ class Field:
                 self.nodal[cells] @ table.T,
                 fields.chart.jacobian(table @ fields.nodes[cells]),
             )
-            shown = without_noise(values, self.cell_errors[cells, None], jacobians, bulk_error)
+            shown = clipped(values, self.cell_errors[cells, None], jacobians, bulk_error)
             volumes = fields.cells.volume_ratios(points, cells) * weights
             masses += [(part * volumes).sum() for part in (shown, np.abs(values - shown), values)]
-        return fields.combine(masses)
+        return all_reduce(fields.comm, masses)
 
     @property
     def undershoot(self) -> float:

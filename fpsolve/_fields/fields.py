@@ -4,19 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fpsolve._arrays import Array
 from fpsolve._fields.cells import Cells
 from fpsolve._model.symbolic.chart import Chart
+from fpsolve._parallel import all_reduce
 
 if TYPE_CHECKING:
     from mpi4py import MPI
-
-# The names in `boundaries` of the ends of a mesh that are no exit or wall of the problem.
-TRUNCATION, NATURAL = "", " "
 
 
 @dataclass
@@ -50,20 +48,10 @@ class Fields:
     def cells(self) -> Cells:
         return Cells(self.nodes, self.reference, self.degree)
 
-    def combine(self, local: Array, how: Literal["sum", "min", "max"] = "sum") -> Array:
-        """An array reduced over the ranks."""
-        if self.comm.size == 1:
-            return local
-        from mpi4py import MPI
-
-        total = np.array(local, dtype=float, order="C")
-        self.comm.Allreduce(MPI.IN_PLACE, total, {"sum": MPI.SUM, "min": MPI.MIN, "max": MPI.MAX}[how])
-        return total
-
     def solver_bounds(self) -> Array:
         """The lowest and highest value of each solver coordinate on the whole mesh: (2, dimension)."""
-        low = self.combine(self.nodes.min(axis=(0, 1), initial=np.inf), "min")
-        return np.array([low, self.combine(self.nodes.max(axis=(0, 1), initial=-np.inf), "max")])
+        low = all_reduce(self.comm, self.nodes.min(axis=(0, 1), initial=np.inf), "min")
+        return np.array([low, all_reduce(self.comm, self.nodes.max(axis=(0, 1), initial=-np.inf), "max")])
 
     def bounds(self) -> Array:
         """The same for each state."""

@@ -7,8 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpsolve._arrays import Array, Indices
-from fpsolve._fields.fields import TRUNCATION, Fields
-from fpsolve._fields.polynomials import barycentric, determinants, subdivision, unit_vertices
+from fpsolve._fields.fields import Fields
+from fpsolve._fields.polynomials import subdivision
+from fpsolve._model.meshes.simplex import barycentric, determinants, turn_over, unit_vertices
+from fpsolve._model.meshes.topology import distinct
+from fpsolve._model.parse.names import TRUNCATION_NAME
+from fpsolve._parallel import all_reduce
 
 
 @dataclass
@@ -25,8 +29,7 @@ class LinearMesh:
         self.points = fields.chart.to_user(self.u)
         self.simplices = index[:, simplices].reshape(-1, fields.dimension + 1)
         # Viewers expect positive volumes.
-        flipped = determinants(np.diff(self.points[self.simplices], axis=1)) < 0
-        self.simplices[flipped, :2] = self.simplices[flipped, 1::-1]
+        turn_over(self.simplices, determinants(np.diff(self.points[self.simplices], axis=1)) < 0)
 
     def sample(self, nodal: Array, derivative: int | None = None) -> Array:
         """From values (cells, nodes, ...) to those at the points, or to a reference derivative."""
@@ -54,7 +57,7 @@ def _merge(fields: Fields, lattice: Array, parts: int) -> tuple[Indices, Indices
     corners = vertex_numbers(fields.nodes[:, : fields.dimension + 1])
     weights = np.rint(barycentric(lattice) * parts).astype(np.intp)
     keys = np.sort((corners[:, None] * (parts + 1) + weights) * (weights > 0), axis=-1)
-    first, index = _distinct(keys.reshape(-1, fields.dimension + 1))
+    first, index = distinct(keys.reshape(-1, fields.dimension + 1))
     return first, index.reshape(len(corners), len(lattice))
 
 
@@ -65,17 +68,7 @@ def vertex_numbers(points: Array) -> Indices:
     for column, rank in zip(flat.T, ranks.T, strict=True):
         order = np.argsort(column)
         rank[order[1:]] = np.cumsum(np.diff(column[order]) > 1e-13 * np.abs(column).max(initial=0))
-    return _distinct(ranks)[1].reshape(points.shape[:-1])
-
-
-def _distinct(rows: Indices) -> tuple[Indices, Indices]:
-    """As `np.unique` along the first axis, with index and inverse, but several times as fast."""
-    order = np.lexsort(rows.T)
-    new = np.ones(len(rows), dtype=bool)
-    new[1:] = np.diff(rows[order], axis=0).any(axis=1)
-    inverse = np.empty_like(order)
-    inverse[order] = np.cumsum(new) - 1
-    return order[new], inverse
+    return distinct(ranks)[1].reshape(points.shape[:-1])
 
 
 def boundary_facets(fields: Fields, name: str, parts: int) -> Array:
@@ -96,10 +89,10 @@ def solved_box(fields: Fields, margin: float = 0.0) -> Array:
 
     An end that is not truncated is infinite.
     """
-    ends, corners = fields.solver_bounds(), boundary_facets(fields, TRUNCATION, 1)
+    ends, corners = fields.solver_bounds(), boundary_facets(fields, TRUNCATION_NAME, 1)
     length, outward = ends[1] - ends[0], np.array([[-1.0], [1.0]])
     on_end = (np.abs(corners[:, :, None] - ends) < 0.01 * length).all(axis=1).any(axis=0)
-    is_cut = fields.combine(on_end.astype(float), "max") > 0
+    is_cut = all_reduce(fields.comm, on_end.astype(float), "max") > 0
     return np.where(is_cut, ends - outward * margin * length, outward * np.inf)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from fpsolve._arrays import Array, Indices
 from fpsolve._fields.fields import Fields
+from fpsolve._parallel import all_reduce
 
 _CHUNK = 8192  # points at a time, to stay in the cache
 
@@ -19,25 +20,25 @@ class Location:
         self.u = u
         parts = [fields.cells.find(u[i : i + _CHUNK]) for i in range(0, max(len(u), 1), _CHUNK)]
         self._cells, self._points, depth = (np.concatenate(part) for part in zip(*parts, strict=True))
-        deepest = fields.combine(depth, "max")
+        deepest = all_reduce(fields.comm, depth, "max")
         self.inside = np.isfinite(deepest)
         mine = self.inside & (depth == deepest)
         self._mine = np.flatnonzero(mine)
         # A point on a facet between ranks gets the mean of their values.
-        self._owners = np.where(self.inside, fields.combine(mine.astype(float)), np.nan)
+        self._owners = np.where(self.inside, all_reduce(fields.comm, mine.astype(float)), np.nan)
 
     def values(self, fields: Fields, name: str) -> Array:
         """A field of the same mesh, of any degree, at the points; NaN outside."""
         basis, values = fields.cells.basis, np.zeros(len(self.u))
         for at, coefficients in self._polynomials(fields, name):
             values[at] = basis.evaluate(coefficients, self._points[at])
-        return fields.combine(values) / self._owners
+        return all_reduce(fields.comm, values) / self._owners
 
     def cell_values(self, fields: Fields, constants: Array) -> Array:
         """The same for a field that is constant in each cell."""
         values = np.zeros(len(self.u))
         values[self._mine] = constants[self._cells[self._mine]]
-        return fields.combine(values) / self._owners
+        return all_reduce(fields.comm, values) / self._owners
 
     def gradients(self, fields: Fields, name: str) -> Array:
         """Its derivatives by the solver coordinates."""
@@ -46,7 +47,7 @@ class Location:
             slopes = fields.cells.basis.gradient(coefficients, self._points[at])
             jacobians = fields.cells.jacobians(self._cells[at], self._points[at])
             gradients[at] = np.linalg.solve(jacobians.mT, slopes[..., None])[..., 0]
-        return fields.combine(gradients) / self._owners[:, None]
+        return all_reduce(fields.comm, gradients) / self._owners[:, None]
 
     def _polynomials(self, fields: Fields, name: str) -> Iterator[tuple[Indices, Array]]:
         for i in range(0, len(self._mine), _CHUNK):

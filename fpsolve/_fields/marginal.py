@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fpsolve._arrays import Array
+from fpsolve._fields.clipping import clipped
 from fpsolve._fields.fields import Fields
 from fpsolve._fields.linear import solved_box
-from fpsolve._fields.noise import without_noise
 from fpsolve._fields.projection import Projection
 
 # Into how many parts the edges of curved cells are cut, by dimension. The lower degree gets fewer,
@@ -102,7 +102,7 @@ class Marginal:
     def _shown(self, u: Array) -> Array:
         gaps = np.nan_to_num(self._density_gaps, posinf=0.0)
         bulk_error = 2 * gaps.max() / abs(self._axis.slope(self._probes[len(gaps) // 2]))
-        return without_noise(
+        return clipped(
             self._fine.density(u), self._nearby(u, gaps), np.abs(self._axis.slope(u)), float(bulk_error)
         )
 

@@ -9,6 +9,7 @@ from itertools import permutations, product
 import numpy as np
 
 from fpsolve._arrays import Array, Indices
+from fpsolve._model.meshes.simplex import CELL_NAMES
 
 
 class Basis:
@@ -70,32 +71,13 @@ class Basis:
         return np.linalg.solve(self._vandermonde.T, monomials.T).T
 
 
-def unit_vertices(dimension: int) -> Array:
-    return np.vstack([np.zeros(dimension), np.eye(dimension)])
-
-
-def determinants(matrices: Array) -> Array:
-    """As `np.linalg.det`, but many times as fast for these small matrices."""
-    m = np.moveaxis(matrices, (-2, -1), (0, 1))
-    if len(m) == 1:
-        return m[0, 0]
-    if len(m) == 2:
-        return m[0, 0] * m[1, 1] - m[0, 1] * m[1, 0]
-    return np.sum([m[0, i - 2] * (m[1, i - 1] * m[2, i] - m[1, i] * m[2, i - 1]) for i in range(3)], axis=0)
-
-
-def barycentric(points: Array) -> Array:
-    return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
-
-
 def quadrature(dimension: int, degree: int) -> tuple[Array, Array]:
     """Points and weights on the unit simplex, exact up to the degree."""
     if dimension == 0:
         return np.zeros((1, 0)), np.ones(1)
     import basix
 
-    cell = (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)[dimension - 1]
-    return basix.make_quadrature(cell, degree)
+    return basix.make_quadrature(basix.CellType[CELL_NAMES[dimension]], degree)
 
 
 @cache

@@ -14,14 +14,9 @@ from numpy.polynomial import legendre
 
 from fpsolve._arrays import Array, Indices
 from fpsolve._fields.fields import Fields
-from fpsolve._fields.polynomials import (
-    Basis,
-    barycentric,
-    determinants,
-    quadrature,
-    subdivision,
-    unit_vertices,
-)
+from fpsolve._fields.polynomials import Basis, quadrature, subdivision
+from fpsolve._model.meshes.simplex import barycentric, determinants, unit_vertices
+from fpsolve._parallel import all_reduce
 
 # With the vertices in order of height: the vertex below a cross-section, and the edges that
 # carry its corners. The quadrilateral in the middle of a tetrahedron is two triangles.
@@ -46,7 +41,7 @@ class Projection:
     """
 
     def __init__(self, fields: Fields, name: str, axis: int, parts: int) -> None:
-        self._fields = fields
+        self._comm = fields.comm
         pieces = [
             piece
             for heights, weights in _straight_cells(fields, name, axis, parts)
@@ -54,21 +49,21 @@ class Projection:
         ]
         self._low, self._high, series = (np.concatenate(part, axis=-1) for part in zip(*pieces, strict=True))
         # Legendre series on (-1, 1), whose integral is twice the first coefficient.
-        self._series = series / fields.combine(np.array([2 * series[0].sum()]))
+        self._series = series / all_reduce(fields.comm, 2 * series[0].sum())
         self._integrals = legendre.legint(self._series, lbnd=-1)
-        self.low = float(fields.combine(np.array([self._low.min(initial=np.inf)]), "min")[0])
-        self.high = float(fields.combine(np.array([self._high.max(initial=-np.inf)]), "max")[0])
+        self.low = float(all_reduce(fields.comm, self._low.min(initial=np.inf), "min"))
+        self.high = float(all_reduce(fields.comm, self._high.max(initial=-np.inf), "max"))
 
     def density(self, u: Array) -> Array:
         ordered, place = np.unique(
             np.clip(u, self.low, np.nextafter(self.high, -np.inf)), return_inverse=True
         )
-        return self._fields.combine(self._sum(self._series, ordered, per_length=True))[place]
+        return all_reduce(self._comm, self._sum(self._series, ordered, per_length=True))[place]
 
     def cdf(self, u: Array) -> Array:
         ordered, place = np.unique(u, return_inverse=True)
         passed = np.bincount(np.searchsorted(ordered, self._high), 2 * self._series[0], len(ordered) + 1)
-        return self._fields.combine(passed.cumsum()[:-1] + self._sum(self._integrals, ordered))[place]
+        return all_reduce(self._comm, passed.cumsum()[:-1] + self._sum(self._integrals, ordered))[place]
 
     def quantiles(self, levels: Array) -> Array:
         """By bracketed root finding, all levels at once."""
@@ -104,7 +99,7 @@ def _straight_cells(fields: Fields, name: str, axis: int, parts: int) -> Iterato
     cells, values = fields.cells, fields.values[name]
     centroid = unit_vertices(fields.dimension).mean(axis=0, keepdims=True)
     masses = np.abs(values).mean(axis=1) * cells.volume_ratios(centroid, np.arange(len(values)))[:, 0]
-    split = cells.curved & (masses * cells.bulge > _NEGLIGIBLE * fields.combine(np.array([masses.sum()])))
+    split = cells.curved & (masses * cells.bulge > _NEGLIGIBLE * all_reduce(fields.comm, masses.sum()))
     for chosen, count in ((np.flatnonzero(~split), 1), (np.flatnonzero(split), parts)):
         points, simplices = subdivision(fields.dimension, count)
         inner = (barycentric(fields.reference) @ points[simplices]).reshape(-1, fields.dimension)

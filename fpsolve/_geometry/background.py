@@ -9,7 +9,8 @@ import numpy as np
 
 from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._dynamics.domain.surfaces import INSIDE, Domain, Surfaces
-from fpsolve._geometry import simplices
+from fpsolve._geometry.bisection import bisect, grid
+from fpsolve._model.meshes.simplex import edge_lengths, local_edges
 
 _LARGEST_TURN = 0.7  # of a surface's normal across a cell, in radians
 _SMALLEST_CELL = 1e-6
@@ -36,12 +37,12 @@ def background(
 ) -> tuple[Array, Indices]:
     """Vertices and cells. A fineness below 1 follows the surfaces more closely."""
     lines = [np.linspace(low, high, max(2, round((high - low) / sizing.spacing)) + 1) for low, high in box.T]
-    vertices, cells = simplices.grid(lines)
+    vertices, cells = grid(lines)
     known = 0
     while len(cells) < _MOST_CELLS:
         fresh = np.flatnonzero((cells >= known).any(axis=1))
         corners = vertices[cells[fresh]]
-        diameters = simplices.edge_lengths(corners).max(axis=1)
+        diameters = edge_lengths(corners).max(axis=1)
         coarse = diameters > 1.5 * np.sqrt(len(lines)) * sizing.at(corners.mean(axis=1))
         if domain.surfaces:
             coarse |= _hides_a_feature(domain, surfaces, corners, diameters, fineness)
@@ -50,7 +51,7 @@ def background(
         if not marked.any():
             break
         known = len(vertices)
-        vertices, cells = simplices.bisect(vertices, cells, marked)
+        vertices, cells = bisect(vertices, cells, marked)
     return vertices, cells
 
 
@@ -62,7 +63,7 @@ def _hides_a_feature(
     Only directions and distances are used, so the form in which an inequality is written hardly matters.
     """
     centres = corners.mean(axis=1, keepdims=True)
-    midpoints = corners[:, simplices.local_edges(corners.shape[-1])].mean(axis=2)
+    midpoints = corners[:, local_edges(corners.shape[-1])].mean(axis=2)
     samples = np.concatenate([centres, corners, centres + 1.2 * (midpoints - centres)], axis=1)
     values, gradients = surfaces.values(samples), surfaces.gradients(samples)
     with np.errstate(all="ignore"):
@@ -86,6 +87,6 @@ def _hides_a_feature(
             lengths = np.linalg.norm(pair, axis=-1)
             sines = np.sqrt(np.abs(1 - ((pair[:, 0] * pair[:, 1]).sum(axis=1) / lengths.prod(axis=1)) ** 2))
             gaps = np.maximum(np.abs(surfaces.values(feet)[:, b]) / lengths[:, 1], sines * diameters[both])
-        distinct = gaps > 1e-6 * diameters[both]
-        hidden[both] = distinct & (bulges[both, a] + bulges[both, b] > 0.2 * fineness * gaps)
+        apart = gaps > 1e-6 * diameters[both]
+        hidden[both] = apart & (bulges[both, a] + bulges[both, b] > 0.2 * fineness * gaps)
     return hidden

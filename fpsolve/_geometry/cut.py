@@ -9,13 +9,21 @@ import numpy as np
 from fpsolve._arrays import Array, Indices
 from fpsolve._dynamics.domain.surfaces import INSIDE, Domain, Surfaces
 from fpsolve._errors import SolverError
-from fpsolve._geometry import simplices
+from fpsolve._geometry.bisection import split
+from fpsolve._model.meshes.simplex import (
+    barycentric_in,
+    edge_lengths,
+    local_edges,
+    local_facets,
+    signed_volumes,
+)
+from fpsolve._model.meshes.topology import connected_piece, neighbours, number
 
 _TOUCHING = 1e-8  # a vertex this close to a surface, for its cell's size, lies on it
 
 
 @dataclass(frozen=True)
-class Patchwork:
+class CutMesh:
     """A straight mesh whose marked facets each belong to a patch: one part, on one surface."""
 
     vertices: Array
@@ -27,13 +35,13 @@ class Patchwork:
     patches: Indices  # rows of (part, surface); a seam's part is INSIDE
 
 
-def cut(domain: Domain, surfaces: Surfaces, vertices: Array, cells: Indices, seed: Array) -> Patchwork:
+def cut(domain: Domain, surfaces: Surfaces, vertices: Array, cells: Indices, seed: Array) -> CutMesh:
     """The piece of the domain around the seed. `surfaces` ends with the faces of the mesh's box."""
     sizes = np.full(len(vertices), np.inf)
-    np.minimum.at(sizes, cells, simplices.edge_lengths(vertices[cells]).mean(axis=1, keepdims=True))
+    np.minimum.at(sizes, cells, edge_lengths(vertices[cells]).mean(axis=1, keepdims=True))
     signs = _signs(surfaces, vertices, sizes)
     for surface in range(domain.surfaces):
-        edges, _ = simplices.number(cells[:, simplices.local_edges(vertices.shape[1])])
+        edges, _ = number(cells[:, local_edges(vertices.shape[1])])
         edges = edges[signs[edges, surface].prod(axis=1) < 0]
         if not len(edges):
             continue
@@ -43,7 +51,7 @@ def cut(domain: Domain, surfaces: Surfaces, vertices: Array, cells: Indices, see
         # Earlier cuts made polygons of their surfaces, and it is the polygons that have sides now.
         new_signs[:, :surface] = np.sign(signs[edges, :surface].sum(axis=1))
         new_signs[:, surface] = 0
-        cells = simplices.split(cells, edges, len(vertices))
+        cells = split(cells, edges, len(vertices))
         vertices, sizes = np.concatenate([vertices, roots]), np.concatenate([sizes, new_sizes])
         signs = np.concatenate([signs, new_signs])
     return _extract(domain, surfaces, vertices, sizes, cells, signs, seed)
@@ -73,21 +81,21 @@ def _extract(
     cells: Indices,
     signs: Array,
     seed: Array,
-) -> Patchwork:
+) -> CutMesh:
     sides = np.sign(signs[cells].sum(axis=1))
     sides = np.where(sides == 0, np.sign(surfaces.values(vertices[cells].mean(axis=1))), sides)
     holding = domain.part_holding(sides)
-    inside = np.flatnonzero((holding == INSIDE) & (simplices.signed_volumes(vertices[cells]) != 0))
+    inside = np.flatnonzero((holding == INSIDE) & (signed_volumes(vertices[cells]) != 0))
     if not len(inside):
         raise SolverError("The domain is too thin to mesh. Widen it, or use --method paths.")
-    depths = simplices.barycentric(vertices[cells[inside]], seed[None, None]).min(axis=(1, 2))
-    across = simplices.neighbours(cells)
-    kept = simplices.connected_piece(across, holding == INSIDE, inside[depths.argmax()])
+    depths = barycentric_in(vertices[cells[inside]], seed[None, None]).min(axis=(1, 2))
+    across = neighbours(cells)
+    kept = connected_piece(across, holding == INSIDE, inside[depths.argmax()])
 
     regions = np.unique(sides[:, domain.seams] > 0, axis=0, return_inverse=True)[1].ravel()
     parts = np.where(across < 0, len(domain.parts) - 1, holding[across])
     owners, opposite = np.nonzero(kept[:, None] & ((parts != INSIDE) | (regions[across] > regions[:, None])))
-    facets = np.take_along_axis(cells[owners], simplices.local_facets(vertices.shape[1])[opposite], axis=1)
+    facets = np.take_along_axis(cells[owners], local_facets(vertices.shape[1])[opposite], axis=1)
     others = across[owners, opposite]
     carrying = (signs[facets] == 0).all(axis=1)
     separating = np.where(others[:, None] < 0, np.arange(signs.shape[1]) >= domain.surfaces, False)
@@ -96,7 +104,7 @@ def _extract(
     patches, facet_patches = np.unique(labels, axis=0, return_inverse=True)
 
     used, renumbered = np.unique(cells[kept], return_inverse=True)
-    return Patchwork(
+    return CutMesh(
         vertices[used],
         sizes[used],
         renumbered.reshape(-1, cells.shape[1]),

@@ -14,10 +14,9 @@ import ufl
 
 from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._dynamics.domain.surfaces import INSIDE, Surfaces
-from fpsolve._geometry import simplices
 from fpsolve._geometry.coarse import CoarseMesh
+from fpsolve._model.meshes.simplex import CELL_NAMES, barycentric, barycentric_in, edge_lengths, local_facets
 
-CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 _CELLS_AT_ONCE = 20_000
 
 
@@ -28,7 +27,7 @@ def _create(comm: MPI.Intracomm, coarse: CoarseMesh) -> dolfinx.mesh.Mesh:
     return dolfinx.mesh.create_mesh(comm, coarse.cells[share], element, coarse.vertices[share])
 
 
-class Ancestry:
+class _Locator:
     """Finds the coarse cell around a point, so that no tag need follow a cell from rank to rank."""
 
     def __init__(self, coarse: CoarseMesh, surfaces: Surfaces) -> None:
@@ -45,7 +44,7 @@ class Ancestry:
             cells = self.serial.topology.original_cell_index[hits.array]
             asking = np.repeat(np.arange(len(chunk)), np.diff(hits.offsets))
             corners = self.coarse.vertices[self.coarse.cells[cells]]
-            depths = simplices.barycentric(corners, chunk[asking, None]).min(axis=(1, 2))
+            depths = barycentric_in(corners, chunk[asking, None]).min(axis=(1, 2))
             found.append(cells[np.lexsort((-depths, asking))[hits.offsets[:-1]]])
         return np.concatenate(found)
 
@@ -57,35 +56,35 @@ class Ancestry:
 class Mesh:
     """This rank's cells. DOLFINx holds them straight; `nodes` curves them."""
 
-    def __init__(self, ancestry: Ancestry, straight: dolfinx.mesh.Mesh, comm: MPI.Intracomm) -> None:
-        self.ancestry, self.straight, self.comm = ancestry, straight, comm
+    def __init__(self, locator: _Locator, straight: dolfinx.mesh.Mesh, comm: MPI.Intracomm) -> None:
+        self._locator, self.straight, self.comm = locator, straight, comm
         self.dimension = straight.topology.dim
-        self.parts = ancestry.coarse.parts
+        self.coarse = coarse = locator.coarse
+        self.parts = coarse.parts
         self.corners = _corners(straight)
-        self.ancestors = ancestry.cells_around(self.corners.mean(axis=1))
-        coarse = ancestry.coarse
-        self._weights = simplices.barycentric(coarse.vertices[coarse.cells[self.ancestors]], self.corners)
-        # Facet f lies in the ancestor's facet k if its vertices have no weight on vertex k.
+        self._coarse_cells = locator.cells_around(self.corners.mean(axis=1))
+        self._weights = barycentric_in(coarse.vertices[coarse.cells[self._coarse_cells]], self.corners)
+        # Facet f lies in the coarse cell's facet k if its vertices have no weight on vertex k.
         touching = self._weights < 1e-3 * np.ptp(self._weights, axis=1, keepdims=True)
-        lying = touching[:, simplices.local_facets(self.dimension)].all(axis=2)
-        self.facet_parts = np.where(lying, coarse.facet_parts[self.ancestors][:, None], INSIDE).max(axis=2)
+        lying = touching[:, local_facets(self.dimension)].all(axis=2)
+        self.facet_parts = np.where(lying, coarse.facet_parts[self._coarse_cells, None], INSIDE).max(axis=2)
 
     @staticmethod
     def from_coarse(comm: MPI.Intracomm, coarse: CoarseMesh, surfaces: Surfaces) -> Mesh:
-        ancestry = Ancestry(coarse, surfaces)
-        return Mesh(ancestry, ancestry.serial if comm.size == 1 else _create(comm, coarse), comm)
+        locator = _Locator(coarse, surfaces)
+        return Mesh(locator, locator.serial if comm.size == 1 else _create(comm, coarse), comm)
 
     def __len__(self) -> int:
         return len(self.corners)
 
     @cached_property
     def diameters(self) -> Array:
-        return simplices.edge_lengths(self.corners).max(axis=1)
+        return edge_lengths(self.corners).max(axis=1)
 
     def nodes(self, reference: Array) -> Array:
         """The images (cells, points, n) of points of the reference cell."""
-        weights = np.column_stack([1 - reference.sum(axis=1), reference])
-        return self.ancestry.coarse.place(self.ancestry.surfaces, self.ancestors, weights @ self._weights)
+        weights = barycentric(reference)
+        return self.coarse.place(self._locator.surfaces, self._coarse_cells, weights @ self._weights)
 
     def halved(self) -> Mesh:
         """With every edge split."""
@@ -100,13 +99,13 @@ class Mesh:
         """
         straight = _refine(self.straight, halved, quartered)
         if grading and self.dimension < 3:
-            tips = self.ancestry.corners
+            tips = self._locator.corners
             chosen = _touching(self.corners[halved], tips).any(axis=0)
             tips = tips[self.comm.allreduce(chosen.astype(int)) > 0]
             for _ in range(grading * (3 if self.dimension == 1 else 1) if len(tips) else 0):
                 at_tips = _touching(_corners(straight), tips).any(axis=1)
                 straight = _refine(straight, at_tips, at_tips)
-        return Mesh(self.ancestry, straight, self.comm)
+        return Mesh(self._locator, straight, self.comm)
 
 
 def _corners(straight: dolfinx.mesh.Mesh) -> Array:

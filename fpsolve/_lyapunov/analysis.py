@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import tomllib
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 
@@ -103,7 +102,7 @@ class Analysis:
     def _boundary_functions(self, chosen: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
         """Each under the name of its definition, if it has one."""
         names = {}
-        for name in tomllib.loads(self.problem.to_toml()).get("definitions", ()):
+        for name in self.problem.definitions:
             with suppress(InputError):
                 names[self.problem.formula(name)] = name
         sides = [side for side in gard.boundary_functions(self.system) if side not in chosen.values()]

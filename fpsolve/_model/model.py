@@ -37,7 +37,8 @@ class Model:
         self.observables = self._read("observables", self.formula)
         self.lyapunov = self._read("lyapunov", self.expression)
         self.events = self._read("events", self._event)
-        self.drift, self.sources = self._dynamics()
+        self.definitions: tuple[str, ...] = tuple(tables["definitions"])
+        self.drift, self.noiseless_drift, self.sources = self._dynamics()
         changes = [entry for rate, column in self.sources for entry in (rate, *column.values())]
         used = [*self.drift, *changes, *self.exits.values(), *self.walls.values(), *self.observables.values()]
         symbols = set().union(*(formula.free_symbols for formula in used))
@@ -96,7 +97,8 @@ class Model:
             raise bare_term(text)
         return {}
 
-    def _dynamics(self) -> tuple[tuple[Expr, ...], list[tuple[Expr, Column]]]:
+    def _dynamics(self) -> tuple[tuple[Expr, ...], tuple[Expr, ...], list[tuple[Expr, Column]]]:
+        """The drift with and without Stratonovich's correction, and the sources of noise."""
         equations = self._read("equations", self._equation)
         columns: dict[str, Column] = {"dt": {}}
         for i, state in enumerate(self.states):
@@ -106,15 +108,16 @@ class Model:
         plain = columns.pop("dt")
         _check_noises(columns)
         terms = [[plain.get(i, sympy.S.Zero)] for i in range(len(self.states))]
+        for rate, change in self.events.values():
+            for i, step in change.items():
+                terms[i].append(rate * step)
+        noiseless = tuple(sympy.Add(*parts) for parts in terms)
         if self.tables["calculus"] == "stratonovich":
             for column in columns.values():
                 for i, entry in column.items():
                     terms[i] += [g * derivative(entry, self.symbols[k]) / 2 for k, g in column.items()]
-        for rate, change in self.events.values():
-            for i, step in change.items():
-                terms[i].append(rate * step)
         sources = [(sympy.S.One, column) for column in columns.values()] + list(self.events.values())
-        return tuple(sympy.Add(*parts) for parts in terms), sources
+        return tuple(sympy.Add(*parts) for parts in terms), noiseless, sources
 
     @cached_property
     def noise(self) -> ImmutableMatrix:

@@ -26,6 +26,11 @@ from fpsolve._model.parse.tables import KEYS, normalise
 from fpsolve._model.symbolic.evaluate import constant_value
 
 __all__ = ["TIME", "Delay", "MeshRegion", "Problem", "restored"]
+# The attributes that no value of a parameter changes.
+_OF_THE_MODEL = (
+    *("states", "symbols", "definitions", "drift", "noiseless_drift"),
+    *("exits", "walls", "observables", "lyapunov", "delays", "depends_on_time"),
+)
 
 
 class Problem:
@@ -45,7 +50,9 @@ class Problem:
     parameters: Mapping[str, float]
     parameter_symbols: tuple[Symbol, ...]
     start: Mapping[str, float]
+    definitions: tuple[str, ...]  # their names, for `formula`
     drift: tuple[Expr, ...]
+    noiseless_drift: tuple[Expr, ...]  # what is left when the noise is off: no Stratonovich correction
     exits: Mapping[str, Boolean]
     walls: Mapping[str, Boolean]
     observables: Mapping[str, Expr | Boolean]
@@ -105,9 +112,8 @@ class Problem:
                 raise InputError(
                     f"{quoted(delay.symbol)} lies {-lag:g} in the future. Make the lag positive."
                 )
-        shared = "states symbols drift exits walls observables lyapunov delays depends_on_time"
         vars(self).update(
-            {name: getattr(model, name) for name in shared.split()},
+            {name: getattr(model, name) for name in _OF_THE_MODEL},
             title=model.tables["title"],
             source=source,
             parameters=MappingProxyType(parameters),

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpsolve._fields.fields import NATURAL, TRUNCATION
-from fpsolve._model.parse.names import printable
+from fpsolve._model.parse.names import NATURAL_NAME, TRUNCATION_NAME, printable
 from fpsolve._results.quantity import error_text, value_text
 
 if TYPE_CHECKING:
@@ -24,7 +23,7 @@ QUESTION_NAMES = {
     "evolve": "Evolution in time",
     "simulate": "Sample paths",
 }
-UNNAMED = {TRUNCATION: "(truncation)", NATURAL: "(natural boundary)"}
+UNNAMED = {TRUNCATION_NAME: "(truncation)", NATURAL_NAME: "(natural boundary)"}
 VERDICTS = {True: "agree", False: "DISAGREE", None: "not checked"}
 
 

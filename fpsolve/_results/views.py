@@ -12,6 +12,7 @@ from fpsolve._fields.field import Field
 from fpsolve._fields.fields import Fields
 from fpsolve._fields.linear import LinearMesh, boundary_facets, boundary_names, vertex_numbers
 from fpsolve._model.parse.names import printable
+from fpsolve._parallel import all_reduce
 from fpsolve._results.tables import UNNAMED
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ _SMOOTH_CELLS = 40_000
 
 def linear_mesh(fields: Fields) -> LinearMesh:
     """Without values, cells are cut only if that is needed to follow their curves."""
-    cells, curved = fields.combine(np.array([len(fields.nodes), fields.cells.curved.sum()], dtype=float))
+    cells, curved = all_reduce(fields.comm, [len(fields.nodes), int(fields.cells.curved.sum())])
     smooth = min(int((_SMOOTH_CELLS / cells) ** (1 / fields.dimension)), 4 * fields.degree)
     if fields.values:
         return LinearMesh(fields, max(fields.degree, smooth))

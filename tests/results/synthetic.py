@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from fpsolve._answer import Answer, Estimate
 from fpsolve._fields import Fields
-from fpsolve._fields.polynomials import barycentric
+from fpsolve._model.meshes.simplex import barycentric
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.chart import Axis, Chart
 from fpsolve._results import Result

@@ -11,6 +11,7 @@ from fpsolve._dynamics.boundaries.signs import kept_signs
 from fpsolve._dynamics.domain.exploration import Rays
 from fpsolve._errors import InputError
 from fpsolve._model.meshes.region import MeshRegion
+from fpsolve._model.meshes.simplex import barycentric_in
 from fpsolve._model.parse.functions import indicator
 from fpsolve._model.parse.names import point_text, quoted
 from fpsolve._model.parse.namespace import is_condition
@@ -77,10 +78,7 @@ def _checked_start(problem: Problem, rays: Rays, exits: int) -> Array:
 
 
 def _check_in_mesh(mesh: MeshRegion, start: Array, place: str) -> None:
-    corners = mesh.vertices[mesh.cells]
-    edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-    weights = np.linalg.solve(edges, (start - corners[:, 0])[..., None])[..., 0]
-    weights = np.column_stack([1 - weights.sum(axis=1), weights])
+    weights = barycentric_in(mesh.vertices[mesh.cells], start)[:, 0]
     cell = np.argmax(weights.min(axis=1))
     if weights[cell].min() < -_ROUNDING:
         low, high = point_text(mesh.vertices.min(axis=0)), point_text(mesh.vertices.max(axis=0))

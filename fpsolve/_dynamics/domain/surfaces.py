@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 
 from fpsolve._arrays import Array, Indices
+from fpsolve._model.parse.names import NATURAL_NAME, TRUNCATION_NAME
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.chart import Chart
 from fpsolve._model.symbolic.evaluate import vectorised
@@ -34,9 +35,9 @@ class Part:
     kind: PartKind
 
 
-NATURAL = Part(" ", PartKind.NATURAL)
-TRAP = Part(" ", PartKind.TRAP)
-TRUNCATION = Part("", PartKind.TRUNCATION)
+NATURAL = Part(NATURAL_NAME, PartKind.NATURAL)
+TRAP = Part(NATURAL_NAME, PartKind.TRAP)
+TRUNCATION = Part(TRUNCATION_NAME, PartKind.TRUNCATION)
 
 
 class Domain:

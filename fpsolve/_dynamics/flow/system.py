@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import tomllib
 from collections.abc import Iterable, Sequence
 from functools import cached_property, partial
 from itertools import permutations
@@ -28,13 +27,6 @@ _UNDEFINED = (sp.nan, sp.zoo, sp.AccumBounds)
 _BRANCHED = (sp.Min, sp.Max, sp.Piecewise)
 
 
-def noiseless_drift(problem: Problem) -> Sequence[sp.Expr]:
-    """The drift that is left when the noise is off, and with it Stratonovich's correction."""
-    if tomllib.loads(problem.to_toml()).get("calculus", "ito") == "ito":
-        return problem.drift
-    return problem.with_tables(calculus="ito").drift
-
-
 class System:
     """A state that keeps its sign is a species. One with demographic noise has a sign but can reach zero."""
 
@@ -46,7 +38,7 @@ class System:
         self.start = np.array(list(problem.start.values()))
         self.scales = np.where(self.start == 0, 1.0, np.abs(self.start))
         self.drift = [self.exact(b) for b in problem.drift]
-        self.flow = [self.exact(b) for b in noiseless_drift(problem)]
+        self.flow = [self.exact(b) for b in problem.noiseless_drift]
         self.noise, self.covariance = self.exact(problem.noise), self.exact(problem.covariance)
 
         # A species that starts at zero can still invade.

@@ -19,9 +19,7 @@ class Sites:
     def __init__(self, fields: Fields, x: Array, fineness: float) -> None:
         self._chart, self._nodes, missing = fields.chart, fields.nodes, np.isnan(x)
         u = fields.chart.to_solver(x)
-        corners = fields.nodes.reshape(-1, x.shape[1])
-        high = fields.combine(corners.max(axis=0, initial=-np.inf), "max")
-        low = -fields.combine(-corners.min(axis=0, initial=np.inf), "max")
+        low, high = fields.solver_bounds()
         points, self._rows, weights = [], np.empty(0, int), []
         for pattern in np.unique(missing, axis=0):
             rows = np.flatnonzero((missing == pattern).all(axis=1))

@@ -12,6 +12,8 @@ from contextlib import contextmanager
 from fpsolve._errors import InputError
 
 RESERVED = ("t", "dt", "and", "or", "not")
+# The names of the parts of a boundary that are no exit or wall. They are blank, which users' never are.
+TRUNCATION_NAME, NATURAL_NAME = "", " "
 
 
 @contextmanager

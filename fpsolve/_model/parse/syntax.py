@@ -7,8 +7,8 @@ from typing import NamedTuple, NoReturn
 
 from fpsolve._errors import InputError
 from fpsolve._model.parse import limits
+from fpsolve._model.parse.juxtaposition import OPERANDS, missing_sign
 from fpsolve._model.parse.names import quoted
-from fpsolve._model.parse.slips import OPERANDS, missing_sign
 from fpsolve._model.parse.tokens import Token, tokenise
 
 _CLOSING = {"(": ")", "[": "]", "{": "}", "|": "|"}

@@ -3,15 +3,22 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import sympy
-from sympy import Expr, Symbol
+from sympy import Expr, ImmutableMatrix, Symbol
 
 from fpsolve._model.parse.functions import compare, where
 
-if TYPE_CHECKING:
-    from fpsolve._model.problem import Problem
+
+class Diffusion(Protocol):
+    """The states and Itô coefficients of a problem."""
+
+    symbols: tuple[Symbol, ...]
+    drift: tuple[Expr, ...]
+
+    @property
+    def covariance(self) -> ImmutableMatrix: ...
 
 
 @functools.lru_cache(maxsize=20_000)
@@ -47,7 +54,7 @@ def partial(f: Expr, k: int) -> Expr:
     return f.fdiff(k + 1)
 
 
-def generator(problem: Problem, function: Expr) -> Expr:
+def generator(problem: Diffusion, function: Expr) -> Expr:
     """LV = sum of drift_i dV/dx_i + 1/2 sum of covariance_ik d2V/dx_i dx_k."""
     gradient = [derivative(function, x) for x in problem.symbols]
     transport = [b * slope for b, slope in zip(problem.drift, gradient, strict=True)]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import sympy
@@ -15,12 +15,18 @@ from sympy import Basic
 from fpsolve._arrays import Array
 from fpsolve._errors import InputError
 from fpsolve._model.parse.names import quoted
-
-if TYPE_CHECKING:
-    from fpsolve._model.problem import Problem
+from fpsolve._model.parse.namespace import Delay
 
 _CHUNK = 8192  # points at a time, so that the intermediate values stay in the cache
 Operation = Callable[..., Any]
+
+
+class Variables(Protocol):
+    """What the symbols in a problem's formulas stand for."""
+
+    states: tuple[str, ...]
+    parameters: Mapping[str, float]
+    delays: tuple[Delay, ...]
 
 
 class Vectorised(Protocol):
@@ -145,7 +151,7 @@ def constant_value(expression: Basic, parameters: Mapping[str, float]) -> float:
     return float(_compiled((expression,)).run({name: np.float64(v) for name, v in parameters.items()})[0])
 
 
-def vectorised(problem: Problem, expressions: Iterable[Basic | float]) -> Vectorised:
+def vectorised(problem: Variables, expressions: Iterable[Basic | float]) -> Vectorised:
     """f(x, t), from points of shape (..., states) to values of shape (..., expressions).
 
     A condition gives 0 or 1, and what is undefined gives NaN. `t` broadcasts over the points.

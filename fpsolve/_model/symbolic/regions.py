@@ -6,7 +6,6 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import sympy
 from sympy import Basic, Expr
@@ -16,10 +15,7 @@ from fpsolve._errors import InputError
 from fpsolve._model.parse import limits
 from fpsolve._model.parse.names import quoted
 from fpsolve._model.symbolic.calculus import derivative
-from fpsolve._model.symbolic.evaluate import constant_value
-
-if TYPE_CHECKING:
-    from fpsolve._model.problem import Problem
+from fpsolve._model.symbolic.evaluate import Variables, constant_value
 
 Clauses = tuple[tuple[Expr, ...], ...]
 _KINKS = (sympy.Abs, sympy.Min, sympy.Max, sympy.Piecewise, sympy.sign)
@@ -27,7 +23,7 @@ _ALWAYS: Clauses = ((),)
 _NEVER: Clauses = ()
 
 
-def clauses(condition: Boolean, problem: Problem | None = None) -> Clauses:
+def clauses(condition: Boolean, problem: Variables | None = None) -> Clauses:
     """The condition holds where, for some clause, every g in it is >= 0. Each g is smooth.
 
     With `problem`, its parameters' values spare case splits, as in abs(x)/a >= 1, and decide the

@@ -152,7 +152,7 @@ def as_fields(site: Site, space: Space, values: dict[str, Array], densities: Ite
     boundaries = {}
     for name in dict.fromkeys(part.name for part in mesh.parts):
         numbers = [k for k, part in enumerate(mesh.parts) if part.name == name]
-        if np.isin(mesh.ancestry.coarse.facet_parts, numbers).any():
+        if np.isin(mesh.coarse.facet_parts, numbers).any():
             boundaries[name] = np.argwhere(np.isin(mesh.facet_parts, numbers))
     functions = {name: dolfinx.fem.Function(space.dolfinx, name=name) for name in values}
     for name, function in functions.items():

@@ -10,8 +10,7 @@ import basix
 import numpy as np
 
 from fpsolve._arrays import Array
-from fpsolve._geometry.mesh import CELL_NAMES
-from fpsolve._geometry.simplices import local_facets
+from fpsolve._model.meshes.simplex import CELL_NAMES, local_facets
 
 
 class Element:

@@ -18,9 +18,10 @@ from fpsolve._arrays import Array, Mask
 from fpsolve._dynamics.domain.surfaces import INSIDE
 from fpsolve._dynamics.generator import Generator
 from fpsolve._errors import InputError
+from fpsolve._model.meshes.simplex import inverted
 from fpsolve._model.symbolic.chart import Chart
 from fpsolve._parallel import together
-from fpsolve._pde.fem.space import Facets, Space, inverted
+from fpsolve._pde.fem.space import Facets, Space
 
 _DAMPING = 0.3
 _ONSET = 2.0  # the Péclet number between nodes at which it is half on

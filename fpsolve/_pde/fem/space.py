@@ -14,7 +14,9 @@ import numpy as np
 
 from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._geometry.mesh import Mesh
+from fpsolve._model.meshes.simplex import inverted
 from fpsolve._model.symbolic.chart import Chart
+from fpsolve._parallel import all_reduce
 from fpsolve._pde.fem.element import element, interpolation
 
 _POINTS_AT_ONCE = 40_000
@@ -159,7 +161,7 @@ class Space:
 
     def total(self, local: Array | float) -> Array:
         """The sum over ranks."""
-        return np.asarray(local if self.comm.size == 1 else self.comm.allreduce(local))
+        return all_reduce(self.comm, local)
 
     def dot(self, left: Array, right: Array) -> Array:
         """The products of all columns, in the layout by owned unknown."""
@@ -175,20 +177,3 @@ class Space:
         if winner == self.comm.rank and np.isfinite(distances).any():
             by_cell[np.unravel_index(distances.argmin(), distances.shape)] = 1
         return self.gather(by_cell)
-
-
-def inverted(matrices: Array) -> tuple[Array, Array]:
-    """Inverses and determinants of many small matrices, ten times as fast as LAPACK."""
-    n = matrices.shape[-1]
-    adjugate = np.ones_like(matrices)
-    if n == 2:
-        adjugate[..., 0, 0], adjugate[..., 1, 1] = matrices[..., 1, 1], matrices[..., 0, 0]
-        adjugate[..., 0, 1], adjugate[..., 1, 0] = -matrices[..., 0, 1], -matrices[..., 1, 0]
-    elif n == 3:
-        for i, j in np.ndindex(3, 3):
-            a, b, c, d = (i + 1) % 3, (i + 2) % 3, (j + 1) % 3, (j + 2) % 3
-            adjugate[..., j, i] = (
-                matrices[..., a, c] * matrices[..., b, d] - matrices[..., a, d] * matrices[..., b, c]
-            )
-    determinants = sum(matrices[..., 0, j] * adjugate[..., j, 0] for j in range(n))
-    return adjugate / np.asarray(determinants)[..., None, None], np.asarray(determinants)

@@ -75,7 +75,7 @@ class FirstExit(Question):
 
     def assess(self, pair: Pair) -> Assessment:
         site, tol = pair.site, self.budget.tol
-        if site.mesh.ancestry.coarse.touches(TRAP):
+        if site.mesh.coarse.touches(TRAP):
             self.infinite |= _TIMES
         decays = not self.infinite & _TIMES and "decay_rate" not in self.abandoned
         low, high = Dynkin(self, pair.low), Dynkin(self, pair.high)
@@ -174,7 +174,7 @@ class FirstExit(Question):
         weights[[0, count - 1, count], 1] = -(values["mean_time"] + lower["mean_time"]), 1, 1
         weights[:, 1] /= values["std_time"] + lower["std_time"] or 1
         # An exit that lies wholly beyond the truncation is at most as likely as getting that far.
-        touched = {part.name for part in pair.site.mesh.parts if pair.site.mesh.ancestry.coarse.touches(part)}
+        touched = {part.name for part in pair.site.mesh.parts if pair.site.mesh.coarse.touches(part)}
         unseen = [name not in touched and name not in self.unreachable for name in self.problem.exit_names]
         weights[-1, -1 - len(unseen) : -1] = unseen
         return Terms.joined(own, inherited, pair.reaching_the_truncation(measures[..., :1])).combined(weights)
@@ -215,7 +215,7 @@ def _conclude(question: FirstExit, answer: Answer, outcome: Outcome) -> None:
     never = lost > 20 * errors.of(_LOST) and lost > 0
     if never:
         question.infinite |= _TIMES
-    if outcome.assessment.pair.site.mesh.ancestry.coarse.touches(TRAP):
+    if outcome.assessment.pair.site.mesh.coarse.touches(TRAP):
         traps = [[end.value] for end in question.generator.ends[0] if end and end.kind == "absorbing"]
         traps = [
             x for x in traps if not vectorised(question.problem, question.problem.exits.values())(x).any()

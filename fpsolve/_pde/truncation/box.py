@@ -13,10 +13,11 @@ from fpsolve._dynamics.domain.rays import FARTHEST_LOG, logarithmic
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import TRUNCATION
 from fpsolve._geometry.background import Sizing
-from fpsolve._geometry.coarse import CoarseMesh, coarse_mesh
-from fpsolve._geometry.given import given_mesh
+from fpsolve._geometry.coarse import CoarseMesh
+from fpsolve._geometry.imported import imported_mesh
 from fpsolve._geometry.mesh import Mesh
-from fpsolve._geometry.simplices import local_facets
+from fpsolve._geometry.mesher import coarse_mesh
+from fpsolve._model.meshes.simplex import local_facets
 from fpsolve._model.symbolic.chart import Chart
 from fpsolve._parallel import on_root
 from fpsolve._pde.truncation.quasi_potential import Spread
@@ -107,7 +108,7 @@ def build(region: Region, layout: Layout, comm: MPI.Intracomm, mesh_size: float 
         box = unstretched(chart, layout.box)
         sizing, halvings = _sizing(layout, chart, box, mesh_size)
         if given := region.generator.problem.mesh:
-            mesh = Mesh.from_coarse(comm, given_mesh(given, chart), surfaces)
+            mesh = Mesh.from_coarse(comm, imported_mesh(given, chart), surfaces)
             while mesh_size and comm.allreduce(mesh.diameters.max(initial=0), MPI.MAX) > mesh_size * np.ptp(
                 box
             ):

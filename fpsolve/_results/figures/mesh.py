@@ -11,7 +11,7 @@ import numpy as np
 
 from fpsolve._arrays import Array
 from fpsolve._fields import Fields
-from fpsolve._fields.polynomials import unit_vertices
+from fpsolve._model.meshes.simplex import unit_vertices
 from fpsolve._results.figures import panels, solid
 from fpsolve._results.figures.frame import Span, to_unit, whole
 from fpsolve._results.figures.outline import Boundary, boundaries, draw_boundaries

@@ -10,7 +10,6 @@ from scipy import ndimage
 
 from fpsolve._arrays import Array
 from fpsolve._dynamics.boundaries.signs import kept_signs
-from fpsolve._dynamics.flow.system import noiseless_drift
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._results.figures import panels
 from fpsolve._results.figures.picture import Picture, colour, label
@@ -52,7 +51,7 @@ def _portrait(figure: Figure, result: Result, details: dict[str, Any]) -> None:
     problem, axes = result.problem, figure.subplots()
     ticks = _ticks(result, details)
     points = np.stack(np.meshgrid(*ticks), axis=-1)
-    drift = vectorised(problem, noiseless_drift(problem))(points)
+    drift = vectorised(problem, problem.noiseless_drift)(points)
     if len(ticks) == 2:
         u, v = np.moveaxis(np.nan_to_num(drift, posinf=0, neginf=0), -1, 0)
         axes.streamplot(ticks[0], ticks[1], u, v, color="0.65", linewidth=0.5, arrowsize=0.6)

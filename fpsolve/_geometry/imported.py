@@ -5,13 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from fpsolve._dynamics.domain.surfaces import INSIDE, TRUNCATION, Part, PartKind
-from fpsolve._geometry import simplices
 from fpsolve._geometry.coarse import CoarseMesh
 from fpsolve._model.meshes.region import MeshRegion
+from fpsolve._model.meshes.simplex import local_facets
+from fpsolve._model.meshes.topology import look_up
 from fpsolve._model.symbolic.chart import Chart
 
 
-def given_mesh(region: MeshRegion, chart: Chart) -> CoarseMesh:
+def imported_mesh(region: MeshRegion, chart: Chart) -> CoarseMesh:
     """The chart must be linear."""
     parts = [
         *(Part(name, PartKind.EXIT) for name in region.exits),
@@ -19,7 +20,7 @@ def given_mesh(region: MeshRegion, chart: Chart) -> CoarseMesh:
     ]
     numbers = {part.name: index for index, part in enumerate(parts)}
     cells = region.cells.astype(np.int64)
-    facets = cells[:, simplices.local_facets(region.vertices.shape[1])]
+    facets = cells[:, local_facets(region.vertices.shape[1])]
     labels = np.array([numbers[name] for name in region.facet_names])
-    facet_parts = simplices.look_up(facets, region.facets, labels, INSIDE)
+    facet_parts = look_up(facets, region.facets, labels, INSIDE)
     return CoarseMesh(chart.to_solver(region.vertices), cells, (*parts, TRUNCATION), facet_parts)

@@ -6,18 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from fpsolve._geometry import simplices
-from fpsolve._geometry.cut import Patchwork
+from fpsolve._geometry.cut import CutMesh
+from fpsolve._model.meshes.simplex import signed_volumes, turn_over
 
 _GRADING = {2: 1.8, 3: 2.2}
 
 
-def improve(mesh: Patchwork) -> Patchwork:
+def remeshed(mesh: CutMesh) -> CutMesh:
     """A mesh of the same patches, with their corners and ridges. Its `sizes` are no longer meaningful."""
     return _merge_intervals(mesh) if mesh.vertices.shape[1] == 1 else _remesh(mesh)
 
 
-def _merge_intervals(mesh: Patchwork) -> Patchwork:
+def _merge_intervals(mesh: CutMesh) -> CutMesh:
     x, marked = mesh.vertices[:, 0], mesh.facets[:, 0]
     keep = np.abs(x[:, None] - x[marked]).min(axis=1) > 0.3 * mesh.sizes
     keep[marked] = True
@@ -28,13 +28,12 @@ def _merge_intervals(mesh: Patchwork) -> Patchwork:
     )
 
 
-def _remesh(mesh: Patchwork) -> Patchwork:
+def _remesh(mesh: CutMesh) -> CutMesh:
     import mmgpy
 
     dimension = mesh.vertices.shape[1]
     cells = mesh.cells.astype(np.int32)
-    inverted = simplices.signed_volumes(mesh.vertices[cells]) < 0
-    cells[inverted, :2] = cells[inverted, 1::-1]
+    turn_over(cells, signed_volumes(mesh.vertices[cells]) < 0)
     if dimension == 2:
         mmg = mmgpy.MmgMesh2D()
         mmg.set_mesh_size(vertices=len(mesh.vertices), triangles=len(cells), edges=len(mesh.facets))

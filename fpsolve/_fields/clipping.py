@@ -10,7 +10,7 @@ from fpsolve._arrays import Array
 _MAGNIFIED = 10
 
 
-def without_noise(values: Array, errors: Array | float, jacobians: Array, bulk_error: float) -> Array:
+def clipped(values: Array, errors: Array | float, jacobians: Array, bulk_error: float) -> Array:
     """A density in solver coordinates, with 0 where it is negative or is noise that the chart magnifies.
 
     Far down a log axis, a ripple of 1e-9 divided by x = 1e-15 would tower over the real peak.

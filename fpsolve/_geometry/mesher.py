@@ -1,0 +1,112 @@
+"""A domain to its coarse mesh."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from fpsolve._arrays import Array, Indices, Mask
+from fpsolve._dynamics.domain.surfaces import INSIDE, Domain, Part, Surfaces
+from fpsolve._errors import SolverError
+from fpsolve._geometry.background import Sizing, background
+from fpsolve._geometry.coarse import CoarseMesh, displacement
+from fpsolve._geometry.cut import CutMesh, cut
+from fpsolve._geometry.remesh import remeshed
+from fpsolve._model.meshes.simplex import local_edges, local_facets, signed_volumes
+from fpsolve._model.meshes.topology import look_up, neighbours, number
+
+_FINENESS = (1.5, 1.0, 0.7, 0.45, 0.3)  # tried in turn; the first only in space, where cells are dear
+
+
+def coarse_mesh(domain: Domain, surfaces: Surfaces, box: Array, sizing: Sizing, seed: Array) -> CoarseMesh:
+    """Mesh the piece of the domain around the seed that lies in a box."""
+    boxed = surfaces.with_box(box)
+    for fineness in _FINENESS if box.shape[1] == 3 else _FINENESS[1:]:
+        vertices, cells = background(domain, surfaces, box, sizing, fineness)
+        mesh = cut(domain, boxed, vertices, cells, seed)
+        if (mesh.patches[:, 1] < domain.surfaces).any():
+            try:
+                mesh = remeshed(_relaxed(mesh, domain, sizing))
+            except RuntimeError:
+                continue
+        curved = _fit_to_surfaces(mesh, boxed, domain.parts)
+        if _is_valid(curved, mesh, boxed):
+            return curved
+        sizing = Sizing(0.85 * sizing.spacing, sizing.points, sizing.sizes)
+    raise SolverError(
+        "The domain could not be meshed: its boundary may have a cusp, or two surfaces that just touch. "
+        "Move them apart or let them overlap, or use --method paths."
+    )
+
+
+def _relaxed(mesh: CutMesh, domain: Domain, sizing: Sizing) -> CutMesh:
+    """Only the surfaces keep their small sizes, since bisection grades more slowly than it need."""
+    sizes = np.maximum(mesh.sizes, sizing.at(mesh.vertices))
+    on_surfaces = mesh.facets[mesh.patches[mesh.facet_patches, 1] < domain.surfaces]
+    sizes[on_surfaces] = mesh.sizes[on_surfaces]
+    return replace(mesh, sizes=sizes) if mesh.vertices.shape[1] == 3 else mesh
+
+
+def _fit_to_surfaces(mesh: CutMesh, surfaces: Surfaces, parts: tuple[Part, ...]) -> CoarseMesh:
+    dimension = mesh.vertices.shape[1]
+    facets = mesh.cells[:, local_facets(dimension)]
+    patches = np.vstack([mesh.patches, [INSIDE, -1]])
+    facet_patches = patches[look_up(facets, mesh.facets, mesh.facet_patches, -1)]
+    marked, onto = _carriers(mesh, surfaces, mesh.facets[..., None], dimension)
+    vertices = mesh.vertices.copy()
+    vertices[marked[:, 0]] = surfaces.project(vertices[marked[:, 0]], onto)
+    if dimension == 1:
+        return CoarseMesh(vertices, mesh.cells, parts, facet_patches[..., 0])
+
+    edges, onto = _carriers(mesh, surfaces, mesh.facets[:, local_edges(dimension - 1)], dimension - 1)
+    onto[_is_flat(surfaces, vertices[edges], onto)] = -1
+    numbers = look_up(mesh.cells[:, local_edges(dimension)], edges, np.arange(len(edges)), -1)
+    edge_surfaces = np.vstack([onto, np.full(dimension - 1, -1)])[numbers]
+    face_surfaces = None
+    if dimension == 3:
+        face_surfaces = facet_patches[..., 1:].copy()
+        flat = _is_flat(surfaces, vertices[facets].reshape(-1, 3, 3), face_surfaces.reshape(-1, 1))
+        face_surfaces[flat.reshape(-1, 4)] = -1
+    return CoarseMesh(vertices, mesh.cells, parts, facet_patches[..., 0], edge_surfaces, face_surfaces)
+
+
+def _carriers(mesh: CutMesh, surfaces: Surfaces, entities: Indices, most: int) -> tuple[Indices, Indices]:
+    """The distinct vertices or edges of marked facets, and up to `most` surfaces through each."""
+    unique, numbers = number(entities)
+    in_patch = np.zeros((len(unique), len(mesh.patches)), dtype=bool)
+    in_patch[numbers, mesh.facet_patches[:, None]] = True
+    points = mesh.vertices[unique]
+    with np.errstate(all="ignore"):
+        distances = np.abs(surfaces.values(points)) / np.linalg.norm(surfaces.gradients(points), axis=-1)
+    distances = np.nan_to_num(distances, nan=np.inf).max(axis=1)
+    entity, patch = np.nonzero(in_patch)
+    distances[entity, mesh.patches[patch, 1]] = -1
+    # Where two patches of one surface meet, a second surface divides them: the nearest.
+    order = np.argsort(distances, axis=1, kind="stable")[:, :most]
+    return unique, np.where(np.arange(most) < in_patch.sum(axis=1, keepdims=True), order, -1)
+
+
+def _is_flat(surfaces: Surfaces, corners: Array, onto: Indices) -> Mask:
+    samples = (corners + corners.sum(axis=1, keepdims=True)) / (corners.shape[1] + 1)
+    return np.abs(displacement(surfaces, samples, onto)).max(axis=(1, 2)) < 1e-13
+
+
+def _is_valid(curved: CoarseMesh, straight: CutMesh, surfaces: Surfaces) -> bool:
+    """Whether the boundary is whole and named, and no cell has folded or nearly so."""
+    if ((neighbours(curved.cells) < 0) != (curved.facet_parts != INSIDE)).any():
+        return False
+    volumes = signed_volumes(straight.vertices[straight.cells])
+    if not (signed_volumes(curved.vertices[curved.cells]) / volumes > 0.1).all():
+        return False
+    if curved.edge_surfaces is None:
+        return True
+    corners = curved.cells.shape[1]
+    cells = np.flatnonzero((curved.edge_surfaces >= 0).any(axis=(1, 2)))
+    lattice = np.array([point for point in product(range(3), repeat=corners) if sum(point) == 2]) / 2
+    step = 1e-3
+    probes = ((1 - step) * lattice[:, None] + step * np.eye(corners)).reshape(-1, corners)
+    placed = curved.place(surfaces, cells, np.broadcast_to(probes, (len(cells), *probes.shape)))
+    small = signed_volumes(placed.reshape(-1, corners, corners - 1)) / step ** (corners - 1)
+    return bool((small / volumes[cells].repeat(len(lattice)) > 0.05).all())
