@@ -149,7 +149,7 @@ def answer(question: Callable[..., Result], arguments: Namespace, console: Conso
     options = keywords(arguments, console)
     problem = read_problem(arguments, console)
     if arguments.out is not None:
-        from fpsolve._results.folder import check_destination
+        from fpsolve._results.files.folder import check_destination
 
         check_destination(arguments.out, console.world)
     return console.deliver(question(problem, **options, **more), arguments.out)

@@ -15,11 +15,11 @@ from fpsolve._errors import InputError
 from fpsolve._fields.field import Field
 from fpsolve._fields.linear import LinearMesh
 from fpsolve._model.parse.names import listed
-from fpsolve._results import verdict, views
-from fpsolve._results.laws import Law, Sampled
-from fpsolve._results.points import evaluate
-from fpsolve._results.quantity import Quantity
-from fpsolve._results.summary import Summary
+from fpsolve._results.core import verdict, views
+from fpsolve._results.core.laws import Law, Sampled
+from fpsolve._results.core.points import evaluate
+from fpsolve._results.core.quantity import Quantity
+from fpsolve._results.core.summary import Summary
 
 if TYPE_CHECKING:
     import pyvista
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from fpsolve._fields import Fields
     from fpsolve._fields.modes import Mode
     from fpsolve._model.problem import Problem
-    from fpsolve._results.folder import Location
+    from fpsolve._results.files.folder import Location
 
 type Points = ArrayLike | Mapping[str, ArrayLike]
 type Which = str | float | None  # a field's name, or a time that `evolve` recorded
@@ -128,18 +128,18 @@ class Result(Summary):
 
     def plot(self, path: Location | None = None, name: str | None = None) -> Figure | None:
         """The first figure, or the named one, shown or else written to `path`. Rank 0 returns it."""
-        from fpsolve._results.display import plot
+        from fpsolve._results.figures.display import plot
 
         return plot(self, path, name)
 
     def save(self, directory: Location) -> list[str]:
         """Write numbers, fields, figures and the report. Returns a sentence on each thing that went amiss."""
-        from fpsolve._results.saving import save
+        from fpsolve._results.files.saving import save
 
         return save(self, directory)
 
     def _repr_html_(self) -> str:
-        from fpsolve._results.display import notebook_html
+        from fpsolve._results.figures.display import notebook_html
 
         return notebook_html(self)
 

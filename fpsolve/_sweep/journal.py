@@ -21,8 +21,8 @@ import fpsolve
 from fpsolve._answer import Estimate
 from fpsolve._errors import FpsolveError
 from fpsolve._model.problem import Problem
-from fpsolve._results.folder import Location
-from fpsolve._results.quantity import Quantity
+from fpsolve._results.core.quantity import Quantity
+from fpsolve._results.files.folder import Location
 from fpsolve._sweep.grid import Point
 
 FOLDER = ".fpsolve-sweep"

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
     from fpsolve._results import Result
-    from fpsolve._results.folder import Location
+    from fpsolve._results.files.folder import Location
     from fpsolve._settings import Settings
     from fpsolve._sweep.journal import Journal, Row
     from fpsolve._sweep.table import Sweep
@@ -83,7 +83,7 @@ class _Run:
         settings: Settings,
         out: Location | None,
     ) -> None:
-        from fpsolve._results.folder import check_destination
+        from fpsolve._results.files.folder import check_destination
         from fpsolve._sweep.journal import Journal, fingerprint
 
         self.question, self.problem, self.grid, self.keywords = question, problem, grid, keywords

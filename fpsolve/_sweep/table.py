@@ -13,10 +13,10 @@ from fpsolve._arrays import Array
 from fpsolve._errors import FpsolveError
 from fpsolve._model.parse.names import printable
 from fpsolve._parallel import together
-from fpsolve._results.document import FORMAT, plain
-from fpsolve._results.folder import Location, writing
-from fpsolve._results.quantity import Quantity
-from fpsolve._results.tables import VERDICTS, Table
+from fpsolve._results.core.quantity import Quantity
+from fpsolve._results.files.document import FORMAT, plain
+from fpsolve._results.files.folder import Location, writing
+from fpsolve._results.report.tables import VERDICTS, Table
 from fpsolve._sweep.grid import Grid, Point
 from fpsolve._sweep.journal import Row
 
@@ -128,7 +128,7 @@ class Sweep(Mapping[str, Curve]):
 
     def plot(self, path: Location | None = None) -> Figure | None:
         """Every quantity with its error bars, shown or else written to `path`. Rank 0 returns the figure."""
-        from fpsolve._results.display import show
+        from fpsolve._results.figures.display import show
         from fpsolve._sweep.figure import picture
 
         return show(picture(self), path, self.comm)

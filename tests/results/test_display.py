@@ -14,13 +14,13 @@ from matplotlib.text import Text
 from scipy import stats
 
 import fpsolve
-from fpsolve._results.display import pictures
 from fpsolve._results.figures import painter
+from fpsolve._results.figures.display import pictures
 from fpsolve._results.figures.frame import span_of
 from fpsolve._results.figures.picture import Picture
 from fpsolve._results.figures.scene import HALF_WIDTH, Scene, Surface, project
-from fpsolve._results.mathml import typeset
-from fpsolve._results.tables import Table
+from fpsolve._results.report.mathml import typeset
+from fpsolve._results.report.tables import Table
 
 CASES = Path(__file__).parents[1] / "cases"
 TITLE = '</title><script>alert("$\\frac{$")</script> & \x1b[2J'

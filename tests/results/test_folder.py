@@ -9,7 +9,7 @@ import pytest
 from mpi4py import MPI
 
 from fpsolve import FpsolveError, InputError
-from fpsolve._results.folder import check_destination, find, writing
+from fpsolve._results.files.folder import check_destination, find, writing
 
 OLD = {"a.txt": "old a", "b.txt": "old b", "stale.txt": "old c"}
 NEW = {"a.txt": "new a", "b.txt": "new b", "fresh.txt": "new d"}
@@ -17,7 +17,7 @@ NEW = {"a.txt": "new a", "b.txt": "new b", "fresh.txt": "new d"}
 # Writes NEW into folder number n, in a child that is killed at its n-th call to the file system.
 KILLED_AT_EVERY_STEP = f"""
 import itertools, os, signal, sys, types
-from fpsolve._results.folder import writing
+from fpsolve._results.files.folder import writing
 alone = types.SimpleNamespace(size=1, rank=0, gather=lambda share: [share])
 for step, folder in enumerate(sys.argv[1:]):
     if not (child := os.fork()):

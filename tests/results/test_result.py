@@ -14,7 +14,7 @@ from scipy import stats
 import fpsolve
 from fpsolve._answer import Answer, Estimate
 from fpsolve._results import Quantity, Result
-from fpsolve._results.laws import Sampled
+from fpsolve._results.core.laws import Sampled
 
 CASES = Path(__file__).parents[1] / "cases"
 PREY, PREDATOR = stats.gamma(12.5, scale=0.08), stats.gamma(10, scale=0.08)

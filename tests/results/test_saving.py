@@ -13,9 +13,9 @@ import pyvista
 from scipy import stats
 
 import fpsolve
-from fpsolve._results import saving
-from fpsolve._results.document import FORMAT
 from fpsolve._results.figures.picture import Picture
+from fpsolve._results.files import saving
+from fpsolve._results.files.document import FORMAT
 
 HERE = Path(__file__).parent
 POINTS = [[0.0, 0.0], [0.3, -1.2], [1.5, 1.5], [9.0, 0.0]]

@@ -10,7 +10,8 @@ from mpi4py import MPI
 
 import fpsolve
 from fpsolve._answer import Answer, Estimate
-from fpsolve._results import Result, verdict
+from fpsolve._results import Result
+from fpsolve._results.core import verdict
 
 CASES = Path(__file__).parents[1] / "cases"
 PROBLEM = fpsolve.Problem(dx="-x*dt + dW", start={"x": 0})

@@ -12,7 +12,7 @@ from fpsolve._results.figures.picture import PATHS_COLOUR, PDE_COLOUR, Picture
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from fpsolve._results.summary import Summary
+    from fpsolve._results.core.summary import Summary
 
 _STYLES = {"pde": ("finite elements", "unknowns", PDE_COLOUR), "paths": ("paths", "steps", PATHS_COLOUR)}
 

@@ -12,7 +12,7 @@ from fpsolve._fields.linear import boundary_facets, boundary_names
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._results.figures.frame import Span, grid_points
 from fpsolve._results.figures.picture import colour, label
-from fpsolve._results.tables import UNNAMED
+from fpsolve._results.report.tables import UNNAMED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

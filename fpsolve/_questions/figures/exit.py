@@ -10,13 +10,14 @@ import numpy as np
 
 from fpsolve._arrays import Array
 from fpsolve._fields.linear import boundary_names
-from fpsolve._results.figures import exit_points, exit_times, panels, solid
+from fpsolve._questions.figures import exit_points, exit_times
+from fpsolve._results.core.laws import weighted_quantiles
+from fpsolve._results.figures import panels, solid
 from fpsolve._results.figures.distribution import GRID, Distribution, density_spans
 from fpsolve._results.figures.frame import Span, grid_points, whole
 from fpsolve._results.figures.outline import Boundary, boundaries, draw_boundaries, exit_colour
 from fpsolve._results.figures.picture import PDE_COLOUR, Picture, label
-from fpsolve._results.laws import weighted_quantiles
-from fpsolve._results.tables import UNNAMED
+from fpsolve._results.report.tables import UNNAMED
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -15,8 +15,8 @@ import numpy as np
 
 from fpsolve._answer import Answer, Estimate
 from fpsolve._arrays import Array
-from fpsolve._results.laws import Law
-from fpsolve._results.quantity import Quantity
+from fpsolve._results.core.laws import Law
+from fpsolve._results.core.quantity import Quantity
 
 # Well under 1e-3 together, since sample means are only nearly normal and samples nearly independent.
 QUANTITIES_FALSE_ALARM = 2e-4

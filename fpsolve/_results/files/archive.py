@@ -14,7 +14,7 @@ from fpsolve._arrays import Array
 from fpsolve._fields.fields import Fields
 from fpsolve._fields.linear import boundary_names
 from fpsolve._model.symbolic.chart import Axis, Chart
-from fpsolve._results.folder import Stage
+from fpsolve._results.files.folder import Stage
 
 if TYPE_CHECKING:
     from mpi4py import MPI

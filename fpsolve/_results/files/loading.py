@@ -13,9 +13,9 @@ from fpsolve._answer import Answer
 from fpsolve._arrays import Array
 from fpsolve._errors import InputError
 from fpsolve._parallel import communicator, together
-from fpsolve._results.archive import read_fields, unpack
-from fpsolve._results.document import FORMAT, answer_from
-from fpsolve._results.folder import Location, find
+from fpsolve._results.files.archive import read_fields, unpack
+from fpsolve._results.files.document import FORMAT, answer_from
+from fpsolve._results.files.folder import Location, find
 from fpsolve._results.result import Result
 
 if TYPE_CHECKING:

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 from fpsolve._answer import Answer
 from fpsolve._arrays import Array
-from fpsolve._results import tables, verdict
-from fpsolve._results.document import document
-from fpsolve._results.quantity import Quantity
+from fpsolve._results.core import verdict
+from fpsolve._results.core.quantity import Quantity
+from fpsolve._results.files.document import document
+from fpsolve._results.report import tables
 
 if TYPE_CHECKING:
     from mpi4py import MPI

@@ -12,16 +12,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fpsolve._parallel import on_root, together
-from fpsolve._results import derived, report
-from fpsolve._results.archive import pack, write_fields
-from fpsolve._results.display import pictures
-from fpsolve._results.document import document, plain
+from fpsolve._results.figures.display import pictures
 from fpsolve._results.figures.picture import Picture
-from fpsolve._results.folder import Location, Stage, check_destination, writing
-from fpsolve._results.paraview import write_paraview
-from fpsolve._results.sheets import sheets
-from fpsolve._results.tables import Table
-from fpsolve._results.tagged import write_gmsh
+from fpsolve._results.files.archive import pack, write_fields
+from fpsolve._results.files.document import document, plain
+from fpsolve._results.files.folder import Location, Stage, check_destination, writing
+from fpsolve._results.files.gmsh import write_gmsh
+from fpsolve._results.files.paraview import write_paraview
+from fpsolve._results.files.sheets import sheets
+from fpsolve._results.report import distributions as derived
+from fpsolve._results.report import page as report
+from fpsolve._results.report.tables import Table
 
 if TYPE_CHECKING:
     from fpsolve._results.result import Result

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpsolve._results.tables import VERDICTS, Table
+from fpsolve._results.report.tables import VERDICTS, Table
 
 if TYPE_CHECKING:
-    from fpsolve._results.summary import Summary
+    from fpsolve._results.core.summary import Summary
 
 _MOST_ROWS = 1_000_000
 

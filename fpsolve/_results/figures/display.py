@@ -10,20 +10,20 @@ from typing import TYPE_CHECKING
 
 from fpsolve._errors import InputError
 from fpsolve._parallel import together
-from fpsolve._results import report
 from fpsolve._results.figures.picture import Picture, render
+from fpsolve._results.report import page as report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from mpi4py import MPI
 
-    from fpsolve._results.folder import Location
+    from fpsolve._results.files.folder import Location
     from fpsolve._results.result import Result
 
 
 def pictures(result: Result) -> Iterator[Picture]:
     """The result's pictures, the main one first. Each step is collective."""
-    module = f"fpsolve._results.figures.{result.question}"
+    module = f"fpsolve._questions.figures.{result.question}"
     if result.question.isidentifier() and importlib.util.find_spec(module):
         yield from importlib.import_module(module).pictures(result)
     from fpsolve._results.figures.convergence import convergence

@@ -13,7 +13,7 @@ from fpsolve._fields.fields import Fields
 from fpsolve._fields.linear import LinearMesh, boundary_facets, boundary_names, vertex_numbers
 from fpsolve._model.parse.names import printable
 from fpsolve._parallel import all_reduce
-from fpsolve._results.tables import UNNAMED
+from fpsolve._results.report.tables import UNNAMED
 
 if TYPE_CHECKING:
     import pyvista

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fpsolve._model.parse.names import NATURAL_NAME, TRUNCATION_NAME, printable
-from fpsolve._results.quantity import error_text, value_text
+from fpsolve._results.core.quantity import error_text, value_text
 
 if TYPE_CHECKING:
-    from fpsolve._results.summary import Summary
+    from fpsolve._results.core.summary import Summary
 
 METHOD_NAMES = {"pde": "finite elements", "paths": "Monte Carlo paths"}
 QUESTION_NAMES = {

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 import sympy
 
 from fpsolve._model.parse.names import printable
-from fpsolve._results.mathml import differential, factor, name, number, operator, signed, typeset
+from fpsolve._results.report.mathml import differential, factor, name, number, operator, signed, typeset
 
 if TYPE_CHECKING:
     from fpsolve._model.problem import Problem
-    from fpsolve._results.summary import Summary
+    from fpsolve._results.core.summary import Summary
 
 _LONGEST = 600  # nodes of a formula; definitions are written out, and may multiply
 _TOO_LONG = "too long to typeset; see the problem file below"

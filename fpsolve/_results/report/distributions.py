@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpsolve._results.laws import Law, Sampled, weighted_quantiles
-from fpsolve._results.quantity import Quantity
-from fpsolve._results.tables import Table
+from fpsolve._results.core.laws import Law, Sampled, weighted_quantiles
+from fpsolve._results.core.quantity import Quantity
+from fpsolve._results.report.tables import Table
 
 if TYPE_CHECKING:
     from fpsolve._results.result import Result

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fpsolve._arrays import Array
+from fpsolve._results.core.laws import weighted_quantiles
 from fpsolve._results.figures import panels
 from fpsolve._results.figures.curves import chained
 from fpsolve._results.figures.frame import Span, span_of, to_unit
 from fpsolve._results.figures.outline import Boundary, draw_boundaries, exit_colour
 from fpsolve._results.figures.picture import PATHS_COLOUR, PDE_COLOUR, Picture, label
-from fpsolve._results.laws import weighted_quantiles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,13 +8,13 @@ from html import escape
 from typing import TYPE_CHECKING, Any
 
 from fpsolve._model.parse.names import printable
-from fpsolve._results.document import plain
-from fpsolve._results.equations import problem_html
 from fpsolve._results.figures.picture import Picture
-from fpsolve._results.tables import METHOD_NAMES, VERDICTS, Table, main_tables, subtitle
+from fpsolve._results.files.document import plain
+from fpsolve._results.report.equations import problem_html
+from fpsolve._results.report.tables import METHOD_NAMES, VERDICTS, Table, main_tables, subtitle
 
 if TYPE_CHECKING:
-    from fpsolve._results.summary import Summary
+    from fpsolve._results.core.summary import Summary
 
 type Images = Sequence[tuple[Picture, bytes]]
 

@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING
 
 from fpsolve._errors import FpsolveError, InputError
 from fpsolve._parallel import on_root, together
-from fpsolve._results.manifest import (
+from fpsolve._results.files.manifest import (
     MANIFEST,
     Entry,
     free_name,

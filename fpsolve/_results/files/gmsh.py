@@ -11,8 +11,8 @@ import numpy as np
 from fpsolve._arrays import Array
 from fpsolve._fields.linear import LinearMesh, boundary_facets, boundary_names, vertex_numbers
 from fpsolve._parallel import together
-from fpsolve._results.folder import Stage
-from fpsolve._results.views import boundary_title
+from fpsolve._results.core.views import boundary_title
+from fpsolve._results.files.folder import Stage
 
 _CELL_TYPES = ("vertex", "line", "triangle", "tetra")
 

@@ -9,8 +9,8 @@ from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
 
 from fpsolve._model.parse.names import printable
-from fpsolve._results.folder import Stage
-from fpsolve._results.views import boundary_grid, grid
+from fpsolve._results.core.views import boundary_grid, grid
+from fpsolve._results.files.folder import Stage
 
 if TYPE_CHECKING:
     import pyvista

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fpsolve._answer import Answer, Estimate
-from fpsolve._results.quantity import Quantity
+from fpsolve._results.core.quantity import Quantity
 
 if TYPE_CHECKING:
-    from fpsolve._results.summary import Summary
+    from fpsolve._results.core.summary import Summary
 
 FORMAT = 1
 

@@ -1,0 +1,1 @@
+"""The numbers and fields of a result. Nothing here imports what shows or saves them."""

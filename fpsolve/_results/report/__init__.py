@@ -1,0 +1,1 @@
+"""A result as tables, in plain text and as a page of HTML."""
