@@ -11,7 +11,7 @@ from fpsolve._arrays import Array
 from fpsolve._dynamics.boundaries.signs import kept_signs, stuck_at_zero
 from fpsolve._dynamics.domain.surfaces import INSIDE
 from fpsolve._dynamics.flow.attractors import linearised
-from fpsolve._dynamics.generator import Generator
+from fpsolve._dynamics.generator import Generator, is_elliptic
 from fpsolve._dynamics.survey import Survey
 from fpsolve._errors import DoesNotExistError, InputError
 from fpsolve._model.problem import Problem
@@ -182,7 +182,7 @@ def _check_noise_spreads(survey: Survey) -> None:
         [survey.start, near[:: max(1, len(near) // 15)] + 0.01 * survey.scale * np.sin(1 + np.arange(n))]
     )
     diffusions = np.nan_to_num(generator.natural(points)[0])
-    if (np.linalg.det(diffusions) > 1e-8 * np.einsum("kii->ki", diffusions).prod(axis=1)).any():
+    if is_elliptic(diffusions).any():
         return
     x = sp.Matrix(problem.symbols)
     noises = [sp.Matrix(problem.noise[:, k]) for k in range(problem.noise.cols)]

@@ -12,6 +12,7 @@ from fpsolve._arrays import Array, Mask
 from fpsolve._dynamics.boundaries.feller import End, ends
 from fpsolve._dynamics.boundaries.signs import kept_signs, log_coefficients
 from fpsolve._errors import InputError
+from fpsolve._model.parse.names import point_text
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.chart import Axis, AxisKind, Chart
 from fpsolve._model.symbolic.evaluate import vectorised
@@ -94,9 +95,7 @@ class Generator:
 
     def describe(self, s: Array) -> str:
         """A point, in the user's terms."""
-        return ", ".join(
-            f"{name} = {x:.6g}" for name, x in zip(self.problem.states, self.chart.to_user(s), strict=True)
-        )
+        return point_text(self.chart.to_user(s), self.problem.states)
 
 
 @dataclass(frozen=True)

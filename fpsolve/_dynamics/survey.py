@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from fpsolve._arrays import Array
-from fpsolve._dynamics.domain.rays import cast, local_scale, logarithmic
+from fpsolve._dynamics.domain.rays import cast, local_scale
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE
 from fpsolve._dynamics.flow.attractors import Attractors, attractors, linearised, sole_well
@@ -69,7 +69,9 @@ class Survey:
         ][:12]:
             if not (generator.is_elliptic or (origin == self.start).all()):
                 continue
-            distances = np.abs(far - self.start) / np.where(logarithmic(generator), 200, 1e13 * self.scale)
+            distances = np.abs(far - self.start) / np.where(
+                generator.chart.logarithmic, 200, 1e13 * self.scale
+            )
             state = int(distances.argmax())
             side = 1 if far[state] > self.start[state] else -1
             diffusion, flow = generator.natural(far)

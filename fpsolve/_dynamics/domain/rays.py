@@ -11,7 +11,6 @@ import numpy as np
 from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE
-from fpsolve._dynamics.generator import Generator
 
 FARTHEST_LOG = 200.0  # e^200 is as good as infinite
 _TIMES = 3.0 ** np.arange(-65, 65)
@@ -24,10 +23,6 @@ def directions(dimension: int, detail: int) -> Array:
     lattice = np.array(list(product(range(-detail, detail + 1), repeat=dimension)), dtype=float)
     lattice = lattice[np.abs(lattice).max(axis=1) == detail]
     return lattice / np.linalg.norm(lattice, axis=1, keepdims=True)
-
-
-def logarithmic(generator: Generator) -> Mask:
-    return np.array([axis.kind != "linear" for axis in generator.chart.axes])
 
 
 def local_scale(region: Region, point: Array) -> Array:
@@ -54,7 +49,7 @@ def local_scale(region: Region, point: Array) -> Array:
         rates = np.abs(np.linalg.eigvals(slopes.reshape(-1, 2, n, n))).max(axis=(1, 2))
         changed = rates * _TIMES > 0.5
         noisier = ((np.abs(there - variances) > variances) & (variances > 0)).any(axis=(1, 2))
-        changed |= (tried[:, logarithmic(generator)] > 1).any(axis=1)
+        changed |= (tried[:, generator.chart.logarithmic] > 1).any(axis=1)
         outside = region.part_at(probes) != INSIDE
         enclosed = (outside[:, :n] & outside[:, n:]).any(axis=1)
         drifted = ((_TIMES[:, None] * flow**2 > variances) & (variances > 0)).any(axis=1)
@@ -62,7 +57,7 @@ def local_scale(region: Region, point: Array) -> Array:
         moment = (changed | enclosed).argmax()
     else:
         moment = max(outside.any(axis=1).argmax(), drifted.argmax(), noisier.argmax())
-    fallback = np.where(logarithmic(generator) | (point == 0), 1.0, np.abs(point))
+    fallback = np.where(generator.chart.logarithmic | (point == 0), 1.0, np.abs(point))
     scale = tried[max(moment - 1, 0)]
     return np.where((moment > 1) & (scale > 1e-14 * np.abs(point)), scale, fallback)
 
@@ -89,7 +84,7 @@ class Rays:
 def cast(region: Region, scale: Array, detail: int) -> Rays:
     generator = region.generator
     points = generator.start + directions(len(scale), detail)[:, None] * _RADII[:, None] * scale
-    in_range = (np.abs(points[..., logarithmic(generator)]) < FARTHEST_LOG).all(axis=-1)
+    in_range = (np.abs(points[..., generator.chart.logarithmic]) < FARTHEST_LOG).all(axis=-1)
     parts = np.full(in_range.shape, INSIDE)
     if region.domain.surfaces:
         parts[in_range] = region.part_at(points[in_range])

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpsolve._arrays import Array
-from fpsolve._dynamics.domain.rays import FARTHEST_LOG, Rays, logarithmic
+from fpsolve._dynamics.domain.rays import FARTHEST_LOG, Rays
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE
 from fpsolve._dynamics.generator import Generator
@@ -30,7 +30,7 @@ class Attractors:
 def linearised(generator: Generator, points: Array, scale: Array) -> tuple[Array, Array]:
     """β (k, n) and its Jacobian (k, n, n), both in units of `scale`."""
     n = points.shape[1]
-    steps = 1e-5 * scale + np.where(logarithmic(generator), 0, 1e-8 * np.abs(points))
+    steps = 1e-5 * scale + np.where(generator.chart.logarithmic, 0, 1e-8 * np.abs(points))
     flows = generator.flow(points[:, None] + steps[:, None] * np.vstack([np.zeros(n), np.eye(n), -np.eye(n)]))
     with np.errstate(all="ignore"):
         flows /= scale
@@ -85,7 +85,7 @@ def sole_well(generator: Generator, rays: Rays, scale: Array, guess: Array) -> A
             break
     else:
         return None
-    points, logs = rays.points[rays.visible], logarithmic(generator)
+    points, logs = rays.points[rays.visible], generator.chart.logarithmic
     with np.errstate(all="ignore"):
         slopes = np.where(logs, np.expm1(points - well), points - well) / scale**2 / -np.diagonal(jacobian)
         falling = ((slopes * generator.flow(points)).sum(axis=1) < 0).all()
@@ -96,7 +96,7 @@ def sole_well(generator: Generator, rays: Rays, scale: Array, guess: Array) -> A
 
 def _seeds(generator: Generator, rays: Rays) -> Array:
     """The start, then a thinned spiral of points on the rays."""
-    moderate = (np.abs(rays.points - generator.start)[..., logarithmic(generator)] < 30).all(axis=-1)
+    moderate = (np.abs(rays.points - generator.start)[..., generator.chart.logarithmic] < 30).all(axis=-1)
     candidates = rays.points[:, 12:105].swapaxes(0, 1)[(rays.visible & moderate)[:, 12:105].T]
     golden = (np.arange(_MOST_SEEDS) * 0.6180339887) % 1
     chosen = np.unique((golden**1.5 * len(candidates)).astype(int)) if len(candidates) else np.zeros(0, int)
@@ -106,7 +106,7 @@ def _seeds(generator: Generator, rays: Rays) -> Array:
 def _settle(region: Region, seeds: Array, scale: Array) -> tuple[Array, Array]:
     """Implicit Euler steps that lengthen into Newton's method (pseudo-transient continuation)."""
     generator, points = region.generator, seeds.copy()
-    logs, identity = logarithmic(generator), np.eye(len(scale))
+    logs, identity = generator.chart.logarithmic, np.eye(len(scale))
     fates, shifts, refusals = np.full(len(seeds), _MOVING), np.full(len(seeds), np.nan), np.zeros(len(seeds))
     for _ in range(110):
         active = np.flatnonzero(fates == _MOVING)
@@ -177,7 +177,7 @@ def _orbit(region: Region, origin: Array, scale: Array, time: float, wells: Arra
         points.append(solver.y * scale)
         if solver.status != "running" or not np.abs(solver.y - origin / scale).max() < 1e9:
             return None
-        if (np.abs(points[-1] - origin)[logarithmic(generator)] > FARTHEST_LOG).any():
+        if (np.abs(points[-1] - origin)[generator.chart.logarithmic] > FARTHEST_LOG).any():
             return None
         if step % 50 == 0 and (np.abs(points[-1] - wells) < 0.5 * scale).all(axis=1).any():
             return None

@@ -16,6 +16,7 @@ from fpsolve._intervals.algebra import fraction
 from fpsolve._intervals.boxes import Region
 from fpsolve._intervals.enclosure import enclose
 from fpsolve._intervals.interval import Interval
+from fpsolve._model.parse.names import point_text
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.calculus import derivative, generator
 from fpsolve._model.symbolic.evaluate import Vectorised, vectorised
@@ -148,7 +149,7 @@ class System:
         return sp.Max(*depths, evaluate=False) if depths else sp.S.NegativeOne
 
     def describe(self, point: Array) -> str:
-        return ", ".join(f"{state} = {x + 0.0:.6g}" for state, x in zip(self.states, point, strict=True))
+        return point_text(point, self.states)
 
     def names(self, indices: Iterable[int]) -> str:
         *others, last = [self.states[i] for i in indices] or ["none"]

@@ -10,6 +10,7 @@ from fpsolve._dynamics.flow.equilibria import MOST_SPECIES, faces
 from fpsolve._dynamics.flow.orbits import Unbounded, Undecided, follow
 from fpsolve._dynamics.flow.roots import roots, scattered
 from fpsolve._dynamics.flow.system import Face, System
+from fpsolve._dynamics.generator import is_elliptic
 from fpsolve._intervals import algebra
 
 _FAR = 1e6  # times the start
@@ -36,8 +37,7 @@ def noise_leads_there(system: System, face: Face, lost: Sequence[int]) -> bool:
     quiet = [i for i in system.moving(face) if system.without(system.covariance[i, i], absent) == 0]
     noisy = [i for i in system.moving(face) if i not in quiet]
     values = system.function(system.covariance.extract(noisy, noisy))(points)
-    matrices = np.nan_to_num(values).reshape(len(points), len(noisy), -1)
-    if not (np.linalg.det(matrices) > 1e-10 * np.einsum("kii->ki", matrices).prod(axis=1)).any():
+    if not is_elliptic(values.reshape(len(points), len(noisy), -1)).any():
         return False
     if not quiet or not set(quiet) <= set(lost):
         return not quiet

@@ -110,9 +110,9 @@ def listed(names: Collection[str], most: int = 12, width: int = 30) -> str:
     return ", ".join(shown) + (", ..." if len(names) > most else "")
 
 
-def point_text(point: Iterable[float], states: Sequence[str] = ()) -> str:
+def point_text(point: Iterable[float], states: Sequence[str] = (), digits: int = 6) -> str:
     """(1, 2), or with the states' names, x = 1, y = 2."""
-    values = [f"{value:.6g}" for value in point]
+    values = [f"{value + 0.0:.{digits}g}" for value in point]  # adding zero turns -0 into 0
     if not states:
         return f"({', '.join(values)})"
     return listed([f"{state} = {value}" for state, value in zip(states, values, strict=True)], width=60)

@@ -7,7 +7,6 @@ from collections.abc import Callable
 import numpy as np
 
 from fpsolve._arrays import Array, Mask
-from fpsolve._dynamics.domain.rays import logarithmic
 from fpsolve._pde.adapt.question import Question
 from fpsolve._pde.estimate.assessment import Assessment, Errors
 from fpsolve._pde.truncation.box import Layout
@@ -97,7 +96,7 @@ class Tails:
         n, seen = generator.dimension, {}
         for layout, magnitudes in boxes:
             radius = layout.radii[face]
-            folds = radius * layout.scale[axis] if logarithmic(generator)[axis] else np.log(radius)
+            folds = radius * layout.scale[axis] if generator.chart.logarithmic[axis] else np.log(radius)
             if name in magnitudes:
                 seen[folds] = magnitudes[name]
         kind = generator.chart.axes[axis].kind

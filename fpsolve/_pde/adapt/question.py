@@ -12,7 +12,7 @@ import numpy as np
 import sympy as sp
 
 from fpsolve._arrays import Array, Mask
-from fpsolve._dynamics.domain.rays import FARTHEST_LOG, logarithmic
+from fpsolve._dynamics.domain.rays import FARTHEST_LOG
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.survey import Survey
@@ -134,7 +134,7 @@ class Question(ABC):
         """For each observable, a bound on what is missed where a state is too small for floating point."""
         formulas, errors = self.problem.observables.values(), np.zeros(len(self.problem.observables))
         if len(errors):
-            s, logs = stretched(chart, space.points()), logarithmic(self.generator)
+            s, logs = stretched(chart, space.points()), self.generator.chart.logarithmic
             beyond = np.maximum(np.abs(s[..., logs]) - FARTHEST_LOG, 0).sum(axis=-1)
             far, function = beyond > 0, vectorised(self.problem, formulas)
             held = np.where(logs, np.clip(s[far], -FARTHEST_LOG, FARTHEST_LOG), s[far])

@@ -12,7 +12,6 @@ from functools import cached_property
 import numpy as np
 
 from fpsolve._arrays import Array, Indices, Mask
-from fpsolve._dynamics.domain.rays import logarithmic
 from fpsolve._dynamics.domain.surfaces import INSIDE
 from fpsolve._pde.fem.operator import Crossings, Operator
 from fpsolve._pde.fem.space import Space
@@ -90,7 +89,7 @@ class Band:
         wall, site, detours = self._wall, self._site, np.ones(len(self._wall.outflow))
         leaking = (wall.outflow > 0).any(axis=1)
         # Along a log axis every flow seems to go far.
-        if leaking.any() and site.mesh.dimension > 1 and not logarithmic(self._generator).any():
+        if leaking.any() and site.mesh.dimension > 1 and not self._generator.chart.logarithmic.any():
             points = stretched(site.chart, wall.facets.points[leaking].mean(axis=1))
             ratios = overshoots(self._generator, points, site.layout.centre, site.layout.scale)
             detours[leaking] = np.maximum(ratios / 1.5, 1) ** 3

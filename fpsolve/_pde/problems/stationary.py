@@ -10,7 +10,6 @@ import numpy as np
 from fpsolve._answer import PDE_PROBABILITY_FLOOR, Answer, Estimate
 from fpsolve._arrays import Array
 from fpsolve._dynamics import existence
-from fpsolve._dynamics.domain.rays import logarithmic
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.survey import Survey
 from fpsolve._errors import DoesNotExistError
@@ -77,7 +76,7 @@ class Stationary(Question):
         return plans.for_density(self.survey, self.budget.level)
 
     def growing(self, layout: Layout) -> None:
-        if (layout.growths[0] > 1)[logarithmic(self.generator)].any():
+        if (layout.growths[0] > 1)[self.generator.chart.logarithmic].any():
             self._check_faces()
 
     def _check_faces(self) -> None:

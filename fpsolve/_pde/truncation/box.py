@@ -9,7 +9,7 @@ from mpi4py import MPI  # isort: skip
 import numpy as np
 
 from fpsolve._arrays import Array, Mask
-from fpsolve._dynamics.domain.rays import FARTHEST_LOG, logarithmic
+from fpsolve._dynamics.domain.rays import FARTHEST_LOG
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import TRUNCATION
 from fpsolve._geometry.background import Sizing
@@ -52,7 +52,7 @@ class Layout:
 
     def limits(self, region: Region) -> Array:
         """How far the faces may go before floating point gives out."""
-        logs = logarithmic(region.generator)
+        logs = region.generator.chart.logarithmic
         upward = np.array([axis.kind == "log" for axis in region.generator.chart.axes])
         far = np.where(logs, 1e6, 1e60 * self.scale)
         return np.array(
@@ -62,11 +62,13 @@ class Layout:
     def grown(self, region: Region, faces: Mask) -> Layout:
         factors = np.array(_GROWTH)[np.minimum(self.growths, len(_GROWTH) - 1).astype(int)]
         # Going up a log axis multiplies the state, so smaller steps suffice.
-        factors[1] = np.where(logarithmic(region.generator), np.minimum(np.sqrt(factors[1]), 2), factors[1])
+        factors[1] = np.where(
+            region.generator.chart.logarithmic, np.minimum(np.sqrt(factors[1]), 2), factors[1]
+        )
         # A state stops being resolved at e^-200, so a moment's divergence must get its chance before.
         resolved = self.box[0] > 1 - FARTHEST_LOG
         limits = self.limits(region)
-        limits[0] = np.where(logarithmic(region.generator) & resolved, -FARTHEST_LOG, limits[0])
+        limits[0] = np.where(region.generator.chart.logarithmic & resolved, -FARTHEST_LOG, limits[0])
         box = np.clip(self.centre + (self.box - self.centre) * np.where(faces, factors, 1), *limits)
         return replace(
             self, box=box, stretched=self.stretched | faces.any(axis=0), growths=self.growths + faces

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fpsolve._arrays import Array
-from fpsolve._dynamics.domain.rays import FARTHEST_LOG, cast, logarithmic
+from fpsolve._dynamics.domain.rays import FARTHEST_LOG, cast
 from fpsolve._dynamics.domain.surfaces import INSIDE
 from fpsolve._dynamics.survey import Survey
 from fpsolve._errors import InputError
@@ -83,7 +83,7 @@ def _closure(survey: Survey, mean: Array, covariance: Array, end: float) -> tupl
     from scipy.integrate import LSODA
 
     generator, scale, n = survey.generator, survey.scale, len(mean)
-    spokes, logs = np.sqrt(n) * np.vstack([np.eye(n), -np.eye(n)]), logarithmic(generator)
+    spokes, logs = np.sqrt(n) * np.vstack([np.eye(n), -np.eye(n)]), generator.chart.logarithmic
 
     def change(t: float, y: Array) -> Array:
         variances, axes = np.linalg.eigh(y[n:].reshape(n, n))

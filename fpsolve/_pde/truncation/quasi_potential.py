@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpsolve._arrays import Array
-from fpsolve._dynamics.domain.rays import directions, local_scale, logarithmic
+from fpsolve._dynamics.domain.rays import directions, local_scale
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE
 from fpsolve._dynamics.flow.attractors import linearised
@@ -77,7 +77,7 @@ def around_well(region: Region, well: Array, level: float) -> Spread:
 
 def _tamed(region: Region, box: Array, gaussian: Array) -> Array:
     """Too far up a log axis the drift is enormous, so U is not trusted far beyond the Gaussian there."""
-    box[1] = np.where(logarithmic(region.generator), np.minimum(box[1], 1.5 * gaussian[1]), box[1])
+    box[1] = np.where(region.generator.chart.logarithmic, np.minimum(box[1], 1.5 * gaussian[1]), box[1])
     return box
 
 
