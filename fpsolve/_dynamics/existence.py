@@ -15,6 +15,7 @@ from fpsolve._dynamics.generator import Generator, is_elliptic
 from fpsolve._dynamics.survey import Survey
 from fpsolve._errors import DoesNotExistError, InputError
 from fpsolve._model.problem import Problem
+from fpsolve._model.quantities import Average
 from fpsolve._model.symbolic.evaluate import vectorised
 
 if TYPE_CHECKING:
@@ -76,7 +77,7 @@ def _check_nothing_is_ignored(survey: Survey, solver: Solver) -> None:
                 walls=dict(problem.walls),
                 observables={"its drift": speed},
             )
-            mean = solver("density", others, 1e-5)["mean[its drift]"]
+            mean = solver(others, 1e-5)[Average("its drift")]
             drift = mean.value if abs(mean.value) > mean.error else 0.0
         else:
             drift = float(generator.drift(generator.start)[state])

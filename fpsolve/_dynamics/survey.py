@@ -2,38 +2,60 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from fpsolve._arrays import Array
-from fpsolve._dynamics.domain.rays import cast, local_scale
+from fpsolve._dynamics.domain.rays import Rays, cast, local_scale
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE
 from fpsolve._dynamics.flow.attractors import Attractors, attractors, linearised, sole_well
+from fpsolve._dynamics.flow.streamlines import streamlines
+from fpsolve._dynamics.generator import Generator
 
 _RAY_DETAIL = {1: 1, 2: 4, 3: 2}
 
 
+@dataclass(frozen=True)
 class Survey:
-    def __init__(self, region: Region, well: Array | None = None) -> None:
+    """All in natural coordinates. The flow is followed only on demand, since `evolve` has no use for it."""
+
+    region: Region
+    generator: Generator
+    start: Array
+    scale: Array
+    rays: Rays
+    guess: Array | None
+
+    @staticmethod
+    def of(region: Region, well: Array | None = None) -> Survey:
         """`well` is where the only well of a similar problem lay."""
-        self._well = well
-        self.region, self.generator = region, region.generator
-        self.start = self.generator.start
-        self.scale = local_scale(region, self.start)
-        detail = _RAY_DETAIL[len(self.start)]
-        self.rays = cast(region, self.scale, detail)
-        self.bounded = bool(self.rays.blocked.all())
-        if self.bounded:
+        start = region.generator.start
+        scale, detail = local_scale(region, start), _RAY_DETAIL[len(start)]
+        rays = cast(region, scale, detail)
+        if rays.blocked.all():
             # Rays that suit the shape of the domain find its far ends.
-            self.rays = cast(region, np.ptp(self.rays.hits()[0], axis=0) / 10, detail)
-            self.bounded = bool(self.rays.blocked.all())
+            rays = cast(region, np.ptp(rays.hits()[0], axis=0) / 10, detail)
+        return Survey(region, region.generator, start, scale, rays, well)
+
+    @property
+    def bounded(self) -> bool:
+        return bool(self.rays.blocked.all())
 
     @cached_property
     def attractors(self) -> Attractors:
-        known = self._well is not None and sole_well(self.generator, self.rays, self.scale, self._well)
+        known = self.guess is not None and sole_well(self.generator, self.rays, self.scale, self.guess)
         return known or attractors(self.region, self.rays, self.scale)
+
+    def way_out(self, scale: Array) -> Array:
+        """Points along the flow from the start to the boundary; none if it does not get there."""
+        start = self.start[None]
+        if len(scale) == 1 or self.attractors.landing is None:
+            return start[:0]
+        points = np.vstack(list(streamlines(self.generator, start, start, scale)))
+        return points[: (self.region.part_at(points) != INSIDE).argmax()]
 
     def sightings(self, part: int) -> Array:
         """Points near a part's boundary. There are none if its condition seems to hold nowhere."""

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import sympy as sp
 
-from fpsolve._answer import Answer
+from fpsolve._answer import Answer, Estimate
 from fpsolve._dynamics.flow.equilibria import Equilibrium, equilibria
 from fpsolve._dynamics.flow.system import System
 from fpsolve._dynamics.invasion.averages import Solver
@@ -22,6 +22,7 @@ from fpsolve._lyapunov.report import Report, plain, readable
 from fpsolve._lyapunov.well import confined, find_well
 from fpsolve._model.parse.names import blame
 from fpsolve._model.problem import TIME, Problem
+from fpsolve._model.quantities import MEAN_TIME, ExitProbability, QuantityOfInterest
 from fpsolve._model.symbolic.calculus import generator
 
 _TESTS = {
@@ -32,8 +33,16 @@ _TESTS = {
 
 
 class Analysis:
-    def __init__(self, problem: Problem, solver: Solver, tol: float, progress: Callable[[str], None]) -> None:
-        self.problem, self.solver, self.tol, self.progress = problem, solver, tol, progress
+    def __init__(
+        self,
+        problem: Problem,
+        density: Solver,
+        first_exit: Solver,
+        tol: float,
+        progress: Callable[[str], None],
+    ) -> None:
+        self.problem, self.tol, self.progress = problem, tol, progress
+        self.density, self.first_exit = density, first_exit
         self.system = System(problem)
         self.equilibria: list[Equilibrium] = equilibria(self.system)
         self.report = Report(self.system, tol)
@@ -43,10 +52,10 @@ class Analysis:
         chosen = self._functions(further)
         self.report.equilibria(self.equilibria)
         self.progress("growth rates when rare")
-        self.report.invasions(invasions(self.system, self.equilibria, self.solver, self.tol))
+        self.report.invasions(invasions(self.system, self.equilibria, self.density, self.tol))
         if vary:
             self.progress(f"thresholds in {vary[0]}")
-            self.report.thresholds(vary[0], Scan(self.problem, vary[0], vary[1:], self.solver, self.tol))
+            self.report.thresholds(vary[0], Scan(self.problem, vary[0], vary[1:], self.density, self.tol))
         self.report.details["functions"] = {}
         for name, function in chosen.items():
             self.progress(f"the function {name}")
@@ -82,7 +91,7 @@ class Analysis:
         elif well:
             level, findings["attraction"] = attraction.attraction(well, self.equilibria, self.tol)
             report.quantity(
-                f"attraction_level[{name}]", level.estimate, abs(level.estimate.value - well.floor)
+                attraction.AttractionLevel(name), level.estimate, abs(level.estimate.value - well.floor)
             )
             findings["stability"] = attraction.stability_in_probability(well, self.tol)
             if findings["attraction"].status == FAILS:
@@ -130,21 +139,23 @@ class Analysis:
     def _bounds_beside_exact(self, usable: Mapping[str, gard.Bounds]) -> None:
         report, rows = self.report, []
         try:
-            exact = self.solver("exit", self.problem, self.tol)
+            exact = self.first_exit(self.problem, self.tol)
         except FpsolveError as error:
             exact, report.answer.converged = {}, False
             report.answer.notes.append(f"There are no exact values to put beside Gard's bounds: {error}")
         for name, bounds in usable.items():
             assert bounds.constant and bounds.time
-            report.quantity(f"best_constant[{name}]", bounds.constant)
-            each = [("mean_time", f"time_bound[{name}]", bounds.time, 0.0)]
+            report.quantity(gard.BestConstant(name), bounds.constant)
+            each: list[tuple[QuantityOfInterest, gard.Bound, Estimate, float]] = [
+                (MEAN_TIME, gard.Bound(name), bounds.time, 0.0)
+            ]
             for way in bounds.exits:
-                bound = bounds.probability(way, exact.get("mean_time"))
-                each.append((f"probability[{way}]", f"probability_bound[{name},{way}]", bound, 1.0))
+                bound = bounds.probability(way, exact.get(MEAN_TIME))
+                each.append((ExitProbability(way), gard.Bound(name, way), bound, 1.0))
             for quantity, label, bound, least_scale in each:
                 report.quantity(label, bound, least_scale)
                 if quantity in exact:
                     report.quantity(quantity, exact[quantity], 1e-12 if least_scale else 0.0)
                 value = exact[quantity].value if quantity in exact else ""
-                rows.append([name, bounds.constant.value, quantity, value, bound.value])
+                rows.append([name, bounds.constant.value, quantity.name, value, bound.value])
         report.table("Gard's bounds", ["V", "c", "quantity", "exact", "at most"], rows)

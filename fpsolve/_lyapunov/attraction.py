@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy as sp
@@ -21,8 +21,18 @@ from fpsolve._lyapunov.growth import is_proper, shell
 from fpsolve._lyapunov.levels import Level, LevelSearch, is_strict
 from fpsolve._lyapunov.obstacles import Obstacle
 from fpsolve._lyapunov.well import Well
+from fpsolve._model.quantities import QuantityOfInterest
 
 _ROUNDED = 1e-6  # how far, relatively, the minimum of V may lie from the equilibrium that it stands for
+
+
+@dataclass(frozen=True)
+class AttractionLevel(QuantityOfInterest):
+    function: str
+
+    @property
+    def name(self) -> str:
+        return f"attraction_level[{self.function}]"
 
 
 def attraction(well: Well, equilibria: list[Equilibrium], tol: float) -> tuple[Level, Finding]:

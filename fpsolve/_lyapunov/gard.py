@@ -24,7 +24,31 @@ from fpsolve._intervals.cover import MOST_STATES, cover
 from fpsolve._intervals.enclosure import enclose, exact_box, is_smooth
 from fpsolve._intervals.interval import Interval
 from fpsolve._intervals.signs import FAILS, PROVED, SAMPLED, Finding
+from fpsolve._model.quantities import QuantityOfInterest
 from fpsolve._model.symbolic.calculus import derivative
+
+
+@dataclass(frozen=True)
+class BestConstant(QuantityOfInterest):
+    function: str
+
+    @property
+    def name(self) -> str:
+        return f"best_constant[{self.function}]"
+
+
+@dataclass(frozen=True)
+class Bound(QuantityOfInterest):
+    """On the probability of an exit, or without one on the mean time."""
+
+    function: str
+    exit: str = ""
+
+    @property
+    def name(self) -> str:
+        return (
+            f"probability_bound[{self.function},{self.exit}]" if self.exit else f"time_bound[{self.function}]"
+        )
 
 
 @dataclass

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,10 +12,11 @@ from fpsolve._answer import Answer, Estimate
 from fpsolve._arrays import Array
 from fpsolve._dynamics.flow.equilibria import MOST_SPECIES, SENSES, Equilibrium
 from fpsolve._dynamics.flow.system import System
-from fpsolve._dynamics.invasion.rates import Invasions
+from fpsolve._dynamics.invasion.rates import InvasionRate, Invasions
 from fpsolve._dynamics.invasion.thresholds import INVASION, Scan
 from fpsolve._intervals.signs import Finding
 from fpsolve._model.parse.printing import formula_text
+from fpsolve._model.quantities import QuantityOfInterest
 
 _WORDS = {"noiseless": "without noise", "mean_square": "in mean square", "almost_sure": "almost surely"}
 _MOST_PRINTED_STATES = 4
@@ -28,12 +28,12 @@ class Report:
         self.answer = Answer("analysis", {}, details={"sections": []})
         self.details = self.answer.details
 
-    def quantity(self, name: str, estimate: Estimate, least_scale: float = 0.0) -> None:
+    def quantity(self, quantity: QuantityOfInterest, estimate: Estimate, least_scale: float = 0.0) -> None:
         """The tolerance is relative to the value, or to `least_scale` for a value that is nearly zero."""
-        self.answer.estimates[name] = estimate
+        self.answer.estimates[quantity] = estimate
         if not estimate.error <= self.tol * min(max(abs(estimate.value), least_scale), 1e300):
             self.answer.converged = False
-            self.answer.notes.append(f"{name} did not reach the tolerance.")
+            self.answer.notes.append(f"{quantity.name} did not reach the tolerance.")
 
     def table(self, title: str, columns: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
         if rows:
@@ -79,37 +79,26 @@ class Report:
         for state, rate in found.rates.items():
             terms = sp.Add.make_args(system.growth[system.states.index(state)])
             typical = np.nansum(np.abs(system.function(terms)(system.start)))
-            self.quantity(f"invasion_rate[{state}]", rate, 1e-4 * typical)
+            self.quantity(InvasionRate(state), rate, 1e-4 * typical)
         self.table("Invasion rates", ["species", "taken against"], [[*row] for row in found.against.items()])
         self.table("", ["Verdict"], [[found.verdict]] if found.verdict else [])
         self.details |= {"verdict": found.verdict, "survivors": found.survivors}
         self.answer.notes += found.notes
 
     def thresholds(self, parameter: str, scan: Scan) -> None:
-        rows, seen = [], Counter[str]()
+        rows = []
         for found in scan.thresholds():
-            if found.sense == INVASION:
-                name, what = f"threshold[{found.subject}]", f"the invasion rate of {found.subject}"
-                sides = [found.below, found.above]
-            else:
-                name, what = (
-                    f"{found.sense}_threshold[{found.subject}]",
-                    f"({found.subject}) {_WORDS[found.sense]}",
-                )
-                sides = ["stable", "unstable"][:: 1 if found.rising else -1]
-            seen[name] += 1
-            name += f"#{seen[name]}" * (seen[name] > 1)
-            self.quantity(name, found.estimate, 1e-3 * np.ptp(scan.values))
-            rows.append([found.estimate.value, what, *sides])
+            sense, subject = found.threshold.sense, found.threshold.subject
+            what = f"the invasion rate of {subject}" if sense == INVASION else f"({subject}) {_WORDS[sense]}"
+            self.quantity(found.threshold, found.estimate, 1e-3 * np.ptp(scan.values))
+            rows.append([found.estimate.value, what, found.below, found.above])
         self.table(f"Thresholds in {parameter}", [parameter, "what changes", "below", "above"], rows)
         if not rows:
             self.answer.notes.append(f"No rate changes sign for {parameter} in this range.")
         self.details["varied"] = parameter
         self.answer.arrays["varied"] = scan.values
-        for i in self.system.species:
-            self.answer.arrays[f"curve:invasion_rate[{self.system.states[i]}]"] = scan.curve(
-                self.system.states[i]
-            )
+        for state in (self.system.states[i] for i in self.system.species):
+            self.answer.arrays[f"curve:{InvasionRate(state).name}"] = scan.curve(state)
 
 
 def _equilibrium(e: Equilibrium, rates: dict[str, Estimate | None]) -> dict[str, Any]:

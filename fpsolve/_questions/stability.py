@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 from fpsolve._answer import Answer, Estimate
 from fpsolve._errors import InputError
 from fpsolve._model.parse.names import blame, listed, quoted, resolve, suggestion
+from fpsolve._model.quantities import MEAN_TIME, ExitProbability, QuantityOfInterest
 from fpsolve._model.symbolic import calculus
 from fpsolve._parallel import limited_blas
 from fpsolve._questions.options import Options, make_settings, unused
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from fpsolve._results import Result
 
 _KEYWORDS = {"monomial": "powers", "power_sum": "gamma"}
+_SAMPLED = 1e-7  # a relative error: algebra and orbits do better, and no affordable number of paths does
 
 
 def stability(
@@ -145,28 +147,29 @@ def _analyse(
     from fpsolve._lyapunov.analysis import Analysis
 
     tol = settings.tol or (PATHS_TOLERANCE if method == "paths" else PDE_TOLERANCE)
-    return Analysis(problem, _solver(method, settings), tol, settings.progress).run(functions, vary)
+    density, first_exit = (_solver(question, method, settings) for question in ("density", "exit"))
+    return Analysis(problem, density, first_exit, tol, settings.progress).run(functions, vary)
 
 
-def _solver(method: str, settings: Settings) -> Solver:
-    def solve(question: str, problem: Problem, tol: float) -> dict[str, Estimate]:
+def _solver(question: str, method: str, settings: Settings) -> Solver:
+    def solve(problem: Problem, tol: float) -> dict[QuantityOfInterest, Estimate]:
         name = "paths" if len(problem.states) > MOST_PDE_STATES else method
         if name == "paths":
             # Each digit costs them a hundredfold, so they work to the tolerance asked for and no further.
             tol = settings.tol if method == "paths" and settings.tol else PATHS_TOLERANCE
-        answer = getattr(_method(name), question)(problem, dataclasses.replace(settings, tol=tol))
-        return dict(answer.estimates)
+        return getattr(_method(name), question)(problem, dataclasses.replace(settings, tol=tol)).estimates
 
     return solve
 
 
 def _simulated(answer: Answer) -> Answer:
     """What came from algebra is the same in both runs, and so is no check."""
-    kinds = ("invasion_rate", "probability", "mean_time")
+    from fpsolve._dynamics.invasion.rates import InvasionRate
+
     sampled = {
-        name: estimate
-        for name, estimate in answer.estimates.items()
-        if getattr(name, "name", name).partition("[")[0] in kinds
-        and estimate.error > 1e-7 * abs(estimate.value)
+        quantity: estimate
+        for quantity, estimate in answer.estimates.items()
+        if isinstance(quantity, InvasionRate | ExitProbability) or quantity == MEAN_TIME
+        if estimate.error > _SAMPLED * abs(estimate.value)
     }
     return Answer("paths", sampled)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import sympy as sp
 
@@ -12,11 +12,12 @@ from fpsolve._dynamics.invasion.face import Restriction
 from fpsolve._errors import DoesNotExistError, FpsolveError
 from fpsolve._intervals.algebra import fraction, is_tame
 from fpsolve._model.problem import Problem
+from fpsolve._model.quantities import Average, QuantityOfInterest
 
-# Answers "density" or "exit" for a problem, to a tolerance. The solvers lie below this package.
-Solver = Callable[[str, Problem, float], dict[str, Estimate]]
+# Answers one question for a problem, to a tolerance. In this package the question is the stationary density.
+Solver = Callable[[Problem, float], Mapping[QuantityOfInterest, Estimate]]
 
-_OBSERVABLE = "growth rate"
+_RATE = Average("growth rate")
 _FINEST = 1e-10
 
 
@@ -33,16 +34,16 @@ def spread_average(face: Restriction, f: sp.Expr, solver: Solver, tol: float) ->
             f, states = face(f), [i for i in states if i not in steady]
     if (exact := _linear_mean(face, f, states)) is not None:
         return Estimate(exact, 1e-12 * abs(exact) if steady else 2e-16 * abs(exact))
-    return _solved(face.problem(states, {_OBSERVABLE: f}), solver, tol)
+    return _solved(face.problem(states, {_RATE.observable: f}), solver, tol)
 
 
 def _solved(problem: Problem, solver: Solver, tol: float) -> Estimate:
     """The solver's tolerance is relative to the mean of |f|, which cancellation can make far too loose."""
     try:
-        mean = solver("density", problem, tol)[f"mean[{_OBSERVABLE}]"]
+        mean = solver(problem, tol)[_RATE]
         if mean.error > tol * abs(mean.value) and tol > _FINEST:
             finer = max(tol * min(0.3, tol * abs(mean.value) / mean.error), _FINEST)
-            again = solver("density", problem, finer)[f"mean[{_OBSERVABLE}]"]
+            again = solver(problem, finer)[_RATE]
             mean = min(mean, again, key=lambda estimate: estimate.error)
     except FpsolveError as error:
         kind = "there is no stationary law" if isinstance(error, DoesNotExistError) else "the solver failed"

@@ -14,6 +14,16 @@ from fpsolve._dynamics.invasion import reach
 from fpsolve._dynamics.invasion.averages import Solver
 from fpsolve._dynamics.invasion.face import Restriction
 from fpsolve._dynamics.invasion.laws import Law, Laws, Outcome
+from fpsolve._model.quantities import QuantityOfInterest
+
+
+@dataclass(frozen=True)
+class InvasionRate(QuantityOfInterest):
+    species: str
+
+    @property
+    def name(self) -> str:
+        return f"invasion_rate[{self.species}]"
 
 
 @dataclass

@@ -16,17 +16,28 @@ from fpsolve._dynamics.flow.system import System
 from fpsolve._dynamics.invasion.averages import Solver
 from fpsolve._dynamics.invasion.rates import Invasions, invasions
 from fpsolve._model.problem import Problem
+from fpsolve._model.quantities import QuantityOfInterest
 
 _POINTS = 13
 INVASION = "invasion"
 
 
 @dataclass(frozen=True)
-class Threshold:
+class Threshold(QuantityOfInterest):
     sense: str  # INVASION, or one of the senses of stability
     subject: str  # a species, or an equilibrium's label
+    number: int  # among those of the same rate, from the lowest
+
+    @property
+    def name(self) -> str:
+        kind = "threshold" if self.sense == INVASION else f"{self.sense}_threshold"
+        return f"{kind}[{self.subject}]" + f"#{self.number}" * (self.number > 1)
+
+
+@dataclass(frozen=True)
+class Crossing:
+    threshold: Threshold
     estimate: Estimate
-    rising: bool  # whether the rate is positive above it
     below: str  # the verdicts on either side
     above: str
 
@@ -65,18 +76,18 @@ class Scan:
         rates = [self._rate(INVASION, species, value) for value in self.values]
         return np.array([rate.value if rate else np.nan for rate in rates])
 
-    def thresholds(self) -> list[Threshold]:
+    def thresholds(self) -> list[Crossing]:
         subjects = [(INVASION, state) for value in self.values for state in self._invaded(value).rates]
         subjects += [
             (s, e.label) for value in self.values for e in self._linearised(value)[1] for s in SENSES
         ]
         found = [one for subject in dict.fromkeys(subjects) for one in self._crossings(*subject)]
-        return sorted(found, key=lambda threshold: threshold.estimate.value)
+        return sorted(found, key=lambda crossing: crossing.estimate.value)
 
-    def _crossings(self, sense: str, subject: str) -> list[Threshold]:
+    def _crossings(self, sense: str, subject: str) -> list[Crossing]:
         rates = [(value, self._rate(sense, subject, value)) for value in self.values]
         signed = [(value, rate.value) for value, rate in rates if rate and abs(rate.value) > rate.error]
-        found = []
+        found: list[Crossing] = []
         for (lo, before), (hi, after) in zip(signed, signed[1:], strict=False):
             if (before > 0) != (after > 0):
                 try:
@@ -85,8 +96,10 @@ class Scan:
                     continue
                 step = max(10 * root.error, 0.02 * (hi - lo))
                 sides = [max(root.value - step, lo), min(root.value + step, hi)]
-                below, above = (self._invaded(v, True).verdict if sense == INVASION else "" for v in sides)
-                found.append(Threshold(sense, subject, root, after > 0, below, above))
+                below, above = ("stable", "unstable") if after > 0 else ("unstable", "stable")
+                if sense == INVASION:
+                    below, above = (self._invaded(value, True).verdict for value in sides)
+                found.append(Crossing(Threshold(sense, subject, len(found) + 1), root, below, above))
         return found
 
 

@@ -59,7 +59,7 @@ class Question(ABC):
 
     @cached_property
     def survey(self) -> Survey:
-        return Survey(self.region, self.last_well)
+        return Survey.of(self.region, self.last_well)
 
     @abstractmethod
     def first_layout(self) -> Layout: ...

@@ -13,11 +13,11 @@ import numpy as np
 
 from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._dynamics.domain.surfaces import INSIDE
+from fpsolve._dynamics.flow.streamlines import overshoots
 from fpsolve._pde.fem.operator import Crossings, Operator
 from fpsolve._pde.fem.space import Space
 from fpsolve._pde.solvers.pinned import Solution
 from fpsolve._pde.truncation.box import Site, stretched
-from fpsolve._pde.truncation.streamlines import overshoots
 
 _SAFETY = 4.0
 _WIGGLE_SHARE = 0.3  # a real tail that hides under wiggles is smaller than they are, so needs no more margin

@@ -15,7 +15,7 @@ from fpsolve._dynamics.survey import Survey
 from fpsolve._errors import DoesNotExistError
 from fpsolve._fields import Fields
 from fpsolve._model.problem import Problem
-from fpsolve._model.quantities import tolerance_scales
+from fpsolve._model.quantities import QuantityOfInterest, tolerance_scales
 from fpsolve._pde.adapt.loop import Refinement
 from fpsolve._pde.adapt.question import Question, as_fields
 from fpsolve._pde.estimate.assessment import PICTURE, Assessment
@@ -58,7 +58,7 @@ class Stationary(Question):
 
     @cached_property
     def survey(self) -> Survey:
-        survey = Survey(self.region, self.last_well)
+        survey = Survey.of(self.region, self.last_well)
         existence.check(survey, self._solve_another)
         if existence.faces_may_attract(survey):
             self._check_faces()
@@ -84,7 +84,7 @@ class Stationary(Question):
             self._faces_checked = True
             existence.check_invasion(self.problem, self._solve_another)
 
-    def _solve_another(self, question: str, problem: Problem, tol: float) -> dict[str, Estimate]:
+    def _solve_another(self, problem: Problem, tol: float) -> dict[QuantityOfInterest, Estimate]:
         return density(problem, Settings(self.settings.comm, tol)).estimates
 
     def diverged(self, name: str, face: tuple[int, int], assessment: Assessment) -> None:

@@ -12,7 +12,6 @@ from fpsolve._dynamics.survey import Survey
 from fpsolve._model.meshes.region import MeshRegion
 from fpsolve._pde.truncation.box import SIDES, SPACING, Layout
 from fpsolve._pde.truncation.quasi_potential import Spread, around_cycle, around_point, around_well
-from fpsolve._pde.truncation.streamlines import way_out
 
 _CORE = 3.0  # the interesting part of a domain lies within this of the origin of solver coordinates
 
@@ -42,7 +41,7 @@ def for_exit(survey: Survey, level: float) -> Layout:
     exits = np.vstack([survey.sightings(k) for k, part in parts if part.kind in ("exit", "trap")])
     distances = np.linalg.norm((exits - survey.start) / spreads[0].width, axis=1)
     nearest = exits[distances <= 1.5 * distances.min(initial=np.inf)]
-    return _truncated(spreads, [*nearest, *way_out(survey, spreads[-1].width)], survey.start, _pins(survey))
+    return _truncated(spreads, [*nearest, *survey.way_out(spreads[-1].width)], survey.start, _pins(survey))
 
 
 def for_journey(survey: Survey, spreads: Sequence[Spread]) -> Layout:
