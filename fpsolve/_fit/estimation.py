@@ -29,7 +29,7 @@ class Estimation:
     theta: Array
     arrays: dict[str, Array]
     # Reasons not to trust the intervals, however exact the arithmetic.
-    doubts: list[str] = field(default_factory=list)
+    caveats: list[str] = field(default_factory=list)
     fields: Fields | None = None
 
 
@@ -57,20 +57,20 @@ def _from_series(
     family: Family, data: Observations, times: Array, method: str, settings: Settings
 ) -> Estimation:
     from fpsolve._fit.series.estimate import fit_series
-    from fpsolve._fit.series.misfit import misfits
-    from fpsolve._fit.series.record import Record
+    from fpsolve._fit.series.residuals import residual_checks
+    from fpsolve._fit.series.time_series import TimeSeries
 
-    record = Record(family.generic, data, times)
-    fit, moments = fit_series(family, record, method, settings)
+    series = TimeSeries(family.generic, data, times)
+    fit, moments = fit_series(family, series, method, settings)
     problem = family.at(fit.maximum.theta)
     predicted = replace(moments, in_logs=True).predict(problem)
     residuals = (predicted if moments.in_logs else moments.predict(problem)).residuals
     arrays = {"data": data.values, "data_times": times, "residuals": residuals}
     for name, side in (("predicted", 0), ("predicted_low", -_BAND), ("predicted_high", _BAND)):
         with np.errstate(all="ignore"):
-            arrays[name] = record.flow.to_user(predicted.means + side * predicted.deviations)
-    doubts = misfits(family.generic, record, residuals)
-    return Estimation(fit, fit.maximum.theta, arrays, doubts)
+            arrays[name] = series.flow.to_user(predicted.means + side * predicted.deviations)
+    caveats = residual_checks(family.generic, series, residuals)
+    return Estimation(fit, fit.maximum.theta, arrays, caveats)
 
 
 def _from_draws(family: Family, data: Observations, settings: Settings) -> Estimation:
@@ -82,7 +82,7 @@ def _from_draws(family: Family, data: Observations, settings: Settings) -> Estim
     assert isinstance(last, StationaryLikelihood)
     found = Estimation(fit, theta, {"data": data.values}, fields=last.solve(theta).fields)
     if unseen := np.flatnonzero(last.unseen(theta)).tolist():
-        found.doubts.append(
+        found.caveats.append(
             f"The model does not describe these data: the fitted density is next to nothing at "
             f"{listed([data.places[row] for row in unseen], 5)}, which had little say in the estimate. "
             "Look for outliers, or free more parameters."

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+from fpsolve._answer import Estimate
 from fpsolve._arrays import Array
+from fpsolve._model.quantities import QuantityOfInterest
 
 if TYPE_CHECKING:
     from fpsolve._model.problem import Problem
@@ -22,6 +24,13 @@ type Shifts = Callable[[Terms], Array]
 def total_shift(shifts: Array) -> Array:
     """The observations' shifts may cancel by chance, so no less than their root sum of squares is counted."""
     return np.maximum(abs(shifts.sum(axis=0)), np.linalg.norm(shifts, axis=0))
+
+
+@dataclass(frozen=True, eq=False)  # TRANSITIONAL: eq=False
+class Parameter(QuantityOfInterest):
+    """A free parameter, or the start of a state that is never observed."""
+
+    name: str = ""
 
 
 @dataclass(frozen=True)
@@ -48,6 +57,10 @@ class Family:
 
     def at(self, theta: Array) -> Problem:
         return self.problem.replace(**dict(zip(self.names, map(float, theta), strict=True)))
+
+    def estimates(self, theta: Array, errors: Array) -> dict[QuantityOfInterest, Estimate]:
+        rows = zip(self.names, theta.tolist(), errors.tolist(), strict=True)
+        return {Parameter(name): Estimate(value, error) for name, value, error in rows}
 
 
 class Likelihood(Protocol):

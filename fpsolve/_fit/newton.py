@@ -25,7 +25,7 @@ class NoLikelihoodError(SolverError):
 
 
 @dataclass(frozen=True)
-class Probe:
+class Differences:
     """The steps of the differences: a share of each parameter's uncertainty, within a share of its size."""
 
     sizes: Array
@@ -41,8 +41,8 @@ class Probe:
         widest = self.of_size * np.maximum(size, np.minimum(uncertainty, self.sizes))
         return np.clip(self.of_uncertainty * uncertainty, 1e-4 * widest, widest)
 
-    def without(self, index: int) -> Probe:
-        return Probe(np.delete(self.sizes, index), self.of_uncertainty, self.of_size)
+    def without(self, index: int) -> Differences:
+        return Differences(np.delete(self.sizes, index), self.of_uncertainty, self.of_size)
 
 
 @dataclass(frozen=True)
@@ -119,14 +119,16 @@ class Maximum:
     distance: float  # how far theta may be from the maximum, in standard errors
 
 
-def maximise(terms: Terms, theta: Array, probe: Probe, within: float, scores: Array | None = None) -> Maximum:
+def maximise(
+    terms: Terms, theta: Array, differences: Differences, within: float, scores: Array | None = None
+) -> Maximum:
     """Climb until the maximum is `within` so many standard errors, or no step gains."""
     centre = terms(theta)
     if not np.isfinite(centre).all():
         raise NoLikelihoodError("the likelihood is zero or undefined")
     nearest, stalls = math.inf, 0
     for _ in range(_ITERATIONS):
-        quadratic = _expand(terms, theta, centre, probe, scores)
+        quadratic = _expand(terms, theta, centre, differences, scores)
         distance, scores = quadratic.distance, quadratic.scores
         if distance < 0.5 and distance**2 <= within:  # a last step squares the distance
             return Maximum(theta + quadratic.step, centre.sum() + distance**2 / 2, quadratic, distance**2)
@@ -143,8 +145,10 @@ def _either_side(terms: Terms, theta: Array, steps: Array) -> tuple[Array, Array
     return ahead, behind
 
 
-def _expand(terms: Terms, theta: Array, centre: Array, probe: Probe, scores: Array | None) -> Quadratic:
-    widths = probe.widths(theta, scores)
+def _expand(
+    terms: Terms, theta: Array, centre: Array, differences: Differences, scores: Array | None
+) -> Quadratic:
+    widths = differences.widths(theta, scores)
     for _ in range(5):
         ahead, behind = _either_side(terms, theta, np.diag(widths))
         defined = np.isfinite(ahead).all(axis=1) & np.isfinite(behind).all(axis=1)
@@ -152,7 +156,7 @@ def _expand(terms: Terms, theta: Array, centre: Array, probe: Probe, scores: Arr
             widths = np.where(defined, widths, widths / 30)
             continue
         scores = (ahead - behind).T / (2 * widths)
-        apt = probe.widths(theta, scores)
+        apt = differences.widths(theta, scores)
         if (abs(np.log(apt / widths)) < 3).all():
             break
         widths, used = apt, widths
@@ -167,7 +171,7 @@ def _expand(terms: Terms, theta: Array, centre: Array, probe: Probe, scores: Arr
         bends[i, j] = bends[j, i] = (both - bends[i, i] - bends[j, j]) / 2
     if not np.isfinite(bends).all() or scores is None:
         raise NoLikelihoodError("the likelihood ends abruptly")
-    return Quadratic(theta, widths, centre, scores, -bends / np.outer(widths, widths), probe.sizes)
+    return Quadratic(theta, widths, centre, scores, -bends / np.outer(widths, widths), differences.sizes)
 
 
 def _line_search(terms: Terms, quadratic: Quadratic) -> tuple[Array, Array] | None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from fpsolve._answer import Answer, Estimate
+from fpsolve._answer import Answer
 from fpsolve._errors import InputError
 from fpsolve._fit.data.observations import read_observations
 from fpsolve._fit.likelihood import Family
@@ -51,24 +51,24 @@ def fit(
 
     with limited_blas(settings.comm), blame(problem.source):
         found = estimation(family, observations, method, settings)
-        answer, fitted = _answer(found, family.names), family.at(found.theta)
+        answer, fitted = _answer(found, family), family.at(found.theta)
         answer.notes += warnings
         if method != "both":
             return Result("fit", fitted, {"fit": answer}, settings.comm)
-        from fpsolve._fit.recovery import recovery
+        from fpsolve._fit.parameter_recovery import parameter_recovery
 
         settings.progress("fitting data simulated from the estimate")
         errors = np.array([estimate.error for estimate in answer.estimates.values()])
-        check = recovery(Family(fitted, family.names), errors, observations, settings)
+        check = parameter_recovery(Family(fitted, family.names), errors, observations, settings)
         return Result("fit", fitted, {"pde": answer, "paths": check}, settings.comm)
 
 
-def _answer(found: Estimation, names: tuple[str, ...]) -> Answer:
-    from fpsolve._fit.intervals import intervals
+def _answer(found: Estimation, family: Family) -> Answer:
+    from fpsolve._fit.profile_likelihood import intervals
 
-    fit = found.fit
+    fit, names = found.fit, family.names
     spread = intervals(fit, names)
-    errors, notes = spread.half_widths + fit.numerical_errors, [*spread.notes, *found.doubts]
+    errors, notes = spread.half_widths + fit.numerical_errors, [*spread.notes, *found.caveats]
     if spread.notes:
         notes.append("No tolerance can be met for such a parameter.")
     elif not fit.converged:
@@ -77,7 +77,7 @@ def _answer(found: Estimation, names: tuple[str, ...]) -> Answer:
             f"{fit.history[-1]['error']:.1g} of the estimate, "
             "and is included in the intervals."
         )
-    elif found.doubts:
+    elif found.caveats:
         notes.append("The tolerance on the numerical error was met.")
     rows = np.column_stack([spread.standard_errors, fit.numerical_errors]).tolist()
     details = {
@@ -94,8 +94,6 @@ def _answer(found: Estimation, names: tuple[str, ...]) -> Answer:
             }
         ],
     }
-    estimates = {
-        name: Estimate(float(v), float(e)) for name, v, e in zip(names, found.theta, errors, strict=True)
-    }
-    converged = fit.converged and not spread.notes and not found.doubts
+    estimates = family.estimates(found.theta, errors)
+    converged = fit.converged and not spread.notes and not found.caveats
     return Answer("fit", estimates, converged, notes, found.arrays, fit.history, details, found.fields)

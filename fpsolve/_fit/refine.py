@@ -10,7 +10,7 @@ import numpy as np
 
 from fpsolve._arrays import Array
 from fpsolve._fit.likelihood import Family, Likelihood
-from fpsolve._fit.newton import Maximum, NoLikelihoodError, Probe, maximise
+from fpsolve._fit.newton import Differences, Maximum, NoLikelihoodError, maximise
 from fpsolve._settings import PDE_TOLERANCE, Settings
 
 # Without a tolerance from the user, costly refinement ends at this share of a standard error.
@@ -24,7 +24,7 @@ _LEVELS = 12
 class Fit:
     likelihood: Likelihood
     maximum: Maximum
-    probe: Probe
+    differences: Differences
     numerical_errors: Array
     converged: bool
     history: list[dict[str, float]]
@@ -32,16 +32,16 @@ class Fit:
     rough: tuple[Likelihood, Maximum]
 
 
-def probe_for(family: Family, smooth: bool = True, tol: float | None = None) -> Probe:
+def differences_for(family: Family, smooth: bool = True, tol: float | None = None) -> Differences:
     """Differences over a share s of a parameter move its estimate by about s^2 of it."""
     if not smooth:
-        return Probe(family.sizes, 0.5, 0.05)
-    return Probe(family.sizes, 0.05, 0.1 * math.sqrt(min(max(tol or 1, 1e-8), PDE_TOLERANCE)))
+        return Differences(family.sizes, 0.5, 0.05)
+    return Differences(family.sizes, 0.05, 0.1 * math.sqrt(min(max(tol or 1, 1e-8), PDE_TOLERANCE)))
 
 
 def refine(likelihood: Likelihood, family: Family, theta: Array, settings: Settings) -> Fit:
-    probe, began = probe_for(family, likelihood.smooth, settings.tol), time.perf_counter()
-    level = _Level(*_climb(likelihood, theta, probe, within=0.03), settings.tol)
+    differences, began = differences_for(family, likelihood.smooth, settings.tol), time.perf_counter()
+    level = _Level(*_climb(likelihood, theta, differences, within=0.03), settings.tol)
     levels, history = [level], []
     while True:
         history.append(
@@ -55,7 +55,7 @@ def refine(likelihood: Likelihood, family: Family, theta: Array, settings: Setti
         top = level.maximum
         try:
             level = _Level(
-                *_climb(following, top.theta, probe, level.within, top.quadratic.scores), settings.tol
+                *_climb(following, top.theta, differences, level.within, top.quadratic.scores), settings.tol
             )
         except NoLikelihoodError:
             break
@@ -66,7 +66,7 @@ def refine(likelihood: Likelihood, family: Family, theta: Array, settings: Setti
     return Fit(
         level.likelihood,
         level.corrected(),
-        probe,
+        differences,
         level.errors,
         level.converged,
         history,
@@ -120,12 +120,12 @@ class _Level:
 
 
 def _climb(
-    likelihood: Likelihood, theta: Array, probe: Probe, within: float, scores: Array | None = None
+    likelihood: Likelihood, theta: Array, differences: Differences, within: float, scores: Array | None = None
 ) -> tuple[Likelihood, Maximum]:
     """The maximum, on a discretisation that suits the place where it lies."""
     for _ in range(3):
-        maximum = maximise(likelihood.terms, theta, probe, within, scores)
+        maximum = maximise(likelihood.terms, theta, differences, within, scores)
         if (suited := likelihood.suited(maximum.theta)) is likelihood:
             return likelihood, maximum
         likelihood, theta, scores = suited, maximum.theta, maximum.quadratic.scores
-    return likelihood, maximise(likelihood.terms, theta, probe, within, scores)
+    return likelihood, maximise(likelihood.terms, theta, differences, within, scores)

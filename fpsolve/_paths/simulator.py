@@ -12,9 +12,9 @@ from fpsolve._arrays import Array, Indices
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.evaluate import constant_value
 from fpsolve._paths.driver.crossings import clause_table
+from fpsolve._paths.driver.event_loop import Ends, Job, run_paths
 from fpsolve._paths.driver.facets import boundary_of
 from fpsolve._paths.driver.history import history_for
-from fpsolve._paths.driver.pack import Ends, Job, run_paths
 from fpsolve._paths.kernel import layout
 from fpsolve._paths.kernel.dynamics import Coordinates, Dynamics
 from fpsolve._paths.kernel.step import kernel_for
@@ -90,7 +90,7 @@ class Simulator:
         ends = Ends(
             points=np.full((count, len(self.stops), rows.states), np.nan),
             times=np.zeros(count),
-            places=np.zeros((count, rows.states)),
+            positions=np.zeros((count, rows.states)),
             outcomes=np.full(count, layout.RUNNING),
             surfaces=np.full(count, -1),
             integrals=np.zeros((count, rows.integrands)),

@@ -133,8 +133,9 @@ def _answers(
     answers = {first: _described(answer) if question == "mesh" else answer}
     if method == "both":
         own_tolerance = dataclasses.replace(settings, tol=None)
-        answers["paths"] = _method("paths").check(
-            question, problem, own_tolerance, answer.estimates, **arguments
+        paths = _method("paths")
+        answers["paths"] = paths.check(
+            getattr(paths, question), problem, own_tolerance, answer.estimates, **arguments
         )
     return answers
 
@@ -148,7 +149,7 @@ def _described(mesh: Fields) -> Answer:
 
 def _method(name: str) -> Any:
     try:
-        return import_module(f"fpsolve._{name}")
+        return import_module("fpsolve._paths.method" if name == "paths" else "fpsolve._pde")
     except ModuleNotFoundError as error:
         if str(error.name).startswith("fpsolve"):
             raise

@@ -8,7 +8,8 @@ import pytest
 from scipy import stats
 
 import fpsolve
-from fpsolve import InputError, Problem, _paths
+from fpsolve import InputError, Problem
+from fpsolve._paths import method as paths
 
 # At the guess the population dies out, so there is no density to begin from.
 LOGISTIC = Problem(dx="x*(a - x)*dt + s*x*dW", parameters={"a": 0.1, "s": 1}, start={"x": 1})
@@ -63,14 +64,14 @@ def test_paths_alone_are_refused():
 
 @pytest.mark.parametrize("stretch, agrees", [(1, True), (1.2, False)])
 def test_the_check_by_paths_can_fail(monkeypatch, stretch, agrees):
-    density = _paths.density
+    density = paths.density
 
     def stretched(problem, settings):
         answer = density(problem, settings)
         answer.arrays["samples"] *= stretch
         return answer
 
-    monkeypatch.setattr(_paths, "density", stretched)
+    monkeypatch.setattr(paths, "density", stretched)
     result = fpsolve.fit(LOGISTIC.replace(s=0.4), {"x": DRAWS}, "a", method="both")
     assert result["a"].agrees is agrees and result.status == int(not agrees)
 

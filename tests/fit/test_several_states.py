@@ -9,8 +9,8 @@ import fpsolve
 from fpsolve import Problem
 from fpsolve._fit.data.observations import read_observations
 from fpsolve._fit.likelihood import Family
-from fpsolve._fit.series.moments import MomentLikelihood
-from fpsolve._fit.series.record import Record
+from fpsolve._fit.series.quasi_likelihood import QuasiLikelihood
+from fpsolve._fit.series.time_series import TimeSeries
 from fpsolve._settings import Settings
 
 ONE_NOISE = Problem.from_file(Path(__file__).parents[1] / "cases" / "one_noise.toml")
@@ -68,9 +68,9 @@ def test_the_start_of_a_hidden_state_can_be_estimated(matches):
 def test_the_moments_converge_at_better_than_second_order():
     x = spring_data(20, 2.0)
     data = read_observations(columns(SPRING, x, 2.0), SPRING.states)
-    family, record = Family(SPRING, ("g", "s")), Record(SPRING, data, data.times)
+    family, series = Family(SPRING, ("g", "s")), TimeSeries(SPRING, data, data.times)
     levels = [
-        MomentLikelihood(family, record, Settings(MPI.COMM_SELF), 1.0, halvings=k, doublings=2)
+        QuasiLikelihood(family, series, Settings(MPI.COMM_SELF), 1.0, halvings=k, doublings=2)
         for k in (1, 2, 3)
     ]
     errors = [
@@ -86,8 +86,12 @@ def test_noises_that_do_not_commute_have_the_right_covariance():
     )
     runs = {"series": np.arange(32) // 2, "t": [0, 1] * 16} | dict.fromkeys("xyz", [0, 0.123456789] * 16)
     data = read_observations(runs, problem.states)
-    likelihood = MomentLikelihood(
-        Family(problem, ("s",)), Record(problem, data, data.times), Settings(MPI.COMM_SELF), 1.0, doublings=7
+    likelihood = QuasiLikelihood(
+        Family(problem, ("s",)),
+        TimeSeries(problem, data, data.times),
+        Settings(MPI.COMM_SELF),
+        1.0,
+        doublings=7,
     )
     # Each run has paths of its own, which leave it a sampling error of 2%.
     assert likelihood.predict(problem).deviations[1::2].mean(axis=0) == pytest.approx(1, abs=0.015)

@@ -9,7 +9,7 @@ import sympy
 
 from fpsolve import InputError, Problem
 from fpsolve._model.problem import TIME
-from fpsolve._model.quantities import tolerance_scales
+from fpsolve._model.quantities import Average, moments, scales
 from fpsolve._model.symbolic.calculus import derivative, generator
 from fpsolve._model.symbolic.evaluate import constant_value, vectorised
 
@@ -129,14 +129,7 @@ def test_derivative_matches_differences(text):
 
 def test_tolerance_scales():
     problem = Problem(dx="dW1", dy="dW2", start={"x": 0, "y": 0}, observables={"low": "x < 0", "odd": "x"})
-    values = {
-        "mean[x]": 0.1,
-        "mean[y]": -5,
-        "var[x]": 4,
-        "var[y]": 9,
-        "cov[x,y]": 0,
-        "mean[low]": 0,
-        "mean[odd]": 0,
-    }
-    scales = tolerance_scales(problem, values, {"mean[odd]": 1.5}, probability_floor=0.1)
-    assert list(scales.values()) == [2, 5, 4, 9, 6, 0.1, 1.5]
+    values = dict(zip(moments(problem), [0.1, -5, 4, 9, 0, 0, 0], strict=True))
+    names = ["mean[x]", "mean[y]", "var[x]", "var[y]", "cov[x,y]", "mean[low]", "mean[odd]"]
+    assert [quantity.name for quantity in values] == names
+    assert list(scales(values, {Average("odd"): 1.5}, floor=0.1).values()) == [2, 5, 4, 9, 6, 0.1, 1.5]

@@ -3,8 +3,8 @@ import ctypes
 import numpy as np
 import pytest
 
-from fpsolve._arrays import Mask
 from fpsolve._paths.vector.assembly import assemble
+from fpsolve._paths.vector.lanes import Mask
 from fpsolve._paths.vector.native import Native
 
 WIDTH = 32

@@ -6,7 +6,7 @@ import pytest
 from fpsolve import Problem
 from fpsolve._model.symbolic.evaluate import constant_value, vectorised
 from fpsolve._paths.vector import elementary
-from fpsolve._paths.vector.formulas import Constants, Point
+from fpsolve._paths.vector.formulas import Constants, Evaluator
 from fpsolve._paths.vector.lanes import Real
 
 TINY, HUGE = np.finfo(float).tiny, np.finfo(float).max
@@ -57,7 +57,7 @@ def test_formulas_mean_what_they_do_to_the_finite_elements(on_lanes):
     ]
     problem = Problem(dx="dW1", dy="dW2", parameters={"a": 0.7, "n": 3}, start={"x": 1, "y": 1})
     formulas, constants = [problem.formula(text) for text in texts], Constants(0)
-    point = Point(dict(zip(problem.symbols, map(Real.row, (0, 1)), strict=True)), {}, constants)
+    point = Evaluator(dict(zip(problem.symbols, map(Real.row, (0, 1)), strict=True)), {}, constants)
     stores = dict(enumerate(map(point, formulas)))
     points = np.random.default_rng(0).uniform([-3, 0.01], 3, (1000, 2))
     values = [constant_value(formula, problem.parameters) for formula in constants.slots]

@@ -12,8 +12,8 @@ from fpsolve._arrays import Array, Mask
 from fpsolve._errors import DoesNotExistError, FpsolveError, SolverError
 from fpsolve._fields import Fields
 from fpsolve._fields.field import Field
-from fpsolve._fit.draws.guess import moment_estimate
-from fpsolve._fit.draws.sites import Sites
+from fpsolve._fit.draws.method_of_moments import moment_estimate
+from fpsolve._fit.draws.quadrature import Quadrature
 from fpsolve._fit.likelihood import Family, Likelihood, Shifts, total_shift
 from fpsolve._fit.newton import NoLikelihoodError
 from fpsolve._parallel import on_root
@@ -39,17 +39,20 @@ class StationaryLikelihood:
         workspace["frozen"] = True
         fields = _fields(self.solve(theta))
         fineness = (_FIRST_TOLERANCE / level) ** 0.15
-        self._sites = Sites(fields, x, fineness)
-        self._fewer_sites = Sites(fields, x, 0.6 * fineness) if np.isnan(x).any() else self._sites
+        self._quadrature = Quadrature(fields, x, fineness)
+        self._coarser_quadrature = (
+            Quadrature(fields, x, 0.6 * fineness) if np.isnan(x).any() else self._quadrature
+        )
         self._solved: dict[bytes, Array] = {}
-        first = self._sites.densities(fields)
+        first = self._quadrature.densities(fields)
         if not np.median(first) > 0:
             raise NoLikelihoodError("the stationary density misses most of the draws")
         self._unseen = _UNSEEN * np.median(first)
         # Where the density is below its own error, its logarithm is noise. So the density is kept
         # above that error, smoothly; well above it, this changes nothing.
         self._floor = (
-            self._sites.cell_values(fields, Field(fields, "density").cell_errors) / 10 + self._unseen / 100
+            self._quadrature.cell_values(fields, Field(fields, "density").cell_errors) / 10
+            + self._unseen / 100
         )
         self._first = self._logarithm(first)
         self.cost = 0.01 + _SECONDS_PER_VALUE[x.shape[1]] * settings.comm.allreduce(
@@ -82,15 +85,15 @@ class StationaryLikelihood:
         return self._solved[key]
 
     def _read(self, fields: Fields) -> Array:
-        sites, fewer = self._sites, self._fewer_sites
-        if not sites.suit(fields):  # a parameter moves an end of the domain, so the mesh cannot be kept
-            sites = fewer = Sites(fields, self.x, 1.0)
-        both = np.array([sites.densities(fields), fewer.densities(fields.coarser or fields)])
-        return both * np.exp(np.nan_to_num(self._sites.log_jacobians - sites.log_jacobians))
+        quadrature, fewer = self._quadrature, self._coarser_quadrature
+        if not quadrature.suit(fields):  # a parameter moves an end of the domain, so the mesh cannot be kept
+            quadrature = fewer = Quadrature(fields, self.x, 1.0)
+        both = np.array([quadrature.densities(fields), fewer.densities(fields.coarser or fields)])
+        return both * np.exp(np.nan_to_num(self._quadrature.log_jacobians - quadrature.log_jacobians))
 
     def _logarithm(self, density: Array, floors: float = 1.0) -> Array:
         floor = floors * self._floor
-        return np.log(floor) + np.arcsinh(density / (2 * floor)) - self._sites.log_jacobians
+        return np.log(floor) + np.arcsinh(density / (2 * floor)) - self._quadrature.log_jacobians
 
     def terms(self, theta: Array) -> Array:
         return self._logarithm(self._densities(theta)[0])

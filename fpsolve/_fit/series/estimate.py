@@ -11,38 +11,38 @@ from fpsolve._arrays import Array
 from fpsolve._errors import InputError
 from fpsolve._fit.likelihood import Family
 from fpsolve._fit.newton import NoLikelihoodError, maximise
-from fpsolve._fit.refine import Fit, probe_for, refine
+from fpsolve._fit.refine import Fit, differences_for, refine
 from fpsolve._fit.series.exact import ExactLikelihood
-from fpsolve._fit.series.moments import MomentLikelihood
-from fpsolve._fit.series.record import Record
+from fpsolve._fit.series.quasi_likelihood import QuasiLikelihood
+from fpsolve._fit.series.time_series import TimeSeries
 from fpsolve._parallel import on_root
 from fpsolve._settings import Settings
 
 
 def fit_series(
-    family: Family, record: Record, method: str, settings: Settings
-) -> tuple[Fit, MomentLikelihood]:
+    family: Family, series: TimeSeries, method: str, settings: Settings
+) -> tuple[Fit, QuasiLikelihood]:
     """The fit, and a likelihood that can predict each row from the one before."""
-    euler = on_root(settings.comm, lambda: _euler_estimate(family, record))
+    euler = on_root(settings.comm, lambda: _euler_estimate(family, series))
     problem = family.problem
     on_a_line = (
-        method != "paths" and len(problem.states) == 1 and not (problem.depends_on_time or record.degenerate)
+        method != "paths" and len(problem.states) == 1 and not (problem.depends_on_time or series.degenerate)
     )
-    fit = _exact_fit(family, record, settings, euler) if on_a_line else None
+    fit = _exact_fit(family, series, settings, euler) if on_a_line else None
     moments, theta = _first_likelihood(
-        family, record, settings, [fit.maximum.theta] if fit else [euler, family.guess]
+        family, series, settings, [fit.maximum.theta] if fit else [euler, family.guess]
     )
     if fit is None:
         moments, theta = _near_the_top(moments, theta)
-        fit = _exact_fit(family, record, settings, theta) if on_a_line else None
+        fit = _exact_fit(family, series, settings, theta) if on_a_line else None
     fit = fit or refine(moments, family, theta, settings)
     return fit, moments.suited(fit.maximum.theta)
 
 
-def _exact_fit(family: Family, record: Record, settings: Settings, theta: Array) -> Fit | None:
+def _exact_fit(family: Family, series: TimeSeries, settings: Settings, theta: Array) -> Fit | None:
     """None where rounding hides the density, as when the drift far outruns the noise."""
     try:
-        fit = refine(ExactLikelihood.around(family, record, settings, theta), family, theta, settings)
+        fit = refine(ExactLikelihood.around(family, series, settings, theta), family, theta, settings)
     except NoLikelihoodError:
         return None
     return (
@@ -53,12 +53,12 @@ def _exact_fit(family: Family, record: Record, settings: Settings, theta: Array)
 
 
 def _first_likelihood(
-    family: Family, record: Record, settings: Settings, guesses: list[Array]
-) -> tuple[MomentLikelihood, Array]:
+    family: Family, series: TimeSeries, settings: Settings, guesses: list[Array]
+) -> tuple[QuasiLikelihood, Array]:
     """The cheapest one that is consistent, and the guess that it likes best."""
-    slowest = min(record.rate(family.at(theta)) for theta in guesses)
+    slowest = min(series.rate(family.at(theta)) for theta in guesses)
     for halvings in range(4):
-        likelihood = MomentLikelihood(family, record, settings, slowest, halvings=halvings)
+        likelihood = QuasiLikelihood(family, series, settings, slowest, halvings=halvings)
         values = np.array([likelihood.terms(theta).sum() for theta in guesses])
         if np.isfinite(values).any():
             break
@@ -67,55 +67,55 @@ def _first_likelihood(
     return replace(likelihood, smooth=_is_smooth(likelihood, theta)), theta
 
 
-def _near_the_top(likelihood: MomentLikelihood, theta: Array) -> tuple[MomentLikelihood, Array]:
+def _near_the_top(likelihood: QuasiLikelihood, theta: Array) -> tuple[QuasiLikelihood, Array]:
     """Climb, comparing either the states or their logarithms: whichever is nearer to Gaussian."""
 
-    def better_coordinates() -> MomentLikelihood:
+    def better_coordinates() -> QuasiLikelihood:
         other = replace(likelihood, in_logs=not likelihood.in_logs)
-        differ = likelihood.record.flow.signs.any()
+        differ = likelihood.series.flow.signs.any()
         return (
             other if differ and other.terms(theta).sum() > likelihood.terms(theta).sum() + 2 else likelihood
         )
 
     likelihood = better_coordinates()
-    rough, probe = (
+    rough, differences = (
         replace(likelihood, halvings=likelihood.halvings - 1),
-        probe_for(likelihood.family, likelihood.smooth),
+        differences_for(likelihood.family, likelihood.smooth),
     )
     with suppress(NoLikelihoodError):
-        theta = maximise(rough.terms, theta, probe, within=0.25).theta
+        theta = maximise(rough.terms, theta, differences, within=0.25).theta
     return better_coordinates().suited(theta), theta
 
 
-def _is_smooth(likelihood: MomentLikelihood, theta: Array) -> bool:
+def _is_smooth(likelihood: QuasiLikelihood, theta: Array) -> bool:
     """Whether the paths keep clear of walls, jumps and the ends of square roots."""
-    record, problem = likelihood.record, likelihood.family.at(theta)
+    series, problem = likelihood.series, likelihood.family.at(theta)
     predictions = likelihood.predict(problem)
     rows = np.isfinite(predictions.deviations).all(axis=1)
-    if record.flow.has_jumps or not rows.any():
-        return not record.flow.has_jumps
+    if series.flow.has_jumps or not rows.any():
+        return not series.flow.has_jumps
     reach = 4 * predictions.deviations[rows, None] * np.concatenate([np.eye(len(problem.states))] * 2)
     reach[:, len(problem.states) :] *= -1
     with np.errstate(all="ignore"):
-        return not record.flow.meets_an_edge(
-            problem, predictions.means[rows, None] + reach, record.times[rows, None]
+        return not series.flow.meets_an_edge(
+            problem, predictions.means[rows, None] + reach, series.times[rows, None]
         )
 
 
-def _euler_estimate(family: Family, record: Record) -> Array:
+def _euler_estimate(family: Family, series: TimeSeries) -> Array:
     """The fit of single Euler steps, state by state: biased, but quick and hard to upset."""
-    rows = np.flatnonzero(record.known.all(axis=1))
-    series = np.cumsum(record.begins)[rows]
-    before, after = rows[:-1][series[:-1] == series[1:]], rows[1:][series[:-1] == series[1:]]
+    rows = np.flatnonzero(series.known.all(axis=1))
+    runs = np.cumsum(series.begins)[rows]
+    before, after = rows[:-1][runs[:-1] == runs[1:]], rows[1:][runs[:-1] == runs[1:]]
     if len(before) < len(family.names) + 2:
         return family.guess
-    spans, change = (record.times[after] - record.times[before])[:, None], record.u[after] - record.u[before]
+    spans, change = (series.times[after] - series.times[before])[:, None], series.u[after] - series.u[before]
 
     def variances(theta: Array) -> tuple[Array, Array]:
-        drift, noise = record.flow.ito(family.at(theta), record.u[before], record.times[before])
+        drift, noise = series.flow.ito(family.at(theta), series.u[before], series.times[before])
         return (change - drift * spans) ** 2, (noise**2).sum(axis=-1) * spans
 
-    noiseless = record.flow.ito(family.generic, record.u[before], record.times[before])[1] == 0
+    noiseless = series.flow.ito(family.generic, series.u[before], series.times[before])[1] == 0
 
     def terms(theta: Array) -> Array:
         try:
@@ -129,5 +129,5 @@ def _euler_estimate(family: Family, record: Record) -> Array:
     with np.errstate(all="ignore"):
         for theta in (family.guess, np.where(family.guess == 0, 0.1, family.guess)):
             with suppress(NoLikelihoodError):
-                return maximise(terms, theta, probe_for(family), within=0.25).theta
+                return maximise(terms, theta, differences_for(family), within=0.25).theta
     return family.guess

@@ -14,7 +14,7 @@ from fpsolve._fit.likelihood import Family, Likelihood, Shifts, total_shift
 from fpsolve._fit.newton import NoLikelihoodError
 from fpsolve._fit.series.chain import Chain
 from fpsolve._fit.series.line import Line
-from fpsolve._fit.series.record import Record
+from fpsolve._fit.series.time_series import TimeSeries
 from fpsolve._model.problem import Problem
 from fpsolve._parallel import on_root
 from fpsolve._settings import Settings
@@ -31,7 +31,7 @@ class ExactLikelihood:
     """Each chain covers a group of transitions of like length and place, so that its grid stays small."""
 
     family: Family
-    record: Record
+    series: TimeSeries
     settings: Settings
     chains: list[tuple[Indices, Chain]]
     made_for: Array
@@ -41,17 +41,17 @@ class ExactLikelihood:
     smooth = True
 
     @classmethod
-    def around(cls, family: Family, record: Record, settings: Settings, theta: Array) -> ExactLikelihood:
+    def around(cls, family: Family, series: TimeSeries, settings: Settings, theta: Array) -> ExactLikelihood:
         """Raises NoLikelihoodError where no grid of modest size will do."""
         with np.errstate(all="ignore"):
-            likelihood = cls(family, record, settings, _chains(family.at(theta), record), theta)
+            likelihood = cls(family, series, settings, _chains(family.at(theta), series), theta)
         if likelihood.cost > _MOST_SECONDS:
             raise NoLikelihoodError
         return likelihood
 
     def terms(self, theta: Array) -> Array:
         def compute() -> Array:
-            terms = np.full(len(self.record.blocks.first), np.nan)
+            terms = np.full(len(self.series.blocks.first), np.nan)
             try:
                 problem = self.family.at(theta)
             except InputError:
@@ -82,7 +82,7 @@ class ExactLikelihood:
         return finer if finer.doublings <= 5 else None
 
     def suited(self, theta: Array) -> Likelihood:
-        x = self.record.x[:: len(self.record.x) // 50 + 1, 0]
+        x = self.series.x[:: len(self.series.x) // 50 + 1, 0]
         line = self.chains[0][1].line
         with np.errstate(all="ignore"):
             old, new = (
@@ -90,13 +90,13 @@ class ExactLikelihood:
             )
             if abs(np.log(new[2] / old[2])).max() < 0.3 and abs(new[0]).max() > abs(old[0]).max() / 2:
                 return self
-        return replace(self.around(self.family, self.record, self.settings, theta), doublings=self.doublings)
+        return replace(self.around(self.family, self.series, self.settings, theta), doublings=self.doublings)
 
 
-def _chains(problem: Problem, record: Record) -> list[tuple[Indices, Chain]]:
-    line, first = Line(problem, record.x[:, 0]), record.blocks.first
-    ends = line.axis.to_solver(record.x[[first, first + 1], 0])
-    spans = record.times[first + 1] - record.times[first]
+def _chains(problem: Problem, series: TimeSeries) -> list[tuple[Indices, Chain]]:
+    line, first = Line(problem, series.x[:, 0]), series.blocks.first
+    ends = line.axis.to_solver(series.x[[first, first + 1], 0])
+    spans = series.times[first + 1] - series.times[first]
     distance, height = line.survey(problem)
     sound = np.isfinite(distance) & np.isfinite(height) & (np.diff(distance, prepend=-np.inf) > 0)
     v, distance, height = line.v[sound], distance[sound], height[sound]

@@ -10,8 +10,8 @@ import numpy as np
 
 from fpsolve._arrays import Array, Indices
 from fpsolve._fit.series.gaussian import Moments, conditioned, extrapolated, sample_moments
-from fpsolve._fit.series.normals import SETS, increments, normals
-from fpsolve._fit.series.record import Record
+from fpsolve._fit.series.quasi_monte_carlo import SETS, increments, normals
+from fpsolve._fit.series.time_series import TimeSeries
 from fpsolve._model.problem import Problem
 from fpsolve._parallel import together
 
@@ -41,10 +41,10 @@ class Predictions(NamedTuple):
 class Predictor:
     """One pass over a series. `in_logs` says whether observed values are compared as u or as x."""
 
-    def __init__(self, problem: Problem, record: Record, in_logs: bool, seed: int) -> None:
-        self._problem, self._record, self._in_logs, self._seed = problem, record, in_logs, seed
-        self._starts, self._roots = record.first_laws(problem)
-        self._found = Predictions(np.empty(len(record.blocks.first)), *np.full((3, *record.x.shape), np.nan))
+    def __init__(self, problem: Problem, series: TimeSeries, in_logs: bool, seed: int) -> None:
+        self._problem, self._record, self._in_logs, self._seed = problem, series, in_logs, seed
+        self._starts, self._roots = series.first_laws(problem)
+        self._found = Predictions(np.empty(len(series.blocks.first)), *np.full((3, *series.x.shape), np.nan))
 
     def run(self, batches: Sequence[Batch], comm: MPI.Intracomm) -> Predictions:
         """The ranks share the batches of each depth, which must ascend. Collective."""
@@ -70,34 +70,34 @@ class Predictor:
 
     def _predict(self, batch: Batch) -> tuple[Predictions, Array, Array]:
         """The predictions, and the law of the hidden part of each block's last row."""
-        record, rows = self._record, self._rows(batch)
-        plain = record.known[rows] & (not self._in_logs)
-        scored = record.scored[rows].reshape(len(rows), -1)
-        observed = np.where(plain, record.x[rows], record.u[rows]).reshape(scored.shape)
-        slopes = np.where((record.flow.signs != 0) & ~plain, abs(record.x[rows]), 1).reshape(scored.shape)
-        rounding = np.nan_to_num(record.rounding[rows].reshape(scored.shape) / slopes)
+        series, rows = self._record, self._rows(batch)
+        plain = series.known[rows] & (not self._in_logs)
+        scored = series.scored[rows].reshape(len(rows), -1)
+        observed = np.where(plain, series.x[rows], series.u[rows]).reshape(scored.shape)
+        slopes = np.where((series.flow.signs != 0) & ~plain, abs(series.x[rows]), 1).reshape(scored.shape)
+        rounding = np.nan_to_num(series.rounding[rows].reshape(scored.shape) / slopes)
 
         def moments(steps: int) -> Moments:
             u = self._simulate(batch, steps)
-            seen = u if self._in_logs else np.where(plain[:, None], record.flow.to_user(u), u)
+            seen = u if self._in_logs else np.where(plain[:, None], series.flow.to_user(u), u)
             return sample_moments(seen.reshape(len(rows), batch.paths, -1), rounding)
 
         law = extrapolated(moments(batch.steps), moments(batch.steps // 2)) if batch.steps > 1 else moments(1)
-        terms, residuals, start, root = conditioned(*law, observed, scored, ~record.known[rows[:, -1]])
+        terms, residuals, start, root = conditioned(*law, observed, scored, ~series.known[rows[:, -1]])
         terms -= np.where(scored, np.log(slopes), 0).sum(axis=1)
         return Predictions(terms, law[0], np.sqrt(law[1].diagonal(axis1=1, axis2=2)), residuals), start, root
 
     def _simulate(self, batch: Batch, steps: int) -> Array:
         """(blocks, paths, rows, states). Fewer steps than the batch's follow the same Brownian paths."""
-        record, n = self._record, len(self._problem.states)
-        first, shape = record.blocks.first[batch.blocks], (2 * batch.steps, batch.length, record.flow.noises)
+        series, n = self._record, len(self._problem.states)
+        first, shape = series.blocks.first[batch.blocks], (2 * batch.steps, batch.length, series.flow.noises)
         points = normals(n + int(np.prod(shape)), batch.paths, self._seed)[batch.blocks % SETS]
         u, seen = self._starts[first, None] + points[..., :n] @ self._roots[first].mT, []
         noise = points[..., n:].reshape(*u.shape[:2], *shape).transpose(3, 2, 0, 1, 4)
         for row, coefficients in zip(self._rows(batch).T, noise, strict=True):
-            time = record.times[row - 1]
-            u = record.flow.advance(
-                self._problem, u, time, record.times[row] - time, increments(coefficients, steps)
+            time = series.times[row - 1]
+            u = series.flow.advance(
+                self._problem, u, time, series.times[row] - time, increments(coefficients, steps)
             )
             seen.append(u)
         return np.stack(seen, axis=2)

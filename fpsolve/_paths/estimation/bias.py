@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpsolve._arrays import Array
-from fpsolve._paths.estimation.tally import DEVIATIONS, Sampled
+from fpsolve._paths.estimation.batch_means import DEVIATIONS, Sampled
 
 
 @dataclass(frozen=True)

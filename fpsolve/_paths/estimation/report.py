@@ -3,90 +3,86 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from fpsolve._answer import Answer, Estimate
 from fpsolve._arrays import Array
 from fpsolve._model.parse.names import listed
-from fpsolve._paths.estimation.ladder import Outcome
-from fpsolve._paths.study import Study
+from fpsolve._model.quantities import Values
+from fpsolve._paths.estimation.refinement import Outcome
+from fpsolve._paths.sampler import Sampler
 
 
 def lost_share(outcome: Outcome) -> float:
     """The share of the paths whose fate is not known."""
-    return (outcome.tally.blown_up + outcome.tally.unfinished) / outcome.tally.paths
+    return (outcome.run.blown_up + outcome.run.unfinished) / outcome.run.paths
 
 
-def report(
-    study: Study, outcome: Outcome, places: Mapping[str, int], doubt: Array, reasons: Sequence[str] = ()
-) -> Answer:
-    """`places` gives each name's quantity. `doubt` is added to the errors, and `reasons` say why."""
-    found, tally = outcome.assessment, outcome.tally
-    errors = found.errors + doubt
-    notes = [*_lost(study, outcome), *reasons]
-    heavy = [name for name, k in places.items() if math.isinf(found.tails[k]) and math.isfinite(doubt[k])]
-    if heavy:
+def report(sampler: Sampler, outcome: Outcome, extra_errors: Array, reasons: Sequence[str] = ()) -> Answer:
+    """`extra_errors` stand for what the paths did not see, and `reasons` say why."""
+    found, run = outcome.assessment, outcome.run
+    reported = run.estimator.reported.items()
+    errors, biases = found.errors + extra_errors, found.bias + extra_errors
+    notes = [*_lost(sampler, outcome), *reasons]
+    bounded = {quantity.name: k for quantity, k in reported if math.isfinite(extra_errors[k])}
+    if heavy := [name for name, k in bounded.items() if math.isinf(found.tails[k])]:
         notes.append(f"A few extreme paths dominate {listed(heavy)}, which may be infinite.")
-    undefined = [
-        name for name, k in places.items() if not math.isfinite(found.values[k]) and math.isfinite(doubt[k])
-    ]
-    if undefined:
+    if undefined := [name for name, k in bounded.items() if not math.isfinite(found.values[k])]:
         notes.append(
             f"No value was found for {listed(undefined)}: it is undefined on some paths, or none was left."
         )
-    missed = [name for name, k in places.items() if outcome.targets[k] < found.errors[k]]
-    missed = [name for name in missed if name not in heavy + undefined and math.isfinite(doubt[places[name]])]
-    if missed and study.is_check:
-        worst = max(found.errors[places[name]] / outcome.targets[places[name]] for name in missed)
+    short = outcome.targets < found.errors
+    missed = {name: k for name, k in bounded.items() if short[k] and name not in heavy + undefined}
+    if missed and sampler.is_check:
+        worst = max(found.errors[k] / outcome.targets[k] for k in missed.values()) * sampler.tolerance
         notes.append(
-            f"The paths' error in {listed(missed)} is up to {worst * study.tolerance:.1%}. "
-            + _remedy(study, outcome)
+            f"The paths' error in {listed(missed)} is up to {worst:.1%}. {_remedy(sampler, outcome)}"
         )
     elif missed:
-        notes.append(f"The paths did not reach the tolerance for {listed(missed)}. {_remedy(study, outcome)}")
-    details = study.details(tally.stepping, tally.paths) | {
-        "blown_up": tally.blown_up,
-        "still_running": tally.unfinished,
-        "standard_error": {name: float(found.standard_errors[k]) for name, k in places.items()},
-        "bias": {name: float(found.bias[k] + doubt[k]) for name, k in places.items()},
+        notes.append(
+            f"The paths did not reach the tolerance for {listed(missed)}. {_remedy(sampler, outcome)}"
+        )
+    details = sampler.details(run.stepping, run.paths) | {
+        "blown_up": run.blown_up,
+        "still_running": run.unfinished,
+        "standard_error": {quantity.name: float(found.standard_errors[k]) for quantity, k in reported},
+        "bias": {quantity.name: float(biases[k]) for quantity, k in reported},
     }
-    estimates = {name: Estimate(float(found.values[k]), float(errors[k])) for name, k in places.items()}
+    estimates = {quantity: Estimate(float(found.values[k]), float(errors[k])) for quantity, k in reported}
     answer = Answer("paths", estimates, not notes, notes, history=outcome.history, details=details)
-    if study.by_hand and tally.stepping.longest > 2 * tally.experiment.scale:
+    if sampler.is_manual and run.stepping.longest > 2 * run.estimator.scale:
         answer.notes.append(
-            f"Warning: --dt is longer than the model's time scale, about {tally.experiment.scale:.2g}, "
+            f"Warning: --dt is longer than the model's time scale, about {run.estimator.scale:.2g}, "
             "and the error leaves out the step's bias."
         )
     return answer
 
 
-def blind(study: Study, values: Mapping[str, float], reason: str) -> Answer:
+def inconclusive(sampler: Sampler, values: Values, reason: str) -> Answer:
     """The answer of paths that cannot see what was asked."""
-    estimates = {name: Estimate(float(value), math.inf) for name, value in values.items()}
-    return Answer("paths", estimates, False, [reason], details=study.details())
+    estimates = {quantity: Estimate(float(value), math.inf) for quantity, value in values.items()}
+    return Answer("paths", estimates, False, [reason], details=sampler.details())
 
 
-def _lost(study: Study, outcome: Outcome) -> list[str]:
-    tally, notes = outcome.tally, []
-    if tally.blown_up:
-        remedy = " Try a shorter --dt." if study.settings.dt else " Shorter steps did not cure it."
+def _lost(sampler: Sampler, outcome: Outcome) -> list[str]:
+    run, notes = outcome.run, []
+    if run.blown_up:
+        remedy = " Try a shorter --dt." if sampler.settings.dt else " Shorter steps did not cure it."
+        notes.append(f"{run.blown_up:,} of {run.paths:,} paths blew up or left the model's domain.{remedy}")
+    if run.unfinished and run.estimator.ends_at_last_stop:
         notes.append(
-            f"{tally.blown_up:,} of {tally.paths:,} paths blew up or left the model's domain.{remedy}"
-        )
-    if tally.unfinished and tally.experiment.ends_at_last_stop:
-        notes.append(
-            f"{tally.unfinished:,} of {tally.paths:,} paths were given up, as their steps became too short."
+            f"{run.unfinished:,} of {run.paths:,} paths were given up, as their steps became too short."
         )
     return notes
 
 
-def _remedy(study: Study, outcome: Outcome) -> str:
-    if study.settings.dt and np.any(outcome.assessment.certain_bias > 0.5 * outcome.targets):
+def _remedy(sampler: Sampler, outcome: Outcome) -> str:
+    if sampler.settings.dt and np.any(outcome.assessment.certain_bias > 0.5 * outcome.targets):
         return "The step's bias is too large: give a shorter --dt, or none."
-    if study.settings.paths:
+    if sampler.settings.paths:
         return "Give more --paths, or leave their number open."
-    if study.is_check:
-        return f"For a closer check, raise --max-steps above {study.budget:.1e}."
-    return f"It would take more than the budget of {study.budget:.1e} steps: raise --max-steps or --tol."
+    if sampler.is_check:
+        return f"For a closer check, raise --max-steps above {sampler.budget:.1e}."
+    return f"It would take more than the budget of {sampler.budget:.1e} steps: raise --max-steps or --tol."

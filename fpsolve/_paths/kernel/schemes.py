@@ -7,8 +7,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from fpsolve._paths.kernel.coefficients import Point, Vector, along
 from fpsolve._paths.kernel.dynamics import Dynamics
-from fpsolve._paths.kernel.place import Place, Vector, along
 from fpsolve._paths.vector.draws import Draws
 from fpsolve._paths.vector.lanes import Real
 
@@ -16,12 +16,12 @@ from fpsolve._paths.vector.lanes import Real
 _MOST_PAIRS = 600
 
 
-def euler(here: Place, h: Real, end: Real, draws: Draws) -> Vector:
+def euler(here: Point, h: Real, end: Real, draws: Draws) -> Vector:
     """u + a h + b dW."""
     return along(along(here.u, here.drift, h), here.combined(draws.increments), 1)
 
 
-def milstein(here: Place, h: Real, end: Real, draws: Draws) -> Vector:
+def milstein(here: Point, h: Real, end: Real, draws: Draws) -> Vector:
     """Euler's step plus the sum over r, j of (b_r . grad) b_j I_rj, with central differences."""
     u = euler(here, h, end, draws)
     for r, j in _pairs(here.dynamics):
@@ -30,10 +30,10 @@ def milstein(here: Place, h: Real, end: Real, draws: Draws) -> Vector:
     return u
 
 
-def platen(here: Place, h: Real, end: Real, draws: Draws) -> Vector:
+def platen(here: Point, h: Real, end: Real, draws: Draws) -> Vector:
     """Platen's explicit scheme of weak order 2. With constant noise it is Heun's method."""
     u = euler(here, h, end, draws)
-    u = along(u, along(Place(here.field, u, end).drift, here.drift, -1), h * 0.5)
+    u = along(u, along(Point(here.equation, u, end).drift, here.drift, -1), h * 0.5)
     ahead = here.moved(here.drift, h, end)
     for r, j in dict.fromkeys([*((j, j) for j in range(len(here.columns))), *_pairs(here.dynamics)]):
         centre = ahead if r == j else here
@@ -64,7 +64,7 @@ def _pairs(dynamics: Dynamics) -> list[tuple[int, int]]:
     return pairs if len(pairs) <= _MOST_PAIRS else [(r, j) for r, j in pairs if r == j]
 
 
-SCHEMES: dict[str, Callable[[Place, Real, Real, Draws], Vector]] = {
+SCHEMES: dict[str, Callable[[Point, Real, Real, Draws], Vector]] = {
     "platen": platen,
     "euler": euler,
     "milstein": milstein,

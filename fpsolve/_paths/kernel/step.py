@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from sympy import Expr
 
 from fpsolve._paths.kernel import layout, surfaces
+from fpsolve._paths.kernel.coefficients import Equation, Point, Vector
 from fpsolve._paths.kernel.dynamics import Clause, Dynamics
-from fpsolve._paths.kernel.place import Field, Place, Vector
 from fpsolve._paths.kernel.schemes import SCHEMES, euler
 from fpsolve._paths.vector.assembly import assemble, in_order
 from fpsolve._paths.vector.draws import Draws
@@ -59,7 +59,7 @@ def kernel_for(dynamics: Dynamics, scheme: str, adaptive: bool, heated: bool = F
     register = 8 if "+avx512f" in processor()[1] else 4
     width = register * (4 if operations < 900 else 2 if operations < 2500 else 1)
     native = Native(assemble(step.stores, event, width))
-    return Kernel(native, width, step.rows, tuple(step.field.constants.slots), operations)
+    return Kernel(native, width, step.rows, tuple(step.equation.constants.slots), operations)
 
 
 def _block(first: int, count: int) -> list[Real]:
@@ -71,7 +71,7 @@ class _Step:
         self.dynamics = dynamics
         parts = (dynamics.symbols, dynamics.surfaces, dynamics.integrands, dynamics.delays)
         self.rows = rows = layout.rows_for([len(part) for part in parts], dynamics.meshed)
-        self.field = Field(
+        self.equation = Equation(
             dynamics,
             Constants(layout.FIXED_SLOTS),
             Real.uniform(layout.HEAT) if heated else Real.of(1),
@@ -79,15 +79,15 @@ class _Step:
             _block(rows.delayed, rows.delays),
             _block(rows.delayed_slope, rows.delays),
         )
-        self.here = Place(
-            self.field, _block(rows.u, rows.states), Real.row(layout.TIME), _block(rows.x, rows.states)
+        self.here = Point(
+            self.equation, _block(rows.u, rows.states), Real.row(layout.TIME), _block(rows.x, rows.states)
         )
         self.bounded = bool(dynamics.surfaces) or dynamics.meshed
         self.moving = Bits.row(layout.MODE).equals(layout.MOVE) if self.bounded else Mask.of(1)
         self.stores: dict[int, Node] = {layout.MODE: Bits.of(layout.MOVE)} if self.bounded else {}
 
     def trace(self, scheme: str, adaptive: bool) -> Mask:
-        now, stop, count = self.here.t, self.field.stop, Bits.row(layout.COUNT)
+        now, stop, count = self.here.t, self.equation.stop, Bits.row(layout.COUNT)
         h = Real.uniform(layout.FRACTION) * (self._time_scale() if adaptive else Real.row(layout.LIMIT))
         arrives = stop - now <= h * (1 + _SLIVER)
         h = where(arrives, stop - now, h)
@@ -97,7 +97,7 @@ class _Step:
         draws = Draws([Bits.row(layout.RANDOM + k) for k in range(4)], len(self.dynamics.columns), root)
 
         (later,) = self._on_moving(layout.TIME, [where(arrives, stop, now + h)])
-        there = Place(self.field, self._destination(scheme, h, draws), later)
+        there = Point(self.equation, self._destination(scheme, h, draws), later)
         count = self.stores[layout.COUNT] = choose(self.moving, count + 1, count)
         self._store(self.rows.u, there.u)
         self._store(self.rows.x, there.x)
@@ -154,7 +154,7 @@ class _Step:
 
     def _destination(self, scheme: str, h: Real, draws: Draws) -> Vector:
         here, mode = self.here, Bits.row(layout.MODE)
-        begin, end = Place(self.field, here.u, here.t + h * _INSIDE, here.x), here.t + h * (1 - _INSIDE)
+        begin, end = Point(self.equation, here.u, here.t + h * _INSIDE, here.x), here.t + h * (1 - _INSIDE)
         stepped = SCHEMES[scheme](begin, h, end, draws)
         if self.bounded:
             stepped = self._guarded(begin, h, stepped, euler(begin, h, end, draws))
@@ -163,11 +163,11 @@ class _Step:
             mirrored = surfaces.reflected(here, mode)
             resting = [where(mode.equals(layout.HOLD), a, b) for a, b in zip(here.u, mirrored, strict=True)]
         u = [where(self.moving, a, b) for a, b in zip(stepped, resting, strict=True)]
-        if jumps := surfaces.jumps_over_walls(here, Place(self.field, u, here.t)):
+        if jumps := surfaces.jumps_over_walls(here, Point(self.equation, u, here.t)):
             return [where(any_of(jumps), a, b) for a, b in zip(here.u, u, strict=True)]
         return u
 
-    def _guarded(self, begin: Place, h: Real, stepped: Vector, plain: Vector) -> Vector:
+    def _guarded(self, begin: Point, h: Real, stepped: Vector, plain: Vector) -> Vector:
         """Euler's step, where the supporting points lie outside the model's domain or close to a pole."""
         sound, plain = all_of(abs(value) < math.inf for value in stepped), list(plain)
         for i in self.dynamics.with_poles:
@@ -190,7 +190,7 @@ class _Step:
         if values or self.bounded:
             self._on_moving(layout.STEP, [h])
 
-    def _crossing(self, there: Place, h: Real, draws: Draws) -> Mask:
+    def _crossing(self, there: Point, h: Real, draws: Draws) -> Mask:
         """A Brownian bridge between distances d0 and d1 touches a plane with probability exp(-2 d0 d1 / h).
 
         One draw serves all surfaces, so that a surface which is given twice does not count twice.
@@ -212,7 +212,7 @@ class _Step:
         exits = surfaces.may_hold([clause for _, clause in dynamics.exits], touched)
         return exits | surfaces.may_hold(dynamics.walls, beyond)
 
-    def _serve_mesh(self, there: Place) -> None:
+    def _serve_mesh(self, there: Point) -> None:
         """The driver finds the facets, from the ends of the step and the covariance there."""
         rows = self.rows
         noise = [[column[i] * there.slopes[i] for column in there.columns] for i in range(rows.states)]

@@ -6,8 +6,8 @@ import functools
 import math
 from collections.abc import Iterable
 
+from fpsolve._paths.kernel.coefficients import Point, Vector, along
 from fpsolve._paths.kernel.dynamics import Clause
-from fpsolve._paths.kernel.place import Place, Vector, along
 from fpsolve._paths.vector.lanes import Bits, Mask, Real, all_of, any_of, at_least, at_most, dot, where
 
 
@@ -25,7 +25,7 @@ def may_hold(clauses: Iterable[Clause], touched: list[Mask]) -> Mask:
     return any_of(all_of(touched[k] for k in clause) for clause in clauses)
 
 
-def jumps_over_walls(begin: Place, end: Place) -> list[Mask]:
+def jumps_over_walls(begin: Point, end: Point) -> list[Mask]:
     """For each curved surface of a wall, whether a step passed a ridge of g on which the wall holds.
 
     No reflection would see that. The sign is a tangent that reaches zero although g does not. Steps that
@@ -43,7 +43,7 @@ def jumps_over_walls(begin: Place, end: Place) -> list[Mask]:
     return jumps
 
 
-def reflected(here: Place, surface: Bits) -> Vector:
+def reflected(here: Point, surface: Bits) -> Vector:
     """The mirror image in the given surface of a wall, along the conormal, as zero flux demands.
 
     The direction is taken on the wall itself: taken at the overshoot, it would leave a bias of
@@ -59,19 +59,19 @@ def reflected(here: Place, surface: Bits) -> Vector:
     return along(here.u, turned, length)
 
 
-def _selected(place: Place, surface: Bits) -> tuple[Real, Vector]:
+def _selected(point: Point, surface: Bits) -> tuple[Real, Vector]:
     """The level and the gradient of each lane's own surface."""
-    first, *others = sorted({k for clause in place.dynamics.walls for k in clause})
-    surfaces = place.dynamics.surfaces
-    chosen = [place.value(surfaces[first]), *place.gradient(surfaces[first])]
+    first, *others = sorted({k for clause in point.dynamics.walls for k in clause})
+    surfaces = point.dynamics.surfaces
+    chosen = [point.value(surfaces[first]), *point.gradient(surfaces[first])]
     for k in others:
-        candidate = [place.value(surfaces[k]), *place.gradient(surfaces[k])]
+        candidate = [point.value(surfaces[k]), *point.gradient(surfaces[k])]
         chosen = [where(surface.equals(k), new, old) for new, old in zip(candidate, chosen, strict=True)]
     return chosen[0], chosen[1:]
 
 
-def _conormal(place: Place, normal: Vector) -> Vector:
+def _conormal(point: Point, normal: Vector) -> Vector:
     """The covariance times the normal, or the normal itself where no noise crosses."""
-    shocks = [dot(normal, column) for column in place.columns]
+    shocks = [dot(normal, column) for column in point.columns]
     crosses = dot(shocks, shocks) > 0
-    return [where(crosses, a, b) for a, b in zip(place.combined(shocks), normal, strict=True)]
+    return [where(crosses, a, b) for a, b in zip(point.combined(shocks), normal, strict=True)]

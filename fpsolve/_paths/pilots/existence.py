@@ -10,9 +10,9 @@ from fpsolve._dynamics.boundaries.signs import stuck_at_zero
 from fpsolve._errors import DoesNotExistError
 from fpsolve._model.parse.names import listed
 from fpsolve._model.symbolic.evaluate import constant_value, vectorised
-from fpsolve._paths.driver.pack import Ends
+from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.kernel.layout import BLOWN_UP, LARGEST
-from fpsolve._paths.study import Study
+from fpsolve._paths.sampler import Sampler
 
 _UNDERFLOW = 700.0  # a fall in log x that leaves nothing of x
 
@@ -21,9 +21,9 @@ def _deny(reason: str) -> DoesNotExistError:
     return DoesNotExistError(f"There is no stationary density: {reason}.")
 
 
-def check_structure(study: Study) -> None:
+def check_structure(sampler: Sampler) -> None:
     """What the formulas alone show."""
-    problem, dynamics = study.problem, study.dynamics
+    problem, dynamics = sampler.problem, sampler.dynamics
     for state in stuck_at_zero(problem):
         raise _deny(f"{state} starts at zero and never leaves it")
     if not dynamics.columns:
@@ -37,61 +37,61 @@ def check_structure(study: Study) -> None:
     felt |= {dynamics.symbols[delay.state] for delay in dynamics.delays}
     for i, (state, symbol) in enumerate(zip(problem.states, dynamics.symbols, strict=True)):
         if symbol not in felt and not problem.mesh:
-            raise _deny(_unrestrained(study, i))
+            raise _deny(_unrestrained(sampler, i))
         for bound in () if problem.delays else dynamics.bounds[i]:
             if bound is not None and absorbs(problem, i, bound) and not is_walled_off(problem, i, bound):
                 value = constant_value(bound, problem.parameters)
                 raise _deny(f"{state} reaches {value:g} and stays there, as its drift and noise both vanish")
 
 
-def _unrestrained(study: Study, i: int) -> str:
-    state, drift = study.problem.states[i], study.dynamics.drift[i]
-    if not drift.free_symbols <= set(study.problem.parameter_symbols):
+def _unrestrained(sampler: Sampler, i: int) -> str:
+    state, drift = sampler.problem.states[i], sampler.dynamics.drift[i]
+    if not drift.free_symbols <= set(sampler.problem.parameter_symbols):
         return f"nothing depends on {state}, so nothing holds it back"
-    rate = constant_value(drift, study.problem.parameters)
+    rate = constant_value(drift, sampler.problem.parameters)
     if rate == 0:
         return f"nothing holds {state} back, and it spreads without end"
-    if study.dynamics.signs[i]:
+    if sampler.dynamics.signs[i]:
         return f"{state} {'dies out' if rate < 0 else 'grows without bound'} at the rate {abs(rate):.3g}"
     return f"{state} drifts away at the speed {abs(rate):.3g}"
 
 
-def check_blow_up(study: Study, ends: Ends) -> None:
-    x = abs(study.coordinates.to_user(ends.places[ends.outcomes == BLOWN_UP]))
+def check_blow_up(sampler: Sampler, ends: Ends) -> None:
+    x = abs(sampler.coordinates.to_user(ends.positions[ends.outcomes == BLOWN_UP]))
     huge = (x >= LARGEST).sum(axis=0)
     if huge.any():
         when = ends.times[ends.outcomes == BLOWN_UP].min()
         raise _deny(
-            f"{study.problem.states[huge.argmax()]} grows without bound, on some paths by t = {when:.3g}"
+            f"{sampler.problem.states[huge.argmax()]} grows without bound, on some paths by t = {when:.3g}"
         )
 
 
-def check_extinction(study: Study, points: Array, horizon: float, fall: float = _UNDERFLOW) -> None:
+def check_extinction(sampler: Sampler, points: Array, horizon: float, fall: float = _UNDERFLOW) -> None:
     """Whether a logarithm has fallen that far on every path, and still falls at a steady rate."""
     stops = points.shape[1]
     quarter, half, end = points[:, stops // 4 - 1], points[:, stops // 2 - 1], points[:, -1]
     earlier, later = (quarter - half).mean(axis=0) * 4 / horizon, (half - end).mean(axis=0) * 2 / horizon
-    fallen = (end < study.coordinates.from_user(study.start) - fall).all(axis=0)
-    for i in np.flatnonzero((study.coordinates.signs != 0) & fallen & (later > 0.7 * abs(earlier))):
-        raise _deny(f"{study.problem.states[i]} dies out, at the rate {later[i]:.3g}")
+    fallen = (end < sampler.coordinates.from_user(sampler.start) - fall).all(axis=0)
+    for i in np.flatnonzero((sampler.coordinates.signs != 0) & fallen & (later > 0.7 * abs(earlier))):
+        raise _deny(f"{sampler.problem.states[i]} dies out, at the rate {later[i]:.3g}")
 
 
-def check_spreading(study: Study, points: Array, horizon: float) -> None:
+def check_spreading(sampler: Sampler, points: Array, horizon: float) -> None:
     """For a run so long that no model's own time scale can be longer: whether paths still move apart."""
     early, late = (np.ptp(np.quantile(points[:, k], [0.1, 0.9], axis=0), axis=0) for k in (7, -1))
     distant = abs(np.median(points[:, -1], axis=0)) > 4 * np.maximum(
         abs(np.median(points[:, 7], axis=0)), late
     )
     for i in np.flatnonzero((late > 1.5 * early) | distant):
-        raise _deny(f"{study.problem.states[i]} spreads or drifts without end, still at t = {horizon:.0e}")
+        raise _deny(f"{sampler.problem.states[i]} spreads or drifts without end, still at t = {horizon:.0e}")
 
 
-def collapsed(study: Study, points: Array, widest: Array) -> list[tuple[str, float]]:
+def collapsed(sampler: Sampler, points: Array, widest: Array) -> list[tuple[str, float]]:
     """The states that have come to rest at one value. `widest` is the largest spread that each has had."""
     late = points[:, points.shape[1] // 2 :].reshape(-1, points.shape[2])
     resting = np.ptp(late, axis=0) <= np.maximum(1e-13 * abs(late[0]), 1e-40 * widest)
-    x = study.coordinates.to_user(late[0])
-    return [(study.problem.states[i], x[i]) for i in np.flatnonzero(resting)]
+    x = sampler.coordinates.to_user(late[0])
+    return [(sampler.problem.states[i], x[i]) for i in np.flatnonzero(resting)]
 
 
 def check_point(resting: list[tuple[str, float]]) -> None:
@@ -99,10 +99,10 @@ def check_point(resting: list[tuple[str, float]]) -> None:
         raise _deny(f"{state} settles on the one value {0 if abs(value) < 1e-40 else value:.6g}")
 
 
-def check_conservation(study: Study, cloud: Array) -> None:
+def check_conservation(sampler: Sampler, cloud: Array) -> None:
     """Whether drift and noise leave a linear combination of the states alone, all over the cloud."""
-    problem, n = study.problem, len(study.start)
-    x = study.coordinates.to_user(cloud[:: max(len(cloud) // 256, 1)])
+    problem, n = sampler.problem, len(sampler.start)
+    x = sampler.coordinates.to_user(cloud[:: max(len(cloud) // 256, 1)])
     moves = vectorised(problem, [*problem.drift, *problem.noise.T])(x).reshape(-1, n)
     moves = moves[np.isfinite(moves).all(axis=1)]
     sizes = abs(moves).max(axis=0, initial=0)

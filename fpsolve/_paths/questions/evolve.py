@@ -8,71 +8,70 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sympy import Expr
 
-from fpsolve._answer import PATHS_PROBABILITY_FLOOR, Answer
+from fpsolve._answer import PATHS_PROBABILITY_FLOOR, Answer, curve_arrays
 from fpsolve._arrays import Array
 from fpsolve._model.problem import Problem
-from fpsolve._paths.driver.pack import Ends
-from fpsolve._paths.estimation.experiment import Experiment
-from fpsolve._paths.estimation.ladder import Outcome, estimate
+from fpsolve._model.quantities import SURVIVAL, ExitProbability, Moment
+from fpsolve._paths.driver.event_loop import Ends
+from fpsolve._paths.estimation.batch_means import DEVIATIONS
+from fpsolve._paths.estimation.estimator import Estimator
 from fpsolve._paths.estimation.moments import Moments
+from fpsolve._paths.estimation.refinement import Outcome, estimate
 from fpsolve._paths.estimation.report import lost_share, report
-from fpsolve._paths.estimation.tally import DEVIATIONS
-from fpsolve._paths.pilots.course import PILOT_PATHS, checked_times, stops_for, survey
+from fpsolve._paths.pilots.transient import PILOT_PATHS, stops_for, transient_pilot
 from fpsolve._paths.questions.density import SAMPLES
 from fpsolve._paths.questions.exit_points import exit_arrays, kept_paths
 from fpsolve._paths.questions.initial import InitialDensity
-from fpsolve._paths.study import Study
+from fpsolve._paths.sampler import Expected, Sampler
 from fpsolve._settings import Settings
 
 _QUANTILES = (0.1, 0.5, 0.9)
 _FEWEST_SURVIVORS = 30  # for moments to have a meaningful standard error
 
 
-class _Evolution(Experiment):
+class _Evolution(Estimator):
     """For each time in turn, the features of the moments and then each exit's indicator."""
 
-    def __init__(self, study: Study, times: Array, initial: Expr | None) -> None:
-        self.study, self.times, self.moments = study, times, Moments(study.problem)
-        self.stops, self.asked = stops_for(study, times)
-        self.starts = None if initial is None else InitialDensity(study, initial)
-        course = survey(study, self.stops, self.starts(PILOT_PATHS, (0,)) if self.starts else PILOT_PATHS)
-        self.scale, self.cost = course.scale, course.cost
-        x = np.ma.masked_invalid(study.coordinates.to_user(course.points[:, self.asked]))
-        self.centres = np.where(x.mask.all(axis=0), study.start, np.ma.median(x, axis=0).filled(0))
+    def __init__(self, sampler: Sampler, times: Array, initial: Expr | None) -> None:
+        self.sampler, self.times, self.moments = sampler, times, Moments(sampler.problem)
+        self.stops, self.asked = stops_for(sampler, times)
+        self.starts = None if initial is None else InitialDensity(sampler, initial)
+        pilot = transient_pilot(
+            sampler, self.stops, self.starts(PILOT_PATHS, (0,)) if self.starts else PILOT_PATHS
+        )
+        self.scale, self.cost = pilot.scale, pilot.cost
+        x = np.ma.masked_invalid(sampler.coordinates.to_user(pilot.points[:, self.asked]))
+        self.centres = np.where(x.mask.all(axis=0), sampler.start, np.ma.median(x, axis=0).filled(0))
 
-        self.exits = len(study.problem.exit_names)
-        shares = [f"probability[{name}]" for name in study.problem.exit_names]
-        self.names = [*self.moments.names, "survival", *shares]
+        exits = [ExitProbability(name) for name in sampler.problem.exit_names]
+        self.exits, self.quantities = len(exits), [*self.moments.quantities, SURVIVAL, *exits]
+        self.indices = np.arange(len(times) * len(self.quantities)).reshape(len(times), -1)
+        self.reported = dict(zip(self.quantities, self.indices[-1], strict=True))
         leading = [*self.moments.leading, 0, *(self.moments.size + np.arange(self.exits))]
         self.leading = np.add.outer(np.arange(len(times)) * (self.moments.size + self.exits), leading).ravel()
-        certain = not self.exits  # without exits, survival is 1
-        self.is_probability = np.tile(
-            [*self.moments.is_probability, not certain, *[True] * self.exits], len(times)
-        )
-        self.kept_paths = kept_paths(study) if self.exits else SAMPLES
+        uncertain = [q.is_probability and (q is not SURVIVAL or bool(exits)) for q in self.quantities]
+        self.is_probability = np.tile(uncertain, len(times))
+        self.kept_paths = kept_paths(sampler) if self.exits else SAMPLES
 
     def features(self, ends: Ends) -> Array:
-        x = self.study.coordinates.to_user(ends.points[:, self.asked])
+        x = self.sampler.coordinates.to_user(ends.points[:, self.asked])
         features = np.empty((len(self.times), self.moments.size + self.exits, len(x)))
-        for k, row in enumerate(self.moments.rows(x, self.centres, self.times)):
+        for k, row in enumerate(self.moments.features(x, self.centres, self.times)):
             features[:, k] = row.T
         for k in range(self.exits):
             features[:, self.moments.size + k] = (features[:, 0] == 0) & (ends.outcomes == k)
         return features.reshape(-1, len(x))
 
-    def quantities(self, means: Array) -> Array:
+    def values(self, means: Array) -> Array:
         by_time = means.reshape(*means.shape[:-1], len(self.times), -1)
-        parts = [
-            self.moments.quantities(by_time, self.centres),
-            by_time[..., :1],
-            by_time[..., self.moments.size :],
-        ]
+        moments = self.moments.values(by_time, self.centres)
+        parts = [moments, by_time[..., :1], by_time[..., self.moments.size :]]
         return np.concatenate(parts, axis=-1).reshape(*means.shape[:-1], -1)
 
     def scales(self, means: Array) -> Array:
         """Only the last time binds."""
         last = means.reshape(len(self.times), -1)[-1]
-        scales = np.full((len(self.times), len(self.names)), math.inf)
+        scales = np.full(self.indices.shape, math.inf)
         shares = np.maximum([last[0], *last[self.moments.size :]], PATHS_PROBABILITY_FLOOR)
         scales[-1] = [*self.moments.scales(last, self.centres[-1]), *shares]
         # A state that no noise reaches has a variance of zero, up to rounding.
@@ -80,8 +79,8 @@ class _Evolution(Experiment):
 
     def keep(self, ends: Ends) -> dict[str, Array]:
         last = ends.points[:, -1]
-        samples = {"samples": self.study.coordinates.to_user(last[~np.isnan(last[:, 0])])}
-        return samples | (exit_arrays(self.study, ends) if self.exits else {})
+        samples = {"samples": self.sampler.coordinates.to_user(last[~np.isnan(last[:, 0])])}
+        return samples | (exit_arrays(self.sampler, ends) if self.exits else {})
 
 
 def evolve(
@@ -89,34 +88,30 @@ def evolve(
     times: ArrayLike,
     settings: Settings,
     initial: Expr | None = None,
-    is_check: bool = False,
+    expected: Expected | None = None,
 ) -> Answer:
-    study = Study(problem, settings, is_check=is_check)
-    experiment = _Evolution(study, checked_times(times), initial)
-    outcome = estimate(study, experiment)
-    shape, names = (len(experiment.times), len(experiment.names)), experiment.names
-    values, survival = outcome.assessment.values.reshape(shape), names.index("survival")
+    sampler = Sampler(problem, settings, is_check=expected is not None)
+    estimator = _Evolution(sampler, np.array(times), initial)
+    outcome = estimate(sampler, estimator)
+    quantities, paths = estimator.quantities, outcome.run.paths
+    values = outcome.assessment.values.reshape(-1, len(quantities))
+    is_moment = np.array([isinstance(quantity, Moment) for quantity in quantities])
 
-    # A path that was lost matters only from then on.
-    lost = np.maximum(1 - values[:, survival:].sum(axis=1), 0) if lost_share(outcome) else np.zeros(shape[0])
-    survivors = np.rint(values[:, survival] * outcome.tally.paths)
-    scarce = survivors < min(_FEWEST_SURVIVORS, outcome.tally.paths)
-    doubt = np.tile(lost[:, None], shape[1])
-    doubt[(lost > 0.5 / outcome.tally.paths) | scarce, :survival] = math.inf
+    # The other quantities share out the paths. One that was lost matters only from then on.
+    lost = np.maximum(1 - values.sum(axis=1, where=~is_moment), 0) * bool(lost_share(outcome))
+    survivors = np.rint(values[:, quantities.index(SURVIVAL)] * paths)
+    scarce = survivors < min(_FEWEST_SURVIVORS, paths)
+    extra_errors = np.where(np.outer((lost > 0.5 / paths) | scarce, is_moment), math.inf, lost[:, None])
     reasons = []
     if scarce[-1]:
-        reasons.append(
-            f"Only {survivors[-1]:.0f} of {outcome.tally.paths:,} paths lasted: too few for moments."
-        )
-    last = (shape[0] - 1) * shape[1]
-    answer = report(study, outcome, {name: last + k for k, name in enumerate(names)}, doubt.ravel(), reasons)
+        reasons.append(f"Only {survivors[-1]:.0f} of {paths:,} paths lasted: too few for moments.")
+    answer = report(sampler, outcome, extra_errors.ravel(), reasons)
 
-    errors = outcome.assessment.errors.reshape(shape) + doubt
-    answer.arrays = outcome.tally.kept() | {"times": experiment.times}
+    errors = outcome.assessment.errors.reshape(values.shape) + extra_errors
+    answer.arrays = outcome.run.kept() | {"times": estimator.times}
     answer.arrays["samples"] = answer.arrays["samples"][:SAMPLES]
-    for k, name in enumerate(names):
-        answer.arrays |= {f"curve:{name}": values[:, k], f"curve_error:{name}": errors[:, k]}
-    if experiment.exits:
+    answer.arrays |= curve_arrays(quantities, values, errors)
+    if estimator.exits:
         answer.arrays["exit_quantiles"] = _exit_quantiles(outcome)
     return answer
 
@@ -125,10 +120,10 @@ def _exit_quantiles(outcome: Outcome) -> Array:
     """Rows of level, time and error, for the levels that are surely reached."""
     rows = []
     for level in _QUANTILES:
-        time, error = _quantile(outcome.tally.kept(), level)
+        time, error = _quantile(outcome.run.kept(), level)
         if outcome.coarser is not None:
             other, other_error = _quantile(outcome.coarser.kept(), level)
-            is_coarser = outcome.coarser.stepping.longest > outcome.tally.stepping.longest
+            is_coarser = outcome.coarser.stepping.longest > outcome.run.stepping.longest
             gap = abs(other - time)
             error = (
                 gap / 3 + math.hypot(4 * error, other_error) / 3 if is_coarser else gap + 1.5 * other_error

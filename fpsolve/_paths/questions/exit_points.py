@@ -7,32 +7,32 @@ import numpy as np
 from fpsolve._arrays import Array
 from fpsolve._model.symbolic.calculus import derivative
 from fpsolve._model.symbolic.evaluate import vectorised
-from fpsolve._paths.driver.pack import Ends
-from fpsolve._paths.study import Study
+from fpsolve._paths.driver.event_loop import Ends
+from fpsolve._paths.sampler import Sampler
 
 KEPT_NUMBERS = 1 << 19  # unless the number of paths is given, so many numbers at most are kept
 
 
-def kept_paths(study: Study) -> int:
+def kept_paths(sampler: Sampler) -> int:
     return min(
-        study.settings.paths or KEPT_NUMBERS // (len(study.start) + 2),
-        64 * KEPT_NUMBERS // (len(study.start) + 2),
+        sampler.settings.paths or KEPT_NUMBERS // (len(sampler.start) + 2),
+        64 * KEPT_NUMBERS // (len(sampler.start) + 2),
     )
 
 
-def exit_arrays(study: Study, ends: Ends) -> dict[str, Array]:
+def exit_arrays(sampler: Sampler, ends: Ends) -> dict[str, Array]:
     """A path that has not left has its last time and point, and a negative index."""
-    x = study.coordinates.to_user(ends.places)
+    x = sampler.coordinates.to_user(ends.positions)
     for surface in np.unique(ends.surfaces[(ends.outcomes >= 0) & (ends.surfaces >= 0)]):
         through = (ends.surfaces == surface) & (ends.outcomes >= 0)
-        x[through] = _projected(study, x[through], ends.times[through], surface)
+        x[through] = _projected(sampler, x[through], ends.times[through], surface)
     return {"exit_times": ends.times, "exit_points": x, "exit_indices": ends.outcomes}  # type: ignore[dict-item]
 
 
-def _projected(study: Study, x: Array, t: Array, surface: int) -> Array:
+def _projected(sampler: Sampler, x: Array, t: Array, surface: int) -> Array:
     """Newton's method along the conormal, the mean direction in which a bridge leaves its chord."""
-    problem, n = study.problem, x.shape[1]
-    g = study.dynamics.surfaces[surface]
+    problem, n = sampler.problem, x.shape[1]
+    g = sampler.dynamics.surfaces[surface]
     geometry = vectorised(problem, [g, *(derivative(g, symbol) for symbol in problem.symbols)])
     entries = problem.covariance.todok()
     covariances = vectorised(problem, entries.values())(x, t)

@@ -11,8 +11,8 @@ from fpsolve._arrays import Array
 from fpsolve._errors import InputError
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._paths.driver.facets import contains
-from fpsolve._paths.pilots.scouts import describe
-from fpsolve._paths.study import Study
+from fpsolve._paths.pilots.overdispersed import describe
+from fpsolve._paths.sampler import Sampler
 
 _TRIALS = 1 << 16
 _FREEDOM = 3  # of the Student law that proposes points; its heavy tails cover most densities'
@@ -22,11 +22,11 @@ _CLIPPED_MASS = 1e-5  # the share of the density that may stand above the envelo
 class InitialDensity:
     """Works in u, where a density on positive states has no edge."""
 
-    def __init__(self, study: Study, formula: Expr) -> None:
-        self.study = study
-        problem = study.problem
+    def __init__(self, sampler: Sampler, formula: Expr) -> None:
+        self.sampler = sampler
+        problem = sampler.problem
         self._evaluate = vectorised(problem, [formula, *problem.exits.values(), *problem.walls.values()])
-        generator = study.generator(0)
+        generator = sampler.generator(0)
         with np.errstate(all="ignore"):
             u, log_proposal = self._search(generator)
             for _ in range(40):
@@ -39,7 +39,7 @@ class InitialDensity:
             self._envelope(*self._propose(generator, 4 * _TRIALS))
 
     def __call__(self, count: int, stream: tuple[int, ...]) -> Array:
-        generator = self.study.generator(1, *stream)
+        generator = self.sampler.generator(1, *stream)
         found: list[Array] = []
         with np.errstate(all="ignore"):
             while sum(len(points) for points in found) < count:
@@ -51,14 +51,14 @@ class InitialDensity:
         return np.concatenate(found)[:count]
 
     def _log_density(self, u: Array) -> Array:
-        study, coordinates = self.study, self.study.coordinates
+        sampler, coordinates = self.sampler, self.sampler.coordinates
         x = coordinates.to_user(u)
         values = self._evaluate(x)
         inside = ~values[:, 1:].any(axis=1) & ((coordinates.signs != 0) | (x == u)).all(axis=1)
-        if study.problem.mesh:
-            inside &= contains(study.problem.mesh, x)
+        if sampler.problem.mesh:
+            inside &= contains(sampler.problem.mesh, x)
         if (negative := inside & (values[:, 0] < 0)).any():
-            where = describe(study, u[negative][abs(u[negative]).sum(axis=1).argmin()])
+            where = describe(sampler, u[negative][abs(u[negative]).sum(axis=1).argmin()])
             raise InputError(
                 f"initial: the density is negative at {where}. Give one that is nowhere negative."
             )
@@ -67,9 +67,9 @@ class InitialDensity:
 
     def _search(self, generator: np.random.Generator) -> tuple[Array, Array]:
         """Points at all distances from the start. Their law only seeds the fit, so its density is rough."""
-        study, n = self.study, len(self.study.start)
-        start = study.coordinates.from_user(study.start)
-        sizes = np.where(study.coordinates.signs, 1.0, np.where(start == 0, 1.0, abs(start)))
+        sampler, n = self.sampler, len(self.sampler.start)
+        start = sampler.coordinates.from_user(sampler.start)
+        sizes = np.where(sampler.coordinates.signs, 1.0, np.where(start == 0, 1.0, abs(start)))
         for decades in (2, 10):
             radii = 10 ** generator.uniform(-decades, decades, (4 * _TRIALS, 1 if decades == 2 else n))
             u = start + sizes * radii * generator.normal(size=(len(radii), n))

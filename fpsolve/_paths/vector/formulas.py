@@ -69,7 +69,7 @@ class Constants:
         return Real.uniform(self.slots.setdefault(formula, self.first_slot + len(self.slots)))
 
 
-class Point:
+class Evaluator:
     """Evaluates formulas at given values of the variables; `logs` has those logarithms that are known.
 
     Roots and logarithms take a negative argument as zero, since a step may overshoot a boundary.

@@ -53,7 +53,7 @@ class Ends(NamedTuple):
 
     points: Array  # (paths, stops, states); NaN once the path has ended
     times: Array  # when it ended
-    places: Array  # and where
+    positions: Array  # and where
     outcomes: Indices  # the number of the exit, RUNNING or BLOWN_UP
     surfaces: Indices  # that it left through, or -1
     integrals: Array  # (paths, integrands)
@@ -126,7 +126,7 @@ def _end(ends: Ends, table: Array, integers: Indices, rows: Rows, lane: int, pat
     ends.times[path] = table[TIME, lane] - (1 - share) * step
     ends.steps[path] = integers[COUNT, lane]
     for i in range(rows.states):
-        ends.places[path, i] = table[rows.u + i, lane]
+        ends.positions[path, i] = table[rows.u + i, lane]
     for k in range(rows.integrands):
         last = table[rows.old_integrand + k, lane] * (share - 0.5) * step
         ends.integrals[path, k] = table[rows.integral + k, lane] + last

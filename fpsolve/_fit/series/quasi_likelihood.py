@@ -18,9 +18,9 @@ import numpy as np
 from fpsolve._arrays import Array, Indices
 from fpsolve._errors import InputError
 from fpsolve._fit.likelihood import Family, Likelihood, Shifts
-from fpsolve._fit.series.normals import SETS
 from fpsolve._fit.series.prediction import Batch, Predictions, Predictor
-from fpsolve._fit.series.record import Record
+from fpsolve._fit.series.quasi_monte_carlo import SETS
+from fpsolve._fit.series.time_series import TimeSeries
 from fpsolve._model.problem import Problem
 from fpsolve._settings import Settings
 
@@ -31,9 +31,9 @@ _MOST_STEPS = 1024
 
 
 @dataclass(frozen=True)
-class MomentLikelihood:
+class QuasiLikelihood:
     family: Family
-    record: Record
+    series: TimeSeries
     settings: Settings
     rate: float  # the steps are about 1 / rate long, before they are halved
     smooth: bool = True
@@ -47,7 +47,7 @@ class MomentLikelihood:
         try:
             return self.predict(self.family.at(theta)).terms
         except InputError:  # a start that is a formula of the parameters has no value
-            return np.full(len(self.record.blocks.first), np.nan)
+            return np.full(len(self.series.blocks.first), np.nan)
 
     def errors(self, shifts: Shifts) -> dict[str, Array]:
         # The rougher steps have at least four times the error; twice, beside a wall or a jump.
@@ -67,9 +67,9 @@ class MomentLikelihood:
             return replace(self, halvings=self.halvings + 1)
         return replace(self, doublings=self.doublings + 2)
 
-    def suited(self, theta: Array) -> MomentLikelihood:
+    def suited(self, theta: Array) -> QuasiLikelihood:
         try:
-            rate = self.record.rate(self.family.at(theta))
+            rate = self.series.rate(self.family.at(theta))
         except InputError:
             return self
         finer = replace(self, rate=rate)
@@ -78,13 +78,13 @@ class MomentLikelihood:
         return finer
 
     def predict(self, problem: Problem) -> Predictions:
-        return Predictor(problem, self.record, self.in_logs, self.settings.seed).run(
+        return Predictor(problem, self.series, self.in_logs, self.settings.seed).run(
             self._batches, self.settings.comm
         )
 
     @property
     def cost(self) -> float:
-        per_path = _SECONDS_PER_PATH * self.record.x.shape[1]
+        per_path = _SECONDS_PER_PATH * self.series.x.shape[1]
         return sum(
             b.steps * b.length * (_SECONDS_PER_BATCH + per_path * len(b.blocks) * b.paths)
             for b in self._batches
@@ -93,21 +93,21 @@ class MomentLikelihood:
     @property
     def _steps(self) -> Indices:
         """The steps between two rows of each block, a power of two."""
-        blocks, gaps = self.record.blocks, np.diff(self.record.times)
+        blocks, gaps = self.series.blocks, np.diff(self.series.times)
         within = [gaps[blocks.first + np.minimum(k, blocks.length - 1)] for k in range(blocks.length.max())]
         needed = np.clip(self.rate * np.max(within, axis=0), 2, _MOST_STEPS)
         return 2 ** (np.ceil(np.log2(needed)).astype(int) + self.halvings)
 
     def _paths(self, length: int, steps: int) -> int:
         """Enough to match the covariance of the start and of the unrefined noise, up to 64 dimensions."""
-        n = self.record.x.shape[1]
-        noises = 2 * steps * 2.0**-self.halvings * length * self.record.flow.noises
+        n = self.series.x.shape[1]
+        noises = 2 * steps * 2.0**-self.halvings * length * self.series.flow.noises
         dimension = max(min(n + noises, 64), n * (length + 1), 8)
         return 2 ** (math.ceil(math.log2(4 * dimension)) + self.doublings)
 
     @cached_property
     def _batches(self) -> list[Batch]:
-        blocks, batches = self.record.blocks, []
+        blocks, batches = self.series.blocks, []
         keys = np.column_stack([blocks.depth, blocks.length, self._steps])
         kinds, which = np.unique(keys, axis=0, return_inverse=True)
         members = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])

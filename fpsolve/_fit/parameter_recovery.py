@@ -7,21 +7,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from fpsolve import _paths
 from fpsolve._answer import Answer, Estimate
 from fpsolve._arrays import Array
 from fpsolve._errors import FpsolveError
 from fpsolve._fit.data.observations import Observations
 from fpsolve._fit.estimation import estimation
-from fpsolve._fit.intervals import wald_intervals
-from fpsolve._fit.likelihood import Family
+from fpsolve._fit.likelihood import Family, Parameter
+from fpsolve._fit.profile_likelihood import wald_intervals
 from fpsolve._model.problem import Problem
+from fpsolve._paths import method as paths
 from fpsolve._settings import Settings
 
 _ROWS, _FEWEST_COPIES, _MOST_COPIES = 2000, 2, 16
 
 
-def recovery(fitted: Family, errors: Array, data: Observations, settings: Settings) -> Answer:
+def parameter_recovery(fitted: Family, errors: Array, data: Observations, settings: Settings) -> Answer:
     """`fitted` has the estimate as its guess. The simulated data have the times and the gaps of the real."""
     settings = replace(settings, tol=None)
     # The check is against the fit's interval, so a tenth of that is accurate enough.
@@ -36,18 +36,15 @@ def recovery(fitted: Family, errors: Array, data: Observations, settings: Settin
             simulated = _series(fitted.problem, data, data.times, copies, settings)
         found = estimation(fitted, simulated, "pde", replace(settings, tol=enough))
     except FpsolveError as error:
-        unchecked = dict.fromkeys(fitted.names, Estimate(math.nan, math.inf))
+        unchecked = dict.fromkeys(map(Parameter, fitted.names), Estimate(math.nan, math.inf))
         return Answer("paths", unchecked, notes=[f"Simulated data could not be fitted: {error}"])
     widths = wald_intervals(found.fit)[1] + found.fit.numerical_errors
-    estimates = {
-        name: Estimate(float(v), float(e))
-        for name, v, e in zip(fitted.names, found.theta, widths, strict=True)
-    }
+    estimates = fitted.estimates(found.theta, widths)
     return Answer("paths", estimates, details={"seed": settings.seed, "rows": len(simulated.values)})
 
 
 def _draws(problem: Problem, data: Observations, copies: int, settings: Settings) -> Observations:
-    samples = _paths.density(problem, settings).arrays.get("samples")
+    samples = paths.density(problem, settings).arrays.get("samples")
     if samples is None:
         raise FpsolveError("the paths did not reach a stationary law.")
     known = np.tile(data.known, (copies, 1))[: len(samples)]
@@ -72,7 +69,7 @@ def _series(
             start, ahead = problem.replace(**first), times[rows] - times[rows[0]]
         elif (ahead := times[rows])[0] < 0:
             raise FpsolveError("the simulator cannot begin before t = 0.")
-        for path in _paths.simulate(start, list(ahead), own).arrays["paths"]:
+        for path in paths.simulate(start, list(ahead), own).arrays["paths"]:
             running = np.isfinite(path).all(axis=1)
             values.append(np.where(data.known[rows], path, np.nan)[running])
             when.append(times[rows][running])

@@ -13,8 +13,8 @@ from fpsolve._errors import InputError
 from fpsolve._model.problem import TIME, Problem
 from fpsolve._model.symbolic.calculus import derivative
 from fpsolve._model.symbolic.evaluate import constant_value, vectorised
-from fpsolve._paths.driver.pack import Ends
-from fpsolve._paths.study import Study
+from fpsolve._paths.driver.event_loop import Ends
+from fpsolve._paths.sampler import Sampler
 
 _MOST_POINTS = 2048
 _TIME_GRID = 1 << 15
@@ -24,41 +24,43 @@ def lags(problem: Problem) -> list[float]:
     return [constant_value(delay.lag, problem.parameters) for delay in problem.delays]
 
 
-def _variances(study: Study, x: Array, t: Array | float) -> Array:
+def _variances(sampler: Sampler, x: Array, t: Array | float) -> Array:
     """The variance rate of each u."""
-    rows = [sympy.Add(*[column[i] ** 2 for column in study.dynamics.columns]) for i in range(x.shape[-1])]
-    return vectorised(study.problem, rows)(x, t)
+    rows = [sympy.Add(*[column[i] ** 2 for column in sampler.dynamics.columns]) for i in range(x.shape[-1])]
+    return vectorised(sampler.problem, rows)(x, t)
 
 
-def _rates(study: Study, x: Array, t: Array | float) -> Array:
+def _rates(sampler: Sampler, x: Array, t: Array | float) -> Array:
     """The kernel's rate of the drift at each point, with delayed states counted as present ones."""
-    dynamics, n = study.dynamics, x.shape[-1]
+    dynamics, n = sampler.dynamics, x.shape[-1]
     symbols = [*dynamics.symbols, *(delay.symbol for delay in dynamics.delays)]
-    entries = vectorised(study.problem, [derivative(a, symbol) for a in dynamics.drift for symbol in symbols])
+    entries = vectorised(
+        sampler.problem, [derivative(a, symbol) for a in dynamics.drift for symbol in symbols]
+    )
     sizes = abs(entries(x, t)).reshape(len(x), n, len(symbols))
     for k, delay in enumerate(dynamics.delays):
         sizes[:, :, delay.state] += sizes[:, :, n + k]
-    jacobian = sizes[:, :, :n] * abs(study.coordinates.slopes(x))[:, None, :]
+    jacobian = sizes[:, :, :n] * abs(sampler.coordinates.slopes(x))[:, None, :]
     rates = np.sqrt((jacobian * jacobian.transpose(0, 2, 1)).sum(axis=2))
     # Coefficients vary like exp(u), so a step may not move a logarithm far, however flat they are here.
-    speeds = np.maximum(abs(vectorised(study.problem, dynamics.drift)(x, t)), _variances(study, x, t))
-    rates = np.maximum(rates, np.where(study.coordinates.signs, speeds / 2, 0))
+    speeds = np.maximum(abs(vectorised(sampler.problem, dynamics.drift)(x, t)), _variances(sampler, x, t))
+    rates = np.maximum(rates, np.where(sampler.coordinates.signs, speeds / 2, 0))
     return np.where(np.isfinite(rates), rates, 0).max(axis=1)
 
 
-def at_start(study: Study) -> float:
+def at_start(sampler: Sampler) -> float:
     """A first guess: the shortest time in which something changes at the start."""
-    problem, x = study.problem, study.start[None]
+    problem, x = sampler.problem, sampler.start[None]
     with np.errstate(all="ignore"):
-        variances = _variances(study, x, 0.0)[0]
-        speeds = abs(vectorised(problem, study.dynamics.drift)(x)[0])
-        times = [1 / _rates(study, x, 0.0)[0], *lags(problem)]
-        for g in study.dynamics.surfaces:
+        variances = _variances(sampler, x, 0.0)[0]
+        speeds = abs(vectorised(problem, sampler.dynamics.drift)(x)[0])
+        times = [1 / _rates(sampler, x, 0.0)[0], *lags(problem)]
+        for g in sampler.dynamics.surfaces:
             level, *slopes = abs(vectorised(problem, [g, *(derivative(g, s) for s in problem.symbols)])(x)[0])
-            normal = slopes * abs(study.coordinates.slopes(x)[0])
+            normal = slopes * abs(sampler.coordinates.slopes(x)[0])
             times += [level**2 / (normal**2 @ variances), level / (normal @ speeds)]
         if problem.mesh:
-            extent = np.ptp(problem.mesh.vertices, axis=0) / abs(study.coordinates.slopes(x)[0])
+            extent = np.ptp(problem.mesh.vertices, axis=0) / abs(sampler.coordinates.slopes(x)[0])
             times += list(extent**2 / variances / 16)
     return min((float(time) for time in times if 0 < time < math.inf), default=1.0)
 
@@ -69,27 +71,29 @@ def visited(ends: Ends, stops: Array) -> tuple[Array, Array]:
     return ends.points[present], np.broadcast_to(stops, present.shape)[present]
 
 
-def among(study: Study, u: Array, t: Array) -> float:
+def among(sampler: Sampler, u: Array, t: Array) -> float:
     """The time scale for a cloud of points: that of the drift, or that in which noise crosses the cloud."""
     if len(u) < 8:
         return math.inf
     chosen = np.linspace(0, len(u) - 1, min(len(u), _MOST_POINTS)).astype(int)
-    x, t = study.coordinates.to_user(u[chosen]), t[chosen]
-    _refuse_undefined(study, x, t)
+    x, t = sampler.coordinates.to_user(u[chosen]), t[chosen]
+    _refuse_undefined(sampler, x, t)
     with np.errstate(all="ignore"):
-        rates = _rates(study, x, t)
+        rates = _rates(sampler, x, t)
         rates = np.minimum(rates, np.quantile(rates, 0.98))
-        crossings = 2 * u.var(axis=0) / np.nan_to_num(_variances(study, x, t)).mean(axis=0)
+        crossings = 2 * u.var(axis=0) / np.nan_to_num(_variances(sampler, x, t)).mean(axis=0)
         # Weighted by the rate itself, so that the places where things happen count most.
         times = [rates.sum() / (rates**2).sum(), *crossings]
     return min((float(time) for time in times if time > 0), default=math.inf)
 
 
-def _refuse_undefined(study: Study, x: Array, t: Array) -> None:
+def _refuse_undefined(sampler: Sampler, x: Array, t: Array) -> None:
     """The kernel takes the root of a negative number as zero, which is right only for an overshoot."""
-    problem = study.problem
+    problem = sampler.problem
     undefined = np.isnan(vectorised(problem, [*problem.drift, *problem.noise.values()])(x, t)).any(axis=1)
-    undefined &= (abs(x) < 1e30).all(axis=1) & ((abs(x) > 1e-30) | (study.coordinates.signs == 0)).all(axis=1)
+    undefined &= (abs(x) < 1e30).all(axis=1) & ((abs(x) > 1e-30) | (sampler.coordinates.signs == 0)).all(
+        axis=1
+    )
     if undefined.mean() > 0.25 and not problem.delays:
         point = ", ".join(
             f"{state} = {value:.6g}" for state, value in zip(problem.states, x[undefined][0], strict=True)

@@ -5,18 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from fpsolve._arrays import Array
-from fpsolve._fit.series.record import Record
+from fpsolve._fit.series.time_series import TimeSeries
 from fpsolve._model.problem import Problem
 
 _DEVIATIONS = 4.5  # beyond which a statistic is not put down to chance
 _FEWEST = 20
 
 
-def misfits(problem: Problem, record: Record, residuals: Array) -> list[str]:
+def residual_checks(problem: Problem, series: TimeSeries, residuals: Array) -> list[str]:
     """A sentence on the first sign that is found."""
     noisy = _reached_by_noise(problem)
     # With too few noises the likelihood allows for rounding, which itself makes residuals alternate.
-    subtle = _too_narrow if record.degenerate else _alternating
+    subtle = _too_narrow if series.degenerate else _alternating
     for test in (_too_wide, subtle):
         for state, column in zip(problem.states, residuals.T, strict=True):
             seen = column[np.isfinite(column)]

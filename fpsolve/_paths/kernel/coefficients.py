@@ -12,7 +12,7 @@ from sympy import Expr
 from fpsolve._model.problem import TIME
 from fpsolve._paths.kernel.dynamics import Dynamics
 from fpsolve._paths.vector.elementary import rough_exp, sqrt
-from fpsolve._paths.vector.formulas import Constants, Point
+from fpsolve._paths.vector.formulas import Constants, Evaluator
 from fpsolve._paths.vector.lanes import Real, at_least, at_most, dot, total, where
 
 Vector = Sequence[Real]
@@ -23,7 +23,7 @@ def along(u: Vector, direction: Vector, length: Real | float) -> list[Real]:
 
 
 @dataclass(frozen=True)
-class Field:
+class Equation:
     """The model, and what the driver supplies: each delayed state as a line through its value at `stop`."""
 
     dynamics: Dynamics
@@ -43,35 +43,35 @@ class Field:
         return x
 
 
-class Place:
+class Point:
     """Gradients are by u."""
 
-    def __init__(self, field: Field, u: Vector, t: Real, x: Vector | None = None) -> None:
-        self.field, self.dynamics, self.u, self.t = field, field.dynamics, u, t
-        self.x = field.to_user(u) if x is None else x
+    def __init__(self, equation: Equation, u: Vector, t: Real, x: Vector | None = None) -> None:
+        self.equation, self.dynamics, self.u, self.t = equation, equation.dynamics, u, t
+        self.x = equation.to_user(u) if x is None else x
         symbols, signs = self.dynamics.symbols, self.dynamics.signs
-        delayed = along(field.delayed, field.delayed_slopes, t - field.stop)
+        delayed = along(equation.delayed, equation.delayed_slopes, t - equation.stop)
         values = dict(
             zip([*symbols, *(d.symbol for d in self.dynamics.delays)], [*self.x, *delayed], strict=True)
         )
         logs = {symbol: value for symbol, value, sign in zip(symbols, u, signs, strict=True) if sign > 0}
-        self.value = Point(values | {TIME: t}, logs, field.constants)
+        self.value = Evaluator(values | {TIME: t}, logs, equation.constants)
         self.slopes = [value if sign else Real.of(1) for value, sign in zip(self.x, signs, strict=True)]
 
-    def moved(self, direction: Vector, length: Real | float, t: Real | None = None) -> Place:
+    def moved(self, direction: Vector, length: Real | float, t: Real | None = None) -> Point:
         u = along(self.u, direction, length)
         x = [
             old if a is b else new
-            for a, b, old, new in zip(u, self.u, self.x, self.field.to_user(u), strict=True)
+            for a, b, old, new in zip(u, self.u, self.x, self.equation.to_user(u), strict=True)
         ]
-        return Place(self.field, u, self.t if t is None else t, x)
+        return Point(self.equation, u, self.t if t is None else t, x)
 
     @functools.cached_property
     def drift(self) -> list[Real]:
         return [self.value(entry) for entry in self.dynamics.drift]
 
     def column(self, k: int) -> list[Real]:
-        return [self.value(entry) * self.field.heat for entry in self.dynamics.columns[k]]
+        return [self.value(entry) * self.equation.heat for entry in self.dynamics.columns[k]]
 
     @functools.cached_property
     def columns(self) -> list[list[Real]]:

@@ -99,7 +99,7 @@ def _profile(fit: Fit, theta: Array, index: int) -> tuple[Array, float]:
     if not np.isfinite(terms(others)).all():  # the ridge curves away from its tangent
         others = np.delete(top.theta, index)
     scores = np.delete(top.quadratic.scores, index, axis=1)
-    best = maximise(terms, others, fit.probe.without(index), 0.25, scores)
+    best = maximise(terms, others, fit.differences.without(index), 0.25, scores)
     return np.insert(best.theta, index, theta[index]), best.value
 
 

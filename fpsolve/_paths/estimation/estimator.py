@@ -6,18 +6,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 from fpsolve._arrays import Array, Indices, Mask
-from fpsolve._paths.driver.pack import Ends
+from fpsolve._model.quantities import QuantityOfInterest
+from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.kernel.layout import BLOWN_UP, RUNNING
 
 
-class Experiment(ABC):
+class Estimator(ABC):
     """Each path yields a vector of features, and each quantity is a function of their means."""
 
     scale: float  # the time scale, of which a step is a fraction
     stops: Array
     cost: float  # roughly, the steps of one path if each lasted a whole time scale
     leading: Indices  # for each quantity, the feature whose tail decides whether it can be estimated
-    is_probability: Mask
+    is_probability: Mask  # for each quantity
+    reported: dict[QuantityOfInterest, int]  # the answer's quantities, and the index of each among all
     kept_paths: int  # how many paths `keep` should see
     # Draws that many starting points, as u, for a stream. Without it paths begin at the start.
     starts: Callable[[int, tuple[int, ...]], Array] | None = None
@@ -33,7 +35,7 @@ class Experiment(ABC):
         """(features, paths), and finite also for a path that blew up."""
 
     @abstractmethod
-    def quantities(self, means: Array) -> Array:
+    def values(self, means: Array) -> Array:
         """From (..., features) to (..., quantities)."""
 
     @abstractmethod

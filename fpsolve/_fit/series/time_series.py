@@ -32,7 +32,7 @@ class Blocks:
     depth: Indices
 
 
-class Record:
+class TimeSeries:
     def __init__(self, problem: Problem, data: Observations, times: Array) -> None:
         self.flow, self.times, self.begins = Flow(problem), times, data.begins
         self.x, self.known = data.values, data.known

@@ -13,7 +13,7 @@ from fpsolve._fields.locate import Location
 _POINTS = {0: 1, 1: 192, 2: 48}  # along each missing state, by their number
 
 
-class Sites:
+class Quadrature:
     """A quadrature for each row of x, for one mesh. Collective."""
 
     def __init__(self, fields: Fields, x: Array, fineness: float) -> None:

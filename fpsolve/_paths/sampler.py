@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import itertools
 import math
-import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from sympy import Basic
 
+from fpsolve._answer import Estimate
 from fpsolve._arrays import Array, Indices
-from fpsolve._errors import InputError
-from fpsolve._model.parse.names import listed, quoted
 from fpsolve._model.problem import Problem
+from fpsolve._model.quantities import QuantityOfInterest
 from fpsolve._parallel import together
-from fpsolve._paths.driver.pack import Ends
+from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.kernel.dynamics import Coordinates, dynamics_of
-from fpsolve._paths.kernel.schemes import DEFAULT_SCHEME, SCHEMES
+from fpsolve._paths.kernel.schemes import DEFAULT_SCHEME
 from fpsolve._paths.kernel.step import kernel_for
 from fpsolve._paths.simulator import Simulator, Stepping
 from fpsolve._paths.workers import Workers
@@ -29,8 +29,11 @@ _OPERATIONS = 1.2e13
 _CHECK_SHARE = 0.08  # of it, for a second opinion
 _PILOT_TASK = 128
 
+# The other method's answer, if this is a check on it. It serves only to give up early.
+type Expected = Mapping[QuantityOfInterest, Estimate]
 
-class Study:
+
+class Sampler:
     """Every rank holds the same one, and all of its methods are collective."""
 
     def __init__(
@@ -41,11 +44,10 @@ class Study:
         integrands: tuple[Basic, ...] = (),
         is_check: bool = False,
     ) -> None:
-        _check(settings)
         self.problem, self.settings = problem, settings
         self.scheme = settings.scheme or DEFAULT_SCHEME
-        self.by_hand = settings.paths is not None and settings.dt is not None
-        self.tolerance = settings.tol or (math.inf if self.by_hand else PATHS_TOLERANCE)
+        self.is_manual = settings.paths is not None and settings.dt is not None
+        self.tolerance = settings.tol or (math.inf if self.is_manual else PATHS_TOLERANCE)
         self.dynamics = dynamics_of(problem, with_exits, integrands)
         self.coordinates = Coordinates(problem, self.dynamics)
         self.start = np.array(list(problem.start.values()))
@@ -103,16 +105,3 @@ class Study:
             "steps": self.spent,
         }
         return details | ({"dt": stepping.longest, "adaptive": stepping.adaptive} if stepping else {})
-
-
-def _check(settings: Settings) -> None:
-    if settings.scheme is not None and settings.scheme not in SCHEMES:
-        raise InputError(f"scheme: {quoted(settings.scheme)} is not known. Choose from {listed(SCHEMES)}.")
-    for name, least in (("paths", 1), ("threads", 1), ("seed", 0)):
-        value = getattr(settings, name)
-        if value is not None and not (isinstance(value, numbers.Integral) and int(value) >= least):
-            raise InputError(f"{name}: {value!r} is not allowed. Give a whole number, at least {least}.")
-    for name in ("dt", "tol", "max_steps"):
-        value = getattr(settings, name)
-        if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
-            raise InputError(f"{name}: {value!r} is not allowed. Give a positive number.")

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpsolve._arrays import Array
-from fpsolve._paths.driver.pack import Ends
+from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.kernel.layout import RUNNING
-from fpsolve._paths.pilots import scales
+from fpsolve._paths.pilots import time_scales
+from fpsolve._paths.pilots.burn_in import PILOT_SHARE
 from fpsolve._paths.pilots.escape import Escape
-from fpsolve._paths.pilots.scouts import describe, scouts
-from fpsolve._paths.pilots.settling import PILOT_SHARE
+from fpsolve._paths.pilots.overdispersed import describe, overdispersed_starts
+from fpsolve._paths.sampler import Sampler
 from fpsolve._paths.simulator import Stepping
-from fpsolve._paths.study import Study
 
 _STOPS = 16
 _FRACTION = 1 / 4
@@ -24,7 +24,7 @@ _GROWTH = 8
 
 
 @dataclass(frozen=True)
-class Leaving:
+class ExitPilot:
     ends: Ends  # of the longest run
     horizon: float
     scale: float
@@ -36,53 +36,53 @@ class Leaving:
         return not (self.ends.outcomes == RUNNING).any()
 
 
-def leave(study: Study, expected_time: float = 0.0) -> Leaving:
+def exit_pilot(sampler: Sampler, expected_time: float = 0.0) -> ExitPilot:
     """Lengthen a run until all have left. If `expected_time` is clearly out of reach, stop at once."""
-    scale = scales.at_start(study)
+    scale = time_scales.at_start(sampler)
     horizon, paths, limit, steady = 4 * scale, 1024, 2e4, math.inf
-    escape = Escape(study)
+    escape = Escape(sampler)
     for attempt in range(_MOST_ROUNDS):
         stops = np.linspace(0, horizon, _STOPS + 1)[1:]
-        study.settings.progress(f"paths: looking for exits, up to t = {horizon:.3g}")
+        sampler.settings.progress(f"paths: looking for exits, up to t = {horizon:.3g}")
         stepping = Stepping(min(scale, stops[0]), _FRACTION, finest=steady)
-        ends = study.pilot(stepping, stops, paths, step_limit=limit)
-        cloud, times = scales.visited(ends, stops)
+        ends = sampler.pilot(stepping, stops, paths, step_limit=limit)
+        cloud, times = time_scales.visited(ends, stops)
         running, left = ends.outcomes == RUNNING, ends.times[ends.outcomes >= 0]
         too_long = len(cloud) < paths / 4 or np.quantile(ends.times, 0.9) < horizon * running.mean() / 2
         if too_long and limit == 2e4 and attempt < _MOST_ROUNDS // 2 and ends.times.max() > 0:
             horizon = min(horizon / _GROWTH, 4 * ends.times.max())
             continue
-        local = scales.among(study, cloud, times)
+        local = time_scales.among(sampler, cloud, times)
         if running.mean() > 0.02 or len(cloud) > paths or steady == math.inf:
             scale = local
         # The step should suit the paths that leave, even if others wander ever further.
         if len(left) and left.max() > 0 and (left.max() > horizon / _GROWTH or steady == math.inf):
             steady = min(scale, (left**2).sum() / left.sum() / 4)
-        found = Leaving(ends, horizon, steady if steady < math.inf else min(scale, horizon), cloud, escape)
+        found = ExitPilot(ends, horizon, steady if steady < math.inf else min(scale, horizon), cloud, escape)
         escape.watch(ends, horizon)
         further = _GROWTH * ends.steps[running].sum() + ends.steps.sum()
-        hopeless = scale < stops[0] and study.budget < 4000 * expected_time / scale < math.inf
+        hopeless = scale < stops[0] and sampler.budget < 4000 * expected_time / scale < math.inf
         if escape.is_certain and further > 2**24:
             break
         if further > 2**24 and paths > 64:
             paths, further = paths // 4, further / 4
-        if found.all_left or hopeless or study.spent + further > PILOT_SHARE * study.budget:
+        if found.all_left or hopeless or sampler.spent + further > PILOT_SHARE * sampler.budget:
             break
         horizon, limit = horizon * _GROWTH, 2e4 + 64 * _GROWTH * ends.steps.max()
     return found
 
 
-def trap(study: Study, leaving: Leaving) -> str | None:
+def trap(sampler: Sampler, pilot: ExitPilot) -> str | None:
     """A place that noise can reach, and from which a path takes far longer to leave than any did."""
-    if len(leaving.cloud) < 8 or not study.dynamics.columns:
+    if len(pilot.cloud) < 8 or not sampler.dynamics.columns:
         return None
-    starts = scouts(study, leaving.cloud, leaving.scale, spreads=20)
+    starts = overdispersed_starts(sampler, pilot.cloud, pilot.scale, spreads=20)
     if not len(starts):
         return None
-    patience = np.array([max(50 * leaving.ends.times.max(), 2000 * leaving.scale)])
-    limit = 64 * patience[0] / (leaving.scale * _FRACTION)
-    ends = study.pilot(
-        Stepping(leaving.scale, _FRACTION), patience, starts, step_limit=limit, from_start=False
+    patience = np.array([max(50 * pilot.ends.times.max(), 2000 * pilot.scale)])
+    limit = 64 * patience[0] / (pilot.scale * _FRACTION)
+    ends = sampler.pilot(
+        Stepping(pilot.scale, _FRACTION), patience, starts, step_limit=limit, from_start=False
     )
     caught = ends.outcomes < 0
-    return describe(study, starts[caught][0]) if caught.mean() > 0.02 else None
+    return describe(sampler, starts[caught][0]) if caught.mean() > 0.02 else None

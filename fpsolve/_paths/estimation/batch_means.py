@@ -14,9 +14,9 @@ from statistics import NormalDist
 import numpy as np
 
 from fpsolve._arrays import Array, Indices
-from fpsolve._paths.estimation.experiment import Experiment
+from fpsolve._paths.estimation.estimator import Estimator
+from fpsolve._paths.sampler import Sampler
 from fpsolve._paths.simulator import Stepping
-from fpsolve._paths.study import Study
 
 _GROUPS = 128
 _TAIL_GROUPS = 32
@@ -46,17 +46,17 @@ class Sampled:
     tails: Array  # allowance for what is too rare to have been sampled; infinite for a heavy tail
 
 
-class Tally:
+class Run:
     def __init__(
-        self, study: Study, experiment: Experiment, stepping: Stepping, stream: tuple[int, ...]
+        self, sampler: Sampler, estimator: Estimator, stepping: Stepping, stream: tuple[int, ...]
     ) -> None:
-        self.study, self.experiment, self.stepping, self.stream = study, experiment, stepping, stream
+        self.sampler, self.estimator, self.stepping, self.stream = sampler, estimator, stepping, stream
         self.paths = self.steps = self.blown_up = self.unfinished = self._batches = 0
-        self._expected_steps = experiment.cost * experiment.scale / stepping.longest + len(experiment.stops)
+        self._expected_steps = estimator.cost * estimator.scale / stepping.longest + len(estimator.stops)
         # Only a path whose adaptive steps shrink without end should meet this limit.
         limit = max(1e7, 2000 * self._expected_steps) if stepping.adaptive else math.inf
-        self.simulator = study.simulator(
-            stepping, experiment.stops, stream, step_limit=limit, from_start=experiment.starts is None
+        self.simulator = sampler.simulator(
+            stepping, estimator.stops, stream, step_limit=limit, from_start=estimator.starts is None
         )
         self._sizes = np.zeros(_GROUPS)
         self._sums = self._largest = np.zeros((_GROUPS, 0))
@@ -76,7 +76,7 @@ class Tally:
     def grow(self, total: int) -> None:
         """Run more paths, to have `total`."""
         count = total - self.paths
-        numbers = len(self.experiment.stops) * len(self.study.start) + len(self.experiment.leading)
+        numbers = len(self.estimator.stops) * len(self.sampler.start) + len(self.estimator.leading)
         size = min(
             max(count // 32, 256), max(int(2**23 / self.steps_per_path), 256), max(2**19 // numbers, 32)
         )
@@ -87,16 +87,16 @@ class Tally:
         def work(first: int, halt: Indices) -> _Part:
             return self._run(first, min(size, total - first), batches, halt)
 
-        for part in self.study.workers.map(work, firsts):
+        for part in self.sampler.workers.map(work, firsts):
             self._add(part)
 
     def _run(self, first: int, count: int, batches: int, halt: Indices) -> _Part:
-        experiment = self.experiment
-        starts = experiment.starts and experiment.starts(count, (*self.stream, first))
+        estimator = self.estimator
+        starts = estimator.starts and estimator.starts(count, (*self.stream, first))
         ends = self.simulator.run(first, count, starts, halt)
-        features = experiment.features(ends)
+        features = estimator.features(ends)
         edges = np.unique(np.arange(batches + 1) * count // batches)
-        blown_up, unfinished = experiment.fates(ends)
+        blown_up, unfinished = estimator.fates(ends)
         return _Part(
             sizes=np.diff(edges),
             sums=np.add.reduceat(features, edges[:-1], axis=1).T,
@@ -104,7 +104,7 @@ class Tally:
             steps=int(ends.steps.sum()),
             blown_up=int(blown_up.sum()),
             unfinished=int(unfinished.sum()),
-            kept=experiment.keep(ends) if first < experiment.kept_paths else {},
+            kept=estimator.keep(ends) if first < estimator.kept_paths else {},
         )
 
     def _add(self, part: _Part) -> None:
@@ -120,7 +120,7 @@ class Tally:
         self._batches += len(groups)
         self.paths += int(part.sizes.sum())
         self.steps += part.steps
-        self.study.spent += part.steps
+        self.sampler.spent += part.steps
         self.blown_up += part.blown_up
         self.unfinished += part.unfinished
         self._kept += [part.kept] if part.kept else []
@@ -130,12 +130,12 @@ class Tally:
         used = self._sizes > 0
         groups, sums = int(used.sum()), self._sums[used]
         with np.errstate(all="ignore"):
-            values = self.experiment.quantities(self.means)
+            values = self.estimator.values(self.means)
             if groups < 8:
                 return Sampled(values, np.full_like(values, math.inf), np.zeros_like(values))
             without_one = (sums.sum(axis=0) - sums) / (self.paths - self._sizes[used])[:, None]
-            errors = self.experiment.quantities(without_one).std(axis=0) * math.sqrt(groups - 1)
-            leading = self.experiment.leading
+            errors = self.estimator.values(without_one).std(axis=0) * math.sqrt(groups - 1)
+            leading = self.estimator.leading
             feature_errors = without_one.std(axis=0)[leading] * math.sqrt(groups - 1)
             slopes = np.where(feature_errors > 0, errors / feature_errors, 1.0)
             allowance = self._beyond_the_largest(self._largest[used])[leading] / self.paths
@@ -151,7 +151,7 @@ class Tally:
         count = min(_TAIL_GROUPS, len(largest) // 4)
         top = np.sort(largest, axis=0)[-count - 1 :]
         heaviness = np.log(top[1:] / top[0]).mean(axis=0) * (1 + 2 / math.sqrt(_TAIL_GROUPS))
-        if self.study.settings.paths and self.paths < _ENOUGH_FOR_A_TAIL:
+        if self.sampler.settings.paths and self.paths < _ENOUGH_FOR_A_TAIL:
             heaviness = np.where(heaviness < 4, np.minimum(heaviness, 0.6), heaviness)
         factor = np.where(heaviness < 1, 3 * heaviness / (1 - heaviness), math.inf)
         return np.where(top[0] > 0, factor, _UNSEEN) * top[-1]

@@ -11,22 +11,22 @@ import numpy as np
 from fpsolve._arrays import Array, Mask
 from fpsolve._errors import SolverError
 from fpsolve._paths.kernel.layout import BLOWN_UP
-from fpsolve._paths.pilots import existence, scales
-from fpsolve._paths.pilots.scouts import describe, scouts
+from fpsolve._paths.pilots import existence, time_scales
+from fpsolve._paths.pilots.overdispersed import describe, overdispersed_starts
+from fpsolve._paths.sampler import Sampler
 from fpsolve._paths.simulator import Stepping
-from fpsolve._paths.study import Study
 
 STOPS = 64
 _PATHS = 512
 _FRACTION = 1 / 8
-_FORGOTTEN = 0.07  # the largest correlation that counts as none
+_UNCORRELATED = 0.07  # the largest correlation that counts as none
 _MOST_ROUNDS = 48
 _AGES = 1e24  # times the time scale at the start
 PILOT_SHARE = 0.05  # of the budget
 
 
 @dataclass(frozen=True)
-class Settled:
+class BurnIn:
     """Half the horizon is four times what paths take to forget. `failure` says why they did not."""
 
     horizon: float
@@ -49,7 +49,7 @@ def standardiser(cloud: Array) -> Callable[[Array], Array]:
     return standardised
 
 
-def _memory(points: Array, cloud: Array) -> Array:
+def _autocorrelation(points: Array, cloud: Array) -> Array:
     """For each state, the largest correlation over an eighth to a quarter of the run, or its trend."""
     z = standardiser(cloud)(points[:, STOPS // 8 :])
     z -= z.mean(axis=(0, 1))
@@ -57,110 +57,116 @@ def _memory(points: Array, cloud: Array) -> Array:
     trend = abs(z[:, : STOPS // 4].mean(axis=(0, 1)) - z[:, -STOPS // 4 :].mean(axis=(0, 1)))
     variance = (z * z).mean(axis=(0, 1))
     with np.errstate(all="ignore"):
-        memory = np.maximum(np.max(lagged, axis=0) / variance, trend / np.sqrt(variance) / 2)
-    return np.nan_to_num(memory, nan=0.0).reshape(2, -1).max(axis=0)
+        correlation = np.maximum(np.max(lagged, axis=0) / variance, trend / np.sqrt(variance) / 2)
+    return np.nan_to_num(correlation, nan=0.0).reshape(2, -1).max(axis=0)
 
 
-def settle(study: Study) -> Settled:
-    existence.check_structure(study)
-    settled = _forget(study)
-    existence.check_conservation(study, settled.cloud)
-    return settled if settled.failure else _recall_scouts(study, settled)
+def find_burn_in(sampler: Sampler) -> BurnIn:
+    existence.check_structure(sampler)
+    burn_in = _decorrelated(sampler)
+    existence.check_conservation(sampler, burn_in.cloud)
+    return burn_in if burn_in.failure else _with_overdispersed_starts(sampler, burn_in)
 
 
-def _forget(study: Study) -> Settled:
+def _decorrelated(sampler: Sampler) -> BurnIn:
     """Lengthen a run until its correlations are gone."""
-    scale = scales.at_start(study)
-    shortest = 4 * max(scales.lags(study.problem), default=0.0)
+    scale = time_scales.at_start(sampler)
+    shortest = 4 * max(time_scales.lags(sampler.problem), default=0.0)
     horizon, fraction, limit = max(4 * scale, shortest), _FRACTION, 2e4
-    widest, has_memory, settled, rests = np.zeros(len(study.start)), False, None, 0
+    widest, was_correlated, burn_in, rests = np.zeros(len(sampler.start)), False, None, 0
     for _ in range(_MOST_ROUNDS):
         stops = np.linspace(0, horizon, STOPS + 1)[1:]
         scale = min(scale, stops[0])
-        study.settings.progress(f"paths: looking for a stationary law, up to t = {horizon:.3g}")
-        ends = study.pilot(Stepping(scale, fraction), stops, _PATHS, step_limit=limit)
+        sampler.settings.progress(f"paths: looking for a stationary law, up to t = {horizon:.3g}")
+        ends = sampler.pilot(Stepping(scale, fraction), stops, _PATHS, step_limit=limit)
         complete = ~np.isnan(ends.points[:, -1, 0])
         if (ends.outcomes == BLOWN_UP).any():
             if fraction == _FRACTION:
                 fraction, limit = fraction / 4, limit * 4
                 continue
-            existence.check_blow_up(study, ends)
-            where = describe(study, np.nan_to_num(ends.points[ends.outcomes == BLOWN_UP][0, 0], nan=0.0))
+            existence.check_blow_up(sampler, ends)
+            where = describe(sampler, np.nan_to_num(ends.points[ends.outcomes == BLOWN_UP][0, 0], nan=0.0))
             raise SolverError(
                 f"paths from near {where} reach points where the model is undefined. Add a wall."
             )
         if complete.mean() < 0.9:
-            if settled is not None:
+            if burn_in is not None:
                 break
             horizon = max(float(np.quantile(ends.times, 0.05)) / 4, horizon * 1e-9)
             continue
         points = ends.points[complete]
         cloud = points[:, STOPS // 2 :: 4].reshape(-1, points.shape[2])
-        existence.check_extinction(study, points, horizon)
+        existence.check_extinction(sampler, points, horizon)
         widest = np.maximum(widest, np.ptp(points, axis=(0, 1)))
-        resting = existence.collapsed(study, points, widest)
+        resting = existence.collapsed(sampler, points, widest)
         rests = rests + 1 if resting else 0
         existence.check_point(resting if rests >= 4 else [])
-        memory = _memory(points, cloud)
+        correlation = _autocorrelation(points, cloud)
         if not resting:  # or the spread is only rounding
-            scale = scales.among(study, cloud, np.zeros(len(cloud)))
-        settled = Settled(horizon, min(scale, stops[0]), cloud, ends.steps.mean() * fraction / horizon)
-        if memory.max() < _FORGOTTEN and not resting:
-            if has_memory or horizon <= shortest:
-                return settled
+            scale = time_scales.among(sampler, cloud, np.zeros(len(cloud)))
+        burn_in = BurnIn(horizon, min(scale, stops[0]), cloud, ends.steps.mean() * fraction / horizon)
+        if correlation.max() < _UNCORRELATED and not resting:
+            if was_correlated or horizon <= shortest:
+                return burn_in
             horizon = max(horizon / 64, shortest)  # the first guess may have been far too long
             continue
-        has_memory, growth = True, 4 if memory.max() > 0.5 or resting else 2 if memory.max() > 0.2 else 1.5
-        if study.spent + growth * ends.steps.sum() > PILOT_SHARE * study.budget:
+        was_correlated, growth = (
+            True,
+            4 if correlation.max() > 0.5 or resting else 2 if correlation.max() > 0.2 else 1.5,
+        )
+        if sampler.spent + growth * ends.steps.sum() > PILOT_SHARE * sampler.budget:
             break
         horizon, limit = horizon * growth, 2e4 + 64 * growth * ends.steps.mean()
-    if settled is None:
+    if burn_in is None:
         raise SolverError("the paths' steps shrink without end. Check the model for a singular drift.")
-    existence.check_extinction(study, points, settled.horizon, fall=40.0)
+    existence.check_extinction(sampler, points, burn_in.horizon, fall=40.0)
     existence.check_point(resting if rests >= 2 else [])
-    if settled.horizon > _AGES * scales.at_start(study):
-        existence.check_spreading(study, points, settled.horizon)
-    state = study.problem.states[memory.argmax()]
+    if burn_in.horizon > _AGES * time_scales.at_start(sampler):
+        existence.check_spreading(sampler, points, burn_in.horizon)
+    state = sampler.problem.states[correlation.argmax()]
     return replace(
-        settled,
-        failure=f"By t = {settled.horizon:.3g} the paths had not settled in {state}. There may be no "
+        burn_in,
+        failure=f"By t = {burn_in.horizon:.3g} the paths had not settled in {state}. There may be no "
         "stationary density; if there is, it mixes too slowly for the budget (--max-steps).",
     )
 
 
-def _recall_scouts(study: Study, settled: Settled) -> Settled:
+def _with_overdispersed_starts(sampler: Sampler, burn_in: BurnIn) -> BurnIn:
     """Lengthen the horizon to cover any place where paths linger, such as a second well."""
-    starts = scouts(study, settled.cloud, settled.scale, spreads=100)
-    horizon = settled.horizon
+    starts = overdispersed_starts(sampler, burn_in.cloud, burn_in.scale, spreads=100)
+    horizon = burn_in.horizon
     while len(starts):
         stops = np.linspace(0, 2 * horizon, 2 * STOPS + 1)[1:]
-        limit = 64 * settled.cost * stops[-1] / _FRACTION
-        ends = study.pilot(
-            Stepping(settled.scale, _FRACTION), stops, starts, step_limit=limit, from_start=False
+        limit = 64 * burn_in.cost * stops[-1] / _FRACTION
+        ends = sampler.pilot(
+            Stepping(burn_in.scale, _FRACTION), stops, starts, step_limit=limit, from_start=False
         )
-        stalls, returned = _stalls(ends.points, settled.cloud)
+        stalls, returned = _stalls(ends.points, burn_in.cloud)
         escaped = (ends.outcomes == BLOWN_UP) & ~returned
         lingering = ~returned & ~escaped
         if escaped.mean() > 0.02:
-            where = describe(study, starts[escaped][0])
+            where = describe(sampler, starts[escaped][0])
             return replace(
-                settled,
+                burn_in,
                 failure=f"Paths that noise carries to {where} blow up, so the law may not last.",
             )
         if not lingering.any():
             # The longest of some hundred stays is about five times their mean.
             return replace(
-                settled, horizon=max(settled.horizon, 2 * stalls[returned].max(initial=0) * stops[0])
+                burn_in, horizon=max(burn_in.horizon, 2 * stalls[returned].max(initial=0) * stops[0])
             )
-        if study.spent + 4 * ends.steps.sum() > PILOT_SHARE * study.budget or horizon > 200 * settled.horizon:
-            where = describe(study, ends.places[lingering][0])
+        if (
+            sampler.spent + 4 * ends.steps.sum() > PILOT_SHARE * sampler.budget
+            or horizon > 200 * burn_in.horizon
+        ):
+            where = describe(sampler, ends.positions[lingering][0])
             return replace(
-                settled,
+                burn_in,
                 failure=f"The paths do not mix: one that noise carries to {where} had not come back after "
                 f"t = {stops[-1]:.3g}, so the weight of that region is unknown.",
             )
         starts, horizon = starts[~escaped & (lingering | (stalls > 4))], 4 * horizon
-    return settled
+    return burn_in
 
 
 def _stalls(points: Array, cloud: Array) -> tuple[Array, Mask]:

@@ -1,9 +1,9 @@
-"""A second opinion on the finite elements, for a fraction of the usual budget."""
+"""The questions that paths answer, and their second opinion on the finite elements."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import Any
 
 from fpsolve._answer import Answer, Estimate
@@ -12,19 +12,23 @@ from fpsolve._model.problem import Problem
 from fpsolve._paths.questions.density import density
 from fpsolve._paths.questions.evolve import evolve
 from fpsolve._paths.questions.exit import exit
+from fpsolve._paths.questions.simulate import simulate
+from fpsolve._paths.sampler import Expected
 from fpsolve._settings import Settings
+
+__all__ = ["check", "density", "evolve", "exit", "simulate"]
 
 
 def check(
-    question: str, problem: Problem, settings: Settings, expected: Mapping[str, Estimate], **arguments: Any
+    question: Callable[..., Answer],
+    problem: Problem,
+    settings: Settings,
+    expected: Expected,
+    **arguments: Any,
 ) -> Answer:
-    """`expected` serves only to give up early; no estimate depends on it."""
+    """One of the questions, on a fraction of the usual budget. No estimate depends on `expected`."""
     try:
-        if question == "exit":
-            return exit(problem, settings, is_check=True, expected=expected)
-        if question == "density":
-            return density(problem, settings, is_check=True)
-        return evolve(problem, settings=settings, is_check=True, **arguments)
+        return question(problem, settings=settings, expected=expected, **arguments)
     except (DoesNotExistError, SolverError) as error:
         unknown = dict.fromkeys(expected, Estimate(math.nan, math.inf))
         return Answer(
