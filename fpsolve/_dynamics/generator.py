@@ -9,12 +9,12 @@ import numpy as np
 import sympy as sp
 
 from fpsolve._arrays import Array, Mask
-from fpsolve._dynamics.boundaries.feller import End, ends
-from fpsolve._dynamics.boundaries.signs import kept_signs, log_coefficients
+from fpsolve._dynamics.boundaries.coordinates import natural_axis, transformed
+from fpsolve._dynamics.boundaries.feller import Row, ends
 from fpsolve._errors import InputError
 from fpsolve._model.parse.names import point_text
 from fpsolve._model.problem import Problem
-from fpsolve._model.symbolic.chart import Axis, AxisKind, Chart
+from fpsolve._model.symbolic.chart import Chart
 from fpsolve._model.symbolic.evaluate import vectorised
 
 # Of the determinant of the noise's correlations, which is 1 if they are independent and 0 if they are
@@ -36,23 +36,11 @@ class Generator:
         self.problem = problem
         self.dimension = n = len(problem.states)
         self.ends = [(None, None) if problem.mesh else ends(problem, i) for i in range(n)]
-        signs = (0,) * n if problem.mesh else kept_signs(problem)
-        maps = [
-            _natural_axis(x, sign, *pair)
-            for x, sign, pair in zip(problem.symbols, signs, self.ends, strict=True)
-        ]
-        self.chart = Chart(tuple(axis for axis, _ in maps))
+        axes, slopes = zip(*(natural_axis(problem, i) for i in range(n)), strict=True)
+        self.chart = Chart(axes)
         self.start = self.chart.to_solver(np.array(list(problem.start.values())))
-        slopes = tuple(slope for _, slope in maps)
-        if any(signs) and slopes == tuple(
-            x if sign else 1 for x, sign in zip(problem.symbols, signs, strict=True)
-        ):
-            drift, noise = log_coefficients(problem)
-            self.formulas = _divergence_form(problem.symbols, slopes, drift, _covariance(noise))
-        else:
-            self.formulas = _transformed(problem.symbols, slopes, problem.drift, problem.covariance)
-        formulas = self.formulas
-        if any(entry.has(sp.sign, sp.floor, sp.Heaviside, sp.Piecewise) for entry in formulas.diffusion):
+        self.formulas = formulas = _divergence_form(problem.symbols, slopes, *transformed(problem, slopes))
+        if any(entry.has(sp.sign, sp.floor, sp.Heaviside, sp.Piecewise) for entry in problem.covariance):
             raise InputError(
                 "The noise may jump, and finite elements need it continuous. "
                 "Write it with min, max, abs or tanh, or use --method paths."
@@ -100,66 +88,19 @@ class Generator:
 
 @dataclass(frozen=True)
 class Formulas:
-    """b, D and β of the natural coordinates, written in the user's states x; and dx/ds."""
+    """b, D and β of the natural coordinates, written in the user's states x."""
 
-    slopes: tuple[sp.Expr, ...]
-    drift: tuple[sp.Expr, ...]
+    drift: Row
     diffusion: sp.ImmutableMatrix
-    flow: tuple[sp.Expr, ...]
-
-
-def _natural_axis(x: sp.Symbol, sign: int, lower: End | None, upper: End | None) -> tuple[Axis, sp.Expr]:
-    """An axis that sends each unreachable end to infinity, and its dx/ds."""
-    zero = End(sp.S.Zero, 0.0, "unreachable")
-    low = lower if lower and lower.kind == "unreachable" else zero if sign > 0 else None
-    high = upper if upper and upper.kind == "unreachable" else zero if sign < 0 else None
-    if low and high:
-        slope = (x - low.root) * (high.root - x) / (high.root - low.root)
-        return Axis(AxisKind.LOGIT, low.value, high.value - low.value), slope
-    if end := low or high:
-        return Axis(AxisKind.LOG, end.value, 1.0 if low else -1.0), x - end.root
-    return Axis(), sp.S.One
+    flow: Row
 
 
 @lru_cache(maxsize=64)
-def _covariance(noise: sp.ImmutableMatrix) -> sp.ImmutableMatrix:
-    return noise * noise.T
-
-
-@lru_cache(maxsize=64)
-def _transformed(
-    states: tuple[sp.Symbol, ...],
-    slopes: tuple[sp.Expr, ...],
-    drift: tuple[sp.Expr, ...],
-    covariance: sp.ImmutableMatrix,
-) -> Formulas:
-    """Itô's formula. Quotients are cancelled, or they would be 0/0 far along an axis."""
-
-    def over(expression: sp.Expr, divisor: sp.Expr) -> sp.Expr:
-        return expression if divisor == 1 else sp.factor(sp.cancel(expression / divisor))
-
-    n = len(states)
-    scaled = sp.ImmutableMatrix(n, n, lambda i, j: over(covariance[i, j], slopes[i] * slopes[j]))
-    moved = [over(drift[i], slopes[i]) - scaled[i, i] * slopes[i].diff(states[i]) / 2 for i in range(n)]
-    return _divergence_form(states, slopes, tuple(moved), scaled)
-
-
-@lru_cache(maxsize=64)
-def _divergence_form(
-    states: tuple[sp.Symbol, ...],
-    slopes: tuple[sp.Expr, ...],
-    drift: tuple[sp.Expr, ...],
-    covariance: sp.ImmutableMatrix,
-) -> Formulas:
-    diffusion = covariance / 2
+def _divergence_form(states: Row, slopes: Row, drift: Row, noise: sp.ImmutableMatrix) -> Formulas:
+    """`slopes` are dx/ds, so that a derivative by s is one by x times its slope."""
+    diffusion = noise * noise.T / 2
     flow = tuple(
-        b
-        - sp.Add(
-            *[
-                slope * diffusion[i, j].diff(x)
-                for j, (x, slope) in enumerate(zip(states, slopes, strict=True))
-            ]
-        )
-        for i, b in enumerate(drift)
+        b - sp.Add(*[slope * entry.diff(x) for entry, x, slope in zip(row, states, slopes, strict=True)])
+        for b, row in zip(drift, diffusion.tolist(), strict=True)
     )
-    return Formulas(slopes, drift, diffusion, flow)
+    return Formulas(drift, diffusion, flow)

@@ -8,7 +8,7 @@ from sympy import Expr
 
 from fpsolve._arrays import Array
 from fpsolve._dynamics.boundaries.signs import kept_signs
-from fpsolve._dynamics.domain.exploration import Rays
+from fpsolve._dynamics.domain.hazard_search import HazardSearch
 from fpsolve._errors import InputError
 from fpsolve._model.meshes.region import MeshRegion
 from fpsolve._model.meshes.simplex import barycentric_in
@@ -24,10 +24,10 @@ _ROUNDING = 1e-12
 
 def check_domain(problem: Problem, with_exits: bool = True) -> list[str]:
     """Refuse a start outside the domain and a hazard inside it. Returns warnings about exits."""
-    rays = Rays(problem, with_exits)
-    origin = _checked_start(problem, rays, len(problem.exits) * with_exits)
-    if rays.hazards.guards:
-        _interior_points(problem, rays, origin)
+    search = HazardSearch(problem, with_exits)
+    origin = _checked_start(problem, search, len(problem.exits) * with_exits)
+    if search.hazards.guards:
+        _interior_points(problem, search, origin)
     return _unreachable_exits(problem) if with_exits else []
 
 
@@ -36,8 +36,8 @@ def check_initial(problem: Problem, formula: Expr) -> Expr:
     density = indicator(formula) if is_condition(formula) else formula
     if density == 0 or not density.free_symbols <= {*problem.symbols, *problem.parameter_symbols}:
         raise InputError("this is no density. Write a formula of the states that is positive somewhere.")
-    rays = Rays(problem, with_exits=True)
-    points = _interior_points(problem, rays, _checked_start(problem, rays, len(problem.exits)))
+    search = HazardSearch(problem, with_exits=True)
+    points = _interior_points(problem, search, _checked_start(problem, search, len(problem.exits)))
     values = vectorised(problem, [density])(points)[:, 0]
     if values.min() < -_ROUNDING * abs(values).max() or np.isnan(values[0]):
         place = point_text(points[np.argmax(~(values >= 0))], problem.states)
@@ -45,26 +45,26 @@ def check_initial(problem: Problem, formula: Expr) -> Expr:
     return density
 
 
-def _interior_points(problem: Problem, rays: Rays, origin: Array) -> Array:
+def _interior_points(problem: Problem, search: HazardSearch, origin: Array) -> Array:
     if not problem.mesh:
-        return rays.explore(origin)
+        return search.explore(origin)
     centres = problem.mesh.vertices[problem.mesh.cells].mean(axis=1)
-    if (hazard := rays.hazards.at(centres)).any():
-        raise rays.hazards.refusal(centres[np.argmax(hazard)])
+    if (hazard := search.hazards.at(centres)).any():
+        raise search.hazards.refusal(centres[np.argmax(hazard)])
     return centres
 
 
-def _checked_start(problem: Problem, rays: Rays, exits: int) -> Array:
+def _checked_start(problem: Problem, search: HazardSearch, exits: int) -> Array:
     """The start, or a point next to it if it lies on a wall."""
-    start, place = rays.start, point_text(rays.start, problem.states)
+    start, place = search.start, point_text(search.start, problem.states)
     if problem.mesh:
         _check_in_mesh(problem.mesh, start, place)
-    nearby = start + np.vstack([0 * start, rays.directions()]) * np.maximum(_ROUNDING * abs(start), 1e-30)
-    holding, inside = rays.holding(start), rays.inside(nearby)
+    nearby = start + np.vstack([0 * start, search.directions()]) * np.maximum(_ROUNDING * abs(start), 1e-30)
+    holding, inside = search.holding(start), search.inside(nearby)
     if holding[:exits].any() or not inside.any():
-        key = list(rays.boundaries)[np.argmax(holding)]
-        around = start + rays.directions()[:, None] * np.geomspace(1e-12, 1e12, 4000)[:, None]
-        if rays.inside(around).any() or rays.inside(rays.cast(start[None])).any():
+        key = list(search.boundaries)[np.argmax(holding)]
+        around = start + search.directions()[:, None] * np.geomspace(1e-12, 1e12, 4000)[:, None]
+        if search.inside(around).any() or search.inside(search.cast(start[None])).any():
             raise InputError(
                 f"[start]: {place} is outside the domain, since {key} holds there. Start where no exit "
                 "or wall holds: each condition describes the outside."
@@ -73,7 +73,7 @@ def _checked_start(problem: Problem, rays: Rays, exits: int) -> Array:
             f"[start]: {place} is outside the domain, since {key} holds there, and the domain seems to be "
             "empty: an exit or a wall holds at every point tried. Check the direction of each inequality."
         )
-    rays.hazards.check_start(start)
+    search.hazards.check_start(start)
     return np.asarray(nearby[np.argmax(inside)])
 
 

@@ -9,7 +9,8 @@ import numpy as np
 import sympy as sp
 
 from fpsolve._arrays import Array, Indices
-from fpsolve._dynamics.boundaries.feller import oblique_limits
+from fpsolve._dynamics.boundaries.feller import BoundaryKind
+from fpsolve._dynamics.boundaries.zeros import oblique_limits
 from fpsolve._dynamics.domain.surfaces import INSIDE, NATURAL, TRAP, Domain, Part, PartKind
 from fpsolve._dynamics.generator import Generator
 from fpsolve._model.symbolic.regions import clauses
@@ -28,14 +29,12 @@ class Region:
         exits = [(Part(name, PartKind.EXIT), holds) for name, holds in problem.exits.items() if with_exits]
         walls = [(Part(name, PartKind.WALL), holds) for name, holds in problem.walls.items()]
         traps, limits = [], [(NATURAL, g >= 0) for g in ([] if problem.mesh else oblique_limits(problem))]
-        for x, pair in zip(problem.symbols, generator.ends, strict=True):
-            for side, end in zip((-1, 1), pair, strict=True):
-                if end and end.kind != "unreachable":
-                    beyond = side * (x - end.root) >= 0
-                    if end.kind == "absorbing" and generator.dimension == 1 and with_traps:
-                        traps.append((TRAP, beyond))
-                    else:
-                        limits.append((NATURAL, beyond))
+        for end in (end for pair in generator.ends for end in pair if end):
+            beyond = end.side * (end.symbol - end.root) >= 0
+            if end.kind == BoundaryKind.ABSORBING and generator.dimension == 1 and with_traps:
+                traps.append((TRAP, beyond))
+            elif end.kind != BoundaryKind.UNREACHABLE:
+                limits.append((NATURAL, beyond))
         formulas = [*problem.observables.values(), *generator.formulas.flow, *more]
         seams = [g for g in self._kinks(formulas) if g.free_symbols and g.free_symbols & set(problem.symbols)]
         seams = [g for g in seams if g.free_symbols <= {*problem.symbols, *problem.parameter_symbols}]

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from fpsolve._arrays import Array, Mask
-from fpsolve._dynamics.boundaries.signs import kept_signs
+from fpsolve._dynamics.boundaries.feller import ends
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.chart import Axis, AxisKind
 from fpsolve._model.symbolic.evaluate import vectorised
@@ -67,13 +67,18 @@ class Line:
 
 
 def _end(problem: Problem, edge: float, step: float) -> tuple[float, bool]:
-    """The first point beyond the data where a wall stands or the noise ends, and whether it is a wall."""
+    """The first point beyond the data where a wall stands or the noise ends, and whether it is a wall.
+
+    The search also finds the ends that algebra does not, where a variance such as cos x turns negative.
+    """
     evaluate = vectorised(problem, [problem.covariance[0, 0], *problem.walls.values()])
-    sign = kept_signs(problem)[0]
+    limits = [end.value for end in ends(problem, 0) if end and step * (end.value - edge) >= 0]
 
     def closed(x: Array) -> Mask:
         values = evaluate(x[:, None])
-        return ~(values[:, 0] > 0) | values[:, 1:].any(axis=1) | (sign * x < 0)
+        return (
+            ~(values[:, 0] > 0) | values[:, 1:].any(axis=1) | (step * (x[:, None] - limits) > 0).any(axis=1)
+        )
 
     points = edge + step * np.append(0, np.geomspace(1e-6, 1e3, 200))
     if not closed(points)[1:].any():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -11,14 +12,17 @@ import sympy
 from sympy import Add, Basic, Expr, Mul, Symbol, log
 
 from fpsolve._arrays import Array
-from fpsolve._dynamics.boundaries.bounds import Bounds, absorbs, poles, quiet_bounds, root_if_linear
+from fpsolve._dynamics.boundaries.feller import Boundary, BoundaryKind, boundaries
 from fpsolve._dynamics.boundaries.signs import kept_signs, log_coefficients
+from fpsolve._dynamics.boundaries.zeros import root_if_linear
 from fpsolve._model.problem import Delay, Problem
 from fpsolve._model.symbolic.calculus import derivative
 from fpsolve._model.symbolic.evaluate import constant_value
 from fpsolve._model.symbolic.regions import clauses
+from fpsolve._paths.kernel.bounds import clipping, poles
 
 _SWITCHES = (sympy.Rel, sympy.sign, sympy.floor, sympy.Heaviside)
+Bounds = tuple[Expr | None, ...]  # the lower and the upper
 Clause = tuple[int, ...]  # holds where all of these surfaces have g >= 0
 
 
@@ -26,7 +30,7 @@ Clause = tuple[int, ...]  # holds where all of these surfaces have g >= 0
 class Dynamics:
     """du = drift dt + sum over k of columns[k] dW_k, with coefficients written in x.
 
-    A state that keeps its sign has u = log|x|. One with quiet bounds has x = u clipped to them: an
+    A state that keeps its sign has u = log|x|. One with bounds has x = u clipped to them: an
     overshoot stays in u as a debt for the drift to repay, where reflecting it would bias the mean.
     """
 
@@ -72,23 +76,27 @@ def _by_log(formula: Expr, x: Symbol) -> Expr:
 def dynamics_of(problem: Problem, with_exits: bool, integrands: tuple[Basic, ...] = ()) -> Dynamics:
     signs = kept_signs(problem)
     drift, noise = log_coefficients(problem)
-    bounds = tuple((None, None) if sign else quiet_bounds(problem, i) for i, sign in enumerate(signs))
-    repelling = tuple(
-        tuple(None if bound is None or absorbs(problem, i, bound) else bound for bound in pair)
-        for i, pair in enumerate(bounds)
-    )
+    clipped = [clipping(problem, i) for i in range(len(signs))]
+    zeros = [
+        end
+        for sign, found in zip(signs, boundaries(problem), strict=True)
+        for end in found
+        if sign and end.per_capita
+    ]
+    bounds = [end for pair in clipped for end in pair if end]
+    repelling = [end for end in bounds if end.kind == BoundaryKind.OPEN]
     conditions = problem.exits.values() if with_exits else ()
     exits = [(k, clause) for k, condition in enumerate(conditions) for clause in clauses(condition, problem)]
     walls = [clause for condition in problem.walls.values() for clause in clauses(condition, problem)]
     behind_poles = {i: poles(problem, i) for i, sign in enumerate(signs) if not sign}
     walls += [(g,) for found in behind_poles.values() for g in found]
-    exits = [(k, clause) for k, clause in exits if not _is_out_of_reach(clause, problem, signs, None)]
-    walls = [clause for clause in walls if not _is_out_of_reach(clause, problem, signs, bounds)]
+    exits = [(k, clause) for k, clause in exits if not _is_beyond(clause, problem, zeros)]
+    walls = [clause for clause in walls if not _is_beyond(clause, problem, zeros + bounds)]
     surfaces = tuple(dict.fromkeys(g for clause in [*(c for _, c in exits), *walls] for g in clause))
     return Dynamics(
         symbols=problem.symbols,
         signs=signs,
-        bounds=bounds,
+        bounds=tuple(tuple(end.root if end else None for end in pair) for pair in clipped),
         drift=tuple(drift),
         columns=tuple(tuple(column) for column in noise.T.tolist() if any(entry != 0 for entry in column)),
         delays=problem.delays,
@@ -99,7 +107,7 @@ def dynamics_of(problem: Problem, with_exits: bool, integrands: tuple[Basic, ...
         meshed=problem.mesh is not None,
         with_exits=with_exits,
         with_poles=tuple(i for i, found in behind_poles.items() if found),
-        resists_exit=any(_is_out_of_reach(c, problem, signs, repelling) for _, c in exits),
+        resists_exit=any(_is_beyond(c, problem, repelling) for _, c in exits),
     )
 
 
@@ -129,21 +137,13 @@ def _flattened(g: Expr, problem: Problem, signs: tuple[int, ...]) -> Expr:
     return logs[1] - logs[-1] if logs.keys() == {1, -1} else g
 
 
-def _is_out_of_reach(
-    clause: tuple[Expr, ...], problem: Problem, signs: tuple[int, ...], bounds: tuple[Bounds, ...] | None
-) -> bool:
-    """Whether the clause holds only beyond the zero of a state that keeps its sign, or beyond `bounds`."""
-    for i, x in enumerate(problem.symbols):
-        low, high = _interval(problem, signs[i], bounds[i] if bounds else (None, None))
-        for g in clause:
-            if (root := root_if_linear(g, x, problem)) is not None:
-                value = constant_value(root, problem.parameters)
-                if (
-                    value >= high
-                    if constant_value(derivative(g, x), problem.parameters) > 0
-                    else value <= low
-                ):
-                    return True
+def _is_beyond(clause: tuple[Expr, ...], problem: Problem, limits: list[Boundary]) -> bool:
+    """Whether the clause holds only on or beyond one of the limits."""
+    for end, g in itertools.product(limits, clause):
+        if (root := root_if_linear(g, end.symbol, problem.parameter_symbols)) is not None:
+            value, slope = (constant_value(f, problem.parameters) for f in (root, derivative(g, end.symbol)))
+            if end.side * slope > 0 and end.side * (value - end.value) >= 0:
+                return True
     return False
 
 

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from fpsolve._arrays import Array
-from fpsolve._dynamics.boundaries.bounds import absorbs, is_walled_off
+from fpsolve._dynamics.boundaries.feller import BoundaryKind
 from fpsolve._dynamics.boundaries.signs import stuck_at_zero
 from fpsolve._errors import DoesNotExistError
 from fpsolve._model.parse.names import listed
 from fpsolve._model.symbolic.evaluate import constant_value, vectorised
 from fpsolve._paths.driver.event_loop import Ends
+from fpsolve._paths.kernel.bounds import clipping, is_walled_off
 from fpsolve._paths.kernel.layout import BLOWN_UP, LARGEST
 from fpsolve._paths.sampler import Sampler
 
@@ -38,10 +39,11 @@ def check_structure(sampler: Sampler) -> None:
     for i, (state, symbol) in enumerate(zip(problem.states, dynamics.symbols, strict=True)):
         if symbol not in felt and not problem.mesh:
             raise _deny(_unrestrained(sampler, i))
-        for bound in () if problem.delays else dynamics.bounds[i]:
-            if bound is not None and absorbs(problem, i, bound) and not is_walled_off(problem, i, bound):
-                value = constant_value(bound, problem.parameters)
-                raise _deny(f"{state} reaches {value:g} and stays there, as its drift and noise both vanish")
+        for end in () if problem.delays else clipping(problem, i):
+            if end and end.kind == BoundaryKind.ABSORBING and not is_walled_off(problem, i, end):
+                raise _deny(
+                    f"{state} reaches {end.value:g} and stays there, as its drift and noise both vanish"
+                )
 
 
 def _unrestrained(sampler: Sampler, i: int) -> str:

@@ -8,8 +8,8 @@ from __future__ import annotations
 import numpy as np
 
 from fpsolve._arrays import Array, Mask
-from fpsolve._dynamics.boundaries.bounds import denominators, silencers
 from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._paths.kernel.bounds import denominators, silencers
 from fpsolve._paths.pilots.time_scales import visited
 from fpsolve._paths.sampler import Sampler
 from fpsolve._paths.simulator import Stepping

@@ -1,4 +1,7 @@
-"""Points of the domain that are surely joined to the start, found along rays from it."""
+"""A search for places that paths can reach and where a formula is undefined, along random lines.
+
+It checks the input, so it works in the user's coordinates, for any number of states and with delays.
+"""
 
 from __future__ import annotations
 
@@ -14,11 +17,10 @@ from fpsolve._model.symbolic.regions import clauses
 
 # In units of the start. So wide a range serves any unit of the states.
 _DISTANCES = np.concatenate([[0], np.geomspace(1e-12, 1e12, 140)])
-_SLANTED_RAYS = 24
-_EDGES_EXAMINED = 12
+_SLANTED_RAYS, _EDGES_EXAMINED = 24, 12  # more would find more, but every problem waits for this search
 
 
-class Rays:
+class HazardSearch:
     def __init__(self, problem: Problem, with_exits: bool) -> None:
         tables = {"exits": problem.exits if with_exits else {}, "walls": problem.walls}
         self.boundaries = {f"[{t}] {name}": c for t, table in tables.items() for name, c in table.items()}
