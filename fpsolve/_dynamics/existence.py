@@ -10,7 +10,7 @@ import sympy as sp
 from fpsolve._arrays import Array
 from fpsolve._dynamics.boundaries.signs import kept_signs, stuck_at_zero
 from fpsolve._dynamics.domain.surfaces import INSIDE
-from fpsolve._dynamics.flow.attractors import linearised
+from fpsolve._dynamics.flow.attractors import EXPANDING, NEUTRAL, linearised
 from fpsolve._dynamics.generator import Generator, is_elliptic
 from fpsolve._dynamics.survey import Survey
 from fpsolve._errors import DoesNotExistError, InputError
@@ -43,7 +43,7 @@ def check(survey: Survey, solver: Solver) -> None:
                 leaving(survey.generator, state, side, survey.generator.drift(far)[state], far[state])
             )
     _check_nothing_is_ignored(survey, solver)
-    if _keeps_volume(survey) and (survey.attractors.divergences > 1e-5).all():
+    if _keeps_volume(survey) and (survey.attractors.divergences > EXPANDING).all():
         jacobian = linearised(survey.generator, survey.start[None], survey.scale)[1][0]
         raise DoesNotExistError(
             f"{_NONE}: the drift expands volume everywhere, so {_listed(problem.states)} escape, "
@@ -90,7 +90,7 @@ def _keeps_volume(survey: Survey) -> bool:
     found, flow = survey.attractors, survey.generator.formulas.flow
     jumps = any(entry.has(sp.sign, sp.floor, sp.Heaviside, sp.Piecewise) for entry in flow)
     held = jumps or survey.rays.blocked.any() or len(found.wells) or len(flow) == 1
-    return not held and bool((found.divergences > -1e-7).all())
+    return not held and bool((found.divergences > -NEUTRAL).all())
 
 
 def faces_may_attract(survey: Survey) -> bool:

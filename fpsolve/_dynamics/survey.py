@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from fpsolve._arrays import Array
-from fpsolve._dynamics.domain.rays import Rays, cast, local_scale
+from fpsolve._dynamics.domain.rays import FARTHEST_LOG, Rays, cast, local_scale
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE
-from fpsolve._dynamics.flow.attractors import Attractors, attractors, linearised, sole_well
+from fpsolve._dynamics.flow.attractors import FAR, Attractors, attractors, linearised, sole_well
 from fpsolve._dynamics.flow.streamlines import streamlines
 from fpsolve._dynamics.generator import Generator
 
@@ -92,16 +92,16 @@ class Survey:
             if not (generator.is_elliptic or (origin == self.start).all()):
                 continue
             distances = np.abs(far - self.start) / np.where(
-                generator.chart.logarithmic, 200, 1e13 * self.scale
+                generator.chart.logarithmic, FARTHEST_LOG, FAR * self.scale
             )
             state = int(distances.argmax())
             side = 1 if far[state] > self.start[state] else -1
             diffusion, flow = generator.natural(far)
             jacobian = np.nan_to_num(linearised(generator, far[None], self.scale)[1][0])
             contraction = np.abs(np.diagonal(jacobian))
-            journey = abs((far[state] - self.start[state]) / flow[state])
+            travel_time = abs((far[state] - self.start[state]) / flow[state])
             with np.errstate(all="ignore"):
-                scatter = np.sqrt(np.diagonal(diffusion) * np.minimum(1 / contraction, journey))
+                scatter = np.sqrt(np.diagonal(diffusion) * np.minimum(1 / contraction, travel_time))
             scatter[state] = 0
             # A state that is still on its way back may yet turn the runaway round.
             offset = far - self.start

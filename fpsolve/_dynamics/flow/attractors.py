@@ -1,21 +1,52 @@
-"""Where the flow β takes the paths: to wells, on to cycles, against a wall, or away."""
+"""Where the flow ds/dt = β(s) takes the paths: to wells, on to cycles, against a wall, or away.
+
+β = b - ∇·D is the flow in natural coordinates, so a well is near a peak of the density. It is not an
+equilibrium of the model without noise, which `equilibria` finds. Seeds at all scales follow β by implicit
+Euler steps that lengthen into Newton's method (Kelley and Keyes 1998, SIAM J. Numer. Anal. 35, 508). This is
+a search, and can miss an attractor whose basin has no seed.
+"""
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
+from enum import IntEnum, auto
+from itertools import islice
 
 import numpy as np
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import TINY, Array
 from fpsolve._dynamics.domain.rays import FARTHEST_LOG, Rays
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE
+from fpsolve._dynamics.flow.stepping import steps
 from fpsolve._dynamics.generator import Generator
 
-_MOST_WELLS = 40
-_MOST_SEEDS = 150
-_MOVING, _AT_REST, _STOPPED, _GONE = range(4)
+_MOST_WELLS, _MOST_SEEDS = 40, 150  # every solve waits for this search, and each well costs two linear solves
+_SEEDED = slice(12, 105)  # the steps of a ray, from a tenth of a local scale to 1e9 of them
+_SEEDED_FOLDS = 30  # along a log axis; further out a polynomial drift overflows
+_GOLDEN = (5**0.5 - 1) / 2  # whose multiples fill an interval most evenly
+# Central differences balance rounding against curvature at a step of eps^(1/3), or eps^(1/2) of a far point.
+_STEP, _RELATIVE_STEP = 1e-5, 1e-8
+NEUTRAL = 1e-7  # a rate below this share of the largest is within the error of those differences
+EXPANDING = 1e-5  # and one above this share is well beyond it
+FAR = 1e13  # local scales, at which a start's own digits are all but lost
+# A step at most doubles the distance from the start, so `FAR` takes some fifty, and coming back as many.
+_MOST_STEPS, _MOST_REFUSALS = 110, 6
+_SHIFT_CHANGES, _SHIFT_IF_REFUSED = (0.05, 10), 4  # of the inverse time step
+_NEWTON = 1e-2  # an inverse time step this small beside the Jacobian makes it Newton's step
+_AT_REST, _SAME_WELL = 1e-6, 1e-2  # in local scales
+_NEWTON_STEPS = 8  # from the well of a similar problem
+# An orbit is followed in laps of so many steps, about ten turns of a cycle. Two halves of a lap that agree to
+# the first share are a cycle, and two cycles that agree to the second are one.
+_LAP, _MOST_LAPS, _CLOSED, _SAME_CYCLE = 500, 5, 0.01, 0.15
+
+
+class _Fate(IntEnum):
+    MOVING = auto()
+    AT_REST = auto()
+    STOPPED = auto()  # by the boundary
+    GONE = auto()
+    IDLE = auto()  # where the flow is undefined or flat
 
 
 @dataclass(frozen=True)
@@ -30,20 +61,20 @@ class Attractors:
 def linearised(generator: Generator, points: Array, scale: Array) -> tuple[Array, Array]:
     """β (k, n) and its Jacobian (k, n, n), both in units of `scale`."""
     n = points.shape[1]
-    steps = 1e-5 * scale + np.where(generator.chart.logarithmic, 0, 1e-8 * np.abs(points))
-    flows = generator.flow(points[:, None] + steps[:, None] * np.vstack([np.zeros(n), np.eye(n), -np.eye(n)]))
+    h = _STEP * scale + np.where(generator.chart.logarithmic, 0, _RELATIVE_STEP * np.abs(points))
+    flows = generator.flow(points[:, None] + h[:, None] * np.vstack([np.zeros(n), np.eye(n), -np.eye(n)]))
     with np.errstate(all="ignore"):
         flows /= scale
-        return flows[:, 0], ((flows[:, 1 : n + 1] - flows[:, n + 1 :]) / (2 * steps / scale)[..., None]).mT
+        return flows[:, 0], ((flows[:, 1 : n + 1] - flows[:, n + 1 :]) / (2 * h / scale)[..., None]).mT
 
 
 def attractors(region: Region, rays: Rays, scale: Array) -> Attractors:
     generator = region.generator
     seeds = _seeds(generator, rays)
     ends, fates = _settle(region, seeds, scale)
-    rests = _distinct(ends[fates == _AT_REST], scale)
+    rests = _distinct(ends[fates == _Fate.AT_REST], scale)
     eigenvalues = np.linalg.eigvals(linearised(generator, rests, scale)[1])
-    stable = eigenvalues.real.max(axis=1, initial=-np.inf) < -1e-7 * np.abs(eigenvalues).max(
+    stable = eigenvalues.real.max(axis=1, initial=-np.inf) < -NEUTRAL * np.abs(eigenvalues).max(
         axis=1, initial=0
     )
 
@@ -53,19 +84,19 @@ def attractors(region: Region, rays: Rays, scale: Array) -> Attractors:
     cycles: list[Array] = []
     # In the plane a cycle must enclose a source or a region that the flow expands (Bendixson).
     sources = rests[(eigenvalues.real > 0).sum(axis=1) >= 2]
-    expanding = seeds[divergences > 1e-5]
+    expanding = seeds[divergences > EXPANDING]
     if len(scale) > 1 and (len(sources) or (len(expanding) and (eigenvalues.imag != 0).any())):
         outermost = expanding[np.argsort(np.abs((expanding - seeds[0]) / scale).max(axis=1))[-1:]]
         turning = np.abs(eigenvalues).max(axis=1)
         for origin in [*(sources[:3] + 0.1 * scale), *outermost, seeds[0]]:
-            orbit = _orbit(region, origin, scale, 1 / max(turning.min(), 1e-300), rests[stable])
+            orbit = _orbit(region, origin, scale, 1 / max(turning.min(), TINY), rests[stable])
             if orbit is not None and not any(_overlap(orbit, other) for other in cycles):
                 cycles.append(orbit)
     return Attractors(
         rests[stable],
         cycles,
-        ends[0] if fates[0] == _STOPPED else None,
-        np.stack([seeds, ends], axis=1)[fates == _GONE],
+        ends[0] if fates[0] == _Fate.STOPPED else None,
+        np.stack([seeds, ends], axis=1)[fates == _Fate.GONE],
         divergences,
     )
 
@@ -76,12 +107,12 @@ def sole_well(generator: Generator, rays: Rays, scale: Array, guess: Array) -> A
     That rules out other attractors as well as following the flow does, and far faster.
     """
     well = guess[None]
-    for _ in range(8):
+    for _ in range(_NEWTON_STEPS):
         (flow,), (jacobian,) = linearised(generator, well, scale)
         if not np.isfinite(jacobian).all() or not np.linalg.eigvals(jacobian).real.max() < 0:
             return None
         well = well - scale * (step := np.linalg.solve(jacobian, flow))
-        if np.abs(step).max() < 1e-6:
+        if np.abs(step).max() < _AT_REST:
             break
     else:
         return None
@@ -95,21 +126,27 @@ def sole_well(generator: Generator, rays: Rays, scale: Array, guess: Array) -> A
 
 
 def _seeds(generator: Generator, rays: Rays) -> Array:
-    """The start, then a thinned spiral of points on the rays."""
-    moderate = (np.abs(rays.points - generator.start)[..., generator.chart.logarithmic] < 30).all(axis=-1)
-    candidates = rays.points[:, 12:105].swapaxes(0, 1)[(rays.visible & moderate)[:, 12:105].T]
-    golden = (np.arange(_MOST_SEEDS) * 0.6180339887) % 1
+    """The start, then a spiral of points on the rays, which thins outwards."""
+    moderate = (np.abs(rays.points - generator.start)[..., generator.chart.logarithmic] < _SEEDED_FOLDS).all(
+        axis=-1
+    )
+    candidates = rays.points[:, _SEEDED].swapaxes(0, 1)[(rays.visible & moderate)[:, _SEEDED].T]
+    golden = (np.arange(_MOST_SEEDS) * _GOLDEN) % 1
     chosen = np.unique((golden**1.5 * len(candidates)).astype(int)) if len(candidates) else np.zeros(0, int)
     return np.vstack([generator.start, candidates[chosen]])
 
 
 def _settle(region: Region, seeds: Array, scale: Array) -> tuple[Array, Array]:
-    """Implicit Euler steps that lengthen into Newton's method (pseudo-transient continuation)."""
+    """Where each seed ends, and its fate."""
     generator, points = region.generator, seeds.copy()
     logs, identity = generator.chart.logarithmic, np.eye(len(scale))
-    fates, shifts, refusals = np.full(len(seeds), _MOVING), np.full(len(seeds), np.nan), np.zeros(len(seeds))
-    for _ in range(110):
-        active = np.flatnonzero(fates == _MOVING)
+    fates, shifts, refusals = (
+        np.full(len(seeds), _Fate.MOVING),
+        np.full(len(seeds), np.nan),
+        np.zeros(len(seeds)),
+    )
+    for _ in range(_MOST_STEPS):
+        active = np.flatnonzero(fates == _Fate.MOVING)
         if not len(active):
             break
         here = points[active]
@@ -136,20 +173,22 @@ def _settle(region: Region, seeds: Array, scale: Array) -> tuple[Array, Array]:
             blocked[~blocked] = np.isfinite(region.obstacles(here[~blocked], moved[~blocked])[:, 0])
         taken = forward & ~blocked
         points[active[taken]] = moved[taken]
-        shifts[active] = shift * np.where(taken, np.clip(length, 0.05, 10), 4)
+        shifts[active] = shift * np.where(taken, np.clip(length, *_SHIFT_CHANGES), _SHIFT_IF_REFUSED)
         refusals[active] += blocked
-        resolution = 1e-6 + 1e-12 * np.abs(here / scale).max(axis=1)
+        resolution = _AT_REST + 1e-12 * np.abs(here / scale).max(axis=1)
         at_rest = (
             taken
             & (np.abs(step).max(axis=1) < resolution)
-            & (shift < 1e-2 * np.abs(jacobian).max(axis=(1, 2)))
+            & (shift < _NEWTON * np.abs(jacobian).max(axis=(1, 2)))
         )
         gone = np.where(
-            logs, np.abs(moved) > FARTHEST_LOG, np.abs(moved - generator.start) > 1e13 * scale
+            logs, np.abs(moved) > FARTHEST_LOG, np.abs(moved - generator.start) > FAR * scale
         ).any(axis=1)
         idle = ~usable | (~flow.any(axis=1) & ~jacobian.any(axis=(1, 2)))
         fates[active] = np.select(
-            [idle, at_rest, taken & gone, refusals[active] > 6], [-1, _AT_REST, _GONE, _STOPPED], _MOVING
+            [idle, at_rest, taken & gone, refusals[active] > _MOST_REFUSALS],
+            [_Fate.IDLE, _Fate.AT_REST, _Fate.GONE, _Fate.STOPPED],
+            _Fate.MOVING,
         )
     return points, fates
 
@@ -158,38 +197,35 @@ def _distinct(points: Array, scale: Array) -> Array:
     kept: list[Array] = []
     while len(points) and len(kept) < _MOST_WELLS:
         kept.append(points[0])
-        points = points[(np.abs(points - points[0]) > 1e-2 * scale + 1e-9 * np.abs(points[0])).any(axis=1)]
+        points = points[
+            (np.abs(points - points[0]) > _SAME_WELL * scale + 1e-9 * np.abs(points[0])).any(axis=1)
+        ]
     return np.reshape(kept, (-1, len(scale)))
 
 
 def _orbit(region: Region, origin: Array, scale: Array, time: float, wells: Array) -> Array | None:
     """The long run of the flow, unless it ends in a well or leaves."""
-    from scipy.integrate import LSODA
-
-    generator = region.generator
-    solver = LSODA(
-        lambda t, y: time * generator.flow(y * scale) / scale, 0, origin / scale, 1e9, rtol=1e-4, atol=1e-3
+    generator, points = region.generator, []
+    orbit = steps(
+        lambda t, y: time * generator.flow(y * scale) / scale, origin / scale, 1e9, rtol=1e-4, atol=1e-3
     )
-    points = []
-    for step in range(1, 2501):
-        with warnings.catch_warnings(action="ignore"):
-            solver.step()
-        points.append(solver.y * scale)
-        if solver.status != "running" or not np.abs(solver.y - origin / scale).max() < 1e9:
+    for count, step in enumerate(islice(orbit, _LAP * _MOST_LAPS), 1):
+        points.append(step.y * scale)
+        if step.status != "running" or not np.abs(step.y - origin / scale).max() < 1e9:
             return None
         if (np.abs(points[-1] - origin)[generator.chart.logarithmic] > FARTHEST_LOG).any():
             return None
-        if step % 50 == 0 and (np.abs(points[-1] - wells) < 0.5 * scale).all(axis=1).any():
+        if count % (_LAP // 10) == 0 and (np.abs(points[-1] - wells) < scale / 2).all(axis=1).any():
             return None
-        if step % 500 == 0:
-            earlier, later = np.array(points[-500:-250]), np.array(points[-250:])
+        if count % _LAP == 0:
+            earlier, later = np.split(np.array(points[-_LAP:]), 2)
             if (region.part_at(later) != INSIDE).any():
                 return None
-            if _overlap(earlier, later, 0.01):
+            if _overlap(earlier, later, _CLOSED):
                 break
     return later
 
 
-def _overlap(one: Array, other: Array, within: float = 0.15) -> bool:
+def _overlap(one: Array, other: Array, within: float = _SAME_CYCLE) -> bool:
     gaps = np.abs(one.min(axis=0) - other.min(axis=0)) + np.abs(one.max(axis=0) - other.max(axis=0))
     return bool((gaps <= within * np.ptp(one, axis=0).max()).all())

@@ -1,23 +1,30 @@
-"""Where the start leads when nothing is random: to a point, along an orbit, or away."""
+"""Where the start leads when nothing is random: to a point, along an orbit, or away.
+
+The long-run mean of f is the weighted Birkhoff average ∫ w(t/T) f(x(t)) dt / ∫ w(t/T) dt. With a smooth
+window w it converges faster than any power of T on a cycle (Das and Yorke 2018, Nonlinearity 31, 491).
+"""
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
-from scipy.integrate import LSODA
+from scipy.integrate import OdeSolver
 from scipy.special import i0
 
 from fpsolve._answer import Estimate
 from fpsolve._arrays import Array
+from fpsolve._dynamics.flow import stepping
 from fpsolve._dynamics.flow.exponent import abscissa
 from fpsolve._dynamics.flow.roots import coincide, roots
 from fpsolve._dynamics.flow.system import Face, System
 
-_MOST_STEPS = 60_000
+_MOST_STEPS = 60_000  # a few seconds
+_MOST_STRETCHES = 110  # of doubling length, which span rates 1e33 apart
+_KAISER = 60  # the window's side lobes are then below rounding
+_BATCHES = 8  # of an irregular orbit, whose averages' scatter gives the error
 _GONE = 1e-12  # of its start: a species this rare and still falling has died out
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
@@ -42,7 +49,7 @@ class Stretch:
 
     def average(self, values: Array) -> Array:
         """With Kaiser's window, which makes a dozen periods of a cycle as good as infinitely many."""
-        weights = self.weights * i0(60 * np.sqrt(self.shares * (1 - self.shares)))
+        weights = self.weights * i0(_KAISER * np.sqrt(self.shares * (1 - self.shares)))
         return weights @ values / weights.sum()
 
 
@@ -65,7 +72,7 @@ class Orbit:
         values = function(last.points)[:, 0]
         error = 2 * abs(value - earlier) + 1e-9 * float(last.average(np.abs(values)))
         if not self.regular:
-            batches = (8 * last.shares).astype(int)
+            batches = (_BATCHES * last.shares).astype(int)
             sums, lengths = np.bincount(batches, last.weights * values), np.bincount(batches, last.weights)
             error += 4 * float(np.std(sums[lengths > 0] / lengths[lengths > 0]))
         return Estimate(value, error)
@@ -81,7 +88,7 @@ def follow(
     """Follow the drift of the logarithms for stretches of doubling length, until the averages settle."""
     path = _Path(system, moving, absent, steps, system.start if origin is None else origin)
     stretches: list[Stretch] = []
-    for _ in range(110):
+    for _ in range(_MOST_STRETCHES):
         stretches = [*stretches[-1:], path.advance()]
         if (rest := path.rest()) is not None:
             return Orbit(tuple(i for i in path.species if rest[i]), rest)
@@ -99,12 +106,12 @@ def follow(
 
 
 def _alike(earlier: Stretch, later: Stretch, states: list[int]) -> bool:
-    """Whether both stretches circle, with the same means and spreads."""
+    """Whether both stretches circle, with the same means and deviations."""
     means = [s.average(s.points[:, states]) for s in (earlier, later)]
-    spreads = [np.sqrt(s.average((s.points[:, states] - means[1]) ** 2)) for s in (earlier, later)]
-    change = np.abs(means[1] - means[0]) + np.abs(spreads[1] - spreads[0])
-    circles = (spreads[1] > 1e-5 * np.abs(means[1])).any()
-    return bool(circles and (change <= 1e-7 * spreads[1] + 1e-9 * np.abs(means[1])).all())
+    deviations = [np.sqrt(s.average((s.points[:, states] - means[1]) ** 2)) for s in (earlier, later)]
+    change = np.abs(means[1] - means[0]) + np.abs(deviations[1] - deviations[0])
+    circles = (deviations[1] > 1e-5 * np.abs(means[1])).any()
+    return bool(circles and (change <= 1e-7 * deviations[1] + 1e-9 * np.abs(means[1])).all())
 
 
 class _Path:
@@ -135,11 +142,10 @@ class _Path:
 
     def advance(self) -> Stretch:
         """The next stretch, with Gauss's rule on each step."""
-        solver = LSODA(self._velocity, 0.0, self._u, self._length, rtol=self._accuracy, atol=self._accuracy)
         times, weights, states = [], [], []
-        while solver.status == "running":
-            with warnings.catch_warnings(action="ignore"):  # a failure shows in its status
-                solver.step()
+        for solver in stepping.steps(
+            self._velocity, self._u, self._length, rtol=self._accuracy, atol=self._accuracy
+        ):
             self.steps_left -= 1
             self._check(solver)
             half = (solver.t - solver.t_old) / 2
@@ -154,7 +160,7 @@ class _Path:
         self._u, self._length = solver.y, 2 * self._length
         return stretch
 
-    def _check(self, solver: LSODA) -> None:
+    def _check(self, solver: OdeSolver) -> None:
         size = np.where(self._logs, solver.y, np.log1p(np.abs(solver.y)))
         if size.max() > 60 or (solver.t == solver.t_old and size.max() > 10):
             raise Unbounded(self.system, self.moving[size.argmax()])

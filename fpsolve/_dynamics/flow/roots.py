@@ -1,4 +1,8 @@
-"""Common zeros of formulas, by Newton's method from many points at once."""
+"""Common zeros of formulas, from many points at once: x ← x - J⁺ f(x), the Gauss-Newton method.
+
+Steps are relative to each state's size, so units do not matter (Deuflhard 2004, Newton Methods for Nonlinear
+Problems). A point counts as a zero only if an interval enclosure of each formula around it holds zero.
+"""
 
 from __future__ import annotations
 
@@ -7,10 +11,12 @@ from collections.abc import Sequence
 import numpy as np
 import sympy as sp
 
-from fpsolve._arrays import Array, Mask
+from fpsolve._arrays import TINY, Array, Mask
 from fpsolve._dynamics.flow.system import System
 
-_STEPS = 120
+_STEPS = 120  # a double root is approached by halves, and a far seed by fifths
+# The relative limits of a step: a state with a sign keeps it, and changes at most tenfold.
+_SIGNED_STEP, _FREE_STEP = (-0.8, 9), (-3, 3)
 _NEGLIGIBLE = 1e-13  # times a state's scale
 
 
@@ -67,13 +73,15 @@ def _iterate(system: System, formulas: Sequence[sp.Expr], seeds: Array) -> Array
         with np.errstate(all="ignore"):
             slopes = values[:, m:].reshape(len(points), m, -1) * size[:, None]
             slopes = np.where(size[:, None] == 0, 0.0, slopes)
-            norms = np.abs(slopes).max(axis=2) + 1e-300
+            norms = np.abs(slopes).max(axis=2) + TINY
             slopes, residuals = slopes / norms[..., None], values[:, :m] / norms
         lost = (size > 1e20 * system.scales) | ((size < 1e-20 * system.scales) & (size > 0))
         sound = np.isfinite(slopes).all(axis=(1, 2)) & (np.abs(residuals) < 1e100).all(axis=1)
         sound &= ~lost.any(axis=1)
         steps = -(np.linalg.pinv(slopes[sound], 1e-14) @ residuals[sound, :, None])[..., 0]
-        steps = np.where(signed, system.signs * np.clip(system.signs * steps, -0.8, 9), np.clip(steps, -3, 3))
+        steps = np.where(
+            signed, system.signs * np.clip(system.signs * steps, *_SIGNED_STEP), np.clip(steps, *_FREE_STEP)
+        )
         points, moved = points[sound] + steps * size[sound], np.abs(steps) * size[sound]
         still = (moved <= 1e-13 * np.abs(points) + 1e-2 * _NEGLIGIBLE * floor).all(axis=1)
         rested.append(points[still])
