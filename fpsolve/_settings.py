@@ -32,7 +32,6 @@ class Settings:
     max_memory: float | None = None  # GB, over all ranks
     petsc_options: Mapping[str, str] = field(default_factory=dict)
     # Kept between solves of one model, so that each starts from the last one's mesh and forms.
-    # With workspace["frozen"] set, that mesh is used as it is, and answers are smooth in the parameters.
     workspace: dict[str, Any] | None = None
 
     # Paths

@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from fpsolve._arrays import Array
 from fpsolve._model.parse.namespace import is_condition
@@ -44,13 +44,14 @@ class QuantityOfInterest(ABC):
 
 
 type Values = Mapping[QuantityOfInterest, float]
+type Columns = Mapping[str, Array]
 
 
 class Moment(QuantityOfInterest):
     """E f(X) under a law."""
 
     @abstractmethod
-    def integrand(self, at: Mapping[str, Array], means: Mapping[str, Any]) -> Array:
+    def integrand(self, states: Columns, observables: Columns, means: Mapping[str, float]) -> Array:
         """f, from the values of the states and observables at some points, and the states' means."""
 
 
@@ -62,8 +63,8 @@ class Mean(Moment):
     def name(self) -> str:
         return f"mean[{self.state}]"
 
-    def integrand(self, at: Mapping[str, Array], means: Mapping[str, Any]) -> Array:
-        return at[self.state]
+    def integrand(self, states: Columns, observables: Columns, means: Mapping[str, float]) -> Array:
+        return states[self.state]
 
     def scale(self, values: Values, magnitude: float, floor: float) -> float:
         deviation = _deviation(self.state, values)
@@ -86,8 +87,8 @@ class Covariance(Moment):
     def name(self) -> str:
         return f"var[{self.first}]" if self.first == self.second else f"cov[{self.first},{self.second}]"
 
-    def integrand(self, at: Mapping[str, Array], means: Mapping[str, Any]) -> Array:
-        return (at[self.first] - means[self.first]) * (at[self.second] - means[self.second])
+    def integrand(self, states: Columns, observables: Columns, means: Mapping[str, float]) -> Array:
+        return (states[self.first] - means[self.first]) * (states[self.second] - means[self.second])
 
     def scale(self, values: Values, magnitude: float, floor: float) -> float:
         product = _deviation(self.first, values) * _deviation(self.second, values)
@@ -106,8 +107,8 @@ class Average(Moment):
     def name(self) -> str:
         return f"mean[{self.observable}]"
 
-    def integrand(self, at: Mapping[str, Array], means: Mapping[str, Any]) -> Array:
-        return at[self.observable]
+    def integrand(self, states: Columns, observables: Columns, means: Mapping[str, float]) -> Array:
+        return observables[self.observable]
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,31 +163,3 @@ def scales(values: Values, magnitudes: Values, floor: float) -> dict[QuantityOfI
 
 def _deviation(state: str, values: Values) -> float:
     return math.sqrt(abs(values.get(Covariance(state, state), 0.0)))
-
-
-# TRANSITIONAL: goes once its callers use `scales`.
-def tolerance_scales(
-    problem: Problem, values: Mapping[str, float], absolute: Mapping[str, float], probability_floor: float
-) -> dict[str, float]:
-    """The size against which the error of each of `values` is judged.
-
-    `absolute` holds the mean or integral of |observable| under the quantity's name.
-    """
-
-    def spread(state: str) -> float:
-        return math.sqrt(abs(values.get(f"var[{state}]", 0.0)))
-
-    def scale(name: str, value: float) -> float:
-        kind, _, subject = name.removesuffix("]").partition("[")
-        if kind in ("probability", "survival"):
-            return max(abs(value), probability_floor)
-        if kind == "mean" and is_condition(problem.observables.get(subject)):
-            return max(abs(value), probability_floor)
-        # An infinite variance would excuse any error.
-        if kind == "mean" and subject in problem.states and math.isfinite(spread(subject)):
-            return max(abs(value), spread(subject))
-        if kind == "cov" and math.isfinite(product := math.prod(map(spread, subject.split(",")))):
-            return product
-        return max(abs(value), absolute.get(name, 0.0))
-
-    return {name: scale(name, value) for name, value in values.items()}

@@ -6,8 +6,7 @@ from mpi4py import MPI
 
 import fpsolve
 from fpsolve._pde.fem.space import Space
-from fpsolve._pde.problems.first_exit import FirstExit
-from fpsolve._pde.truncation.box import build
+from fpsolve._pde.problems.preview import first_discretisation
 from fpsolve._settings import Settings
 
 PI = np.pi
@@ -17,12 +16,11 @@ def measured(start, exits, degree=6, refine=lambda mesh: mesh):
     """The volume, and the area of each exit."""
     equations = {f"d{x}": f"dW{k}" for k, x in enumerate("xyz"[: len(start)])}
     problem = fpsolve.Problem(equations=equations, start=dict(zip("xyz", start, strict=False)), exits=exits)
-    question = FirstExit(problem, Settings(MPI.COMM_SELF))
-    site = build(question.region, question.first_layout(), MPI.COMM_SELF, None)
-    mesh = refine(site.mesh)
-    space, scale = Space(mesh, degree), site.layout.scale
+    first = first_discretisation(problem, Settings(MPI.COMM_SELF))
+    mesh = refine(first.mesh)
+    space, scale = Space(mesh, degree), first.box.scale
     normals = [space.facets(mesh.facet_parts == k).normals / scale for k in range(len(exits))]
-    assert not site.cut.any()
+    assert not first.cut.any()
     return [
         size.sum() * scale.prod() for size in (space.weights, *(np.linalg.norm(n, axis=-1) for n in normals))
     ]

@@ -5,46 +5,92 @@ import pytest
 from mpi4py import MPI
 
 import fpsolve
-from fpsolve._pde.fem import operator as operators
-from fpsolve._pde.fem.space import Space
-from fpsolve._pde.problems.first_exit import FirstExit
-from fpsolve._pde.solvers.pinned import Chain
-from fpsolve._pde.truncation.box import build
+from fpsolve._dynamics.generator import Generator
+from fpsolve._pde.budget import Budget
+from fpsolve._pde.fem import terms
+from fpsolve._pde.fem.coefficients import Coefficients
+from fpsolve._pde.fem.operator import Operator
+from fpsolve._pde.fem.terms import TERMS, Term
+from fpsolve._pde.fem.weak_form import bilinear_form
+from fpsolve._pde.problems.dynkin import Dynkin
+from fpsolve._pde.problems.preview import first_discretisation
+from fpsolve._pde.solvers.gth import Chain
+from fpsolve._pde.solvers.linear import Solvers
+from fpsolve._pde.solvers.pinned import inverse_of
 from fpsolve._settings import Settings
 
-
-def assembled(problem, degree=3):
-    question = FirstExit(problem, Settings(MPI.COMM_SELF))
-    site = build(question.region, question.first_layout(), MPI.COMM_SELF, None)
-    return operators.Operator(Space(site.mesh, degree), question.generator, site.chart)
+GALERKIN = (Term(terms.diffusion), Term(terms.advection))
 
 
-def test_matrix_is_the_weak_form(monkeypatch):
-    import dolfinx
+def assembled(problem, chosen=TERMS, degree=3, **options):
+    first = first_discretisation(problem, Settings(MPI.COMM_SELF, degree=degree))
+    return Operator(first.high, Coefficients(Generator(problem), first.chart), chosen, **options)
+
+
+def in_ufl(operator, drift, noise):
+    """The space, D and β in solver coordinates, from functions of the user's."""
     import ufl
 
-    monkeypatch.setattr(operators, "_DAMPING", 0.0)
+    space, axes = operator.space, operator.coefficients.chart.axes
+    coordinates = ufl.SpatialCoordinate(space.mesh.straight)
+    x = [axis.centre + axis.scale * u for axis, u in zip(axes, coordinates, strict=True)]
+    shrink = ufl.diag(ufl.as_vector([1 / axis.scale for axis in axes]))
+    sigma = shrink * ufl.as_matrix(noise(*x))
+    diffusion = sigma * sigma.T / 2
+    return space.dolfinx, diffusion, shrink * ufl.as_vector(drift(*x)) - ufl.div(diffusion)
+
+
+def assert_is_the_form(operator, form):
+    import dolfinx
+
+    reference = dolfinx.fem.assemble_matrix(dolfinx.fem.form(form)).to_dense()
+    ours = operator.times(np.eye(operator.space.size))
+    assert np.abs(ours - reference).max() < 1e-12 * np.abs(reference).max()
+
+
+def test_matrix_is_the_weak_form():
+    import ufl
+
     problem = fpsolve.Problem(
         dx="(y - x^2)*dt + (2 + y)*dW1",
         dy="(1 + x*y)*dt + x*dW1 + dW2",
         start={"x": 0.2, "y": 0.3},
         exits={"out": "x <= -0.5 or y <= -0.5 or x + y >= 1"},
     )
-    operator = assembled(problem)
-    space, axes = operator.space, operator.chart.axes
-    coordinates = ufl.SpatialCoordinate(space.mesh.straight)
-    x, y = (axis.centre + axis.scale * u for axis, u in zip(axes, coordinates, strict=True))
-    shrink = ufl.diag(ufl.as_vector([1 / axis.scale for axis in axes]))
-    noise = shrink * ufl.as_matrix([[2 + y, 0], [x, 1]])
-    drift = shrink * ufl.as_vector([y - x**2, 1 + x * y])
-    u, v = ufl.TrialFunction(space.dolfinx), ufl.TestFunction(space.dolfinx)
-    form = ufl.dot(ufl.div(v * noise * noise.T / 2) - v * drift, ufl.grad(u)) * ufl.dx
-    reference = dolfinx.fem.assemble_matrix(dolfinx.fem.form(form)).to_dense()
-    ours = operator.times(np.eye(space.size))
-    assert np.abs(ours - reference).max() < 1e-12 * np.abs(reference).max()
+    operator = assembled(problem, GALERKIN)
+    stated = in_ufl(operator, lambda x, y: [y - x**2, 1 + x * y], lambda x, y: [[2 + y, 0], [x, 1]])
+    assert operator.dirichlet.all()
+    assert_is_the_form(operator, bilinear_form(*stated, ufl.ds(99)))
 
 
-def test_stabilisation_conserves_mass_and_spares_lower_degrees(monkeypatch):
+def test_outflow_is_the_boundary_term_of_the_weak_form():
+    import ufl
+
+    # β·n keeps its sign along each side, so that both quadratures are exact.
+    problem = fpsolve.Problem(
+        dx="(3 + y)*dt + dW1",
+        dy="(x - 3)*dt + dW2",
+        start={"x": 0.2, "y": 0.3},
+        exits={"out": "abs(x) >= 1 or abs(y) >= 1"},
+    )
+    operator = assembled(problem, GALERKIN, absorbing=())
+    stated = in_ufl(operator, lambda x, y: [3 + y, x - 3], lambda x, y: [[1, 0], [0, 1]])
+    assert_is_the_form(operator, bilinear_form(*stated, ufl.ds))
+    assert operator.losses.sum(axis=2) == pytest.approx(operator.blocks.sum(axis=2), abs=1e-11)
+
+
+def test_a_term_that_kills_paths_counts_towards_its_way_out():
+    """Brownian motion from 0, killed at the rate c, gets to ±1 with the probability 1 / cosh √(2c)."""
+    problem = fpsolve.Problem(dx="dW", start={"x": 0}, exits={"out": "abs(x) >= 1"})
+    killing = Term(lambda at: terms.mass(at.element, 2.0 * at.weights), way_out=-1)
+    operator = assembled(problem, (*TERMS, killing), degree=6)
+    solvers, dynkin = Solvers(Budget.of(Settings(MPI.COMM_SELF), 1), {}), Dynkin(operator)
+    with inverse_of(operator, solvers, operator.prescribed, np.zeros((1, 1)), 1) as inverse:
+        time, out, killed, _ = dynkin.at_start(dynkin.solve(inverse)).values()
+    assert [out, killed, 2 * time] == pytest.approx([1 / np.cosh(2), *[1 - 1 / np.cosh(2)] * 2], rel=1e-8)
+
+
+def test_stabilisation_conserves_mass_and_spares_lower_degrees():
     problem = fpsolve.Problem(
         dx="(1 + y)*dt + 0.01*dW1",
         dy="-x*dt + 0.01*dW2",
@@ -52,11 +98,10 @@ def test_stabilisation_conserves_mass_and_spares_lower_degrees(monkeypatch):
         exits={"out": "abs(x) + abs(y) >= 1"},
     )
     damped = assembled(problem)
-    monkeypatch.setattr(operators, "_DAMPING", 0.0)
-    damping = damped.matrices - assembled(problem).matrices
+    damping = damped.blocks - assembled(problem, GALERKIN).blocks
     x, y = np.moveaxis(damped.space.nodes, 2, 0)
     size = np.abs(damping).max()
-    assert size > 1e-3 * np.abs(damped.matrices).max()
+    assert size > 1e-3 * np.abs(damped.blocks).max()
     assert np.abs(damping @ np.stack([x**0, x, x * y - y**2], axis=2)).max() < 1e-11 * size
     assert np.linalg.eigvalsh(damping).min() > -1e-12 * size
 

@@ -32,11 +32,9 @@ class StationaryLikelihood:
 
     def __init__(self, family: Family, x: Array, settings: Settings, theta: Array, level: float) -> None:
         self.family, self.x, self.level, self._given = family, x, level, settings
-        workspace: dict[str, object] = {}
-        self._settings = replace(settings, tol=level, workspace=workspace, progress=lambda line: None)
+        self._settings = replace(settings, tol=level, workspace={}, progress=lambda line: None)
         adapted = _pde.density(family.at(theta), self._settings)
         self._exhausted = not adapted.converged
-        workspace["frozen"] = True
         fields = _fields(self.solve(theta))
         fineness = (_FIRST_TOLERANCE / level) ** 0.15
         self._quadrature = Quadrature(fields, x, fineness)
@@ -71,7 +69,7 @@ class StationaryLikelihood:
         return cls(family, x, settings, family.guess, _FIRST_TOLERANCE), family.guess
 
     def solve(self, theta: Array) -> Answer:
-        return _pde.density(self.family.at(theta), self._settings)
+        return _pde.density(self.family.at(theta), self._settings, frozen=True)
 
     def _densities(self, theta: Array) -> Array:
         """Each draw's density, and the same from a lower degree and fewer quadrature points."""

@@ -36,14 +36,15 @@ class Moments:
         """One (paths, stops) array for each feature, from x of shape (paths, stops, states)."""
         present = ~np.isnan(x[..., 0])
         complete = present.all()
-        at = {state: x[..., i] - centres[..., i] for i, state in enumerate(self.problem.states)}
-        if self._averages:
-            at.update(zip(self.problem.observables, np.moveaxis(self._observe(x, times), -1, 0), strict=True))
-        at = at if complete else {name: np.where(present, values, 0.0) for name, values in at.items()}
+        states = {state: x[..., i] - centres[..., i] for i, state in enumerate(self.problem.states)}
+        values = np.moveaxis(self._observe(x, times), -1, 0) if self._averages else ()
+        at = [states, dict(zip(self.problem.observables, values, strict=True))]
+        if not complete:
+            at = [{name: np.where(present, column, 0.0) for name, column in each.items()} for each in at]
         origin = dict.fromkeys(self.problem.states, 0.0)
         yield present.astype(float)
-        yield from (moment.integrand(at, origin) for moment in self.quantities)
-        yield from (abs(average.integrand(at, origin)) for average in self._averages)
+        yield from (moment.integrand(at[0], at[1], origin) for moment in self.quantities)
+        yield from (abs(average.integrand(at[0], at[1], origin)) for average in self._averages)
 
     def values(self, means: Array, centres: Array) -> Array:
         """From the features' means (..., features) to (..., quantities)."""

@@ -1,48 +1,76 @@
-"""One solve's quantities and errors, and the answer that the best of them makes."""
+"""Where refinement ended, and the answer that this makes."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from fpsolve._answer import Answer, Estimate
-from fpsolve._pde.adapt.goals import MEANINGLESS, Goals
-from fpsolve._pde.estimate.assessment import DEPTHS, PICTURE, Assessment, Errors
+from fpsolve._model.quantities import QuantityOfInterest
+from fpsolve._pde.adapt.question import Assessment
+from fpsolve._pde.adapt.state import State
+from fpsolve._pde.estimate.barriers import ESCAPE_TIMES
+from fpsolve._pde.estimate.errors import MEANINGLESS, Errors
+from fpsolve._pde.solvers.linear import Solvers
+
+
+@dataclass(frozen=True)
+class Solve:
+    assessment: Assessment
+    errors: Errors
+    solvers: Solvers
+
+    def error(self, quantity: QuantityOfInterest) -> float:
+        return self.errors.named(self.errors.total)[quantity]
 
 
 @dataclass(frozen=True)
 class Outcome:
-    assessment: Assessment
-    errors: Errors
-    worst: float  # the largest relative error of a quantity that counts
+    best: Solve
+    state: State  # the last
+    history: list[dict[str, float]]
+    reason: str  # why refinement stopped, should the tolerance be missed
 
-    def answer(self, goals: Goals, reason: str) -> Answer:
-        """`reason` says why refinement stopped, should the tolerance be missed."""
-        question, errors, pair = goals.question, self.errors, self.assessment.pair
-        relative, worst = errors.relative(errors.total), goals.worst(errors)
-        rows = zip(errors.names, errors.values, errors.total, relative, strict=True)
-        estimates = {
-            name: Estimate(float(value), float(error) if share < MEANINGLESS else math.inf)
-            for name, value, error, share in rows
-            if name not in (PICTURE, DEPTHS, *question.auxiliary)
-        }
-        estimates |= {name: Estimate(math.inf, 0.0) for name in question.infinite if name in estimates}
-        answer = Answer("pde", estimates, worst <= goals.tol)
+    def answer(self, quantities: Iterable[QuantityOfInterest], omitted: Collection[str] = ()) -> Answer:
+        """With these quantities, and all fields but the `omitted`."""
+        assessment, errors, tol = self.best.assessment, self.best.errors, self.best.solvers.budget.tol
+        relative, discretisation = errors.relative(errors.total), assessment.discretisation
+        values, bars = (
+            errors.named(errors.values),
+            errors.named(np.where(relative < MEANINGLESS, errors.total, np.inf)),
+        )
+        estimates = {quantity: Estimate(values[quantity], bars[quantity]) for quantity in quantities}
+        estimates |= {quantity: Estimate(math.inf, 0.0) for quantity in self.state.infinite & set(estimates)}
+        worst = self.state.worst(errors)
+        answer = Answer("pde", estimates, worst <= tol, arrays=dict(assessment.arrays), history=self.history)
         if not answer.converged:
-            name = errors.names[int(np.where(goals.counting(errors), relative, -1).argmax())]
+            name = errors.quantities[np.where(self.state.decisive(errors), relative, -1).argmax()].name
             size = f"a relative error of {worst:.1g}" if worst < MEANINGLESS else "no reliable digit"
-            if DEPTHS in errors.names and relative[errors.names.index(DEPTHS)] > goals.tol:
-                name, size = DEPTHS.capitalize(), "no reliable digit, so the wells may be wrongly weighted"
-            answer.notes.append(f"The tolerance {goals.tol:g} was not reached: {reason}. {name} has {size}.")
-        answer.arrays, answer.fields = self.assessment.arrays, self.assessment.fields()
+            if errors.named(relative).get(ESCAPE_TIMES, 0) > tol:
+                name, size = (
+                    ESCAPE_TIMES.name.capitalize(),
+                    "no reliable digit, so the wells may be wrongly weighted",
+                )
+            answer.notes.append(f"The tolerance {tol:g} was not reached: {self.reason}. {name} has {size}.")
+        answer.fields, coarser = (
+            discretisation.fields(
+                space, {k: v for k, v in fields.items() if k not in omitted}, assessment.densities
+            )
+            for space, fields in (
+                (discretisation.high, assessment.fields),
+                (discretisation.low, assessment.coarser),
+            )
+        )
+        answer.fields.coarser = coarser
         answer.details = {
-            "degree": pair.high.space.element.degree,
-            "unknowns": pair.high.space.unknowns,
-            "cells": int(pair.high.space.total(len(pair.site.mesh))),
-            "coordinates": [axis.kind for axis in pair.site.chart.axes],
-            "truncated": bool(pair.site.cut.any()),
-            "iterations": question.iterations,
+            "degree": discretisation.degree,
+            "unknowns": discretisation.high.unknowns,
+            "cells": int(discretisation.high.total(len(discretisation.mesh))),
+            "coordinates": [axis.kind.value for axis in discretisation.chart.axes],
+            "truncated": bool(discretisation.cut.any()),
+            "iterations": self.best.solvers.iterations,
         }
         return answer

@@ -1,7 +1,8 @@
-"""A guard against wells that seem to matter little only because the mesh lets paths out of them.
+"""A guard against metastable wells that seem to matter little only because the mesh lets paths out of them.
 
-A coarse mesh leaks through a high barrier. The well behind it then gets next to no weight at either
-degree, and no error shows. So the time to leave each well must itself be roughly right.
+A coarse mesh leaks through a high barrier. The well behind it then gets next to no weight at either degree,
+and no error shows. So the time T_k to leave the well of each pin must itself be roughly right: the goal is
+Σ_k T_k(degree p) / T_k(degree p - 1), which should be the number of wells.
 """
 
 from __future__ import annotations
@@ -11,35 +12,36 @@ from dataclasses import replace
 
 import numpy as np
 
-from fpsolve._arrays import Array, Mask
-from fpsolve._pde.estimate.assessment import DEPTHS, Assessment
-from fpsolve._pde.estimate.dual_weighted_residual import Terms
-from fpsolve._pde.solvers.pinned import Inverse, Solution
+from fpsolve._arrays import Array
+from fpsolve._model.quantities import QuantityOfInterest, Scalar
+from fpsolve._pde.estimate.dual_weighted_residual import Pair
+from fpsolve._pde.estimate.errors import Goal
+from fpsolve._pde.estimate.indicators import Indicators
+from fpsolve._pde.solvers.pinned import Solution
 
-_ACCURACY = 0.25
+ESCAPE_TIMES = Scalar("the time to leave a well")
+_ACCURACY = 0.25  # a leak changes a time by decades, so any accuracy below 1 shows it
 
 
-class Depths:
-    def __init__(self, high: Inverse, chosen: Mask) -> None:
-        """`chosen` marks the pins to be guarded."""
-        self.chosen = chosen
-        self._occupations = high.solve_transposed(high.pins[:, chosen]) if chosen.any() else high.pins[:, :0]
+def guarded(
+    goals: dict[QuantityOfInterest, Goal],
+    pair: Pair,
+    tol: float,
+    wells: tuple[Array, Array],
+    times: Solution,
+    loads: tuple[Array, Array],
+) -> dict[QuantityOfInterest, Goal]:
+    """The goals with that one. While it is missed, the others have no error bar.
 
-    def added_to(
-        self, assessment: Assessment, tol: float, pins: Array, times: Solution, loads: tuple[Array, Array]
-    ) -> Assessment:
-        """`pins` and `times` are of the lower degree. The latter grows with the time to leave a well."""
-        pair, count = assessment.pair, float(self.chosen.sum())
-        high, low = pair.high.space, pair.low.space
-        at_pins = low.dot(pins[:, self.chosen], low.averaged(times.values))
-        measure = high.spread(self._occupations @ (1 / np.where(at_pins, at_pins, 1)))
-        value = float(high.total((measure * loads[0]).sum()))
-        unknown = {} if abs(value - count) < _ACCURACY else dict.fromkeys(assessment.values, math.inf)
-        return replace(
-            assessment,
-            values=assessment.values | {DEPTHS: value},
-            lower=assessment.lower | {DEPTHS: count},
-            scales=assessment.scales | {DEPTHS: _ACCURACY / tol},
-            terms=Terms.joined(assessment.terms, Terms.only(pair.weigh(times, loads, measure).changes[:, 0])),
-            extra=assessment.extra | unknown,
-        )
+    `wells` has a column by unknown for each: the time spent at each place from its pin on, at the higher
+    degree, and the pin, at the lower. `times` solves for the lower of the `loads`, and grows with the time to
+    leave a well.
+    """
+    (occupations, pins), high, low = wells, pair.high.space, pair.low.space
+    at_pins = low.dot(pins, low.averaged(times.values))
+    measure = high.spread(occupations @ (1 / np.where(at_pins, at_pins, 1)))
+    value, count = float(high.total((measure * loads[0]).sum())), pins.shape[1]
+    if not abs(value - count) < _ACCURACY:
+        goals = {quantity: replace(goal, other=math.inf) for quantity, goal in goals.items()}
+    changes = Indicators.of(pair.weigh(times, loads, measure).changes[:, 0])
+    return goals | {ESCAPE_TIMES: Goal(value, count, _ACCURACY / tol, changes)}

@@ -1,8 +1,9 @@
-"""The error of truncating an unbounded domain, read from the band of cells along the truncation.
+"""The error of truncating an unbounded domain at a box B: ∫_∂B z (|D∇u·n| + (β·n)₊ |u - g|) dS.
 
-The true u leaves a residual on the truncation: its flux D∇u·n, and its value where paths flow out.
-That residual, weighted with the measure p, is the error. The computed u obeys the false condition
-there, so its slope and value are taken from the band's inner rim and carried across the band.
+The true u leaves this residual in the condition on ∂B, where paths reflect or, if they flow out, get the
+value g. Weighted with the measure z it is the error, as in `dual_weighted_residual`. The computed u obeys the
+false condition, so its slope and value are taken from the inner side of a layer of cells, and carried across
+it.
 """
 
 from __future__ import annotations
@@ -11,163 +12,144 @@ from functools import cached_property
 
 import numpy as np
 
-from fpsolve._arrays import Array, Indices, Mask
+from fpsolve._arrays import Array, Indices
 from fpsolve._dynamics.domain.surfaces import INSIDE
 from fpsolve._dynamics.flow.streamlines import overshoots
-from fpsolve._pde.fem.operator import Crossings, Operator
-from fpsolve._pde.fem.space import Space
+from fpsolve._pde.discretisation import Discretisation
+from fpsolve._pde.estimate.indicators import Indicators
+from fpsolve._pde.fem.coefficients import Coefficients, Fluxes
 from fpsolve._pde.solvers.pinned import Solution
-from fpsolve._pde.truncation.box import Site, stretched
 
+# These margins were found by trial, and the coverage in docs/accuracy.md checks them. A larger one costs a
+# wider box, but little more, since the error falls exponentially with the width.
 _SAFETY = 4.0
-_WIGGLE_SHARE = 0.3  # a real tail that hides under wiggles is smaller than they are, so needs no more margin
-_MOST_RIM_FACETS = 4000
-_FACETS_AT_ONCE = 1000
+_OSCILLATION_SHARE = 0.3  # a real tail that hides under oscillations is smaller than they are
+# So many times the rough part of a measure may be oscillation. More may, in a cell where it turns negative.
+_ROUGH, _ROUGH_IF_NEGATIVE = 3, 100
+_MIXED = 0.2  # a measure whose one sign has this share of the other's weight on a face is all oscillation
+_SLOWEST_DECAY = 0.9  # from one layer to the next, which limits their geometric series to ten terms
+# A path that overshoots r times as far moves a variance by r², for r times as long. Up to this r, `_SAFETY`
+# has it.
+_COVERED_OVERSHOOT = 1.5
+_MOST_INNER_FACETS, _FACETS_AT_ONCE = 4000, 1000  # their table of distances takes 32 MB
 
 
-class Band:
-    def __init__(self, site: Site, high: Space, low: Operator) -> None:
-        self._low = space = low.space
-        mesh, inner = site.mesh, site.inner_box
-        self._face_count = inner.size
-        centres = mesh.corners.mean(axis=1)
-        beyond = np.stack([inner[0] - centres, centres - inner[1]], axis=1).reshape(len(mesh), inner.size)
-        wall = mesh.facet_parts == len(mesh.parts) - 1
-        self.cells: Mask = (beyond > 0).any(axis=1) | wall.any(axis=1)
-        self.faces: Indices = beyond.argmax(axis=1)  # the nearest face of the box to each cell
-        marks = np.broadcast_to(self.cells[:, None, None], (*space.dofs.shape, 1)).astype(float)
+class Layer:
+    """The cells along the truncation. Its outer side is the truncation, and its inner side faces the rest."""
+
+    def __init__(self, discretisation: Discretisation, coefficients: Coefficients) -> None:
+        self._discretisation, self._coefficients = discretisation, coefficients
+        space, cells = discretisation.low, discretisation.layer
+        marks = np.broadcast_to(cells[:, None, None], (*space.dofs.shape, 1)).astype(float)
         touched = space.spread(space.gather(marks))[..., 0] > 0
-        rim = (touched[:, None] | ~space.element.on_facet).all(axis=2)
-        self._rim = low.crossings(rim & ~self.cells[:, None] & (mesh.facet_parts == INSIDE))
-        self._wall = low.crossings(wall)
-        self._tables = np.array([high.element.tabulate(points)[0] for points in space.element.facet_points])
-        self._stride = 1 + int(space.total(len(self._rim.outflow))) // _MOST_RIM_FACETS
-        self._inner, self._site, self._generator = inner, site, low.generator
+        inner = (touched[:, None] | ~space.element.on_facet).all(axis=2) & ~cells[:, None]
+        self._inner = coefficients.across(space, inner & (space.mesh.facet_parts == INSIDE))
+        self._outer = coefficients.across(space, discretisation.truncation)
+        tabulate = discretisation.high.element.tabulate
+        self._tables = np.array([tabulate(points)[0] for points in space.element.facet_points])
+        self._stride = 1 + int(space.total(len(self._inner.flow))) // _MOST_INNER_FACETS
+        self._opposite, self._distances = self._find_opposite()
 
-    def tails(
-        self, solution: Solution, loads: Array, lost: Array | float, measure: Array, roughness: Array
-    ) -> tuple[Array, Array]:
-        """Each cell's part (cells, columns) of the error, and the part of that which may be mere wiggles.
-
-        `lost` is each column's value where a path is lost at the truncation.
-        """
-        wall, rim = self._wall, self._rim.facets
-        nearest, distances = self._nearest_on_rim()
-        derivatives = self._low.element.facet_gradients[rim.sides] @ solution.variation[rim.cells, None]
-        slopes = self._from_rim(np.abs(rim.inverse_jacobians @ derivatives).mean(axis=1), nearest)
-        levels, variations = (
-            self._from_rim(part, nearest)
-            for part in (solution.level[rim.cells, 0], _mean_on(self._rim, solution.variation))
-        )
-        rises = (
-            solution.level[wall.facets.cells, 0] - levels + (_mean_on(wall, solution.variation) - variations)
-        )
-        growth, series = self._growth(loads, measure, nearest)
-        across = np.abs((wall.conormals * _directions(wall)).sum(axis=-1))
+    def residual(self, solution: Solution, loads: Array, lost: Array | float, measure: Array) -> Indicators:
+        """For each column of a solution of the lower degree, whose g is `lost`."""
+        outer, inner = self._outer, self._inner.facets
+        gradients = self._discretisation.low.element.facet_gradients[inner.sides]
+        slopes = inner.inverse_jacobians @ (gradients @ solution.variation[inner.cells, None])
+        slopes = self._from_inside(np.abs(slopes).mean(axis=1))
+        levels = self._from_inside(solution.level[inner.cells, 0])
+        variations = self._from_inside(inner.trace(solution.variation).mean(axis=1))
+        rises = solution.level[outer.facets.cells, 0] - levels
+        rises += outer.facets.trace(solution.variation).mean(axis=1) - variations
+        growth, series = self._growth(loads, measure)
+        # A u that levels off at the truncation, as a parabola, would have had twice its mean slope.
         fluxes = np.maximum(
-            np.abs(wall.conormals) @ slopes * growth[:, None],
-            across[..., None] * (2 * np.abs(rises) / distances[:, None])[:, None],
+            np.abs(outer.conormals) @ slopes * growth[:, None],
+            np.abs(outer.noise)[..., None] * (2 * np.abs(rises) / self._distances[:, None])[:, None],
         )
         values = (np.abs(levels + variations - lost) + np.abs(rises)) * growth
-        leaks = np.maximum(wall.outflow, 0)[..., None] * (values * series)[:, None]
-        tails, doubts = self._weighted(fluxes * series[:, None] + leaks, measure, roughness)
-        # Ripples make no detours.
-        further, ripples = self._weighted(leaks * (self._detours[:, None, None] - 1), measure, roughness)
-        return tails + further - ripples, doubts
+        leaks = outer.outflow[..., None] * (values * series)[:, None]
+        # Oscillations make no detours.
+        further = self._weighted(leaks * (self._detours[:, None, None] - 1), measure)
+        further = Indicators.of(truncation=further.truncation - further.oscillation)
+        return self._weighted(fluxes * series[:, None] + leaks, measure) + further
 
-    def arrivals(self, measure: Array, roughness: Array) -> tuple[Array, Array]:
-        """The same for the probability of reaching the truncation at all."""
-        return self._weighted(_speeds(self._wall), measure, roughness)
+    def arrivals(self, occupation: Array) -> Indicators:
+        """The probability of reaching the truncation at all."""
+        return self._weighted(_speeds(self._outer), occupation).column(0)
 
-    def overhang(self, density: Array, roughness: Array) -> tuple[Array, Array]:
-        """The same for the mass that a density would have beyond the truncation."""
-        return self._weighted(_areas(self._wall) / _SAFETY, density, roughness)
+    def mass_beyond(self, density: Array) -> Indicators:
+        """The mass that a density would have outside, if it went on for a unit of the solver coordinates."""
+        return self._weighted(self._outer.facets.areas[..., None] / _SAFETY, density).column(0)
 
     @cached_property
     def _detours(self) -> Array:
         """By facet, how many times more a path that flows out matters, for going far before it turns."""
-        wall, site, detours = self._wall, self._site, np.ones(len(self._wall.outflow))
-        leaking = (wall.outflow > 0).any(axis=1)
+        outer, box, generator = self._outer, self._discretisation.box, self._coefficients.generator
+        leaking, detours = outer.outflow.any(axis=1), np.ones(len(outer.flow))
         # Along a log axis every flow seems to go far.
-        if leaking.any() and site.mesh.dimension > 1 and not self._generator.chart.logarithmic.any():
-            points = stretched(site.chart, wall.facets.points[leaking].mean(axis=1))
-            ratios = overshoots(self._generator, points, site.layout.centre, site.layout.scale)
-            detours[leaking] = np.maximum(ratios / 1.5, 1) ** 3
+        if leaking.any() and generator.dimension > 1 and not generator.chart.logarithmic.any():
+            points = self._discretisation.chart.stretch(outer.facets.points[leaking].mean(axis=1))
+            ratios = overshoots(generator, points, box.centre, box.scale)
+            detours[leaking] = np.maximum(ratios / _COVERED_OVERSHOOT, 1) ** 3
         return detours
 
-    def _nearest_on_rim(self) -> tuple[Indices, Array]:
-        """For each facet of the truncation, the facet of the rim that faces it, and how far off that is."""
-        centres = self._wall.facets.points.mean(axis=1)
-        rim = np.vstack(self._low.comm.allgather(self._rim.facets.points.mean(axis=1)[:: self._stride]))
-        if not len(rim):
+    def _find_opposite(self) -> tuple[Indices, Array]:
+        """For each outer facet, the inner one that faces it, and how far off that is."""
+        centres, comm = self._outer.facets.points.mean(axis=1), self._discretisation.low.comm
+        inner = np.vstack(comm.allgather(self._inner.facets.points.mean(axis=1)[:: self._stride]))
+        if not len(inner):
             return np.zeros(len(centres), dtype=np.int64), np.ones(len(centres))
-        feet, squares = np.clip(centres, *self._inner), (rim**2).sum(axis=1)
+        feet, squares = np.clip(centres, *self._discretisation.inner_bounds), (inner**2).sum(axis=1)
         chunks = np.array_split(feet, 1 + len(feet) // _FACETS_AT_ONCE)
-        nearest = np.concatenate([(squares - 2 * chunk @ rim.T).argmin(axis=1) for chunk in chunks])
-        return nearest, np.linalg.norm(centres - rim[nearest], axis=1)
+        nearest = np.concatenate([(squares - 2 * chunk @ inner.T).argmin(axis=1) for chunk in chunks])
+        return nearest, np.linalg.norm(centres - inner[nearest], axis=1)
 
-    def _from_rim(self, by_facet: Array, nearest: Indices) -> Array:
-        shared = self._low.comm.allgather(by_facet[:: self._stride])
-        return np.concatenate([*shared, np.zeros((1, *by_facet.shape[1:]))])[nearest]
+    def _from_inside(self, by_inner_facet: Array) -> Array:
+        shared = self._discretisation.low.comm.allgather(by_inner_facet[:: self._stride])
+        return np.concatenate([*shared, np.zeros((1, *by_inner_facet.shape[1:]))])[self._opposite]
 
-    def _growth(self, loads: Array, measure: Array, nearest: Indices) -> tuple[Array, Array]:
-        """By facet and column: how the load grows across the band, and the sum over all further bands."""
-        running = np.abs(loads).sum(axis=1) / self._low.weights.sum(axis=1)[:, None]
+    def _growth(self, loads: Array, measure: Array) -> tuple[Array, Array]:
+        """By facet and column: how the load grows across the layer, and the sum over all further layers."""
+        running = np.abs(loads).sum(axis=1) / self._discretisation.low.weights.sum(axis=1)[:, None]
         sizes, fluxes = [], []
-        for crossings in (self._wall, self._rim):
-            density = np.abs(self._on(crossings, measure))
-            masses = _areas(crossings) * density
-            gathered = self._by_face(crossings, masses * running[crossings.facets.cells, None])
-            sizes.append(_ratio(gathered, self._by_face(crossings, masses)))
-            fluxes.append(self._by_face(crossings, density * _speeds(crossings)))
-        cells = self._wall.facets.cells
-        # A zero of the load spoils the local ratio, and a wiggle of the measure that of the whole face.
-        local = _ratio(running[cells], self._from_rim(running[self._rim.facets.cells], nearest))
-        growth = np.maximum(np.minimum(_ratio(*sizes)[self.faces[cells]], local), 1)
-        return growth, 1 / (1 - np.minimum(growth * _ratio(*fluxes)[self.faces[cells]], 0.9))
+        for side in (self._outer, self._inner):
+            density = np.abs(self._trace(side, measure))
+            masses = side.facets.areas[..., None] * density
+            gathered = self._by_face(side, masses * running[side.facets.cells, None])
+            sizes.append(_ratio(gathered, self._by_face(side, masses)))
+            fluxes.append(self._by_face(side, density * _speeds(side)))
+        cells = self._outer.facets.cells
+        faces = self._discretisation.nearest_faces[cells]
+        # A zero of the load spoils the local ratio, and an oscillation of the measure that of the whole face.
+        local = _ratio(running[cells], self._from_inside(running[self._inner.facets.cells]))
+        growth = np.maximum(np.minimum(_ratio(*sizes)[faces], local), 1)
+        return growth, 1 / (1 - np.minimum(growth * _ratio(*fluxes)[faces], _SLOWEST_DECAY))
 
-    def _weighted(self, residuals: Array, measure: Array, roughness: Array) -> tuple[Array, Array]:
-        """`residuals` are at the points of the truncation's facets, and include their areas."""
-        cells = self._wall.facets.cells
-        signed = self._on(self._wall, measure)
-        density, rough = np.abs(signed), np.abs(roughness[cells]).mean(axis=1, keepdims=True)
-        # A measure that is negative in a cell is not resolved there, unless it is very smooth.
-        wiggles = np.minimum(density, np.where(measure[cells].min(axis=1, keepdims=True) < 0, 100, 3) * rough)
-        sums = np.zeros((2, len(measure), residuals.shape[2]))
-        for total, weights in zip(sums, (density, wiggles), strict=True):
-            np.add.at(total, cells, _SAFETY * (weights * residuals).sum(axis=1))
-        # A measure that is as much negative as positive over a face is all wiggle.
-        positive, negative = (
-            self._by_face(self._wall, np.maximum(s * signed, 0) * residuals) for s in (1, -1)
-        )
-        mixed = np.minimum(positive, negative) > 0.2 * np.maximum(positive, negative)
-        doubts = np.where(mixed[self.faces], sums[0], sums[1])
-        return sums[0] - doubts + _WIGGLE_SHARE * doubts, _WIGGLE_SHARE * doubts
+    def _weighted(self, residuals: Array, measure: Array) -> Indicators:
+        """`residuals` are at the points of the outer facets, and include their areas."""
+        cells, signed = self._outer.facets.cells, self._trace(self._outer, measure)
+        rough = np.abs(self._discretisation.rough_part(measure[cells])).mean(axis=1, keepdims=True)
+        rough *= np.where(measure[cells].min(axis=1, keepdims=True) < 0, _ROUGH_IF_NEGATIVE, _ROUGH)
+        whole, oscillation = np.zeros((2, len(measure), residuals.shape[2]))
+        np.add.at(whole, cells, _SAFETY * (np.abs(signed) * residuals).sum(axis=1))
+        np.add.at(oscillation, cells, _SAFETY * (np.minimum(np.abs(signed), rough) * residuals).sum(axis=1))
+        signs = np.array([self._by_face(self._outer, np.maximum(s * signed, 0) * residuals) for s in (1, -1)])
+        mixed = signs.min(axis=0) > _MIXED * signs.max(axis=0)
+        oscillation = np.where(mixed[self._discretisation.nearest_faces], whole, oscillation)
+        counted = _OSCILLATION_SHARE * oscillation
+        return Indicators.of(truncation=whole - oscillation + counted, oscillation=counted)
 
-    def _on(self, crossings: Crossings, measure: Array) -> Array:
-        return self._tables[crossings.facets.sides] @ measure[crossings.facets.cells]
+    def _trace(self, side: Fluxes, measure: Array) -> Array:
+        """A function of the higher degree, at the lower degree's points."""
+        return self._tables[side.facets.sides] @ measure[side.facets.cells]
 
-    def _by_face(self, crossings: Crossings, at_points: Array) -> Array:
-        sums = np.zeros((self._face_count, at_points.shape[-1]))
-        np.add.at(sums, self.faces[crossings.facets.cells], at_points.sum(axis=1))
-        return self._low.total(sums)
+    def _by_face(self, side: Fluxes, at_points: Array) -> Array:
+        return self._discretisation.sum_by_face(at_points.sum(axis=1), side.facets.cells)
 
 
-def _mean_on(crossings: Crossings, by_cell: Array) -> Array:
-    return (crossings.facets.values @ by_cell[crossings.facets.cells]).mean(axis=1)
-
-
-def _areas(crossings: Crossings) -> Array:
-    return np.linalg.norm(crossings.facets.normals, axis=-1, keepdims=True)
-
-
-def _directions(crossings: Crossings) -> Array:
-    return crossings.facets.normals / _areas(crossings)
-
-
-def _speeds(crossings: Crossings) -> Array:
+def _speeds(side: Fluxes) -> Array:
     """How fast drift and noise carry paths across, times the area."""
-    return (np.abs(crossings.outflow) + np.linalg.norm(crossings.conormals, axis=-1))[..., None]
+    return (np.abs(side.flow) + np.linalg.norm(side.conormals, axis=-1))[..., None]
 
 
 def _ratio(above: Array, below: Array) -> Array:

@@ -1,4 +1,9 @@
-"""A continuous finite element space on curved cells."""
+"""A continuous finite element space on curved cells.
+
+The cells are isoparametric: the map u(ξ) = Σ u_i φ_i(ξ) from the reference cell has the degree of the
+functions, which keeps the full order along a curved boundary (Ciarlet and Raviart 1972, Comput. Methods
+Appl. Mech. Engrg. 1, 217). DOLFINx numbers the unknowns and exchanges them between ranks.
+"""
 
 from __future__ import annotations
 
@@ -6,20 +11,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-from mpi4py import MPI  # isort: skip
-
 import basix.ufl
 import dolfinx
 import numpy as np
+from mpi4py import MPI
 
-from fpsolve._arrays import Array, Indices, Mask
+from fpsolve._arrays import TINY, Array, Indices, Mask
 from fpsolve._geometry.mesh import Mesh
-from fpsolve._model.meshes.simplex import inverted
+from fpsolve._model.meshes.simplex import barycentric, determinants, inverted
 from fpsolve._model.symbolic.chart import Chart
 from fpsolve._parallel import all_reduce
 from fpsolve._pde.fem.element import element, interpolation
 
-_POINTS_AT_ONCE = 40_000
+_POINTS_AT_ONCE = 40_000  # enough to hide the cost of a NumPy call, few enough to stay near the cache
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,14 @@ class Facets:
     normals: Array  # outward, times the point's share of the area
     values: Array  # of the basis functions
     inverse_jacobians: Array
+
+    @property
+    def areas(self) -> Array:
+        return np.linalg.norm(self.normals, axis=-1)
+
+    def trace(self, by_cell: Array) -> Array:
+        """The values of functions at the points."""
+        return self.values @ by_cell[self.cells]
 
 
 class Space:
@@ -57,7 +69,7 @@ class Space:
         """Of the quadrature points (cells, points)."""
         weights = np.empty((len(self.mesh), len(self.element.weights)))
         for cells in self.chunks():
-            weights[cells] = np.abs(inverted(self.jacobians(cells))[1]) * self.element.weights
+            weights[cells] = np.abs(determinants(self.jacobians(cells))) * self.element.weights
         return weights
 
     def chunks(self) -> Iterator[slice]:
@@ -102,18 +114,16 @@ class Space:
         return sums[: self.size]
 
     def spread(self, owned: Array) -> Array:
-        return self.with_ghosts(owned)[self.dofs]
-
-    def with_ghosts(self, owned: Array) -> Array:
+        """Copy each unknown's value to the cells around it."""
         columns = owned.shape[1]
-        if self.comm.size == 1:
-            return owned
         if not columns:
-            return np.zeros((self.size + self.index_map.num_ghosts, 0))
+            return np.zeros((*self.dofs.shape, 0))
+        if self.comm.size == 1:
+            return owned[self.dofs]
         buffer = self._buffer(columns)
         buffer.array[: owned.size] = owned.ravel()
         buffer.scatter_forward()
-        return buffer.array.reshape(-1, columns).copy()
+        return buffer.array.reshape(-1, columns)[self.dofs]
 
     def _buffer(self, columns: int) -> dolfinx.la.Vector:
         if columns not in self._buffers:
@@ -137,7 +147,7 @@ class Space:
         """Move a value at each unknown to the vertices around it, in linear proportions."""
         nodes, by_cell = self.element.nodes, self.spread(owned / self.multiplicity)
         pooled = np.zeros_like(by_cell)
-        pooled[:, : nodes.shape[1] + 1] = np.vstack([1 - nodes.sum(axis=1), nodes.T]) @ by_cell
+        pooled[:, : nodes.shape[1] + 1] = barycentric(nodes).T @ by_cell
         return self.gather(pooled)
 
     def load(self, at_points: Array, cells: slice = slice(None)) -> Array:
@@ -151,10 +161,21 @@ class Space:
             [((u @ values.T) * self.weights) @ values for u in np.moveaxis(by_cell, 2, 0)], axis=2
         )
 
-    @cached_property
-    def volumes(self) -> Array:
-        """∫ v by cell."""
-        return (self.weights @ self.element.values)[..., None]
+    def mass_times(self, owned: Array) -> Array:
+        """The same by unknown."""
+        return self.gather(self.mass(self.spread(owned)))
+
+    def point_masses(self, density: Array) -> Array:
+        """The mass (cells, points) that each quadrature point has under a density of one column."""
+        return self.weights * (density[..., 0] @ self.element.values.T)
+
+    def integrals(self, by_cell: Array) -> Array:
+        """∫ u over the whole mesh, for each column."""
+        return self.total(np.einsum("ci,cik->k", self.weights @ self.element.values, by_cell))
+
+    def norms(self, by_cell: Array) -> Array:
+        """∫ |u| over each cell, for each column."""
+        return np.einsum("cq,cqk->ck", self.weights, np.abs(self.element.values @ by_cell))
 
     def interpolate(self, by_cell: Array, source: Space) -> Array:
         return interpolation(source.element, self.element) @ by_cell
@@ -162,6 +183,10 @@ class Space:
     def total(self, local: Array | float) -> Array:
         """The sum over ranks."""
         return all_reduce(self.comm, local)
+
+    def shares(self, by_cell: Array) -> Array:
+        """Numbers, one for each cell, scaled to sum to 1 over all ranks."""
+        return by_cell / max(float(self.total(by_cell.sum())), TINY)
 
     def dot(self, left: Array, right: Array) -> Array:
         """The products of all columns, in the layout by owned unknown."""

@@ -2,17 +2,31 @@
 
 from __future__ import annotations
 
+from fpsolve._dynamics.domain.region import Region
+from fpsolve._dynamics.generator import Generator
+from fpsolve._dynamics.survey import Survey
 from fpsolve._fields import Fields
 from fpsolve._model.problem import Problem
-from fpsolve._pde.adapt.question import as_fields
-from fpsolve._pde.fem.space import Space
-from fpsolve._pde.problems.first_exit import FirstExit
-from fpsolve._pde.problems.stationary import Stationary
-from fpsolve._pde.truncation.box import build
+from fpsolve._pde.budget import Budget
+from fpsolve._pde.discretisation import Discretisation, discretise
+from fpsolve._pde.problems.stationary import surveyed
+from fpsolve._pde.truncation import first_box
 from fpsolve._settings import Settings
 
 
 def mesh(problem: Problem, settings: Settings) -> Fields:
-    question = (FirstExit if problem.exit_names else Stationary)(problem, settings)
-    site = build(question.region, question.first_layout(), settings.comm, settings.mesh_size)
-    return as_fields(site, Space(site.mesh, question.budget.degree), {})
+    discretisation = first_discretisation(problem, settings)
+    return discretisation.fields(discretisation.high, {})
+
+
+def first_discretisation(problem: Problem, settings: Settings) -> Discretisation:
+    """That of `exit` if the problem has exits, and of `density` if not."""
+    region, budget = (
+        Region(Generator(problem), bool(problem.exit_names)),
+        Budget.of(settings, len(problem.states)),
+    )
+    if problem.exit_names:
+        box = first_box.for_exit(Survey.of(region), budget.level)
+    else:
+        box = first_box.for_density(surveyed(region, settings), budget.level)
+    return discretise(region, box, budget.degree, settings.comm, settings.mesh_size)

@@ -1,225 +1,226 @@
-"""The stationary density: L* p = 0, with no flux through the walls."""
+"""The stationary density: L* p = 0 and ∫ p = 1, with no flux through the walls.
+
+The unknown at the highest peak is held at 1, which leaves a regular system for the others. The error of a
+moment ∫ f p comes from the Poisson equation -L u = f - ∫ f p, with p as the measure (Pavliotis 2014,
+Stochastic Processes and Applications, chapter 4).
+"""
 
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from fpsolve._answer import PDE_PROBABILITY_FLOOR, Answer, Estimate
-from fpsolve._arrays import Array
+from fpsolve._arrays import TINY, Array
 from fpsolve._dynamics import existence
 from fpsolve._dynamics.domain.region import Region
+from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.survey import Survey
 from fpsolve._errors import DoesNotExistError
-from fpsolve._fields import Fields
 from fpsolve._model.problem import Problem
-from fpsolve._model.quantities import QuantityOfInterest, tolerance_scales
-from fpsolve._pde.adapt.loop import Refinement
-from fpsolve._pde.adapt.question import Question, as_fields
-from fpsolve._pde.estimate.assessment import PICTURE, Assessment
-from fpsolve._pde.estimate.barriers import Depths
-from fpsolve._pde.estimate.dual_weighted_residual import Pair, Terms
+from fpsolve._model.quantities import Average, Covariance, Mean, QuantityOfInterest, Scalar, moments, scales
+from fpsolve._pde.adapt import workspace
+from fpsolve._pde.adapt.loop import refine
+from fpsolve._pde.adapt.outcome import Outcome
+from fpsolve._pde.adapt.question import Assessment, Face, Quantities, Question
+from fpsolve._pde.discretisation import Discretisation
+from fpsolve._pde.estimate.barriers import guarded
+from fpsolve._pde.estimate.dual_weighted_residual import Pair
+from fpsolve._pde.estimate.errors import Goal
+from fpsolve._pde.estimate.fields import FIELDS, density_errors, fields_goal
+from fpsolve._pde.estimate.indicators import Indicators
+from fpsolve._pde.estimate.underflow import underflow
+from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.operator import Operator
-from fpsolve._pde.problems.moments import Moments, misfit
-from fpsolve._pde.solvers.pinned import Inverse
-from fpsolve._pde.truncation import first_box as plans
-from fpsolve._pde.truncation.box import Layout, stretched, unstretched
+from fpsolve._pde.problems.moments import Moments
+from fpsolve._pde.solvers.linear import Solvers
+from fpsolve._pde.solvers.pinned import Inverse, inverse_of
+from fpsolve._pde.truncation import first_box
+from fpsolve._pde.truncation.box import Box
 from fpsolve._settings import Settings
 
-_MASS = "the mass"  # as a multiple of that near the centre; it is infinite if there is no density
-
-
+_MASS = Scalar("the mass")  # as a multiple of that near the centre; it is infinite if there is no density
+_NEAR = 4  # scales from the centre, which takes in the attractors
 _MINOR = 0.05  # a peak this low, beside the highest, hardly shows in the errors
+_OUTLYING = 0.02  # a share of the mass along the truncation that no well placed box has
+_FINER_ON_A_LINE = 20  # for the fields: cells are cheap there, and a density may be infinite at an end
 
 
-def density(problem: Problem, settings: Settings) -> Answer:
-    question = Stationary(problem, settings)
-    answer, outcome = Refinement(question).run()
-    assessment, errors = outcome.assessment, outcome.errors
-    outlying = float(errors.relative(errors.tail)[errors.names.index(_MASS)])
-    beyond = min(outlying, float(errors.relative(errors.tail)[: 2 * len(problem.states)].max()))
-    answer.details["density_error"] = errors.of(PICTURE) + assessment.values[PICTURE] + beyond
-    if not answer.converged and outlying > 0.02:
-        answer.notes.append("Much of the mass follows the truncation outward, so there may be no density.")
-    _report_infinite(question, answer, assessment)
-    return answer
+def density(problem: Problem, settings: Settings, frozen: bool = False) -> Answer:
+    """If `frozen`, on the workspace's mesh as it is, so that answers are smooth in the parameters."""
+    question = Stationary(Region(Generator(problem), with_exits=False), settings)
+    earlier = workspace.kept(question)
+    if earlier and frozen:
+        return _answer(problem, refine(question, lambda: earlier.box, earlier, frozen))
+    survey = surveyed(
+        question.region, settings, earlier.box.pins[0] if earlier and len(earlier.box.pins) == 1 else None
+    )
+    question = replace(question, invasion_checked=existence.faces_may_attract(survey))
+    box = partial(first_box.for_density, survey, question.budget.level)
+    return _answer(problem, refine(question, box, workspace.if_suited(earlier, survey)))
 
 
+def surveyed(region: Region, settings: Settings, well: Array | None = None) -> Survey:
+    """Raises if the survey shows that there is no density. `well` is as for `Survey.of`."""
+    survey, solver = Survey.of(region, well), partial(_estimates, settings)
+    existence.check(survey, solver)
+    if existence.faces_may_attract(survey):
+        existence.check_invasion(region.generator.problem, solver)
+    return survey
+
+
+def _estimates(settings: Settings, problem: Problem, tol: float) -> dict[QuantityOfInterest, Estimate]:
+    return density(problem, Settings(settings.comm, tol)).estimates
+
+
+@dataclass(frozen=True)
 class Stationary(Question):
+    invasion_checked: bool = False
     name = "density"
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        super().__init__(problem, settings)
-        self.auxiliary.add(_MASS)
-        self._faces_checked = False
-        self._highest: Array | None = None
-
-    @cached_property
-    def survey(self) -> Survey:
-        survey = Survey.of(self.region, self.last_well)
-        existence.check(survey, self._solve_another)
-        if existence.faces_may_attract(survey):
-            self._check_faces()
-        return survey
+    @property
+    def is_smooth(self) -> bool:
+        """No boundary, no kink and noise in every direction; on a line too few cells average out chance."""
+        plain = len(self.problem.states) > 1 and not self.region.domain.surfaces and not self.problem.mesh
+        return plain and self.region.generator.is_elliptic
 
     @property
-    def picture_scale(self) -> float:
-        """On a line cells are cheap, and a density may be infinite at an end."""
-        return super().picture_scale / (20 if self.generator.dimension == 1 else 1)
+    def depends_on_start(self) -> bool:
+        return bool(self.problem.walls)
 
-    def make_region(self) -> Region:
-        return Region(self.generator, with_exits=False)
-
-    def first_layout(self) -> Layout:
-        return plans.for_density(self.survey, self.budget.level)
-
-    def growing(self, layout: Layout) -> None:
-        if (layout.growths[0] > 1)[self.generator.chart.logarithmic].any():
-            self._check_faces()
-
-    def _check_faces(self) -> None:
-        if not self._faces_checked:
-            self._faces_checked = True
-            existence.check_invasion(self.problem, self._solve_another)
-
-    def _solve_another(self, problem: Problem, tol: float) -> dict[QuantityOfInterest, Estimate]:
-        return density(problem, Settings(self.settings.comm, tol)).estimates
-
-    def diverged(self, name: str, face: tuple[int, int], assessment: Assessment) -> None:
-        if name == _MASS:
-            raise DoesNotExistError(
-                existence.leaving(self.generator, face[1], 2 * face[0] - 1, assessment.arrays["outer"][face])
-            )
-        super().diverged(name, face, assessment)
-        kind, _, subject = name.removesuffix("]").partition("[")
-        if kind == "mean" and subject in self.problem.states:
-            states = self.problem.states
-            self.infinite |= {
-                f"var[{subject}]",
-                *(f"cov[{a},{b}]" for a in states for b in states if subject in (a, b)),
-            }
-
-    def assess(self, pair: Pair, again: bool = False) -> Assessment:
-        site, high, low = pair.site, pair.high.space, pair.low.space
-        wells = self._wells(site.layout)
-        # The higher degree goes first, since its solver is what fills the memory.
-        home = self._home(pair.high, wells[0])
-        with self.inverse(pair.high, home[:, 0] > 0, wells[1:], 1) as inverse:
-            fine = _stationary(inverse, home)
-            heights = _heights(inverse, home, fine)
-            if heights.max(initial=0) > 1 / _MINOR and not again:
-                self._highest = wells[1 + heights.argmax()]
-                return self.assess(pair, again=True)
-            depths = Depths(inverse, heights < _MINOR)
-        home, guard = self._home(pair.low, wells[0]), None
-        with self.inverse(pair.low, home[:, 0] > 0, wells[1:], 3 * site.mesh.dimension) as inverse:
-            rough = _stationary(inverse, home)
-            coarse = Moments(self, low, site.chart, rough)
-            loads = coarse.loads(coarse)
-            solution = inverse.solve(loads)
-            if depths.chosen.any():
-                away = _time_away(pair, wells[0], coarse)
-                guard = inverse.pins, inverse.solve(away[1]), away
-        moments = Moments(self, high, site.chart, fine)
-        terms = pair.weigh(solution, (moments.loads(coarse), loads), fine)
-
-        roughness, difference, undershoot = misfit(
-            high,
-            np.concatenate(
-                [pair.rough_part(fine), fine - high.interpolate(rough, low), np.minimum(fine, 0)], axis=2
-            ),
-        ).T
-        sums = high.total(np.array([roughness.sum(), difference.sum(), undershoot.sum()]))
-        picture = Terms.only(roughness * sums[1] / max(sums[0], 1e-300) / 2)
-        mass, outer = self._spill(pair, moments)
-        outlying = Terms.only(0 * roughness, mass * np.abs(moments.masses.sum(axis=1)) * pair.band.cells)
-
-        known = {name: math.inf if name in self.infinite else value for name, value in moments.values.items()}
-        scales = tolerance_scales(self.problem, known, moments.magnitudes, PDE_PROBABILITY_FLOOR)
-        more = {PICTURE: 2 * float(sums[2]), _MASS: mass}
-
-        def fields() -> Fields:
-            result = as_fields(site, high, {"density": fine[..., 0]}, ["density"])
-            result.coarser = as_fields(site, low, {"density": rough[..., 0]}, ["density"])
-            return result
-
-        assessment = Assessment(
-            pair,
-            moments.values | more,
-            coarse.values | more,
-            scales | {PICTURE: self.picture_scale, _MASS: mass},
-            Terms.joined(terms, picture, outlying),
-            fields,
-            moments.magnitudes,
-            dict(zip(moments.names[::-1], self.out_of_range(high, site.chart, fine)[::-1], strict=False)),
-            {"outer": outer},
-            smooth=self._smooth,
+    def check_growth(self, box: Box, grown: Box) -> None:
+        """A species whose face moves towards zero a second time may be dying out."""
+        before, after = (
+            each.growths[0, self.region.generator.chart.logarithmic] > 1 for each in (box, grown)
         )
-        return depths.added_to(assessment, self.budget.tol, *guard) if guard else assessment
+        if after.any() and not before.any() and not self.invasion_checked:
+            existence.check_invasion(self.problem, partial(_estimates, self.settings))
 
-    @cached_property
-    def _smooth(self) -> bool:
-        """No boundary, no kink and noise in every direction; on a line too few cells average out chance."""
-        generator = self.generator
-        plain = generator.dimension > 1 and not self.region.domain.surfaces and not self.problem.mesh
-        return plain and generator.is_elliptic
+    def diverging(self, quantity: QuantityOfInterest, face: Face, assessment: Assessment) -> Quantities:
+        generator, (side, axis) = self.region.generator, face
+        if quantity == _MASS:
+            drift = _drift_near(face, generator, assessment.discretisation, assessment.fields["density"])
+            raise DoesNotExistError(existence.leaving(generator, axis, 2 * side - 1, drift))
+        covariances = (each for each in assessment.goals if isinstance(each, Covariance))
+        return frozenset([quantity, *(c for c in covariances if quantity in (Mean(c.first), Mean(c.second)))])
 
-    def _wells(self, layout: Layout) -> Array:
-        """Points to pin, with the highest peak first."""
-        if not len(layout.pins):
-            return (layout.spreads[0].centre if layout.spreads else layout.seed)[None]
-        first = (layout.pins == self._highest).all(axis=1)
-        return np.vstack([layout.pins[first], layout.pins[~first]])
+    def assess(
+        self, discretisation: Discretisation, solvers: Solvers, infinite: Quantities, abandoned: Quantities
+    ) -> Assessment:
+        high, low, box, tol = discretisation.high, discretisation.low, discretisation.box, self.budget.tol
+        coefficients = Coefficients(self.region.generator, discretisation.chart)
+        pair = Pair(discretisation, Operator(high, coefficients), Operator(low, coefficients))
+        wells = (
+            box.pins if len(box.pins) else (box.level_sets[0].centre if box.level_sets else box.seed)[None]
+        )
+        # The higher degree goes first, since its solver is what fills the memory.
+        for may_move in (True, False):
+            home = _home(pair.high, wells[0])
+            with inverse_of(pair.high, solvers, home[:, 0] > 0, wells[1:], 1) as inverse:
+                fine = _stationary(inverse, home)
+                peak, *others = np.abs(high.dot(np.hstack([home, inverse.pins]), high.averaged(fine)))[:, 0]
+                heights = np.array(others) / max(peak, TINY)
+                if not (may_move and heights.max(initial=0) > 1 / _MINOR):
+                    occupations = inverse.solve_transposed(inverse.pins[:, (minor := heights < _MINOR)])
+                    break
+            wells = wells[np.argsort(np.arange(len(wells)) != 1 + heights.argmax(), kind="stable")]
+            discretisation = discretisation.with_pins(wells)
+        home = _home(pair.low, wells[0])
+        with inverse_of(pair.low, solvers, home[:, 0] > 0, wells[1:], 3 * len(box.scale)) as inverse:
+            coarse = _stationary(inverse, home)
+            lower = Moments(low, coefficients, coarse)
+            solution = inverse.solve(loads := lower.loads(lower))
+            if minor.any():
+                away = _time_away(discretisation, wells[0], lower.masses)
+                guard = (occupations, inverse.pins[:, minor]), inverse.solve(away[1]), away
+        upper = Moments(high, coefficients, fine)
+        indicators = pair.weigh(solution, (upper.loads(lower), loads), fine)
+        known = upper.values | dict.fromkeys(infinite, math.inf)
+        sizes = scales(known, upper.magnitudes, PDE_PROBABILITY_FLOOR)
+        unseen = underflow(high, coefficients, fine)
+        goals = {
+            q: Goal(value, lower.values[q], sizes[q], indicators.column(k), upper.magnitudes[q])
+            for k, (q, value) in enumerate(upper.values.items())
+        }
+        goals |= {q: replace(goals[q], other=unseen[q.observable]) for q in goals if isinstance(q, Average)}
+        goals |= {
+            FIELDS: _fields_goal(discretisation, fine, coarse, tol),
+            _MASS: _mass(discretisation, upper.masses),
+        }
+        goals = guarded(goals, pair, tol, *guard) if minor.any() else goals
+        return Assessment(
+            discretisation, goals, {"density": fine[..., 0]}, {"density": coarse[..., 0]}, ["density"]
+        )
 
-    def _home(self, operator: Operator, well: Array) -> Array:
-        space = operator.space
-        return space.nearest_vertex(unstretched(operator.chart, well), np.ones(space.size, dtype=bool))
 
-    def _spill(self, pair: Pair, moments: Moments) -> tuple[float, Array]:
-        """The whole mass over that near the centre; and the mean drift (2, n) towards each face, near it."""
-        site, space = pair.site, pair.high.space
-        u, n = space.points(), site.mesh.dimension
-        s = stretched(site.chart, u)
-        bump = 1 / (1 + (((s - site.layout.centre) / (4 * site.layout.scale)) ** 2).sum(axis=-1)) ** 3
-        band, faces = pair.band.cells, pair.band.faces[pair.band.cells]
-        drift = np.nan_to_num(self.generator.drift(s[band])[np.arange(len(faces)), :, faces % n])
-        sums = [np.bincount(faces, (moments.masses[band] * f).sum(axis=1), 2 * n) for f in (drift, 1.0)]
-        moved, held = space.total(np.array(sums))
-        return 1 / abs(float(space.total((moments.masses * bump).sum()))), (
-            moved / np.where(held, held, 1)
-        ).reshape(2, n)
+def _home(operator: Operator, well: Array) -> Array:
+    space = operator.space
+    return space.nearest_vertex(operator.coefficients.chart.unstretch(well), np.ones(space.size, dtype=bool))
 
 
 def _stationary(inverse: Inverse, home: Array) -> Array:
     """The density by cell. A path that is lost at the truncation starts again from the home unknown."""
     space = inverse.space
     density = space.spread(home + inverse.solve_transposed(-inverse.operator.times(home, transposed=True)))
-    return density / space.total((space.volumes * density).sum())
+    return density / space.integrals(density)
 
 
-def _time_away(pair: Pair, home: Array, moments: Moments) -> tuple[Array, Array]:
+def _time_away(discretisation: Discretisation, home: Array, masses: Array) -> tuple[Array, Array]:
     """The loads of both degrees for the time spent away from home, in excess of its mean share."""
-    spaces, centre = (pair.high.space, pair.low.space), unstretched(pair.site.chart, home)
+    spaces, centre = (discretisation.high, discretisation.low), discretisation.chart.unstretch(home)
     away = [1 - 1 / (1 + ((space.points() - centre) ** 2).sum(axis=-1)) for space in spaces]
-    mean = spaces[1].total((moments.masses * away[1]).sum())
+    mean = spaces[1].total((masses * away[1]).sum())
     high, low = (space.load(f[..., None] - mean) for space, f in zip(spaces, away, strict=True))
     return high, low
 
 
-def _heights(inverse: Inverse, home: Array, density: Array) -> Array:
-    """The density at each pin, over that at home."""
-    space = inverse.space
-    values = np.abs(space.dot(np.hstack([home, inverse.pins]), space.averaged(density)))
-    return values[1:, 0] / max(values[0, 0], 1e-300)
+def _fields_goal(discretisation: Discretisation, fine: Array, coarse: Array, tol: float) -> Goal:
+    space, ((error,), (undershoot,)) = discretisation.high, density_errors(discretisation, fine, coarse)
+    goal = fields_goal(
+        undershoot, error * space.shares(space.norms(discretisation.rough_part(fine))[:, 0]), tol
+    )
+    return replace(goal, scale=goal.scale / _FINER_ON_A_LINE) if space.mesh.dimension == 1 else goal
 
 
-def _report_infinite(question: Stationary, answer: Answer, assessment: Assessment) -> None:
-    """Give each divergent moment its sign, where it has one."""
-    del answer.arrays["outer"]
-    for name in (name for name in answer.estimates if name in question.infinite):
-        balance = assessment.values[name] / assessment.magnitude(name)
-        answer.estimates[name] = Estimate(-math.inf if balance < -0.5 else math.inf, 0.0)
-        both = "" if abs(balance) > 0.5 else " It diverges in both directions, so it has no sign."
-        answer.notes.append(f"{name} is infinite: the density's tail is too heavy.{both}")
+def _mass(discretisation: Discretisation, masses: Array) -> Goal:
+    """The whole mass over that under a bump at the centre. What lies in the layer is in doubt."""
+    space, box = discretisation.high, discretisation.box
+    offsets = (discretisation.chart.stretch(space.points()) - box.centre) / (_NEAR * box.scale)
+    # The bump falls as r^-6, so its own integral is finite in space too.
+    mass = 1 / abs(float(space.total((masses / (1 + (offsets**2).sum(axis=-1)) ** 3).sum())))
+    outlying = Indicators.of(truncation=mass * np.abs(masses.sum(axis=1)) * discretisation.layer)
+    return Goal(mass, mass, mass, outlying, effort=0.0)
+
+
+def _drift_near(face: Face, generator: Generator, discretisation: Discretisation, density: Array) -> float:
+    """The mean drift along a face's axis, in the layer next to it."""
+    space, number = discretisation.high, np.ravel_multi_index(face, discretisation.cut.shape)
+    cells = discretisation.layer & (discretisation.nearest_faces == number)
+    drift = np.nan_to_num(generator.drift(discretisation.chart.stretch(space.points()[cells]))[..., face[1]])
+    masses = space.point_masses(density[..., None])[cells]
+    moved, held = space.total(np.array([(masses * drift).sum(), masses.sum()]))
+    return float(moved / (held or 1))
+
+
+def _answer(problem: Problem, outcome: Outcome) -> Answer:
+    answer, errors, goals = (
+        outcome.answer(moments(problem)),
+        outcome.best.errors,
+        outcome.best.assessment.goals,
+    )
+    tails = errors.relative(errors.truncation)
+    outlying = errors.named(tails)[_MASS]
+    beyond = min(outlying, float(tails[: 2 * len(problem.states)].max()))
+    answer.details["density_error"] = outcome.best.error(FIELDS) + float(goals[FIELDS].value) + beyond
+    if not answer.converged and outlying > _OUTLYING:
+        answer.notes.append("Much of the mass follows the truncation outward, so there may be no density.")
+    for quantity in (each for each in answer.estimates if each in outcome.state.infinite):
+        # It has a sign if the integral of one sign is three times that of the other.
+        balance = goals[quantity].value / goals[quantity].magnitude
+        answer.estimates[quantity] = Estimate(-math.inf if balance < -1 / 2 else math.inf, 0.0)
+        both = "" if abs(balance) > 1 / 2 else " It diverges in both directions, so it has no sign."
+        answer.notes.append(f"{quantity.name} is infinite: the density's tail is too heavy.{both}")
+    return answer

@@ -1,61 +1,78 @@
-"""The density at later times: ∂p/∂t = L* p, with p = 0 on the exits."""
+"""The density at later times: ∂p/∂t = L* p, with p = 0 on the exits.
+
+The moments are those of p / ∫ p, the law given no exit so far (Risken 1989, The Fokker-Planck Equation).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
 
-from fpsolve._answer import PDE_PROBABILITY_FLOOR, Answer, Estimate
-from fpsolve._arrays import Array
+from fpsolve._answer import PDE_PROBABILITY_FLOOR, Answer, Estimate, curve_arrays
+from fpsolve._arrays import ROUNDING, Array
 from fpsolve._dynamics.domain.region import Region
+from fpsolve._dynamics.domain.surfaces import PartKind
+from fpsolve._dynamics.generator import Generator
+from fpsolve._dynamics.survey import Survey
 from fpsolve._errors import InputError
-from fpsolve._fields import Fields
 from fpsolve._model.problem import Problem
-from fpsolve._model.quantities import tolerance_scales
-from fpsolve._model.symbolic.chart import Chart
+from fpsolve._model.quantities import SURVIVAL, ExitProbability, QuantityOfInterest, Scalar, scales
 from fpsolve._model.symbolic.evaluate import vectorised
-from fpsolve._pde.adapt.loop import Refinement
-from fpsolve._pde.adapt.question import Question, as_fields
-from fpsolve._pde.estimate.assessment import PICTURE, Assessment
-from fpsolve._pde.estimate.dual_weighted_residual import Pair, Terms
+from fpsolve._pde.adapt import workspace
+from fpsolve._pde.adapt.loop import refine
+from fpsolve._pde.adapt.question import Assessment, Quantities, Question
+from fpsolve._pde.discretisation import Discretisation
+from fpsolve._pde.estimate import in_time
+from fpsolve._pde.estimate.errors import SAFETY, Goal
+from fpsolve._pde.estimate.fields import FIELDS, density_errors, fields_goal
+from fpsolve._pde.estimate.indicators import Indicators
+from fpsolve._pde.estimate.truncation import Layer
+from fpsolve._pde.fem.coefficients import Coefficients
+from fpsolve._pde.fem.functionals import at_start, evaluated
 from fpsolve._pde.fem.operator import Operator
-from fpsolve._pde.fem.space import Space
-from fpsolve._pde.problems.dynkin import point_source
-from fpsolve._pde.problems.moments import Moments, misfit
-from fpsolve._pde.solvers.evolution import History, State
-from fpsolve._pde.truncation import first_box as plans
-from fpsolve._pde.truncation.box import Layout, Site, unstretched
-from fpsolve._pde.truncation.gaussian_closure import journey, outline
+from fpsolve._pde.problems.exit_quantiles import SAMPLES, exit_quantiles
+from fpsolve._pde.problems.moments import Moments
+from fpsolve._pde.solvers import magnus
+from fpsolve._pde.solvers.evolution import Evolution, Snapshot
+from fpsolve._pde.solvers.linear import Solvers
+from fpsolve._pde.truncation import first_box, gaussian_closure
+from fpsolve._pde.truncation.box import Box
 from fpsolve._settings import Settings
 
-_CURVES = "the earlier times"
-_QUANTILES = (0.1, 0.5, 0.9)
-_SAFETY = 2.5
-_WORK_FOR_EARLIER_TIMES = 1e7
-# A path that was far out at an earlier time, and is not now, counts as seven standard deviations off.
-_MOST_LATER_HARM = 50.0
+_CURVES = Scalar("the earlier times")
+_EFFORT = 0.1  # the share of the budget for those, and for the fields
+_INSTANTS = 12  # at which coefficients that change are averaged
+# An exit's probability is a residual that is summed over time, and is wanted only to this times the
+# tolerance.
+_LEAST_PROBABILITY = 1e-3
+_VISIBLE, _FAR_OFF = 0.05, 10  # the L¹ error of a density, and the tolerances of a curve, that earn a note
 
 
 def evolve(
     problem: Problem, times: Sequence[float], settings: Settings, initial: sp.Basic | None = None
 ) -> Answer:
-    question = Transient(problem, settings, np.array(times, dtype=float), initial)
-    answer, outcome = Refinement(question).run()
-    del answer.estimates[_CURVES]
-    survival = answer.estimates["survival"]
-    answer.estimates["survival"] = (
-        Estimate(min(survival.value, 1.0), survival.error) if problem.exit_names else Estimate(1.0, 0.0)
+    # Mass that has come to rest at an absorbing end still counts in the moments, so nothing traps.
+    region = Region(
+        Generator(problem), with_exits=True, with_traps=False, more=[] if initial is None else [initial]
     )
-    for name, estimate in answer.estimates.items():
-        answer.arrays[f"curve:{name}"][-1], answer.arrays[f"curve_error:{name}"][-1] = (
-            estimate.value,
-            estimate.error,
-        )
-    answer.details["density_error"] = float(answer.arrays["density_errors"][-1])
-    error = answer.arrays["density_errors"].max()
-    if answer.converged and (error > 0.05 or outcome.errors.of(_CURVES) > 10 * question.budget.tol):
+    question = Transient(region, settings, np.array(times, dtype=float), initial)
+    outcome = refine(question, question.first_box, workspace.kept(question))
+    answer = outcome.answer(q for q in outcome.best.assessment.goals if q not in (FIELDS, _CURVES))
+    survival = answer.estimates[SURVIVAL]
+    answer.estimates[SURVIVAL] = Estimate(
+        min(survival.value, 1.0), survival.error if problem.exit_names else 0.0
+    )
+    last = np.array([[(estimate.value, estimate.error) for estimate in answer.estimates.values()]])
+    for key, end in curve_arrays(list(answer.estimates), last[..., 0], last[..., 1]).items():
+        answer.arrays[key][-1:] = end
+    errors = answer.arrays["density_errors"]
+    answer.details["density_error"] = float(errors[-1])
+    if answer.converged and (
+        errors.max() > _VISIBLE or outcome.best.error(_CURVES) > _FAR_OFF * question.budget.tol
+    ):
         answer.notes.append(
             "The mesh does not resolve the density at every time; see the errors of the curves. "
             "Ask for an earlier time by itself to have it to the tolerance."
@@ -63,223 +80,123 @@ def evolve(
     return answer
 
 
+@dataclass(frozen=True)
 class Transient(Question):
+    times: Array
+    initial: sp.Basic | None
     name = "evolve"
     may_diverge = False
+    oscillations_travel = True  # a point start sends them out
+    optional_work = 1e7  # some seconds
 
-    def __init__(self, problem: Problem, settings: Settings, times: Array, initial: sp.Basic | None) -> None:
-        self.times, self.initial = times, initial
-        super().__init__(problem, settings)
-        self.optional |= {PICTURE: 0.1, _CURVES: 0.1}
-
-    def make_region(self) -> Region:
-        # Mass that has come to rest at an absorbing end still counts in the moments, so nothing traps.
-        return Region(
-            self.generator,
-            with_exits=True,
-            with_traps=False,
-            more=[] if self.initial is None else [self.initial],
-        )
-
-    def first_layout(self) -> Layout:
-        generator, n = self.generator, self.generator.dimension
-        law = generator.start, np.zeros((n, n))
+    def first_box(self) -> Box:
+        survey, chart, n = Survey.of(self.region), self.region.generator.chart, len(self.problem.states)
+        law = survey.start, np.zeros((n, n))
         if self.initial is not None:
-            formula, chart = vectorised(self.problem, [self.initial]), generator.chart
-            law = outline(self.survey, lambda s: formula(chart.to_user(s))[..., 0] * chart.jacobian(s))
-        return plans.for_journey(self.survey, journey(self.survey, *law, self.times, self.budget.level))
-
-    def pair(self, site: Site, high: Space, low: Space) -> Pair:
-        """The lower degree absorbs at the truncation, so that the gap shows its effect even under ripples.
-
-        Coefficients that change are averaged here, so that the same unknowns are prescribed throughout.
-        """
-        moments = np.linspace(0, self.times[-1], 12 if self.problem.depends_on_time else 1)
-        blend = tuple((t, 1 / len(moments)) for t in moments)
-        return Pair(
-            site,
-            Operator(high, self.generator, site.chart, blend),
-            Operator(low, self.generator, site.chart, blend, absorbing=("exit", "truncation")),
+            formula = vectorised(self.problem, [self.initial])
+            law = gaussian_closure.rough_moments(
+                survey, lambda s: formula(chart.to_user(s))[..., 0] * chart.jacobian(s)
+            )
+        return first_box.for_evolution(
+            survey, gaussian_closure.level_sets(survey, *law, self.times, self.budget.level)
         )
 
-    def still_suits(self, layout: Layout) -> bool:
-        return True
-
-    def assess(self, pair: Pair) -> Assessment:
-        site, times = pair.site, self.times
-        high, low = self._history(pair.high), self._history(pair.low)
-        if self.problem.depends_on_time:
-            rough, grid = low.controlled(times)
-            fine = high.along(grid, times)
+    def assess(
+        self, discretisation: Discretisation, solvers: Solvers, infinite: Quantities, abandoned: Quantities
+    ) -> Assessment:
+        space, times, changing = discretisation.high, self.times, self.problem.depends_on_time
+        # Coefficients that change are averaged here, so that the same unknowns are prescribed throughout.
+        instants = np.linspace(0, times[-1], _INSTANTS if changing else 1)
+        mean = Coefficients(
+            self.region.generator, discretisation.chart, tuple((t, 1 / len(instants)) for t in instants)
+        )
+        high = self._evolution(Operator(space, mean), solvers)
+        low = self._evolution(
+            Operator(discretisation.low, mean, absorbing=(PartKind.EXIT, PartKind.TRUNCATION)), solvers
+        )
+        if changing:
+            coarse, grid = magnus.controlled(low, self._start(low), times)
+            fine = magnus.along(high, self._start(high), grid, times)
         else:
-            rough, fine = low.steady(times), high.steady(times)
-        (densities, moments, values), (coarse, _, lower) = self._read(high, fine), self._read(low, rough)
-        if self.work > _WORK_FOR_EARLIER_TIMES:
-            self.abandoned |= set(self.optional)
-        names = list(values[0])
-        scales = np.array(
-            [list(self._scales(row, each).values()) for row, each in zip(values, moments, strict=True)]
-        )
-        table = np.array([list(row.values()) for row in values])
-        with np.errstate(all="ignore"):
-            gaps = np.nan_to_num(np.abs(table - [list(row.values()) for row in lower]) / scales, nan=0.0)
-        # One gap can be small by chance, but hardly those of all the moments, or of the time before.
-        count = len(moments[0].names)
-        gaps = np.maximum(gaps, 0.1 * gaps[:, : 2 * site.mesh.dimension].max(axis=1, keepdims=True))
-        gaps[1:] = np.maximum(gaps[1:], 0.3 * gaps[:-1] * (times[:-1] > 0.7 * times[1:])[:, None])
-        stepping = np.array([max(a.error, b.error) for a, b in zip(fine, rough, strict=True)])
+            coarse, fine = (each.advance(self._start(each), times) for each in (low, high))
+        upper, lower = _Curves(high.operator, fine), _Curves(low.operator, coarse)
+        gaps = in_time.relative_gaps(times, upper.values, lower.values, upper.scales, space.mesh.dimension)
+        stepping = np.array([max(a.error, b.error) for a, b in zip(fine, coarse, strict=True)])
+        lost, count = abs(fine[-1].left[-1]), len(upper.last.quantities)
 
-        exposure = high.space.spread(fine[-1].exposure)
-        spells = np.diff([0 * fine[0].exposure, *(state.exposure for state in fine)], axis=0)
-        remembered = high.space.spread(np.tensordot(self._memory(table / scales[-1]), spells, 1))
-        weights = moments[-1].leverage(scales[-1, :count])
-        roughness = misfit(
-            high.space, pair.rough_part(np.concatenate([densities, remembered / times[-1]], axis=2))
+        spent = np.diff([0 * fine[0].occupation, *(each.occupation for each in fine)], axis=0)
+        memory = np.ones(len(times)) if changing else in_time.memory(times, upper.values / upper.scales[-1])
+        remembered = space.spread(np.tensordot(memory, spent, 1)) / times[-1]
+        rough = space.norms(discretisation.rough_part(np.dstack([upper.densities, remembered])))
+        leverage = np.ones((len(rough), len(upper.quantities)))
+        leverage[:, :count] = upper.last.leverage(upper.scales[-1, :count])
+        measures = np.dstack([upper.densities[..., -1:], space.spread(fine[-1].occupation)])
+        relative = in_time.truncation(
+            discretisation, Layer(discretisation, mean), measures, lost, leverage, gaps[-1]
         )
-        for_values = self._shares((roughness[:, -2] + roughness[:, -1]) * weights.max(axis=1))
-        for_pictures = self._shares(roughness.max(axis=1))
-        arrivals = pair.reaching_the_truncation(exposure)
-        beyond = pair.band.overhang(densities[..., -1:], pair.rough_part(densities[..., -1:]))
-        harm = np.hstack([weights, np.ones((len(weights), len(names) - count))])
-        firm = arrivals.tails - arrivals.doubts
-        lost = abs(fine[-1].left[-1]) * self._shares(arrivals.tails)
-        doubts = (beyond[1] * harm + lost * np.minimum(harm, 3)) * scales[-1]
-        earlier = firm * np.minimum(harm, _MOST_LATER_HARM)
-        # What paths that touched the truncation did to the answer is in the gap. This part of it
-        # moves the box if refinement fails to close the gap.
-        earlier *= np.minimum(0.3 * gaps[-1] / np.maximum(high.space.total(earlier.sum(axis=0)), 1e-300), 1)
-        tails = doubts + ((beyond[0] - beyond[1]) * harm + earlier) * scales[-1]
-        changes = gaps[-1] * scales[-1]
-        difference = misfit(
-            high.space,
-            np.concatenate(
-                [densities - high.space.interpolate(coarse, low.space), np.minimum(densities, 0)], axis=2
-            ),
+        relative += Indicators.of(
+            np.outer(space.shares(rough[:, -2:].sum(axis=1) * leverage.max(axis=1)), gaps[-1])
         )
-        by_time = high.space.total(difference.sum(axis=0)).reshape(2, -1)
-        picture, undershoot = by_time.max(axis=1)
-        terms = Terms.joined(
-            Terms(for_values[:, None] * changes, tails, doubts, 0 * tails, 0 * tails),
-            Terms.only(for_pictures * picture / 2),
-            Terms.only(for_pictures * gaps[:, : count + 1].max()),
+        goals = {}
+        for k, (q, value, scale) in enumerate(
+            zip(upper.quantities, upper.values[-1], upper.scales[-1], strict=True)
+        ):
+            other = stepping[-1] * scale + ROUNDING * isinstance(q, ExitProbability)
+            goals[q] = Goal(
+                value, value - gaps[-1, k] * scale, scale, relative.column(k) * scale, other=other
+            )
+        shares, (errors, undershoots) = (
+            space.shares(rough.max(axis=1)),
+            density_errors(discretisation, upper.densities, lower.densities),
         )
-        errors = (_SAFETY * gaps + stepping[:, None] + abs(fine[-1].left[-1])) * scales
-        arrays = {"times": times} | {f"curve:{name}": table[:, k] for k, name in enumerate(names)}
-        arrays |= {f"curve_error:{name}": errors[:, k] for k, name in enumerate(names)}
-        arrays["density_errors"] = by_time[0] * _SAFETY / 2 + 2 * by_time[1]
+        goals[FIELDS] = fields_goal(undershoots.max(), shares * errors.max(), self.budget.tol, _EFFORT)
+        goals[_CURVES] = Goal(
+            0.0, 0.0, 1.0, Indicators.of(shares * gaps[:, : count + 1].max()), effort=_EFFORT
+        )
+
+        bars = (SAFETY * gaps + stepping[:, None] + lost) * upper.scales
+        arrays = {"times": times} | curve_arrays(upper.quantities, upper.values, bars)
+        arrays["density_errors"] = SAFETY * errors + undershoots
         if self.problem.exit_names:
-            arrays["exit_quantiles"] = _quantiles(fine[-1], rough[-1])
+            arrays["exit_quantiles"] = exit_quantiles(fine[-1], coarse[-1])
+        return Assessment(discretisation, goals, upper.fields, lower.fields, upper.fields, arrays)
 
-        def fields() -> Fields:
-            labels = [f"density[{k}]" for k in range(len(times))]
-            result = as_fields(
-                site, high.space, dict(zip(labels, np.moveaxis(densities, 2, 0), strict=True)), labels
-            )
-            result.coarser = as_fields(
-                site, low.space, dict(zip(labels, np.moveaxis(coarse, 2, 0), strict=True)), labels
-            )
-            return result
+    def _evolution(self, operator: Operator, solvers: Solvers) -> Evolution:
+        """Its steps keep the mass accurate, and the mean squared distance from the start."""
+        space = operator.space
+        squares = (space.states(operator.coefficients.chart) - self.region.start_state) ** 2
+        probes = space.gather(space.load(np.insert(squares, 0, 1.0, axis=2)))
+        return Evolution(operator, solvers, probes, SAMPLES if self.problem.exit_names else 0)
 
-        more = {PICTURE: 2 * float(undershoot), _CURVES: 0.0}
-        return Assessment(
-            pair,
-            values[-1] | more,
-            dict(zip(names, table[-1] - changes, strict=True)) | more,
-            dict(zip(names, scales[-1], strict=True)) | {PICTURE: self.picture_scale, _CURVES: 1.0},
-            terms,
-            fields,
-            extra=dict(
-                zip(
-                    names,
-                    stepping[-1] * scales[-1]
-                    + 1e-14 * np.array([name.startswith("probability") for name in names]),
-                    strict=True,
-                )
-            ),
-            arrays=arrays,
-            ripples_travel=True,
-        )
-
-    def _memory(self, curves: Array) -> Array:
-        """How much each spell between two times bears on the last, judging by how fast the curves settle."""
-        if self.problem.depends_on_time or len(self.times) < 5:
-            return np.ones(len(self.times))
-        unsettled = np.nan_to_num(np.abs(curves - curves[-1])).max(axis=1)
-        envelope = np.maximum.accumulate(unsettled[::-1])[::-1]
-        lags = np.minimum(self.times[-1] - self.times, 0.6 * self.times[-1])
-        return np.clip(np.interp(lags, self.times, envelope / (envelope[0] or 1)), 1e-4, 1) ** 0.7
-
-    def _shares(self, indicators: Array) -> Array:
-        return indicators / max(self.settings.comm.allreduce(indicators.sum()), 1e-300)
-
-    def _scales(self, values: dict[str, float], moments: Moments) -> dict[str, float]:
-        scales = tolerance_scales(self.problem, values, moments.magnitudes, PDE_PROBABILITY_FLOOR)
-        return scales | {
-            name: max(scale, 1e-3) for name, scale in scales.items() if name.startswith("probability")
-        }
-
-    def _history(self, operator: Operator) -> History:
-        space, chart = operator.space, operator.chart
-        x = space.states(chart) - self.region.start_state
-        probes = space.gather(space.load(np.concatenate([np.ones_like(x[..., :1]), x**2], axis=2)))
-        return History(self, operator, self._source(space, chart), probes)
-
-    def _source(self, space: Space, chart: Chart) -> Array:
+    def _start(self, evolution: Evolution) -> Snapshot:
+        space, coefficients = evolution.operator.space, evolution.operator.coefficients
         if self.initial is None:
-            return point_source(space, unstretched(chart, self.generator.start))
-        values = self.evaluated(space, chart, {"The initial density": self.initial})
+            return evolution.projected(at_start(space, coefficients))
+        values = evaluated(space, coefficients, {"The initial density": self.initial}, 0.0)
         if space.total(float((values < 0).sum())):
             raise InputError(
                 "The initial density is negative in places. Make it zero there, as with max(0, ...)."
             )
-        source = space.load(values * chart.jacobian(space.points())[..., None])
-        return source / space.total(source.sum())
-
-    def _read(
-        self, history: History, states: list[State]
-    ) -> tuple[Array, list[Moments], list[dict[str, float]]]:
-        """The densities given no exit (cells, nodes, times), and the quantities at each time."""
-        space, parts = history.space, history.space.mesh.parts
-        densities = space.spread(np.hstack([state.density for state in states]))
-        masses = space.total((space.volumes * densities).sum(axis=(0, 1)))
-        densities = densities / masses
-        moments = [
-            Moments(self, space, history.operator.chart, densities[..., k : k + 1], t)
-            for k, t in enumerate(self.times)
-        ]
-        values = []
-        for state, mass, each in zip(states, masses, moments, strict=True):
-            shares = {
-                f"probability[{part.name}]": float(share)
-                for part, share in zip(parts, state.left, strict=True)
-                if part.kind == "exit"
-            }
-            survival = float(mass) if self.problem.exit_names else 1.0
-            values.append(each.values | {"survival": survival} | shares)
-        return densities, moments, values
+        source = space.load(values * coefficients.chart.jacobian(space.points())[..., None])
+        return evolution.projected(source / space.total(source.sum()))
 
 
-def _quantiles(fine: State, rough: State) -> Array:
-    """Rows of (level, time, error), for the levels that the exit time's distribution has reached."""
-    from scipy.interpolate import CubicSpline
+class _Curves:
+    """The densities given no exit (cells, nodes, times), and `values` and `scales` (times, quantities)."""
 
-    def crossing(rows: Array, level: float) -> float:
-        roots = CubicSpline(np.append(0, rows[:, 0]), np.append(1, rows[:, 1])).solve(
-            1 - level, extrapolate=False
-        )
-        return float(roots[-1]) if len(roots) else np.nan
-
-    curve, lower = np.vstack(fine.masses), np.vstack(rough.masses)
-    found = np.array(
-        [
-            [level, *(crossing(rows, level) for rows in (curve, curve[::-2][::-1], lower))]
-            for level in _QUANTILES
-        ]
-    )
-    found = found[np.isfinite(found).all(axis=1)]
-    errors = (
-        np.abs(found[:, 1] - found[:, 2])
-        + _SAFETY * np.abs(found[:, 1] - found[:, 3])
-        + found[:, 1] * fine.error * 10
-    )
-    return np.column_stack([found[:, :2], errors])
+    def __init__(self, operator: Operator, snapshots: list[Snapshot]) -> None:
+        space, problem = operator.space, operator.coefficients.generator.problem
+        self.densities = space.spread(np.hstack([each.density for each in snapshots]))
+        masses = space.integrals(self.densities)
+        self.densities /= masses
+        self.fields = {f"density[{k}]": self.densities[..., k] for k in range(len(snapshots))}
+        rows = []
+        for k, snapshot in enumerate(snapshots):
+            self.last = Moments(space, operator.coefficients, self.densities[..., k : k + 1], snapshot.time)
+            left = zip(space.mesh.parts, snapshot.left.tolist(), strict=True)
+            exits = {ExitProbability(part.name): share for part, share in left if part.kind == PartKind.EXIT}
+            values = self.last.values | {SURVIVAL: masses[k] if problem.exit_names else 1.0} | exits
+            sizes = scales(values, self.last.magnitudes, PDE_PROBABILITY_FLOOR)
+            rows.append([(values[q], max(sizes[q], _LEAST_PROBABILITY * (q in exits))) for q in values])
+        self.quantities: list[QuantityOfInterest] = list(values)
+        self.values, self.scales = np.moveaxis(np.array(rows), 2, 0)

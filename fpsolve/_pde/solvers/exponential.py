@@ -1,153 +1,135 @@
-"""p(t) = exp(-t M⁻¹A') p, by Arnoldi's method on (M + γA')⁻¹M (shift and invert).
+"""p(t) = exp(-t M⁻¹A') p, by Arnoldi's method on (M + γA')⁻¹M.
 
-One factorisation serves many times, and the stiffness of a point start costs nothing.
+With this shift and invert (van den Eshof and Hochbruck 2006, SIAM J. Sci. Comput. 27, 1438) the size of the
+basis does not grow with the stiffness, so a point start costs nothing. One factorisation and one basis serve
+many times, and give the integral of p too. SLEPc's MFN builds a new basis for each time and each function.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from fpsolve._arrays import Array
 from fpsolve._errors import SolverError
-from fpsolve._pde.adapt.question import Question
+from fpsolve._pde.fem.matrix import CellMatrix
 from fpsolve._pde.fem.operator import Operator
-from fpsolve._pde.solvers.linear import LinearSolver
+from fpsolve._pde.fem.terms import mass
+from fpsolve._pde.solvers.arnoldi import Arnoldi
+from fpsolve._pde.solvers.linear import LinearSolver, Solvers
 
+# The sizes at which a basis is tested. A test costs a dense exponential, so they grow by about a quarter.
 _SIZES = (4, 8, 12, 16, 21, 27, 34, 42, 52, 64, 80)
-_SAMPLES = 16
-
-_MOST_BASES = 3000
+_FULLEST = 0.7  # of the number of unknowns; a larger basis would hardly be independent
+_LAG = 3  # the error is judged against a basis this much smaller, since convergence is not monotone
+_MOST_BASES = 3000  # which ends a hopeless run
+# A step's error as a share of the tolerance, since a run takes tens of steps; and the least that rounding
+# allows.
+_SHARE, _LEAST_ERROR = 1e-2, 3e-12
+# In units of the shift γ. The source advises steps of about 10. Far beyond that a basis is poor, and a
+# density that has decayed has lost its digits. Far below it, a smaller shift does better.
+_FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 10.0, 100.0, 0.5
+# A new shift costs a factorisation, so it changes only after a step outside this range, and then by much.
+_GOOD_STEPS, _SHIFT_FACTOR = (4.0, 60.0), 5.0
+_SHORTENING = 0.7  # of a step that is too long for the largest basis
+_SLACK = 3.0  # for a time within a step, where the error may be a little larger than at its end
+_NORMS = 1e-140, 1e140  # whose squares, which judge the error, floating point can hold
+_SOLVES = 100  # about how many a factorisation serves
 
 
 @dataclass(frozen=True)
-class Leg:
-    """A stretch of time. Vectors are by unknown, one column."""
+class Step:
+    """Vectors are by unknown, one column."""
 
     end: float
     density: Array
-    integral: Array  # of the density over the leg
-    masses: Array  # rows of (time, mass) within it
+    integral: Array  # of the density over the step
+    mass_at: Callable[[float], float]  # at any time within it
     error: float  # relative
 
 
-class _Basis:
-    """A Krylov space, orthonormal in L², and the flow within it."""
+class _Basis(Arnoldi):
+    """A Krylov space, orthonormal in L², and the flow within it from the time `begin`."""
 
-    def __init__(self, operator: Operator, solver: LinearSolver, shift: float, start: Array) -> None:
-        self.space, self.solver, self.shift = operator.space, solver, shift
-        self.vectors, self._weighted = np.empty((2, _SIZES[-1] + 1, self.space.size))
-        self.hessenberg = np.zeros((_SIZES[-1] + 1, _SIZES[-1]))
-        self.size, self.complete = 0, False
-        self.norm = self._append(start[:, 0])
+    def __init__(self, solver: LinearSolver, shift: float, begin: float, start: Array, probes: Array) -> None:
+        self.space, self.shift, self.begin, self._probes = solver.matrix.space, shift, begin, probes
+        product = partial(solver.solve, transposed=True)
+        super().__init__(self.space.comm, product, start, _SIZES[-1], self.space.mass_times)
 
-    def _mass(self, vector: Array) -> Array:
-        return self.space.gather(self.space.mass(self.space.spread(vector[:, None])))[:, 0]
-
-    def _append(self, vector: Array) -> float:
-        weighted = self._mass(vector)
-        norm = float(np.sqrt(abs(self.space.total(vector @ weighted))))
-        self.vectors[self.size], self._weighted[self.size] = vector / (norm or 1), weighted / (norm or 1)
-        return norm
-
-    def grow(self, size: int) -> None:
-        while self.size < size and not self.complete:
-            vector = self.solver.solve(self._weighted[self.size][:, None], transposed=True)[:, 0]
-            self.size = m = self.size + 1
-            for _ in range(2):
-                overlaps = self.space.total(self._weighted[:m] @ vector)
-                self.hessenberg[:m, m - 1] += overlaps
-                vector -= overlaps @ self.vectors[:m]
-            self.hessenberg[m, m - 1] = self._append(vector)
-            self.complete = self.hessenberg[m, m - 1] < 1e-14 * abs(self.hessenberg[0, 0])
-
-    def flow(self, size: int, duration: float) -> Array:
-        """The exponential of a matrix whose last column also gathers the mean over the time."""
+    def flow(self, time: float, size: int) -> Array:
+        """The coordinates of the density at a time, and of its integral until then, in two columns."""
         from scipy.linalg import expm
 
-        matrix = np.zeros((size + 1, size + 1))
-        matrix[:size, :size] = (
-            (np.eye(size) - np.linalg.inv(self.hessenberg[:size, :size])) * duration / self.shift
-        )
-        matrix[0, size] = 1
+        duration, matrix = time - self.begin, np.zeros((size + 1, size + 1))
+        generator = np.eye(size) - np.linalg.inv(self.hessenberg[:size, :size])
+        matrix[:size, :size], matrix[0, size] = generator * duration / self.shift, 1
         with np.errstate(all="ignore"):
-            return expm(matrix)[:size]
+            return expm(matrix)[:size, [0, -1]] * self.norm * [1, duration]
 
-    def error(self, duration: float, probes: Array) -> float:
-        """Against a smaller space: in norm, and in each of the probes (vectors, functionals)."""
+    def mass_at(self, time: float) -> float:
+        return float(self.flow(time, self.size)[:, 0] @ self._probed[:, 0])
+
+    def error(self, time: float) -> float:
+        """Against a smaller space: in norm, and in each of the probes."""
         if self.complete:
             return 0.0
-        finer, coarser = (
-            self.flow(self.size, duration)[:, [0, -1]],
-            self.flow(self.size - 3, duration)[:, [0, -1]],
-        )
+        finer, coarser = self.flow(time, self.size), self.flow(time, self.size - _LAG)
         with np.errstate(all="ignore"):
-            gap = finer - np.pad(coarser, ((0, 3), (0, 0)))
-            errors = np.append(
-                np.linalg.norm(gap, axis=0) / np.linalg.norm(finer, axis=0),
-                (gap.T @ probes) / (finer.T @ probes),
-            )
+            gap = finer - np.pad(coarser, ((0, _LAG), (0, 0)))
+            in_norm = np.linalg.norm(gap, axis=0) / np.linalg.norm(finer, axis=0)
+            errors = np.append(in_norm, (gap.T @ self._probed) / (finer.T @ self._probed))
         return float(np.nan_to_num(np.abs(errors), nan=np.inf).max())
+
+    def reach(self, horizon: float, tol: float) -> float:
+        """Grow until the error at the horizon is small, or else return a nearer horizon."""
+        for size in (size for size in _SIZES if size == _SIZES[0] or size < _FULLEST * self.space.unknowns):
+            self.grow(size)
+            self._probed = self.space.dot(self.vectors, self._probes)
+            if self.error(horizon) <= tol:
+                return horizon
+        while horizon - self.begin > _SHORTEST_STEP * self.shift and not self.error(horizon) <= tol:
+            horizon = self.begin + _SHORTENING * (horizon - self.begin)
+        return horizon
 
 
 def propagate(
-    question: Question, operator: Operator, density: Array, begin: float, stops: Array, probes: Array
-) -> Iterator[Leg]:
-    """Legs that end at each of the `stops`, and elsewhere as needed.
+    operator: Operator, solvers: Solvers, density: Array, begin: float, stops: Array, probes: Array
+) -> Iterator[Step]:
+    """Steps that end at each of the `stops`, and elsewhere as needed.
 
     `probes` are functionals (by unknown) to be kept accurate, the first being the mass.
     """
-    space, tol = operator.space, max(1e-2 * question.budget.tol, 3e-12)
-
-    masses = (space.weights @ space.element.masses).reshape(operator.matrices.shape)
-    pending, shift, factorised = list(stops), (stops[0] - begin) / 10, 0.0
-    with ExitStack() as solvers:
+    space, tol = operator.space, max(_SHARE * solvers.budget.tol, _LEAST_ERROR)
+    masses = mass(space.element, space.weights)
+    shift, factorised = (stops[0] - begin) / _FIRST_STEP, 0.0
+    with ExitStack() as stack:
         for _ in range(_MOST_BASES):
-            if not pending:
-                return
             if shift != factorised:
-                solvers.close()
-                solver = solvers.enter_context(
-                    question.solver(space, masses + shift * operator.matrices, operator.prescribed, 100)
-                )
-                factorised = shift
-            basis = _Basis(operator, solver, shift, density)
-            if not 1e-140 < basis.norm < 1e140:
+                stack.close()
+                shifted, factorised = CellMatrix(space, masses + shift * operator.blocks), shift
+                solver = stack.enter_context(solvers.solver(shifted, operator.prescribed, _SOLVES))
+            basis = _Basis(solver, shift, begin, density, probes)
+            if not _NORMS[0] < basis.norm < _NORMS[1]:
                 raise SolverError("Fewer than 1e-140 of the paths are left by then. Ask for an earlier time.")
-            # Far beyond the shift a basis is poor, and a density that has decayed has lost its digits.
-            horizon = min(pending[-1], begin + 100 * shift)
-            for size in (size for size in _SIZES if size < max(0.7 * space.unknowns, 5)):
-                basis.grow(size)
-                seen = space.total(basis.vectors[: basis.size] @ probes)
-                if basis.error(horizon - begin, seen) <= tol:
+            horizon = basis.reach(min(stops[-1], begin + _LONGEST_STEP * shift), tol)
+            worthwhile = horizon - begin > _SHORTEST_STEP * shift or horizon == stops[-1]
+            gathered = np.zeros(basis.size)
+            for end in [*stops[(begin < stops) & (stops < horizon)], horizon] if worthwhile else []:
+                if not (error := basis.error(end)) <= _SLACK * tol:
                     break
-            while horizon - begin > 0.5 * shift and not basis.error(horizon - begin, seen) <= tol:
-                horizon = begin + 0.7 * (horizon - begin)
-            reach, last, gathered = (horizon - begin) / shift, begin, np.zeros(basis.size)
-            for end in (
-                [*(stop for stop in pending if stop < horizon), horizon]
-                if reach > 0.5 or horizon == pending[-1]
-                else []
-            ):
-                error = basis.error(end - begin, seen)
-                if not error <= 3 * tol:
-                    reach = (last - begin) / shift
-                    break
-                flow = basis.flow(basis.size, end - begin) * basis.norm
-                integral = flow[:, -1] * (end - begin)
-                both = basis.vectors[: basis.size].T @ np.column_stack([flow[:, 0], integral - gathered])
-                moments = np.linspace(last, end, _SAMPLES + 1)[1:]
-                left = [
-                    basis.norm * basis.flow(basis.size, t - begin)[:, 0] @ seen[:, 0]
-                    for t in moments[: _SAMPLES * bool(question.problem.exit_names)]
-                ]
-                yield Leg(end, both[:, :1], both[:, 1:], np.column_stack([moments[: len(left)], left]), error)
-                density, last, gathered = both[:, :1], end, integral
-            begin, pending = last, [stop for stop in pending if stop > last]
-            shift *= 0.2 if reach < 4 else 5 if reach > 60 else 1
+                at_end, integral = basis.flow(end, basis.size).T
+                both = basis.vectors @ np.column_stack([at_end, integral - gathered])
+                density, begin, gathered = both[:, :1], end, integral
+                yield Step(end, density, both[:, 1:], basis.mass_at, error)
+            if begin == stops[-1]:
+                return
+            length = (begin - basis.begin) / shift
+            if not _GOOD_STEPS[0] <= length <= _GOOD_STEPS[1]:
+                shift *= _SHIFT_FACTOR if length > _GOOD_STEPS[1] else 1 / _SHIFT_FACTOR
     raise SolverError(
         "The density changes too often in this span of time. Ask for a shorter one, or use --method paths."
     )

@@ -1,4 +1,7 @@
-"""The first layout for each question: a box around a level set of -log(density)."""
+"""The first box for each question: the smallest around the level sets and the exits, with a margin.
+
+These are heuristics. They decide only where the refinement starts.
+"""
 
 from __future__ import annotations
 
@@ -7,116 +10,114 @@ from collections.abc import Sequence
 import numpy as np
 
 from fpsolve._arrays import Array
-from fpsolve._dynamics.domain.surfaces import INSIDE
+from fpsolve._dynamics.domain.surfaces import INSIDE, PartKind
 from fpsolve._dynamics.survey import Survey
 from fpsolve._model.meshes.region import MeshRegion
-from fpsolve._pde.truncation.box import SIDES, SPACING, Layout
-from fpsolve._pde.truncation.quasi_potential import Spread, around_cycle, around_point, around_well
+from fpsolve._pde.truncation.box import SPACING, Box, exponential
+from fpsolve._pde.truncation.quasi_potential import (
+    SIDES,
+    LevelSet,
+    around_cycle,
+    around_equilibrium,
+    around_point,
+)
 
-_CORE = 3.0  # the interesting part of a domain lies within this of the origin of solver coordinates
+_CORE = 3.0  # the attractors and the nearest exits lie within this of the origin of solver coordinates
+_MARGIN = 1.1  # on a reach, which rays find only roughly
+_UNEVEN = np.array([[1.013], [1.0]])  # so that the mesher's grid is unlikely to have vertices on a surface
+_CLEARANCE = 1.8  # first cells between the core and a face: twice the layer that measures the truncation
+_CLEARANCE_UP_A_LOG = (
+    0.7  # a factor of 2 in the state; further up, the moments magnify a point start's ripples
+)
+_NEAR_EXITS = 1.5  # exits within this many times the distance of the nearest are in the first box
+# The domain may go on behind a hole. It is looked for within so many of its sizes, and given this margin.
+_BEHIND, _BEHIND_MARGIN = 3, 1.2
+_MOST_ASPECT = {1: 1.0, 2: 8.0, 3: 3.0}  # of a bounded domain, whose cells grow in number with it
+_OTHER_UNITS = 30  # a user's mesh is taken to mix units if it is so much longer than it is wide
 
 
-def for_density(survey: Survey, level: float) -> Layout:
-    region, landing = survey.region, survey.attractors.landing
-    if mesh := survey.generator.problem.mesh:
-        return _around_mesh(mesh, survey, _pins(survey))
-    spreads = _attracted(survey, level)
-    if not spreads and survey.bounded:
-        return _whole(survey, spreads)
-    if not spreads:
-        spreads = [around_point(region, survey.start if landing is None else landing, level)]
+def for_density(survey: Survey, level: float) -> Box:
+    region, landing, problem = survey.region, survey.attractors.landing, survey.generator.problem
+    if problem.mesh:
+        return _around_mesh(problem.mesh, survey, _pins(survey))
+    sets = _around_attractors(survey, level)
+    if not sets and survey.bounded:
+        return _around_domain(survey, sets)
+    sets = sets or [around_point(region, survey.start if landing is None else landing, level)]
     # Where there are walls, only the start can tell which piece of the domain is meant.
-    seed = survey.start if survey.generator.problem.walls else spreads[0].centre
-    return _truncated(spreads, [], seed, _pins(survey))
+    return _truncated(sets, [], survey.start if problem.walls else sets[0].centre, _pins(survey))
 
 
-def for_exit(survey: Survey, level: float) -> Layout:
+def for_exit(survey: Survey, level: float) -> Box:
     if mesh := survey.generator.problem.mesh:
         return _around_mesh(mesh, survey, _pins(survey))
-    spreads = _attracted(survey, level)
+    sets = _around_attractors(survey, level)
     if survey.bounded:
-        return _whole(survey, spreads)
-    spreads.append(around_point(survey.region, survey.start, level))
+        return _around_domain(survey, sets)
+    sets.append(around_point(survey.region, survey.start, level))
     parts = enumerate(survey.region.domain.parts)
-    exits = np.vstack([survey.sightings(k) for k, part in parts if part.kind in ("exit", "trap")])
-    distances = np.linalg.norm((exits - survey.start) / spreads[0].width, axis=1)
-    nearest = exits[distances <= 1.5 * distances.min(initial=np.inf)]
-    return _truncated(spreads, [*nearest, *survey.way_out(spreads[-1].width)], survey.start, _pins(survey))
+    exits = np.vstack(
+        [survey.sightings(k) for k, part in parts if part.kind in (PartKind.EXIT, PartKind.TRAP)]
+    )
+    distances = np.linalg.norm((exits - survey.start) / sets[0].width, axis=1)
+    nearest = exits[distances <= _NEAR_EXITS * distances.min(initial=np.inf)]
+    return _truncated(sets, [*nearest, *survey.way_out(sets[-1].width)], survey.start, _pins(survey))
 
 
-def for_journey(survey: Survey, spreads: Sequence[Spread]) -> Layout:
+def for_evolution(survey: Survey, sets: Sequence[LevelSet]) -> Box:
     no_pins = np.zeros((0, len(survey.start)))
     if mesh := survey.generator.problem.mesh:
         return _around_mesh(mesh, survey, no_pins)
-    # Far up a log axis the moments magnify the ripples that a point start sends out.
-    upward = [axis.kind == "log" for axis in survey.generator.chart.axes]
-    return _truncated(
-        spreads, [], survey.start, no_pins, np.where(np.outer([False, True], upward), 0.7, np.inf)
-    )
+    upward = (SIDES > 0) & exponential(survey.generator.chart)
+    return _truncated(sets, [], survey.start, no_pins, np.where(upward, _CLEARANCE_UP_A_LOG, np.inf))
 
 
-def _attracted(survey: Survey, level: float) -> list[Spread]:
+def _around_attractors(survey: Survey, level: float) -> list[LevelSet]:
     region, found = survey.region, survey.attractors
-    beads = [bead for cycle in found.cycles for bead in around_cycle(region, cycle, level)]
-    return [*(around_well(region, well, level) for well in found.wells), *beads]
+    along_cycles = [each for cycle in found.cycles for each in around_cycle(region, cycle, level)]
+    return [*(around_equilibrium(region, well, level) for well in found.wells), *along_cycles]
 
 
 def _pins(survey: Survey) -> Array:
     return np.vstack([survey.attractors.wells, *(cycle[-1] for cycle in survey.attractors.cycles)])
 
 
-def _bounds(points: Sequence[Array]) -> Array:
+def _bounds(points: Sequence[Array] | Array) -> Array:
     return np.array([np.min(points, axis=0), np.max(points, axis=0)])
 
 
-def _uneven(centre: Array, reach: Array) -> Array:
-    """A box whose grid is unlikely to have vertices on a surface."""
-    return centre + SIDES * reach * np.array([[1.013], [1.0]])
-
-
 def _truncated(
-    spreads: Sequence[Spread],
-    more: list[Array],
-    seed: Array,
-    pins: Array,
-    widest_margin: Array | float = np.inf,
-) -> Layout:
-    core = _bounds([*(spread.centre for spread in spreads), *more])
+    sets: Sequence[LevelSet], more: list[Array], seed: Array, pins: Array, clearance: Array | float = np.inf
+) -> Box:
+    core = _bounds([*(each.centre for each in sets), *more])
     centre, n = core.mean(axis=0), len(seed)
-    scale = np.maximum(
-        np.ptp(core, axis=0) / (2 * _CORE), np.min([spread.width for spread in spreads], axis=0)
-    )
-    reach = 1.1 * np.abs(_bounds([seed, *(corner for spread in spreads for corner in spread.box)]) - centre)
-    box = _uneven(
-        centre, np.maximum(reach, np.abs(core - centre) + np.minimum(1.8 * SPACING[n] * scale, widest_margin))
-    )
-    return Layout(centre, scale, box, np.full(n, True), tuple(spreads), pins, seed, 0 * box)
+    scale = np.maximum(np.ptp(core, axis=0) / (2 * _CORE), np.min([each.width for each in sets], axis=0))
+    reach = _MARGIN * np.abs(_bounds(np.vstack([seed, *(each.bounds for each in sets)])) - centre)
+    reach = np.maximum(reach, np.abs(core - centre) + np.minimum(_CLEARANCE * SPACING[n] * scale, clearance))
+    bounds = centre + SIDES * reach * _UNEVEN
+    return Box(centre, scale, bounds, np.full(n, True), tuple(sets), pins, seed, 0 * bounds)
 
 
-def _whole(survey: Survey, spreads: Sequence[Spread]) -> Layout:
-    core = _bounds([survey.start, *survey.rays.hits()[0]])
-    # The domain may go on behind a hole.
-    behind = survey.rays.points[(survey.rays.parts == INSIDE) & (survey.rays.parts[:, -1:] != INSIDE)]
-    near = (np.abs(behind - core.mean(axis=0)) < 3 * np.ptp(core, axis=0)).all(axis=1)
-    if len(behind := behind[near & (np.abs(behind - np.clip(behind, *core)) > 0).any(axis=1)]):
-        core = _bounds([*core, *(survey.start + 1.2 * (behind - survey.start))])
-    scale = np.ptp(core, axis=0) / (2 * _CORE)
-    box = _uneven(core.mean(axis=0), 1.1 * _CORE * scale)
-    noise = np.sqrt(np.abs(np.diagonal(survey.generator.natural(survey.start)[0])))
-    if not spreads and (noise > 0).all():
+def _around_domain(survey: Survey, sets: Sequence[LevelSet]) -> Box:
+    rays, start = survey.rays, survey.start
+    core = _bounds([start, *rays.hits()[0]])
+    behind = rays.points[(rays.parts == INSIDE) & (rays.parts[:, -1:] != INSIDE)]
+    near = (np.abs(behind - core.mean(axis=0)) < _BEHIND * np.ptp(core, axis=0)).all(axis=1)
+    behind = behind[near & (behind != np.clip(behind, *core)).any(axis=1)]
+    core = _bounds([*core, *(start + _BEHIND_MARGIN * (behind - start))])
+    centre, scale = core.mean(axis=0), np.ptp(core, axis=0) / (2 * _CORE)
+    bounds = centre + SIDES * (_MARGIN * _CORE * scale) * _UNEVEN
+    noise = np.sqrt(np.abs(np.diagonal(survey.generator.natural(start)[0])))
+    if not sets and (noise > 0).all():
         # Make the noise the same along each axis, as far as the domain's shape allows.
-        crossings = scale / noise
-        aspects = np.minimum(crossings / crossings.min(), 8.0 if len(scale) == 2 else 3.0)
+        aspects = np.minimum(scale / noise / (scale / noise).min(), _MOST_ASPECT[len(scale)])
         scale = scale / aspects * np.sqrt(aspects.max())
-    return Layout(
-        core.mean(axis=0), scale, box, scale < 0, tuple(spreads), _pins(survey), survey.start, 0 * box
-    )
+    return Box(centre, scale, bounds, scale < 0, tuple(sets), _pins(survey), start, 0 * bounds)
 
 
-def _around_mesh(mesh: MeshRegion, survey: Survey, pins: Array) -> Layout:
-    box = _bounds(list(mesh.vertices))
-    sizes = np.ptp(box, axis=0) / (2 * _CORE)
-    # The cells keep their shapes, unless the states are plainly in different units.
-    scale = sizes if sizes.max() > 30 * sizes.min() else np.full_like(sizes, sizes.max())
-    pins = pins[((box[0] <= pins) & (pins <= box[1])).all(axis=1)]
-    return Layout(box.mean(axis=0), scale, box, sizes < 0, (), pins, survey.start, 0 * box)
+def _around_mesh(mesh: MeshRegion, survey: Survey, pins: Array) -> Box:
+    bounds = _bounds(mesh.vertices)
+    sizes = np.ptp(bounds, axis=0) / (2 * _CORE)
+    scale = sizes if sizes.max() > _OTHER_UNITS * sizes.min() else np.full_like(sizes, sizes.max())
+    pins = pins[((bounds[0] <= pins) & (pins <= bounds[1])).all(axis=1)]
+    return Box(bounds.mean(axis=0), scale, bounds, sizes < 0, (), pins, survey.start, 0 * bounds)

@@ -1,93 +1,71 @@
-"""A Gaussian sketch of where the density goes in time, so that the domain holds the whole journey."""
+"""Where the density goes in time, if it is taken to stay Gaussian with the mean m and the covariance C.
+
+    dm/dt = E b(X),    dC/dt = E[b(X)(X - m)' + (X - m)b(X)'] + 2 E D(X)
+
+The means are taken at 2n points, by the cubature rule of degree 3 (Särkkä and Solin 2019, Applied Stochastic
+Differential Equations, chapter 9). The result only places the first box and sizes its cells.
+"""
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
+from itertools import islice
 
 import numpy as np
 
 from fpsolve._arrays import Array
 from fpsolve._dynamics.domain.rays import FARTHEST_LOG, cast
 from fpsolve._dynamics.domain.surfaces import INSIDE
+from fpsolve._dynamics.flow.stepping import steps
 from fpsolve._dynamics.survey import Survey
 from fpsolve._errors import InputError
-from fpsolve._pde.truncation.box import SIDES
-from fpsolve._pde.truncation.quasi_potential import Spread
+from fpsolve._pde.truncation.box import exponential
+from fpsolve._pde.truncation.quasi_potential import SIDES, LevelSet, gaussian_reach
 
-_MOST_STEPS = 4000
-_MOST_BEADS = 300
+# Fifty steps or more trace the way, and a few digits are plenty. The limits end a closure that blows up.
+_LONGEST_STEP, _RTOL, _ATOL = 0.02, 1e-4, 1e-5
+_MOST_STEPS, _FARTHEST, _FARTHEST_LOG = 4000, 1e30, 50 * FARTHEST_LOG
+_MOST_SETS = 300  # each is a point that the mesher measures distances to
+_ACROSS = 6  # deviations that fit across a bounded axis
+# The first cells are no finer than these shares of the whole way, and of the deviation at the first and the
+# last time asked for. Narrower densities are left to refinement.
+_OF_THE_WAY, _OF_THE_DEVIATION = 0.02, 0.7
+_RESIZED = 0.1  # the relative change of width that makes a new level set
+_SAMPLES = 40  # of the drift, up a log axis
+# An initial density is summed on a lattice of six deviations each way, with at most 70,000 points. Each pass
+# can narrow it tenfold, or widen it about fourfold.
+_LATTICE, _PASSES, _NARROWING = {1: 2001, 2: 151, 3: 41}, 8, 0.1
+_NARROWEST, _WIDEST = 1e-3, 1e9  # in local scales: the first lattice, and one that shows an infinite variance
 
 
-def journey(survey: Survey, mean: Array, covariance: Array, times: Array, level: float) -> list[Spread]:
-    """Beads along the way, from a law with this mean and covariance in natural coordinates."""
-    moments, means, deviations = _closure(survey, mean, covariance, times[-1])
+def level_sets(survey: Survey, mean: Array, covariance: Array, times: Array, level: float) -> list[LevelSet]:
+    """Along the way of a law that starts with this mean and covariance, in natural coordinates."""
+    instants, means, deviations = closure(survey, mean, covariance, times[-1])
     room = _room(survey)
-    deviations = np.minimum(deviations, np.ptp(room, axis=0) / 6)
-    widest = np.maximum(deviations.max(axis=0), 0.02 * np.ptp(means, axis=0))
+    deviations = np.minimum(deviations, np.ptp(room, axis=0) / _ACROSS)
+    widest = np.maximum(deviations.max(axis=0), _OF_THE_WAY * np.ptp(means, axis=0))
     widest = np.where(widest > 0, widest, survey.scale)
-    # Earlier densities may be far narrower than the last, and are left to refinement.
-    first = deviations[min(np.searchsorted(moments, times[0]), len(moments) - 1)]
-    finest = np.where(moments[:, None] < times[0], np.maximum(deviations, 0.7 * first), deviations)
-    finest = np.maximum(finest, np.maximum(0.02 * widest, 0.7 * deviations[-1]))
-    beads: list[Spread] = []
-    for moment, centre, deviation, size in zip(
-        moments, means, np.maximum(deviations, finest), finest, strict=True
-    ):
-        last = beads[-1] if beads else None
-        if (
-            not last
-            or (np.abs(centre - last.centre) > size).any()
-            or (np.abs(np.log(size / last.finest)) > 0.1).any()
-        ):
-            reach = np.sqrt(2 * level) * deviation
-            box = np.clip([centre - reach, centre + _upward(survey, centre, reach, level, moment)], *room)
-            beads.append(Spread(centre, widest, box, size))
-    return beads[:: 1 + len(beads) // _MOST_BEADS] + beads[-1:]
+    first = deviations[min(np.searchsorted(instants, times[0]), len(instants) - 1)]
+    sizes = np.maximum(deviations, _OF_THE_DEVIATION * first * (instants[:, None] < times[0]))
+    sizes = np.maximum(sizes, np.maximum(_OF_THE_WAY * widest, _OF_THE_DEVIATION * deviations[-1]))
+    sets: list[LevelSet] = []
+    for t, centre, size in zip(instants, means, sizes, strict=True):
+        moved = not sets or (np.abs(centre - sets[-1].centre) > size).any()
+        if moved or (np.abs(np.log(size / sets[-1].finest)) > _RESIZED).any():
+            reach = gaussian_reach(level) * size
+            bounds = np.clip([centre - reach, centre + _upward(survey, centre, reach, level, t)], *room)
+            sets.append(LevelSet(centre, widest, bounds, size))
+    return sets[:: 1 + len(sets) // _MOST_SETS] + sets[-1:]
 
 
-def _upward(survey: Survey, centre: Array, reach: Array, level: float, t: float) -> Array:
-    """Up a log axis, crowding cuts a tail off as in a Gamma law, far short of the Gaussian's `reach`."""
-    generator, reach = survey.generator, reach.copy()
-    for i in (i for i, axis in enumerate(generator.chart.axes) if axis.kind == "log"):
-        steps = np.linspace(0, reach[i], 41)[1:]
-        diffusion, flow = generator.natural(centre + np.outer(steps, np.eye(len(centre))[i]), t)
-        with np.errstate(all="ignore"):
-            crowding = (flow[0, i] - flow[:, i]) / diffusion[:, i, i]
-            held = (np.cumsum(crowding) * steps[0] > level) | _coupled(survey, i)
-            held &= np.expm1(steps) - steps > reach[i] ** 2 / 2
-        reach[i] = steps[held].min(initial=reach[i])
-    return reach
-
-
-def _coupled(survey: Survey, state: int) -> bool:
-    """Whether other states act on this one, so that they may do the crowding."""
-    symbols = survey.generator.problem.symbols
-    return bool(survey.generator.formulas.flow[state].free_symbols & set(symbols) - {symbols[state]})
-
-
-def _room(survey: Survey) -> Array:
-    """The bounds (2, n) of the domain, along those axes that have them."""
-    n, rays = len(survey.start), survey.rays
-    room = SIDES * np.full(n, np.inf)
-    if rays.blocked.any():
-        hits = rays.hits()[0]
-        free = rays.points[~rays.blocked, -1] - survey.start
-        closed = np.array([~(free < 0).any(axis=0), ~(free > 0).any(axis=0)])
-        room = np.where(closed, [hits.min(axis=0), hits.max(axis=0)], room)
-    return room
-
-
-def _closure(survey: Survey, mean: Array, covariance: Array, end: float) -> tuple[Array, Array, Array]:
-    """Times, means and standard deviations, with the law taken to stay Gaussian."""
-    from scipy.integrate import LSODA
-
+def closure(survey: Survey, mean: Array, covariance: Array, end: float) -> tuple[Array, Array, Array]:
+    """Times, and the means and standard deviations at them."""
     generator, scale, n = survey.generator, survey.scale, len(mean)
-    spokes, logs = np.sqrt(n) * np.vstack([np.eye(n), -np.eye(n)]), generator.chart.logarithmic
+    cubature, logs = np.sqrt(n) * np.vstack([np.eye(n), -np.eye(n)]), generator.chart.logarithmic
 
     def change(t: float, y: Array) -> Array:
         variances, axes = np.linalg.eigh(y[n:].reshape(n, n))
-        offsets = spokes @ (axes * np.sqrt(np.maximum(variances, 0))).T
+        offsets = cubature @ (axes * np.sqrt(np.maximum(variances, 0))).T
         points = (y[:n] + np.vstack([offsets, np.zeros(n)])) * scale
         drift, diffusion = generator.drift(points, t * end) / scale, generator.natural(points, t * end)[0]
         drift = np.nan_to_num(np.where(np.isfinite(drift), drift, drift[-1]))[:-1]
@@ -96,37 +74,59 @@ def _closure(survey: Survey, mean: Array, covariance: Array, end: float) -> tupl
         return end * np.concatenate([drift.mean(axis=0), (stretching + stretching.T + noise).ravel()])
 
     y = np.concatenate([mean / scale, (covariance / np.outer(scale, scale)).ravel()])
-    size = np.abs(change(0, y)[n:]).max()
-    solver = LSODA(change, 0, y, 1, max_step=0.02, rtol=1e-4, atol=1e-5 * min(size or 1, 1))
-    rows = [np.append(0, y)]
-    while solver.status == "running" and len(rows) < _MOST_STEPS:
-        with warnings.catch_warnings(action="ignore"):
-            solver.step()
-        centre = solver.y[:n] * scale
-        if not np.abs(solver.y).max() < 1e30 or (np.abs(centre[logs]) > 50 * FARTHEST_LOG).any():
+    atol, rows = _ATOL * min(np.abs(change(0, y)[n:]).max() or 1, 1), [np.append(0, y)]
+    for step in islice(steps(change, y, 1, max_step=_LONGEST_STEP, rtol=_RTOL, atol=atol), _MOST_STEPS):
+        centre = step.y[:n] * scale
+        if not np.abs(step.y).max() < _FARTHEST or (np.abs(centre[logs]) > _FARTHEST_LOG).any():
             break
         if survey.region.part_at(centre) != INSIDE:
             # What has not left stays about here, and goes on spreading.
-            rows.append(np.concatenate([[1], rows[-1][1 : n + 1], solver.y[n:]]))
+            rows.append(np.concatenate([[1], rows[-1][1 : n + 1], step.y[n:]]))
             break
-        rows.append(np.append(solver.t, solver.y))
+        rows.append(np.append(step.t, step.y))
     table = np.array(rows)
     return table[:, 0] * end, table[:, 1 : n + 1] * scale, np.sqrt(np.abs(table[:, n + 1 :: n + 1])) * scale
 
 
-def outline(survey: Survey, density: Callable[[Array], Array]) -> tuple[Array, Array]:
-    """The rough mean and covariance of an unnormalised density of the natural coordinates."""
-    n = len(survey.start)
+def _upward(survey: Survey, centre: Array, reach: Array, level: float, t: float) -> Array:
+    """Up a log axis, crowding cuts a tail off as in a Gamma law, far short of the Gaussian's `reach`."""
+    generator, reach, symbols = survey.generator, reach.copy(), survey.generator.problem.symbols
+    for i in np.flatnonzero(exponential(generator.chart)):
+        rises = np.linspace(0, reach[i], _SAMPLES + 1)[1:]
+        diffusion, flow = generator.natural(centre + np.outer(rises, np.eye(len(centre))[i]), t)
+        # Other states that act on this one may do the crowding.
+        coupled = bool(generator.formulas.flow[i].free_symbols & set(symbols) - {symbols[i]})
+        with np.errstate(all="ignore"):
+            crowding = (flow[0, i] - flow[:, i]) / diffusion[:, i, i]
+            held = (np.cumsum(crowding) * rises[0] > level) | coupled
+            held &= np.expm1(rises) - rises > reach[i] ** 2 / 2
+        reach[i] = rises[held].min(initial=reach[i])
+    return reach
+
+
+def _room(survey: Survey) -> Array:
+    """The bounds (2, n) of the domain, along those axes that have them."""
+    rays, room = survey.rays, SIDES * np.full(len(survey.start), np.inf)
+    if not rays.blocked.any():
+        return room
+    hits, free = rays.hits()[0], rays.points[~rays.blocked, -1] - survey.start
+    return np.where(
+        [(free < 0).any(axis=0), (free > 0).any(axis=0)], room, [hits.min(axis=0), hits.max(axis=0)]
+    )
+
+
+def rough_moments(survey: Survey, density: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """The mean and the variances of an unnormalised density of the natural coordinates."""
+    n, start, scale = len(survey.start), survey.start, survey.scale
     if mesh := survey.generator.problem.mesh:
         return mesh.vertices.mean(axis=0), np.diag(mesh.vertices.var(axis=0))
-    rays = cast(survey.region, survey.scale, 8 if n < 3 else 4)
-    points = np.vstack([survey.start, rays.points[rays.visible]])
-    volumes = np.linalg.norm((points - survey.start) / survey.scale, axis=1) ** n + 1e-9
-    lattice = np.stack(np.meshgrid(*[np.linspace(-6, 6, {1: 2001, 2: 151, 3: 41}[n])] * n), axis=-1).reshape(
-        -1, n
-    )
-    resolution = None
-    for _ in range(8):
+    # The first pass looks at all scales. A ray's points lie in geometric steps, so their volumes grow as r^n.
+    rays = cast(survey.region, scale, 8 if n < 3 else 4)
+    points = np.vstack([start, rays.points[rays.visible]])
+    volumes = np.linalg.norm((points - start) / scale, axis=1) ** n + _NARROWEST**3
+    lattice = np.stack(np.meshgrid(*[np.linspace(-6, 6, _LATTICE[n])] * n), axis=-1).reshape(-1, n)
+    deviations = None
+    for _ in range(_PASSES):
         weights = (
             np.nan_to_num(density(points), posinf=0) * volumes * (survey.region.part_at(points) == INSIDE)
         )
@@ -141,11 +141,11 @@ def outline(survey: Survey, density: Callable[[Array], Array]) -> tuple[Array, A
             )
         weights /= weights.max()
         mean = np.average(points, axis=0, weights=weights)
-        if resolution is None:
-            resolution = 0.1 * (np.abs(mean - survey.start) + 1e-3 * survey.scale)
-        deviations = np.hypot(np.sqrt(np.average((points - mean) ** 2, axis=0, weights=weights)), resolution)
-        points, volumes, resolution = mean + lattice * deviations, np.ones(len(lattice)), 0.1 * deviations
-    if (deviations > 1e9 * survey.scale).any():
+        least = _NARROWING * (np.abs(mean - start) + _NARROWEST * scale if deviations is None else deviations)
+        deviations = np.hypot(np.sqrt(np.average((points - mean) ** 2, axis=0, weights=weights)), least)
+        points, volumes = mean + lattice * deviations, np.ones(len(lattice))
+    assert deviations is not None
+    if (deviations > _WIDEST * scale).any():
         raise InputError(
             "The initial density has no finite mass or variance. Make it fall off, or add walls."
         )

@@ -1,8 +1,9 @@
-"""How far the noise carries paths from a point: the level sets of an approximate -log density.
+"""How far the noise carries paths from a point: the level sets of an approximate quasi-potential U.
 
-If β = -(D + Q)∇U for an antisymmetric Q, the density is e^-U. Near a well Q follows from the
-Lyapunov equation, and U is integrated along rays. That U is the quadratic Lyapunov function of a
-linear model, Volterra's function for Lotka-Volterra, and the energy of a damped oscillator.
+If β = -(D + Q)∇U for an antisymmetric Q, the density is e^-U (Kwon, Ao and Thouless 2005, PNAS 102, 13029).
+At a stable equilibrium with the Jacobian J, the Lyapunov equation J C + C J' = -2D gives the covariance C,
+and Q = (C J' - J C) / 2. With that Q held fixed, U is integrated along rays. It is the quadratic Lyapunov
+function of a linear model, Volterra's function for Lotka-Volterra, and the energy of a damped oscillator.
 """
 
 from __future__ import annotations
@@ -11,103 +12,111 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import TINY, Array
 from fpsolve._dynamics.domain.rays import directions, local_scale
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE
 from fpsolve._dynamics.flow.attractors import linearised
+from fpsolve._dynamics.generator import is_elliptic
 
-_RADII = 1.15 ** np.arange(-50, 60)
+SIDES = np.array([[-1.0], [1.0]])
+_RADII = 1.15 ** np.arange(-50, 60)  # from 1e-3 to 4e3 deviations, finely enough to place a face to 15%
+# A Gaussian's U is 2 at two deviations. Where U gets there sooner than the second figure, it sets the width.
+_TWO_DEVIATIONS, _NEARLY_TWO = 2.0, 1.5
+_FLAT = 1e8  # a variance of this many squared scales says that the linear model holds nothing back
+_THINNEST = (
+    1e-2  # of a deviation. Thinner densities are left to refinement, which keeps the first mesh small.
+)
+# A face lies no nearer than this many widths. In units of the Gaussian's reach, it lies at the second figure
+# where U cannot be had, no further than the third up a log axis, and at the last where U never reaches the
+# level.
+_NEAREST, _WITHOUT_U, _UP_A_LOG, _UNBOUNDED = 3, 1.2, 1.5, 30
+# Away from an equilibrium, in local scales: the reach where U does not rise, and the bounds of the width.
+_BLIND_REACH, _WIDTHS = 8.0, (0.2, 3.0)
+# As shares of a cycle's size: the bounds of its width, and the finest cells, of which it then takes some
+# eighty.
+_CYCLE_WIDTHS, _CYCLE_CELLS = (1e-3, 0.15), 0.04
 
 
 @dataclass(frozen=True)
-class Spread:
+class LevelSet:
     centre: Array
     width: Array  # about one standard deviation of each state
-    box: Array  # (2, n), around the level set
+    bounds: Array  # (2, n)
     finest: Array  # the same as `width`, but across the thinnest direction
 
 
-def around_well(region: Region, well: Array, level: float) -> Spread:
-    generator, n = region.generator, len(well)
-    scale = local_scale(region, well)
-    jacobian = linearised(generator, well[None], scale)[1][0]
-    diffusion = generator.natural(well)[0] / np.outer(scale, scale)
+def gaussian_reach(level: float) -> float:
+    """The number of deviations at which a Gaussian's U has risen by `level`."""
+    return np.sqrt(2 * level)
+
+
+def around_equilibrium(region: Region, point: Array, level: float) -> LevelSet:
+    generator, n = region.generator, len(point)
+    scale = local_scale(region, point)
+    jacobian = linearised(generator, point[None], scale)[1][0]
+    diffusion = generator.natural(point)[0] / np.outer(scale, scale)
     lyapunov = np.kron(jacobian, np.eye(n)) + np.kron(np.eye(n), jacobian)
     covariance = np.linalg.lstsq(lyapunov, -2 * diffusion.ravel(), rcond=None)[0].reshape(n, n)
     variances = np.diagonal(covariance)
-    if not (np.isfinite(variances).all() and (variances > 0).all() and variances.max() < 1e8):
-        return around_point(region, well, level)
+    if not ((variances > 0) & (variances < _FLAT)).all():
+        return around_point(region, point, level)
     deviations = np.sqrt(variances)
-    thinness = np.sqrt(np.clip(np.linalg.eigvalsh(covariance / np.outer(deviations, deviations))[0], 1e-4, 1))
-    rotation = (covariance @ jacobian.T - jacobian @ covariance) / 2
-    gaussian = np.sqrt(2 * level) * deviations * scale * np.array([[-1], [1]])
-    towards = np.vstack(
-        [
-            directions(n, 2 if n < 3 else 1) * deviations,
-            *(s * covariance / deviations[:, None] for s in (-1, 1)),
-        ]
-    )
-    points = well + towards[:, None] * _RADII[:, None] * scale
+    least = np.linalg.eigvalsh(covariance / np.outer(deviations, deviations))[0]
+    thinness, width = np.sqrt(np.clip(least, _THINNEST**2, 1)), deviations * scale
+    gaussian = gaussian_reach(level) * width * SIDES
+    # The last 2n rays go to where the Gaussian's level set touches its box.
+    extremes = covariance / deviations[:, None]
+    towards = np.vstack([directions(n, 2 if n < 3 else 1) * deviations, -extremes, extremes])
+    points = point + towards[:, None] * _RADII[:, None] * scale
     diffusions, flows = generator.natural(points)
     diffusions, flows = diffusions / np.outer(scale, scale), flows / scale
-    singular = np.linalg.det(diffusion) <= 1e-8 * np.diagonal(diffusion).prod()
-    if singular and not np.allclose(diffusions, diffusion):
+    if not is_elliptic(diffusion) and not np.allclose(diffusions, diffusion):
         # The form of U fails when the direction of the noise turns.
-        return Spread(well, deviations * scale, well + 1.2 * gaussian, thinness * deviations * scale)
+        return LevelSet(point, width, point + _WITHOUT_U * gaussian, thinness * width)
     with np.errstate(all="ignore"):
-        matrices = diffusions + rotation
+        matrices = diffusions + (covariance @ jacobian.T - jacobian @ covariance) / 2
         usable = np.abs(np.linalg.det(matrices)) > 0
-        slopes = -np.linalg.solve(np.where(usable[..., None, None], matrices, np.eye(n)), flows[..., None])[
-            ..., 0
-        ]
-    rises = _integral(np.where(usable, (slopes * towards[:, None]).sum(axis=-1), np.nan))
-    reach = _crossing(region, points, rises, level, 30 * np.sqrt(2 * level))
-    width = (
-        deviations
-        * scale
-        * min(1.0, _crossing(region, points[-2 * n :], rises[-2 * n :], 2.0, 2.0, False).min() / 1.5)
-    )
+        slopes = -np.linalg.solve(np.where(usable[..., None, None], matrices, np.eye(n)), flows[..., None])
+    rises = _integral(np.where(usable, (slopes[..., 0] * towards[:, None]).sum(axis=-1), np.nan))
+    reach = _within(region, points, _crossing(rises, level, _UNBOUNDED * gaussian_reach(level)))
+    width *= min(1.0, _crossing(rises[-2 * n :], _TWO_DEVIATIONS, _TWO_DEVIATIONS).min() / _NEARLY_TWO)
     ends = towards * reach[:, None] * scale
-    box = np.array([ends.min(axis=0), ends.max(axis=0)])
+    bounds = np.array([ends.min(axis=0), ends.max(axis=0)])
     if n > 1:
-        box = _tamed(region, np.sign(gaussian) * np.maximum(np.abs(box), 3 * width), gaussian)
-    return Spread(well, width, well + box, thinness * width)
+        bounds = SIDES * np.maximum(np.abs(bounds), _NEAREST * width)
+        # Too far up a log axis the drift is enormous, so U is not trusted far beyond the Gaussian there.
+        bounds[1] = np.minimum(
+            bounds[1], np.where(generator.chart.logarithmic, _UP_A_LOG * gaussian[1], np.inf)
+        )
+    return LevelSet(point, width, point + bounds, thinness * width)
 
 
-def _tamed(region: Region, box: Array, gaussian: Array) -> Array:
-    """Too far up a log axis the drift is enormous, so U is not trusted far beyond the Gaussian there."""
-    box[1] = np.where(region.generator.chart.logarithmic, np.minimum(box[1], 1.5 * gaussian[1]), box[1])
-    return box
-
-
-def around_point(region: Region, point: Array, level: float) -> Spread:
-    """The same along the axes alone, where there is no well to linearise."""
-    generator, n = region.generator, len(point)
-    scale = local_scale(region, point)
-    signs = np.repeat([-1.0, 1.0], n)
-    axes = np.tile(np.arange(n), 2)
+def around_point(region: Region, point: Array, level: float) -> LevelSet:
+    """With ∂U/∂s_i = -β_i / D_ii along each axis, where there is no equilibrium to linearise at."""
+    n, scale = len(point), local_scale(region, point)
+    signs, axes, rays = np.repeat([-1.0, 1.0], n), np.tile(np.arange(n), 2), np.arange(2 * n)
     points = point + (signs[:, None] * np.eye(n)[axes])[:, None] * _RADII[:, None] * scale
-    diffusions, flows = generator.natural(points)
-    rays = np.arange(2 * n)
+    diffusions, flows = region.generator.natural(points)
     with np.errstate(all="ignore"):
         slopes = -(signs * scale[axes])[:, None] * flows[rays, :, axes] / diffusions[rays, :, axes, axes]
     rises = _integral(np.where(np.isfinite(slopes), slopes, 0.0))
-    reach = _crossing(region, points, rises, level, 8.0).reshape(2, n)
-    width = scale * np.clip(
-        _crossing(region, points, rises, 2.0, 2.0, False).reshape(2, n).min(axis=0) / 2, 0.2, 3
+    reach = _within(region, points, _crossing(rises, level, _BLIND_REACH)).reshape(2, n)
+    deviations = (
+        _crossing(rises, _TWO_DEVIATIONS, _TWO_DEVIATIONS).reshape(2, n).min(axis=0) / _TWO_DEVIATIONS
     )
-    return Spread(point, width, point + np.array([[-1], [1]]) * reach * scale, width)
+    width = scale * np.clip(deviations, *_WIDTHS)
+    return LevelSet(point, width, point + SIDES * reach * scale, width)
 
 
-def around_cycle(region: Region, cycle: Array, level: float) -> list[Spread]:
-    """Beads along a cycle, as wide as noise against the mean contraction makes it."""
-    generator, size = region.generator, np.ptp(cycle, axis=0) + 1e-300
-    contraction = max(-np.einsum("kii->k", linearised(generator, cycle, size)[1]).mean(), 1e-100)
+def around_cycle(region: Region, cycle: Array, level: float) -> list[LevelSet]:
+    """Along a limit cycle, with the variance D / κ that the noise has against the mean contraction κ."""
+    generator, size = region.generator, np.ptp(cycle, axis=0) + TINY
+    contraction = max(-np.einsum("kii->k", linearised(generator, cycle, size)[1]).mean(), np.sqrt(TINY))
     noise = (np.einsum("kii->ki", generator.natural(cycle)[0]) / size**2).mean(axis=0).max()
-    width = size * np.clip(np.sqrt(noise / contraction), 1e-3, 0.15)
-    reach = np.sqrt(2 * level) * width * np.array([[-1], [1]])
-    return [Spread(point, width, point + reach, np.maximum(width, 0.04 * size)) for point in cycle[::2]]
+    width = size * np.clip(np.sqrt(noise / contraction), *_CYCLE_WIDTHS)
+    reach, finest = gaussian_reach(level) * width * SIDES, np.maximum(width, _CYCLE_CELLS * size)
+    return [LevelSet(point, width, point + reach, finest) for point in cycle[::2]]
 
 
 def _integral(slopes: Array) -> Array:
@@ -115,14 +124,16 @@ def _integral(slopes: Array) -> Array:
         return np.cumsum((slopes[:, 1:] + slopes[:, :-1]) / 2 * np.diff(_RADII), axis=1)
 
 
-def _crossing(
-    region: Region, points: Array, rises: Array, level: float, default: float, walls: bool = True
-) -> Array:
-    """The radius on each ray at which U has risen by `level`, or the domain has ended."""
+def _crossing(rises: Array, level: float, default: float) -> Array:
+    """The radius on each ray at which U has risen by `level` above its least value so far."""
     with np.errstate(invalid="ignore"):
         reached = rises - np.minimum.accumulate(np.minimum(rises, 0), axis=1) >= level
-    radii = np.where(reached.any(axis=1), _RADII[1:][reached.argmax(axis=1)], default)
-    if walls and region.domain.surfaces:
-        outside = region.part_at(points) != INSIDE
-        radii = np.where(outside.any(axis=1), np.minimum(radii, _RADII[outside.argmax(axis=1)]), radii)
-    return radii
+    return np.where(reached.any(axis=1), _RADII[1:][reached.argmax(axis=1)], default)
+
+
+def _within(region: Region, points: Array, radii: Array) -> Array:
+    """The radii, cut short where the domain ends."""
+    if not region.domain.surfaces:
+        return radii
+    outside = region.part_at(points) != INSIDE
+    return np.where(outside.any(axis=1), np.minimum(radii, _RADII[outside.argmax(axis=1)]), radii)

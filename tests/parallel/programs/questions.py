@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 import fpsolve
 from fpsolve import Problem
-from fpsolve._pde.adapt.budget import Budget
+from fpsolve._pde.solvers.linear import Solvers
 
 LOGISTIC = Problem(dx="x*(a - x)*dt + s*x*dW", parameters={"a": 0.6, "s": 0.4}, start={"x": 0.5})
 PAIR = Problem(dx="-x*dt + dW1", dy="(x - y)*dt + dW2", start={"x": 1, "y": 0})
@@ -68,7 +68,7 @@ def exit_with_an_idle_rank(comm):
 
 
 def multigrid(comm):
-    with mock.patch.object(Budget, "prefers_direct", return_value=False):
+    with mock.patch.object(Solvers, "prefers_direct", return_value=False):
         result = fpsolve.exit(BALL, comm=comm, tol=0.05, degree=3)
     assert result.details["iterations"] > 1
     return numbers(result)

@@ -1,0 +1,116 @@
+"""What to change after a solve that missed a goal.
+
+Each cause of error has its remedy, and they are tried in this order: a direct solver for the algebraic error,
+another pin for rounding, a wider box for the truncation, and a higher degree or smaller cells for the mesh.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from fpsolve._arrays import Array, Mask
+from fpsolve._pde.adapt import box_growth, goals, marking, stall
+from fpsolve._pde.adapt.outcome import Solve
+from fpsolve._pde.adapt.question import Question
+from fpsolve._pde.adapt.state import State
+from fpsolve._pde.estimate.errors import MEANINGLESS
+
+# The linear solves are at fault if they make these shares of the tolerance and of the mesh's error.
+_ALGEBRAIC_OF_TOLERANCE, _ALGEBRAIC_OF_MESH = 0.3, 0.5
+# The same for rounding, which grows as the cells shrink and so is met early. No pin brings it below the last.
+_ROUNDING_OF_TOLERANCE, _ROUNDING_OF_MESH, _LEAST_ROUNDING = 0.1, 0.01, 1e-11
+_MOST_PINS, _SAME_WELL = 60, 0.3  # each pin costs two linear solves; nearer than so many scales, two are one
+# After so many solves without a digit, and within this share of the budget, the degree is raised to the last.
+_BARRIER_SOLVES, _EARLY, _BARRIER_DEGREE = 6, 0.1, 7
+_PATIENCE = 14  # idle solves. Grading into a singularity can take a dozen before the estimate falls.
+# Ever fewer cells are marked until the mesh fits the budget. It is not worth a solve for less than this
+# growth.
+_CAUTIONS, _LEAST_GROWTH = (1, 4, 16, 64), 1.15
+
+
+class Stop(Exception):
+    """Refinement can go no further. The message says why."""
+
+
+def remedied(question: Question, state: State, solve: Solve) -> State | None:
+    """The state to solve on next, or None when every goal is met or given up."""
+    errors, tol, discretisation = solve.errors, question.budget.tol, state.discretisation
+    state = replace(
+        state,
+        optional_solves=state.optional_solves + (state.worst(errors) <= tol),
+        abandoned=state.abandoned | goals.idle(state, tol, state.work > question.optional_work),
+    )
+    if not (pursued := goals.pursued(state, question.budget)).any():
+        return None
+    least = np.maximum(_ALGEBRAIC_OF_TOLERANCE * tol, _ALGEBRAIC_OF_MESH * errors.relative(errors.mesh))
+    if solve.solvers.iterative and (errors.relative(errors.algebraic) > least)[pursued].any():
+        if not solve.solvers.can_afford_direct(discretisation.high.unknowns):
+            raise Stop("the Krylov solver cannot give so many digits; --max-memory would let MUMPS do it")
+        return replace(state, direct=True)
+    if (pin := _another_pin(solve, pursued, tol)) is not None:
+        return state.on(discretisation.with_pins(np.vstack([discretisation.box.pins, pin])))
+    judged, faces, targets = box_growth.judged(question, state, solve.assessment, pursued)
+    if judged.infinite != state.infinite:
+        return judged
+    if not (pursued := pursued & ~errors.among(judged.abandoned)).any():
+        return None
+    if faces.any():
+        grown = discretisation.box.grown(question.region.generator.chart, faces)
+        question.check_growth(discretisation.box, grown)
+        following = judged.in_new_box(question.discretise(grown, discretisation.degree))
+    else:
+        following = _finer(question, judged, solve, pursued, targets)
+    if following.discretisation.high.unknowns > question.budget.unknowns and not question.settings.mesh_size:
+        raise Stop(f"the budget of {question.budget.limit} is spent")
+    return following
+
+
+def _another_pin(solve: Solve, pursued: Mask, tol: float) -> Array | None:
+    """Rounding errors gather in a well that has no pin."""
+    errors, discretisation = solve.errors, solve.assessment.discretisation
+    mesh, box, rounding = discretisation.mesh, discretisation.box, errors.relative(errors.rounding)
+    rounding = np.where(pursued & (rounding > _ROUNDING_OF_MESH * errors.relative(errors.mesh)), rounding, 0)
+    if rounding.max() < max(_ROUNDING_OF_TOLERANCE * tol, _LEAST_ROUNDING) or len(box.pins) >= _MOST_PINS:
+        return None
+    by_cell = solve.assessment.goals[errors.quantities[rounding.argmax()]].indicators.rounding
+    centre = mesh.corners[by_cell.argmax()].mean(axis=0).tolist() if len(by_cell) else []
+    pin = discretisation.chart.stretch(
+        np.array(max(mesh.comm.allgather((by_cell.max(initial=-1), centre)))[1])
+    )
+    return None if (np.abs(box.pins - pin) < _SAME_WELL * box.scale).all(axis=1).any() else pin
+
+
+def _finer(question: Question, state: State, solve: Solve, pursued: Mask, targets: Array) -> State:
+    errors, budget, coarse = solve.errors, question.budget, state.discretisation
+    if question.settings.mesh_size:
+        raise Stop("the mesh size is fixed (--mesh-size)")
+    # Mesh after mesh gives no digit at a high barrier. Its steep exponential is cheaper at a high degree.
+    state = replace(
+        state, blind_solves=(state.blind_solves + 1) * (state.worst(errors, errors.mesh) > MEANINGLESS)
+    )
+    may_rise = question.settings.degree is None and coarse.degree < _BARRIER_DEGREE and budget.dimension == 2
+    is_early = coarse.high.unknowns < _EARLY * budget.unknowns
+    if may_rise and is_early and len(coarse.box.pins) and state.blind_solves >= _BARRIER_SOLVES:
+        return state.on(coarse.on(coarse.mesh, _BARRIER_DEGREE))
+
+    excess = (errors.relative(errors.mesh + errors.oscillation) / targets)[pursued].max()
+    state = replace(state, excesses=() if state.worst(errors) > MEANINGLESS else (*state.excesses, excess))
+    if (idle := stall.idle_solves(state.excesses)) > _PATIENCE:
+        raise Stop("refinement has stopped helping")
+    # While the error stalls, the two ways to meet oscillations take turns.
+    at_source = question.oscillations_travel or idle % 2 == 1
+    by_cell = marking.excesses(solve.assessment, errors, pursued, targets, at_source)
+    if not by_cell.shape[1] and (errors.truncation > errors.rounding + errors.other)[pursued].any():
+        raise Stop("the tails reach further than floating point can follow")
+    if not by_cell.shape[1]:
+        raise Stop("rounding errors are larger")
+    for caution in _CAUTIONS:
+        if (mesh := marking.refined(coarse.mesh, by_cell, caution)) is None:
+            raise Stop("the cells cannot be made smaller")
+        if (fine := coarse.on(mesh, coarse.degree)).high.unknowns <= budget.unknowns:
+            break
+    if caution > 1 and fine.high.unknowns < _LEAST_GROWTH * coarse.high.unknowns:
+        raise Stop(f"the budget of {budget.limit} is spent")
+    return state.on(fine)

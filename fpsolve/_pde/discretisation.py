@@ -1,0 +1,154 @@
+"""What one solve works on: a box with its chart, a mesh, and the spaces of two successive degrees."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import dolfinx
+import numpy as np
+from mpi4py import MPI
+
+from fpsolve._arrays import Array, Indices, Mask
+from fpsolve._dynamics.domain.region import Region
+from fpsolve._dynamics.domain.surfaces import TRUNCATION
+from fpsolve._fields import Fields
+from fpsolve._geometry.background import Sizing
+from fpsolve._geometry.coarse import CoarseMesh
+from fpsolve._geometry.imported import imported_mesh
+from fpsolve._geometry.mesh import Mesh
+from fpsolve._geometry.mesher import coarse_mesh
+from fpsolve._model.meshes.simplex import local_facets
+from fpsolve._model.symbolic.chart import Chart
+from fpsolve._parallel import on_root
+from fpsolve._pde.fem.space import Space
+from fpsolve._pde.truncation.box import SPACING, Box
+from fpsolve._pde.truncation.quasi_potential import SIDES
+
+# The layer along the truncation takes a fifth of the box's radius. It is at least about one first cell thick,
+# so that it has an inner side, but leaves the inner half alone.
+_LAYER, _LAYER_IN_CELLS, _THICKEST_LAYER = 0.2, 0.9, 0.5
+# A domain that looked bounded may go on round a corner. Its box is then widened, to six times in all.
+_WIDENING, _MOST_WIDENINGS = 1.8, 3
+_ON_A_FACE = 1e-7  # relative; the mesher moves vertices within a face, but for rounding
+
+
+@dataclass(frozen=True)
+class Discretisation:
+    box: Box
+    chart: Chart
+    cut: Mask  # (2, n): the faces of the box that truncate the domain
+    high: Space
+    low: Space
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.high.mesh
+
+    @property
+    def degree(self) -> int:
+        return self.high.element.degree
+
+    def on(self, mesh: Mesh, degree: int) -> Discretisation:
+        return replace(self, high=Space(mesh, degree), low=Space(mesh, degree - 1))
+
+    def with_pins(self, pins: Array) -> Discretisation:
+        return replace(self, box=replace(self.box, pins=pins))
+
+    def rough_part(self, by_cell: Array) -> Array:
+        """What the lower degree cannot express of a function of the higher one."""
+        return by_cell - self.high.interpolate(self.low.interpolate(by_cell, self.high), self.low)
+
+    @property
+    def inner_bounds(self) -> Array:
+        """In solver coordinates. The layer between these and the truncation measures its error."""
+        bounds = self.chart.unstretch(self.box.bounds)
+        thickness = np.maximum(_LAYER * np.abs(bounds), _LAYER_IN_CELLS * SPACING[self.mesh.dimension])
+        thickness = np.minimum(thickness, _THICKEST_LAYER * np.abs(bounds))
+        return np.where(self.cut, bounds - SIDES * thickness, SIDES * np.inf)
+
+    @property
+    def truncation(self) -> Mask:
+        """Its facets, by (cell, side)."""
+        return self.mesh.facet_parts == self.mesh.parts.index(TRUNCATION)
+
+    @cached_property
+    def layer(self) -> Mask:
+        return (self._depths() > 0).any(axis=1) | self.truncation.any(axis=1)
+
+    @cached_property
+    def nearest_faces(self) -> Indices:
+        """For each cell, a face of the box, numbered as in `cut.ravel()`."""
+        return self._depths().argmax(axis=1)
+
+    def _depths(self) -> Array:
+        centres, inner = self.mesh.corners.mean(axis=1), self.inner_bounds
+        return np.hstack([inner[0] - centres, centres - inner[1]])
+
+    def sum_by_face(self, values: Array, cells: Indices | Mask | slice = slice(None)) -> Array:
+        """Rows that belong to some cells, summed over the cells nearest to each face, on all ranks."""
+        sums = np.zeros((self.cut.size, *values.shape[1:]))
+        np.add.at(sums, self.nearest_faces[cells], values)
+        return self.high.total(sums)
+
+    def fields(self, space: Space, values: Mapping[str, Array], densities: Collection[str] = ()) -> Fields:
+        """`values` are by cell (cells, nodes), and `densities` names those that are densities."""
+        mesh, element, boundaries = self.mesh, space.element, {}
+        for name in dict.fromkeys(part.name for part in mesh.parts):
+            numbers = [k for k, part in enumerate(mesh.parts) if part.name == name]
+            if np.isin(mesh.coarse.facet_parts, numbers).any():
+                boundaries[name] = np.argwhere(np.isin(mesh.facet_parts, numbers))
+        functions = {name: dolfinx.fem.Function(space.dolfinx, name=name) for name in values}
+        for name, function in functions.items():
+            function.x.array[space.dofs] = values[name]
+        cells = space.comm, self.chart, element.degree, element.nodes, space.nodes
+        return Fields(
+            *cells, dict(values), frozenset(values).intersection(densities), boundaries, functions=functions
+        )
+
+
+def discretise(
+    region: Region, box: Box, degree: int, comm: MPI.Intracomm, mesh_size: float | None
+) -> Discretisation:
+    """With the first mesh. Given a `mesh_size` it is uniform, with cells of that fraction of the box."""
+    chart, cut = box.chart(region.generator), np.zeros(box.bounds.shape, dtype=bool)
+    surfaces = region.domain.seen_in(chart, region.start_state)
+    if given := region.generator.problem.mesh:
+        mesh = Mesh.from_coarse(comm, imported_mesh(given, chart), surfaces)
+        largest = mesh_size * np.ptp(chart.unstretch(box.bounds)) if mesh_size else np.inf
+        while comm.allreduce(mesh.diameters.max(initial=0), MPI.MAX) > largest:
+            mesh = mesh.halved()
+        return Discretisation(box, chart, cut, Space(mesh, degree), Space(mesh, degree - 1))
+    # Only a box without knees is widened, so the chart stays the same.
+    for widenings in range(_MOST_WIDENINGS + 1):
+        bounds, seed = chart.unstretch(box.bounds), chart.unstretch(box.seed)
+        sizing, halvings = _sizing(box, chart, bounds, mesh_size)
+        coarse = on_root(comm, lambda: coarse_mesh(region.domain, surfaces, bounds, sizing, seed))  # noqa: B023
+        cut = _cut_faces(coarse, bounds)
+        if box.stretched.any() or not cut.any() or widenings == _MOST_WIDENINGS:
+            break
+        box = replace(box, bounds=box.scaled(np.where(cut, _WIDENING, 1)))
+    mesh = Mesh.from_coarse(comm, coarse, surfaces)
+    for _ in range(halvings):
+        mesh = mesh.halved()
+    return Discretisation(box, chart, cut, Space(mesh, degree), Space(mesh, degree - 1))
+
+
+def _sizing(box: Box, chart: Chart, bounds: Array, mesh_size: float | None) -> tuple[Sizing, int]:
+    """The sizes of the coarse cells, and how often to halve them afterwards."""
+    spacing, n = SPACING[len(box.scale)], len(box.scale)
+    if mesh_size:
+        wanted = mesh_size * np.ptp(bounds, axis=0).max()
+        halvings = max(0, int(np.log2(spacing / wanted)))
+        return Sizing(wanted * 2**halvings, np.zeros((0, n)), np.zeros(0)), halvings
+    centres = np.reshape([each.centre for each in box.level_sets], (-1, n))
+    steps = np.reshape([each.finest for each in box.level_sets], (-1, n))
+    points = chart.unstretch(centres)
+    return Sizing(spacing, points, spacing * (chart.unstretch(centres + steps) - points).min(axis=1)), 0
+
+
+def _cut_faces(coarse: CoarseMesh, bounds: Array) -> Mask:
+    cells, sides = np.nonzero(coarse.facet_parts == coarse.parts.index(TRUNCATION))
+    facets = np.take_along_axis(coarse.cells[cells], local_facets(bounds.shape[1])[sides], axis=1)
+    return np.isclose(coarse.vertices[facets].mean(axis=1)[:, None], bounds, rtol=_ON_A_FACE).any(axis=0)

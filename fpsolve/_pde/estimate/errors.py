@@ -1,0 +1,121 @@
+"""The error bar of each goal on one mesh: safety · Σ|η_c| + algebraic + truncation + rounding + other.
+
+The indicators η_c sum to the change of the value from degree p - 1 to p. That change bounds the error at
+degree p if the higher degree at least halves the error (the saturation assumption; Bank and Weiser 1985,
+Math. Comp. 44, 283). It need not at a singularity, so the safety factor is measured from one mesh to the
+next.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpsolve._arrays import ROUNDING, Array, Mask
+from fpsolve._model.quantities import QuantityOfInterest
+from fpsolve._pde.estimate.indicators import Indicators
+from fpsolve._pde.fem.space import Space
+
+MEANINGLESS = 0.3  # an estimate of a larger relative error is itself unreliable
+# The factor before any is measured, which covers a degree that removes only 2/7 of the error. It is also the
+# margin on a measured one. These four are checked by the coverage in docs/accuracy.md.
+SAFETY = 2.5
+_SAFETIES, _WHEN_SMOOTH = (1.0, 15.0), 0.4
+_FASTEST_FALL = 3  # of the factor in one refinement, since the values may agree by chance
+# A refinement measures the factor if it removed this share of the estimate, which was below that of the
+# scale.
+_REMOVED, _ASYMPTOTIC = 0.25, 0.2
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A quantity as one mesh gives it."""
+
+    value: float
+    lower: float  # the value at the lower degree
+    scale: float  # what the tolerance is relative to
+    indicators: Indicators
+    magnitude: float = 0.0  # the integral of the absolute value, where that is not the size of the value
+    other: float = 0.0  # an error that the indicators do not show
+    # The share of the budget that may be spent on it. At 1 it decides the status, and at 0 it is only
+    # watched.
+    effort: float = 1.0
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Arrays in the order of `quantities`. The errors are absolute."""
+
+    quantities: list[QuantityOfInterest]
+    values: Array
+    scales: Array
+    efforts: Array
+    unsigned: Array
+    safety: Array
+    algebraic: Array  # of the linear solves
+    truncation: Array
+    oscillation: Array
+    rounding: Array
+    other: Array
+
+    @staticmethod
+    def of(
+        goals: Mapping[QuantityOfInterest, Goal], space: Space, last: Errors | None, smooth: bool
+    ) -> Errors:
+        """`last` are those of the mesh before. `smooth` says that nothing can cause a singularity."""
+        rows = [(goal.value, goal.lower, goal.scale, goal.other, goal.effort) for goal in goals.values()]
+        values, lower, scales, other, efforts = np.array(rows).T
+        sums = [
+            [
+                part.sum()
+                for part in (each.changes, each.unsigned, each.truncation, each.oscillation, each.rounding)
+            ]
+            for each in (goal.indicators for goal in goals.values())
+        ]
+        signed, unsigned, truncation, oscillation, rounding = space.total(np.array(sums)).T
+        share = _WHEN_SMOOTH if smooth else 1.0
+        safety = np.full(len(goals), share * SAFETY)
+        if last and last.quantities == list(goals):
+            safety = last.measured_safety(values, unsigned, share)
+        # The indicators add up to the change exactly, but for the errors of the linear solves.
+        algebraic = np.abs(values - lower - signed) * (values != lower)
+        rounding += 2 * ROUNDING * np.abs(values)
+        parts = algebraic, truncation, oscillation, rounding, other
+        return Errors(list(goals), values, scales, efforts, unsigned, safety, *parts)
+
+    def measured_safety(self, values: Array, unsigned: Array, share: float) -> Array:
+        """If the error is κ Σ|η_c| on this mesh and the next, the values move by κ times the sum's fall."""
+        with np.errstate(all="ignore"):
+            fall = self.unsigned - unsigned
+            seen = np.maximum(SAFETY * np.abs(values - self.values) / fall, self.safety / _FASTEST_FALL)
+        telling = (fall > _REMOVED * self.unsigned) & (self.unsigned < _ASYMPTOTIC * self.scales)
+        return np.where(telling, np.clip(seen, share * _SAFETIES[0], _SAFETIES[1]), self.safety)
+
+    @property
+    def mesh(self) -> Array:
+        return self.safety * self.unsigned + self.algebraic
+
+    @property
+    def total(self) -> Array:
+        return np.nan_to_num(
+            self.mesh + self.truncation + self.rounding + self.other, nan=math.inf, posinf=math.inf
+        )
+
+    @property
+    def optional(self) -> Mask:
+        return (self.efforts > 0) & (self.efforts < 1)
+
+    def relative(self, errors: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(
+                np.where(errors == 0, 0.0, errors / self.scales), nan=math.inf, posinf=math.inf
+            )
+
+    def among(self, quantities: Collection[QuantityOfInterest]) -> Mask:
+        return np.array([quantity in quantities for quantity in self.quantities])
+
+    def named(self, column: Array) -> dict[QuantityOfInterest, float]:
+        return dict(zip(self.quantities, column.tolist(), strict=True))

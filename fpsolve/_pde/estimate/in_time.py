@@ -1,0 +1,65 @@
+"""The error of a quantity J of the density at a time: the gap |J_p(t) - J_{p-1}(t)| between the two degrees.
+
+The lower degree absorbs at the truncation where the higher one reflects, so the gap also shows a box that is
+too small. No adjoint is solved. The gap is shared among the cells by a heuristic: by how rough the density is
+and was in each, times what mass there would do to the moments.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fpsolve._arrays import TINY, Array
+from fpsolve._pde.discretisation import Discretisation
+from fpsolve._pde.estimate.indicators import Indicators
+from fpsolve._pde.estimate.truncation import Layer
+
+# One gap can be small by chance. So it is at least the first share of the widest among the means and
+# variances, and the second of its own at the time before, if that is later than the third share of this time.
+_OF_THE_MOMENTS, _OF_THE_LAST, _RECENT = 0.1, 0.3, 0.7
+# What a path that touched the truncation can do to a quantity, in its scales: as much as one at seven
+# standard deviations does to a variance, or less if the lower degree has lost it, which the gap counts
+# already.
+_MOST_HARM, _MOST_HARM_IF_LOST = 50.0, 3.0
+_OF_THE_GAP = 0.3  # is laid to those paths at most, which moves the box if refinement fails to close the gap
+# The memory is read from at least so many times, and from no lag beyond this share of the whole, where the
+# curves are near their end by definition. It has a floor, and a power below 1, so as to forget too slowly if
+# anything.
+_FEWEST_TIMES, _LONGEST_LAG, _LEAST_MEMORY, _MEMORY_POWER = 5, 0.6, 1e-4, 0.7
+
+
+def relative_gaps(times: Array, fine: Array, coarse: Array, scales: Array, states: int) -> Array:
+    """All are by (time, quantity), with the means and the variances first."""
+    with np.errstate(all="ignore"):
+        gaps = np.nan_to_num(np.abs(fine - coarse) / scales, nan=0.0)
+    gaps = np.maximum(gaps, _OF_THE_MOMENTS * gaps[:, : 2 * states].max(axis=1, keepdims=True))
+    gaps[1:] = np.maximum(gaps[1:], _OF_THE_LAST * gaps[:-1] * (times[:-1] > _RECENT * times[1:])[:, None])
+    return gaps
+
+
+def memory(times: Array, curves: Array) -> Array:
+    """How much each interval between two times bears on the last, judging by how fast the curves settle."""
+    if len(times) < _FEWEST_TIMES:
+        return np.ones(len(times))
+    unsettled = np.nan_to_num(np.abs(curves - curves[-1])).max(axis=1)
+    envelope = np.maximum.accumulate(unsettled[::-1])[::-1]
+    lags = np.minimum(times[-1] - times, _LONGEST_LAG * times[-1])
+    return np.clip(np.interp(lags, times, envelope / (envelope[0] or 1)), _LEAST_MEMORY, 1) ** _MEMORY_POWER
+
+
+def truncation(
+    discretisation: Discretisation, layer: Layer, measures: Array, lost: float, leverage: Array, gaps: Array
+) -> Indicators:
+    """The relative errors (cells, quantities) at the last time, from paths that reach the truncation.
+
+    `measures` has the density then and its integral over time. `lost` is the mass that has flowed out.
+    """
+    space = discretisation.high
+    beyond, arrivals = layer.mass_beyond(measures[..., :1]), layer.arrivals(measures[..., 1:])
+    earlier = (arrivals.truncation - arrivals.oscillation)[:, None] * np.minimum(leverage, _MOST_HARM)
+    earlier *= np.minimum(_OF_THE_GAP * gaps / np.maximum(space.total(earlier.sum(axis=0)), TINY), 1)
+    gone = lost * space.shares(arrivals.truncation)[:, None] * np.minimum(leverage, _MOST_HARM_IF_LOST)
+    return Indicators.of(
+        truncation=beyond.truncation[:, None] * leverage + gone + earlier,
+        oscillation=beyond.oscillation[:, None] * leverage + gone,
+    )

@@ -1,0 +1,41 @@
+"""A quantity's error, split by its cause and by cell."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpsolve._arrays import Array
+
+
+@dataclass(frozen=True)
+class Indicators:
+    """Arrays by cell, or by (cell, column). They add and scale as the quantities do."""
+
+    changes: Array  # signed; they sum to the change of the value with the degree
+    # The others are bounds.
+    truncation: Array
+    oscillation: Array  # the part of `truncation` that may be only the mesh's doing
+    rounding: Array
+    hidden: Array  # of the mesh, where the change may be small by chance
+
+    @staticmethod
+    def of(
+        changes: Array | float = 0.0, truncation: Array | float = 0.0, oscillation: Array | float = 0.0
+    ) -> Indicators:
+        return Indicators(*np.broadcast_arrays(changes, truncation, oscillation, 0.0, 0.0))
+
+    @property
+    def unsigned(self) -> Array:
+        return np.abs(self.changes) + self.hidden
+
+    def column(self, k: int) -> Indicators:
+        return Indicators(*(part[:, k] for part in vars(self).values()))
+
+    def __add__(self, other: Indicators) -> Indicators:
+        return Indicators(*map(np.add, vars(self).values(), vars(other).values()))
+
+    def __mul__(self, factor: float) -> Indicators:
+        changes, *bounds = vars(self).values()
+        return Indicators(factor * changes, *(abs(factor) * bound for bound in bounds))

@@ -1,0 +1,61 @@
+"""The generator's coefficients on a mesh: L u = ∇·(D∇u) + β·∇u, in the coordinates of a chart."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fpsolve._arrays import Array, Mask
+from fpsolve._dynamics.generator import Generator
+from fpsolve._model.symbolic.chart import Chart
+from fpsolve._pde.fem.space import Facets, Space
+
+
+@dataclass(frozen=True)
+class Fluxes:
+    """How the process meets some facets. Arrays run over (facet, point, ...)."""
+
+    facets: Facets
+    conormals: Array  # D n dS
+    flow: Array  # β·n dS
+
+    @property
+    def outflow(self) -> Array:
+        """(β·n)₊ dS."""
+        return np.maximum(self.flow, 0)
+
+    @property
+    def noise(self) -> Array:
+        """n·D n dS."""
+        return (self.conormals * self.facets.normals).sum(axis=-1) / self.facets.areas
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """`blend` gives times and weights, for a sum of the coefficients at several times."""
+
+    generator: Generator
+    chart: Chart
+    blend: tuple[tuple[float, float], ...] = ((0.0, 1.0),)
+
+    def at(self, points: Array) -> tuple[Array, Array]:
+        """D (..., n, n) and β (..., n)."""
+        if len(self.blend) == 1:
+            return self.generator.at(self.chart, points, self.blend[0][0])
+        times, weights = np.array(self.blend).T
+        diffusions, flows = zip(*(self.generator.at(self.chart, points, t) for t in times), strict=True)
+        diffusion = np.tensordot(weights, diffusions, 1)
+        # A negative weight must not turn the noise negative.
+        diffusion[(np.einsum("...ii->...i", diffusion) < 0).any(axis=-1)] = 0
+        return diffusion, np.tensordot(weights, flows, 1)
+
+    def across(self, space: Space, chosen: Mask) -> Fluxes:
+        """`chosen` marks the facets, by (cell, side)."""
+        facets = space.facets(chosen)
+        diffusion, flow = self.at(facets.points)
+        conormals = np.einsum("fqij,fqj->fqi", diffusion, facets.normals)
+        return Fluxes(facets, np.nan_to_num(conormals), np.nan_to_num((flow * facets.normals).sum(axis=-1)))
+
+    def describe(self, point: Array) -> str:
+        return self.generator.describe(self.chart.stretch(point))
