@@ -26,7 +26,7 @@ def total_shift(shifts: Array) -> Array:
     return np.maximum(abs(shifts.sum(axis=0)), np.linalg.norm(shifts, axis=0))
 
 
-@dataclass(frozen=True, eq=False)  # TRANSITIONAL: eq=False
+@dataclass(frozen=True)
 class Parameter(QuantityOfInterest):
     """A free parameter, or the start of a state that is never observed."""
 

@@ -35,13 +35,6 @@ class QuantityOfInterest(ABC):
         """
         return max(abs(values[self]), floor if self.is_probability else magnitude)
 
-    # TRANSITIONAL: equal to its name, until every package uses these as keys.
-    def __eq__(self, other: object) -> bool:
-        return self.name == getattr(other, "name", other)
-
-    def __hash__(self) -> int:
-        return hash(self.name)
-
 
 type Values = Mapping[QuantityOfInterest, float]
 type Columns = Mapping[str, Array]
@@ -55,7 +48,7 @@ class Moment(QuantityOfInterest):
         """f, from the values of the states and observables at some points, and the states' means."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Mean(Moment):
     state: str
 
@@ -72,7 +65,7 @@ class Mean(Moment):
         return max(abs(values[self]), deviation if math.isfinite(deviation) else magnitude)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Covariance(Moment):
     """Of two states in the problem's order; of a state with itself, its variance."""
 
@@ -96,7 +89,7 @@ class Covariance(Moment):
         return product if is_bounded else super().scale(values, magnitude, floor)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Average(Moment):
     """The mean of an observable. That of a condition is a probability."""
 
@@ -111,7 +104,7 @@ class Average(Moment):
         return observables[self.observable]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class ExitProbability(QuantityOfInterest):
     exit: str
     is_probability = is_nonnegative = True
@@ -121,7 +114,7 @@ class ExitProbability(QuantityOfInterest):
         return f"probability[{self.exit}]"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Integral(QuantityOfInterest):
     """The mean integral of an observable over time, until the exit."""
 
@@ -132,7 +125,7 @@ class Integral(QuantityOfInterest):
         return f"integral[{self.observable}]"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Scalar(QuantityOfInterest):
     """A quantity that is about no particular state, exit or observable."""
 
@@ -148,12 +141,15 @@ SURVIVAL = Scalar("survival", is_nonnegative=True, is_probability=True)
 
 
 def moments(problem: Problem) -> list[Moment]:
-    """The states' means, their variances, their covariances, and the observables' means."""
+    """The states' means, their variances, their covariances, and the observables' means.
+
+    An observable with a state's name is that state, which the model sees to, and so adds no mean.
+    """
     states, observables = problem.states, problem.observables.items()
     return [
         *map(Mean, states),
         *(Covariance(*pair) for pair in [*zip(states, states, strict=True), *combinations(states, 2)]),
-        *(Average(name, is_condition(formula)) for name, formula in observables),
+        *(Average(name, is_condition(formula)) for name, formula in observables if name not in states),
     ]
 
 

@@ -10,6 +10,7 @@ from fpsolve._dynamics.domain.checks import check_domain, unreachable
 from fpsolve._errors import InputError
 from fpsolve._model.parse.names import blame, listed, quoted
 from fpsolve._model.problem import TIME, Problem
+from fpsolve._model.quantities import ExitProbability
 from fpsolve._parallel import communicator
 
 METHODS = ("pde", "paths", "both")
@@ -42,7 +43,7 @@ def unused_exits(question: str, problem: Problem, answer: Answer, warned: list[s
     """Warnings about the exits that turned out to have probability zero."""
     warnings = []
     for name in problem.exit_names if question == "exit" else ():
-        estimate = answer.estimates.get(f"probability[{name}]")
+        estimate = answer.estimates.get(ExitProbability(name))
         if estimate is None or estimate.value != 0 or any(f"exit {quoted(name)}" in w for w in warned):
             continue
         if answer.method == "pde" and estimate.error == 0:

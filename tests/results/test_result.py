@@ -191,3 +191,13 @@ def test_importing_results_loads_nothing_heavy():
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()
     assert not {"matplotlib", "pyvista", "dolfinx", "scipy", "numba", "sympy", "basix"} & set(loaded)
+
+
+@pytest.mark.parametrize("method", ["pde", "paths"])
+@pytest.mark.parametrize(("question", "arguments"), [("density", {}), ("evolve", {"until": 8})])
+def test_a_state_among_the_observables_has_one_mean(question, arguments, method):
+    problem = fpsolve.Problem(dx="(2 - x)*dt + dW", start={"x": 2}, observables={"x": "x", "square": "x^2"})
+    result = getattr(fpsolve, question)(problem, method=method, tol=0.03, **arguments)
+    assert [name for name in result if name != "survival"] == ["mean[x]", "var[x]", "mean[square]"]
+    for name, exact in {"mean[x]": 2, "mean[square]": 4.5}.items():
+        assert abs(result[name].value - exact) <= result[name].error + 1e-6

@@ -37,7 +37,7 @@ class Moments:
         present = ~np.isnan(x[..., 0])
         complete = present.all()
         states = {state: x[..., i] - centres[..., i] for i, state in enumerate(self.problem.states)}
-        values = np.moveaxis(self._observe(x, times), -1, 0) if self._averages else ()
+        values = np.moveaxis(self._observe(x, times), -1, 0) if self.problem.observables else ()
         at = [states, dict(zip(self.problem.observables, values, strict=True))]
         if not complete:
             at = [{name: np.where(present, column, 0.0) for name, column in each.items()} for each in at]
