@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from fpsolve._cli.console import Console
 from fpsolve._errors import InputError
 from fpsolve._model.parse.names import blame, quoted
+from fpsolve._paths.kernel.schemes import DEFAULT_SCHEME, SCHEMES
 
 if TYPE_CHECKING:
     from fpsolve._model.problem import Problem
@@ -84,7 +85,8 @@ def add_paths(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("paths").add_argument
     add("--paths", type=count, metavar="N", help="fix the number of paths")
     add("--dt", type=number, metavar="H", help="fix the time step")
-    add("--scheme", type=str.lower, metavar="NAME", help="euler, milstein or platen (default, weak order 2)")
+    schemes = ", ".join(name for name in SCHEMES if name != DEFAULT_SCHEME) + f" or {DEFAULT_SCHEME}"
+    add("--scheme", type=str.lower, metavar="NAME", help=f"{schemes} (default, weak order 2)")
     add("--threads", type=count, metavar="N", help="threads per rank (default: the free cores)")
     add("--seed", type=count, metavar="N", help="seed of the paths (default 0, so runs repeat)")
     add("--max-steps", type=count, metavar="N", help="stop at this many steps, over all paths")

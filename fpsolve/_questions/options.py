@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypedDict
 from fpsolve._errors import InputError
 from fpsolve._model.parse.names import listed, quoted, suggestion
 from fpsolve._parallel import communicator
+from fpsolve._paths.kernel.schemes import SCHEMES
 from fpsolve._settings import Settings
 
 if TYPE_CHECKING:
@@ -49,7 +50,6 @@ _RANGES: dict[str, tuple[type, float, float]] = {
     "seed": (int, 0, 2**63 - 1),
     "max_steps": (int, 1, 1e18),
 }
-_SCHEMES = ("euler", "milstein", "platen")
 _ONLY_FOR = {
     "pde": ("degree", "mesh_size", "max_unknowns", "petsc_options"),
     "paths": ("paths", "dt", "scheme", "max_steps"),
@@ -66,8 +66,8 @@ def checked(options: Mapping[str, Any]) -> dict[str, Any]:
             )
         if value is not None:
             given[name] = _in_range(name, value) if name in _RANGES else value
-    if "scheme" in given and given["scheme"] not in _SCHEMES:
-        raise InputError(f"--scheme: {quoted(given['scheme'])} is unknown. Choose from {listed(_SCHEMES)}.")
+    if "scheme" in given and given["scheme"] not in list(SCHEMES):  # it may not be hashable
+        raise InputError(f"--scheme: {quoted(given['scheme'])} is unknown. Choose from {listed(SCHEMES)}.")
     return given
 
 

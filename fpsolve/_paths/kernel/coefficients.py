@@ -13,13 +13,7 @@ from fpsolve._model.problem import TIME
 from fpsolve._paths.kernel.dynamics import Dynamics
 from fpsolve._paths.vector.elementary import rough_exp, sqrt
 from fpsolve._paths.vector.formulas import Constants, Evaluator
-from fpsolve._paths.vector.lanes import Real, at_least, at_most, dot, total, where
-
-Vector = Sequence[Real]
-
-
-def along(u: Vector, direction: Vector, length: Real | float) -> list[Real]:
-    return [a + b * length for a, b in zip(u, direction, strict=True)]
+from fpsolve._paths.vector.lanes import Real, Vector, along, at_least, at_most, dot, total, where
 
 
 @dataclass(frozen=True)
@@ -58,13 +52,16 @@ class Point:
         self.value = Evaluator(values | {TIME: t}, logs, equation.constants)
         self.slopes = [value if sign else Real.of(1) for value, sign in zip(self.x, signs, strict=True)]
 
+    def at(self, u: Vector, t: Real, x: Vector | None = None) -> Point:
+        return Point(self.equation, u, t, x)
+
     def moved(self, direction: Vector, length: Real | float, t: Real | None = None) -> Point:
         u = along(self.u, direction, length)
         x = [
             old if a is b else new
             for a, b, old, new in zip(u, self.u, self.x, self.equation.to_user(u), strict=True)
         ]
-        return Point(self.equation, u, self.t if t is None else t, x)
+        return self.at(u, self.t if t is None else t, x)
 
     @functools.cached_property
     def drift(self) -> list[Real]:

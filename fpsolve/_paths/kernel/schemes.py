@@ -1,30 +1,43 @@
-"""One step of each scheme, from a place by a time h, as the new u.
+"""The schemes, and their registry. Each takes one step of length h of du = a dt + Σ_j b_j dW_j:
 
-None takes a derivative of the noise, which would be infinite where a square root vanishes.
+    euler      u + a h + Σ_j b_j ΔW_j
+    milstein   euler + Σ_rj (b_r·∇) b_j I_rj,    I_rj = (ΔW_r ΔW_j + V_rj) / 2
+    platen     milstein + (a(euler) - a) h / 2 + second differences of b_j, times ΔW_j / 4
+
+V_rr = -h, and V_rj = -V_jr = ±h stands in for the Lévy area. Each (b_r·∇) b_j is a central difference
+between the supporting points u ± b_r √h, since a derivative would be infinite where a square root vanishes.
+See Kloeden and Platen (1992), Numerical Solution of Stochastic Differential Equations, sections 10.2,
+11.1 and 15.1.
+
+To add a scheme, write a function like `euler` and enter it in SCHEMES. The option `scheme` and the
+command's help follow from that table, so this module imports neither numba nor SymPy.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
-from fpsolve._paths.kernel.coefficients import Point, Vector, along
-from fpsolve._paths.kernel.dynamics import Dynamics
-from fpsolve._paths.vector.draws import Draws
-from fpsolve._paths.vector.lanes import Real
+from fpsolve._paths.vector.lanes import Real, Vector, along
 
-# Beyond this many pairs of interacting noises the code would take too long to compile.
+if TYPE_CHECKING:
+    from fpsolve._paths.kernel.coefficients import Point
+    from fpsolve._paths.vector.draws import Draws
+
+# Only the pairs r = j are kept beyond this many, which 25 noises that all interact exceed. It trades the
+# weak order of such models against the time to compile.
 _MOST_PAIRS = 600
 
 
 def euler(here: Point, h: Real, end: Real, draws: Draws) -> Vector:
-    """u + a h + b dW."""
+    """The new u, after a step of length h from `here`. `end` is the time for coefficients at its end."""
     return along(along(here.u, here.drift, h), here.combined(draws.increments), 1)
 
 
 def milstein(here: Point, h: Real, end: Real, draws: Draws) -> Vector:
     """Euler's step plus the sum over r, j of (b_r . grad) b_j I_rj, with central differences."""
     u = euler(here, h, end, draws)
-    for r, j in _pairs(here.dynamics):
+    for r, j in _pairs(here):
         above, below = (here.moved(here.columns[r], side * draws.root).column(j) for side in (1, -1))
         u = along(u, along(above, below, -1), _iterated(r, j, draws))
     return u
@@ -33,9 +46,9 @@ def milstein(here: Point, h: Real, end: Real, draws: Draws) -> Vector:
 def platen(here: Point, h: Real, end: Real, draws: Draws) -> Vector:
     """Platen's explicit scheme of weak order 2. With constant noise it is Heun's method."""
     u = euler(here, h, end, draws)
-    u = along(u, along(Point(here.equation, u, end).drift, here.drift, -1), h * 0.5)
+    u = along(u, along(here.at(u, end).drift, here.drift, -1), h * 0.5)
     ahead = here.moved(here.drift, h, end)
-    for r, j in dict.fromkeys([*((j, j) for j in range(len(here.columns))), *_pairs(here.dynamics)]):
+    for r, j in dict.fromkeys([*((j, j) for j in range(len(here.columns))), *_pairs(here)]):
         centre = ahead if r == j else here
         above, below = (centre.moved(here.columns[r], side * draws.root).column(j) for side in (1, -1))
         bend = along(along(above, here.columns[j], -1), along(below, here.columns[j], -1), 1)
@@ -50,23 +63,15 @@ def _iterated(r: int, j: int, draws: Draws) -> Real:
     return (draws.gaussians[r] * draws.gaussians[j] + area) * (draws.root * 0.25)
 
 
-def _interactions(dynamics: Dynamics) -> list[tuple[int, int]]:
+def _pairs(here: Point) -> list[tuple[int, int]]:
     """The pairs (r, j) in which noise r moves a state that noise j depends on."""
-    moves = [
-        {x for x, entry in zip(dynamics.symbols, c, strict=True) if entry != 0} for c in dynamics.columns
-    ]
-    needs = [set().union(*(entry.free_symbols for entry in column)) for column in dynamics.columns]
-    return [(r, j) for r, moved in enumerate(moves) for j, needed in enumerate(needs) if moved & needed]
-
-
-def _pairs(dynamics: Dynamics) -> list[tuple[int, int]]:
-    pairs = _interactions(dynamics)
+    symbols, columns = here.dynamics.symbols, here.dynamics.columns
+    moves = [{x for x, entry in zip(symbols, column, strict=True) if entry != 0} for column in columns]
+    needs = [set().union(*(entry.free_symbols for entry in column)) for column in columns]
+    pairs = [(r, j) for r, moved in enumerate(moves) for j, needed in enumerate(needs) if moved & needed]
     return pairs if len(pairs) <= _MOST_PAIRS else [(r, j) for r, j in pairs if r == j]
 
 
-SCHEMES: dict[str, Callable[[Point, Real, Real, Draws], Vector]] = {
-    "platen": platen,
-    "euler": euler,
-    "milstein": milstein,
-}
+type Scheme = Callable[[Point, Real, Real, Draws], Vector]
+SCHEMES: dict[str, Scheme] = {"euler": euler, "milstein": milstein, "platen": platen}
 DEFAULT_SCHEME = "platen"

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from sympy import Expr
 
 from fpsolve._paths.kernel import layout, surfaces
-from fpsolve._paths.kernel.coefficients import Equation, Point, Vector
+from fpsolve._paths.kernel.coefficients import Equation, Point
 from fpsolve._paths.kernel.dynamics import Clause, Dynamics
 from fpsolve._paths.kernel.schemes import SCHEMES, euler
 from fpsolve._paths.vector.assembly import assemble, in_order
@@ -23,6 +23,7 @@ from fpsolve._paths.vector.lanes import (
     Node,
     Real,
     Single,
+    Vector,
     all_of,
     any_of,
     at_least,
@@ -97,7 +98,7 @@ class _Step:
         draws = Draws([Bits.row(layout.RANDOM + k) for k in range(4)], len(self.dynamics.columns), root)
 
         (later,) = self._on_moving(layout.TIME, [where(arrives, stop, now + h)])
-        there = Point(self.equation, self._destination(scheme, h, draws), later)
+        there = self.here.at(self._destination(scheme, h, draws), later)
         count = self.stores[layout.COUNT] = choose(self.moving, count + 1, count)
         self._store(self.rows.u, there.u)
         self._store(self.rows.x, there.x)
@@ -154,7 +155,7 @@ class _Step:
 
     def _destination(self, scheme: str, h: Real, draws: Draws) -> Vector:
         here, mode = self.here, Bits.row(layout.MODE)
-        begin, end = Point(self.equation, here.u, here.t + h * _INSIDE, here.x), here.t + h * (1 - _INSIDE)
+        begin, end = here.at(here.u, here.t + h * _INSIDE, here.x), here.t + h * (1 - _INSIDE)
         stepped = SCHEMES[scheme](begin, h, end, draws)
         if self.bounded:
             stepped = self._guarded(begin, h, stepped, euler(begin, h, end, draws))
@@ -163,7 +164,7 @@ class _Step:
             mirrored = surfaces.reflected(here, mode)
             resting = [where(mode.equals(layout.HOLD), a, b) for a, b in zip(here.u, mirrored, strict=True)]
         u = [where(self.moving, a, b) for a, b in zip(stepped, resting, strict=True)]
-        if jumps := surfaces.jumps_over_walls(here, Point(self.equation, u, here.t)):
+        if jumps := surfaces.jumps_over_walls(here, here.at(u, here.t)):
             return [where(any_of(jumps), a, b) for a, b in zip(here.u, u, strict=True)]
         return u
 

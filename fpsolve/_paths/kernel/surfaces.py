@@ -6,9 +6,21 @@ import functools
 import math
 from collections.abc import Iterable
 
-from fpsolve._paths.kernel.coefficients import Point, Vector, along
+from fpsolve._paths.kernel.coefficients import Point
 from fpsolve._paths.kernel.dynamics import Clause
-from fpsolve._paths.vector.lanes import Bits, Mask, Real, all_of, any_of, at_least, at_most, dot, where
+from fpsolve._paths.vector.lanes import (
+    Bits,
+    Mask,
+    Real,
+    Vector,
+    all_of,
+    along,
+    any_of,
+    at_least,
+    at_most,
+    dot,
+    where,
+)
 
 
 def nearest(clauses: Iterable[Clause], levels: Vector, distances: Vector) -> Real:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import functools
 import operator
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Self
 
 _nodes: weakref.WeakValueDictionary[tuple[object, ...], Node] = weakref.WeakValueDictionary()
@@ -200,6 +200,9 @@ class Single(Real):
         return Real.make("fpext <float> {0} to <double>", self)
 
 
+Vector = Sequence[Real]
+
+
 def intrinsic(name: str, *operands: Node) -> Real:
     kind = Single if isinstance(operands[0], Single) else Real
     arguments = ", ".join(f"<{kind.type}> {{{k}}}" for k in range(len(operands)))
@@ -232,6 +235,10 @@ def total(terms: Iterable[Real]) -> Real:
 
 def dot(left: Iterable[Real], right: Iterable[Real]) -> Real:
     return total(a * b for a, b in zip(left, right, strict=True))
+
+
+def along(u: Vector, direction: Vector, length: Real | float) -> list[Real]:
+    return [a + b * length for a, b in zip(u, direction, strict=True)]
 
 
 def any_of(masks: Iterable[Mask]) -> Mask:
