@@ -1,4 +1,7 @@
-"""The generator L u = ∇·(D∇u) + β·∇u, where D is half the covariance and β = b - ∇·D."""
+"""The generator L u = ∇·(D∇u) + β·∇u, where D is half the covariance and β = b - ∇·D.
+
+This is L u = b·∇u + D : ∇∇u in divergence form (Pavliotis 2014, Stochastic Processes and Applications).
+"""
 
 from __future__ import annotations
 
@@ -20,6 +23,7 @@ from fpsolve._model.symbolic.evaluate import vectorised
 # Of the determinant of the noise's correlations, which is 1 if they are independent and 0 if they are
 # degenerate. Rounding leaves about 1e-16 of a zero, and this is halfway there on a logarithmic scale.
 _DEGENERATE = 1e-8
+JUMPS = (sp.sign, sp.floor, sp.Heaviside, sp.Piecewise)
 
 
 def is_elliptic(diffusion: Array) -> Mask:
@@ -40,7 +44,7 @@ class Generator:
         self.chart = Chart(axes)
         self.start = self.chart.to_solver(np.array(list(problem.start.values())))
         self.formulas = formulas = _divergence_form(problem.symbols, slopes, *transformed(problem, slopes))
-        if any(entry.has(sp.sign, sp.floor, sp.Heaviside, sp.Piecewise) for entry in problem.covariance):
+        if any(entry.has(*JUMPS) for entry in problem.covariance):
             raise InputError(
                 "The noise may jump, and finite elements need it continuous. "
                 "Write it with min, max, abs or tanh, or use --method paths."
@@ -70,12 +74,11 @@ class Generator:
 
     def at(self, chart: Chart, u: Array, t: float = 0.0) -> tuple[Array, Array]:
         """D and β in the solver coordinates of a chart that stretches the natural one."""
-        n = self.dimension
         stretched = [axis.stretch(u[..., i]) for i, axis in enumerate(chart.axes)]
         s, slopes, bends = (np.stack(part, axis=-1) for part in zip(*stretched, strict=True))
-        values = self._diffusion_and_flow(self.chart.to_user(s), t)
-        diffusion = values[..., : n * n].reshape(*u.shape, n) / (slopes[..., :, None] * slopes[..., None, :])
-        return diffusion, values[..., n * n :] / slopes + np.einsum("...ij,...j->...i", diffusion, bends)
+        diffusion, flow = self.natural(s, t)
+        diffusion = diffusion / (slopes[..., :, None] * slopes[..., None, :])
+        return diffusion, flow / slopes + np.einsum("...ij,...j->...i", diffusion, bends)
 
     def stretched(self, centre: Array, scale: Array, knee: Array) -> Chart:
         rows = zip(self.chart.axes, centre.tolist(), scale.tolist(), knee.tolist(), strict=True)

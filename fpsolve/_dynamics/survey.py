@@ -1,4 +1,8 @@
-"""What can be learnt of a problem before any mesh exists."""
+"""What can be learnt of a problem before any mesh exists: its scales, boundary, attractors and escapes.
+
+All of it is search, on rays from the start and along the flow β. The escape test is a heuristic after
+Feller's: against a constant outward flow v, a path comes back a distance d with probability exp(-v d / D).
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,19 @@ from fpsolve._dynamics.flow.attractors import FAR, Attractors, attractors, linea
 from fpsolve._dynamics.flow.streamlines import streamlines
 from fpsolve._dynamics.generator import Generator
 
-_RAY_DETAIL = {1: 1, 2: 4, 3: 2}
+_RAY_DETAIL = {1: 1, 2: 4, 3: 2}  # 2, 32 and 98 rays; more see more, but every solve waits for them
+_MOST_RUNAWAYS = 12  # those that began nearest to the start
+_NO_RETURN = 30  # the least v d / D: a path then comes back with a probability of 1e-13
+_DEVIATIONS = 5  # as far as noise is taken to put the other states
+
+
+@dataclass(frozen=True)
+class Escape:
+    """From this far point, paths leave for ever along one side (-1 or 1) of a state's axis."""
+
+    state: int
+    side: int
+    point: Array
 
 
 @dataclass(frozen=True)
@@ -36,8 +52,8 @@ class Survey:
         scale, detail = local_scale(region, start), _RAY_DETAIL[len(start)]
         rays = cast(region, scale, detail)
         if rays.blocked.all():
-            # Rays that suit the shape of the domain find its far ends.
-            rays = cast(region, np.ptp(rays.hits()[0], axis=0) / 10, detail)
+            # Rays that suit the shape of the domain find its far ends. Ten scales span it.
+            rays = cast(region, np.ptp(rays.hits(), axis=0) / 10, detail)
         return Survey(region, region.generator, start, scale, rays, well)
 
     @property
@@ -69,50 +85,41 @@ class Survey:
         chart = self.generator.stretched(self.start, self.scale, 0 * self.scale)
         scaled = region.domain.seen_in(chart, region.start_state)
         feet = scaled.project(np.zeros((len(surfaces), len(self.start))), surfaces[:, None])
+        own = np.arange(len(surfaces)), surfaces
         with np.errstate(all="ignore"):
-            rows = np.arange(len(surfaces))
-            misses = scaled.values(feet)[rows, surfaces] / np.linalg.norm(
-                scaled.gradients(feet)[rows, surfaces], axis=-1
-            )
-        return self.start + self.scale * feet[np.abs(misses) < 1e-6]
+            misses = scaled.values(feet)[own] / np.linalg.norm(scaled.gradients(feet)[own], axis=-1)
+        return self.start + self.scale * feet[np.abs(misses) < 1e-6]  # those that converged
 
     @cached_property
-    def escape(self) -> tuple[int, int, Array] | None:
-        """A state, a side and a far point from which paths surely leave for ever, if there is one.
-
-        There the drift must point outward wherever noise may put the other states, and the noise
-        must be able to bring a path from the start.
-        """
-        generator, n = self.generator, len(self.start)
-
+    def escape(self) -> Escape | None:
+        """A way out for ever, along a flow from the start or from where the noise can bring a path."""
         runaways = self.attractors.runaways
-        for origin, far in runaways[
-            np.argsort(np.abs((runaways[:, 0] - self.start) / self.scale).max(axis=1))
-        ][:12]:
-            if not (generator.is_elliptic or (origin == self.start).all()):
-                continue
-            distances = np.abs(far - self.start) / np.where(
-                generator.chart.logarithmic, FARTHEST_LOG, FAR * self.scale
-            )
-            state = int(distances.argmax())
-            side = 1 if far[state] > self.start[state] else -1
-            diffusion, flow = generator.natural(far)
-            jacobian = np.nan_to_num(linearised(generator, far[None], self.scale)[1][0])
-            contraction = np.abs(np.diagonal(jacobian))
-            travel_time = abs((far[state] - self.start[state]) / flow[state])
-            with np.errstate(all="ignore"):
-                scatter = np.sqrt(np.diagonal(diffusion) * np.minimum(1 / contraction, travel_time))
-            scatter[state] = 0
-            # A state that is still on its way back may yet turn the runaway round.
-            offset = far - self.start
-            returning = (flow * offset < 0) & (np.abs(flow) > contraction * (5 * scatter + 1e-3 * self.scale))
-            if returning.any() and not (np.linalg.eigvals(jacobian).real > 0).all():
-                continue
-            around = far + np.concatenate([k * np.diag(scatter) for k in (-5, -2, 2, 5)])
-            outward = side * generator.flow(around)[:, state]
-            strong = (
-                n == 1 or (outward * abs(far[state] - self.start[state]) > 30 * diffusion[state, state]).all()
-            )
-            if (outward > 0).all() and strong and (self.region.part_at(around) == INSIDE).all():
-                return state, side, far
+        nearest = runaways[np.argsort(np.abs((runaways[:, 0] - self.start) / self.scale).max(axis=1))]
+        for origin, far in nearest[:_MOST_RUNAWAYS]:
+            if (self.generator.is_elliptic or (origin == self.start).all()) and (found := self._escape(far)):
+                return found
         return None
+
+    def _escape(self, far: Array) -> Escape | None:
+        """The flow must point outward wherever noise may put the other states, and outweigh the noise."""
+        generator, offset = self.generator, far - self.start
+        horizon = np.where(generator.chart.logarithmic, FARTHEST_LOG, FAR * self.scale)
+        state = int((np.abs(offset) / horizon).argmax())
+        side = 1 if offset[state] > 0 else -1
+        diffusion, flow = generator.natural(far)
+        jacobian = np.nan_to_num(linearised(generator, far[None], self.scale)[1][0])
+        contraction, travel_time = np.abs(np.diagonal(jacobian)), abs(offset[state] / flow[state])
+        with np.errstate(all="ignore"):
+            # The deviation of an Ornstein-Uhlenbeck process, or of free diffusion on the way if that is less.
+            scatter = np.sqrt(np.diagonal(diffusion) * np.minimum(1 / contraction, travel_time))
+        scatter[state] = 0
+        # A state that is still on its way back may yet turn the runaway round. One without noise has
+        # arrived when it is within a thousandth of its scale.
+        unsettled = np.abs(flow) > contraction * (_DEVIATIONS * scatter + 1e-3 * self.scale)
+        if (unsettled & (flow * offset < 0)).any() and not (np.linalg.eigvals(jacobian).real > 0).all():
+            return None
+        around = far + np.concatenate([k * np.diag(scatter) for k in (-_DEVIATIONS, -2, 2, _DEVIATIONS)])
+        # On a line the density is exp(∫ β/D), so any outward flow leaves it without an integral.
+        least = _NO_RETURN * diffusion[state, state] / abs(offset[state]) if len(far) > 1 else 0
+        outward = (side * generator.flow(around)[:, state] > least).all()
+        return Escape(state, side, far) if outward and (self.region.part_at(around) == INSIDE).all() else None

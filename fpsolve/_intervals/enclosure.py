@@ -1,14 +1,18 @@
-"""Guaranteed ranges of SymPy formulas over boxes."""
+"""Guaranteed ranges of SymPy formulas over boxes: f(box) lies in F(box), the natural interval extension.
+
+F is f with each operation replaced by its interval version (Moore, Kearfott and Cloud 2009, Introduction to
+Interval Analysis).
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, reduce
+from functools import cache, partial, reduce
 
 import numpy as np
+import scipy
 import sympy as sp
-from scipy.special import erf
 
 from fpsolve._arrays import Array
 from fpsolve._intervals import interval
@@ -16,6 +20,7 @@ from fpsolve._intervals.interval import Interval
 from fpsolve._model.symbolic.calculus import derivative
 
 _UNDEFINED = Interval.point(np.nan)
+_ODD = ("asin", "atan", "sinh", "tanh", "asinh", "atanh")  # and increasing
 
 
 def _at_least(a: Interval, b: Interval) -> Interval:
@@ -50,17 +55,12 @@ _FUNCTIONS: dict[str, Callable[..., Interval]] = {
     "sin": lambda x: interval.wave(np.sin, np.pi / 2, x),
     "cos": lambda x: interval.wave(np.cos, 0.0, x),
     "tan": interval.tan,
-    "asin": lambda x: interval.odd(np.arcsin, x),
+    **{name: partial(interval.odd, getattr(np, name)) for name in _ODD},
     "acos": lambda x: -interval.rising(lambda z: -np.arccos(z), x),
-    "atan": lambda x: interval.odd(np.arctan, x),
-    "sinh": lambda x: interval.odd(np.sinh, x),
     "cosh": lambda x: interval.rising(np.cosh, abs(x)),
-    "tanh": lambda x: interval.odd(np.tanh, x),
-    "asinh": lambda x: interval.odd(np.arcsinh, x),
-    "atanh": lambda x: interval.odd(np.arctanh, x),
     "acosh": lambda x: interval.rising(np.arccosh, x),
-    "erf": lambda x: interval.odd(erf, x),
-    "erfc": lambda x: Interval.point(1.0) - interval.odd(erf, x),
+    "erf": lambda x: interval.odd(scipy.special.erf, x),
+    "erfc": lambda x: Interval.point(1.0) - interval.odd(scipy.special.erf, x),
     "sign": lambda x: Interval(np.sign(x.lo), np.sign(x.hi)),
     "floor": lambda x: Interval(np.floor(x.lo), np.floor(x.hi)),
     "GreaterThan": _at_least,

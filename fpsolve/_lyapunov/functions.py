@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from scipy.sparse.csgraph import breadth_first_order
 
 from fpsolve._arrays import Array
-from fpsolve._dynamics.flow.equilibria import Equilibrium, equilibria
+from fpsolve._dynamics.flow.equilibria import Equilibrium, Sense, equilibria
 from fpsolve._dynamics.flow.exponent import mean_square, second_moments
 from fpsolve._dynamics.flow.system import System
 from fpsolve._errors import InputError
@@ -59,7 +59,7 @@ def centre(system: System, equilibria: Sequence[Equilibrium], near: Array | None
 
     def rank(e: Equilibrium) -> tuple[float, ...]:
         distance = float(np.abs((e.point - (system.start if near is None else near)) / system.scales).sum())
-        rate = e.rate("noiseless")
+        rate = e.rate(Sense.NOISELESS)
         unstable = rate is None or rate.value > rate.error
         return (
             (distance,)

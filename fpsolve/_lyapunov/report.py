@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,15 @@ import sympy as sp
 
 from fpsolve._answer import Answer, Estimate
 from fpsolve._arrays import Array
-from fpsolve._dynamics.flow.equilibria import MOST_SPECIES, SENSES, Equilibrium
+from fpsolve._dynamics.flow.equilibria import MOST_SPECIES, Equilibrium, Sense
 from fpsolve._dynamics.flow.system import System
 from fpsolve._dynamics.invasion.rates import InvasionRate, Invasions
-from fpsolve._dynamics.invasion.thresholds import INVASION, Scan
+from fpsolve._dynamics.invasion.thresholds import Scan
 from fpsolve._intervals.signs import Finding
 from fpsolve._model.parse.printing import formula_text
 from fpsolve._model.quantities import QuantityOfInterest
 
-_WORDS = {"noiseless": "without noise", "mean_square": "in mean square", "almost_sure": "almost surely"}
+_WORDS = dict(zip(Sense, ("without noise", "in mean square", "almost surely"), strict=True))
 _MOST_PRINTED_STATES = 4
 
 
@@ -45,10 +46,10 @@ class Report:
         return [finding.status, ", ".join(filter(None, [finding.text, point]))]
 
     def equilibria(self, found: Sequence[Equilibrium]) -> None:
-        system, rates = self.system, [{sense: e.rate(sense) for sense in SENSES} for e in found]
+        system, rates = self.system, [{sense: e.rate(sense) for sense in Sense} for e in found]
         self.details["equilibria"] = [_equilibrium(e, rate) for e, rate in zip(found, rates, strict=True)]
         rows = [
-            [f"({e.label})", *e.point.tolist(), *(_stability(e, sense, rate[sense]) for sense in SENSES)]
+            [f"({e.label})", *e.point.tolist(), *(_stability(e, sense, rate[sense]) for sense in Sense)]
             for e, rate in zip(found, rates, strict=True)
         ]
         title = "Equilibria and their stability, with the growth rate of a small disturbance"
@@ -89,7 +90,7 @@ class Report:
         rows = []
         for found in scan.thresholds():
             sense, subject = found.threshold.sense, found.threshold.subject
-            what = f"the invasion rate of {subject}" if sense == INVASION else f"({subject}) {_WORDS[sense]}"
+            what = f"({subject}) {_WORDS[sense]}" if sense else f"the invasion rate of {subject}"
             self.quantity(found.threshold, found.estimate, 1e-3 * np.ptp(scan.values))
             rows.append([found.estimate.value, what, found.below, found.above])
         self.table(f"Thresholds in {parameter}", [parameter, "what changes", "below", "above"], rows)
@@ -101,15 +102,15 @@ class Report:
             self.answer.arrays[f"curve:{InvasionRate(state).name}"] = scan.curve(state)
 
 
-def _equilibrium(e: Equilibrium, rates: dict[str, Estimate | None]) -> dict[str, Any]:
+def _equilibrium(e: Equilibrium, rates: dict[Sense, Estimate | None]) -> dict[str, Any]:
     matrices = {"point": e.point, "drift": e.drift, "noise": e.noise, "noise_slopes": e.noise_slopes}
-    plain = {sense: rate and {"value": rate.value, "error": rate.error} for sense, rate in rates.items()}
+    plain = {sense.value: rate and asdict(rate) for sense, rate in rates.items()}
     return {"label": e.label, **{name: matrix.tolist() for name, matrix in matrices.items()}, **plain}
 
 
-def _stability(e: Equilibrium, sense: str, rate: Estimate | None) -> str:
+def _stability(e: Equilibrium, sense: Sense, rate: Estimate | None) -> str:
     if rate is None:
-        return "not differentiable" if sense == "noiseless" or e.at_rest else "noise moves it"
+        return "not differentiable" if sense == Sense.NOISELESS or e.at_rest else "noise moves it"
     if abs(rate.value) <= rate.error:
         return f"undecided (0 ± {abs(rate.value) + rate.error:.1g})"
     error = f" ± {rate.error:.1g}" * (rate.error > 1e-4 * abs(rate.value))

@@ -6,7 +6,7 @@ from scipy.special import gamma
 import fpsolve
 from fpsolve import Problem
 from fpsolve._dynamics.flow import exponent
-from fpsolve._dynamics.flow.equilibria import equilibria
+from fpsolve._dynamics.flow.equilibria import Sense, equilibria
 from fpsolve._dynamics.flow.system import System
 
 
@@ -22,11 +22,11 @@ def test_the_linearisation_on_an_axis_is_the_papers():
     axis = points["x,0"]
     assert axis.drift == pytest.approx(np.array([[-r, -1], [0, c - u]]))
     assert axis.noise_slopes[0] == pytest.approx(np.array([[0, -1], [0, c]]))
-    assert axis.rate("noiseless").value == pytest.approx(c - u)
-    assert axis.rate("mean_square").value == pytest.approx(2 * (c - u) + c**2)
-    assert axis.rate("almost_sure").value == pytest.approx(c - u - c**2 / 2)
+    assert axis.rate(Sense.NOISELESS).value == pytest.approx(c - u)
+    assert axis.rate(Sense.MEAN_SQUARE).value == pytest.approx(2 * (c - u) + c**2)
+    assert axis.rate(Sense.ALMOST_SURE).value == pytest.approx(c - u - c**2 / 2)
     assert points["x,y"].point == pytest.approx([u / c, r * (1 - u / c)])
-    assert points["x,y"].rate("mean_square") is None
+    assert points["x,y"].rate(Sense.MEAN_SQUARE) is None
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
@@ -44,7 +44,7 @@ def test_every_equilibrium_is_found_in_any_unit(unit):
 def test_a_bifurcation_point_is_listed_once_and_undecided():
     points = found(Problem(dx="x*(-log(x) - y)*dt", dy="y*(x - 1)*dt", start={"x": 0.5, "y": 0.5}))
     assert list(points) == ["0,0", "x,0"]
-    rate = points["x,0"].rate("noiseless")
+    rate = points["x,0"].rate(Sense.NOISELESS)
     assert abs(rate.value) <= rate.error
 
 

@@ -16,10 +16,10 @@ from fpsolve._model.parse.functions import indicator
 from fpsolve._model.parse.names import point_text, quoted
 from fpsolve._model.parse.namespace import is_condition
 from fpsolve._model.problem import Problem
-from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._model.symbolic.evaluate import constant_value, vectorised
 from fpsolve._model.symbolic.regions import clauses
 
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # relative, after a few thousand operations
 
 
 def check_domain(problem: Problem, with_exits: bool = True) -> list[str]:
@@ -95,17 +95,12 @@ def _unreachable_exits(problem: Problem) -> list[str]:
     signed = {x: sign * sympy.Symbol(x.name, positive=True) for x, sign in signs.items() if sign}
     values = dict(zip(problem.parameter_symbols, map(sympy.Float, problem.parameters.values()), strict=True))
     boundaries = {name: clauses(when, problem) for name, when in {**problem.exits, **problem.walls}.items()}
-    barriers = [
-        (name, clause[0]) for name, parts in boundaries.items() for clause in parts if len(clause) == 1
-    ]
+    barriers = [(name, part[0]) for name, parts in boundaries.items() for part in parts if len(part) == 1]
 
     def obstacle(g: Expr) -> str | None:
-        for name, barrier in barriers if len(barriers) < 50 else ():
+        for name, barrier in barriers if len(barriers) < 50 else ():  # the pairs grow as the square
             gap = barrier - g
-            if (
-                gap.free_symbols <= values.keys()
-                and vectorised(problem, [gap])(list(problem.start.values()))[0] > 0
-            ):
+            if gap.free_symbols <= values.keys() and constant_value(gap, problem.parameters) > 0:
                 return f"it lies behind {quoted(name)}"
         terms = [term.as_coeff_Mul()[1] for term in sympy.Add.make_args(g)]
         if any(term.has(sympy.Add, sympy.Function) for term in terms):  # SymPy may think long about these

@@ -91,7 +91,7 @@ class HazardSearch:
     def _examine(self, good: Array, bad: Array) -> None:
         """Find the edge of the hazard between two points, and refuse if paths get across it."""
         step, below, above = bad - good, good, bad
-        for _ in range(8):
+        for _ in range(8):  # 32^8 = 1e12, so the edge is known far better than the probes beside it
             line = np.linspace(below, above, 33)
             first = max(int(np.argmax(self.hazards.at(line) | ~self.inside(line))), 1)
             below, above = line[first - 1], line[first]

@@ -72,11 +72,10 @@ class Hazards:
         turned = (self._guards(beyond) < 0) & (self._guards(close) >= 0)
         for guard in (guard for guard, has_turned in zip(self.guards, turned, strict=True) if has_turned):
             slopes = [derivative(guard, x) for x in self.problem.symbols]
-            terms = [
-                slopes[i] * entry * slopes[k] for (i, k), entry in self.problem.covariance.todok().items()
-            ]
+            terms = [slopes[i] * a * slopes[k] for (i, k), a in self.problem.covariance.todok().items()]
             law = vectorised(self.problem, [guard, generator(self.problem, guard), sympy.Add(*terms)])
             (h, drift, variance), (_, drift_farther, variance_farther) = law(np.array([close, farther]))
+            # What keeps half of its value stays positive. The drift holds if 2 h Lh >= a, up to rounding.
             if variance > 0.5 * variance_farther:
                 if 2 * h * drift < 0.999 * variance:
                     return True

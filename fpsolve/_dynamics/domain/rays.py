@@ -1,4 +1,9 @@
-"""A first look around a point: the scale of each state, and the distance to the boundary."""
+"""A first look around a point: the scale of each state, and the distance to the boundary.
+
+In a time t a state moves about r(t) = sqrt(2 D t) + |β| t, with the largest D and β within r, so that noise
+on one state reaches those that it drives. The local scale is r at the last t before the flow's Jacobian
+acts, a logarithm changes by 1, or the boundary is on both sides. This is a heuristic.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +18,8 @@ from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE
 
 FARTHEST_LOG = 200.0  # e^200 is as good as infinite
-_TIMES = 3.0 ** np.arange(-65, 65)
-_RADII = 1.3 ** np.arange(-20, 135)
+_TIMES = 3.0 ** np.arange(-65, 65)  # 1e-31 to 1e30, for any unit of time
+_RADII = 1.3 ** np.arange(-20, 135)  # 0.005 to 2e15 local scales, where the start's digits are lost
 
 
 @cache
@@ -36,14 +41,11 @@ def local_scale(region: Region, point: Array) -> Array:
     reach, steps = np.zeros((len(_TIMES), n)), np.concatenate([np.eye(n), -np.eye(n)])
     with np.errstate(all="ignore"):
         for _ in range(n + 2):
-            tried = np.minimum(reach, 1e60)
+            tried = np.minimum(reach, 1e60)  # whose fifth power is still finite
             probes = point + tried[:, None] * steps
             diffusions, flows = generator.natural(probes)
             there = np.einsum("tpii->tpi", diffusions)
-            noise, speed = (
-                np.fmax.reduce(there, axis=1, initial=0),
-                np.fmax.reduce(np.abs(flows), axis=1, initial=0),
-            )
+            noise, speed = np.fmax.reduce([there, np.abs(flows)], axis=2, initial=0)
             reach = np.sqrt(2 * _TIMES[:, None] * noise) + _TIMES[:, None] * speed
         slopes = np.nan_to_num((flows - flow) / np.tile(tried, 2)[..., None], posinf=0, neginf=0)
         rates = np.abs(np.linalg.eigvals(slopes.reshape(-1, 2, n, n))).max(axis=(1, 2))
@@ -74,11 +76,9 @@ class Rays:
     def blocked(self) -> Mask:
         return (self.parts != INSIDE).any(axis=1)
 
-    def hits(self) -> tuple[Array, Indices]:
-        """The first point beyond the boundary on each ray that has one, and its part."""
-        rays = np.flatnonzero(self.blocked)
-        first = (self.parts[rays] != INSIDE).argmax(axis=1)
-        return self.points[rays, first], self.parts[rays, first]
+    def hits(self) -> Array:
+        """The first point beyond the boundary on each ray that has one."""
+        return self.points[self.blocked, (self.parts[self.blocked] != INSIDE).argmax(axis=1)]
 
 
 def cast(region: Region, scale: Array, detail: int) -> Rays:

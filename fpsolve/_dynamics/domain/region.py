@@ -15,7 +15,7 @@ from fpsolve._dynamics.domain.surfaces import INSIDE, NATURAL, TRAP, Domain, Par
 from fpsolve._dynamics.generator import Generator
 from fpsolve._model.symbolic.regions import clauses
 
-_HALVINGS = 10
+_HALVINGS = 10  # an obstacle thinner than a thousandth of a segment may be missed
 
 
 class Region:
@@ -36,8 +36,11 @@ class Region:
             elif end.kind != BoundaryKind.UNREACHABLE:
                 limits.append((NATURAL, beyond))
         formulas = [*problem.observables.values(), *generator.formulas.flow, *more]
-        seams = [g for g in self._kinks(formulas) if g.free_symbols and g.free_symbols & set(problem.symbols)]
-        seams = [g for g in seams if g.free_symbols <= {*problem.symbols, *problem.parameter_symbols}]
+        # These vanish where a formula jumps or has a kink.
+        switches = sorted(set().union(*map(_switches, formulas)), key=sp.default_sort_key)
+        kinks = [g for switch in switches for clause in clauses(switch, problem) for g in clause]
+        steady = {*problem.symbols, *problem.parameter_symbols}
+        seams = [g for g in kinks if g.has(*problem.symbols) and g.free_symbols <= steady]
         self.domain = Domain(problem, [*exits, *traps, *walls, *limits], seams)
         self.start_state = np.array(list(problem.start.values()))
         self.surfaces = self.domain.seen_in(generator.chart, self.start_state)
@@ -64,19 +67,9 @@ class Region:
             middles = (starts + ends) / 2
             outside = self.part_at(middles) != INSIDE
             found[owners[outside]] = middles[outside]
-            starts, ends, owners = (
-                np.vstack([starts, middles]),
-                np.vstack([middles, ends]),
-                np.tile(owners, 2),
-            )
+            starts, ends = np.vstack([starts, middles]), np.vstack([middles, ends])
+            owners = np.tile(owners, 2)
         return found
-
-    def _kinks(self, formulas: Iterable[sp.Basic]) -> list[sp.Expr]:
-        """Functions that vanish where a formula jumps or has a kink."""
-        switches = set().union(*map(_switches, formulas))
-        problem = self.generator.problem
-        ordered = sorted(switches, key=sp.default_sort_key)
-        return [g for switch in ordered for clause in clauses(switch, problem) for g in clause]
 
 
 @lru_cache(maxsize=256)

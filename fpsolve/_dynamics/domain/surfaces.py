@@ -119,7 +119,7 @@ class Surfaces:
         """Move each point (p, n) on to all of its surfaces (p, j; -1 for none), by Newton's method."""
         points = points.copy()
         active = np.flatnonzero((onto >= 0).any(axis=1))
-        for _ in range(20):
+        for _ in range(20):  # a point near its surfaces takes a few
             if not len(active):
                 break
             here, used, rows = points[active], onto[active] >= 0, np.arange(len(active))[:, None]
@@ -136,5 +136,5 @@ class Surfaces:
                 weights = np.linalg.solve(normals @ normals.mT + 1e-13 * np.eye(onto.shape[1]), weights)
             steps = (weights * normals).sum(axis=1)
             points[active] -= steps
-            active = active[np.abs(steps).max(axis=1) > 1e-10]
+            active = active[np.abs(steps).max(axis=1) > 1e-10]  # the next would be lost in rounding
         return points

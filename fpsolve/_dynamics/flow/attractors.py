@@ -10,14 +10,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum, auto
+from functools import partial
 from itertools import islice
 
 import numpy as np
 
-from fpsolve._arrays import TINY, Array
+from fpsolve._arrays import TINY, Array, Mask
 from fpsolve._dynamics.domain.rays import FARTHEST_LOG, Rays
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE
+from fpsolve._dynamics.flow.roots import thinned
 from fpsolve._dynamics.flow.stepping import steps
 from fpsolve._dynamics.generator import Generator
 
@@ -57,6 +59,11 @@ class Attractors:
     runaways: Array  # (k, 2, n): where a flow that leaves for ever began, and where it was last seen
     divergences: Array  # ∇·β at the seeds, over the size of the terms in it
 
+    @property
+    def faces_may_attract(self) -> bool:
+        """Whether the flow leaves room for a species to die out."""
+        return bool(len(self.runaways) or not len(self.wells))
+
 
 def linearised(generator: Generator, points: Array, scale: Array) -> tuple[Array, Array]:
     """β (k, n) and its Jacobian (k, n, n), both in units of `scale`."""
@@ -72,11 +79,11 @@ def attractors(region: Region, rays: Rays, scale: Array) -> Attractors:
     generator = region.generator
     seeds = _seeds(generator, rays)
     ends, fates = _settle(region, seeds, scale)
-    rests = _distinct(ends[fates == _Fate.AT_REST], scale)
+    rests = ends[fates == _Fate.AT_REST]
+    rests = rests[thinned(rests, partial(_coincide, scale), _MOST_WELLS)]
     eigenvalues = np.linalg.eigvals(linearised(generator, rests, scale)[1])
-    stable = eigenvalues.real.max(axis=1, initial=-np.inf) < -NEUTRAL * np.abs(eigenvalues).max(
-        axis=1, initial=0
-    )
+    fastest = np.abs(eigenvalues).max(axis=1)
+    wells = rests[eigenvalues.real.max(axis=1) < -NEUTRAL * fastest]
 
     jacobians = linearised(generator, seeds, scale)[1]
     with np.errstate(all="ignore"):
@@ -87,18 +94,14 @@ def attractors(region: Region, rays: Rays, scale: Array) -> Attractors:
     expanding = seeds[divergences > EXPANDING]
     if len(scale) > 1 and (len(sources) or (len(expanding) and (eigenvalues.imag != 0).any())):
         outermost = expanding[np.argsort(np.abs((expanding - seeds[0]) / scale).max(axis=1))[-1:]]
-        turning = np.abs(eigenvalues).max(axis=1)
+        # From just beside the first few sources, from far out, and from the start.
         for origin in [*(sources[:3] + 0.1 * scale), *outermost, seeds[0]]:
-            orbit = _orbit(region, origin, scale, 1 / max(turning.min(), TINY), rests[stable])
+            orbit = _orbit(region, origin, scale, 1 / max(fastest.min(), TINY), wells)
             if orbit is not None and not any(_overlap(orbit, other) for other in cycles):
                 cycles.append(orbit)
-    return Attractors(
-        rests[stable],
-        cycles,
-        ends[0] if fates[0] == _Fate.STOPPED else None,
-        np.stack([seeds, ends], axis=1)[fates == _Fate.GONE],
-        divergences,
-    )
+    landing = ends[0] if fates[0] == _Fate.STOPPED else None
+    runaways = np.stack([seeds, ends], axis=1)[fates == _Fate.GONE]
+    return Attractors(wells, cycles, landing, runaways, divergences)
 
 
 def sole_well(generator: Generator, rays: Rays, scale: Array, guess: Array) -> Attractors | None:
@@ -127,9 +130,8 @@ def sole_well(generator: Generator, rays: Rays, scale: Array, guess: Array) -> A
 
 def _seeds(generator: Generator, rays: Rays) -> Array:
     """The start, then a spiral of points on the rays, which thins outwards."""
-    moderate = (np.abs(rays.points - generator.start)[..., generator.chart.logarithmic] < _SEEDED_FOLDS).all(
-        axis=-1
-    )
+    folds = np.abs(rays.points - generator.start)[..., generator.chart.logarithmic]
+    moderate = (folds < _SEEDED_FOLDS).all(axis=-1)
     candidates = rays.points[:, _SEEDED].swapaxes(0, 1)[(rays.visible & moderate)[:, _SEEDED].T]
     golden = (np.arange(_MOST_SEEDS) * _GOLDEN) % 1
     chosen = np.unique((golden**1.5 * len(candidates)).astype(int)) if len(candidates) else np.zeros(0, int)
@@ -140,31 +142,26 @@ def _settle(region: Region, seeds: Array, scale: Array) -> tuple[Array, Array]:
     """Where each seed ends, and its fate."""
     generator, points = region.generator, seeds.copy()
     logs, identity = generator.chart.logarithmic, np.eye(len(scale))
-    fates, shifts, refusals = (
-        np.full(len(seeds), _Fate.MOVING),
-        np.full(len(seeds), np.nan),
-        np.zeros(len(seeds)),
-    )
+    fates, refusals = np.full(len(seeds), _Fate.MOVING), np.zeros(len(seeds))
+    shifts = np.full(len(seeds), np.nan)  # inverse time steps
     for _ in range(_MOST_STEPS):
         active = np.flatnonzero(fates == _Fate.MOVING)
         if not len(active):
             break
         here = points[active]
         flow, jacobian = linearised(generator, here, scale)
+        # A step is under the distance from the start, or half of it in logarithms, so as not to leap a well.
         limit = 1 + np.abs(here - generator.start) / scale * np.where(logs, 0.5, 0.9)
         limit = np.where(logs, np.maximum(limit, 1 / scale), limit)
         with np.errstate(all="ignore"):
-            shift = (
-                np.where(np.isnan(shifts[active]), np.abs(flow / limit).max(axis=1), shifts[active]) + 1e-290
-            )
+            first = np.abs(flow / limit).max(axis=1)
+            shift = np.where(np.isnan(shifts[active]), first, shifts[active]) + 1e-290  # never zero
             matrices = identity - jacobian / shift[:, None, None]
             usable = np.isfinite(matrices).all(axis=(1, 2)) & np.isfinite(flow).all(axis=1)
             # A negative determinant means a step back against a direction that grows.
             forward = usable & (np.linalg.det(np.where(usable[:, None, None], matrices, identity)) > 0)
-            step = np.linalg.solve(
-                np.where(forward[:, None, None], matrices, identity), (flow / shift[:, None])[..., None]
-            )
-            step = np.where(forward[:, None], step[..., 0], 0.0)
+            step, explicit = np.zeros_like(flow), (flow / shift[:, None])[..., None]
+            step[forward] = np.linalg.solve(matrices[forward], explicit[forward])[..., 0]
             length = np.abs(step / limit).max(axis=1)
             moved = here + scale * step / np.maximum(length, 1)[:, None]
         blocked = np.zeros(len(active), dtype=bool)
@@ -175,36 +172,25 @@ def _settle(region: Region, seeds: Array, scale: Array) -> tuple[Array, Array]:
         points[active[taken]] = moved[taken]
         shifts[active] = shift * np.where(taken, np.clip(length, *_SHIFT_CHANGES), _SHIFT_IF_REFUSED)
         refusals[active] += blocked
-        resolution = _AT_REST + 1e-12 * np.abs(here / scale).max(axis=1)
-        at_rest = (
-            taken
-            & (np.abs(step).max(axis=1) < resolution)
-            & (shift < _NEWTON * np.abs(jacobian).max(axis=(1, 2)))
-        )
-        gone = np.where(
-            logs, np.abs(moved) > FARTHEST_LOG, np.abs(moved - generator.start) > FAR * scale
-        ).any(axis=1)
+        resolution = _AT_REST + 1e-12 * np.abs(here / scale).max(axis=1)  # or the rounding of a far point
+        is_newton = shift < _NEWTON * np.abs(jacobian).max(axis=(1, 2))
+        at_rest = taken & is_newton & (np.abs(step).max(axis=1) < resolution)
+        gone = np.where(logs, np.abs(moved) > FARTHEST_LOG, np.abs(moved - generator.start) > FAR * scale)
         idle = ~usable | (~flow.any(axis=1) & ~jacobian.any(axis=(1, 2)))
         fates[active] = np.select(
-            [idle, at_rest, taken & gone, refusals[active] > _MOST_REFUSALS],
+            [idle, at_rest, taken & gone.any(axis=1), refusals[active] > _MOST_REFUSALS],
             [_Fate.IDLE, _Fate.AT_REST, _Fate.GONE, _Fate.STOPPED],
             _Fate.MOVING,
         )
     return points, fates
 
 
-def _distinct(points: Array, scale: Array) -> Array:
-    kept: list[Array] = []
-    while len(points) and len(kept) < _MOST_WELLS:
-        kept.append(points[0])
-        points = points[
-            (np.abs(points - points[0]) > _SAME_WELL * scale + 1e-9 * np.abs(points[0])).any(axis=1)
-        ]
-    return np.reshape(kept, (-1, len(scale)))
+def _coincide(scale: Array, points: Array, point: Array) -> Mask:
+    return (np.abs(points - point) <= _SAME_WELL * scale + 1e-9 * np.abs(point)).all(axis=1)
 
 
 def _orbit(region: Region, origin: Array, scale: Array, time: float, wells: Array) -> Array | None:
-    """The long run of the flow, unless it ends in a well or leaves."""
+    """The long run of the flow, unless it ends in a well or leaves. It only places a box, so it is rough."""
     generator, points = region.generator, []
     orbit = steps(
         lambda t, y: time * generator.flow(y * scale) / scale, origin / scale, 1e9, rtol=1e-4, atol=1e-3

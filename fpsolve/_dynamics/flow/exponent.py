@@ -1,4 +1,12 @@
-"""Growth rates of the linear equation dX = F X dt + sum of G_k X dW_k."""
+"""Growth rates of the linear equation dX = F X dt + sum of G_k X dW_k.
+
+In mean square the rate is the largest real part of an eigenvalue of I ⊗ F + F ⊗ I + sum of G_k ⊗ G_k. Almost
+surely it is the Lyapunov exponent, by Khasminskii's formula: the mean, over the law of s = X/|X|, of
+
+    Q(s) = s·F s + sum of (|G_k s|² / 2 - (s·G_k s)²).
+
+See Khasminskii (2012), Stochastic Stability of Differential Equations, 2nd edition, chapter 6.
+"""
 
 from __future__ import annotations
 
@@ -6,13 +14,14 @@ from collections.abc import Iterator
 from math import comb
 
 import numpy as np
-from scipy.linalg import expm, matrix_balance
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from fpsolve._answer import Estimate
-from fpsolve._arrays import Array
+from fpsolve._arrays import ROUNDING, Array
 
-_MOST_FUNCTIONS = 500
+_MOST_FUNCTIONS = 500  # in the least squares of `_brackets`, whose cost is the cube of this
+# A bracket is of no use if it is wider than this share of the coefficients, and a simulation does better.
+_WIDE = 0.02
 
 
 def abscissa(matrix: Array) -> Estimate:
@@ -38,21 +47,21 @@ def mean_square(drift: Array, noises: Array) -> Estimate:
 
 def almost_sure(drift: Array, noises: Array, tol: float = 1e-6) -> Estimate:
     """The limit of log |X| / t. In a block triangular equation it is that of the fastest diagonal block."""
-    count, labels = connected_components((drift != 0) | (noises != 0).any(axis=0), connection="strong")
+    coupled = (drift != 0) | (noises != 0).any(axis=0)
+    count, labels = scipy.sparse.csgraph.connected_components(coupled, connection="strong")
     blocks = [np.flatnonzero(labels == k) for k in range(count)]
     rates = [_of_block(drift[np.ix_(b, b)], noises[:, b[:, None], b], tol) for b in blocks]
-    if not rates:
-        return Estimate(-np.inf, 0.0)
-    value = max(rate.value for rate in rates)
-    return Estimate(value, max(rate.value - value + rate.error for rate in rates))
+    value = max((rate.value for rate in rates), default=-np.inf)
+    return Estimate(value, max((rate.value - value + rate.error for rate in rates), default=0.0))
 
 
 def _of_block(drift: Array, noises: Array, tol: float) -> Estimate:
-    _, (units, _) = matrix_balance(np.abs(drift) + (noises**2).sum(axis=0), permute=False, separate=True)
+    sizes = np.abs(drift) + (noises**2).sum(axis=0)
+    _, (units, _) = scipy.linalg.matrix_balance(sizes, permute=False, separate=True)
     drift, noises = drift * units / units[:, None], noises * units / units[:, None]
     stratonovich = drift - (noises @ noises).sum(axis=0) / 2
     norm = np.linalg.norm
-    if all(norm(a @ g - g @ a) <= 1e-14 * norm(a) * norm(g) for g in noises for a in (drift, *noises)):
+    if all(norm(a @ g - g @ a) <= ROUNDING * norm(a) * norm(g) for g in noises for a in (drift, *noises)):
         # Then X = exp(stratonovich t + sum of G_k W_k) X(0).
         rate = abscissa(stratonovich)
         return Estimate(rate.value, rate.error + 1e-13 * float(norm(drift)))
@@ -63,14 +72,14 @@ def _of_block(drift: Array, noises: Array, tol: float) -> Estimate:
         lo, hi = max(lo, least), min(hi, most)
         if hi - lo <= tol * abs(hi + lo):
             break
-    if hi - lo > 0.02 * (norm(drift, 2) + norm(noises) ** 2):
+    if hi - lo > _WIDE * (norm(drift, 2) + norm(noises) ** 2):
         rate = _simulated(drift, noises)
         lo, hi = np.clip([rate.value - rate.error, rate.value + rate.error], lo, hi)
     return Estimate(float(lo + hi) / 2, float(abs(hi - lo) / 2 + 1e-12 * norm(drift)))
 
 
 def _made_round(drift: Array, noises: Array) -> tuple[Array, Array]:
-    """The equation in coordinates where X points every way about equally."""
+    """The equation in coordinates where X points every way about equally, by a step of inverse iteration."""
     n = len(drift)
     moments = second_moments(drift, noises)
     rates = np.linalg.eigvals(moments)
@@ -81,7 +90,7 @@ def _made_round(drift: Array, noises: Array) -> tuple[Array, Array]:
 
 
 def _brackets(drift: Array, noises: Array) -> Iterator[tuple[float, float]]:
-    """Khasminskii's formula: the rate is the mean of Q(s), the drift of log |X|, over the law of s = X/|X|.
+    """Bounds on the mean of Q, from polynomials u of rising degree on the sphere.
 
     Every Lu has mean zero, so the rate lies within the range of Q + Lu. Least squares makes that flat.
     """
@@ -91,7 +100,10 @@ def _brackets(drift: Array, noises: Array) -> Iterator[tuple[float, float]]:
         if len(degrees) > _MOST_FUNCTIONS:
             return
         random = np.random.default_rng(0)
-        s, axes = (_unit(random.normal(size=(k, n))) for k in (2000 + 16 * len(degrees), len(degrees)))
+        # Half of the points fit, at least eight for each function, and all of them test the fit.
+        s, axes = (
+            _stretched(random.normal(size=(k, n)))[0] for k in (2000 + 16 * len(degrees), len(degrees))
+        )
         pushes = s @ noises.transpose(0, 2, 1)
         radial = (pushes * s).sum(axis=2, keepdims=True)
         pull, power = s @ drift.T, (pushes**2).sum(axis=(0, 2))[:, None] / 2
@@ -113,10 +125,12 @@ def _brackets(drift: Array, noises: Array) -> Iterator[tuple[float, float]]:
 def _simulated(drift: Array, noises: Array, paths: int = 1000, steps: int = 2100) -> Estimate:
     """Products of random matrices. The error covers 99.9% of chance, the step, and the start."""
     random, stratonovich = np.random.default_rng(0), drift - (noises @ noises).sum(axis=0) / 2
+    # Longer steps average over more time, and have more bias, which the run at twice the step shows.
     step = 0.2 / (np.linalg.norm(stratonovich, 2) / 4 + sum(np.linalg.norm(g, 2) ** 2 for g in noises))
     runs = []
     for h in (step, 2 * step):
-        flow, kicks = expm(stratonovich.T * h), [(expm(g.T * h**0.5), expm(-g.T * h**0.5)) for g in noises]
+        flow = scipy.linalg.expm(stratonovich.T * h)
+        kicks = [scipy.linalg.expm(np.array([g.T, -g.T]) * h**0.5) for g in noises]
         x, logs = random.normal(size=(paths, len(drift))), np.zeros((3, paths))
         for k in range(steps):
             x, growth = _stretched(x @ flow)
@@ -127,7 +141,7 @@ def _simulated(drift: Array, noises: Array, paths: int = 1000, steps: int = 2100
             logs[3 * k // steps] += growth
         runs.append(logs[1:] / (h * steps / 3))
     fine, coarse = runs
-    chance = 3.3 * fine.mean(axis=0).std() / paths**0.5
+    chance = 3.3 * fine.mean(axis=0).std() / paths**0.5  # the normal law's quantile
     bias = abs(fine.mean() - coarse.mean()) + abs(np.ptp(fine.mean(axis=1)))
     return Estimate(float(fine.mean()), float(chance + bias))
 
@@ -141,7 +155,3 @@ def _stretched(vectors: Array) -> tuple[Array, Array]:
 def _harmonics(n: int, degree: int) -> int:
     """One more than the number of spherical harmonics of a degree."""
     return comb(n + degree - 1, degree) - comb(n + degree - 3, degree - 2) + 1
-
-
-def _unit(vectors: Array) -> Array:
-    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)

@@ -10,9 +10,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import sympy as sp
-from scipy.integrate import OdeSolver
-from scipy.special import i0
 
 from fpsolve._answer import Estimate
 from fpsolve._arrays import Array
@@ -26,6 +25,9 @@ _MOST_STRETCHES = 110  # of doubling length, which span rates 1e33 apart
 _KAISER = 60  # the window's side lobes are then below rounding
 _BATCHES = 8  # of an irregular orbit, whose averages' scatter gives the error
 _GONE = 1e-12  # of its start: a species this rare and still falling has died out
+# Logarithms of a state over its start: it has escaped above the first, or above the second if the steps
+# have shrunk to nothing. One that comes back from below the third is on a heteroclinic cycle.
+_ESCAPED, _BLOWN_UP, _GRAZING = 60, 10, -300
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
@@ -49,7 +51,7 @@ class Stretch:
 
     def average(self, values: Array) -> Array:
         """With Kaiser's window, which makes a dozen periods of a cycle as good as infinitely many."""
-        weights = self.weights * i0(_KAISER * np.sqrt(self.shares * (1 - self.shares)))
+        weights = self.weights * scipy.special.i0(_KAISER * np.sqrt(self.shares * (1 - self.shares)))
         return weights @ values / weights.sum()
 
 
@@ -63,6 +65,7 @@ class Orbit:
     regular: bool = True
 
     def average(self, system: System, f: sp.Expr) -> Estimate:
+        """The error is a heuristic: the effect of rounding a point, or the change between the stretches."""
         function = system.function([f])
         if self.point is not None:
             value, *nearby = function(self.point * (1 + 1e-12 * np.eye(len(self.point) + 1)[:, 1:]))[:, 0]
@@ -98,6 +101,7 @@ def follow(
             if _alike(stretches[0], stretches[1], living):
                 return Orbit(present, None, tuple(stretches))
             if path.steps_left < 2 * len(stretches[1].points) / 3:
+                # The steps are nearly spent. An orbit whose range has stopped changing is irregular.
                 before, after = [np.ptp(s.points[:, living], axis=0) for s in stretches]
                 if not np.allclose(before, after, rtol=0.25, atol=1e-9 * system.scales[living]):
                     break
@@ -106,7 +110,7 @@ def follow(
 
 
 def _alike(earlier: Stretch, later: Stretch, states: list[int]) -> bool:
-    """Whether both stretches circle, with the same means and deviations."""
+    """Whether both stretches circle, with means and deviations that agree to the stepper's drift."""
     means = [s.average(s.points[:, states]) for s in (earlier, later)]
     deviations = [np.sqrt(s.average((s.points[:, states] - means[1]) ** 2)) for s in (earlier, later)]
     change = np.abs(means[1] - means[0]) + np.abs(deviations[1] - deviations[0])
@@ -120,13 +124,14 @@ class _Path:
     ) -> None:
         self.system, self.moving, self.absent, self.steps_left = system, list(moving), list(absent), steps
         # A short run only has to show where the path goes.
-        self._accuracy = 1e-12 if steps == _MOST_STEPS else 1e-7
+        self._tol = 1e-12 if steps == _MOST_STEPS else 1e-7
         self.species = [i for i in moving if i in system.species]
         self._logs = np.isin(moving, system.species)
         self._units = np.where(self._logs, 1.0, system.scales[self.moving])
         self._growth = system.function([system.without(system.growth[i], absent) for i in moving])
         self._origin = np.where(np.isin(range(len(system.start)), absent), 0.0, origin)
         self._u = np.where(self._logs, 0.0, origin[self.moving] / self._units)
+        # The first stretch is ten times the fastest time scale, by the velocity and by its differences.
         speeds = self._velocity(0.0, self._u + 1e-3 * np.eye(len(moving) + 1)[:, 1:])
         fastest = max(np.abs(speeds).max(initial=0), 1e3 * np.abs(speeds - speeds[0]).max(initial=0))
         self._length = 10 / fastest if fastest > 0 else 1.0
@@ -143,26 +148,25 @@ class _Path:
     def advance(self) -> Stretch:
         """The next stretch, with Gauss's rule on each step."""
         times, weights, states = [], [], []
-        for solver in stepping.steps(
-            self._velocity, self._u, self._length, rtol=self._accuracy, atol=self._accuracy
-        ):
+        for solver in stepping.steps(self._velocity, self._u, self._length, rtol=self._tol, atol=self._tol):
             self.steps_left -= 1
             self._check(solver)
             half = (solver.t - solver.t_old) / 2
             times.append(solver.t_old + half * (1 + _NODES))
             weights.append(half * _WEIGHTS)
             states.append(solver.dense_output()(times[-1]).T)
-        stretch = Stretch(self._points(np.vstack(states)), np.hstack(times) / solver.t, np.hstack(weights))
-        if (self.system.function([self.system.wall_depth])(stretch.points) > 0).any():
+        u = np.vstack(states)
+        stretch = Stretch(self._points(u), np.hstack(times) / solver.t, np.hstack(weights))
+        if (self.system.value(self.system.wall_depth, stretch.points) > 0).any():
             raise Undecided("the path without noise runs into a wall")
-        if ((np.diff(np.vstack(states), axis=0) > 0) & (np.vstack(states)[1:] < -300) & self._logs).any():
+        if ((np.diff(u, axis=0) > 0) & (u[1:] < _GRAZING) & self._logs).any():
             raise Undecided("the path without noise comes ever closer to the boundary, and back")
         self._u, self._length = solver.y, 2 * self._length
         return stretch
 
-    def _check(self, solver: OdeSolver) -> None:
+    def _check(self, solver: scipy.integrate.OdeSolver) -> None:
         size = np.where(self._logs, solver.y, np.log1p(np.abs(solver.y)))
-        if size.max() > 60 or (solver.t == solver.t_old and size.max() > 10):
+        if size.max() > _ESCAPED or (solver.t == solver.t_old and size.max() > _BLOWN_UP):
             raise Unbounded(self.system, self.moving[size.argmax()])
         if solver.status == "failed" or not np.isfinite(size).all() or self.steps_left < -_MOST_STEPS:
             raise Undecided("the path without noise could not be followed to its end")
@@ -175,9 +179,8 @@ class _Path:
         """Whether it grows at its limiting rate. It may have started far above the size at which it rests."""
         shares = np.where(np.arange(len(point)) == i, [[1.0], [0.3], [0.03], [1e-30], [1e-60]], 1.0)
         *now, rarer, limit = self._growth(point * shares)[:, self.moving.index(i)].tolist()
-        return not abs(rarer - limit) < 1e-6 * abs(limit) or all(
-            abs(g - limit) < 0.1 * abs(limit) for g in now
-        )
+        has_limit = abs(rarer - limit) < 1e-6 * abs(limit)
+        return not has_limit or all(abs(g - limit) < 0.1 * abs(limit) for g in now)
 
     def rest(self) -> Array | None:
         """The equilibrium that the path has reached and will not leave."""

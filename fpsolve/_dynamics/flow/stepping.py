@@ -8,19 +8,15 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
+
+import scipy  # loads a subpackage on first use: most densities need none, and would wait for it
 
 from fpsolve._arrays import Array
 
-if TYPE_CHECKING:
-    from scipy.integrate import LSODA
 
-
-def steps(f: Callable[[float, Array], Array], y: Array, end: float, **options: float) -> Iterator[LSODA]:
+def steps(f: Callable[..., Array], y: Array, end: float, **options: float) -> Iterator[scipy.integrate.LSODA]:
     """The solver after each step from t = 0. After the last, its `status` is "finished" or "failed"."""
-    from scipy.integrate import LSODA
-
-    solver = LSODA(f, 0.0, y, end, **options)
+    solver = scipy.integrate.LSODA(f, 0.0, y, end, **options)
     while solver.status == "running":
         with warnings.catch_warnings(action="ignore"):
             solver.step()

@@ -16,7 +16,7 @@ from fpsolve._intervals.algebra import fraction
 from fpsolve._intervals.boxes import Region
 from fpsolve._intervals.enclosure import enclose
 from fpsolve._intervals.interval import Interval
-from fpsolve._model.parse.names import point_text
+from fpsolve._model.parse.names import in_words, point_text
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.calculus import derivative, generator
 from fpsolve._model.symbolic.evaluate import Vectorised, vectorised
@@ -46,8 +46,8 @@ class System:
         seeded = problem.replace(**dict.fromkeys(stuck_at_zero(problem), 1.0))
         self.species: Face = tuple(i for i, sign in enumerate(kept_signs(seeded)) if sign)
         self.growth = [self.exact(g) for g in log_coefficients(seeded)[0]]
-        signs = np.where(self.start < 0, -1, 1).tolist()
-        self.signs = np.array([sign * self._has_sign(i, sign) for i, sign in enumerate(signs)])
+        self.sides = np.where(self.start < 0, -1, 1)  # of zero, on which each state starts
+        self.signs = np.array([side * self._has_sign(i, side) for i, side in enumerate(self.sides.tolist())])
         self.counted: Face = tuple(i for i in np.flatnonzero(self.signs).tolist() if i not in self.species)
 
     def _has_sign(self, i: int, sign: int) -> bool:
@@ -77,22 +77,34 @@ class System:
     def moving(self, face: Face) -> list[int]:
         return [i for i in range(len(self.symbols)) if i in face or i not in self.species]
 
+    def noiseless(self, states: Iterable[int], absent: Sequence[int]) -> list[int]:
+        """Those of the states that have no noise where the absent ones are zero."""
+        return [i for i in states if self.without(self.covariance[i, i], absent) == 0]
+
+    def distance(self, points: Array, origin: Array | None = None) -> Array:
+        """From the start by default, in units of each state's scale."""
+        return np.abs((points - (self.start if origin is None else origin)) / self.scales).sum(axis=-1)
+
     def exact(self, f: sp.Basic) -> sp.Expr:
         return f.xreplace(self._values | {number: fraction(float(number)) for number in f.atoms(sp.Float)})
 
     def function(self, formulas: Iterable[sp.Expr]) -> Vectorised:
         return vectorised(self.problem, formulas)
 
-    def gradient(self, f: sp.Expr) -> list[sp.Expr]:
-        return [derivative(f, x) for x in self.symbols]
+    def value(self, f: sp.Expr, points: Array) -> Array:
+        return self.function([f])(points)[..., 0]
+
+    def gradient(self, *formulas: sp.Expr) -> list[sp.Expr]:
+        """Of several formulas, the entries of their Jacobian by rows."""
+        return [derivative(f, x) for f in formulas for x in self.symbols]
 
     def jacobian(self, formulas: Sequence[sp.Expr], points: Array) -> Array:
-        values = self.function([slope for f in formulas for slope in self.gradient(f)])(points)
+        values = self.function(self.gradient(*formulas))(points)
         return values.reshape(*points.shape[:-1], len(formulas), len(self.symbols))
 
     def vanish(self, formulas: Iterable[sp.Expr], points: Array, radius: Array | float = 0.0) -> Mask:
         """Which formulas may be zero within rounding of the points: a test that knows no units."""
-        radius = radius + 1e-11 * np.abs(points)
+        radius = radius + 1e-11 * np.abs(points)  # a hundred times the last step of `roots`
         values = enclose(list(formulas), self.symbols, Interval(points - radius, points + radius))
         return (values.lo <= 0) & (values.hi >= 0) & np.isfinite(values.magnitude)
 
@@ -109,6 +121,7 @@ class System:
         value = f.xreplace({self.symbols[i]: sp.S.Zero for i in gone})
         if not value.has(*_UNDEFINED):
             return value
+        # Each order takes SymPy's limits anew, and four states have 24.
         limits = {self._limit(f, order) for order in permutations(gone)} if len(gone) <= 3 else set()
         return limits.pop() if len(limits) == 1 else sp.nan
 
@@ -122,7 +135,7 @@ class System:
         return sp.nan if f.has(*_UNDEFINED, sp.Limit) else f
 
     def _branch(self, i: int, f: sp.Expr) -> sp.Expr:
-        """The branch that holds as one state tends to zero, which SymPy's limits cannot find."""
+        """The branch that holds as one state tends to zero, for small and large values of the others."""
         points = self.scales * np.array([[1e-6], [1], [1e6], [-1e-6], [-1], [-1e6]])
         points = np.where(self.signs, self.signs * np.abs(points), points)
         points[:, i] = (self.signs[i] or 1) * 1e-100 * self.scales[i]
@@ -152,8 +165,7 @@ class System:
         return point_text(point, self.states)
 
     def names(self, indices: Iterable[int]) -> str:
-        *others, last = [self.states[i] for i in indices] or ["none"]
-        return f"{', '.join(others)} and {last}" if others else last
+        return in_words([self.states[i] for i in indices] or ["none"])
 
 
 def _over(f: sp.Expr, x: sp.Symbol, sign: int) -> sp.Expr:

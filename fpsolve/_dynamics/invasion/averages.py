@@ -1,4 +1,8 @@
-"""The mean of a formula under the law that noise spreads over a face: by algebra, or else by a solver."""
+"""The mean ∫ f dμ under the law μ that noise spreads over a face: by algebra, or else by a solver.
+
+The algebra is that ∫ g_i dμ = 0 for the growth rate g_i of each species that is present (Hening and Nguyen
+2018, Coexistence and extinction for stochastic Kolmogorov systems, Ann. Appl. Probab. 28).
+"""
 
 from __future__ import annotations
 
@@ -18,13 +22,14 @@ from fpsolve._model.quantities import Average, QuantityOfInterest
 Solver = Callable[[Problem, float], Mapping[QuantityOfInterest, Estimate]]
 
 _RATE = Average("growth rate")
-_FINEST = 1e-10
+_FINEST = 1e-10  # a rate that is zero would ask for a tolerance of zero
 
 
 def spread_average(face: Restriction, f: sp.Expr, solver: Solver, tol: float) -> Estimate:
     """The stationary mean of f, with the absent species at zero and all the others persisting."""
     system, states = face.system, face.upstream(f)
-    steady = [i for i in states if face.is_noiseless(face.upstream(system.symbols[i]))]
+    quiet = set(system.noiseless(states, face.absent))
+    steady = [i for i in states if quiet.issuperset(face.upstream(system.symbols[i]))]
     if steady:
         orbit = follow(system, steady, face.absent)
         if steady == states:
@@ -33,7 +38,9 @@ def spread_average(face: Restriction, f: sp.Expr, solver: Solver, tol: float) ->
             face.fixed = {system.symbols[i]: fraction(orbit.point[i]) for i in steady}
             f, states = face(f), [i for i in states if i not in steady]
     if (exact := _linear_mean(face, f, states)) is not None:
-        return Estimate(exact, 1e-12 * abs(exact) if steady else 2e-16 * abs(exact))
+        return Estimate(
+            exact, 1e-12 * abs(exact) if steady else 2e-16 * abs(exact)
+        )  # a point's error, or rounding
     return _solved(face.problem(states, {_RATE.observable: f}), solver, tol)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import sympy as sp
 
@@ -35,14 +35,10 @@ class Restriction:
     def _row(self, i: int) -> list[sp.Expr]:
         return [self(g) for g in (self.system.drift[i], *self.system.noise[i, :])]
 
-    def is_noiseless(self, states: Iterable[int]) -> bool:
-        return all(self(self.system.covariance[i, i]) == 0 for i in states)
-
     def can_die_out(self, i: int) -> bool:
         """Whether a state that is no species has no inflow here, like the recovered without infection."""
-        system, x = self.system, self.system.symbols[i]
-        sign = -1 if system.start[i] < 0 else 1
-        return i not in system.species and all(quotient(g, x, sign) is not None for g in self._row(i))
+        x, side = self.system.symbols[i], int(self.system.sides[i])
+        return i not in self.system.species and all(quotient(g, x, side) is not None for g in self._row(i))
 
     def upstream(self, f: sp.Expr) -> list[int]:
         """The states whose equations the law of f depends on."""

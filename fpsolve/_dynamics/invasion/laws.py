@@ -1,22 +1,25 @@
-"""The stationary laws on the faces where some species are absent, and the growth rates against them.
+"""The stationary laws μ on the faces, and the invasion rates λ_i(μ) = ∫ (b_i / x_i - D_ii / x_i²) dμ.
 
-Built up from the origin, as in the theory of stochastic persistence: a face has a law of its own if some
-weighted sum of its species' growth rates is positive under every law on its boundary. A law attracts if
-every absent species declines under it.
+They are built up from the origin. A face has a law of its own if, for some weights p > 0, the sum of
+p_i λ_i(μ) is positive for every μ on its boundary. A law attracts if λ_i(μ) < 0 for every absent species.
+See Schreiber, Benaïm and Atchadé (2011), Persistence in fluctuating environments, J. Math. Biol. 62, and
+Hening and Nguyen (2018), Coexistence and extinction for stochastic Kolmogorov systems, Ann. Appl. Probab. 28.
+Their conditions at infinity are not checked; `reach` has heuristics in their place.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+import scipy
 import sympy as sp
-from scipy.optimize import linprog
 
 from fpsolve._answer import Estimate
 from fpsolve._arrays import Array
-from fpsolve._dynamics.flow.equilibria import Equilibrium, equilibria, faces
+from fpsolve._dynamics.flow.equilibria import Equilibrium, Sense, equilibria, faces
 from fpsolve._dynamics.flow.orbits import Orbit, Undecided, follow
 from fpsolve._dynamics.flow.roots import coincide
 from fpsolve._dynamics.flow.system import Face, System
@@ -52,22 +55,19 @@ class Outcome:
 class Laws:
     def __init__(self, system: System, equilibria: list[Equilibrium], solver: Solver, tol: float) -> None:
         self.system, self._equilibria, self._solver, self._tol = system, equilibria, solver, tol
-        self.rates: dict[tuple[Law, int], Estimate] = {}
-        self._on: dict[Face, list[Law]] = {}
-        self._flows: dict[Face, Law] = {}
+        # Laws are told apart by identity, so each is made once.
+        self.rate, self.on, self._flow = cache(self._rate), cache(self._on), cache(self._followed)
 
     def _is_noiseless(self, face: Face) -> bool:
-        variances = (self.system.covariance[i, i] for i in self.system.moving(face))
-        return all(self.system.without(variance, self.system.absent(face)) == 0 for variance in variances)
+        moving = self.system.moving(face)
+        return self.system.noiseless(moving, self.system.absent(face)) == moving
 
-    def rate(self, law: Law, i: int) -> Estimate:
+    def _rate(self, law: Law, i: int) -> Estimate:
         """The mean growth rate of the logarithm of an absent species."""
-        if (law, i) not in self.rates:
-            growth = self.system.without(self.system.growth[i], self.system.absent(law.present))
-            if growth.is_number and not growth.is_extended_real:
-                raise Undecided(f"the growth rate of {self.system.states[i]} has no limit as it becomes rare")
-            self.rates[law, i] = self._average(law, growth)
-        return self.rates[law, i]
+        growth = self.system.without(self.system.growth[i], self.system.absent(law.present))
+        if growth.is_number and not growth.is_extended_real:
+            raise Undecided(f"the growth rate of {self.system.states[i]} has no limit as it becomes rare")
+        return self._average(law, growth)
 
     def _average(self, law: Law, f: sp.Expr) -> Estimate:
         system = self.system
@@ -113,38 +113,29 @@ class Laws:
         certain = reach.noise_leads_there(system, face, lost) or self._drifts_to(laws, face)
         return Outcome(laws, certain, reach.escaping(system, face, lost) if lost else None)
 
-    def on(self, face: Face) -> list[Law]:
+    def _on(self, face: Face) -> list[Law]:
         """The laws under which exactly these species are present."""
-        if face not in self._on and reach.is_walled_off(self.system, self.system.absent(face)):
-            self._on[face] = []
-        if face not in self._on:
-            laws = self._points(face)
-            if self._is_noiseless(face):
-                law = self._flow(face)
-                if law.present == face and not any(self._same_point(law, other) for other in laws):
-                    laws.append(law)
-            elif not any(law.stable for law in laws) and self._persists(face):
-                laws.append(Law(face))
-            self._on[face] = laws
-        return self._on[face]
+        if reach.is_walled_off(self.system, self.system.absent(face)):
+            return []
+        laws = self._points(face)
+        if self._is_noiseless(face):
+            law = self._flow(face)
+            is_new = law.present == face and not any(self._same_point(law, other) for other in laws)
+            return [*laws, law] if is_new else laws
+        return [*laws, Law(face)] if not any(law.stable for law in laws) and self._persists(face) else laws
 
     def _points(self, face: Face) -> list[Law]:
         species, moving = self.system.species, self.system.moving(face)
         if not moving:
             return [self._flow(face)]
         here = [e for e in self._equilibria if tuple(i for i in species if e.point[i]) == face]
-        rates = [(e, e.rate("almost_sure", moving)) for e in here if e.at_rest]
+        rates = [(e, e.rate(Sense.ALMOST_SURE, moving)) for e in here if e.at_rest]
         return [Law(face, Orbit(face, e.point), bool(r and r.value < -r.error)) for e, r in rates]
 
-    def _flow(self, face: Face) -> Law:
-        if face not in self._flows:
-            moving = self.system.moving(face)
-            if moving:
-                orbit = follow(self.system, moving, self.system.absent(face))
-            else:
-                orbit = Orbit((), np.zeros(len(self.system.symbols)))
-            self._flows[face] = Law(orbit.present, orbit)
-        return self._flows[face]
+    def _followed(self, face: Face) -> Law:
+        moving, origin = self.system.moving(face), np.zeros(len(self.system.symbols))
+        orbit = follow(self.system, moving, self.system.absent(face)) if moving else Orbit((), origin)
+        return Law(orbit.present, orbit)
 
     def _attracts(self, law: Law, face: Face) -> bool:
         rates = (self.rate(law, i) for i in face if i not in law.present)
@@ -158,26 +149,25 @@ class Laws:
         rows = [[self._least_rate(law, i) for i in face] for law in self._boundary(face)]
         if not rows:
             return True
-        rates = np.clip(rows, -1e100, 1e100)
+        rates = np.clip(rows, -1e100, 1e100)  # a rate may be infinite
         if not (rates.max(axis=1) > 0).all():
             return False
         # A law under which nothing declines sets no condition, and its tiny rates would upset the solver.
         rates = rates[rates.min(axis=1) < 0]
         if not len(rates):
             return True
-        rates = np.maximum(rates / rates.max(axis=1, keepdims=True), -1e14)
-        return bool(linprog(np.ones(len(face)), -rates, -np.ones(len(rates)), bounds=(1, None)).success)
+        rates = np.maximum(rates / rates.max(axis=1, keepdims=True), -1e14)  # HiGHS refuses 1e15
+        found = scipy.optimize.linprog(np.ones(len(face)), -rates, -np.ones(len(rates)), bounds=(1, None))
+        return bool(found.success)
 
     def _least_rate(self, law: Law, i: int) -> float:
         return 0.0 if i in law.present else self.rate(law, i).value - self.rate(law, i).error
 
     def _why_none(self, face: Face) -> str:
         for law in self._boundary(face):
-            for i in face:
-                if i not in law.present and abs(self.rate(law, i).value) <= self.rate(law, i).error:
-                    return (
-                        f"the growth rate of {self.system.states[i]} when rare is zero, to within its error"
-                    )
+            for i, state in ((i, self.system.states[i]) for i in face if i not in law.present):
+                if abs(self.rate(law, i).value) <= self.rate(law, i).error:
+                    return f"the growth rate of {state} when rare is zero, to within its error"
         return "no law attracts, yet the boundary does not repel: paths may cycle ever closer to it"
 
     def _drifts_to(self, laws: Sequence[Law], face: Face) -> bool:
@@ -191,6 +181,5 @@ class Laws:
         return laws[0].point is None or self._same_point(end, laws[0])
 
     def _same_point(self, law: Law, other: Law) -> bool:
-        if law.point is None or other.point is None:
-            return False
-        return bool(coincide(self.system, law.point, other.point))
+        a, b = law.point, other.point
+        return a is not None and b is not None and bool(coincide(self.system, a, b))

@@ -1,4 +1,7 @@
-"""The growth rate of each species when rare, and the verdict: coexistence, or who dies out."""
+"""The invasion rate of each species, and the verdict: coexistence, or who dies out.
+
+The rate is λ_i(μ) of `laws`, for the law μ that the others reach from the start without species i.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,7 @@ from dataclasses import dataclass, field
 from fpsolve._answer import Estimate
 from fpsolve._dynamics.flow.equilibria import MOST_SPECIES, Equilibrium
 from fpsolve._dynamics.flow.equilibria import equilibria as all_equilibria
-from fpsolve._dynamics.flow.orbits import Unbounded, Undecided, follow
+from fpsolve._dynamics.flow.orbits import Unbounded, Undecided
 from fpsolve._dynamics.flow.system import Face, System
 from fpsolve._dynamics.invasion import reach
 from fpsolve._dynamics.invasion.averages import Solver
@@ -70,9 +73,8 @@ def invasions(
 def _rates_after(found: Invasions, system: System, doomed: list[int], solver: Solver, tol: float) -> None:
     """The rates in the long run, when demographic noise has taken some states to zero."""
     with suppress(Undecided):
-        rest = System(
-            Restriction(system, doomed).problem([i for i in system.moving(system.species) if i not in doomed])
-        )
+        left = [i for i in range(len(system.states)) if i not in doomed]
+        rest = System(Restriction(system, doomed).problem(left))
         later = invasions(rest, all_equilibria(rest), solver, tol, verdict=False)
         for state in (system.states[i] for i in system.species if system.states[i] in later.rates):
             found.rates[state] = later.rates[state]
@@ -97,9 +99,7 @@ def _rate(laws: Laws, i: int, others: Face) -> tuple[Estimate, str]:
     spread = max(rate.value for rate in rates) - min(rate.value for rate in rates)
     if spread > sum(rate.error for rate in rates) or not outcome.certain or outcome.escaping is not None:
         each = "; ".join(f"{rate.value:.6g} against {law}" for rate, law in zip(rates, words, strict=True))
-        cause = (
-            "the others end in one of several laws" if len(rates) > 1 else "the others may never get there"
-        )
+        cause = f"the others {'end in one of several laws' if len(rates) > 1 else 'may never get there'}"
         if outcome.escaping is not None:
             cause = f"{system.states[outcome.escaping]} may grow without bound instead"
         raise Undecided(f"it is {each}, but {cause}")
@@ -134,15 +134,7 @@ def _verdict(system: System, outcome: Outcome, present: Face) -> str:
         return f"Chance decides: either {'; or '.join(fates)}."
     if not any(system.covariance):
         return f"From this start, {fates[0]}."
-    return f"{fates[0]}{_escape(system, outcome.laws[0])}."
-
-
-def _escape(system: System, law: Law) -> str:
-    """Growth when rare says nothing of growth when common."""
-    try:
-        if law.orbit is None:
-            follow(system, system.moving(law.present), system.absent(law.present), steps=500)
-    except Undecided as reason:
-        if isinstance(reason, Unbounded):
-            return f", but by the drift alone {reason}"
-    return ""
+    # Growth when rare says nothing of growth when common.
+    law = outcome.laws[0]
+    reason = None if law.orbit else reach.unsettled(system, system.moving(law.present), [], 500)
+    return fates[0] + (f", but by the drift alone {reason}." if isinstance(reason, Unbounded) else ".")

@@ -1,4 +1,8 @@
-"""What can keep a path from a law that attracts it nearby: walls, gaps in the noise, and infinity."""
+"""What can keep a path from a law that attracts it nearby: walls, gaps in the noise, and infinity.
+
+These are heuristics. Each judges at scattered points, or along one path without noise. More points and more
+steps would see more, and delay every verdict.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +17,8 @@ from fpsolve._dynamics.flow.system import Face, System
 from fpsolve._dynamics.generator import is_elliptic
 from fpsolve._intervals import algebra
 
-_FAR = 1e6  # times the start
-_TO_ZERO = np.r_[np.geomspace(1, 1e-30, 3000), 0.0]
+_FAR = 1e6  # times the start: taken to be beyond any threshold of the model
+_TO_ZERO = np.r_[np.geomspace(1, 1e-30, 3000), 0.0]  # in steps of 2%, so a thinner wall may be missed
 
 
 def is_walled_off(system: System, absent: Sequence[int]) -> bool:
@@ -23,7 +27,7 @@ def is_walled_off(system: System, absent: Sequence[int]) -> bool:
         return False
     points = np.repeat(scattered(system, 30)[:, None], len(_TO_ZERO), axis=1)
     points[..., absent] = system.start[list(absent)] * _TO_ZERO[:, None]
-    return bool((system.function([system.wall_depth])(points) > 0).any(axis=1).all())
+    return bool((system.value(system.wall_depth, points) > 0).any(axis=1).all())
 
 
 def noise_leads_there(system: System, face: Face, lost: Sequence[int]) -> bool:
@@ -34,7 +38,7 @@ def noise_leads_there(system: System, face: Face, lost: Sequence[int]) -> bool:
     """
     absent, points = system.absent(face), scattered(system, 60)
     points[:, absent] = 0
-    quiet = [i for i in system.moving(face) if system.without(system.covariance[i, i], absent) == 0]
+    quiet = system.noiseless(system.moving(face), absent)
     noisy = [i for i in system.moving(face) if i not in quiet]
     values = system.function(system.covariance.extract(noisy, noisy))(points)
     if not is_elliptic(values.reshape(len(points), len(noisy), -1)).any():
@@ -61,13 +65,13 @@ def gates(system: System, face: Face, i: int) -> Iterator[tuple[float, bool]]:
             points[:, absent], points[:, i] = 0.0, size
             drift = [system.without(system.drift[i], absent)]
             outward = system.signs[i] * system.function(drift)(points)
-            outward[system.vanish(drift, points, 1e-6 * np.abs(points))] = 0.0
+            outward[system.vanish(drift, points, 1e-6 * np.abs(points))] = 0.0  # `size` has seven digits
             if (outward >= 0).all():
                 yield abs(float(size)), bool(outward.any())
 
 
-def _from_afar(system: System, moving: Sequence[int], raised: Sequence[int], steps: int) -> Undecided | None:
-    """Why the drift does not settle once the states in `raised` are large, if it does not."""
+def unsettled(system: System, moving: Sequence[int], raised: Sequence[int], steps: int) -> Undecided | None:
+    """Why the drift does not settle, if it does not, from the start with the states in `raised` large."""
     states = range(len(system.start))
     origin = system.start * np.where(np.isin(states, raised), _FAR, 1.0)
     try:
@@ -79,7 +83,7 @@ def _from_afar(system: System, moving: Sequence[int], raised: Sequence[int], ste
 
 def escaping(system: System, face: Face, lost: Sequence[int]) -> int | None:
     """A species that dies out when rare, but that the drift takes to infinity when it is common."""
-    reason = _from_afar(system, system.moving(face), lost, 300)
+    reason = unsettled(system, system.moving(face), lost, 300)
     return reason.state if isinstance(reason, Unbounded) and reason.state in lost else None
 
 
@@ -98,6 +102,6 @@ def doomed(system: System) -> list[int]:
     unsigned = np.flatnonzero(system.signs == 0).tolist()
     for face in faces(signed):
         raised = [i for i in face if i in counted]
-        if raised and _from_afar(system, sorted([*face, *unsigned]), raised, 5000):
+        if raised and unsettled(system, sorted([*face, *unsigned]), raised, 5000):
             return []
     return counted

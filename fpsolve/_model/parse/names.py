@@ -110,6 +110,11 @@ def listed(names: Collection[str], most: int = 12, width: int = 30) -> str:
     return ", ".join(shown) + (", ..." if len(names) > most else "")
 
 
+def in_words(names: Sequence[str]) -> str:
+    """x, y and z."""
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
+
+
 def point_text(point: Iterable[float], states: Sequence[str] = (), digits: int = 6) -> str:
     """(1, 2), or with the states' names, x = 1, y = 2."""
     values = [f"{value + 0.0:.{digits}g}" for value in point]  # adding zero turns -0 into 0

@@ -19,7 +19,7 @@ from fpsolve._dynamics import existence
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.survey import Survey
-from fpsolve._errors import DoesNotExistError
+from fpsolve._errors import DoesNotExistError, InputError
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import Average, Covariance, Mean, QuantityOfInterest, Scalar, moments, scales
 from fpsolve._pde.adapt import workspace
@@ -58,17 +58,16 @@ def density(problem: Problem, settings: Settings, frozen: bool = False) -> Answe
     survey = surveyed(
         question.region, settings, earlier.box.pins[0] if earlier and len(earlier.box.pins) == 1 else None
     )
-    question = replace(question, invasion_checked=existence.faces_may_attract(survey))
+    question = replace(question, invasion_checked=survey.attractors.faces_may_attract)
     box = partial(first_box.for_density, survey, question.budget.level)
     return _answer(problem, refine(question, box, workspace.if_suited(earlier, survey)))
 
 
 def surveyed(region: Region, settings: Settings, well: Array | None = None) -> Survey:
     """Raises if the survey shows that there is no density. `well` is as for `Survey.of`."""
-    survey, solver = Survey.of(region, well), partial(_estimates, settings)
-    existence.check(survey, solver)
-    if existence.faces_may_attract(survey):
-        existence.check_invasion(region.generator.problem, solver)
+    survey = Survey.of(region, well)
+    if found := existence.obstruction(survey, partial(_estimates, settings)):
+        raise (InputError if found.cause == existence.Cause.SINGULARITY else DoesNotExistError)(found.message)
     return survey
 
 
@@ -96,14 +95,15 @@ class Stationary(Question):
         before, after = (
             each.growths[0, self.region.generator.chart.logarithmic] > 1 for each in (box, grown)
         )
-        if after.any() and not before.any() and not self.invasion_checked:
-            existence.check_invasion(self.problem, partial(_estimates, self.settings))
+        suspect = after.any() and not before.any() and not self.invasion_checked
+        if suspect and (found := existence.extinction(self.problem, partial(_estimates, self.settings))):
+            raise DoesNotExistError(found.message)
 
     def diverging(self, quantity: QuantityOfInterest, face: Face, assessment: Assessment) -> Quantities:
         generator, (side, axis) = self.region.generator, face
         if quantity == _MASS:
             drift = _drift_near(face, generator, assessment.discretisation, assessment.fields["density"])
-            raise DoesNotExistError(existence.leaving(generator, axis, 2 * side - 1, drift))
+            raise DoesNotExistError(existence.leaving(generator, axis, 2 * side - 1, drift).message)
         covariances = (each for each in assessment.goals if isinstance(each, Covariance))
         return frozenset([quantity, *(c for c in covariances if quantity in (Mean(c.first), Mean(c.second)))])
 

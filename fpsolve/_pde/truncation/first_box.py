@@ -100,7 +100,7 @@ def _truncated(
 
 def _around_domain(survey: Survey, sets: Sequence[LevelSet]) -> Box:
     rays, start = survey.rays, survey.start
-    core = _bounds([start, *rays.hits()[0]])
+    core = _bounds([start, *rays.hits()])
     behind = rays.points[(rays.parts == INSIDE) & (rays.parts[:, -1:] != INSIDE)]
     near = (np.abs(behind - core.mean(axis=0)) < _BEHIND * np.ptp(core, axis=0)).all(axis=1)
     behind = behind[near & (behind != np.clip(behind, *core)).any(axis=1)]

@@ -109,7 +109,7 @@ def _room(survey: Survey) -> Array:
     rays, room = survey.rays, SIDES * np.full(len(survey.start), np.inf)
     if not rays.blocked.any():
         return room
-    hits, free = rays.hits()[0], rays.points[~rays.blocked, -1] - survey.start
+    hits, free = rays.hits(), rays.points[~rays.blocked, -1] - survey.start
     return np.where(
         [(free < 0).any(axis=0), (free > 0).any(axis=0)], room, [hits.min(axis=0), hits.max(axis=0)]
     )
