@@ -9,7 +9,6 @@ from fpsolve._fields.field import Field
 from fpsolve._fields.locate import Location
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.calculus import derivative
-from fpsolve._model.symbolic.chart import Axis
 from fpsolve._model.symbolic.evaluate import vectorised
 
 
@@ -34,7 +33,7 @@ class Current:
         chart, n = self._density.fields.chart, u.shape[-1]
         with np.errstate(all="ignore"):
             x, slopes = chart.to_user(u), chart.slopes(u)
-            bends = np.stack([_bend(axis, u[..., i]) for i, axis in enumerate(chart.axes)], axis=-1)
+            bends = np.stack([axis.bend(u[..., i]) for i, axis in enumerate(chart.axes)], axis=-1)
             coefficients = self._coefficients(x, self._time)
             a = coefficients[..., n:].reshape(*u.shape, n)
             # p = q / prod(dx/du), so dp/dx_j = (dq/du_j - q x_j''/x_j') / (x_j' prod(dx/du)).
@@ -42,10 +41,3 @@ class Current:
             current = coefficients[..., :n] * values[..., None] - spreading[..., 0] / 2
             current *= self._density.scale / np.abs(slopes).prod(axis=-1, keepdims=True)
         return np.where(np.isfinite(current), current, 0.0)
-
-
-def _bend(axis: Axis, u: Array) -> Array:
-    """The ratio of the second derivative of x to the first."""
-    s, stretching, bend = axis.stretch(u)
-    curvatures: dict[str, Array | float] = {"linear": 0.0, "log": 1.0, "logit": -np.tanh(s / 2)}
-    return bend + stretching * curvatures[axis.kind]

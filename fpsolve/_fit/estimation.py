@@ -68,7 +68,7 @@ def _from_series(
     arrays = {"data": data.values, "data_times": times, "residuals": residuals}
     for name, side in (("predicted", 0), ("predicted_low", -_BAND), ("predicted_high", _BAND)):
         with np.errstate(all="ignore"):
-            arrays[name] = series.flow.to_user(predicted.means + side * predicted.deviations)
+            arrays[name] = series.flow.chart.to_user(predicted.means + side * predicted.deviations)
     caveats = residual_checks(family.generic, series, residuals)
     return Estimation(fit, fit.maximum.theta, arrays, caveats)
 

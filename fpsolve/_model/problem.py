@@ -75,7 +75,7 @@ class Problem:
         """Read a problem file."""
         problem = cls.__new__(cls)
         with blame(os.fspath(path)):
-            problem._read(text.parse_toml(text.read_text(Path(path))), os.fspath(path), Path(path).parent)
+            problem._read(text.read_toml(Path(path)), os.fspath(path), Path(path).parent)
         return problem
 
     @classmethod
@@ -195,23 +195,14 @@ class Problem:
         return hash((self.drift, *self.parameters.values(), *self.start.values()))
 
     def _meaning(self) -> list[Any]:
-        tables = (
-            self.parameters,
-            self.start,
-            self.history,
-            self.rates,
-            self.exits,
-            self.walls,
-            self.observables,
-            self.lyapunov,
-        )
-        return [self.title, self.drift, self._model.sources, self.mesh, *(list(t.items()) for t in tables)]
+        tables = ("parameters", "start", "history", "rates", "exits", "walls", "observables", "lyapunov")
+        entries = [list(getattr(self, table).items()) for table in tables]  # lists, since their order counts
+        return [self.title, self.drift, self._model.sources, self.mesh, *entries]
 
-    def __setattr__(self, name: str, value: Any) -> NoReturn:
+    def __setattr__(self, name: str, value: Any = None) -> NoReturn:
         raise AttributeError("a Problem never changes; use replace()")
 
-    def __delattr__(self, name: str) -> NoReturn:
-        raise AttributeError("a Problem never changes; use replace()")
+    __delattr__ = __setattr__
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle, (self._model.tables, self._changes, self.mesh, self.source)

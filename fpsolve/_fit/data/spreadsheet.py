@@ -17,7 +17,7 @@ from fpsolve._arrays import Array
 from fpsolve._errors import InputError
 from fpsolve._fit.data import dates, numbers
 from fpsolve._fit.data.header import SERIES_COLUMN, TIME_COLUMN, columns_of, recognised
-from fpsolve._model.parse.encoding import decode
+from fpsolve._model.parse.encoding import decode, read_bytes
 from fpsolve._model.parse.names import listed, quoted
 
 FILE_BYTES = 50_000_000
@@ -40,13 +40,7 @@ class Sheet:
 
 
 def read_sheet(path: Path, states: Sequence[str], mark: str | None) -> Sheet:
-    try:
-        with path.open("rb") as file:
-            content = file.read(FILE_BYTES + 1)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}. Check the path.") from None
-    if len(content) > FILE_BYTES:
-        raise InputError(f"the file is past the limit of {FILE_BYTES:,} bytes. Thin the data out.")
+    content = read_bytes(path, FILE_BYTES, "Thin the data out.")
     if content.startswith(_WORKBOOKS):
         raise InputError("this is a workbook or an archive. Save the sheet as CSV.")
     return parse_sheet(decode(content), states, mark)

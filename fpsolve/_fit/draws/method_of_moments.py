@@ -19,7 +19,7 @@ def moment_estimate(family: Family, x: Array) -> Array:
     if len(x) < 30 or family.problem.walls or family.problem.mesh:  # walls add boundary terms
         return family.guess
     flow = Flow(family.generic)
-    u = flow.from_user(x)
+    u = flow.chart.to_solver(x)
     spread = u.std(axis=0) + 1e-300
     gradients, hessians = _monomials((u - u.mean(axis=0)) / spread)
 

@@ -72,7 +72,7 @@ def _near_the_top(likelihood: QuasiLikelihood, theta: Array) -> tuple[QuasiLikel
 
     def better_coordinates() -> QuasiLikelihood:
         other = replace(likelihood, in_logs=not likelihood.in_logs)
-        differ = likelihood.series.flow.signs.any()
+        differ = likelihood.series.flow.chart.logarithmic.any()
         return (
             other if differ and other.terms(theta).sum() > likelihood.terms(theta).sum() + 2 else likelihood
         )

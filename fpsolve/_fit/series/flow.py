@@ -6,7 +6,7 @@ keeps it an independent check on a fit.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from itertools import compress
 
 import numpy as np
 import sympy
@@ -17,6 +17,7 @@ from fpsolve._dynamics.boundaries.signs import kept_signs, log_coefficients
 from fpsolve._model.parse.functions import compare, where
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.calculus import derivative
+from fpsolve._model.symbolic.chart import Axis, AxisKind, Chart
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._model.symbolic.regions import clauses
 
@@ -27,7 +28,8 @@ class Flow:
     """du = b dt + s ∘ dW, in Stratonovich's form, with u = log|x| for the states that keep their sign."""
 
     def __init__(self, problem: Problem) -> None:
-        self.signs = np.array(kept_signs(problem))
+        axes = (Axis(AxisKind.LOG, width=sign) if sign else Axis() for sign in kept_signs(problem))
+        self.chart = Chart(tuple(axes))
         self._symbols = problem.symbols
         self.ito_drift, noise = log_coefficients(problem)
         self.noises = noise.shape[1]
@@ -46,11 +48,11 @@ class Flow:
         self.has_jumps = any(f.has(*_ROUGH) for f in (*self.ito_drift, *noise))
 
     def _slope(self, f: Expr, k: int) -> Expr:
-        return derivative(f, self._symbols[k]) * (self._symbols[k] if self.signs[k] else 1)
+        return derivative(f, self._symbols[k]) * (self._symbols[k] if self.chart.logarithmic[k] else 1)
 
     def _roots(self, f: Expr) -> list[Expr]:
         """The roots and fractional powers in f whose base a step may take below zero."""
-        free = [x for x, sign in zip(self._symbols, self.signs, strict=True) if not sign]
+        free = list(compress(self._symbols, ~self.chart.logarithmic))
         powers = sorted(f.atoms(sympy.Pow), key=sympy.default_sort_key)
         return [p for p in powers if not p.exp.is_Integer and free and p.base.has(*free)]
 
@@ -62,17 +64,9 @@ class Flow:
             f = where(compare(">", power.base, sympy.S.Zero), f, sympy.S.Zero)
         return f
 
-    def to_user(self, u: Array) -> Array:
-        if self.signs.all():
-            return np.exp(u) if (self.signs > 0).all() else np.exp(u) * self.signs
-        return np.where(self.signs, np.exp(u * abs(self.signs)) * self.signs, u) if self.signs.any() else u
-
-    def from_user(self, x: Array) -> Array:
-        return np.where(self.signs, np.log(np.where(self.signs, x * self.signs, 1)), x)
-
     def ito(self, problem: Problem, u: Array, t: Array) -> tuple[Array, Array]:
         """Itô's drift (..., states) and the noise (..., states, noises)."""
-        n, x = len(self.signs), self.to_user(u)
+        n, x = len(self._symbols), self.chart.to_user(u)
         noise = np.zeros((*u.shape, self.noises))
         for k, value in enumerate(np.moveaxis(vectorised(problem, self._coefficients[n:])(x, t), -1, 0)):
             noise[(..., *self._entries[k])] = value
@@ -80,7 +74,7 @@ class Flow:
 
     def meets_an_edge(self, problem: Problem, u: Array, t: Array) -> bool:
         """Whether any of the points is behind a wall, or where a root is not real."""
-        x = self.to_user(u)
+        x = self.chart.to_user(u)
         bases = [-p.base for f in log_coefficients(problem)[1] for p in self._roots(f)]
         walls = vectorised(problem, list(problem.walls.values()))(x, t)
         return bool(walls.any() or (vectorised(problem, bases)(x, t) >= 0).any())
@@ -90,31 +84,35 @@ class Flow:
 
         `increments` (pieces, rows, paths, noises) are those of W over equal pieces of a unit of time.
         """
-        evaluate, n = vectorised(problem, self._coefficients), len(self.signs)
+        evaluate, n = vectorised(problem, self._coefficients), len(self._symbols)
         h = (spans / len(increments))[:, None]
         t = t[:, None]
 
         def change(point: Array, time: Array, dw: Array) -> Array:
-            values = evaluate(self.to_user(point), time if problem.depends_on_time else 0.0)
-            result = np.empty_like(point)
-            for i in range(n):
-                total = values[..., i] * h
-                for k, (row, j) in enumerate(self._entries):
-                    if row == i:
-                        total += values[..., n + k] * dw[..., j]
-                result[..., i] = total
-            return result
+            values = evaluate(self.chart.to_user(point), time if problem.depends_on_time else 0.0)
+            totals = [values[..., i] * h for i in range(n)]
+            for k, (i, j) in enumerate(self._entries):
+                totals[i] += values[..., n + k] * dw[..., j]
+            return np.stack(totals, axis=-1)
 
         for piece, unit in enumerate(increments):
-            u = _runge_kutta(change, u, t + piece * h, h, unit * np.sqrt(spans)[:, None, None])
+            now, dw = t + piece * h, unit * np.sqrt(spans)[:, None, None]
+            first = change(u, now, dw)
+            second = change(u + first / 2, now + h / 2, dw)
+            third = change(u + second / 2, now + h / 2, dw)
+            u = u + (first + 2 * (second + third) + change(u + third, now + h, dw)) / 6
             if self._walls:
                 u = self._reflected(problem, u, np.broadcast_to(t + (piece + 1) * h, u.shape[:-1]))
-        return u
+        # The chart holds a state still at 1e100, so a step that is unstable ends near that and not at
+        # infinity.
+        return np.where(abs(u) > 1e80, np.nan, u)
 
     def _reflected(self, problem: Problem, u: Array, t: Array) -> Array:
         """Mirror the points that are behind a wall, along the direction in which the flux is zero."""
         for clause in self._walls:
-            values = np.stack([vectorised(problem, piece)(self.to_user(u), t) for piece in clause], axis=-2)
+            values = np.stack(
+                [vectorised(problem, piece)(self.chart.to_user(u), t) for piece in clause], axis=-2
+            )
             behind = (values[..., 0] > 0).all(axis=-1)
             if behind.any():
                 pieces = values[behind]
@@ -125,12 +123,3 @@ class Flow:
                 along = np.where((along * normal).sum(axis=1, keepdims=True) > 0, along, normal)
                 u[behind] -= 2 * along * (nearest[:, 0] / (along * normal).sum(axis=1))[:, None]
         return u
-
-
-def _runge_kutta(
-    change: Callable[[Array, Array, Array], Array], u: Array, t: Array, h: Array, dw: Array
-) -> Array:
-    first = change(u, t, dw)
-    second = change(u + first / 2, t + h / 2, dw)
-    third = change(u + second / 2, t + h / 2, dw)
-    return u + (first + 2 * (second + third) + change(u + third, t + h, dw)) / 6

@@ -74,12 +74,14 @@ class Predictor:
         plain = series.known[rows] & (not self._in_logs)
         scored = series.scored[rows].reshape(len(rows), -1)
         observed = np.where(plain, series.x[rows], series.u[rows]).reshape(scored.shape)
-        slopes = np.where((series.flow.signs != 0) & ~plain, abs(series.x[rows]), 1).reshape(scored.shape)
+        slopes = np.where(series.flow.chart.logarithmic & ~plain, abs(series.x[rows]), 1).reshape(
+            scored.shape
+        )
         rounding = np.nan_to_num(series.rounding[rows].reshape(scored.shape) / slopes)
 
         def moments(steps: int) -> Moments:
             u = self._simulate(batch, steps)
-            seen = u if self._in_logs else np.where(plain[:, None], series.flow.to_user(u), u)
+            seen = u if self._in_logs else np.where(plain[:, None], series.flow.chart.to_user(u), u)
             return sample_moments(seen.reshape(len(rows), batch.paths, -1), rounding)
 
         law = extrapolated(moments(batch.steps), moments(batch.steps // 2)) if batch.steps > 1 else moments(1)

@@ -36,10 +36,12 @@ class TimeSeries:
     def __init__(self, problem: Problem, data: Observations, times: Array) -> None:
         self.flow, self.times, self.begins = Flow(problem), times, data.begins
         self.x, self.known = data.values, data.known
-        self.u = self.flow.from_user(self.x)
+        self.u = self.flow.chart.to_solver(self.x)
         self.never_seen = ~self.known.any(axis=0)
         # The data with every gap filled somehow: places at which to look at the coefficients.
-        self.filled = np.tile(self.flow.from_user(np.array(list(problem.start.values()))), (len(times), 1))
+        self.filled = np.tile(
+            self.flow.chart.to_solver(np.array(list(problem.start.values()))), (len(times), 1)
+        )
         for i in np.flatnonzero(~self.never_seen):
             rows = np.flatnonzero(self.known[:, i])
             self.filled[:, i] = np.interp(np.arange(len(times)), rows, self.u[rows, i])
@@ -74,12 +76,12 @@ class TimeSeries:
             blur = np.zeros(len(states))
             blur[states] = _BLUR * spread
             self.u = self.u + blur * np.random.default_rng(0).standard_normal(self.u.shape)
-            self.x = self.flow.to_user(self.u)
-            self.rounding = np.hypot(self.rounding, blur * np.where(self.flow.signs, self.x, 1))
+            self.x = self.flow.chart.to_user(self.u)
+            self.rounding = np.hypot(self.rounding, blur * np.where(self.flow.chart.logarithmic, self.x, 1))
 
     def _implied(self, problem: Problem) -> Mask:
         """The cells that follow from the rest of their row by a conserved sum, such as S + I + R."""
-        x, n = self.flow.to_user(self.filled), len(problem.states)
+        x, n = self.flow.chart.to_user(self.filled), len(problem.states)
         x = x * (1 + 1e-3 * np.sin(np.arange(x.size)).reshape(x.shape))
         columns = vectorised(problem, [*problem.drift, *problem.noise.T])(x, self.times).reshape(-1, n)
         columns = np.nan_to_num(columns, posinf=0, neginf=0)
@@ -100,8 +102,8 @@ class TimeSeries:
 
         A missing first value is as uncertain as its column is spread. A state never seen is at its start.
         """
-        mean, deviation = self.u.copy(), self.rounding / np.where(self.flow.signs, abs(self.x), 1)
-        start = self.flow.from_user(np.array(list(problem.start.values())))
+        mean, deviation = self.u.copy(), self.rounding / np.where(self.flow.chart.logarithmic, abs(self.x), 1)
+        start = self.flow.chart.to_solver(np.array(list(problem.start.values())))
         mean = np.where(self.known, mean, np.where(self.never_seen, start, self.filled))
         deviation = np.where(self.known, deviation, np.where(self.never_seen, 0, self.filled.std(axis=0)))
         return mean, deviation[..., None] * np.eye(mean.shape[1])

@@ -6,6 +6,8 @@ import numpy as np
 
 from fpsolve._arrays import Array, Indices
 from fpsolve._errors import InputError
+from fpsolve._model.meshes.simplex import signed_volumes, turn_over
+from fpsolve._model.meshes.topology import connected_piece, distinct, neighbours
 from fpsolve._model.parse.names import point_text
 
 _CORNERS = {"line": 2, "triangle": 3, "quad": 4, "tetra": 4}
@@ -18,6 +20,7 @@ def flattened(points: Array, used: Indices, dimension: int) -> Array:
     if points.shape[1] < dimension or not np.isfinite(points[used]).all():
         raise InputError(f"its points are not {dimension} finite coordinates each. Write the mesh again.")
     spans = np.ptp(points[used], axis=0)
+    # The margins in this file allow for coordinates that were rounded, as in printing them.
     if spans[dimension:].max(initial=0) > 1e-10 * spans[:dimension].min():
         raise InputError("a mesh for two states must lie in a plane z = constant. Turn it into the xy-plane.")
     return points[:, :dimension]
@@ -36,7 +39,7 @@ def simplices(kind: str, nodes: Indices, points: Array) -> Indices:
     if shape != "quad":
         return corners
     # A quadrilateral that is not convex must be cut at its inner corner.
-    halves = [_volumes(points[:, :2], corners[:, half]) for half in ([0, 1, 2], [0, 2, 3])]
+    halves = [signed_volumes(points[corners[:, half], :2]) for half in ([0, 1, 2], [0, 2, 3])]
     corners = np.where((halves[0] * halves[1] > 0)[:, None], corners, np.roll(corners, 1, axis=1))
     return np.concatenate([corners[:, [0, 1, 2]], corners[:, [0, 2, 3]]])
 
@@ -51,17 +54,13 @@ def _is_straight(corners: Indices, nodes: Indices, points: Array) -> bool:
     return all((abs(middles - points[node, None]).max(axis=2).min(axis=1) <= slack).all() for node in extra)
 
 
-def _volumes(points: Array, cells: Indices) -> Array:
-    return np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]])
-
-
 def oriented(points: Array, cells: Indices) -> Indices:
     """Each cell once, with positive volume. Gmsh 2 repeats a cell that is in two groups."""
-    cells = cells[np.sort(np.unique(np.sort(cells), axis=0, return_index=True)[1])]
-    volumes = _volumes(points, cells)
+    cells = cells[np.sort(distinct(np.sort(cells))[0])]
+    volumes = signed_volumes(points[cells])
     flat = abs(volumes) <= 1e-13 * np.ptp(points[cells], axis=1).prod(axis=1)
     _refuse_any(flat, points, cells, "a cell has no volume")
-    cells[volumes < 0, :2] = cells[volumes < 0, 1::-1]
+    turn_over(cells, volumes < 0)
     return cells
 
 
@@ -76,18 +75,9 @@ def boundary(points: Array, cells: Indices) -> Indices:
     places = np.unique(points, axis=0, return_inverse=True)[1]
     _, twin, twins = np.unique(np.sort(places[outer]), axis=0, return_inverse=True, return_counts=True)
     _refuse_any(twins[twin] > 1, points, outer, "cells touch without sharing their points")
-    _check_connected(points, cells, which)
+    joined = connected_piece(neighbours(cells), np.ones(len(cells), dtype=bool), 0)
+    _refuse_any(~joined, points, cells, "a piece is not joined to the rest")
     return outer
-
-
-def _check_connected(points: Array, cells: Indices, facet_numbers: Indices) -> None:
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    owners = np.repeat(np.arange(len(cells)), cells.shape[1])
-    incidence = coo_array((np.ones(len(owners)), (owners, facet_numbers))).tocsr()
-    _, pieces = connected_components(incidence @ incidence.T, directed=False)
-    _refuse_any(pieces != pieces[0], points, cells, "a piece is not joined to the rest")
 
 
 def _refuse_any(faulty: np.ndarray, points: Array, members: Indices, cause: str) -> None:

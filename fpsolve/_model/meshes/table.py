@@ -62,14 +62,12 @@ def read_region(table: Mapping[str, Any], dimension: int) -> MeshRegion:
         facets = mesh_cells.boundary(points, cells)
     groups = _groups_apart(table, file, dimension) if "facets" in table else file.groups
     names = _names(table["exits"] | table["walls"], groups, facets, points)
-    used, renumbered = np.unique(np.concatenate([cells.ravel(), facets.ravel()]), return_inverse=True)
-    arrays = [points[used], *np.split(renumbered, [cells.size])]
+    used = np.unique(cells)
+    arrays = points[used], np.searchsorted(used, cells), np.searchsorted(used, facets)
     for array in arrays:
         array.flags.writeable = False
     exits, walls = (tuple(name for name in table[key] if name in names) for key in ("exits", "walls"))
-    return MeshRegion(
-        arrays[0], arrays[1].reshape(cells.shape), arrays[2].reshape(facets.shape), names, exits, walls
-    )
+    return MeshRegion(*arrays, names, exits, walls)
 
 
 def _cells(file: MeshFile, dimension: int) -> tuple[np.ndarray, Indices]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import re
+from pathlib import Path
 
 from fpsolve._errors import InputError
 
@@ -20,6 +21,18 @@ _GREEK = rb"[\xe1-\xf6\xf8\xf9]"
 _GREEK_SYMBOL = re.compile(
     rb"(?<![A-Za-z\x80-\xff])%b\d*\"? ?[*^/=]|[*^/]%b(?![A-Za-z\x80-\xff])" % (_GREEK, _GREEK)
 )
+
+
+def read_bytes(path: Path, limit: int, advice: str) -> bytes:
+    """The content of a user's file. `advice` is for one that is past the limit."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(limit + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}. Check the path.") from None
+    if len(data) > limit:
+        raise InputError(f"the file is past the limit of {limit:,} bytes. {advice}")
+    return data
 
 
 def decode(data: bytes) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import graphlib
 import re
 from collections.abc import Iterable, Mapping
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import sympy
@@ -83,9 +84,8 @@ class Namespace:
     def _declared(self, node: Node) -> str | None:
         if node.kind not in ("name", "call") or (node.text in FUNCTIONS and node.text not in self.values):
             return None
-        return names.resolve(node.text, self.values) or names.resolve(
-            names.without_time(node.text), self.states
-        )
+        timeless = names.without_time(node.text)
+        return names.resolve(node.text, self.values) or names.resolve(timeless, self.states)
 
     def _build(self, node: Node) -> Value:
         match node.kind, node.children:
@@ -161,9 +161,7 @@ class Namespace:
         function, given = FUNCTIONS[node.text], node.children
         text = f"{node.text}({','.join(argument.text for argument in given)})"
         # In max(x, 0,5) the count is right, but nobody asks for the larger of 0 and 5.
-        split = any(
-            a.text[-1].isdigit() and b.text[0].isdigit() for a, b in zip(given, given[1:], strict=False)
-        )
+        split = any(a.text[-1].isdigit() and b.text[0].isdigit() for a, b in pairwise(given))
         if len(given) != (function.arguments or max(len(given), 2)) or (
             not function.arguments and len(given) > 2 and split and sum(a.kind == "number" for a in given) > 1
         ):

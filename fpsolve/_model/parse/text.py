@@ -9,7 +9,7 @@ from typing import Any
 
 from fpsolve._errors import InputError
 from fpsolve._model.parse import limits
-from fpsolve._model.parse.encoding import decode
+from fpsolve._model.parse.encoding import decode, read_bytes
 from fpsolve._model.parse.names import quoted
 
 # The closing quotes are optional, so that no character is scanned twice.
@@ -31,15 +31,8 @@ _SLIP = re.compile(
 )
 
 
-def read_text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            data = file.read(limits.FILE_BYTES + 1)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}. Check the path.") from None
-    if len(data) > limits.FILE_BYTES:
-        raise InputError(f"the file is past the limit of {limits.FILE_BYTES:,} bytes. Is it a problem file?")
-    return decode(data)
+def read_toml(path: Path) -> dict[str, Any]:
+    return parse_toml(decode(read_bytes(path, limits.FILE_BYTES, "Is it a problem file?")))
 
 
 def parse_toml(text: str) -> dict[str, Any]:
@@ -91,6 +84,11 @@ def _explained(message: str, text: str) -> str:
 
 
 def to_toml(tables: dict[str, Any]) -> str:
+    """The text of a problem file, with each event and each group of a mesh on one line.
+
+    A sweep files its points under a digest of this text, so a change of one byte would orphan them. That
+    rules out tomli-w, which writes each event as two further tables and each list over several lines.
+    """
     plain = [f"{key} = {_string(value)}" for key, value in tables.items() if not isinstance(value, dict)]
     blocks = [
         [f"[{name}]", *(f"{_key(key)} = {_toml(value)}" for key, value in table.items() if value != {})]

@@ -1,4 +1,7 @@
-"""Derivatives of real formulas, and the generator."""
+"""Derivatives of real formulas, and the generator LV = b·∇V + ½ Σ a_ik ∂²V/∂x_i∂x_k, with a = σσ'.
+
+See B. Øksendal, Stochastic Differential Equations, chapter 7.
+"""
 
 from __future__ import annotations
 
@@ -58,8 +61,6 @@ def generator(problem: Diffusion, function: Expr) -> Expr:
     """LV = sum of drift_i dV/dx_i + 1/2 sum of covariance_ik d2V/dx_i dx_k."""
     gradient = [derivative(function, x) for x in problem.symbols]
     transport = [b * slope for b, slope in zip(problem.drift, gradient, strict=True)]
-    diffusion = [
-        entry * derivative(gradient[i], problem.symbols[k]) / 2
-        for (i, k), entry in problem.covariance.todok().items()
-    ]
+    entries = problem.covariance.todok().items()
+    diffusion = [a * derivative(gradient[i], problem.symbols[k]) / 2 for (i, k), a in entries]
     return sympy.Add(*transport, *diffusion)

@@ -1,4 +1,9 @@
-"""Coordinates in which a model is easy to solve, one monotone map per state."""
+"""Coordinates in which a model is easy to solve: one monotone map x_i(u_i) for each state.
+
+A density p(x) becomes q(u) = p(x) Π |dx_i/du_i|. The stretch by sinh is that of D. Tavella and C. Randall,
+Pricing Financial Instruments: The Finite Difference Method, 2000. `_dynamics.boundaries.coordinates` chooses
+the axes, and has the equation in them.
+"""
 
 from __future__ import annotations
 
@@ -40,37 +45,46 @@ class Axis:
     scale: float = 1.0
     knee: float = 0.0
 
+    def natural(self, u: Array) -> Array:
+        """s, which may be u itself: in the inner loop of a fit, each pass over an array counts."""
+        if self.knee:
+            return self.centre + self.scale * self.knee * np.sinh(u / self.knee)
+        return self.centre + self.scale * u if self.centre or self.scale != 1 else u
+
     def stretch(self, u: Array) -> tuple[Array, Array, Array]:
         """s, ds/du, and the ratio of the second derivative to the first."""
         if not self.knee:
-            return self.centre + self.scale * u, np.full_like(u, self.scale), np.zeros_like(u)
-        v = u / self.knee
-        s = self.centre + self.scale * self.knee * np.sinh(v)
-        return s, self.scale * np.cosh(v), np.tanh(v) / self.knee
+            return self.natural(u), np.full_like(u, self.scale), np.zeros_like(u)
+        return self.natural(u), self.scale * np.cosh(u / self.knee), np.tanh(u / self.knee) / self.knee
 
     def unstretch(self, s: Array) -> Array:
         u = (s - self.centre) / self.scale
         return self.knee * np.arcsinh(u / self.knee) if self.knee else u
 
-    def state(self, s: Array) -> tuple[Array, Array]:
-        """x and dx/ds."""
+    def _shape(self, s: Array) -> Array:
+        """(x - origin) / width."""
         if self.kind == AxisKind.LINEAR:
-            return self.origin + self.width * s, np.full_like(s, self.width)
+            return s
         s = np.clip(s, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
-        if self.kind == AxisKind.LOG:
-            shape = slope = np.exp(s)
-        else:
-            shape = 1 / (1 + np.exp(-s))
-            slope = shape / (1 + np.exp(s))
-        return self.origin + self.width * shape, self.width * slope
+        return np.exp(s) if self.kind == AxisKind.LOG else 1 / (1 + np.exp(-s))
 
     def to_user(self, u: Array) -> Array:
-        return self.state(self.stretch(u)[0])[0]
+        shape = self._shape(self.natural(u))
+        return self.origin + (shape if self.width == 1 else self.width * shape)
 
     def slope(self, u: Array) -> Array:
         """dx/du."""
         s, stretching, _ = self.stretch(u)
-        return self.state(s)[1] * stretching
+        slope = 1.0 if self.kind == AxisKind.LINEAR else self._shape(s)
+        if self.kind == AxisKind.LOGIT:
+            slope /= 1 + np.exp(np.clip(s, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+        return self.width * slope * stretching
+
+    def bend(self, u: Array) -> Array:
+        """The ratio of the second derivative of x to the first."""
+        s, stretching, bend = self.stretch(u)
+        own = -np.tanh(s / 2) if self.kind == AxisKind.LOGIT else float(self.kind == AxisKind.LOG)
+        return bend + stretching * own
 
     def to_solver(self, x: Array) -> Array:
         """The inverse map; NaN or infinite where x is out of range."""
@@ -96,13 +110,15 @@ class Chart:
 
     def stretch(self, u: Array) -> Array:
         """The natural coordinates s of points in solver ones."""
-        return np.stack([axis.stretch(u[..., i])[0] for i, axis in enumerate(self.axes)], axis=-1)
+        return np.stack([axis.natural(u[..., i]) for i, axis in enumerate(self.axes)], axis=-1)
 
     def unstretch(self, s: Array) -> Array:
         """The solver coordinates u of points in natural ones."""
         return np.stack([axis.unstretch(s[..., i]) for i, axis in enumerate(self.axes)], axis=-1)
 
     def to_user(self, u: Array) -> Array:
+        if self.axes.count(self.axes[0]) == len(self.axes):  # quicker than column by column
+            return self.axes[0].to_user(u)
         return np.stack([axis.to_user(u[..., i]) for i, axis in enumerate(self.axes)], axis=-1)
 
     def to_solver(self, x: Array) -> Array:

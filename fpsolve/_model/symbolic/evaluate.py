@@ -159,25 +159,21 @@ def vectorised(problem: Variables, expressions: Iterable[Basic | float]) -> Vect
     """
     program = _compiled(tuple(sympy.sympify(expression, strict=True) for expression in expressions))
     parameters = {name: np.float64(value) for name, value in problem.parameters.items()}
-    present = {name: i for i, name in enumerate(problem.states)}
-    layouts = {
-        len(present) + len(problem.delays): {
-            d.symbol.name: len(present) + k for k, d in enumerate(problem.delays)
-        },
-        len(present): {d.symbol.name: d.state for d in problem.delays},
-    }
+    columns = {name: i for i, name in enumerate([*problem.states, *(d.symbol.name for d in problem.delays)])}
+    undelayed = columns | {d.symbol.name: d.state for d in problem.delays}
+    layouts = {len(columns): columns, len(problem.states): undelayed}
     used = set(program.inputs.values())
 
     def function(x: ArrayLike, t: ArrayLike = 0.0) -> Array:
         points, times = np.asarray(x, dtype=float), np.asarray(t, dtype=float)
-        shape, columns = points.shape[:-1], present | layouts[points.shape[-1]]
+        shape, layout = points.shape[:-1], layouts[points.shape[-1]]
         points = points.reshape(-1, points.shape[-1])
         if times.ndim:
             times = np.broadcast_to(times, shape).ravel()
         result = np.empty((len(points), len(program.outputs)))
         for begin in range(0, len(points), _CHUNK):
             chunk = slice(begin, begin + _CHUNK)
-            inputs = {name: points[chunk, i].copy() for name, i in columns.items() if name in used}
+            inputs = {name: points[chunk, i].copy() for name, i in layout.items() if name in used}
             inputs["t"] = times[chunk] if times.ndim else times
             for k, values in enumerate(program.run(parameters | inputs)):
                 result[chunk, k] = values

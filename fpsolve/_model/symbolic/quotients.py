@@ -1,4 +1,9 @@
-"""f/x for an f that vanishes with x, in a form that stays accurate as x tends to zero."""
+"""f/x for an f that vanishes with x, in a form that stays accurate as x tends to zero.
+
+Where x is no plain factor, f/x is the divided difference f[0, x] = (f(x) - f(0))/x, which has a calculus of
+its own: (fg)[0, x] = f[0, x] g(x) + f(0) g[0, x], and (f∘g)[0, x] = f[g(0), g(x)] g[0, x]. See W. Kahan and
+R. Fateman, Symbolic computation of divided differences, ACM SIGSAM Bulletin 33, 1999.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +15,8 @@ from sympy import Expr, Symbol
 from fpsolve._model.parse.functions import compare, where
 from fpsolve._model.symbolic.calculus import partial
 
-# Over a shorter step the slope at the midpoint is more accurate than the difference quotient.
+# Over a shorter step the slope at the midpoint is more accurate than the difference quotient: their
+# errors are h²/24 and ε/h, which meet near h = 1e-5.
 _SHORT_STEP = sympy.Rational(1, 100_000)
 _UNDEFINED = (sympy.nan, sympy.zoo, sympy.oo, -sympy.oo, sympy.AccumBounds)
 
@@ -64,6 +70,7 @@ def _at_zero(f: Expr, x: Symbol) -> Expr | None:
 
 
 def _is_zero(value: Expr) -> bool:
+    # Expanding takes exponential time, so only a small expression is tried. The limits are arbitrary.
     small = value.count_ops() < 30 and all(abs(p.exp) < 5 for p in value.atoms(sympy.Pow) if p.exp.is_Number)
     return bool(value == 0 or (small and value.is_Add and sympy.expand_mul(value) == 0))
 
@@ -79,9 +86,8 @@ def _difference_quotient(f: Expr, x: Symbol, sign: int) -> Expr:
     if f.is_Mul:
         first, rest = f.as_two_terms()
         if (first_at_zero := _at_zero(first, x)) is not None and _at_zero(rest, x) is not None:
-            return _difference_quotient(first, x, sign) * rest + first_at_zero * _difference_quotient(
-                rest, x, sign
-            )
+            of_first, of_rest = (_difference_quotient(factor, x, sign) for factor in (first, rest))
+            return of_first * rest + first_at_zero * of_rest
     plain = (f - f.xreplace({x: sympy.S.Zero})) / x
     varying = [k for k, argument in enumerate(f.args) if argument.has_free(x)]
     kinked = isinstance(f, sympy.Abs | sympy.Min | sympy.Max | sympy.Piecewise | sympy.sign | sympy.floor)

@@ -1,4 +1,7 @@
-"""Conditions as unions of intersections of smooth inequalities."""
+"""Conditions as unions of intersections of smooth inequalities, ∪_k ∩_j {g_kj ≥ 0}: disjunctive normal form.
+
+Each abs, min, max, sign and where is split into its cases, as in {max(f, g) ≥ 0} = {f ≥ 0} ∪ {g ≥ 0}.
+"""
 
 from __future__ import annotations
 
