@@ -6,20 +6,20 @@ from typing import TYPE_CHECKING, Any
 # Each name is imported on first use, so that a run loads only the libraries that it needs.
 _EXPORTS = {
     "Problem": "_model.problem",
-    "density": "_questions.standard",
-    "exit": "_questions.standard",
-    "evolve": "_questions.standard",
-    "simulate": "_questions.standard",
-    "mesh": "_questions.standard",
+    "density": "_questions.density",
+    "exit": "_questions.exit",
+    "evolve": "_questions.evolve",
+    "simulate": "_questions.simulate",
+    "mesh": "_questions.mesh",
     "stability": "_questions.stability",
     "generator": "_questions.stability",
     "lyapunov_function": "_questions.stability",
     "examples": "_examples",
     "fit": "_fit.question",
     "sweep": "_sweep.question",
-    "Result": "_results",
-    "Quantity": "_results",
-    "load": "_results",
+    "Result": "_results.result",
+    "Quantity": "_results.core.quantity",
+    "load": "_loading",
     "FpsolveError": "_errors",
     "InputError": "_errors",
     "DoesNotExistError": "_errors",
@@ -34,18 +34,18 @@ if TYPE_CHECKING:
     from fpsolve._errors import SolverError as SolverError
     from fpsolve._examples import examples as examples
     from fpsolve._fit.question import fit as fit
+    from fpsolve._loading import load as load
     from fpsolve._model.problem import Problem as Problem
+    from fpsolve._questions.density import density as density
+    from fpsolve._questions.evolve import evolve as evolve
+    from fpsolve._questions.exit import exit as exit
+    from fpsolve._questions.mesh import mesh as mesh
+    from fpsolve._questions.simulate import simulate as simulate
     from fpsolve._questions.stability import generator as generator
     from fpsolve._questions.stability import lyapunov_function as lyapunov_function
     from fpsolve._questions.stability import stability as stability
-    from fpsolve._questions.standard import density as density
-    from fpsolve._questions.standard import evolve as evolve
-    from fpsolve._questions.standard import exit as exit
-    from fpsolve._questions.standard import mesh as mesh
-    from fpsolve._questions.standard import simulate as simulate
-    from fpsolve._results import Quantity as Quantity
-    from fpsolve._results import Result as Result
-    from fpsolve._results import load as load
+    from fpsolve._results.core.quantity import Quantity as Quantity
+    from fpsolve._results.result import Result as Result
     from fpsolve._sweep.question import sweep as sweep
 
 

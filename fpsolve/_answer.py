@@ -13,9 +13,11 @@ if TYPE_CHECKING:
     from fpsolve._model.quantities import QuantityOfInterest
 
 
-# Probabilities smaller than these are wanted to an absolute accuracy only.
+# Probabilities smaller than these are wanted to an absolute accuracy only. Finite elements meet rounding
+# there, and the paths needed for a relative accuracy grow as one over the probability.
 PDE_PROBABILITY_FLOOR = 1e-12
 PATHS_PROBABILITY_FLOOR = 0.1
+_CURVES = "curve", "curve_error"
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Answer:
     """One method's answer to one question. All but `fields` is the same on every rank."""
 
     method: str
-    estimates: dict[Any, Estimate]  # TRANSITIONAL: the keys become QuantityOfInterest
+    estimates: dict[QuantityOfInterest, Estimate]
     converged: bool = True
     # Sentences for the user; when not converged, one says why.
     notes: list[str] = field(default_factory=list)
@@ -43,12 +45,15 @@ class Answer:
     details: dict[str, Any] = field(default_factory=dict)
     fields: Fields | None = None
 
+    def curve(self, quantity: QuantityOfInterest) -> list[Array]:
+        """What `curve_arrays` holds of a quantity: its values and errors, its values alone, or nothing."""
+        return [self.arrays[key] for kind in _CURVES if (key := f"{kind}:{quantity.name}") in self.arrays]
 
-def curve_arrays(
-    quantities: Sequence[QuantityOfInterest], values: Array, errors: Array | None = None
-) -> dict[str, Array]:
-    """The entries of `Answer.arrays` for quantities in time or along a parameter, given a column each."""
-    arrays = {f"curve:{quantity.name}": values[:, k] for k, quantity in enumerate(quantities)}
-    if errors is not None:
-        arrays |= {f"curve_error:{quantity.name}": errors[:, k] for k, quantity in enumerate(quantities)}
-    return arrays
+
+def curve_arrays(quantities: Sequence[QuantityOfInterest], *tables: Array) -> dict[str, Array]:
+    """The entries of `Answer.arrays` for quantities in time or along a parameter.
+
+    The tables are the values and, if known, the errors, with a column for each quantity.
+    """
+    kinds = zip(_CURVES, tables, strict=False)
+    return {f"{kind}:{q.name}": table[:, k] for kind, table in kinds for k, q in enumerate(quantities)}

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, TextIO
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from fpsolve._results import Result
+    from fpsolve._results.result import Result
 
 # MPICH and its kin, Open MPI, and Slurm's srun set one of these.
 _LAUNCHER_VARIABLES = (

@@ -14,7 +14,7 @@ from fpsolve._paths.kernel.schemes import DEFAULT_SCHEME, SCHEMES
 
 if TYPE_CHECKING:
     from fpsolve._model.problem import Problem
-    from fpsolve._results import Result
+    from fpsolve._results.result import Result
 
 
 def number(text: str) -> float:

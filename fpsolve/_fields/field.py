@@ -15,6 +15,7 @@ from fpsolve._fields.locate import Location
 from fpsolve._fields.marginal import Marginal
 from fpsolve._fields.polynomials import quadrature, subdivision
 from fpsolve._model.meshes.simplex import barycentric
+from fpsolve._model.quantities import MEAN_TIME, STD_TIME, QuantityOfInterest
 from fpsolve._parallel import all_reduce
 
 # The one density that is no law: it integrates to the mean exit time.
@@ -28,14 +29,16 @@ class Field:
 
     A density is cut off at zero, scaled back to its mass, and 0 outside the domain.
     Any other field is NaN outside. `accuracy` is a relative error that `coarser` does not show,
-    such as that of the truncation.
+    such as that of the truncation. `quantity` is what the field gives as a function of the start.
     """
 
-    def __init__(self, fields: Fields, name: str, accuracy: float = 0.0) -> None:
-        self.fields, self.name, self.accuracy = fields, name, accuracy
+    def __init__(
+        self, fields: Fields, name: str, accuracy: float = 0.0, quantity: QuantityOfInterest | None = None
+    ) -> None:
+        self.fields, self.name, self.accuracy, self.quantity = fields, name, accuracy, quantity
         self.is_density = name in fields.densities
         # A standard deviation rises from an exit as a square root, so its square is interpolated.
-        self._squared = name == "std_time"
+        self._squared = quantity == STD_TIME
         self.nodal = fields.values[name] ** 2 if self._squared else fields.values[name]
         self._interpolated = replace(fields, values={name: self.nodal}) if self._squared else fields
         self._marginals: dict[int, Marginal] = {}
@@ -47,7 +50,7 @@ class Field:
         if lower is not None and self.name not in lower.values:
             values = self.fields.values[self.name] @ self.fields.cells.basis.table(lower.reference).T
             lower = replace(lower, values={self.name: values}, densities=self.fields.densities)
-        return Field(lower, self.name) if lower else None
+        return Field(lower, self.name, quantity=self.quantity) if lower else None
 
     def locate(self, x: Array) -> Location:
         return Location(self.fields, self.fields.chart.to_solver(x))
@@ -85,11 +88,11 @@ class Field:
             with np.errstate(all="ignore"):
                 jacobians = self.fields.chart.jacobian(u)
                 return self.scale * clipped(values, errors, jacobians, self._bulk_error) / jacobians
-        if self.name.startswith("probability["):
+        if self.quantity and self.quantity.is_probability:
             return np.clip(values, 0, 1)
         if self._squared:
             return np.sqrt(np.maximum(values, 0))
-        return np.maximum(values, 0) if self.name == "mean_time" else values
+        return np.maximum(values, 0) if self.quantity == MEAN_TIME else values
 
     @cached_property
     def cell_errors(self) -> Array:

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from fpsolve._answer import Answer, Estimate
+from fpsolve._answer import Answer
 from fpsolve._arrays import Array
 from fpsolve._errors import FpsolveError
 from fpsolve._fit.data.observations import Observations
 from fpsolve._fit.estimation import estimation
-from fpsolve._fit.likelihood import Family, Parameter
+from fpsolve._fit.likelihood import Family
 from fpsolve._fit.profile_likelihood import wald_intervals
 from fpsolve._model.problem import Problem
 from fpsolve._paths import method as paths
@@ -36,7 +36,7 @@ def parameter_recovery(fitted: Family, errors: Array, data: Observations, settin
             simulated = _series(fitted.problem, data, data.times, copies, settings)
         found = estimation(fitted, simulated, "pde", replace(settings, tol=enough))
     except FpsolveError as error:
-        unchecked = dict.fromkeys(map(Parameter, fitted.names), Estimate(math.nan, math.inf))
+        unchecked = fitted.estimates(fitted.guess * math.nan, np.full(len(fitted.names), math.inf))
         return Answer("paths", unchecked, notes=[f"Simulated data could not be fitted: {error}"])
     widths = wald_intervals(found.fit)[1] + found.fit.numerical_errors
     estimates = fitted.estimates(found.theta, widths)

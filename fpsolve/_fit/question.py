@@ -8,18 +8,19 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from fpsolve._answer import Answer
-from fpsolve._errors import InputError
 from fpsolve._fit.data.observations import read_observations
+from fpsolve._fit.figures import pictures
 from fpsolve._fit.likelihood import Family
 from fpsolve._fit.suitability import check_fit, free_names
-from fpsolve._model.parse.names import blame, listed, quoted
+from fpsolve._model.parse.names import blame
 from fpsolve._parallel import limited_blas, on_root
 from fpsolve._questions.options import Options, make_settings
-from fpsolve._questions.suitability import METHODS, ProblemOrFile, as_problem
+from fpsolve._questions.suitability import ProblemOrFile, as_problem, check_method
+from fpsolve._results.files.document import plain
+from fpsolve._results.result import Result
 
 if TYPE_CHECKING:
     from fpsolve._fit.estimation import Estimation
-    from fpsolve._results import Result
 
 
 def fit(
@@ -38,8 +39,7 @@ def fit(
     Each quantity's error is its 99.9% interval. The result's `problem` has the fitted values.
     """
     problem = as_problem(problem)
-    if method not in METHODS:
-        raise InputError(f"--method: {quoted(method)} is unknown. Choose from {listed(METHODS)}.")
+    check_method(method)
     with blame(problem.source):
         family = Family(problem, free_names(problem, free))
     settings = make_settings(options)
@@ -47,20 +47,30 @@ def fit(
     warnings = check_fit(family, observations, method)
 
     from fpsolve._fit.estimation import estimation
-    from fpsolve._results import Result
 
     with limited_blas(settings.comm), blame(problem.source):
         found = estimation(family, observations, method, settings)
         answer, fitted = _answer(found, family), family.at(found.theta)
         answer.notes += warnings
         if method != "both":
-            return Result("fit", fitted, {"fit": answer}, settings.comm)
+            return FitResult(fitted, {"fit": answer}, settings.comm)
         from fpsolve._fit.parameter_recovery import parameter_recovery
 
         settings.progress("fitting data simulated from the estimate")
         errors = np.array([estimate.error for estimate in answer.estimates.values()])
         check = parameter_recovery(Family(fitted, family.names), errors, observations, settings)
-        return Result("fit", fitted, {"pde": answer, "paths": check}, settings.comm)
+        return FitResult(fitted, {"pde": answer, "paths": check}, settings.comm)
+
+
+class FitResult(Result):
+    question, _heading, _is_solved = "fit", "Fit", False
+    _pictures = pictures
+
+    def _document(self) -> dict[str, Any]:
+        content = super()._document()
+        for name, spread in self.details["standard_error"].items():
+            content["quantities"][name]["standard_error"] = plain(spread)
+        return content
 
 
 def _answer(found: Estimation, family: Family) -> Answer:

@@ -14,6 +14,7 @@ from fpsolve._model.parse import names
 from fpsolve._model.parse.names import blame, listed, quoted
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._questions.density import check_stationary
 from fpsolve._questions.suitability import MOST_PDE_STATES, check_suitable
 
 
@@ -44,7 +45,8 @@ def check_fit(family: Family, data: Observations, method: str) -> list[str]:
     with blame(problem.source):
         _check_model(family, data, method)
     if data.times is None:
-        check_suitable("density", family.generic, "pde")
+        check_stationary(family.generic)
+        check_suitable(family.generic, "pde", with_exits=False)
     with blame(data.source or "data"):
         _check_values(family.generic, data)
         useful = len(data.values) - (0 if data.times is None else data.begins.sum())

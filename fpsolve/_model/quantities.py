@@ -14,7 +14,6 @@ from itertools import combinations
 from typing import TYPE_CHECKING
 
 from fpsolve._arrays import Array
-from fpsolve._model.parse.namespace import is_condition
 
 if TYPE_CHECKING:
     from fpsolve._model.problem import Problem
@@ -145,12 +144,20 @@ def moments(problem: Problem) -> list[Moment]:
 
     An observable with a state's name is that state, which the model sees to, and so adds no mean.
     """
+    from fpsolve._model.parse.namespace import is_condition  # results are imported without SymPy
+
     states, observables = problem.states, problem.observables.items()
     return [
         *map(Mean, states),
         *(Covariance(*pair) for pair in [*zip(states, states, strict=True), *combinations(states, 2)]),
         *(Average(name, is_condition(formula)) for name, formula in observables if name not in states),
     ]
+
+
+def exit_quantities(problem: Problem) -> list[QuantityOfInterest]:
+    """What is known of the first exit, as a function of the start."""
+    exits, integrals = map(ExitProbability, problem.exit_names), map(Integral, problem.observables)
+    return [MEAN_TIME, STD_TIME, *exits, *integrals]
 
 
 def scales(values: Values, magnitudes: Values, floor: float) -> dict[QuantityOfInterest, float]:

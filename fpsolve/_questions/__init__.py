@@ -1,1 +1,1 @@
-"""The public questions: each checks its input, runs a method or two, and returns a Result."""
+"""The public questions. Each module has the function that asks, and the Result that shows the answer."""

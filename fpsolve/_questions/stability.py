@@ -4,26 +4,29 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Unpack
 
 from fpsolve._answer import Answer, Estimate
 from fpsolve._errors import InputError
 from fpsolve._model.parse.names import blame, listed, quoted, resolve, suggestion
-from fpsolve._model.quantities import MEAN_TIME, ExitProbability, QuantityOfInterest
+from fpsolve._model.problem import Problem
+from fpsolve._model.quantities import MEAN_TIME, ExitProbability, QuantityOfInterest, exit_quantities
 from fpsolve._model.symbolic import calculus
 from fpsolve._parallel import limited_blas
+from fpsolve._questions.ask import method_named
 from fpsolve._questions.options import Options, make_settings, unused
-from fpsolve._questions.standard import _method
 from fpsolve._questions.suitability import METHODS, MOST_PDE_STATES, ProblemOrFile, as_problem, check_suitable
+from fpsolve._results.figures.picture import Picture
+from fpsolve._results.files import sheets
+from fpsolve._results.report.tables import Table
+from fpsolve._results.result import Result
 from fpsolve._settings import PATHS_TOLERANCE, PDE_TOLERANCE, Settings
 
 if TYPE_CHECKING:
     from sympy import Expr
 
     from fpsolve._dynamics.invasion.averages import Solver
-    from fpsolve._model.problem import Problem
-    from fpsolve._results import Result
 
 _KEYWORDS = {"monomial": "powers", "power_sum": "gamma"}
 _SAMPLED = 1e-7  # a relative error: algebra and orbits do better, and no affordable number of paths does
@@ -48,7 +51,7 @@ def stability(
     problem = as_problem(problem)
     _check(problem)
     # Only a face's problem goes to finite elements, so their limits do not bind the whole.
-    warnings = check_suitable("stability", problem, "paths" if method in METHODS else method)
+    warnings = check_suitable(problem, "paths" if method in METHODS else method)
     warnings += unused(options, method)
     span = None if vary is None else _span(problem, vary)
     settings = make_settings(options)
@@ -59,9 +62,26 @@ def stability(
         if method == "both":
             again = _analyse(problem, "paths", dataclasses.replace(settings, tol=None), functions or {}, None)
             answers = {"pde": answer, "paths": _simulated(again)}
-        from fpsolve._results import Result
+        return StabilityResult(problem, answers, settings.comm)
 
-        return Result("stability", problem, answers, settings.comm)
+
+class StabilityResult(Result):
+    question, _heading, _is_solved = "stability", "Stability", False
+    _possible_quantities = staticmethod(exit_quantities)  # nothing asks the others for more than a name
+
+    def _sheets(self) -> dict[str, Table]:
+        from fpsolve._dynamics.invasion.rates import InvasionRate
+
+        if "varied" not in self.arrays:
+            return super()._sheets()
+        rates = map(InvasionRate, self.problem.states)
+        curves = sheets.curves(self._main, self.details["varied"], self.arrays["varied"], rates)
+        return super()._sheets() | {"curves": curves}
+
+    def _pictures(self) -> Iterator[Picture]:
+        from fpsolve._questions.figures.stability import pictures  # it needs SciPy
+
+        return pictures(self)
 
 
 def generator(problem: ProblemOrFile, function: str | Expr) -> Expr:
@@ -157,7 +177,9 @@ def _solver(question: str, method: str, settings: Settings) -> Solver:
         if name == "paths":
             # Each digit costs them a hundredfold, so they work to the tolerance asked for and no further.
             tol = settings.tol if method == "paths" and settings.tol else PATHS_TOLERANCE
-        return getattr(_method(name), question)(problem, dataclasses.replace(settings, tol=tol)).estimates
+        return getattr(method_named(name), question)(
+            problem, dataclasses.replace(settings, tol=tol)
+        ).estimates
 
     return solve
 
@@ -166,7 +188,7 @@ def _simulated(answer: Answer) -> Answer:
     """What came from algebra is the same in both runs, and so is no check."""
     from fpsolve._dynamics.invasion.rates import InvasionRate
 
-    sampled = {
+    sampled: dict[QuantityOfInterest, Estimate] = {
         quantity: estimate
         for quantity, estimate in answer.estimates.items()
         if isinstance(quantity, InvasionRate | ExitProbability) or quantity == MEAN_TIME

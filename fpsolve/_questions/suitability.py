@@ -1,20 +1,19 @@
-"""Whether a problem suits a question and a method. Nothing heavy is loaded to say no."""
+"""Whether a problem suits a method. Nothing heavy is loaded to say no."""
 
 from __future__ import annotations
 
 import os
 import sys
 
-from fpsolve._answer import Answer
-from fpsolve._dynamics.domain.checks import check_domain, unreachable
+from fpsolve._dynamics.domain.checks import check_domain
 from fpsolve._errors import InputError
 from fpsolve._model.parse.names import blame, listed, quoted
 from fpsolve._model.problem import TIME, Problem
-from fpsolve._model.quantities import ExitProbability
 from fpsolve._parallel import communicator
 
 METHODS = ("pde", "paths", "both")
 MOST_PDE_STATES = 3
+REMEDY = "Use --method paths."
 ProblemOrFile = Problem | str | os.PathLike[str]
 
 
@@ -28,48 +27,29 @@ def as_problem(problem: ProblemOrFile) -> Problem:
     return problem
 
 
-def check_suitable(question: str, problem: Problem, method: str) -> list[str]:
-    """Refuse what cannot be answered, and return warnings about the rest."""
+def check_method(method: str) -> None:
     if method not in METHODS:
         raise InputError(f"--method: {quoted(method)} is unknown. Choose from {listed(METHODS)}.")
+
+
+def check_suitable(problem: Problem, method: str, with_exits: bool = True, remedy: str = REMEDY) -> list[str]:
+    """Refuse what the method cannot answer, and return warnings about the rest."""
+    check_method(method)
     with blame(problem.source):
-        _check_question(question, problem)
         if method != "paths":
-            _check_pde(question, problem)
-        return check_domain(problem, with_exits=question != "density")
+            _check_pde(problem, with_exits, remedy)
+        return check_domain(problem, with_exits=with_exits)
 
 
-def unused_exits(question: str, problem: Problem, answer: Answer, warned: list[str]) -> list[str]:
-    """Warnings about the exits that turned out to have probability zero."""
-    warnings = []
-    for name in problem.exit_names if question == "exit" else ():
-        estimate = answer.estimates.get(ExitProbability(name))
-        if estimate is None or estimate.value != 0 or any(f"exit {quoted(name)}" in w for w in warned):
-            continue
-        if answer.method == "pde" and estimate.error == 0:
-            warnings.append(unreachable(name, "no path from the start gets there"))
-        else:
-            warnings.append(f"Warning: the exit {quoted(name)} is never reached, or too rarely to be seen.")
-    return warnings
-
-
-def _check_question(question: str, problem: Problem) -> None:
-    if question == "exit" and not problem.exit_names:
-        raise InputError('[exits]: there is no way out. Add one, as in extinct = "x <= 0.01".')
-    if question == "density" and problem.mesh and problem.mesh.exits:
-        raise InputError(
-            "[mesh] exits: the domain ends there, so a stationary density cannot ignore them. "
-            "List those groups under walls, or ask `fpsolve exit` for the quasi-stationary density."
-        )
-    if question in ("density", "exit") and (key := _key_with_time(problem, with_exits=question == "exit")):
+def check_autonomous(question: str, problem: Problem, with_exits: bool) -> None:
+    if key := _key_with_time(problem, with_exits):
         raise InputError(
             f"{key}: this depends on t, and `{question}` needs a model that does not. "
             "Use `evolve` or `simulate`, or replace t by a parameter."
         )
 
 
-def _check_pde(question: str, problem: Problem) -> None:
-    remedy = "Only `--method paths` can answer this." if question == "mesh" else "Use --method paths."
+def _check_pde(problem: Problem, with_exits: bool, remedy: str) -> None:
     if problem.delays:
         delayed = quoted(problem.delays[0].symbol)
         raise InputError(f"[equations]: finite elements cannot take the delay in {delayed}. {remedy}")
@@ -78,10 +58,7 @@ def _check_pde(question: str, problem: Problem) -> None:
             f"[start]: finite elements take up to {MOST_PDE_STATES} states, "
             f"and there are {len(problem.states)}. {remedy}"
         )
-    for table, conditions in (
-        ("exits", problem.exits if question != "density" else {}),
-        ("walls", problem.walls),
-    ):
+    for table, conditions in (("exits", problem.exits if with_exits else {}), ("walls", problem.walls)):
         for name, condition in conditions.items():
             if condition.has(TIME):
                 raise InputError(

@@ -2,200 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from fpsolve._answer import Answer
-from fpsolve._arrays import Array
-from fpsolve._errors import InputError
-from fpsolve._fields.field import Field
-from fpsolve._fields.linear import LinearMesh
-from fpsolve._model.parse.names import listed
-from fpsolve._results.core import verdict, views
-from fpsolve._results.core.laws import Law, Sampled
-from fpsolve._results.core.points import evaluate
-from fpsolve._results.core.quantity import Quantity
-from fpsolve._results.core.summary import Summary
+from fpsolve._results.presentation import Presentation
 
 if TYPE_CHECKING:
-    import pyvista
     from matplotlib.figure import Figure
-    from mpi4py import MPI
 
-    from fpsolve._fields import Fields
-    from fpsolve._fields.modes import Mode
-    from fpsolve._model.problem import Problem
     from fpsolve._results.files.folder import Location
 
-type Points = ArrayLike | Mapping[str, ArrayLike]
-type Which = str | float | None  # a field's name, or a time that `evolve` recorded
 
-
-class Result(Summary):
+class Result(Presentation):
     """The answer to a question: a read-only mapping from a quantity's name to its value and error.
 
     Calling it evaluates a field. Everything is in the user's coordinates. Under MPI, all ranks must
     call the methods that use fields, figures or files; any one rank may read and print the numbers.
     """
 
-    def __init__(
-        self, question: str, problem: Problem, answers: Mapping[str, Answer], comm: MPI.Intracomm
-    ) -> None:
-        super().__init__(question, problem, answers, comm)
-        self._named: dict[str, Field] = {}
-        if (
-            self._compared
-            and "samples" in answers["paths"].arrays
-            and question != "exit"
-            and self.field_names
-        ):
-            marginals = {state: self.marginal(state) for state in problem.states}
-            self._marginal_checks = verdict.compare_marginals(marginals, answers["paths"])
-
-    @property
-    def field_names(self) -> tuple[str, ...]:
-        """The fields that finite elements found. The default is the first, or for `evolve` the last."""
-        return tuple(self._main.fields.values) if self._main.fields else ()
-
-    def __call__(self, points: Points, field: Which = None) -> Array:
-        """A field at points (..., states), or at a mapping from states to arrays.
-
-        Outside the domain a density is 0 and any other field NaN. Ranks may pass different points.
-        """
-        return self._at(points, self._field(field))
-
-    def error_at(self, points: Points, field: Which = None) -> Array:
-        """The error of a field at points. It is infinite beyond where an unbounded domain was cut."""
-        chosen = self._field(field)
-        return self._at(points, lambda x: chosen.error_at(chosen.locate(x)))
-
-    def current(self, points: Points, field: Which = None) -> Array:
-        """The probability current J = b p - div(a p)/2 of a density, with a last axis for the states."""
-        from fpsolve._fields.current import Current
-
-        density = self._density(field)
-        current = Current(self.problem, density, self._time_of(density.name) or 0.0)
-        return self._at(points, lambda x: current.at(density.locate(x)))
-
-    def marginal(self, state: str, field: Which = None) -> Law:
-        """The law of one state. Call it for the density; it has `cdf`, `quantiles` and their errors."""
-        if state not in self.problem.states:
-            raise InputError(f"{state!r} is not a state. The states are {', '.join(self.problem.states)}.")
-        axis = self.problem.states.index(state)
-        if field is None and not self.field_names and len(self.arrays.get("samples", ())):
-            return Sampled(self.arrays["samples"][:, axis])
-        return self._density(field).marginal(axis)
-
-    def quantile(self, state: str, level: float, field: Which = None) -> Quantity:
-        """The value that the state stays below with the given probability."""
-        if not 0 < level < 1:
-            raise InputError(f"The level {level} is no probability. Give one between 0 and 1, such as 0.95.")
-        law = self.marginal(state, field)
-        return Quantity(float(law.quantiles(level)), float(law.quantile_errors(level)))
-
-    def modes(self, field: Which = None) -> list[Mode]:
-        """The peaks of a density, highest first, each with `point`, `error` and `density`."""
-        from fpsolve._fields.modes import modes
-
-        return modes(self._density(field))
-
-    @cached_property
-    def nodes(self) -> dict[str, Array]:
-        """This rank's share of the mesh, cut into straight cells: "points", "cells" and every field."""
-        mesh = self._linear_mesh
-        return {"points": mesh.points, "cells": mesh.simplices, **views.point_values(self, mesh)}  # type: ignore[dict-item]
-
-    @property
-    def grid(self) -> pyvista.UnstructuredGrid:
-        """The same as a PyVista grid."""
-        return views.grid(self.nodes)
-
-    @cached_property
-    def functions(self) -> dict[str, Any]:
-        """Every field as a DOLFINx function."""
-        if not self._fields.functions:
-            raise InputError("Only a result fresh from finite elements has DOLFINx functions. Use its grid.")
-        return views.dolfinx_functions({name: self._field(name) for name in self.field_names}, self._fields)
-
-    @property
-    def function(self) -> Any:
-        """The default field as a DOLFINx function."""
-        return self.functions[self._field().name]
-
     def plot(self, path: Location | None = None, name: str | None = None) -> Figure | None:
         """The first figure, or the named one, shown or else written to `path`. Rank 0 returns it."""
-        from fpsolve._results.figures.display import plot
+        from fpsolve._results.display import plot
 
         return plot(self, path, name)
 
     def save(self, directory: Location) -> list[str]:
         """Write numbers, fields, figures and the report. Returns a sentence on each thing that went amiss."""
-        from fpsolve._results.files.saving import save
+        from fpsolve._results.saving import save
 
         return save(self, directory)
 
     def _repr_html_(self) -> str:
-        from fpsolve._results.figures.display import notebook_html
+        from fpsolve._results.display import notebook_html
 
         return notebook_html(self)
-
-    # The rest serves the modules beside this one.
-
-    @property
-    def _fields(self) -> Fields:
-        if self._main.fields is None:
-            raise InputError('This result has no fields. They come from method="pde" or "both".')
-        return self._main.fields
-
-    @cached_property
-    def _linear_mesh(self) -> LinearMesh:
-        return views.linear_mesh(self._fields)
-
-    def _field(self, name: Which = None) -> Field:
-        fields = self._fields
-        if name is not None and not isinstance(name, str):
-            name = self._name_at(name)
-        name = name or (self.field_names or ("",))[-1 if self.question == "evolve" else 0]
-        if name not in fields.values:
-            raise InputError(
-                f"There is no field {name!r}. There are: {', '.join(self.field_names) or 'none'}."
-            )
-        if name not in self._named:
-            self._named[name] = Field(fields, name, self._accuracy(name))
-        return self._named[name]
-
-    def _accuracy(self, name: str) -> float:
-        """The relative error of a field that a lower degree does not show."""
-        last_error = self._main.history[-1]["error"] if self._main.history else 0.0
-        accuracy = float(self._main.details.get("density_error", last_error))
-        if name.startswith("density[") and "density_errors" in self.arrays:
-            return float(self.arrays["density_errors"][int(name.removeprefix("density[")[:-1])])
-        if name == "quasi_stationary" and (rate := self.get("decay_rate")) and rate.value > 0:
-            # The iteration that finds them settles more slowly in the shape than in the rate.
-            return max(accuracy, 10 * rate.error / rate.value)
-        return accuracy
-
-    def _density(self, name: Which = None) -> Field:
-        field = self._field("quasi_stationary" if name is None and self.question == "exit" else name)
-        if not field.is_density:
-            densities = ", ".join(sorted(field.fields.densities))
-            raise InputError(f"{field.name} is no density. The densities are: {densities}.")
-        return field
-
-    def _name_at(self, time: float) -> str:
-        times = self.arrays["times"] if self.question == "evolve" else np.zeros(0)
-        if not np.isclose(times, time, rtol=1e-9, atol=0).any():
-            recorded = listed([f"{t:.10g}" for t in times], 30) or "none"
-            raise InputError(f"No density was kept at t = {time}. The times of `evolve` are: {recorded}.")
-        return f"density[{np.abs(times - time).argmin()}]"
-
-    def _time_of(self, name: str) -> float | None:
-        """The time of a field of `evolve`."""
-        return float(self.arrays["times"][int(name[8:-1])]) if name.startswith("density[") else None
-
-    def _at(self, points: Points, function: Callable[[Array], Array]) -> Array:
-        return np.asarray(evaluate(function, points, self.problem.states, self.comm))[()]

@@ -19,8 +19,8 @@ from fpsolve._sweep.grid import Grid, Point, checked_grid, serpentine, share
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from fpsolve._results import Result
     from fpsolve._results.files.folder import Location
+    from fpsolve._results.result import Result
     from fpsolve._settings import Settings
     from fpsolve._sweep.journal import Journal, Row
     from fpsolve._sweep.table import Sweep

@@ -128,7 +128,7 @@ class Sweep(Mapping[str, Curve]):
 
     def plot(self, path: Location | None = None) -> Figure | None:
         """Every quantity with its error bars, shown or else written to `path`. Rank 0 returns the figure."""
-        from fpsolve._results.figures.display import show
+        from fpsolve._results.display import show
         from fpsolve._sweep.figure import picture
 
         return show(picture(self), path, self.comm)

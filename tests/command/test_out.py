@@ -13,7 +13,7 @@ import fpsolve
 from fpsolve._cli.console import Console
 from fpsolve._cli.main import run
 from fpsolve._model.meshes.files import read_mesh
-from fpsolve._results.files import saving
+from fpsolve._results import saving
 
 CASES = Path(__file__).parents[1] / "cases"
 

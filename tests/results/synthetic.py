@@ -10,8 +10,9 @@ from fpsolve._answer import Answer, Estimate
 from fpsolve._fields import Fields
 from fpsolve._model.meshes.simplex import barycentric
 from fpsolve._model.problem import Problem
+from fpsolve._model.quantities import Covariance, Mean
 from fpsolve._model.symbolic.chart import Axis, Chart
-from fpsolve._results import Result
+from fpsolve._questions.density import DensityResult
 
 
 def reference_points(dimension, degree):
@@ -75,7 +76,7 @@ def gaussian_result(dimension=2, title="Ornstein-Uhlenbeck", comm=None, cells=8,
         sides={"": (0, 0)},
         comm=comm,
     )
-    estimates = {"mean[x]": Estimate(0.0, 1e-6), "var[x]": Estimate(value, 2e-6)}
+    estimates = {Mean("x"): Estimate(0.0, 1e-6), Covariance("x", "x"): Estimate(value, 2e-6)}
     history = [{"work": 100.0, "seconds": 0.1, "error": 1e-3}, {"work": 400.0, "seconds": 0.2, "error": 2e-6}]
     answer = Answer("pde", estimates, history=history, details={"degree": 4}, fields=fields)
-    return Result("density", problem, {"pde": answer}, fields.comm)
+    return DensityResult(problem, {"pde": answer}, fields.comm)

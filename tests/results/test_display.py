@@ -14,8 +14,8 @@ from matplotlib.text import Text
 from scipy import stats
 
 import fpsolve
+from fpsolve._results.display import pictures
 from fpsolve._results.figures import painter
-from fpsolve._results.figures.display import pictures
 from fpsolve._results.figures.frame import span_of
 from fpsolve._results.figures.picture import Picture
 from fpsolve._results.figures.scene import HALF_WIDTH, Scene, Surface, project

@@ -12,8 +12,10 @@ from mpi4py import MPI
 from scipy import stats
 
 import fpsolve
+from fpsolve import Quantity
 from fpsolve._answer import Answer, Estimate
-from fpsolve._results import Quantity, Result
+from fpsolve._model.quantities import MEAN_TIME
+from fpsolve._questions.exit import ExitResult
 from fpsolve._results.core.laws import Sampled
 
 CASES = Path(__file__).parents[1] / "cases"
@@ -165,9 +167,9 @@ def test_bad_arguments_name_the_remedy(disc, call, says):
 
 def test_json_is_strict_and_a_missed_tolerance_is_status_one(disc):
     answer = Answer(
-        "pde", {"mean_time": Estimate(math.inf, 0.0)}, converged=False, details={"x": np.float32("nan")}
+        "pde", {MEAN_TIME: Estimate(math.inf, 0.0)}, converged=False, details={"x": np.float32("nan")}
     )
-    result = Result("exit", disc.problem, {"pde": answer}, MPI.COMM_SELF)
+    result = ExitResult(disc.problem, {"pde": answer}, MPI.COMM_SELF)
     document = json.loads(result.to_json(), parse_constant=pytest.fail)
     assert document["quantities"] == {"mean_time": {"value": "inf", "error": 0.0}}
     assert (document["format"], document["status"]) == (1, 1) and "tolerance" in document["message"]
@@ -186,7 +188,7 @@ def test_a_printed_error_covers_and_the_value_keeps_its_digits():
 
 
 def test_importing_results_loads_nothing_heavy():
-    code = "import sys, fpsolve._results; print(*sys.modules)"
+    code = "import sys, fpsolve._results.result; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()

@@ -13,8 +13,8 @@ import pyvista
 from scipy import stats
 
 import fpsolve
+from fpsolve._results import saving
 from fpsolve._results.figures.picture import Picture
-from fpsolve._results.files import saving
 from fpsolve._results.files.document import FORMAT
 
 HERE = Path(__file__).parent

@@ -10,19 +10,20 @@ from mpi4py import MPI
 
 import fpsolve
 from fpsolve._answer import Answer, Estimate
-from fpsolve._results import Result
+from fpsolve._model.quantities import DECAY_RATE, MEAN_TIME, ExitProbability, Mean
+from fpsolve._questions.exit import ExitResult
 from fpsolve._results.core import verdict
 
 CASES = Path(__file__).parents[1] / "cases"
 PROBLEM = fpsolve.Problem(dx="-x*dt + dW", start={"x": 0})
 
 
-def compared(name, expected, seen, **paths):
+def compared(quantity, expected, seen, **paths):
     answers = {
-        "pde": Answer("pde", {name: Estimate(*expected)}),
-        "paths": Answer("paths", {name: Estimate(*seen)} if seen else {}, **paths),
+        "pde": Answer("pde", {quantity: Estimate(*expected)}),
+        "paths": Answer("paths", {quantity: Estimate(*seen)} if seen else {}, **paths),
     }
-    return Result("exit", PROBLEM, answers, MPI.COMM_SELF)
+    return ExitResult(PROBLEM, answers, MPI.COMM_SELF)
 
 
 @pytest.mark.parametrize(
@@ -34,9 +35,9 @@ def compared(name, expected, seen, **paths):
 )
 def test_models_that_differ_by_three_percent_disagree(question, case, change, caught):
     ask, problem = getattr(fpsolve, question), fpsolve.Problem.from_file(CASES / f"{case}.toml")
-    paths = ask(problem, method="paths", tol=0.02)._answers
+    paths = ask(problem, method="paths", tol=0.02)
     right, wrong = (
-        Result(question, model, ask(model)._answers | paths, MPI.COMM_WORLD)
+        type(paths)(model, ask(model)._answers | paths._answers, MPI.COMM_WORLD)
         for model in (problem, problem.replace(**change))
     )
     assert (right.status, right[caught].agrees) == (0, True)
@@ -47,34 +48,35 @@ def test_models_that_differ_by_three_percent_disagree(question, case, change, ca
 
 def test_false_alarms_stay_under_one_in_a_thousand_with_many_quantities():
     # 20 tests at 99.9% each would raise about 200 alarms in these runs.
-    names, runs = [f"mean[x{i}]" for i in range(20)], 10_000
-    pde = Answer("pde", dict.fromkeys(names, Estimate(5.0, 0.0)))
+    means, runs = [Mean(f"x{i}") for i in range(20)], 10_000
+    names = [mean.name for mean in means]
+    pde = Answer("pde", dict.fromkeys(means, Estimate(5.0, 0.0)))
     details = {"standard_error": dict.fromkeys(names, 0.1), "bias": dict.fromkeys(names, 0.0)}
     alarms = 0
     for values in np.random.default_rng(0).normal(5.0, 0.1, (runs, len(names))).tolist():
-        seen = {name: Estimate(value, 0.329) for name, value in zip(names, values, strict=True)}
+        seen = {mean: Estimate(value, 0.329) for mean, value in zip(means, values, strict=True)}
         quantities = verdict.compare_quantities(pde, Answer("paths", seen, details=details))
         alarms += not all(quantity.agrees for quantity in quantities.values())
     assert alarms < runs / 1000
 
 
 @pytest.mark.parametrize(
-    ("name", "expected", "seen", "agrees"),
+    ("quantity", "expected", "seen", "agrees"),
     [
-        ("mean_time", (1e15, 1e10), (3.0, math.inf), None),
-        ("mean_time", (10.0, 1e-3), (12.0, 30.0), None),
-        ("mean_time", (math.inf, 0.0), (40.0, 9.0), None),
-        ("mean_time", (math.inf, 0.0), (math.inf, 0.0), True),
-        ("mean_time", (10.0, 1e-3), (math.inf, 0.0), False),
-        ("decay_rate", (1.0, 1e-5), None, None),
-        ("probability[rare]", (1e-9, 1e-13), (0.0, 1e-4), None),
-        ("probability[never]", (0.0, 0.0), (0.0, 1e-4), True),
-        ("probability[likely]", (1e-2, 1e-6), (0.0, 1e-4), False),
-        ("mean[x]", (1e-9, 1e-12), (1e-3, 1e-2), True),
+        (MEAN_TIME, (1e15, 1e10), (3.0, math.inf), None),
+        (MEAN_TIME, (10.0, 1e-3), (12.0, 30.0), None),
+        (MEAN_TIME, (math.inf, 0.0), (40.0, 9.0), None),
+        (MEAN_TIME, (math.inf, 0.0), (math.inf, 0.0), True),
+        (MEAN_TIME, (10.0, 1e-3), (math.inf, 0.0), False),
+        (DECAY_RATE, (1.0, 1e-5), None, None),
+        (ExitProbability("rare"), (1e-9, 1e-13), (0.0, 1e-4), None),
+        (ExitProbability("never"), (0.0, 0.0), (0.0, 1e-4), True),
+        (ExitProbability("likely"), (1e-2, 1e-6), (0.0, 1e-4), False),
+        (Mean("x"), (1e-9, 1e-12), (1e-3, 1e-2), True),
     ],
 )
-def test_agreement_is_claimed_only_where_the_paths_could_see(name, expected, seen, agrees):
-    result = compared(name, expected, seen, converged=agrees is not None)
+def test_agreement_is_claimed_only_where_the_paths_could_see(quantity, expected, seen, agrees):
+    result, name = compared(quantity, expected, seen, converged=agrees is not None), quantity.name
     assert result[name].agrees is agrees
     assert result.status == (agrees is False)
     assert ("could not check" in result.message) == (agrees is None)
@@ -83,8 +85,8 @@ def test_agreement_is_claimed_only_where_the_paths_could_see(name, expected, see
 
 def test_the_bias_is_allowed_once_and_only_the_sampling_error_is_widened():
     details = {"standard_error": {"mean[x]": 0.001}, "bias": {"mean[x]": 1.0}}
-    assert compared("mean[x]", (0.0, 0.0), (1.0035, 1.0033), details=details)["mean[x]"].agrees
-    assert not compared("mean[x]", (0.0, 0.0), (1.005, 1.0033), details=details)["mean[x]"].agrees
+    assert compared(Mean("x"), (0.0, 0.0), (1.0035, 1.0033), details=details)["mean[x]"].agrees
+    assert not compared(Mean("x"), (0.0, 0.0), (1.005, 1.0033), details=details)["mean[x]"].agrees
 
 
 def test_a_wrong_shape_with_the_right_moments_disagrees(synthetic):
@@ -92,7 +94,7 @@ def test_a_wrong_shape_with_the_right_moments_disagrees(synthetic):
 
     def against(samples):
         paths = Answer("paths", exact._answers["pde"].estimates, arrays={"samples": samples[:, None]})
-        return Result("density", exact.problem, exact._answers | {"paths": paths}, exact.comm)
+        return type(exact)(exact.problem, exact._answers | {"paths": paths}, exact.comm)
 
     assert against(random.normal(size=20_000)).status == 0
     wrong = against(random.uniform(-(3**0.5), 3**0.5, 20_000))

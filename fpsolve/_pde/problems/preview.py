@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from fpsolve._answer import Answer
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.survey import Survey
-from fpsolve._fields import Fields
 from fpsolve._model.problem import Problem
 from fpsolve._pde.budget import Budget
 from fpsolve._pde.discretisation import Discretisation, discretise
@@ -14,9 +14,12 @@ from fpsolve._pde.truncation import first_box
 from fpsolve._settings import Settings
 
 
-def mesh(problem: Problem, settings: Settings) -> Fields:
+def mesh(problem: Problem, settings: Settings) -> Answer:
     discretisation = first_discretisation(problem, settings)
-    return discretisation.fields(discretisation.high, {})
+    fields, total = discretisation.fields(discretisation.high, {}), settings.comm.allreduce
+    facets = {name: total(len(rows)) for name, rows in fields.boundaries.items()}
+    details = {"degree": fields.degree, "cells": total(len(fields.nodes)), "facets": facets}
+    return Answer("pde", {}, details=details, fields=fields)
 
 
 def first_discretisation(problem: Problem, settings: Settings) -> Discretisation:

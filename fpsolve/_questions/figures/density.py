@@ -10,6 +10,7 @@ import numpy as np
 from fpsolve._arrays import Array
 from fpsolve._fields.current import Current
 from fpsolve._fields.field import Field
+from fpsolve._results.core.solution import Solution
 from fpsolve._results.figures import panels
 from fpsolve._results.figures.distribution import Distribution
 from fpsolve._results.figures.frame import density_label, grid_points
@@ -19,12 +20,11 @@ from fpsolve._results.figures.picture import Picture
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from fpsolve._results.result import Result
 
 _STREAM_GRID = 81
 
 
-def pictures(result: Result) -> Iterator[Picture]:
+def pictures(result: Solution) -> Iterator[Picture]:
     field, samples = result._field() if result.field_names else None, result.arrays.get("samples")
     if field is None and (samples is None or not len(samples)):
         return

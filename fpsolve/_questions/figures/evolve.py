@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fpsolve._answer import Answer
 from fpsolve._arrays import Array
+from fpsolve._model.quantities import SURVIVAL, Average, Covariance, ExitProbability, Mean, QuantityOfInterest
+from fpsolve._results.core.solution import Solution
 from fpsolve._results.figures import panels
 from fpsolve._results.figures.distribution import Distribution, along_axes, density_spans, marginal_curve
 from fpsolve._results.figures.frame import Span, density_label, grid_points, union
@@ -19,7 +22,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from fpsolve._results.result import Result
 
 _SNAPSHOTS = 6
 _MOST_CURVES = 12
@@ -27,17 +29,17 @@ _SPECK = 0.15  # of an axis: a density that fills less of the common frame canno
 _ROUGH = 0.01  # of the mass, lost to ripples
 
 
-def pictures(result: Result) -> Iterator[Picture]:
+def pictures(result: Solution) -> Iterator[Picture]:
     if len(result.field_names) > 1:
         yield _snapshots(result)
     times = result.arrays.get("times", np.zeros(0))
     given = ", given no exit" if result.problem.exit_names else ""
-    means = [name for name in result if name.startswith("mean[") and f"curve:{name}" in result.arrays]
+    means = [q for q in result._main.estimates if isinstance(q, Mean | Average) and result._main.curve(q)]
     if len(times) > 1 and means:
         layout = panels.Layout(min(len(means), _MOST_CURVES), (3.1, 2.3))
         caption = f"The means in time{given}; a band is one standard deviation either way."
         yield Picture("moments", caption, layout.size, partial(_draw_means, result, layout, means))
-    if len(times) > 1 and result.problem.exit_names and "curve:survival" in result.arrays:
+    if len(times) > 1 and result.problem.exit_names and result._main.curve(SURVIVAL):
         caption = "The survival curve with each exit's share, and the density of the exit time."
         caption += " Lines are finite elements, and dots are paths." * result._compared
         yield Picture("survival", caption, (8.0, 3.4), partial(_draw_survival, result))
@@ -48,7 +50,7 @@ def pictures(result: Result) -> Iterator[Picture]:
         )
 
 
-def _snapshots(result: Result) -> Picture:
+def _snapshots(result: Solution) -> Picture:
     names = result.field_names
     # Denser early on, when most happens.
     picks = np.rint(np.linspace(0, 1, _SNAPSHOTS) ** 1.7 * (len(names) - 1)).astype(int)
@@ -77,8 +79,8 @@ def _snapshots(result: Result) -> Picture:
     return Picture("evolve", caption, layout.size, draw)
 
 
-def _title(result: Result, name: str) -> str:
-    return f"t = {result._time_of(name):.4g}" + " (rough)" * (result._field(name).undershoot > _ROUGH)
+def _title(result: Solution, name: str) -> str:
+    return f"t = {result._field_times[name]:.4g}" + " (rough)" * (result._field(name).undershoot > _ROUGH)
 
 
 def _draw_lines(
@@ -116,56 +118,61 @@ def _draw_planes(
 
 
 def _curve(
-    axes: Axes, result: Result, name: str, colour: str | None = None, legend: str | None = None
+    axes: Axes,
+    result: Solution,
+    quantity: QuantityOfInterest,
+    colour: str | None = None,
+    legend: str | None = None,
 ) -> None:
     """A quantity in time: finite elements as a line, and paths as dots with their errors."""
     for method, answer in result._answers.items():
-        if f"curve:{name}" not in answer.arrays:
+        if not (curve := answer.curve(quantity)):
             continue
-        errors = answer.arrays[f"curve_error:{name}"]
         if method == "pde" or not result._compared:
-            t, values = _from_zero(result, answer.arrays, name)
+            t, values = _from_zero(result, answer, quantity)
             default = (PDE_COLOUR, "finite elements") if method == "pde" else (PATHS_COLOUR, "paths")
             axes.plot(t, values, color=colour or default[0], label=legend or default[1])
         if method == "paths":
-            known = np.isfinite(errors)
-            t, values = answer.arrays["times"][known], answer.arrays[f"curve:{name}"][known]
+            t, values, errors = np.array([answer.arrays["times"], *curve])[:, np.isfinite(curve[1])]
             style: dict[str, Any] = {"fmt": "o", "ms": 2.5, "lw": 0.8, "color": colour or PATHS_COLOUR}
-            axes.errorbar(t, values, errors[known], label=None if legend else "paths", **style)
+            axes.errorbar(t, values, errors, label=None if legend else "paths", **style)
     axes.set(xlabel="t", xlim=(0, None))
 
 
-def _from_zero(result: Result, arrays: Mapping[str, Array], name: str) -> tuple[Array, Array]:
+def _from_zero(result: Solution, answer: Answer, quantity: QuantityOfInterest) -> tuple[Array, Array]:
     """A curve where its error is finite, with its value at time 0 if that is certain."""
-    t = arrays["times"]
-    values = np.where(np.isfinite(arrays[f"curve_error:{name}"]), arrays[f"curve:{name}"], np.nan)
-    known = {"survival": 1.0} | {f"probability[{exit}]": 0.0 for exit in result.problem.exit_names}
+    t, (values, errors) = answer.arrays["times"], answer.curve(quantity)
+    values = np.where(np.isfinite(errors), values, np.nan)
+    known: dict[QuantityOfInterest, float] = {
+        ExitProbability(name): 0.0 for name in result.problem.exit_names
+    }
     for state, x in () if "initial" in result.details else result.problem.start.items():
-        known |= {f"mean[{state}]": x, f"var[{state}]": 0.0}
-    return (np.append(0.0, t), np.append(known[name], values)) if t[0] > 0 and name in known else (t, values)
+        known |= {Mean(state): x, Covariance(state, state): 0.0}
+    first = 1.0 if quantity == SURVIVAL else known.get(quantity)
+    return (np.append(0.0, t), np.append(first, values)) if t[0] > 0 and first is not None else (t, values)
 
 
-def _draw_means(result: Result, layout: panels.Layout, names: list[str], figure: Figure) -> None:
-    arrays = result.arrays
-    for axes, name in zip(layout.axes(figure), names, strict=False):
-        if f"curve:{(variance := name.replace('mean', 'var', 1))}" in arrays:
-            t, mean = _from_zero(result, arrays, name)
-            spread = np.sqrt(np.maximum(_from_zero(result, arrays, variance)[1], 0))
+def _draw_means(result: Solution, layout: panels.Layout, means: list[Mean | Average], figure: Figure) -> None:
+    for axes, mean in zip(layout.axes(figure), means, strict=False):
+        if isinstance(mean, Mean):
+            t, middle = _from_zero(result, result._main, mean)
+            variance = _from_zero(result, result._main, Covariance(mean.state, mean.state))[1]
+            spread = np.sqrt(np.maximum(variance, 0))
             shade = PDE_COLOUR if "pde" in result._answers else PATHS_COLOUR
-            axes.fill_between(t, mean - spread, mean + spread, color=shade, alpha=0.15, lw=0)
-        _curve(axes, result, name)
-        axes.set_ylabel(label(name))
+            axes.fill_between(t, middle - spread, middle + spread, color=shade, alpha=0.15, lw=0)
+        _curve(axes, result, mean)
+        axes.set_ylabel(label(mean.name))
     panels.legend(figure)
 
 
-def _draw_survival(result: Result, figure: Figure) -> None:
+def _draw_survival(result: Solution, figure: Figure) -> None:
     shares, rates = figure.subplots(1, 2)
-    _curve(shares, result, "survival", "black", "survival")
+    _curve(shares, result, SURVIVAL, "black", "survival")
     below = 0.0
     for index, name in enumerate(result.problem.exit_names):
-        if f"curve:probability[{name}]" in result.arrays:
-            _curve(shares, result, f"probability[{name}]", exit_colour(index), label(name))
-            t, taken = _from_zero(result, result.arrays, f"probability[{name}]")
+        if result._main.curve(share := ExitProbability(name)):
+            _curve(shares, result, share, exit_colour(index), label(name))
+            t, taken = _from_zero(result, result._main, share)
             above = below + np.maximum(np.diff(taken) / np.diff(t), 0)
             rates.stairs(above, t, baseline=below, fill=True, color=exit_colour(index))
             below = above  # type: ignore[assignment]

@@ -10,6 +10,7 @@ import numpy as np
 
 from fpsolve._arrays import Array
 from fpsolve._results.core.laws import weighted_quantiles
+from fpsolve._results.core.solution import Solution
 from fpsolve._results.figures import panels
 from fpsolve._results.figures.curves import chained
 from fpsolve._results.figures.frame import Span, span_of, to_unit
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from fpsolve._results.result import Result
 
 type Masses = tuple[Array, Array]  # points, and their probabilities or densities
 
@@ -29,7 +29,7 @@ _DOTS = 1500
 _CURVE_POINTS = 90
 
 
-def pictures(result: Result, spans: list[Span] | None, outline: list[Boundary]) -> Iterator[Picture]:
+def pictures(result: Solution, spans: list[Span] | None, outline: list[Boundary]) -> Iterator[Picture]:
     states, exits = result.problem.states, result.problem.exit_names[:_MOST_EXITS]
     masses = {method: _by_exit(answer.arrays, exits) for method, answer in result._answers.items()}
     main = masses.get("pde") or masses.get("paths")

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fpsolve._model.quantities import DECAY_RATE
+from fpsolve._results.core.solution import Solution
 from fpsolve._results.figures import panels
 from fpsolve._results.figures.frame import Span, density_label, span_of
 from fpsolve._results.figures.outline import exit_colour
@@ -16,10 +18,8 @@ from fpsolve._results.figures.picture import PATHS_COLOUR, PDE_COLOUR, Picture, 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from fpsolve._results.result import Result
 
-
-def pictures(result: Result) -> Iterator[Picture]:
+def pictures(result: Solution) -> Iterator[Picture]:
     arrays = result._answers["paths"].arrays
     indices = arrays.get("exit_indices", np.zeros(0))
     if (indices >= 0).sum() < 10:
@@ -40,10 +40,10 @@ def pictures(result: Result) -> Iterator[Picture]:
         t = span.line(400)
         running = 1 - np.searchsorted(np.sort(times[indices >= 0]), t, "right") / len(times)
         survival.plot(t, np.where(running > 0, running, np.nan), color=PATHS_COLOUR, label="paths")
-        if "decay_rate" in result and result["decay_rate"].value > 0:
+        if (rate := result._main.estimates.get(DECAY_RATE)) and rate.value > 0:
             # The slope alone is known, so the line is drawn through the last point that is well sampled.
             k = np.flatnonzero(running >= min(0.02, running[0]))[-1]
-            exponent = np.minimum(np.log(running[k]) - result["decay_rate"].value * (t - t[k]), 1.0)
+            exponent = np.minimum(np.log(running[k]) - rate.value * (t - t[k]), 1.0)
             tail = np.where(exponent <= 0, np.exp(exponent), np.nan)
             survival.plot(t, tail, "--", color=PDE_COLOUR, lw=1, label="slope of decay_rate")
         spread.set_ylabel(density_label([span]))

@@ -12,6 +12,7 @@ import numpy as np
 from fpsolve._arrays import Array
 from fpsolve._fields import Fields
 from fpsolve._model.meshes.simplex import unit_vertices
+from fpsolve._results.core.solution import Solution
 from fpsolve._results.figures import panels, solid
 from fpsolve._results.figures.frame import Span, to_unit, whole
 from fpsolve._results.figures.outline import Boundary, boundaries, draw_boundaries
@@ -22,12 +23,11 @@ from fpsolve._results.figures.scene import Scene
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from fpsolve._results.result import Result
 
 _MOST_CELLS = 100_000  # beyond this the edges would be a solid block of ink
 
 
-def pictures(result: Result) -> Iterator[Picture]:
+def pictures(result: Solution) -> Iterator[Picture]:
     fields, states = result._fields, result.problem.states
     spans = [whole(state, *ends).padded(0.02) for state, ends in zip(states, fields.bounds().T, strict=True)]
     outline = boundaries(result, unnamed=True, parts=1 if len(states) == 3 else None)

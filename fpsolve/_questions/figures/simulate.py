@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fpsolve._arrays import Array
+from fpsolve._results.core.solution import Solution
 from fpsolve._results.figures import panels
 from fpsolve._results.figures.frame import Span, span_of, to_unit
 from fpsolve._results.figures.outline import draw_boundaries, exit_colour, traced
@@ -19,14 +20,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from fpsolve._results.result import Result
 
 _MOST_PATHS = 20
 _MOST_STATES = 24
 _MOST_POINTS = 4000  # of one path
 
 
-def pictures(result: Result) -> Iterator[Picture]:
+def pictures(result: Solution) -> Iterator[Picture]:
     paths = result.arrays["paths"][:_MOST_PATHS, :, :_MOST_STATES]
     if not np.isfinite(paths).any():
         return
@@ -79,7 +79,7 @@ def _span(state: str, values: Array) -> Span:
     return span_of(state, partial(np.quantile, finite)).including(finite).padded(0.04)
 
 
-def _ends(result: Result, count: int) -> dict[str, tuple[str, Array, Array]]:
+def _ends(result: Solution, count: int) -> dict[str, tuple[str, Array, Array]]:
     """By exit: its colour, and when and where the first paths took it."""
     arrays, ends = result.arrays, {}
     for index, name in enumerate(result.problem.exit_names if "exit_indices" in arrays else ()):

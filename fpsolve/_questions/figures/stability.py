@@ -10,7 +10,10 @@ from scipy import ndimage
 
 from fpsolve._arrays import Array
 from fpsolve._dynamics.boundaries.signs import kept_signs
+from fpsolve._dynamics.invasion.rates import InvasionRate
+from fpsolve._lyapunov.attraction import AttractionLevel
 from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._results.core.solution import Solution
 from fpsolve._results.figures import panels
 from fpsolve._results.figures.picture import Picture, colour, label
 
@@ -18,15 +21,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from fpsolve._results.result import Result
 
 _GRID = 240
 _RINGS = 5  # level curves of a function that attracts from everywhere
 
 
-def pictures(result: Result) -> Iterator[Picture]:
+def pictures(result: Solution) -> Iterator[Picture]:
     details = result.details
-    if any(name.startswith("curve:") for name in result.arrays):
+    if any(result._main.curve(InvasionRate(state)) for state in result.problem.states):
         caption = "The growth rate of each species when rare, with the thresholds."
         yield Picture("thresholds", caption, (5.6, 3.8), lambda figure: _thresholds(figure, result, details))
     if len(result.problem.states) <= 2:
@@ -34,20 +36,20 @@ def pictures(result: Result) -> Iterator[Picture]:
         yield Picture("portrait", caption, (5.6, 4.6), lambda figure: _portrait(figure, result, details))
 
 
-def _thresholds(figure: Figure, result: Result, details: dict[str, Any]) -> None:
+def _thresholds(figure: Figure, result: Solution, details: dict[str, Any]) -> None:
     axes = figure.subplots()
-    for name, curve in result.arrays.items():
-        if name.startswith("curve:"):
-            axes.plot(result.arrays["varied"], curve, "o-", ms=3, label=label(name.removeprefix("curve:")))
-    for name, quantity in result.items():
-        if "threshold[" in name:
-            axes.axvline(quantity.value, color="0.4", lw=0.8, ls="-" if name.startswith("threshold") else ":")
+    for rate in map(InvasionRate, result.problem.states):
+        for curve in result._main.curve(rate):
+            axes.plot(result.arrays["varied"], curve, "o-", ms=3, label=label(rate.name))
+    title = f"Thresholds in {details['varied']}"
+    for value, _, below, _ in (row for s in details["sections"] if s["title"] == title for row in s["rows"]):
+        axes.axvline(value, color="0.4", lw=0.8, ls=":" if below in ("stable", "unstable") else "-")
     axes.axhline(0, color="black", lw=0.6)
     axes.set(xlabel=label(details["varied"]), ylabel="growth rate")
     panels.legend(figure)
 
 
-def _portrait(figure: Figure, result: Result, details: dict[str, Any]) -> None:
+def _portrait(figure: Figure, result: Solution, details: dict[str, Any]) -> None:
     problem, axes = result.problem, figure.subplots()
     ticks = _ticks(result, details)
     points = np.stack(np.meshgrid(*ticks), axis=-1)
@@ -63,7 +65,7 @@ def _portrait(figure: Figure, result: Result, details: dict[str, Any]) -> None:
     for k, (name, function) in enumerate(details["functions"].items()):
         if function["attraction"]["status"] != "fails":
             values = vectorised(problem, [problem.formula(function["V"])])(points)[..., 0]
-            level = result[f"attraction_level[{name}]"].value
+            level = result[AttractionLevel(name).name].value
             _region(axes, points, values, function["minimum"], level, name, colour(k))
     for stable, words in ((True, "stable"), (False, "not shown stable")):
         chosen = [e["point"] + [0.0] for e in details["equilibria"] if _is_stable(e) == stable]
@@ -81,7 +83,7 @@ def _is_stable(equilibrium: dict[str, Any]) -> bool:
     return bool(rate and float(rate["value"]) < -float(rate["error"]))
 
 
-def _ticks(result: Result, details: dict[str, Any]) -> list[Array]:
+def _ticks(result: Solution, details: dict[str, Any]) -> list[Array]:
     """A window around the start, the equilibria and the points that limit the regions."""
     marks = [list(result.problem.start.values()), *(e["point"] for e in details["equilibria"])]
     for function in details["functions"].values():

@@ -1,4 +1,9 @@
-"""A result's distributions, whether they come from a density or from samples."""
+"""A result's distributions, whether they come from a density or from samples.
+
+A share p of n samples is in error by at most √(2cp(1 - p)) + 2c, with c = ln(2/risk)/n. That is Bernstein's
+inequality (Boucheron, Lugosi and Massart, Concentration Inequalities, 2013), with its last term enlarged
+since p stands in for the true share. A quantile's error is how far it moves when its level moves by that.
+"""
 
 from __future__ import annotations
 
@@ -56,13 +61,12 @@ class Sampled:
         return np.where(resolved, np.maximum(high - x, x - low), np.inf)[()]
 
     def _proportion_error(self, proportion: Array) -> Array:
-        """Bernstein's inequality, which holds for few events too."""
         exponent = math.log(2 / _RISK) / len(self._ordered)
         return np.sqrt(2 * exponent * proportion * (1 - proportion)) + 2 * exponent
 
     @cached_property
     def _edges(self) -> Array:
-        """Bins of similar mass, thinner in the tails."""
+        """Bins of similar mass, thinner in the tails. Their number, 2n^⅓, is Rice's rule."""
         angles = np.linspace(0, np.pi, 2 + int(2 * len(self._ordered) ** (1 / 3)))
         return np.unique(self.quantiles((1 - np.cos(angles)) / 2))
 

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import dataclasses
-import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from fpsolve._answer import Answer
 from fpsolve._arrays import Array
+from fpsolve._model.quantities import QuantityOfInterest
 from fpsolve._results.core import verdict
 from fpsolve._results.core.quantity import Quantity
-from fpsolve._results.files.document import document
-from fpsolve._results.report import tables
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -24,15 +21,17 @@ if TYPE_CHECKING:
 class Summary(Mapping[str, Quantity]):
     """A read-only mapping from a quantity's name to its value and error."""
 
-    def __init__(
-        self, question: str, problem: Problem, answers: Mapping[str, Answer], comm: MPI.Intracomm
-    ) -> None:
-        # TRANSITIONAL: the methods' keys are typed, or are about to be.
-        answers = {
-            m: dataclasses.replace(a, estimates={getattr(q, "name", q): e for q, e in a.estimates.items()})
-            for m, a in answers.items()
-        }
-        self.question, self.problem, self._answers, self.comm = question, problem, dict(answers), comm
+    question: ClassVar[str]
+    _has_tolerance = True
+    _ignores_exits = False
+
+    @staticmethod
+    def _possible_quantities(problem: Problem) -> Iterable[QuantityOfInterest]:
+        """The question's quantities, among which the names in a file are looked up."""
+        return ()
+
+    def __init__(self, problem: Problem, answers: Mapping[str, Answer], comm: MPI.Intracomm) -> None:
+        self.problem, self._answers, self.comm = problem, dict(answers), comm
         self._compared = "pde" in answers and "paths" in answers
         self._main = answers["pde"] if self._compared else next(iter(answers.values()))
         self.versions: Mapping[str, str] = {}  # of a loaded result: what computed it
@@ -41,7 +40,7 @@ class Summary(Mapping[str, Quantity]):
             self._quantities = verdict.compare_quantities(answers["pde"], answers["paths"])
         else:
             estimates = self._main.estimates.items()
-            self._quantities = {name: Quantity(float(e.value), float(e.error)) for name, e in estimates}
+            self._quantities = {q.name: Quantity(float(e.value), float(e.error)) for q, e in estimates}
 
     def __getitem__(self, name: str) -> Quantity:
         if name not in self._quantities:
@@ -64,7 +63,7 @@ class Summary(Mapping[str, Quantity]):
     def message(self) -> str:
         """Why the status is 1, what went unchecked, and the methods' warnings."""
         said = verdict.sentences(self, self._marginal_checks) if self._compared else []
-        explained = self.question == "simulate" or any("tolerance" in note for note in self._main.notes)
+        explained = not self._has_tolerance or any("tolerance" in note for note in self._main.notes)
         if not self._main.converged and not explained:
             said.append("The tolerance was not reached.")
         said += [note for answer in self._answers.values() for note in answer.notes]
@@ -83,10 +82,3 @@ class Summary(Mapping[str, Quantity]):
     def details(self) -> dict[str, Any]:
         """How the answer was computed, and what else the question found. After "both", see "paths"."""
         return self._main.details | ({"paths": self._answers["paths"].details} if self._compared else {})
-
-    def to_json(self) -> str:
-        """The text of one JSON object."""
-        return json.dumps(document(self), indent=1, allow_nan=False)
-
-    def __repr__(self) -> str:
-        return tables.text(self)

@@ -1,7 +1,12 @@
 """Whether the paths bear out the finite elements.
 
-Every test has its share of one false-alarm rate (Bonferroni), so that a correct run disagrees
-in under 1 of 1,000 seeds however many quantities there are and however they are correlated.
+A quantity agrees if |paths - pde| ≤ pde's error + paths' bias + z · standard error. With m quantities,
+z is the normal quantile at 1 - α/2m (Bonferroni; Dunn, Multiple comparisons among means, J. Amer. Statist.
+Assoc. 56, 1961), so the chance of any false alarm is at most α however they are correlated.
+
+A marginal agrees if its distribution function F is near that of the n samples, Fₙ. For any law,
+P(sup |Fₙ - F| > ε) ≤ 2 exp(-2nε²) (Massart, The tight constant in the Dvoretzky-Kiefer-Wolfowitz
+inequality, Ann. Probab. 18, 1990). What is allowed for the bias of the step is a heuristic.
 """
 
 from __future__ import annotations
@@ -15,6 +20,7 @@ import numpy as np
 
 from fpsolve._answer import Answer, Estimate
 from fpsolve._arrays import Array
+from fpsolve._model.quantities import Covariance, Mean, QuantityOfInterest
 from fpsolve._results.core.laws import Law
 from fpsolve._results.core.quantity import Quantity
 
@@ -23,12 +29,12 @@ QUANTITIES_FALSE_ALARM = 2e-4
 MARGINALS_FALSE_ALARM = 1e-4
 _VACUOUS = 0.1  # a distribution function that is known no better would agree with anything
 
-_REPORTED_DEVIATIONS = NormalDist().inv_cdf(1 - 1e-3 / 2)
-_POSITIVE_KINDS = ("mean_time", "std_time", "var", "probability", "survival")
-_FEWEST_SAMPLES = 100
+_REPORTED_DEVIATIONS = NormalDist().inv_cdf(1 - 1e-3 / 2)  # the paths report their errors at 99.9%
+_FEWEST_SAMPLES = 100  # with fewer, chance alone explains a gap of over 0.2
 _EXACT = Estimate(0.0, 0.0)
 # The samples are not corrected for the step: it may move them by this many standard deviations,
-# and this much probability, beyond the bias that the paths report.
+# and this much probability, beyond the bias that the paths report. More would hide real differences,
+# and less would raise false alarms.
 _STEP_SHIFT = 0.01
 _STEP_PROBABILITY = 0.002
 
@@ -47,30 +53,30 @@ class MarginalCheck:
 
 def compare_quantities(pde: Answer, paths: Answer) -> dict[str, Quantity]:
     """The PDE's quantities, each with the paths' estimate and the verdict."""
-    tests = max(sum(name in paths.estimates for name in pde.estimates), 1)
+    tests = max(len(pde.estimates.keys() & paths.estimates.keys()), 1)
     deviations = NormalDist().inv_cdf(1 - QUANTITIES_FALSE_ALARM / (2 * tests))
     quantities = {}
-    for name, expected in pde.estimates.items():
-        seen = paths.estimates.get(name)
-        agrees = None if seen is None else _agrees(name, expected, seen, _margin(name, paths, deviations))
-        quantities[name] = Quantity(float(expected.value), float(expected.error), seen, agrees)
+    for q, expected in pde.estimates.items():
+        seen = paths.estimates.get(q)
+        agrees = None if seen is None else _agrees(q, expected, seen, _margin(q, paths, deviations))
+        quantities[q.name] = Quantity(float(expected.value), float(expected.error), seen, agrees)
     return quantities
 
 
-def _margin(name: str, paths: Answer, deviations: float) -> float:
+def _margin(quantity: QuantityOfInterest, paths: Answer, deviations: float) -> float:
     """The paths' error, with its sampling part widened from 99.9% to the given deviations."""
-    bias = _detail(paths, "bias", name)
+    bias = _detail(paths, "bias", quantity)
     # For few events or few batches the reported error is wider than the normal law would make it.
-    implied = (paths.estimates[name].error - bias) / _REPORTED_DEVIATIONS
-    return bias + deviations * max(implied, _detail(paths, "standard_error", name))
+    implied = (paths.estimates[quantity].error - bias) / _REPORTED_DEVIATIONS
+    return bias + deviations * max(implied, _detail(paths, "standard_error", quantity))
 
 
-def _detail(paths: Answer, kind: str, name: str) -> float:
-    value = abs(float(paths.details.get(kind, {}).get(name, 0.0)))
+def _detail(paths: Answer, kind: str, quantity: QuantityOfInterest) -> float:
+    value = abs(float(paths.details.get(kind, {}).get(quantity.name, 0.0)))
     return value if math.isfinite(value) else 0.0
 
 
-def _agrees(name: str, expected: Estimate, seen: Estimate, margin: float) -> bool | None:
+def _agrees(quantity: QuantityOfInterest, expected: Estimate, seen: Estimate, margin: float) -> bool | None:
     if not math.isfinite(seen.error) or math.isnan(seen.value):
         return None
     if math.isinf(expected.value):
@@ -78,11 +84,11 @@ def _agrees(name: str, expected: Estimate, seen: Estimate, margin: float) -> boo
         return True if seen.value == expected.value else None
     if not math.isfinite(expected.error):
         return None
-    rounding = 1e-12 * abs(expected.value)
+    rounding = 1e-12 * abs(expected.value)  # both errors may be zero
     if not abs(seen.value - expected.value) <= margin + expected.error + rounding:
         return False
     # Paths that cannot tell a positive quantity from zero have not checked it.
-    positive = seen.value == 0 or name.partition("[")[0] in _POSITIVE_KINDS
+    positive = seen.value == 0 or quantity.is_nonnegative
     return None if positive and expected.error < abs(expected.value) < seen.error else True
 
 
@@ -91,25 +97,24 @@ def compare_marginals(marginals: Mapping[str, Law], paths: Answer) -> dict[str, 
     samples = paths.arrays["samples"]
     if len(samples) < _FEWEST_SAMPLES:
         return {}
-    # The Dvoretzky-Kiefer-Wolfowitz inequality holds for every law and sample size.
     chance = math.sqrt(math.log(2 * len(marginals) / MARGINALS_FALSE_ALARM) / (2 * len(samples)))
     checks = {}
     for column, (state, marginal) in zip(samples.T, marginals.items(), strict=True):
         distance, error = _distance(marginal, np.sort(column), _step_shift(state, column, paths))
-        if error < _VACUOUS and math.isfinite(paths.estimates.get(f"mean[{state}]", _EXACT).error):
+        if error < _VACUOUS and math.isfinite(paths.estimates.get(Mean(state), _EXACT).error):
             checks[state] = MarginalCheck(distance, chance + _STEP_PROBABILITY + error)
     return checks
 
 
 def _step_shift(state: str, samples: Array, paths: Answer) -> float:
     """How far the step's bias may have moved a sample."""
-    low, high = np.quantile(samples, [0.16, 0.84])
+    low, high = np.quantile(samples, [0.16, 0.84])  # one standard deviation either way, were the law normal
     spread = (high - low) / 2
     variance = float(samples.var())
     if not variance > 0:
         return 0.0
-    relative = _detail(paths, "bias", f"mean[{state}]") / math.sqrt(variance)
-    relative += _detail(paths, "bias", f"var[{state}]") / variance
+    relative = _detail(paths, "bias", Mean(state)) / math.sqrt(variance)
+    relative += _detail(paths, "bias", Covariance(state, state)) / variance
     return float(spread * (_STEP_SHIFT + relative))
 
 
@@ -117,6 +122,7 @@ def _distance(marginal: Law, ordered: Array, shift: float) -> tuple[float, float
     """Kolmogorov's distance when each sample may move by `shift`, and the PDE's error in it.
 
     The freedom to move matters where a density is infinite, and a tiny step shifts much mass.
+    The gap is taken at the percentiles, which understates it by at most 0.01.
     """
     points = ordered[np.linspace(0, len(ordered) - 1, 101).astype(int)]
     too_many = np.searchsorted(ordered, points, "right") / len(ordered) - marginal.cdf(points + shift)

@@ -11,15 +11,13 @@ from fpsolve._arrays import Array
 from fpsolve._fields.field import Field
 from fpsolve._fields.fields import Fields
 from fpsolve._fields.linear import LinearMesh, boundary_facets, boundary_names, vertex_numbers
-from fpsolve._model.parse.names import printable
+from fpsolve._model.parse.names import NATURAL_NAME, TRUNCATION_NAME, printable
 from fpsolve._parallel import all_reduce
-from fpsolve._results.report.tables import UNNAMED
 
 if TYPE_CHECKING:
     import pyvista
 
-    from fpsolve._results.result import Result
-
+UNNAMED = {TRUNCATION_NAME: "(truncation)", NATURAL_NAME: "(natural boundary)"}
 _VTK_SIMPLICES = (1, 3, 5, 10)  # vertex, line, triangle, tetrahedron
 # Viewers interpolate linearly, so a small mesh is cut finer than its degree, up to so many cells.
 _SMOOTH_CELLS = 40_000
@@ -39,20 +37,7 @@ def boundary_title(name: str) -> str:
     return UNNAMED.get(name) or printable(name)
 
 
-def point_values(result: Result, mesh: LinearMesh) -> dict[str, Array]:
-    """Every field at the mesh's points, and the current of a stationary density."""
-    values = {name: _sampled(result._field(name), mesh) for name in result.field_names}
-    if result.question == "density":
-        from fpsolve._fields.current import Current
-
-        density = result._field()
-        nodal = mesh.sample(density.nodal)
-        current = Current(result.problem, density).of(mesh.u, nodal, mesh.gradients(density.name))
-        values["current"] = current * (values[density.name] > 0)[:, None]
-    return values
-
-
-def _sampled(field: Field, mesh: LinearMesh) -> Array:
+def sampled(field: Field, mesh: LinearMesh) -> Array:
     errors = mesh.cell_values(field.cell_errors) if field.is_density else 0.0
     return field.for_users(mesh.sample(field.nodal), mesh.u, errors)
 

@@ -6,15 +6,16 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from fpsolve._results.core.summary import Summary
 from fpsolve._results.figures.panels import Layout
 from fpsolve._results.figures.picture import PATHS_COLOUR, PDE_COLOUR, Picture
+from fpsolve._results.report.tables import WORK
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from fpsolve._results.core.summary import Summary
 
-_STYLES = {"pde": ("finite elements", "unknowns", PDE_COLOUR), "paths": ("paths", "steps", PATHS_COLOUR)}
+_STYLES = {"pde": ("finite elements", PDE_COLOUR), "paths": ("paths", PATHS_COLOUR)}
 
 
 def convergence(result: Summary) -> Iterator[Picture]:
@@ -29,9 +30,9 @@ def convergence(result: Summary) -> Iterator[Picture]:
 
     def draw(figure: Figure) -> None:
         for axes, (method, rows) in zip(layout.axes(figure), histories.items(), strict=True):
-            title, work, colour = _STYLES[method]
+            title, colour = _STYLES[method]
             axes.loglog(*zip(*rows, strict=True), "o-", color=colour, ms=4)
-            axes.set(title=title, xlabel=work, ylabel="worst relative error")
+            axes.set(title=title, xlabel=WORK[method], ylabel="worst relative error")
             axes.tick_params(which="minor", labelsize=6)
             axes.grid(color="#e8ebee")
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from fpsolve._arrays import Array
 from fpsolve._fields.field import Field
+from fpsolve._results.core.solution import Solution
 from fpsolve._results.figures import panels, solid
 from fpsolve._results.figures.frame import Span, density_label, grid_points, span_of
 from fpsolve._results.figures.outline import boundaries, draw_boundaries, traced
@@ -20,13 +21,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from fpsolve._results.result import Result
 
 GRID = {1: 601, 2: 241, 3: 48}
 _MOST_STATES = 24
 
 
-def density_spans(result: Result, field: Field) -> list[Span]:
+def density_spans(result: Solution, field: Field) -> list[Span]:
     """A frame around a density's mass, out to the domain's ends where those are near. Collective."""
     states, ends = result.problem.states, field.fields.bounds().T
     spans = [span_of(state, field.marginal(i).quantiles) for i, state in enumerate(states)]
@@ -49,7 +49,7 @@ def marginal_curve(field: Field, axis: int, span: Span) -> Array:
 class Distribution:
     """What its pictures show, gathered from all ranks."""
 
-    def __init__(self, result: Result, field: Field | None, samples: Array | None) -> None:
+    def __init__(self, result: Solution, field: Field | None, samples: Array | None) -> None:
         self.result, self.field = result, field
         self.samples = samples if samples is not None and len(samples) else None
         states = result.problem.states[:_MOST_STATES]
@@ -64,7 +64,7 @@ class Distribution:
         self.outline = boundaries(result) if field else []
         if field is None and len(states) == 2:
             problem = result.problem
-            ignores_exits = result.question == "density" and bool(problem.exits)
+            ignores_exits = result._ignores_exits and bool(problem.exits)
             last = result.arrays.get("times", [0.0])[-1]
             self.outline = traced(
                 problem.with_tables(exits={}) if ignores_exits else problem, self.spans, last

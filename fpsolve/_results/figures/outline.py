@@ -10,15 +10,15 @@ import numpy as np
 from fpsolve._arrays import Array
 from fpsolve._fields.linear import boundary_facets, boundary_names
 from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._results.core.solution import Solution
+from fpsolve._results.core.views import UNNAMED
 from fpsolve._results.figures.frame import Span, grid_points
 from fpsolve._results.figures.picture import colour, label
-from fpsolve._results.report.tables import UNNAMED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from fpsolve._model.problem import Problem
-    from fpsolve._results.result import Result
 
 _FACETS = 12_000  # curved facets are cut into about so many straight ones
 _WALL_COLOURS = ("#222222", "#777777")
@@ -38,7 +38,7 @@ def exit_colour(index: int) -> str:
     return colour((1, 3, 5, 2, 7, 6, 4, 0)[index % 8])
 
 
-def boundaries(result: Result, unnamed: bool = False, parts: int | None = None) -> list[Boundary]:
+def boundaries(result: Solution, unnamed: bool = False, parts: int | None = None) -> list[Boundary]:
     """The exits and walls of the solver's mesh, and if asked its other ends. Collective."""
     fields, exits = result._fields, result.problem.exit_names
     present = boundary_names(fields)

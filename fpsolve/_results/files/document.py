@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from fpsolve._answer import Answer, Estimate
+from fpsolve._model.quantities import QuantityOfInterest, Scalar
 from fpsolve._results.core.quantity import Quantity
-
-if TYPE_CHECKING:
-    from fpsolve._results.core.summary import Summary
+from fpsolve._results.core.summary import Summary
 
 FORMAT = 1
 
@@ -23,16 +22,13 @@ def document(result: Summary) -> dict[str, Any]:
         "format": FORMAT,
         "status": result.status,
         "message": result.message,
-        "quantities": {name: _quantity(quantity, result._compared) for name, quantity in result.items()},
+        "quantities": {name: entry_of(quantity, result._compared) for name, quantity in result.items()},
         "question": result.question,
         "title": result.problem.title,
         "parameters": result.problem.parameters,
         "start": result.problem.start,
         "methods": {method: _answer(answer) for method, answer in result._answers.items()},
     }
-    if result.question == "fit":
-        for name, spread in result.details.get("standard_error", {}).items():
-            content["quantities"][name]["standard_error"] = spread
     if result._marginal_checks:
         content["marginal_checks"] = {
             state: {"distance": check.distance, "allowed": check.allowed, "agrees": check.agrees}
@@ -41,20 +37,25 @@ def document(result: Summary) -> dict[str, Any]:
     return plain(content)
 
 
-def _quantity(quantity: Quantity, compared: bool) -> dict[str, Any]:
+def entry_of(quantity: Quantity, compared: bool) -> dict[str, Any]:
     entry: dict[str, Any] = {"value": quantity.value, "error": quantity.error}
     return entry | {"paths": quantity.paths, "agrees": quantity.agrees} if compared else entry
 
 
 def _answer(answer: Answer) -> dict[str, Any]:
-    return {key: getattr(answer, key) for key in ("converged", "notes", "estimates", "history", "details")}
+    entry = {key: getattr(answer, key) for key in ("converged", "notes", "estimates", "history", "details")}
+    return entry | {"estimates": {quantity.name: e for quantity, e in answer.estimates.items()}}
 
 
-def answer_from(method: str, entry: Mapping[str, Any]) -> Answer:
+def answer_from(method: str, entry: Mapping[str, Any], known: Mapping[str, QuantityOfInterest]) -> Answer:
     """The answer that an entry of "methods" stands for, as yet without arrays and fields."""
+    estimates = entry["estimates"].items()
     return Answer(
         method,
-        {name: Estimate(float(e["value"]), float(e["error"])) for name, e in entry["estimates"].items()},
+        {
+            known.get(name, Scalar(name)): Estimate(float(e["value"]), float(e["error"]))
+            for name, e in estimates
+        },
         converged=bool(entry["converged"]),
         notes=list(entry["notes"]),
         history=[{key: float(value) for key, value in row.items()} for row in entry["history"]],
@@ -64,7 +65,7 @@ def answer_from(method: str, entry: Mapping[str, Any]) -> Answer:
 
 def plain(value: Any) -> Any:
     """The value in strict JSON's types, with the strings "inf", "-inf" and "nan" for those numbers."""
-    if isinstance(value, Estimate | Quantity):
+    if isinstance(value, Estimate):
         value = {"value": value.value, "error": value.error}
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()

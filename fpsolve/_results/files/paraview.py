@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
 
 from fpsolve._model.parse.names import printable
+from fpsolve._results.core.solution import Solution
 from fpsolve._results.core.views import boundary_grid, grid
 from fpsolve._results.files.folder import Stage
 
@@ -16,10 +17,8 @@ if TYPE_CHECKING:
     import pyvista
     from mpi4py import MPI
 
-    from fpsolve._results.result import Result
 
-
-def write_paraview(result: Result, stage: Stage) -> None:
+def write_paraview(result: Solution, stage: Stage) -> None:
     """fields.vtu and boundary.vtu; on several ranks, .pvtu files that list the pieces. Collective."""
     mesh, nodes = result._linear_mesh, {_title(result, name): array for name, array in result.nodes.items()}
     values = {name: array for name, array in nodes.items() if name not in ("points", "cells")}
@@ -30,8 +29,8 @@ def write_paraview(result: Result, stage: Stage) -> None:
         _write(stage, result.comm, "boundary", boundary, "PCellData", dict.fromkeys(names, 1))
 
 
-def _title(result: Result, name: str) -> str:
-    time = result._time_of(name)
+def _title(result: Solution, name: str) -> str:
+    time = result._field_times.get(name)
     return printable(name) if time is None else f"{name} at t = {time:.6g}"
 
 

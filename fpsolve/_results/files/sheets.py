@@ -1,57 +1,42 @@
-"""A result's own numbers and arrays, as tables for spreadsheets."""
+"""A result's own numbers and arrays, as tables for spreadsheets. One that does not apply has no rows."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
 
 import numpy as np
 
+from fpsolve._answer import Answer
+from fpsolve._arrays import Array
+from fpsolve._model.quantities import QuantityOfInterest
+from fpsolve._results.core.quantity import Quantity
+from fpsolve._results.core.summary import Summary
 from fpsolve._results.report.tables import VERDICTS, Table
 
-if TYPE_CHECKING:
-    from fpsolve._results.core.summary import Summary
 
-_MOST_ROWS = 1_000_000
-
-
-def sheets(result: Summary) -> dict[str, Table]:
-    """By file name. A table that does not apply has no rows."""
-    makers = {"quantities": _quantities, "curves": _curves, "paths": _paths, "exit_points": _exit_points}
-    return {name: make(result) for name, make in makers.items()}
+def quantities(result: Summary) -> Table:
+    columns = ["quantity", "value", "error", "paths", "paths error", "verdict"][
+        : None if result._compared else 3
+    ]
+    return Table("", columns, [[name, *cells(q)][: len(columns)] for name, q in result.items()])
 
 
-def _quantities(result: Summary) -> Table:
-    rows: list[list[object]] = [[name, q.value, q.error] for name, q in result.items()]
-    for row, q in zip(rows, result.values(), strict=True) if result._compared else ():
-        row += [*((q.paths.value, q.paths.error) if q.paths else ("", "")), VERDICTS[q.agrees]]
-    more = ["paths", "paths error", "verdict"] if result._compared else []
-    return Table("", ["quantity", "value", "error", *more], rows)
+def cells(quantity: Quantity) -> list[object]:
+    """The value and error, the paths' value and error, and the verdict."""
+    seen = (quantity.paths.value, quantity.paths.error) if quantity.paths else ("", "")
+    return [quantity.value, quantity.error, *seen, VERDICTS[quantity.agrees]]
 
 
-def _curves(result: Summary) -> Table:
-    arrays = result._main.arrays
-    columns = {"t": arrays.get("times", np.zeros(0))}
-    for name in [key.removeprefix("curve:") for key in arrays if key.startswith("curve:")]:
-        columns[name] = arrays[f"curve:{name}"]
-        if f"curve_error:{name}" in arrays:
-            columns[f"{name} error"] = arrays[f"curve_error:{name}"]
-    return Table(
-        "", list(columns), np.column_stack(list(columns.values())).tolist() if len(columns) > 1 else []
-    )
+def curves(answer: Answer, title: str, abscissae: Array, among: Iterable[QuantityOfInterest]) -> Table:
+    """A first column of times, or of a parameter's values, and then each curve with its error."""
+    found = [
+        (q.name + part, c) for q in among for part, c in zip(("", " error"), answer.curve(q), strict=False)
+    ]
+    rows = np.column_stack([abscissae, *(curve for _, curve in found)]).tolist() if found else []
+    return Table("", [title, *(name for name, _ in found)], rows)
 
 
-def _paths(result: Summary) -> Table:
-    """A row for each path and time until it ends, for as many paths as a spreadsheet holds."""
-    rows: list[list[object]] = []
-    if result.question == "simulate":
-        times = result.arrays["times"]
-        for number, path in enumerate(result.arrays["paths"][: max(_MOST_ROWS // len(times), 1)]):
-            alive = np.isfinite(path).all(axis=1)
-            rows += [[number, *row] for row in np.column_stack([times, path])[alive].tolist()]
-    return Table("", ["path", "t", *result.problem.states], rows)
-
-
-def _exit_points(result: Summary) -> Table:
+def exit_points(result: Summary) -> Table:
     """The law of the exit point: point masses from finite elements, or the paths' own exits and times."""
     arrays, names = result._main.arrays, result.problem.exit_names
     if "exit_points" not in arrays:

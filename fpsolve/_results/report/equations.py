@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 import sympy
 
 from fpsolve._model.parse.names import printable
+from fpsolve._results.core.summary import Summary
 from fpsolve._results.report.mathml import differential, factor, name, number, operator, signed, typeset
 
 if TYPE_CHECKING:
     from fpsolve._model.problem import Problem
-    from fpsolve._results.core.summary import Summary
 
 _LONGEST = 600  # nodes of a formula; definitions are written out, and may multiply
 _TOO_LONG = "too long to typeset; see the problem file below"
@@ -32,9 +32,8 @@ def problem_html(result: Summary) -> str:
         lines["Initial density"] = _math(operator("∝"), typeset(problem.formula(initial)))
     if problem.mesh:
         lines["Domain"] = f"A given mesh of {len(problem.mesh.cells):,} cells"
-    lines["Exits, ignored here" if result.question == "density" else "Exits"] = _named(
-        problem.exits
-    ) or _listed(problem.exit_names)
+    exits = "Exits, ignored here" if result._ignores_exits else "Exits"
+    lines[exits] = _named(problem.exits) or _listed(problem.exit_names)
     lines["Walls"] = _named(problem.walls) or _listed(problem.mesh.walls if problem.mesh else ())
     lines["Observables"] = _named(problem.observables)
     lines["Lyapunov functions"] = _named(problem.lyapunov)

@@ -5,16 +5,14 @@ from __future__ import annotations
 import base64
 from collections.abc import Mapping, Sequence
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from fpsolve._model.parse.names import printable
 from fpsolve._results.figures.picture import Picture
 from fpsolve._results.files.document import plain
+from fpsolve._results.presentation import Presentation
 from fpsolve._results.report.equations import problem_html
-from fpsolve._results.report.tables import METHOD_NAMES, VERDICTS, Table, main_tables, subtitle
-
-if TYPE_CHECKING:
-    from fpsolve._results.core.summary import Summary
+from fpsolve._results.report.tables import METHOD_NAMES, VERDICTS, WORK, Table
 
 type Images = Sequence[tuple[Picture, bytes]]
 
@@ -46,19 +44,19 @@ footer { margin-top: 2.4rem }
 
 
 def page(
-    result: Summary,
+    result: Presentation,
     tables: Sequence[Table],
     images: Images,
     versions: Mapping[str, str],
     notes: Sequence[str],
 ) -> str:
-    title = _text(result.problem.title or subtitle(result))
+    title = _text(result.problem.title or result._subtitle())
     history = [image for image in images if image[0].name == "convergence"]
     sections = {
         "Problem": problem_html(result),
-        "Answer": "".join(map(_table, main_tables(result))) + _reading(result),
+        "Answer": "".join(map(_table, result._tables())) + _reading(result),
         "Figures": _figures([image for image in images if image[0].name != "convergence"]),
-        "Distributions": "".join(map(_table, tables)),
+        "Distributions": "".join(_table(table) for table in tables if table.rows),
         "How it was computed": _figures(history) + "".join(map(_table, _method_tables(result))),
     }
     return "\n".join(
@@ -67,7 +65,7 @@ def page(
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"<title>{title}</title><style>{_STYLE}</style></head><body>",
-            f"<h1>{title}</h1><p>{_text(subtitle(result))}</p>{_status(result, notes)}",
+            f"<h1>{title}</h1><p>{_text(result._subtitle())}</p>{_status(result, notes)}",
             *(f"<h2>{heading}</h2>{body}" for heading, body in sections.items() if body),
             f"<footer>{_text(', '.join(f'{name} {version}' for name, version in versions.items()))}</footer>",
             "</body></html>",
@@ -75,31 +73,33 @@ def page(
     )
 
 
-def fragment(result: Summary, images: Images) -> str:
+def fragment(result: Presentation, images: Images) -> str:
     """For a notebook, which has a style of its own."""
     heading = f"<b>{_text(result.problem.title)}</b><br>" if result.problem.title else ""
     message = f"<p>{_text(result.message)}</p>" if result.message else ""
-    body = "".join(map(_table, main_tables(result))) + message + _figures(images)
+    body = "".join(map(_table, result._tables())) + message + _figures(images)
     # These classes keep MathJax away from dollar signs in users' text.
-    return f'<div class="tex2jax_ignore mathjax_ignore"><p>{heading}{_text(subtitle(result))}</p>{body}</div>'
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><p>{heading}{_text(result._subtitle())}</p>{body}</div>'
+    )
 
 
 def _text(text: str) -> str:
     return escape(printable(text))
 
 
-def _status(result: Summary, notes: Sequence[str]) -> str:
+def _status(result: Presentation, notes: Sequence[str]) -> str:
     said = [result.message, *notes]
     kind = "failed" if result.status else "note" if any(said) else ""
     if not result.status and result._compared and any(quantity.agrees for quantity in result.values()):
         partly = any(quantity.agrees is None for quantity in result.values())
         said.insert(0, "The two methods agree" + (" on all that both could see." if partly else "."))
-    if not result.status and len(result) and result.question in ("density", "exit", "evolve"):
+    if not result.status and len(result) and result._is_solved:
         said.insert(0, "Answered.")
     return f'<p class="status {kind}">{_text(" ".join(filter(None, said)))}</p>' if any(said) else ""
 
 
-def _reading(result: Summary) -> str:
+def _reading(result: Presentation) -> str:
     meanings = {
         "pde": "The error of finite elements covers the mesh, the curved boundary and the truncation.",
         "paths": "The error of the paths covers sampling, at 99.9%, and the bias of a step not set by hand.",
@@ -134,14 +134,14 @@ def _figures(images: Images) -> str:
     )
 
 
-def _method_tables(result: Summary) -> list[Table]:
+def _method_tables(result: Presentation) -> list[Table]:
     tables = []
     for method, answer in result._answers.items():
         title = METHOD_NAMES.get(method, method).capitalize().replace("carlo", "Carlo")
         rows = [[key.replace("_", " "), _detail(value)] for key, value in plain(answer.details).items()]
         tables.append(Table(title, ["setting", "value"], [row for row in rows if row[1] is not None]))
         steps = [[f"{r['work']:,.0f}", f"{r['seconds']:.2f}", f"{r['error']:.1e}"] for r in answer.history]
-        work = {"pde": "unknowns", "paths": "steps"}.get(method, "work")
+        work = WORK.get(method, "work")
         tables.append(Table(f"{title}: history", [work, "seconds", "worst relative error"], steps))
     return [table for table in tables if table.rows]
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fpsolve._arrays import Array
+from fpsolve._results.core.solution import Solution
 from fpsolve._results.figures import panels
 from fpsolve._results.figures.distribution import Distribution
 from fpsolve._results.figures.frame import Span, density_label, whole
@@ -18,13 +19,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from fpsolve._results.result import Result
 
 _MOST_STATES = 6
 _MOST_DOTS = 3000
 
 
-def pictures(result: Result) -> Iterator[Picture]:
+def pictures(result: Solution) -> Iterator[Picture]:
     if "data_times" in result.arrays:
         count = min(len(result.problem.states), _MOST_STATES)
         caption = (
@@ -40,11 +40,11 @@ def pictures(result: Result) -> Iterator[Picture]:
         )
 
 
-def _title(result: Result, figure: Figure) -> None:
+def _title(result: Solution, figure: Figure) -> None:
     figure.suptitle(",   ".join(f"{label(name)} = {quantity}" for name, quantity in list(result.items())[:4]))
 
 
-def _series(result: Result, count: int, figure: Figure) -> None:
+def _series(result: Solution, count: int, figure: Figure) -> None:
     arrays, grid = result.arrays, figure.subplots(count, 2, width_ratios=(4, 1), sharex="col", squeeze=False)
     times, span = arrays["data_times"], Span("residual", -5, 5)
     for i, (state, (axes, side)) in enumerate(zip(result.problem.states, grid, strict=False)):

@@ -1,4 +1,4 @@
-"""Reading a saved result."""
+"""Reading a saved result, as one of the question that it answers."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from fpsolve._answer import Answer
+import fpsolve
 from fpsolve._arrays import Array
 from fpsolve._errors import InputError
+from fpsolve._model.problem import restored
 from fpsolve._parallel import communicator, together
 from fpsolve._results.files.archive import read_fields, unpack
 from fpsolve._results.files.document import FORMAT, answer_from
@@ -21,8 +22,6 @@ from fpsolve._results.result import Result
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from fpsolve._model.problem import Problem
-
 
 def load(directory: Location, comm: MPI.Intracomm | None = None) -> Result:
     """The result that `--out` or `Result.save` wrote, ready to evaluate and plot on any number of ranks."""
@@ -31,14 +30,25 @@ def load(directory: Location, comm: MPI.Intracomm | None = None) -> Result:
         try:
             saved = _document(directory)
             arrays = unpack(find(directory, "arrays.npz"))
-            question, problem = saved["question"], _problem(_within("problem", arrays), directory)
-            answers = _answers(saved, arrays, directory, comm)
+            kind = _kind(saved["question"])
+            # From the archive's copy, since users edit the problem.toml that they can see.
+            files = {name: content.tobytes() for name, content in _within("problem", arrays).items()}
+            problem = restored(files, Path(directory).expanduser())
+            known = {quantity.name: quantity for quantity in kind._possible_quantities(problem)}
+            answers = {
+                method: answer_from(method, entry, known) for method, entry in saved["methods"].items()
+            }
+            for method, answer in answers.items():
+                answer.arrays = _within(method, arrays)
+                if f"fields/{method}" in arrays:
+                    description = json.loads(arrays[f"fields/{method}"].tobytes())
+                    answer.fields = read_fields(description, partial(find, directory), comm)
         except InputError:
             raise
         except (OSError, EOFError, ValueError, LookupError, TypeError, zipfile.BadZipFile) as error:
             cause = f"{type(error).__name__}: {error}"
             raise InputError(f"The result in {directory} is damaged ({cause}). Compute it again.") from error
-    result = Result(question, problem, answers, comm)
+    result = kind(problem, answers, comm)
     result.versions = saved.get("versions", {})
     return result
 
@@ -59,22 +69,6 @@ def _within(part: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
     return {key.partition("/")[2]: array for key, array in arrays.items() if key.startswith(f"{part}/")}
 
 
-def _problem(files: Mapping[str, Array], directory: Location) -> Problem:
-    """From the archive's copy, since users edit the problem.toml that they can see."""
-    from fpsolve._model.problem import restored
-
-    return restored(
-        {name: content.tobytes() for name, content in files.items()}, Path(directory).expanduser()
-    )
-
-
-def _answers(
-    saved: Mapping[str, Any], arrays: Mapping[str, Array], directory: Location, comm: MPI.Intracomm
-) -> dict[str, Answer]:
-    answers = {method: answer_from(method, entry) for method, entry in saved["methods"].items()}
-    for method, answer in answers.items():
-        answer.arrays = _within(method, arrays)
-        if f"fields/{method}" in arrays:
-            description = json.loads(arrays[f"fields/{method}"].tobytes())
-            answer.fields = read_fields(description, partial(find, directory), comm)
-    return answers
+def _kind(question: str) -> type[Result]:
+    getattr(fpsolve, question, None)  # imports the question's module, which defines its result
+    return {kind.question: kind for kind in Result.__subclasses__()}[question]

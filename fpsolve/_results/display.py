@@ -2,36 +2,30 @@
 
 from __future__ import annotations
 
-import importlib
-import importlib.util
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fpsolve._errors import InputError
 from fpsolve._parallel import together
+from fpsolve._results.figures.convergence import convergence
 from fpsolve._results.figures.picture import Picture, render
+from fpsolve._results.files.folder import Location
+from fpsolve._results.presentation import Presentation
 from fpsolve._results.report import page as report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from mpi4py import MPI
 
-    from fpsolve._results.files.folder import Location
-    from fpsolve._results.result import Result
 
-
-def pictures(result: Result) -> Iterator[Picture]:
+def pictures(result: Presentation) -> Iterator[Picture]:
     """The result's pictures, the main one first. Each step is collective."""
-    module = f"fpsolve._questions.figures.{result.question}"
-    if result.question.isidentifier() and importlib.util.find_spec(module):
-        yield from importlib.import_module(module).pictures(result)
-    from fpsolve._results.figures.convergence import convergence
-
+    yield from result._pictures()
     yield from convergence(result)
 
 
-def plot(result: Result, path: Location | None, name: str | None) -> Figure | None:
+def plot(result: Presentation, path: Location | None, name: str | None) -> Figure | None:
     names = []
     for picture in pictures(result):
         if name in (None, picture.name):
@@ -74,7 +68,7 @@ def _on_screen(picture: Picture) -> Figure:
     return figure
 
 
-def notebook_html(result: Result) -> str:
+def notebook_html(result: Presentation) -> str:
     """The tables and, unless other ranks would have to help, the main picture."""
     first = next(pictures(result), None) if result.comm.size == 1 else None
     return report.fragment(result, [(first, first.png())] if first else [])

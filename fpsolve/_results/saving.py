@@ -7,31 +7,25 @@ import platform
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib import metadata
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fpsolve._parallel import on_root, together
-from fpsolve._results.figures.display import pictures
+from fpsolve._results.display import pictures
 from fpsolve._results.figures.picture import Picture
 from fpsolve._results.files.archive import pack, write_fields
-from fpsolve._results.files.document import document, plain
+from fpsolve._results.files.document import plain
 from fpsolve._results.files.folder import Location, Stage, check_destination, writing
-from fpsolve._results.files.gmsh import write_gmsh
 from fpsolve._results.files.paraview import write_paraview
-from fpsolve._results.files.sheets import sheets
-from fpsolve._results.report import distributions as derived
+from fpsolve._results.presentation import Presentation
 from fpsolve._results.report import page as report
 from fpsolve._results.report.tables import Table
-
-if TYPE_CHECKING:
-    from fpsolve._results.result import Result
 
 _GROUP = "result"
 _PACKAGES = "fpsolve fenics-dolfinx dolfinx-solver-real petsc4py mmgpy numba numpy scipy sympy"
 
 
-def save(result: Result, directory: Location) -> list[str]:
+def save(result: Presentation, directory: Location) -> list[str]:
     """Only a failure to write the numbers is raised; any later one becomes a sentence. Collective."""
     comm = result.comm
     check_destination(directory, comm)
@@ -49,15 +43,15 @@ def save(result: Result, directory: Location) -> list[str]:
     if result._main.fields is not None:
         with _excused("The fields for ParaView", notes), adding() as stage:
             write_paraview(result, stage)
-    if result.question == "mesh":
-        with _excused("The mesh for Gmsh", notes), adding() as stage:
-            write_gmsh(result._linear_mesh, stage)
+    for what, write in result._own_files().items():
+        with _excused(what, notes), adding() as stage:
+            write(stage)
     tables: list[Table] = []
     with _excused("The spreadsheets", notes), adding() as stage, together(comm):
         if comm.rank == 0:
-            _stage_sheets(sheets(result), stage)
+            _stage_sheets(result._sheets(), stage)
     with _excused("The quantiles and modes", notes), adding() as stage:
-        tables, full = derived.tables(result)
+        tables, full = result._distributions()
         if comm.rank == 0:
             _stage_sheets(full, stage)
     images = _images(result, notes)
@@ -69,7 +63,7 @@ def save(result: Result, directory: Location) -> list[str]:
     return notes
 
 
-def _stage_numbers(result: Result, stage: Stage, versions: dict[str, str]) -> None:
+def _stage_numbers(result: Presentation, stage: Stage, versions: dict[str, str]) -> None:
     arrays: dict[str, np.ndarray] = {}
     for method, answer in result._answers.items():
         arrays |= {f"{method}/{name}": array for name, array in answer.arrays.items()}
@@ -78,7 +72,7 @@ def _stage_numbers(result: Result, stage: Stage, versions: dict[str, str]) -> No
             arrays[f"fields/{method}"] = np.frombuffer(description.encode(), np.uint8)
     with together(result.comm):
         if result.comm.rank == 0:
-            stage.write("result.json", json.dumps(document(result) | {"versions": versions}, indent=1))
+            stage.write("result.json", json.dumps(result._document() | {"versions": versions}, indent=1))
             for name, content in result.problem.files().items():
                 stage.write(name, content)
                 arrays[f"problem/{name}"] = np.frombuffer(content, np.uint8)
@@ -91,7 +85,7 @@ def _stage_sheets(tables: dict[str, Table], stage: Stage) -> None:
             stage.write(f"{name}.csv", table.csv())
 
 
-def _images(result: Result, notes: list[str]) -> list[tuple[Picture, bytes]]:
+def _images(result: Presentation, notes: list[str]) -> list[tuple[Picture, bytes]]:
     """Every picture that can be drawn, on rank 0."""
     images = []
     with _excused("Some figures", notes):

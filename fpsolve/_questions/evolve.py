@@ -1,0 +1,88 @@
+"""The density in time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Unpack
+
+import numpy as np
+from sympy import Expr
+
+from fpsolve._dynamics.domain.checks import check_initial
+from fpsolve._model.parse.names import blame
+from fpsolve._model.parse.printing import formula_text
+from fpsolve._model.problem import Problem
+from fpsolve._model.quantities import (
+    SURVIVAL,
+    ExitProbability,
+    QuantityOfInterest,
+    moments,
+)
+from fpsolve._questions.ask import ask, recorded_times
+from fpsolve._questions.figures.evolve import pictures
+from fpsolve._questions.options import Options
+from fpsolve._questions.suitability import ProblemOrFile, as_problem
+from fpsolve._results.files import sheets
+from fpsolve._results.report.tables import Table, with_error
+from fpsolve._results.result import Result
+
+_CURVE_POINTS = 20
+
+
+def evolve(
+    problem: ProblemOrFile,
+    until: float | None = None,
+    *,
+    times: Iterable[float] | None = None,
+    initial: str | Expr | None = None,
+    method: str = "pde",
+    **options: Unpack[Options],
+) -> Result:
+    """The density in time, dp/dt = L*p, from the start or from the unnormalised density `initial`.
+
+    Quantities, at the last time: survival, and those of `density` given no exit so far.
+    Densities and curves are kept at `times`, by default twenty even steps up to `until`.
+    """
+    problem = as_problem(problem)
+    times = [time for time in recorded_times(until, times, _CURVE_POINTS) if time > 0]
+    with blame("--initial"):
+        formula = None if initial is None else check_initial(problem, problem.formula(initial))
+    result = ask(EvolveResult, problem, method, options, times=times, initial=formula)
+    if formula is not None:
+        result._main.details["initial"] = formula_text(formula)
+    return result
+
+
+class EvolveResult(Result):
+    question, _heading, _default_field = "evolve", "Evolution in time", -1
+    _pictures = pictures
+
+    @staticmethod
+    def _possible_quantities(problem: Problem) -> list[QuantityOfInterest]:
+        return [SURVIVAL, *map(ExitProbability, problem.exit_names), *moments(problem)]
+
+    @cached_property
+    def _field_times(self) -> dict[str, float]:
+        return dict(zip(self.field_names, self.arrays["times"].tolist(), strict=False))
+
+    def _accuracy(self, name: str) -> float:
+        return float(self.arrays["density_errors"][self.field_names.index(name)])
+
+    def _own_tables(self) -> list[Table]:
+        found = [
+            {level: with_error(*rest) for level, *rest in answer.arrays.get("exit_quantiles", ())}
+            for answer in self._answers.values()
+        ]
+        rows = [
+            [f"{level:g}", *(cell for method in found for cell in method.get(level, ["", ""]))]
+            for level in sorted(set().union(*found))
+        ]
+        columns = ["PDE", "error", "paths", "error"] if self._compared else ["time", "error"]
+        return [Table("Quantiles of the exit time", ["level", *columns], rows)]
+
+    def _sheets(self) -> dict[str, Table]:
+        curves = sheets.curves(self._main, "t", self.arrays.get("times", np.zeros(0)), self._main.estimates)
+        quantiles = np.reshape(self.arrays.get("exit_quantiles", ()), (-1, 3)).tolist()
+        own = {"curves": curves, "exit_quantiles": Table("", ["level", "time", "error"], quantiles)}
+        return super()._sheets() | own

@@ -1,0 +1,101 @@
+"""The first exit from the domain."""
+
+from __future__ import annotations
+
+from typing import Unpack
+
+import numpy as np
+
+from fpsolve._answer import Answer
+from fpsolve._dynamics.domain.checks import unreachable
+from fpsolve._errors import InputError
+from fpsolve._model.parse.names import blame, quoted
+from fpsolve._model.problem import Problem
+from fpsolve._model.quantities import (
+    DECAY_RATE,
+    ExitProbability,
+    QuantityOfInterest,
+    exit_quantities,
+)
+from fpsolve._questions.ask import ask
+from fpsolve._questions.figures.exit import pictures
+from fpsolve._questions.options import Options
+from fpsolve._questions.suitability import ProblemOrFile, as_problem, check_autonomous
+from fpsolve._results.core.laws import Sampled, weighted_quantiles
+from fpsolve._results.report import distributions
+from fpsolve._results.report.distributions import LEVELS, PERCENTS
+from fpsolve._results.report.tables import Table
+from fpsolve._results.result import Result
+
+
+def exit(problem: ProblemOrFile, *, method: str = "pde", **options: Unpack[Options]) -> Result:
+    """When and where a path first leaves the domain. The mean time v solves Lv = -1.
+
+    Quantities, from the start: mean_time, std_time, probability[EXIT], integral[OBSERVABLE], decay_rate.
+    """
+    problem = as_problem(problem)
+    with blame(problem.source):
+        if not problem.exit_names:
+            raise InputError('[exits]: there is no way out. Add one, as in extinct = "x <= 0.01".')
+        check_autonomous("exit", problem, with_exits=True)
+    result = ask(ExitResult, problem, method, options)
+    result._main.notes += _unused_exits(problem, result._main)
+    return result
+
+
+def _unused_exits(problem: Problem, answer: Answer) -> list[str]:
+    """Warnings about the exits that turned out to have probability zero, and have none yet."""
+    warnings = []
+    for name in problem.exit_names:
+        estimate = answer.estimates.get(ExitProbability(name))
+        if estimate is None or estimate.value != 0 or any(f"exit {quoted(name)}" in n for n in answer.notes):
+            continue
+        if answer.method == "pde" and estimate.error == 0:
+            warnings.append(unreachable(name, "no path from the start gets there"))
+        else:
+            warnings.append(f"Warning: the exit {quoted(name)} is never reached, or too rarely to be seen.")
+    return warnings
+
+
+class ExitResult(Result):
+    question, _heading, _default_density = "exit", "Exit from the domain", "quasi_stationary"
+    _pictures = pictures
+
+    @staticmethod
+    def _possible_quantities(problem: Problem) -> list[QuantityOfInterest]:
+        return [*exit_quantities(problem), DECAY_RATE]
+
+    def _accuracy(self, name: str) -> float:
+        if (
+            name == self._default_density
+            and (rate := self._main.estimates.get(DECAY_RATE))
+            and rate.value > 0
+        ):
+            # The iteration that finds them settles more slowly in the shape than in the rate. A heuristic.
+            return max(super()._accuracy(name), 10 * rate.error / rate.value)
+        return super()._accuracy(name)
+
+    def _distributions(self) -> distributions.Tables:
+        shown, full = distributions.tables(self, " of the quasi-stationary density")
+        shown.append(self._places())
+        arrays = self._answers["paths"].arrays if "paths" in self._answers else {}
+        if len(arrays.get("exit_indices", ())) and (arrays["exit_indices"] >= 0).all():
+            title = "Quantiles of the exit time, from the paths"
+            table, sheet = distributions.quantiles({"exit time": Sampled(arrays["exit_times"])}, title)
+            shown.append(table)
+            full["exit_quantiles"] = Table("", ["level", "time", "error"], [row[1:] for row in sheet.rows])
+        return shown, full
+
+    def _places(self) -> Table:
+        arrays, rows = self._main.arrays, []
+        if "exit_points" in arrays and len(self.problem.states) > 1:
+            weights = arrays.get("exit_weights", np.ones(len(arrays["exit_points"])))
+            for index, name in enumerate(self.problem.exit_names):
+                there = arrays["exit_indices"] == index
+                if weights[there].sum() > 0:
+                    for state, x in zip(self.problem.states, arrays["exit_points"][there].T, strict=True):
+                        quantiles = weighted_quantiles(x, weights[there], LEVELS[1::2])
+                        reach = np.abs(quantiles - self.problem.start[state]).max() or 1.0
+                        rounded = np.round(quantiles, 1 - int(np.floor(np.log10(reach)))) + 0.0
+                        rows.append([name, state, *(f"{q:.10g}" for q in rounded)])
+        return Table("Where each exit is taken, roughly", ["exit", "state", *PERCENTS[1::2]], rows)
