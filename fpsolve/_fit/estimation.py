@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fpsolve._arrays import Array
 from fpsolve._errors import DoesNotExistError, InputError
+from fpsolve._fields import Fields
 from fpsolve._fit.data.observations import Observations
 from fpsolve._fit.likelihood import Family
 from fpsolve._fit.newton import NoLikelihoodError
@@ -17,19 +17,16 @@ from fpsolve._model.parse.names import listed
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._settings import Settings
 
-if TYPE_CHECKING:
-    from fpsolve._fields import Fields
-
 _BAND = 1.959964  # standard deviations, for 95%
 
 
-@dataclass
+@dataclass(frozen=True)
 class Estimation:
     fit: Fit
     theta: Array
     arrays: dict[str, Array]
     # Reasons not to trust the intervals, however exact the arithmetic.
-    caveats: list[str] = field(default_factory=list)
+    caveats: list[str]
     fields: Fields | None = None
 
 
@@ -49,8 +46,7 @@ def estimation(family: Family, data: Observations, method: str, settings: Settin
         raise DoesNotExistError(
             f"{error} A fit must begin from values that have a density: give some with --set."
         ) from None
-    found.theta = _with_guessed_signs(family, found.theta, data)
-    return found
+    return replace(found, theta=_with_guessed_signs(family, found.theta, data))
 
 
 def _from_series(
@@ -80,25 +76,24 @@ def _from_draws(family: Family, data: Observations, settings: Settings) -> Estim
     fit = refine(first, family, theta, settings)
     last, theta = fit.likelihood, fit.maximum.theta
     assert isinstance(last, StationaryLikelihood)
-    found = Estimation(fit, theta, {"data": data.values}, fields=last.solve(theta).fields)
+    fields, caveats = last.solve(theta), []
     if unseen := np.flatnonzero(last.unseen(theta)).tolist():
-        found.caveats.append(
+        caveats.append(
             f"The model does not describe these data: the fitted density is next to nothing at "
             f"{listed([data.places[row] for row in unseen], 5)}, which had little say in the estimate. "
             "Look for outliers, or free more parameters."
         )
-    return found
+    return Estimation(fit, theta, {"data": data.values}, caveats, fields)
 
 
 def _with_guessed_signs(family: Family, theta: Array, data: Observations) -> Array:
     """Where the sign of a parameter makes no difference, as for sigma in sigma*dW, keep that of its guess."""
     x = np.where(data.known, data.values, list(family.problem.start.values()))
+    times = 0.0 if data.times is None else data.times
 
     def law(values: Array) -> Array:
         problem = family.at(values)
-        coefficients = vectorised(problem, [*problem.drift, *problem.covariance])(
-            x, 0.0 if data.times is None else data.times
-        )
+        coefficients = vectorised(problem, [*problem.drift, *problem.covariance])(x, times)
         return np.append(coefficients, list(problem.start.values()))
 
     wrong = np.flatnonzero(theta * np.where(family.guess < 0, -1, 1) < 0)

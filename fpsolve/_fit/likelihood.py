@@ -4,16 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from fpsolve._answer import Estimate
 from fpsolve._arrays import Array
+from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import QuantityOfInterest
-
-if TYPE_CHECKING:
-    from fpsolve._model.problem import Problem
 
 # The log likelihood of each observation, as a function of the free parameters. NaN where there is none.
 type Terms = Callable[[Array], Array]
@@ -53,7 +51,7 @@ class Family:
     @property
     def generic(self) -> Problem:
         """A member in which no free parameter is zero, and so switches no term off."""
-        return self.at(np.where(self.guess == 0, 1e-3, self.guess))
+        return self.at(np.where(self.guess == 0, 1e-3, self.guess))  # any small value will do
 
     def at(self, theta: Array) -> Problem:
         return self.problem.replace(**dict(zip(self.names, map(float, theta), strict=True)))

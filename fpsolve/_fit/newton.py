@@ -1,4 +1,12 @@
-"""The maximum of a sum of log likelihoods, by Newton's method on finite differences."""
+"""The maximum of a sum of log likelihoods l = Σ l_i, by Newton's method: θ ← θ + J⁻¹ Σ s_i.
+
+The scores s_i = ∇l_i and the observed information J = -∇²l are central differences. The eigenvalues of J are
+replaced by their sizes, and a line search makes each step gain (J. Nocedal and S. Wright, Numerical
+Optimization, 2006, chapter 3). The covariance is J⁻¹, or the sandwich J⁻¹ (Σ s_i s_i') J⁻¹ (H. White, Maximum
+likelihood estimation of misspecified models, Econometrica 50, 1982).
+
+The numbers that steer the search are heuristics. They set its cost: the distance that is left is reported.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +26,7 @@ _FLAT = 1e-10
 # Nor does a parameter count if doubling it changes no observation's log likelihood by this much.
 _INERT = 1e-6
 _ITERATIONS = 60
+ROUGHLY = 0.25  # standard errors from a maximum, at which the log likelihood is short by only 1/32
 
 
 class NoLikelihoodError(SolverError):
@@ -33,16 +42,15 @@ class Differences:
     of_size: float
 
     def widths(self, theta: Array, scores: Array | None) -> Array:
+        # A parameter that is next to zero is measured by its guess.
         size = np.where(abs(theta) > 1e-8 * self.sizes, abs(theta), self.sizes)
         if scores is None:
             return self.of_size * size
         with np.errstate(divide="ignore"):
             uncertainty = 1 / np.linalg.norm(scores, axis=0)
         widest = self.of_size * np.maximum(size, np.minimum(uncertainty, self.sizes))
+        # The lower limit keeps rounding out of the second differences.
         return np.clip(self.of_uncertainty * uncertainty, 1e-4 * widest, widest)
-
-    def without(self, index: int) -> Differences:
-        return Differences(np.delete(self.sizes, index), self.of_uncertainty, self.of_size)
 
 
 @dataclass(frozen=True)
@@ -64,9 +72,8 @@ class Quadratic:
         unit = np.where(live, self.scores / np.where(live, norms, 1), 0)
         values, vectors = np.linalg.eigh(unit.T @ unit)
         seen = values > _FLAT
-        return vectors[:, seen] / np.sqrt(values[seen]) / np.where(live, norms, np.inf)[:, None], vectors[
-            :, ~seen
-        ]
+        spanning = vectors[:, seen] / np.sqrt(values[seen]) / np.where(live, norms, np.inf)[:, None]
+        return spanning, vectors[:, ~seen]
 
     @property
     def flat(self) -> Array:
@@ -75,6 +82,7 @@ class Quadratic:
 
     @property
     def undetermined(self) -> Mask:
+        # Well above the √_FLAT that a determined parameter may have in a flat direction.
         return np.linalg.norm(self.flat, axis=1) > 1e-3
 
     @cached_property
@@ -82,6 +90,7 @@ class Quadratic:
         """The inverse information in the determined directions, made positive where it is not."""
         basis = self._directions[0]
         values, vectors = np.linalg.eigh(basis.T @ self.information @ basis)
+        # The floor only keeps 0 out of the quotient.
         half = basis @ vectors / np.sqrt(np.maximum(abs(values), 1e-12))
         return half @ half.T
 
@@ -101,13 +110,12 @@ class Quadratic:
         return np.sqrt(np.maximum(sandwich, self.inverse.diagonal()))
 
     def shifts(self, other: Terms) -> Array:
-        ahead, behind = _either_side(other, self.point, np.diag(self.widths))
-        return (self.scores - (ahead - behind).T / (2 * self.widths)) @ self.inverse
+        """J⁻¹ (s_i - s_i of the other terms): how far each observation moves the maximum between the two."""
+        return (self.scores - _scores(other, self.point, self.widths)) @ self.inverse
 
     def bias(self, terms: Terms) -> Array:
         """How far the width of the differences moves the maximum, from differences twice as wide."""
-        ahead, behind = _either_side(terms, self.point, 2 * np.diag(self.widths))
-        excess = ((ahead - behind).T / (4 * self.widths) - self.scores).sum(axis=0) / 3
+        excess = (_scores(terms, self.point, 2 * self.widths) - self.scores).sum(axis=0) / 3  # 2² - 1
         return self.inverse @ np.nan_to_num(excess, posinf=0, neginf=0)
 
 
@@ -145,6 +153,10 @@ def _either_side(terms: Terms, theta: Array, steps: Array) -> tuple[Array, Array
     return ahead, behind
 
 
+def _scores(terms: Terms, theta: Array, widths: Array) -> Array:
+    return np.subtract(*_either_side(terms, theta, np.diag(widths))).T / (2 * widths)
+
+
 def _expand(
     terms: Terms, theta: Array, centre: Array, differences: Differences, scores: Array | None
 ) -> Quadratic:
@@ -157,7 +169,7 @@ def _expand(
             continue
         scores = (ahead - behind).T / (2 * widths)
         apt = differences.widths(theta, scores)
-        if (abs(np.log(apt / widths)) < 3).all():
+        if (abs(np.log(apt / widths)) < 3).all():  # within a factor of 20
             break
         widths, used = apt, widths
     else:
@@ -177,6 +189,7 @@ def _expand(
 def _line_search(terms: Terms, quadratic: Quadratic) -> tuple[Array, Array] | None:
     """A better point along Newton's step: shortened until it gains, or lengthened while it does."""
     theta, step, base = quadratic.point, quadratic.step, quadratic.terms.sum()
+    # No parameter moves by more than ten times its size.
     step = step / max(1, (abs(step) / np.maximum(abs(theta), quadratic.sizes)).max() / 10)
 
     def trial(length: float) -> tuple[float, Array]:
@@ -189,7 +202,8 @@ def _line_search(terms: Terms, quadratic: Quadratic) -> tuple[Array, Array] | No
             break
     else:
         return None
-    # Far from the maximum the likelihood is no parabola, and Newton's step falls short.
+    # Far from the maximum the likelihood is no parabola, and Newton's step falls short. That shows in a gain
+    # above the parabola's, which is half the squared distance.
     while 1 <= length < 16 and gain > 0.55 * quadratic.distance**2 > 2:
         further, its_values = trial(2 * length)
         if further <= gain:

@@ -1,4 +1,8 @@
-"""The check by paths: data that the simulator makes from the estimate must give the estimate back."""
+"""The check by paths: data that the simulator makes from the estimate must give the estimate back.
+
+It is one replicate of the parametric bootstrap (B. Efron and R. Tibshirani, An Introduction to the Bootstrap,
+1993), with several copies of the data, so that its interval is narrower than the fit's.
+"""
 
 from __future__ import annotations
 
@@ -18,16 +22,15 @@ from fpsolve._model.problem import Problem
 from fpsolve._paths import method as paths
 from fpsolve._settings import Settings
 
-_ROWS, _FEWEST_COPIES, _MOST_COPIES = 2000, 2, 16
+_ROWS, _FEWEST_COPIES, _MOST_COPIES = 2000, 2, 16  # more make the check sharper and slower
 
 
 def parameter_recovery(fitted: Family, errors: Array, data: Observations, settings: Settings) -> Answer:
     """`fitted` has the estimate as its guess. The simulated data have the times and the gaps of the real."""
     settings = replace(settings, tol=None)
     # The check is against the fit's interval, so a tenth of that is accurate enough.
-    enough = (
-        float((errors / np.maximum(abs(fitted.guess), errors.clip(max=1e300))).clip(1e-7, 0.3).min()) / 10
-    )
+    relative = errors / np.maximum(abs(fitted.guess), errors.clip(max=1e300))
+    enough = float(relative.clip(1e-7, 0.3).min()) / 10
     copies = int(np.clip(_ROWS // len(data.values), _FEWEST_COPIES, _MOST_COPIES))
     try:
         if data.times is None:
@@ -61,11 +64,8 @@ def _series(
             continue
         own, start = replace(settings, paths=copies, seed=settings.seed + k), problem
         if not problem.depends_on_time or times[rows[0]] == 0:
-            first = {
-                s: float(x)
-                for s, x in zip(problem.states, data.values[rows[0]], strict=True)
-                if not math.isnan(x)
-            }
+            cells = zip(problem.states, data.values[rows[0]].tolist(), strict=True)
+            first = {state: x for state, x in cells if not math.isnan(x)}
             start, ahead = problem.replace(**first), times[rows] - times[rows[0]]
         elif (ahead := times[rows])[0] < 0:
             raise FpsolveError("the simulator cannot begin before t = 0.")

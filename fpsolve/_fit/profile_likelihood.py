@@ -1,21 +1,27 @@
-"""The 99.9% intervals, from the profile likelihood, and what the data leave undetermined."""
+"""The 99.9% intervals, from the profile likelihood, and what the data leave undetermined.
+
+The interval of θ_k is where 2 (max l - max of l with θ_k held) ≤ t², with Student's quantile t (S. Wilks, The
+large-sample distribution of the likelihood ratio for testing composite hypotheses, Annals of Mathematical
+Statistics 9, 1938). The root of the left side is nearly linear in θ_k, so the secant method finds each end
+from Wald's, θ_k ± t · standard error. Wald's interval is stretched to the further end, and never shrunk.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
 from scipy.special import stdtrit
 
 from fpsolve._arrays import Array
-from fpsolve._fit.newton import NoLikelihoodError, Quadratic, maximise
+from fpsolve._fit.newton import ROUGHLY, NoLikelihoodError, Quadratic, maximise
 from fpsolve._fit.refine import Fit
 from fpsolve._model.parse.names import listed
 
-_WIDENINGS = 4
+_WIDENINGS = 4  # each at most triples the distance, so "unbounded" means up to 81 of Wald's half widths
 
 
 @dataclass(frozen=True)
@@ -51,8 +57,7 @@ def intervals(fit: Fit, names: Sequence[str]) -> Intervals:
             unbounded.setdefault(open_sides, []).append(names[index])
     notes += [
         f"The data do not bound {listed(group)} from {side}: values far from the estimate "
-        "fit nearly as well. "
-        "Fit fewer parameters, or use more or closer observations."
+        "fit nearly as well. Fit fewer parameters, or use more or closer observations."
         for side, group in unbounded.items()
     ]
     return Intervals(np.where(np.isinf(widths), np.inf, spread), widths, notes)
@@ -75,6 +80,8 @@ def _stretch(fit: Fit, index: int, sign: int, deviations: float) -> float:
         slope = (depth - last_depth) / (stretch - last)
         if depth >= 1:
             return max(1.0, stretch - (depth - 1) / slope)
+        # The end is within an eighth, so it is extrapolated. Both this and the next trial overshoot on
+        # purpose, since a profile that is no parabola tends to flatten.
         if slope * stretch > 8 * (1 - depth):
             return stretch + 1.2 * (1 - depth) / slope
         further = stretch + (min(1.5 * (1 - depth) / slope, 2 * stretch) if slope > 0 else 2 * stretch)
@@ -99,7 +106,8 @@ def _profile(fit: Fit, theta: Array, index: int) -> tuple[Array, float]:
     if not np.isfinite(terms(others)).all():  # the ridge curves away from its tangent
         others = np.delete(top.theta, index)
     scores = np.delete(top.quadratic.scores, index, axis=1)
-    best = maximise(terms, others, fit.differences.without(index), 0.25, scores)
+    differences = replace(fit.differences, sizes=np.delete(fit.differences.sizes, index))
+    best = maximise(terms, others, differences, ROUGHLY, scores)
     return np.insert(best.theta, index, theta[index]), best.value
 
 

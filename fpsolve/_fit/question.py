@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
 from fpsolve._answer import Answer
 from fpsolve._fit.data.observations import read_observations
+from fpsolve._fit.estimation import Estimation, estimation
 from fpsolve._fit.figures import pictures
 from fpsolve._fit.likelihood import Family
 from fpsolve._fit.suitability import check_fit, free_names
@@ -18,9 +19,6 @@ from fpsolve._questions.options import Options, make_settings
 from fpsolve._questions.suitability import ProblemOrFile, as_problem, check_method
 from fpsolve._results.files.document import plain
 from fpsolve._results.result import Result
-
-if TYPE_CHECKING:
-    from fpsolve._fit.estimation import Estimation
 
 
 def fit(
@@ -45,8 +43,6 @@ def fit(
     settings = make_settings(options)
     observations = on_root(settings.comm, lambda: read_observations(data, problem.states, decimal))
     warnings = check_fit(family, observations, method)
-
-    from fpsolve._fit.estimation import estimation
 
     with limited_blas(settings.comm), blame(problem.source):
         found = estimation(family, observations, method, settings)
@@ -84,8 +80,7 @@ def _answer(found: Estimation, family: Family) -> Answer:
     elif not fit.converged:
         notes.append(
             "The tolerance was not reached: the numerical error is "
-            f"{fit.history[-1]['error']:.1g} of the estimate, "
-            "and is included in the intervals."
+            f"{fit.history[-1]['error']:.1g} of the estimate, and is included in the intervals."
         )
     elif found.caveats:
         notes.append("The tolerance on the numerical error was met.")

@@ -1,4 +1,10 @@
-"""Refining a likelihood until its discretisation no longer moves the maximum."""
+"""Refining a likelihood until its discretisation no longer moves the maximum.
+
+To first order, a change of the scores from s_i to s̃_i moves the maximum by J⁻¹ Σ (s̃_i - s_i), which is one
+step of Newton's method. Each likelihood takes s̃ from a coarser version of itself, one for each cause of
+error, and the largest cause is refined. The budgets, and the shares of the error that each part may have, are
+choices: they trade time against meeting the tolerance, and the error is reported either way.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import TINY, Array
 from fpsolve._fit.likelihood import Family, Likelihood
 from fpsolve._fit.newton import Differences, Maximum, NoLikelihoodError, maximise
 from fpsolve._settings import PDE_TOLERANCE, Settings
@@ -35,18 +41,19 @@ class Fit:
 def differences_for(family: Family, smooth: bool = True, tol: float | None = None) -> Differences:
     """Differences over a share s of a parameter move its estimate by about s^2 of it."""
     if not smooth:
-        return Differences(family.sizes, 0.5, 0.05)
+        return Differences(family.sizes, 0.5, 0.05)  # wide, to stride over the jumps
+    # That is a hundredth of the tolerance, but s stays above 1e-5, for fear of rounding.
     return Differences(family.sizes, 0.05, 0.1 * math.sqrt(min(max(tol or 1, 1e-8), PDE_TOLERANCE)))
 
 
 def refine(likelihood: Likelihood, family: Family, theta: Array, settings: Settings) -> Fit:
     differences, began = differences_for(family, likelihood.smooth, settings.tol), time.perf_counter()
+    # The first climb stops at about a third of what is negligible.
     level = _Level(*_climb(likelihood, theta, differences, within=0.03), settings.tol)
     levels, history = [level], []
     while True:
-        history.append(
-            {"work": level.likelihood.cost, "seconds": time.perf_counter() - began, "error": level.worst}
-        )
+        seconds = time.perf_counter() - began
+        history.append({"work": level.likelihood.cost, "seconds": seconds, "error": level.worst})
         settings.progress(f"log likelihood {level.maximum.value:.3f}, numerical error {level.worst:.1e}")
         if level.converged or len(levels) == _LEVELS or (following := level.following()) is None:
             break
@@ -54,24 +61,15 @@ def refine(likelihood: Likelihood, family: Family, theta: Array, settings: Setti
             break
         top = level.maximum
         try:
-            level = _Level(
-                *_climb(following, top.theta, differences, level.within, top.quadratic.scores), settings.tol
-            )
+            found = _climb(following, top.theta, differences, level.within, top.quadratic.scores)
+            levels.append(level := _Level(*found, settings.tol))
         except NoLikelihoodError:
             break
-        levels.append(level)
-    rough = next(
-        one for one in levels if (abs(one.maximum.theta - level.maximum.theta) <= level.spread).all()
+    alike = (
+        one for one in levels if (abs(one.maximum.theta - level.maximum.theta) <= level.deviations).all()
     )
-    return Fit(
-        level.likelihood,
-        level.corrected(),
-        differences,
-        level.errors,
-        level.converged,
-        history,
-        (rough.likelihood, rough.maximum),
-    )
+    top, rough = level.corrected(), next((one.likelihood, one.maximum) for one in alike)
+    return Fit(level.likelihood, top, differences, level.errors, level.converged, history, rough)
 
 
 class _Level:
@@ -80,34 +78,30 @@ class _Level:
     def __init__(self, likelihood: Likelihood, maximum: Maximum, tol: float | None) -> None:
         self.likelihood, self.maximum, self._tol = likelihood, maximum, tol
         quadratic = maximum.quadratic
-        self.spread, counts = quadratic.standard_errors, ~quadratic.undetermined
-        size = np.maximum(abs(maximum.theta), self.spread) + 1e-300
-        causes = {
-            name: np.nan_to_num(e, nan=1e100) for name, e in likelihood.errors(quadratic.shifts).items()
-        }
-        self.errors = sum(
-            causes.values(), maximum.distance * self.spread + counts * quadratic.widths**2 / size
-        )
+        self.deviations, counts = quadratic.standard_errors, ~quadratic.undetermined
+        size = np.maximum(abs(maximum.theta), self.deviations) + TINY
+        self._bias = quadratic.widths**2 / size  # of the differences
+        causes = {k: np.nan_to_num(e, nan=1e100) for k, e in likelihood.errors(quadratic.shifts).items()}
+        self.errors = sum(causes.values(), maximum.distance * self.deviations + counts * self._bias)
         wanted = (tol or PDE_TOLERANCE) * size
         if tol is None and self._step_cost(likelihood) > _COSTLY:
-            wanted = np.maximum(wanted, NEGLIGIBLE * self.spread)
+            wanted = np.maximum(wanted, NEGLIGIBLE * self.deviations)
         # A parameter that the data leave open has no value to be accurate about.
         self.converged = bool((self.errors <= wanted)[counts].all())
         self.worst = float((self.errors / size)[counts].max(initial=0))
-        self.within = float((wanted[counts] / self.spread[counts]).min(initial=1)) / 4
+        self.within = float((wanted[counts] / self.deviations[counts]).min(initial=1)) / 4
         self._excess = {name: (e[counts] / wanted[counts]).max(initial=0) for name, e in causes.items()}
 
     def corrected(self) -> Maximum:
         """Without the bias of the differences, which one parameter passes to those that it is tied to."""
         top, quadratic = self.maximum, self.maximum.quadratic
-        own = quadratic.widths**2 / (np.maximum(abs(top.theta), self.spread) + 1e-300)
-        passed = abs(quadratic.inverse) @ (abs(quadratic.information.diagonal()) * own)
+        passed = abs(quadratic.inverse) @ (abs(quadratic.information.diagonal()) * self._bias)
         if not self.likelihood.smooth or (passed < self.errors / 5).all():
             return top
         return replace(top, theta=top.theta - quadratic.bias(self.likelihood.terms))
 
     def _step_cost(self, likelihood: Likelihood) -> float:
-        return likelihood.cost * (len(self.spread) + 1) ** 2
+        return likelihood.cost * (len(self.deviations) + 1) ** 2
 
     def following(self) -> Likelihood | None:
         """What to climb on next: this again if only the climb fell short, and None past the budget."""

@@ -22,10 +22,8 @@ def free_names(problem: Problem, free: str | Iterable[str]) -> tuple[str, ...]:
     known, found = [*problem.parameters, *problem.states], []
     for written in filter(None, map(str.strip, free.split(",") if isinstance(free, str) else map(str, free))):
         if (name := names.resolve(written, known)) is None:
-            hint = (
-                names.suggestion(written, known)
-                or f" The parameters are {listed(problem.parameters) or 'none'}."
-            )
+            offered = f" The parameters are {listed(problem.parameters) or 'none'}."
+            hint = names.suggestion(written, known) or offered
             raise InputError(f"--free: {quoted(written)} is not a parameter with a number.{hint}")
         found.append(name)
     if not found:
@@ -98,8 +96,7 @@ def _check_values(problem: Problem, data: Observations) -> None:
         side = "positive" if kept_signs(problem)[i] > 0 else "negative"
         raise InputError(
             f"{data.places[row]}: {problem.states[i]} is {data.values[row, i]:g}, but in this "
-            f"model it stays {side}, "
-            "like its start. If the cell stands for no measurement, empty it."
+            f"model it stays {side}, like its start. If the cell stands for no measurement, empty it."
         )
     times = 0.0 if data.times is None else data.times
     # A value on a wall is allowed, so look a little way towards the middle of the data.
@@ -128,10 +125,11 @@ def _dependence(problem: Problem, data: Observations) -> list[str]:
     for state, column in zip(problem.states, columns, strict=True):
         if len(column) > 10:
             ranks = np.searchsorted(np.sort(column), column)
+            # Spearman's correlation has the deviation 1/√n by chance. Below 0.1 it hardly widens an interval.
             if (alike := np.corrcoef(ranks[:-1], ranks[1:])[0, 1]) > max(0.1, 4 / np.sqrt(len(column))):
                 return [
                     f"Warning: neighbouring rows of {state} have correlation {alike:.2f}, so they "
-                    "are not independent "
-                    "draws and the intervals are too narrow. If this is a time series, add a column 't'."
+                    "are not independent draws and the intervals are too narrow. "
+                    "If this is a time series, add a column 't'."
                 ]
     return []

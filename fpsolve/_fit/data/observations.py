@@ -46,9 +46,8 @@ def read_observations(data: Any, states: Sequence[str], decimal: str | None = No
 
 
 def _from_columns(data: Any, states: Sequence[str]) -> Sheet:
-    keys = (
-        list(data.keys()) if hasattr(data, "keys") else getattr(getattr(data, "dtype", None), "names", None)
-    )
+    fields = getattr(getattr(data, "dtype", None), "names", None)  # of a structured array
+    keys = list(data.keys()) if hasattr(data, "keys") else fields
     if not keys:
         raise InputError(
             f"give the path of a CSV file, or named columns such as {{'t': ..., '{states[0]}': ...}}."
@@ -89,17 +88,13 @@ def arranged(sheet: Sheet, states: Sequence[str], source: str | None) -> Observa
     rows = rows[np.argsort(series[rows], kind="stable")]
     begins = np.diff(series[rows], prepend=-1) != 0
     backwards = (times[rows][1:] < times[rows][:-1])[~begins[1:]]
-    notes = (
-        ["The rows were out of order, and are sorted by time."]
-        if backwards.any() and not backwards.all()
-        else []
-    )
+    shuffled = backwards.any() and not backwards.all()
+    notes = ["The rows were out of order, and are sorted by time."] if shuffled else []
     rows = rows[np.lexsort((times[rows], series[rows]))]
     for k in np.flatnonzero((times[rows][1:] == times[rows][:-1]) & ~begins[1:]):
         raise InputError(
             f"{sheet.places[rows[k]]} and {sheet.places[rows[k + 1]]} have the same time, "
-            f"{times[rows[k]]:g}. "
-            "Remove one, or tell separate runs apart by a column headed 'series'."
+            f"{times[rows[k]]:g}. Remove one, or tell separate runs apart by a column headed 'series'."
         )
     places = [sheet.places[row] for row in rows]
     return Observations(values[rows], times[rows], begins, places, [*sheet.notes, *notes], source)

@@ -1,4 +1,8 @@
-"""A first estimate from stationary draws that needs no density: the mean of Lf is zero for every f."""
+"""A first estimate from stationary draws that needs no density: E[Lf] = 0 for every smooth f.
+
+L. Hansen and J. Scheinkman, Back to the future: generating moment implications for continuous-time Markov
+processes, Econometrica 63, 1995. It only starts the search, and its numbers are heuristics.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,7 @@ import itertools
 import numpy as np
 from scipy.optimize import least_squares
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import TINY, Array
 from fpsolve._fit.likelihood import Family
 from fpsolve._fit.series.flow import Flow
 
@@ -20,16 +24,14 @@ def moment_estimate(family: Family, x: Array) -> Array:
         return family.guess
     flow = Flow(family.generic)
     u = flow.chart.to_solver(x)
-    spread = u.std(axis=0) + 1e-300
+    spread = u.std(axis=0) + TINY
     gradients, hessians = _monomials((u - u.mean(axis=0)) / spread)
 
     def residuals(scaled: Array) -> Array:
         drift, noise = flow.ito(family.at(scaled * family.sizes), u, np.zeros(len(u)))
         noise = noise / spread[:, None]
-        lf = (
-            np.einsum("ki,kif->kf", drift / spread, gradients)
-            + np.einsum("kij,kijf->kf", noise @ noise.mT, hessians) / 2
-        )
+        transport = np.einsum("ki,kif->kf", drift / spread, gradients)
+        lf = transport + np.einsum("kij,kijf->kf", noise @ noise.mT, hessians) / 2
         # Dividing by the spread keeps the search from just slowing time down.
         misfit = np.nan_to_num(lf.mean(axis=0) / np.sqrt((lf**2).mean(axis=0)), nan=1.0)
         # The weak pull keeps at their guesses those parameters that the moments leave open.
@@ -51,7 +53,5 @@ def _monomials(z: Array) -> tuple[Array, Array]:
             left[:, axis] = np.maximum(left[:, axis] - 1, 0)
         return factor * (z[:, None] ** left).prod(axis=-1)
 
-    gradients = np.stack([derivative(i) for i in range(n)], axis=1)
-    return gradients, np.stack(
-        [np.stack([derivative(i, j) for j in range(n)], axis=1) for i in range(n)], axis=1
-    )
+    hessians = [np.stack([derivative(i, j) for j in range(n)], axis=1) for i in range(n)]
+    return np.stack([derivative(i) for i in range(n)], axis=1), np.stack(hessians, axis=1)

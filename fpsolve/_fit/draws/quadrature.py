@@ -1,8 +1,6 @@
-"""Where to read a density for each draw: at its point, or along the states that it lacks."""
+"""The density of what each draw observes, ∫ p(x_seen, x_missing) dx_missing, by the midpoint rule."""
 
 from __future__ import annotations
-
-import itertools
 
 import numpy as np
 
@@ -10,7 +8,8 @@ from fpsolve._arrays import Array
 from fpsolve._fields import Fields
 from fpsolve._fields.locate import Location
 
-_POINTS = {0: 1, 1: 192, 2: 48}  # along each missing state, by their number
+# Along each missing state, by their number. Too few show in the error, which is taken against fewer still.
+_POINTS = {1: 192, 2: 48}
 
 
 class Quadrature:
@@ -24,9 +23,7 @@ class Quadrature:
         for pattern in np.unique(missing, axis=0):
             rows = np.flatnonzero((missing == pattern).all(axis=1))
             count = int(_POINTS[pattern.sum()] * fineness) if pattern.any() else 1
-            lattice = np.array(
-                list(itertools.product((np.arange(count) + 0.5) / count, repeat=pattern.sum()))
-            )
+            lattice = (np.array(list(np.ndindex((count,) * pattern.sum()))) + 0.5) / count
             spread = np.repeat(u[rows, None], len(lattice), axis=1)
             spread[..., pattern] = low[pattern] + lattice * (high - low)[pattern]
             points.append(spread.reshape(-1, x.shape[1]))
@@ -37,7 +34,7 @@ class Quadrature:
             self.log_jacobians = np.nansum(np.log(abs(fields.chart.slopes(u))), axis=1)
 
     def suit(self, fields: Fields) -> bool:
-        """Whether the fields are on the mesh that these sites were found in."""
+        """Whether the fields are on the mesh that these points were found in."""
         same = fields.chart == self._chart and np.array_equal(fields.nodes, self._nodes)
         return bool(fields.comm.allreduce(same, op=min))
 

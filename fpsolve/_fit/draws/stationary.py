@@ -1,4 +1,8 @@
-"""log L = sum of log p(x_i), with the stationary density p from finite elements on a mesh held still."""
+"""log L = Σ log p(x_i), with the stationary density p from finite elements on a mesh held still.
+
+So that p may err or undershoot in a tail, log p is replaced by log c + arcsinh(p / 2c), which tends to it for
+p ≫ c. That is a heuristic, and the effect of doubling the floor c is counted in the error.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 
 from fpsolve import _pde
-from fpsolve._answer import Answer
 from fpsolve._arrays import Array, Mask
 from fpsolve._errors import DoesNotExistError, FpsolveError, SolverError
 from fpsolve._fields import Fields
@@ -19,9 +22,10 @@ from fpsolve._fit.newton import NoLikelihoodError
 from fpsolve._parallel import on_root
 from fpsolve._settings import Settings
 
+# Of the density. Long strides, since each level adapts a mesh afresh; the last is near rounding.
 _FIRST_TOLERANCE, _TIGHTENING, _LAST_TOLERANCE = 1e-4, 30.0, 1e-10
 _UNSEEN = 1e-7  # of the typical draw's density
-_SECONDS_PER_VALUE = {1: 3e-6, 2: 4e-6, 3: 1e-5}
+_SECONDS_PER_VALUE = {1: 3e-6, 2: 4e-6, 3: 1e-5}  # rough; they only meter the budget
 
 
 class StationaryLikelihood:
@@ -35,12 +39,11 @@ class StationaryLikelihood:
         self._settings = replace(settings, tol=level, workspace={}, progress=lambda line: None)
         adapted = _pde.density(family.at(theta), self._settings)
         self._exhausted = not adapted.converged
-        fields = _fields(self.solve(theta))
+        fields = self.solve(theta)
+        # 5/3 as many points at each level.
         fineness = (_FIRST_TOLERANCE / level) ** 0.15
         self._quadrature = Quadrature(fields, x, fineness)
-        self._coarser_quadrature = (
-            Quadrature(fields, x, 0.6 * fineness) if np.isnan(x).any() else self._quadrature
-        )
+        self._fewer = Quadrature(fields, x, 0.6 * fineness) if np.isnan(x).any() else self._quadrature
         self._solved: dict[bytes, Array] = {}
         first = self._quadrature.densities(fields)
         if not np.median(first) > 0:
@@ -48,14 +51,11 @@ class StationaryLikelihood:
         self._unseen = _UNSEEN * np.median(first)
         # Where the density is below its own error, its logarithm is noise. So the density is kept
         # above that error, smoothly; well above it, this changes nothing.
-        self._floor = (
-            self._quadrature.cell_values(fields, Field(fields, "density").cell_errors) / 10
-            + self._unseen / 100
-        )
+        errors = self._quadrature.cell_values(fields, Field(fields, "density").cell_errors)
+        self._floor = errors / 10 + self._unseen / 100
         self._first = self._logarithm(first)
-        self.cost = 0.01 + _SECONDS_PER_VALUE[x.shape[1]] * settings.comm.allreduce(
-            fields.values["density"].size
-        )
+        values = settings.comm.allreduce(fields.values["density"].size)
+        self.cost = 0.01 + _SECONDS_PER_VALUE[x.shape[1]] * values
 
     @classmethod
     def first(cls, family: Family, x: Array, settings: Settings) -> tuple[StationaryLikelihood, Array]:
@@ -68,22 +68,22 @@ class StationaryLikelihood:
                 raise
         return cls(family, x, settings, family.guess, _FIRST_TOLERANCE), family.guess
 
-    def solve(self, theta: Array) -> Answer:
-        return _pde.density(self.family.at(theta), self._settings, frozen=True)
+    def solve(self, theta: Array) -> Fields:
+        if (fields := _pde.density(self.family.at(theta), self._settings, frozen=True).fields) is None:
+            raise SolverError("the solver gave no density")
+        return fields
 
     def _densities(self, theta: Array) -> Array:
         """Each draw's density, and the same from a lower degree and fewer quadrature points."""
         if (key := theta.tobytes()) not in self._solved:
             try:
-                fields = _fields(self.solve(theta))
-                both = self._read(fields)
+                self._solved[key] = self._read(self.solve(theta))
             except FpsolveError:
-                both = np.full((2, len(self.x)), np.nan)
-            self._solved[key] = both
+                self._solved[key] = np.full((2, len(self.x)), np.nan)
         return self._solved[key]
 
     def _read(self, fields: Fields) -> Array:
-        quadrature, fewer = self._quadrature, self._coarser_quadrature
+        quadrature, fewer = self._quadrature, self._fewer
         if not quadrature.suit(fields):  # a parameter moves an end of the domain, so the mesh cannot be kept
             quadrature = fewer = Quadrature(fields, self.x, 1.0)
         both = np.array([quadrature.densities(fields), fewer.densities(fields.coarser or fields)])
@@ -114,15 +114,10 @@ class StationaryLikelihood:
             return None
 
     def suited(self, theta: Array) -> Likelihood:
+        # A heuristic: the mesh serves until the typical draw's density has changed by a factor of 1.6.
         if not abs(self.terms(theta) - self._first).mean() > 0.5:
             return self
         try:
             return StationaryLikelihood(self.family, self.x, self._given, theta, self.level)
         except (DoesNotExistError, SolverError) as error:
             raise NoLikelihoodError(str(error)) from error
-
-
-def _fields(answer: Answer) -> Fields:
-    if answer.fields is None:
-        raise SolverError("the solver gave no density")
-    return answer.fields

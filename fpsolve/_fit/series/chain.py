@@ -2,7 +2,11 @@
 
 With phi = integral of 2b/a, the generator is L = (d/dM)(d/dR), for the speed measure dM = 2 e^phi / a dx
 and the scale dR = e^-phi dx. Cells with their exact masses, joined by their exact resistances, give a
-symmetric tridiagonal matrix. Its eigenvectors give p(t, x, y) for all times and points at once.
+symmetric tridiagonal matrix. Its eigenvectors give p(t, x, y) for all times and points at once:
+
+    p(t, x, y) = M'(y) Σ_k exp(-λ_k t) v_k(x) v_k(y),    with -L v_k = λ_k v_k and ∫ v_k² dM = 1.
+
+See S. Karlin and H. Taylor, A Second Course in Stochastic Processes, 1981, chapter 15.
 """
 
 from __future__ import annotations
@@ -13,13 +17,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import TINY, Array
 from fpsolve._fit.series.line import Line
 from fpsolve._model.problem import Problem
 
-_STENCIL = np.arange(6)
+_STENCIL = np.arange(6)  # this and Gauss's rule have order 6, above the 4 of the extrapolated density
 _GAUSS, _WEIGHTS = np.polynomial.legendre.leggauss(3)
-_DECAYED = 36  # a mode with e^-36 left is left out
+_DECAYED = 36  # a mode with e^-36 left is below rounding
 _CANCELLED = 1e-8  # a sum this much smaller than its terms has too few digits
 
 
@@ -38,7 +42,7 @@ class Chain:
     def log_density(self, problem: Problem, cells: int) -> Array:
         """To second order in 1 / cells, per unit of the user's state; NaN where rounding hides it."""
         v = self.grid(np.linspace(0, 1, 2 * cells + 1))  # faces and centres in turn
-        potential = np.append(0, np.cumsum(self._climb(problem, v[:-1], v[1:])))
+        potential = np.append(0, np.cumsum(self._phi_between(problem, v[:-1], v[1:])))
         speed = potential + self.line.coefficients(problem, v)[1]
         halves = _log_integrals(v, speed)
         for end, inner in ((0, 1), (-1, -2)):
@@ -48,33 +52,24 @@ class Chain:
         masses = np.logaddexp(halves[::2], halves[1::2])
         halves = _log_integrals(v, np.log(self.line.axis.slope(v)) - potential)
         resistances = np.logaddexp(halves[1:-1:2], halves[2::2])
-        diagonal = np.append(np.exp(-resistances - masses[:-1]), 0) + np.append(
-            0, np.exp(-resistances - masses[1:])
-        )
+        up, down = np.exp(-resistances - masses[:-1]), np.exp(-resistances - masses[1:])  # the chain's rates
+        diagonal = np.append(up, 0) + np.append(0, down)
         if not (np.isfinite(diagonal).all() and np.isfinite(masses).all()):
             return np.full(len(self.x), np.nan)
-        beside = -np.exp(-resistances - (masses[:-1] + masses[1:]) / 2)
-        rates, modes = eigh_tridiagonal(
-            diagonal,
-            beside,
-            lapack_driver="stemr",
-            select="v",
-            select_range=(-1e300, _DECAYED / self.spans.min()),
-        )
+        off = -np.exp(-resistances - (masses[:-1] + masses[1:]) / 2)
+        slow = (-1e300, _DECAYED / self.spans.min())
+        rates, modes = eigh_tridiagonal(diagonal, off, select="v", select_range=slow, lapack_driver="stemr")
         ends = []
         for point, place in zip((self.x, self.y), self.places, strict=True):
             node = np.clip(np.rint(2 * cells * place).astype(int), 1, 2 * cells - 1)
-            here = (
-                potential[node]
-                + self._climb(problem, v[node], point)
-                + self.line.coefficients(problem, point)[1]
-            )
+            phi = potential[node] + self._phi_between(problem, v[node], point)
+            here = phi + self.line.coefficients(problem, point)[1]
             ends.append((here, _interpolated(modes, masses, cells * place - 0.5, here)))
         parts = ends[0][1] * ends[1][1] * np.exp(-np.maximum(rates, 0) * self.spans[:, None])
         total = np.where(parts.sum(axis=1) > _CANCELLED * abs(parts).sum(axis=1), parts.sum(axis=1), np.nan)
         return np.log(total / self.line.axis.slope(self.y)) + (ends[1][0] - ends[0][0]) / 2
 
-    def _climb(self, problem: Problem, low: Array, high: Array) -> Array:
+    def _phi_between(self, problem: Problem, low: Array, high: Array) -> Array:
         """The change of phi from each low to each high."""
         points = (low + high)[:, None] / 2 + (high - low)[:, None] / 2 * _GAUSS
         return self.line.coefficients(problem, points)[0] @ _WEIGHTS * (high - low) / 2
@@ -82,7 +77,7 @@ class Chain:
 
 def _log_integrals(v: Array, logs: Array) -> Array:
     """log of the integral of e^logs between neighbours, exact where `logs` is linear."""
-    rise = abs(np.diff(logs)) + 1e-300
+    rise = abs(np.diff(logs)) + TINY
     return np.maximum(logs[:-1], logs[1:]) + np.log(np.diff(v) * -np.expm1(-rise) / rise)
 
 

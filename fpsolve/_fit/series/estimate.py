@@ -1,4 +1,8 @@
-"""From a first guess to the fit of a time series, through ever truer likelihoods."""
+"""From a first guess to the fit of a time series, through ever truer likelihoods.
+
+The first is that of one Euler step, u' ~ N(u + b Δt, a Δt), which is biased unless Δt is small (D.
+Florens-Zmirou, Approximate discrete-time schemes for statistics of diffusion processes, Statistics 20, 1989).
+"""
 
 from __future__ import annotations
 
@@ -7,10 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import TINY, Array
 from fpsolve._errors import InputError
 from fpsolve._fit.likelihood import Family
-from fpsolve._fit.newton import NoLikelihoodError, maximise
+from fpsolve._fit.newton import ROUGHLY, NoLikelihoodError, maximise
 from fpsolve._fit.refine import Fit, differences_for, refine
 from fpsolve._fit.series.exact import ExactLikelihood
 from fpsolve._fit.series.quasi_likelihood import QuasiLikelihood
@@ -25,13 +29,11 @@ def fit_series(
     """The fit, and a likelihood that can predict each row from the one before."""
     euler = on_root(settings.comm, lambda: _euler_estimate(family, series))
     problem = family.problem
-    on_a_line = (
-        method != "paths" and len(problem.states) == 1 and not (problem.depends_on_time or series.degenerate)
-    )
+    autonomous_scalar = len(problem.states) == 1 and not problem.depends_on_time
+    on_a_line = method != "paths" and autonomous_scalar and not series.degenerate
     fit = _exact_fit(family, series, settings, euler) if on_a_line else None
-    moments, theta = _first_likelihood(
-        family, series, settings, [fit.maximum.theta] if fit else [euler, family.guess]
-    )
+    guesses = [fit.maximum.theta] if fit else [euler, family.guess]
+    moments, theta = _first_likelihood(family, series, settings, guesses)
     if fit is None:
         moments, theta = _near_the_top(moments, theta)
         fit = _exact_fit(family, series, settings, theta) if on_a_line else None
@@ -45,11 +47,8 @@ def _exact_fit(family: Family, series: TimeSeries, settings: Settings, theta: Ar
         fit = refine(ExactLikelihood.around(family, series, settings, theta), family, theta, settings)
     except NoLikelihoodError:
         return None
-    return (
-        fit
-        if fit.converged or (fit.numerical_errors <= fit.maximum.quadratic.standard_errors).all()
-        else None
-    )
+    usable = fit.converged or (fit.numerical_errors <= fit.maximum.quadratic.standard_errors).all()
+    return fit if usable else None
 
 
 def _first_likelihood(
@@ -73,17 +72,14 @@ def _near_the_top(likelihood: QuasiLikelihood, theta: Array) -> tuple[QuasiLikel
     def better_coordinates() -> QuasiLikelihood:
         other = replace(likelihood, in_logs=not likelihood.in_logs)
         differ = likelihood.series.flow.chart.logarithmic.any()
-        return (
-            other if differ and other.terms(theta).sum() > likelihood.terms(theta).sum() + 2 else likelihood
-        )
+        # A gain of less than 2 in the log likelihood is weak evidence, and no reason to change.
+        better = differ and other.terms(theta).sum() > likelihood.terms(theta).sum() + 2
+        return other if better else likelihood
 
     likelihood = better_coordinates()
-    rough, differences = (
-        replace(likelihood, halvings=likelihood.halvings - 1),
-        differences_for(likelihood.family, likelihood.smooth),
-    )
+    rough = replace(likelihood, halvings=likelihood.halvings - 1)
     with suppress(NoLikelihoodError):
-        theta = maximise(rough.terms, theta, differences, within=0.25).theta
+        theta = maximise(rough.terms, theta, differences_for(rough.family, rough.smooth), ROUGHLY).theta
     return better_coordinates().suited(theta), theta
 
 
@@ -94,12 +90,11 @@ def _is_smooth(likelihood: QuasiLikelihood, theta: Array) -> bool:
     rows = np.isfinite(predictions.deviations).all(axis=1)
     if series.flow.has_jumps or not rows.any():
         return not series.flow.has_jumps
-    reach = 4 * predictions.deviations[rows, None] * np.concatenate([np.eye(len(problem.states))] * 2)
-    reach[:, len(problem.states) :] *= -1
+    axes = np.eye(len(problem.states))
+    reach = 4 * predictions.deviations[rows, None] * np.vstack([axes, -axes])  # few paths go further
     with np.errstate(all="ignore"):
-        return not series.flow.meets_an_edge(
-            problem, predictions.means[rows, None] + reach, series.times[rows, None]
-        )
+        points = predictions.means[rows, None] + reach
+        return not series.flow.meets_an_edge(problem, points, series.times[rows, None])
 
 
 def _euler_estimate(family: Family, series: TimeSeries) -> Array:
@@ -111,23 +106,20 @@ def _euler_estimate(family: Family, series: TimeSeries) -> Array:
         return family.guess
     spans, change = (series.times[after] - series.times[before])[:, None], series.u[after] - series.u[before]
 
-    def variances(theta: Array) -> tuple[Array, Array]:
-        drift, noise = series.flow.ito(family.at(theta), series.u[before], series.times[before])
-        return (change - drift * spans) ** 2, (noise**2).sum(axis=-1) * spans
-
     noiseless = series.flow.ito(family.generic, series.u[before], series.times[before])[1] == 0
 
     def terms(theta: Array) -> Array:
         try:
-            squares, expected = variances(theta)
+            drift, noise = series.flow.ito(family.at(theta), series.u[before], series.times[before])
         except InputError:
             return np.full(len(before), np.nan)
+        squares, expected = (change - drift * spans) ** 2, (noise**2).sum(axis=-1) * spans
         # A state without noise of its own is fitted by least squares.
-        expected = np.where(noiseless.all(axis=-1), squares.mean(axis=0) + 1e-300, expected)
+        expected = np.where(noiseless.all(axis=-1), squares.mean(axis=0) + TINY, expected)
         return -(squares / expected + np.log(expected)).sum(axis=1) / 2
 
     with np.errstate(all="ignore"):
         for theta in (family.guess, np.where(family.guess == 0, 0.1, family.guess)):
             with suppress(NoLikelihoodError):
-                return maximise(terms, theta, differences_for(family), within=0.25).theta
+                return maximise(terms, theta, differences_for(family), ROUGHLY).theta
     return family.guess

@@ -1,4 +1,9 @@
-"""The exact likelihood of a series of one state: the product of its transition densities."""
+"""The exact likelihood of a series of one state: log L = Σ log p(t_i+1 - t_i, x_i, x_i+1).
+
+The densities are those of `chain`, on grids of n and 2n cells that are even in Lamperti's coordinate, with
+Richardson's extrapolation (4 log p_2n - log p_n) / 3. The sizes of the grids and groups are heuristics that
+trade cost against the first error, which is then estimated and refined.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +28,7 @@ from fpsolve._settings import Settings
 _REACH, _WINDOW = 5.0, 30.0
 _SPAN_RATIO = 9.0  # of the longest to the shortest time on one grid
 _UNVISITED = 30.0  # a fall in the log stationary density that no path climbs down
-_MOST_SECONDS, _MOST_CHAINS = 1.0, 200
+_MOST_SECONDS, _MOST_CHAINS = 1.0, 200  # past these, the Gaussian likelihood takes over
 
 
 @dataclass(frozen=True)
@@ -59,19 +64,17 @@ class ExactLikelihood:
             for members, chain in self.chains:
                 cells = int(chain.cells * 2.0**self.doublings)
                 with np.errstate(all="ignore"):
-                    terms[members] = (
-                        4 * chain.log_density(problem, 2 * cells) - chain.log_density(problem, cells)
-                    ) / 3
+                    fine, coarse = (chain.log_density(problem, n) for n in (2 * cells, cells))
+                    terms[members] = (4 * fine - coarse) / 3
             return terms
 
         return on_root(self.settings.comm, compute)
 
     @property
     def cost(self) -> float:
-        return sum(
-            2e-3 + 2e-5 * (c.cells * 2.0**self.doublings + len(c.x) / 2) * c.cells / 100
-            for _, c in self.chains
-        )
+        # Each mode costs in proportion to the cells and the data, and there are more on a wider grid.
+        finer = 2.0**self.doublings
+        return sum(2e-3 + 2e-5 * (c.cells * finer + len(c.x) / 2) * c.cells / 100 for _, c in self.chains)
 
     def errors(self, shifts: Shifts) -> dict[str, Array]:
         # The order is 4, but only about 2 beside an end where the noise vanishes.
@@ -82,12 +85,11 @@ class ExactLikelihood:
         return finer if finer.doublings <= 5 else None
 
     def suited(self, theta: Array) -> Likelihood:
-        x = self.series.x[:: len(self.series.x) // 50 + 1, 0]
         line = self.chains[0][1].line
+        v = line.axis.to_solver(self.series.x[:: len(self.series.x) // 50 + 1, 0])
         with np.errstate(all="ignore"):
-            old, new = (
-                line.coefficients(self.family.at(p), line.axis.to_solver(x)) for p in (self.made_for, theta)
-            )
+            old, new = (line.coefficients(self.family.at(p), v) for p in (self.made_for, theta))
+            # The grids serve while the noise is within a third, and the drift confines at least half as hard.
             if abs(np.log(new[2] / old[2])).max() < 0.3 and abs(new[0]).max() > abs(old[0]).max() / 2:
                 return self
         return replace(self.around(self.family, self.series, self.settings, theta), doublings=self.doublings)
@@ -97,7 +99,7 @@ def _chains(problem: Problem, series: TimeSeries) -> list[tuple[Indices, Chain]]
     line, first = Line(problem, series.x[:, 0]), series.blocks.first
     ends = line.axis.to_solver(series.x[[first, first + 1], 0])
     spans = series.times[first + 1] - series.times[first]
-    distance, height = line.survey(problem)
+    distance, height = line.lamperti(problem)
     sound = np.isfinite(distance) & np.isfinite(height) & (np.diff(distance, prepend=-np.inf) > 0)
     v, distance, height = line.v[sound], distance[sound], height[sound]
     if len(v) < 100 or not (v[0] <= ends.min() and ends.max() <= v[-1]):
@@ -113,10 +115,10 @@ def _chains(problem: Problem, series: TimeSeries) -> list[tuple[Indices, Chain]]
         places = (own - distance[low]) / width
         for _ in range(3):  # the two splines are inverses only nearly
             places -= (grid(places) - ends[:, members]) / grid(places, 1)
+        # Four to a standard deviation of the shortest transition, and an even number, which can be halved.
         cells = 2 * max(math.ceil(2 * width / math.sqrt(spans[members].min())), 32)
-        chains.append(
-            (members, Chain(line, grid, cells, ends[0, members], ends[1, members], places, spans[members]))
-        )
+        x, y = ends[:, members]
+        chains.append((members, Chain(line, grid, cells, x, y, places, spans[members])))
     return chains
 
 

@@ -1,5 +1,9 @@
 """Paths as a smooth function of the parameters and of given noise, which a likelihood needs.
 
+With W replaced by a broken line, Stratonovich's equation du = b dt + s ∘ dW is an ordinary one (E. Wong and
+M. Zakai, On the convergence of ordinary integrals to stochastic integrals, Annals of Mathematical Statistics
+36, 1965). Its drift is Itô's less ½ Σ_j (s_j·∇) s_j.
+
 The simulator draws its own noise and picks its own steps, so it cannot serve here; that also
 keeps it an independent check on a fit.
 """

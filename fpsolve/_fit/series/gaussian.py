@@ -1,4 +1,9 @@
-"""Stacks of Gaussian laws. A law that overflowed, or has no spread, turns into NaN rather than an error."""
+"""Stacks of Gaussian laws. A law that overflowed, or has no spread, turns into NaN rather than an error.
+
+Let the joint covariance of what is observed, y, and what is hidden, z, have the Cholesky factor
+[[A, 0], [B, D]]. Then r = A⁻¹ (y - E y) is standard normal, and z given y is N(E z + B r, D D'). That is
+Kalman's update in square-root form (T. Kailath, A. Sayed and B. Hassibi, Linear Estimation, 2000).
+"""
 
 from __future__ import annotations
 
@@ -6,7 +11,7 @@ import math
 
 import numpy as np
 
-from fpsolve._arrays import Array, Mask
+from fpsolve._arrays import ROUNDING, Array, Mask
 
 type Moments = tuple[Array, Array]  # means (laws, size) and covariances (laws, size, size)
 
@@ -19,16 +24,15 @@ def sample_moments(points: Array, floor: Array) -> Moments:
     mean = points.mean(axis=1)
     centred = points - mean[:, None]
     covariance = centred.mT @ centred / points.shape[1]
-    blur = floor**2 + _THINNEST * covariance.diagonal(axis1=1, axis2=2) + (1e-14 * mean) ** 2 + 1e-280
+    blur = floor**2 + _THINNEST * covariance.diagonal(axis1=1, axis2=2) + (ROUNDING * mean) ** 2 + 1e-280
     return mean, covariance + blur[..., None] * np.eye(mean.shape[1])
 
 
 def _cholesky(covariance: Array) -> Array:
     sound = np.isfinite(covariance).all(axis=(1, 2), keepdims=True)
+    finite = np.where(sound, covariance, np.eye(covariance.shape[1]))
     try:
-        return np.where(
-            sound, np.linalg.cholesky(np.where(sound, covariance, np.eye(covariance.shape[1]))), np.nan
-        )
+        return np.where(sound, np.linalg.cholesky(finite), np.nan)
     except np.linalg.LinAlgError:
         return np.full_like(covariance, np.nan)
 
@@ -47,6 +51,7 @@ def extrapolated(fine: Moments, coarse: Moments) -> Moments:
     relative = _solve(lower, _solve(lower, coarse[1]).mT)
     sound = np.isfinite(relative).all(axis=(1, 2), keepdims=True)
     ratios, axes = np.linalg.eigh(np.where(sound, relative, 0))
+    # The covariance gets the power -1/3 of the ratios. Past a factor of 100 no expansion holds.
     root = lower @ axes * np.clip(ratios, 1e-2, 1e2)[:, None] ** (-1 / 6)
     return fine[0] + (fine[0] - coarse[0]) / 3, np.where(sound, root @ root.mT, np.nan)
 

@@ -1,4 +1,8 @@
-"""The interval in which a single state lives, with a coordinate that puts its singular ends at infinity."""
+"""The interval in which a single state lives, with a coordinate that puts its singular ends at infinity.
+
+For the drift b and the variance a it gives φ = ∫ 2b/a dx, the speed density 2 e^φ / a, and Lamperti's
+coordinate ∫ dx / √a (S. Karlin and H. Taylor, A Second Course in Stochastic Processes, 1981, chapter 15).
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,7 @@ from fpsolve._model.symbolic.chart import Axis, AxisKind
 from fpsolve._model.symbolic.evaluate import vectorised
 
 _DEPTH = 20.0  # how far towards a singular end the coordinate goes, in powers of e
-_TABLE = 2000
+_TABLE = 2000  # points across the data and on either side; they only place the grids
 
 
 class Line:
@@ -42,28 +46,26 @@ class Line:
         self._middle = int(np.clip(np.searchsorted(self.v, np.median(v)), 1, len(self.v) - 2))
 
     def is_singular(self, v: float) -> bool:
-        return bool(
-            self._singular[0] and v <= self.v[0] + 1e-6 or self._singular[1] and v >= self.v[-1] - 1e-6
-        )
+        low, high = self._singular
+        return bool(low and v <= self.v[0] + 1e-6 or high and v >= self.v[-1] - 1e-6)
 
     def coefficients(self, problem: Problem, v: Array) -> tuple[Array, Array, Array]:
         """Per unit of v: phi = integral of 2b/a; the speed measure, as its log less phi; and 1 / noise."""
-        values = vectorised(problem, [problem.drift[0], problem.covariance[0, 0]])(
-            self.axis.to_user(v)[..., None]
-        )
+        x = self.axis.to_user(v)[..., None]
+        values = vectorised(problem, [problem.drift[0], problem.covariance[0, 0]])(x)
         slope, variance = self.axis.slope(v), values[..., 1]
         return 2 * values[..., 0] * slope / variance, np.log(2 * slope / variance), slope / np.sqrt(variance)
 
-    def survey(self, problem: Problem) -> tuple[Array, Array]:
+    def lamperti(self, problem: Problem) -> tuple[Array, Array]:
         """At `v`: Lamperti's coordinate, in which the noise is 1, and the log stationary density in it."""
-        climb, speed, stride = self.coefficients(problem, self.v)
+        phi_slope, speed, stride = self.coefficients(problem, self.v)
         middle = self._middle
 
         def integral(f: Array) -> Array:  # from the middle, since the far ends may be huge
             up = cumulative_trapezoid(f[middle:], self.v[middle:], initial=0)
             return np.append(cumulative_trapezoid(f[middle::-1], self.v[middle::-1])[::-1], up)
 
-        return integral(stride), integral(climb) + speed - np.log(stride)
+        return integral(stride), integral(phi_slope) + speed - np.log(stride)
 
 
 def _end(problem: Problem, edge: float, step: float) -> tuple[float, bool]:
@@ -76,14 +78,13 @@ def _end(problem: Problem, edge: float, step: float) -> tuple[float, bool]:
 
     def closed(x: Array) -> Mask:
         values = evaluate(x[:, None])
-        return (
-            ~(values[:, 0] > 0) | values[:, 1:].any(axis=1) | (step * (x[:, None] - limits) > 0).any(axis=1)
-        )
+        past_a_limit = (step * (x[:, None] - limits) > 0).any(axis=1)
+        return ~(values[:, 0] > 0) | values[:, 1:].any(axis=1) | past_a_limit
 
     points = edge + step * np.append(0, np.geomspace(1e-6, 1e3, 200))
     if not closed(points)[1:].any():
         return math.copysign(math.inf, step), False
-    for _ in range(10):
+    for _ in range(10):  # 64^10 = 2^60, which reaches rounding
         first = closed(points)[1:].argmax() + 1
         points = np.linspace(points[first - 1], points[first], 65)
     end = float(points[-1])

@@ -1,4 +1,9 @@
-"""Each block of a series as the model predicts it from the rows before."""
+"""Each block of a series as the model predicts it from the rows before.
+
+Paths from the law of a block's first row give the mean and covariance of its other rows, and the observed
+cells then condition the hidden ones. That is a Gaussian filter (K. Ito and K. Xiong, Gaussian filters for
+nonlinear filtering problems, IEEE Transactions on Automatic Control 45, 2000).
+"""
 
 from __future__ import annotations
 
@@ -42,7 +47,7 @@ class Predictor:
     """One pass over a series. `in_logs` says whether observed values are compared as u or as x."""
 
     def __init__(self, problem: Problem, series: TimeSeries, in_logs: bool, seed: int) -> None:
-        self._problem, self._record, self._in_logs, self._seed = problem, series, in_logs, seed
+        self._problem, self._series, self._in_logs, self._seed = problem, series, in_logs, seed
         self._starts, self._roots = series.first_laws(problem)
         self._found = Predictions(np.empty(len(series.blocks.first)), *np.full((3, *series.x.shape), np.nan))
 
@@ -56,7 +61,7 @@ class Predictor:
         return self._found
 
     def _rows(self, batch: Batch) -> Indices:
-        return self._record.blocks.first[batch.blocks, None] + np.arange(1, batch.length + 1)
+        return self._series.blocks.first[batch.blocks, None] + np.arange(1, batch.length + 1)
 
     def _keep(self, batch: Batch, predicted: Predictions, start: Array, root: Array) -> None:
         rows = self._rows(batch)
@@ -64,13 +69,13 @@ class Predictor:
         for whole, part in zip(self._found[1:], predicted[1:], strict=True):
             whole[rows] = part.reshape(*rows.shape, -1)
         last = rows[:, -1]
-        hidden = ~self._record.known[last]
+        hidden = ~self._series.known[last]
         self._starts[last] = np.where(hidden, start, self._starts[last])
         self._roots[last] = np.where(hidden[..., None], root, self._roots[last])
 
     def _predict(self, batch: Batch) -> tuple[Predictions, Array, Array]:
         """The predictions, and the law of the hidden part of each block's last row."""
-        series, rows = self._record, self._rows(batch)
+        series, rows = self._series, self._rows(batch)
         plain = series.known[rows] & (not self._in_logs)
         scored = series.scored[rows].reshape(len(rows), -1)
         observed = np.where(plain, series.x[rows], series.u[rows]).reshape(scored.shape)
@@ -91,15 +96,13 @@ class Predictor:
 
     def _simulate(self, batch: Batch, steps: int) -> Array:
         """(blocks, paths, rows, states). Fewer steps than the batch's follow the same Brownian paths."""
-        series, n = self._record, len(self._problem.states)
+        series, n = self._series, len(self._problem.states)
         first, shape = series.blocks.first[batch.blocks], (2 * batch.steps, batch.length, series.flow.noises)
         points = normals(n + int(np.prod(shape)), batch.paths, self._seed)[batch.blocks % SETS]
         u, seen = self._starts[first, None] + points[..., :n] @ self._roots[first].mT, []
         noise = points[..., n:].reshape(*u.shape[:2], *shape).transpose(3, 2, 0, 1, 4)
         for row, coefficients in zip(self._rows(batch).T, noise, strict=True):
-            time = series.times[row - 1]
-            u = series.flow.advance(
-                self._problem, u, time, series.times[row] - time, increments(coefficients, steps)
-            )
+            time, spans = series.times[row - 1], series.times[row] - series.times[row - 1]
+            u = series.flow.advance(self._problem, u, time, spans, increments(coefficients, steps))
             seen.append(u)
         return np.stack(seen, axis=2)

@@ -4,7 +4,12 @@
 
 Its score has mean zero whenever m and C are right, whatever the shape of the transition's law, so
 the estimate is consistent at any spacing. C is regular even for noise of rank one, because the drift
-spreads the noise during the transition. For a linear model it is the exact likelihood.
+spreads the noise during the transition. For a linear model it is the exact likelihood. See B. Bibby and M.
+Sørensen, Martingale estimation functions for discretely observed diffusion processes, Bernoulli 1, 1995, and
+T. Bollerslev and J. Wooldridge, Quasi-maximum likelihood estimation and inference in dynamic models with
+time-varying covariances, Econometric Reviews 11, 1992.
+
+The first numbers of steps and paths are heuristics, whose errors are estimated and refined.
 """
 
 from __future__ import annotations
@@ -51,16 +56,13 @@ class QuasiLikelihood:
 
     def errors(self, shifts: Shifts) -> dict[str, Array]:
         # The rougher steps have at least four times the error; twice, beside a wall or a jump.
-        steps = abs(shifts(replace(self, halvings=self.halvings - 1).terms).sum(axis=0)) / (
-            3 if self.smooth else 1
-        )
+        rougher = shifts(replace(self, halvings=self.halvings - 1).terms)
+        steps = abs(rougher.sum(axis=0)) / (3 if self.smooth else 1)
         # Half as many other paths have at least twice the variance, and twice the bias.
         moved = shifts(replace(self, doublings=self.doublings - 1).terms)
         by_set = np.array([moved[k::SETS].sum(axis=0) for k in range(SETS)])
-        return {
-            "steps": steps,
-            "paths": np.maximum(abs(by_set.sum(axis=0)), 2 * np.linalg.norm(by_set, axis=0)),
-        }
+        paths = np.maximum(abs(by_set.sum(axis=0)), 2 * np.linalg.norm(by_set, axis=0))
+        return {"steps": steps, "paths": paths}
 
     def refined(self, cause: str, theta: Array) -> Likelihood:
         if cause == "steps":
@@ -78,9 +80,8 @@ class QuasiLikelihood:
         return finer
 
     def predict(self, problem: Problem) -> Predictions:
-        return Predictor(problem, self.series, self.in_logs, self.settings.seed).run(
-            self._batches, self.settings.comm
-        )
+        predictor = Predictor(problem, self.series, self.in_logs, self.settings.seed)
+        return predictor.run(self._batches, self.settings.comm)
 
     @property
     def cost(self) -> float:

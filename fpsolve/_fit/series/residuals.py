@@ -1,4 +1,10 @@
-"""Signs that a series is not the model's, under which residuals are uncorrelated and of unit variance."""
+"""Signs that a series is not the model's, under which residuals r are uncorrelated and of unit variance.
+
+The statistics are the mean of r², and Σ r_i r_i+1 over its own root sum of squares (on such checks of a
+filter's innovations see A. Harvey, Forecasting, Structural Time Series Models and the Kalman Filter, 1989).
+The thresholds are heuristics. They ask for a misfit that is large as well as significant, since the
+residuals of a true model need not be Gaussian, and a long series makes any trifle significant.
+"""
 
 from __future__ import annotations
 
@@ -8,8 +14,8 @@ from fpsolve._arrays import Array
 from fpsolve._fit.series.time_series import TimeSeries
 from fpsolve._model.problem import Problem
 
-_DEVIATIONS = 4.5  # beyond which a statistic is not put down to chance
-_FEWEST = 20
+_DEVIATIONS = 4.5  # beyond which a statistic is not put down to chance: 3e-6 on one side, if Gaussian
+_FEWEST = 20  # residuals, for the normal approximation to be of any use
 
 
 def residual_checks(problem: Problem, series: TimeSeries, residuals: Array) -> list[str]:

@@ -1,4 +1,9 @@
-"""A time series in the coordinates of its flow, cut into blocks that can be simulated apart."""
+"""A time series in the coordinates of its flow, cut into blocks that can be simulated apart.
+
+By the Markov property the likelihood is a product over the stretches between complete rows. A sum c·x with
+c·b = 0 and c'σ = 0 is conserved, so one of its cells is not scored. A value rounded to a unit q has the
+variance q²/12 (Sheppard's correction).
+"""
 
 from __future__ import annotations
 
@@ -7,20 +12,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import NDArray
 
-from fpsolve._arrays import Array, Mask
+from fpsolve._arrays import TINY, Array, Indices, Mask
 from fpsolve._fit.data.observations import Observations
 from fpsolve._fit.series.flow import Flow
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.evaluate import vectorised
 
-type Indices = NDArray[np.intp]
-
 # Up to so many rows are predicted jointly from a complete one, which needs no law for the missing cells.
 LONGEST_BLOCK = 4
-_RANK = 1e-10
-_BLUR = 1e-3  # of the surprise in a transition
+_RANK = 1e-10  # a singular value of unit columns that is put down to rounding
+_BLUR = 1e-3  # of the innovation of a transition: a millionth of its variance
 
 
 @dataclass(frozen=True)
@@ -46,10 +48,9 @@ class TimeSeries:
             rows = np.flatnonzero(self.known[:, i])
             self.filled[:, i] = np.interp(np.arange(len(times)), rows, self.u[rows, i])
         noise = np.nan_to_num(self.flow.ito(problem, self.filled, times)[1])
-        directions = noise / (np.linalg.norm(noise, axis=-1, keepdims=True) + 1e-300)
-        self.degenerate = not noise.size or bool(
-            np.max(np.linalg.matrix_rank(directions, _RANK)) < len(problem.states)
-        )
+        directions = noise / (np.linalg.norm(noise, axis=-1, keepdims=True) + TINY)
+        rank = np.max(np.linalg.matrix_rank(directions, _RANK)) if noise.size else 0
+        self.degenerate = bool(rank < len(problem.states))
         # Where some direction has almost no noise, the data's last digit is a noise that counts.
         self.rounding = _rounding(self.x) if self.degenerate else np.zeros_like(self.x)
         self.scored = self.known & ~self._implied(problem)
@@ -58,7 +59,7 @@ class TimeSeries:
             self._blur_exact_relations()
 
     def _blur_exact_relations(self) -> None:
-        """Where one state's surprise follows exactly from the others', the likelihood is a knife's edge.
+        """Where one state's innovation follows exactly from the others', the likelihood is a knife's edge.
 
         So a faint noise is added, to the data and to the model alike, which keeps the estimate consistent.
         """
@@ -69,10 +70,10 @@ class TimeSeries:
             return
         before, after = self.u[rows][:, states], self.u[rows + 1][:, states]
         causes = np.column_stack([np.ones(len(rows)), np.diff(self.times)[rows], before])
-        basis = scipy.linalg.orth(causes / (abs(causes).max(axis=0) + 1e-300))
-        surprises = after - basis @ (basis.T @ after)
-        spread = surprises.std(axis=0) + 1e-300
-        if np.linalg.svd(surprises / spread, compute_uv=False)[-1] < _BLUR / 10 * math.sqrt(len(rows)):
+        basis = scipy.linalg.orth(causes / (abs(causes).max(axis=0) + TINY))
+        innovations = after - basis @ (basis.T @ after)
+        spread = innovations.std(axis=0) + TINY
+        if np.linalg.svd(innovations / spread, compute_uv=False)[-1] < _BLUR / 10 * math.sqrt(len(rows)):
             blur = np.zeros(len(states))
             blur[states] = _BLUR * spread
             self.u = self.u + blur * np.random.default_rng(0).standard_normal(self.u.shape)
@@ -82,10 +83,11 @@ class TimeSeries:
     def _implied(self, problem: Problem) -> Mask:
         """The cells that follow from the rest of their row by a conserved sum, such as S + I + R."""
         x, n = self.flow.chart.to_user(self.filled), len(problem.states)
+        # Moved off the data, on which a sum may be constant by accident.
         x = x * (1 + 1e-3 * np.sin(np.arange(x.size)).reshape(x.shape))
         columns = vectorised(problem, [*problem.drift, *problem.noise.T])(x, self.times).reshape(-1, n)
         columns = np.nan_to_num(columns, posinf=0, neginf=0)
-        columns = columns / (np.linalg.norm(columns, axis=0) + 1e-300)
+        columns = columns / (np.linalg.norm(columns, axis=0) + TINY)
         sums = scipy.linalg.null_space(np.linalg.qr(columns, mode="r"), _RANK).T
         implied = np.zeros_like(self.known)
         patterns, kinds = np.unique(self.known, axis=0, return_inverse=True)
@@ -102,9 +104,9 @@ class TimeSeries:
 
         A missing first value is as uncertain as its column is spread. A state never seen is at its start.
         """
-        mean, deviation = self.u.copy(), self.rounding / np.where(self.flow.chart.logarithmic, abs(self.x), 1)
+        deviation = self.rounding / np.where(self.flow.chart.logarithmic, abs(self.x), 1)
         start = self.flow.chart.to_solver(np.array(list(problem.start.values())))
-        mean = np.where(self.known, mean, np.where(self.never_seen, start, self.filled))
+        mean = np.where(self.known, self.u, np.where(self.never_seen, start, self.filled))
         deviation = np.where(self.known, deviation, np.where(self.never_seen, 0, self.filled.std(axis=0)))
         return mean, deviation[..., None] * np.eye(mean.shape[1])
 
@@ -112,15 +114,14 @@ class TimeSeries:
         """How fast the model changes a small disturbance, at nearly all the data: this sets the step."""
         rows = np.unique(np.linspace(0, len(self.times) - 1, 200).astype(int))
         u, t = self.filled[rows], self.times[rows]
-        widths = 1e-5 * (u.std(axis=0) + 1e-3 * abs(u).max(axis=0) + 1e-300)
+        # Forward differences. The rate only sets the first step, so a rough one will do.
+        widths = 1e-5 * (u.std(axis=0) + 1e-3 * abs(u).max(axis=0) + TINY)
         drift, noise = self.flow.ito(problem, u, t)
         moved = [self.flow.ito(problem, u + step, t) for step in np.diag(widths)]
         drifts = np.stack([b - drift for b, _ in moved], axis=-1) / widths
         noises = np.moveaxis(np.stack([s - noise for _, s in moved], axis=-1) / widths, 2, 0)
-        radii = [
-            abs(np.linalg.eigvals(np.nan_to_num(j, posinf=0, neginf=0))).max(axis=-1)
-            for j in (drifts, noises)
-        ]
+        jacobians = (np.nan_to_num(j, posinf=0, neginf=0) for j in (drifts, noises))
+        radii = [abs(np.linalg.eigvals(j)).max(axis=-1) for j in jacobians]
         # The slope of square-root noise is unbounded, so only its median counts.
         return float(np.quantile(radii[0], 0.9) + np.median((radii[1] ** 2).sum(axis=0)))
 

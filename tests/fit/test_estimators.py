@@ -1,0 +1,180 @@
+"""Each part of a fit by itself, against a closed form."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import optimize, special, stats
+
+from fpsolve import Problem
+from fpsolve._fit.draws.method_of_moments import moment_estimate
+from fpsolve._fit.likelihood import Family
+from fpsolve._fit.newton import Differences, NoLikelihoodError, maximise
+from fpsolve._fit.profile_likelihood import intervals
+from fpsolve._fit.refine import Fit
+from fpsolve._fit.series.chain import Chain
+from fpsolve._fit.series.flow import Flow
+from fpsolve._fit.series.gaussian import conditioned, extrapolated
+from fpsolve._fit.series.line import Line
+from fpsolve._fit.series.quasi_monte_carlo import increments, normals
+from fpsolve._fit.series.residuals import residual_checks
+
+
+def climb(terms, guess):
+    guess = np.array(guess, dtype=float)
+    differences = Differences(abs(guess), 0.05, 1e-3)
+    with np.errstate(all="ignore"):
+        return maximise(terms, guess, differences, within=1e-6), differences
+
+
+def profile(terms, guess, names):
+    top, differences = climb(terms, guess)
+    likelihood = SimpleNamespace(terms=terms, suited=lambda theta: likelihood)
+    fit = Fit(likelihood, top, differences, np.zeros(len(names)), True, [], (likelihood, top))
+    with np.errstate(all="ignore"):
+        return intervals(fit, names)
+
+
+def test_newton_finds_a_normal_samples_mean_and_deviation_from_far_away():
+    x = np.random.default_rng(0).normal(3, 0.5, 200)
+    top, _ = climb(lambda theta: stats.norm.logpdf(x, *theta), [-20, 7])
+    assert top.theta == pytest.approx([x.mean(), x.std()], rel=1e-5)
+    assert top.value == pytest.approx(stats.norm.logpdf(x, x.mean(), x.std()).sum())
+    assert top.quadratic.inverse == pytest.approx(np.diag([1, 0.5]) * x.var() / len(x), rel=5e-3, abs=1e-5)
+
+
+def test_the_sandwich_holds_where_the_model_has_too_little_noise():
+    x = np.random.default_rng(1).normal(1, 4, 100)
+    top, _ = climb(lambda theta: stats.norm.logpdf(x, theta[0]), [2])
+    assert top.quadratic.standard_errors == pytest.approx([x.std() / 10], rel=1e-5)
+
+
+def test_shifts_add_up_to_the_move_of_the_maximum():
+    x, errors = np.random.default_rng(2).normal(1, 1, (2, 50))
+    top, _ = climb(lambda theta: stats.norm.logpdf(x, theta[0]), [2])
+    shifts = top.quadratic.shifts(lambda theta: stats.norm.logpdf(x - errors, theta[0]))
+    assert shifts[:, 0] == pytest.approx(errors / 50, rel=1e-5)
+
+
+def test_newton_refuses_a_start_without_a_likelihood():
+    with pytest.raises(NoLikelihoodError):
+        climb(lambda theta: stats.norm.logpdf(np.arange(5), 0, theta[0]), [-1])
+
+
+def test_the_profile_interval_of_a_deviation_reaches_the_likelihood_ratios_end():
+    x = np.random.default_rng(3).normal(3, 0.5, 40)
+    found = profile(lambda theta: stats.norm.logpdf(x, *theta), [1, 1], ["m", "s"])
+    t = stats.t.ppf(0.9995, 38)
+    # Twice the fall of the profile at r times the estimate is n (2 log r + 1/r² - 1).
+    ratio = optimize.brentq(lambda r: 40 * (2 * np.log(r) + r**-2 - 1) - t**2, 1, 9)
+    stretch = (ratio - 1) / (t / np.sqrt(80))
+    assert stretch > 1.4 and not found.notes
+    assert found.half_widths[1] == pytest.approx(stretch * t * found.standard_errors[1], rel=0.05)
+
+
+def test_the_profile_names_what_is_tied_inert_or_unbounded():
+    x = np.random.default_rng(4).normal(3, 0.5, 40)
+    found = profile(lambda v: stats.norm.logpdf(x, v[0] + v[1], v[2]), [1, 1, 1, 1], ["a", "b", "s", "c"])
+    assert np.isinf(found.half_widths).tolist() == [True, True, False, True]
+    assert "nothing about c" in found.notes[0] and "cannot tell a, b apart" in found.notes[1]
+    # The mean 1/√(1 + k²) cannot fall below 0, which is only two standard errors from the data's.
+    y = x - x.mean() + 2 / np.sqrt(40)
+    found = profile(lambda v: stats.norm.logpdf(y, 1 / np.hypot(1, v[0])), [2], ["k"])
+    assert np.isinf(found.half_widths[0]) and "do not bound k from above" in found.notes[0]
+
+
+def ornstein_uhlenbeck(x, y, t):
+    return stats.norm.logpdf(y, x * np.exp(-t), np.sqrt(-np.expm1(-2 * t) / 2))
+
+
+def reflected(x, y, t):
+    return np.logaddexp(ornstein_uhlenbeck(x, y, t), ornstein_uhlenbeck(x, -y, t))
+
+
+def cox_ingersoll_ross(x, y, t):
+    c = 4 / -np.expm1(-t)
+    return stats.ncx2.logpdf(c * y, 4, c * x * np.exp(-t)) + np.log(c)
+
+
+@pytest.mark.parametrize(
+    "tables, ends, exact",
+    [
+        ({"dx": "-x*dt + dW"}, (-5, 6), ornstein_uhlenbeck),
+        ({"dx": "-x*dt + dW", "walls": {"floor": "x <= 0"}}, (0, 6), reflected),
+        ({"dx": "(1 - x)*dt + sqrt(x)*dW"}, (1e-3, 14), cox_ingersoll_ross),
+    ],
+)
+def test_the_chain_converges_to_the_transition_density_at_second_order(tables, ends, exact):
+    problem = Problem(start={"x": 1}, **tables)
+    x, y, t = np.array([[0.5, 1.0, 2.0], [0.9, 0.3, 1.2], [0.3, 1.0, 2.5]])
+    line = Line(problem, np.append(x, y))
+    (low, high), points = line.axis.to_solver(np.array(ends)), line.axis.to_solver(np.array([x, y]))
+    chain = Chain(line, lambda s: low + (high - low) * s, 100, *points, (points - low) / (high - low), t)
+    coarse, fine = (chain.log_density(problem, cells) - exact(x, y, t) for cells in (200, 400))
+    assert abs(fine).max() < 2e-3 and abs(fine).max() < abs(coarse).max() / 3
+    assert abs(4 * fine - coarse).max() / 3 < 2e-5
+
+
+def test_paths_of_given_noise_are_geometric_brownian_motions():
+    problem = Problem(dx="0.3*x*dt + 0.5*x*dW", start={"x": -2})
+    flow, dw = Flow(problem), np.random.default_rng(5).normal(size=(4, 1, 6, 1)) / 2
+    u = flow.chart.to_solver(np.full((1, 6, 1), -2.0))
+    x = flow.chart.to_user(flow.advance(problem, u, np.zeros(1), np.array([4.0]), dw))
+    assert x == pytest.approx(-2 * np.exp((0.3 - 0.125) * 4 + 0.5 * 2 * dw.sum(axis=0)))
+
+
+def test_an_unstable_step_gives_no_number():
+    problem = Problem(dx="x*(500 - x)*dt + x*dW", start={"x": 1})
+    u = Flow(problem).advance(problem, np.zeros((1, 1, 1)), np.zeros(1), np.ones(1), np.zeros((1, 1, 1, 1)))
+    assert np.isnan(u).all()
+
+
+def test_whole_steps_of_the_noise_have_the_covariance_of_brownian_motion():
+    halves = increments(normals(8, 64, seed=0)[0].T, steps=4)
+    steps = halves[::2] + halves[1::2]
+    assert steps @ steps.T / 64 == pytest.approx(np.eye(4) / 4)
+    assert (steps**3).mean(axis=1) == pytest.approx(0)
+
+
+def test_conditioning_is_the_schur_complement():
+    root, (mean, y) = np.random.default_rng(6).normal(size=(3, 3)), np.array([[1.0, 2, 3], [0, 1, np.nan]])
+    c, scored = root @ root.T, np.array([[True, True, False]])
+    density, _, updated, lower = conditioned(mean[None], c[None], y[None], scored, np.array([[True]]))
+    gain = np.linalg.solve(c[:2, :2], c[:2, 2])
+    assert density == pytest.approx(stats.multivariate_normal.logpdf(y[:2], mean[:2], c[:2, :2]))
+    assert updated.item() == pytest.approx(mean[2] + gain @ (y - mean)[:2])
+    assert lower.item() ** 2 == pytest.approx(c[2, 2] - gain @ c[:2, 2])
+
+
+def test_extrapolation_removes_an_error_of_second_order():
+    exact, error = np.array([[[2.0, 1], [1, 1]]]), np.array([[[1.0, -2], [-2, 3]]])
+    fine, coarse = ((np.full((1, 2), 1 + h**2), exact + h**2 * error) for h in (0.01, 0.02))
+    mean, covariance = extrapolated(fine, coarse)
+    assert mean == pytest.approx(1) and covariance == pytest.approx(exact, abs=2e-6)
+
+
+@pytest.mark.parametrize(
+    "degenerate, change, sign",
+    [
+        (False, lambda r: r, None),
+        (True, lambda r: r, None),
+        (False, lambda r: np.expm1(r - 0.5) / np.sqrt(np.e - 1), None),  # skewed, but of unit variance
+        (False, lambda r: 3 * r, "times as far from its predictions as the noise allows"),
+        (True, lambda r: r / 2, "strays only"),
+        (False, lambda r: np.diff(r, axis=0) / np.sqrt(2), "overshoots and undershoots"),
+    ],
+)
+def test_the_residual_checks_tell_each_misfit_from_chance(degenerate, change, sign):
+    problem, series = Problem(dx="-x*dt + dW", start={"x": 0}), SimpleNamespace(degenerate=degenerate)
+    for residuals in np.random.default_rng(7).normal(size=(30, 500, 1)):
+        found = residual_checks(problem, series, change(residuals))
+        assert sign in found[0] if sign else not found
+
+
+def test_the_method_of_moments_recovers_the_gamma_laws_parameters():
+    problem = Problem(dx="x*(a - x)*dt + s*x*dW", parameters={"a": 2, "s": 1}, start={"x": 0.5})
+    # The quantiles of the law for a = 0.6 and s = 0.4, whose shape is 2a/s² - 1 and scale s²/2.
+    x = 0.08 * special.gammaincinv(6.5, (np.arange(4000) + 0.5) / 4000)
+    assert abs(moment_estimate(Family(problem, ("a", "s")), x[:, None])) == pytest.approx(
+        [0.6, 0.4], rel=0.01
+    )
