@@ -1,4 +1,11 @@
-"""Which boxes hold which points, however much the boxes differ in size and shape."""
+"""Which boxes hold which points, however much the boxes differ in size and shape.
+
+It is a bounding volume hierarchy, split at the median of the widest axis (C. Ericson, Real-Time Collision
+Detection, 2005, chapter 6). DOLFINx's takes its boxes from a mesh, with one margin for all, whereas each
+curved cell needs its own, and a loaded result has no mesh. Given a mesh of the boxes' diagonals, DOLFINx
+takes 3 to 12 times as long to build its tree, which outweighs searches that are up to 2.5 times quicker for
+8192 points (`benchmarks/libraries.py`).
+"""
 
 from __future__ import annotations
 

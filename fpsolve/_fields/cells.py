@@ -1,4 +1,10 @@
-"""The shapes of one rank's cells: their volumes, and the maps to them and back."""
+"""The shapes of one rank's cells: their volumes, and the maps to them and back.
+
+A cell is the isoparametric image F(ξ) = Σ u_k φ_k(ξ) of the unit simplex (P. Ciarlet, The Finite Element
+Method for Elliptic Problems, 1978, section 4.3). Newton's method inverts F, from the straight cell's answer.
+Its safeguards are heuristics, as is the factor of 2 by which a cell may bulge more between its nodes than at
+them.
+"""
 
 from __future__ import annotations
 
@@ -14,9 +20,9 @@ from fpsolve._model.meshes.simplex import barycentric, determinants
 # A point this far outside a cell, in barycentric coordinates, still counts as inside:
 # a polynomial boundary strays a little from the true one.
 SLACK = 1e-4
-_STRAIGHT = 1e-8
-_STRONGLY_CURVED = 0.3
-_NEWTON_STEPS = 20
+_STRAIGHT = 1e-8  # a bulge that is put down to the rounding of a small cell's nodes
+_STRONGLY_CURVED = 0.3  # a bulge at which the straight cell gives a poor start
+_NEWTON_STEPS = 20  # several times what quadratic convergence needs
 
 
 class Cells:
@@ -92,7 +98,7 @@ class Cells:
             outside = barycentric(here + step).min(axis=1) < -0.25
             lost = outside & (np.abs(points[active] - here).max(axis=1) < 0.2 * length)
             points[active[lost]] = np.nan
-            active = active[(length > 1e-8) & ~lost]
+            active = active[(length > 1e-8) & ~lost]  # the next step would be its square
         points[active] = np.nan
         return points
 

@@ -1,4 +1,8 @@
-"""What of a computed density is fit to be shown."""
+"""What of a computed density is fit to be shown.
+
+Users see p = q / |det dx/du|, whose error is that of q over the same determinant. Where this is far above the
+error in the bulk, a q that is below its own error is shown as 0. That is a heuristic.
+"""
 
 from __future__ import annotations
 

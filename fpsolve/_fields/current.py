@@ -1,4 +1,7 @@
-"""The probability current J_i = b_i p - (1/2) sum_j d(a_ij p)/dx_j, in the user's coordinates."""
+"""The probability current J_i = b_i p - ½ Σ_j ∂(a_ij p)/∂x_j, in the user's coordinates.
+
+The Fokker-Planck equation is ∂p/∂t = -∇·J (H. Risken, The Fokker-Planck Equation, 1989, chapter 4).
+"""
 
 from __future__ import annotations
 

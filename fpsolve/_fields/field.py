@@ -1,4 +1,10 @@
-"""One field as users see it: a function of their own states."""
+"""One field as users see it: a function of their own states.
+
+The error at a point is a multiple of max |f_p - f_p-1| over its cell, for the solutions of two degrees. That
+is a hierarchical estimate, which holds if a higher degree gains a fixed share (R. Bank and R. Smith, A
+posteriori error estimates based on hierarchical bases, SIAM Journal on Numerical Analysis 30, 1993). Its use
+at a point, and the margins, are heuristics.
+"""
 
 from __future__ import annotations
 
@@ -77,9 +83,8 @@ class Field:
         elif self._squared:
             errors = np.sqrt(errors) * np.minimum(np.sqrt(errors) / np.maximum(sizes, 1e-150), 1)
         low, high = solved_box(self.fields, 0.0 if self.is_density else _RIM)
-        unsolved = ((location.u < low) | (location.u > high)).any(axis=1) & np.isfinite(location.u).all(
-            axis=1
-        )
+        beyond = ((location.u < low) | (location.u > high)).any(axis=1)
+        unsolved = beyond & np.isfinite(location.u).all(axis=1)
         return np.where(unsolved, np.inf, errors + (self.accuracy + self.undershoot) * sizes)
 
     def for_users(self, values: Array, u: Array, errors: Array | float = 0.0) -> Array:
@@ -116,7 +121,7 @@ class Field:
     def _masses(self) -> Array:
         """The integrals of what is shown, of what is cut off, and of the solver's density itself."""
         fields, bulk_error = self.fields, self._bulk_error
-        # The cut is not smooth, which matters on a mesh of few cells.
+        # The cut is not smooth, which matters on a mesh of few cells. Those are cut into about 2000 in all.
         parts = np.clip((2000 / fields.comm.allreduce(len(fields.nodes))) ** (1 / fields.dimension), 1, 64)
         points, weights = quadrature(fields.dimension, 2 * fields.degree)
         corners, simplices = subdivision(fields.dimension, int(parts))
@@ -124,10 +129,8 @@ class Field:
         weights = np.tile(weights / len(simplices), len(simplices))
         table, masses = fields.cells.basis.table(points), np.zeros(3)
         for cells in np.array_split(np.arange(len(fields.nodes)), len(fields.nodes) // 2048 + 1):
-            values, jacobians = (
-                self.nodal[cells] @ table.T,
-                fields.chart.jacobian(table @ fields.nodes[cells]),
-            )
+            values = self.nodal[cells] @ table.T
+            jacobians = fields.chart.jacobian(table @ fields.nodes[cells])
             shown = clipped(values, self.cell_errors[cells, None], jacobians, bulk_error)
             volumes = fields.cells.volume_ratios(points, cells) * weights
             masses += [(part * volumes).sum() for part in (shown, np.abs(values - shown), values)]

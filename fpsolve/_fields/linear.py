@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from fpsolve._arrays import Array, Indices
@@ -15,16 +13,13 @@ from fpsolve._model.parse.names import TRUNCATION_NAME
 from fpsolve._parallel import all_reduce
 
 
-@dataclass
 class LinearMesh:
     """This rank's cells, each cut into `parts` along an edge, with shared points merged."""
 
-    fields: Fields
-    parts: int
-
-    def __post_init__(self) -> None:
-        fields, (self._lattice, simplices) = self.fields, subdivision(self.fields.dimension, self.parts)
-        self._first, index = _merge(fields, self._lattice, self.parts)
+    def __init__(self, fields: Fields, parts: int) -> None:
+        self.fields, self.parts = fields, parts
+        self._lattice, simplices = subdivision(fields.dimension, parts)
+        self._first, index = _merge(fields, self._lattice, parts)
         self.u = self.sample(fields.nodes)
         self.points = fields.chart.to_user(self.u)
         self.simplices = index[:, simplices].reshape(-1, fields.dimension + 1)
@@ -91,6 +86,7 @@ def solved_box(fields: Fields, margin: float = 0.0) -> Array:
     """
     ends, corners = fields.solver_bounds(), boundary_facets(fields, TRUNCATION_NAME, 1)
     length, outward = ends[1] - ends[0], np.array([[-1.0], [1.0]])
+    # A facet lies on an end if all its corners are near it. Any small share of the length would do.
     on_end = (np.abs(corners[:, :, None] - ends) < 0.01 * length).all(axis=1).any(axis=0)
     is_cut = all_reduce(fields.comm, on_end.astype(float), "max") > 0
     return np.where(is_cut, ends - outward * margin * length, outward * np.inf)

@@ -1,4 +1,8 @@
-"""Points found in a distributed mesh, and fields read there, in solver coordinates."""
+"""Points found in a distributed mesh, and fields read there, in solver coordinates.
+
+A field is f(u) = Σ f_k φ_k(F⁻¹(u)), with the map F of the cell that holds u (see `cells`). DOLFINx cannot do
+this: its mesh has the cells straight, and a loaded result has none.
+"""
 
 from __future__ import annotations
 

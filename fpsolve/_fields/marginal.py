@@ -1,4 +1,8 @@
-"""The law of one state, from a density over all of them."""
+"""The law of one state, from a density over all of them: p_i(x_i) = ∫ p(x) Π_j≠i dx_j.
+
+`projection` integrates. The error is the gap to the marginal of the lower degree, as in `field`, taken at
+probes that are even in the log odds of the distribution function. Its factors of 2 are heuristic margins.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,7 @@ from fpsolve._fields.projection import Projection
 # Into how many parts the edges of curved cells are cut, by dimension. The lower degree gets fewer,
 # so that the difference of the two shows this error as well.
 _PARTS = {1: (32, 16), 2: (12, 6), 3: (3, 2)}
-_PROBE_LEVELS = 1 / (1 + np.exp(-np.linspace(-24, 24, 385)))
+_PROBE_LEVELS = 1 / (1 + np.exp(-np.linspace(-24, 24, 385)))  # eight to a factor of e, out to 4e-11
 _NEARBY = 8  # probes on either side, a factor of e in the odds
 
 
@@ -43,7 +47,7 @@ class Marginal:
         def errors(u: Array) -> Array:
             shown = self._shown(u)
             cut = np.abs(self._fine.density(u) - shown)
-            return 2 * self._nearby(u, self._density_gaps) + cut + (self._accuracy + self._masses[1]) * shown
+            return 2 * self._nearby(u, self._gaps[0]) + cut + (self._accuracy + self._masses[1]) * shown
 
         u = self._axis.to_solver(np.asarray(x, dtype=float))
         low, high = solved_box(self._fields)[:, self._index]
@@ -56,8 +60,8 @@ class Marginal:
 
     def cdf_error(self, x: ArrayLike) -> Array:
         """The error of `cdf`."""
-        gaps = self._nearby(self._to_solver(x), self._cdf_gaps).reshape(np.shape(x))
-        return gaps + self._accuracy + self._masses[1] + 1e-13
+        gaps = self._nearby(self._to_solver(x), self._gaps[1]).reshape(np.shape(x))
+        return gaps + self._accuracy + self._masses[1] + 1e-13  # and rounding
 
     def quantiles(self, levels: ArrayLike) -> Array:
         """The inverse of `cdf`."""
@@ -100,11 +104,10 @@ class Marginal:
         return probes
 
     def _shown(self, u: Array) -> Array:
-        gaps = np.nan_to_num(self._density_gaps, posinf=0.0)
+        gaps = np.nan_to_num(self._gaps[0], posinf=0.0)
         bulk_error = 2 * gaps.max() / abs(self._axis.slope(self._probes[len(gaps) // 2]))
-        return clipped(
-            self._fine.density(u), self._nearby(u, gaps), np.abs(self._axis.slope(u)), float(bulk_error)
-        )
+        slopes = np.abs(self._axis.slope(u))
+        return clipped(self._fine.density(u), self._nearby(u, gaps), slopes, float(bulk_error))
 
     @cached_property
     def _masses(self) -> tuple[float, float]:
@@ -114,20 +117,10 @@ class Marginal:
         return float(masses[shown].sum()), float(np.abs(masses[~shown]).sum())
 
     @cached_property
-    def _coarse(self) -> Projection | None:
-        if self._coarser is None:
-            return None
-        return Projection(self._coarser, self._name, self._index, _PARTS[self._coarser.dimension][1])
-
-    def _gaps(self, function: Callable[[Projection, Array], Array]) -> Array:
-        if self._coarse is None:
-            return np.full(len(self._probes), np.inf)
-        return np.abs(function(self._fine, self._probes) - function(self._coarse, self._probes))
-
-    @cached_property
-    def _cdf_gaps(self) -> Array:
-        return self._gaps(Projection.cdf)
-
-    @cached_property
-    def _density_gaps(self) -> Array:
-        return self._gaps(Projection.density)
+    def _gaps(self) -> Array:
+        """Between the two degrees at the probes: a row for the density, and one for the cdf."""
+        u, lower = self._probes, self._coarser
+        if lower is None:
+            return np.full((2, len(u)), np.inf)
+        coarse = Projection(lower, self._name, self._index, _PARTS[lower.dimension][1])
+        return np.abs([self._fine.density(u) - coarse.density(u), self._fine.cdf(u) - coarse.cdf(u)])

@@ -1,4 +1,12 @@
-"""The peaks of a density in the user's coordinates."""
+"""The peaks of a density in the user's coordinates.
+
+A maximum on a grid counts if its superlevel set, lowered by the error, holds no higher one: that is its
+persistence (H. Edelsbrunner and J. Harer, Computational Topology, 2010). Nelder and Mead's method then climbs
+it, since a piecewise polynomial has kinks. An error δp moves a smooth peak by H⁻¹ ∇δp, with the Hessian H,
+and any peak by at most the width of the set where p is within δp of the top.
+
+The grid and the thresholds are choices, which trade cost and false peaks against missed ones.
+"""
 
 from __future__ import annotations
 
@@ -7,14 +15,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage, optimize
 
-from fpsolve._arrays import Array, Mask
+from fpsolve._arrays import ROUNDING, Array, Mask
 from fpsolve._fields.field import Field
 
 _GRID = {1: 2000, 2: 160, 3: 36}  # lines of the search grid along each axis
 _TAIL = 1e-4  # of the mass, left out of the search at either end of each axis
-_PROMINENCE = 0.02
+_PROMINENCE = 0.02  # of its height, by which a peak must stand above the way to a higher one
 _LOWEST = 1e-4  # of the highest peak
-_MOST = 32
+_MOST = 32  # peaks, each of which costs a climb
 _RIDGE = 6  # grid lines that a crest must run for, level as far as the grid can tell
 
 
@@ -39,7 +47,9 @@ def modes(field: Field) -> list[Mode]:
         point, error = _climb(field, lines, peak)
         # A ridge or a plateau has no one highest point.
         top = grid[_connected(heights + errors >= (heights[peak] - errors[peak]) * (1 - 1e-9), peak)]
-        crest = _connected(heights + errors + _overlooked(heights) >= heights[peak] - errors[peak], peak)
+        crest = _connected(
+            heights + errors + _interpolation_gap(heights) >= heights[peak] - errors[peak], peak
+        )
         if np.abs(np.argwhere(crest) - peak).max() > _RIDGE:
             top = grid[crest]
         if len(top) > 1:
@@ -63,8 +73,8 @@ def _connected(mask: Mask, seed: tuple[int, ...]) -> Mask:
     return labels == labels[seed]
 
 
-def _overlooked(heights: Array) -> Array:
-    """How much higher a smooth density may be between the lines of the grid."""
+def _interpolation_gap(heights: Array) -> Array:
+    """How much higher a smooth density may be between the lines of the grid: h² |p''| / 8."""
     bends = [-ndimage.correlate1d(heights, [1.0, -2.0, 1.0], axis) for axis in range(heights.ndim)]
     return np.maximum(bends, 0).sum(axis=0) / 8
 
@@ -94,7 +104,7 @@ def _climb(field: Field, lines: list[Array], peak: tuple[int, ...]) -> tuple[Arr
     point = _maximum(field, start, step, box)
     error = np.full(len(point), np.inf)
     if field.coarser is not None:
-        error = np.minimum(_blur(field, point, step), _shift(field, field.coarser, point, step))
+        error = np.minimum(_level_width(field, point, step), _newton_shift(field, field.coarser, point, step))
     error += field.accuracy * np.ptp(box, axis=0)
     # A peak at the edge of the search goes on rising, towards the domain's end.
     at_edge = np.abs(box - point) < 1e-3 * step
@@ -116,20 +126,19 @@ def _maximum(field: Field, start: Array, step: Array, box: Array) -> Array:
     return np.clip(start + best.x * step, *box)
 
 
-def _blur(field: Field, point: Array, step: Array) -> Array:
+def _level_width(field: Field, point: Array, step: Array) -> Array:
     """Along each axis, how far from the peak the density stays within its error of the top."""
     distances = np.geomspace(1e-6, 8, 48)
     moves = np.array([-1, 1])[:, None, None, None] * distances[:, None, None] * np.diag(step)
     location = field.locate(point[None])
-    relative = (
-        field.error_at(location, safety=1)[0] / field.at(location)[0] - field.accuracy - field.undershoot
-    )
+    top, error = field.at(location)[0], field.error_at(location, safety=1)[0]
+    relative = error / top - field.accuracy - field.undershoot  # those two scale a peak without moving it
     heights = field((point + moves).reshape(-1, len(point))).reshape(moves.shape[:-1])
-    level = (heights >= field.at(location)[0] * (1 - max(relative, 1e-14))).any(axis=0)
+    level = (heights >= top * (1 - max(relative, ROUNDING))).any(axis=0)
     return distances[np.minimum(level.sum(axis=0), len(distances) - 1)] * step
 
 
-def _shift(field: Field, coarser: Field, point: Array, step: Array) -> Array:
+def _newton_shift(field: Field, coarser: Field, point: Array, step: Array) -> Array:
     """How far the largest error of the slope nearby would move a smooth peak; inf for any other."""
     n = len(point)
     spacing = step * _GRID[n] / 80  # about a tenth of a standard deviation

@@ -1,4 +1,7 @@
-"""Polynomials on the unit simplex, known by their values at a set of points."""
+"""Polynomials on the unit simplex, known by their values f_k at a set of points ξ_k.
+
+The coefficients c solve Vandermonde's system V c = f, with V_kα = (ξ_k - centroid)^α.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,9 @@ from fpsolve._model.meshes.simplex import CELL_NAMES
 class Basis:
     """Lagrange interpolation at `reference`, worked in monomials about the centroid.
 
-    Horner's rule then evaluates a different polynomial at each point for two operations a term.
+    Horner's rule then evaluates a different polynomial at each point for two operations a term. That is 2 to
+    2.5 times as quick as Basix for values, and 3 to 6 for gradients (`benchmarks/libraries.py`). Basix is
+    quicker for a `table`, by under a millisecond, but a loaded result has only its points and no element.
     """
 
     def __init__(self, reference: Array, degree: int) -> None:
@@ -82,7 +87,7 @@ def quadrature(dimension: int, degree: int) -> tuple[Array, Array]:
 
 @cache
 def subdivision(dimension: int, parts: int) -> tuple[Array, Indices]:
-    """The unit simplex cut into parts^dimension of equal volume (Freudenthal): points and simplices."""
+    """The unit simplex cut into parts^dimension of equal volume (Freudenthal, 1942): points and simplices."""
     # In the coordinates y_i = sum of x_j over j >= i, the simplex is a union of Kuhn's simplices.
     lattice = [y for y in product(range(parts + 1), repeat=dimension) if list(y) == sorted(y, reverse=True)]
     index = {y: i for i, y in enumerate(lattice)}

@@ -3,6 +3,9 @@
 Between the heights of two vertices, the integral over a straight cell's cross-section is a
 polynomial in the height. The projection is the sum of those pieces, exactly. Curved cells are
 first cut into smaller ones that pass for straight.
+
+That is the coarea formula, p_i(t) = ∫_{u_i = t} q dS. For a constant q a cell's pieces make a B-spline (H.
+Curry and I. Schoenberg, On Pólya frequency functions IV, Journal d'Analyse Mathématique 17, 1966).
 """
 
 from __future__ import annotations
@@ -12,7 +15,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.polynomial import legendre
 
-from fpsolve._arrays import Array, Indices
+from fpsolve._arrays import ROUNDING, Array, Indices
 from fpsolve._fields.fields import Fields
 from fpsolve._fields.polynomials import Basis, quadrature, subdivision
 from fpsolve._model.meshes.simplex import barycentric, determinants, unit_vertices
@@ -55,9 +58,8 @@ class Projection:
         self.high = float(all_reduce(fields.comm, self._high.max(initial=-np.inf), "max"))
 
     def density(self, u: Array) -> Array:
-        ordered, place = np.unique(
-            np.clip(u, self.low, np.nextafter(self.high, -np.inf)), return_inverse=True
-        )
+        u = np.clip(u, self.low, np.nextafter(self.high, -np.inf))  # a piece leaves out its upper end
+        ordered, place = np.unique(u, return_inverse=True)
         return all_reduce(self._comm, self._sum(self._series, ordered, per_length=True))[place]
 
     def cdf(self, u: Array) -> Array:
@@ -69,27 +71,22 @@ class Projection:
         """By bracketed root finding, all levels at once."""
         from scipy.optimize.elementwise import find_root
 
-        tolerances = {"xatol": 1e-14 * (self.high - self.low), "fatol": 1e-15}
-        roots = find_root(
-            lambda u, p: self.cdf(u) - p, (self.low, self.high), args=(levels,), tolerances=tolerances
-        )
-        return np.where(
-            roots.success & (levels > 0) & (levels < 1), roots.x, np.where(levels < 0.5, self.low, self.high)
-        )
+        ends, tolerances = (self.low, self.high), {"xatol": ROUNDING * (self.high - self.low), "fatol": 1e-15}
+        roots = find_root(lambda u, p: self.cdf(u) - p, ends, args=(levels,), tolerances=tolerances)
+        return np.where(roots.success & (levels > 0) & (levels < 1), roots.x, np.where(levels < 0.5, *ends))
 
     def _sum(self, series: Array, ordered: Array, per_length: bool = False) -> Array:
         """At each of the ascending points, the sum over this rank's pieces with low <= point < high."""
         first = np.searchsorted(ordered, self._low)
         counts = np.searchsorted(ordered, self._high) - first
         total, spanning = np.zeros(len(ordered)), np.flatnonzero(counts)
-        for chosen in np.array_split(spanning, counts.sum() // 50_000 + 1):
+        for chosen in np.array_split(spanning, counts.sum() // 50_000 + 1):  # to bound the memory
             pieces = np.repeat(chosen, counts[chosen])
             starts = np.cumsum(counts[chosen]) - counts[chosen]
             at = first[pieces] + np.arange(len(pieces)) - np.repeat(starts, counts[chosen])
             half = (self._high[pieces] - self._low[pieces]) / 2
-            terms = legendre.legval(
-                (ordered[at] - self._low[pieces]) / half - 1, series[:, pieces], tensor=False
-            )
+            level = (ordered[at] - self._low[pieces]) / half - 1
+            terms = legendre.legval(level, series[:, pieces], tensor=False)
             total += np.bincount(at, terms / half if per_length else terms, len(ordered))
         return total
 

@@ -1,4 +1,11 @@
-"""A mesh of a box, fine enough to see every feature of the surfaces in it."""
+"""A mesh of a box, fine enough to see every feature of the surfaces g = 0 in it.
+
+A surface whose normal ∇g/|∇g| turns by θ across a cell of diameter h leaves its chord by hθ/8. A cell is
+bisected while θ is large, or while that is a fair share of the gap to another surface. The criterion is that
+of S. Plantinga and G. Vegter, Isotopic approximation of implicit curves and surfaces, 2004, but on samples
+and so without their guarantee. The thresholds are heuristics that trade cells against attempts: `mesher`
+checks the result, and tries again more finely.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +20,7 @@ from fpsolve._geometry.bisection import bisect, grid
 from fpsolve._model.meshes.simplex import edge_lengths, local_edges
 
 _LARGEST_TURN = 0.7  # of a surface's normal across a cell, in radians
-_SMALLEST_CELL = 1e-6
-_MOST_CELLS = 200_000
+_SMALLEST_CELL, _MOST_CELLS = 1e-6, 200_000  # these end the bisection at a cusp, which no size resolves
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,7 @@ def background(
         fresh = np.flatnonzero((cells >= known).any(axis=1))
         corners = vertices[cells[fresh]]
         diameters = edge_lengths(corners).max(axis=1)
+        # A box of the grid has the diameter √n times its side.
         coarse = diameters > 1.5 * np.sqrt(len(lines)) * sizing.at(corners.mean(axis=1))
         if domain.surfaces:
             coarse |= _hides_a_feature(domain, surfaces, corners, diameters, fineness)
@@ -72,6 +79,7 @@ def _hides_a_feature(
         distances = np.fmin.reduce(np.abs(values) / slopes, axis=1)
         turns = 2 * np.nan_to_num(np.fmax.reduce(np.linalg.norm(normals - normals[:, :1], axis=-1), axis=1))
     crossed = (values > 0).any(axis=1) & (values <= 0).any(axis=1)
+    # A normal that swings right round may belong to a small closed surface between the samples.
     near = crossed | ((turns > 1.5) & (distances < 0.5 * diameters[:, None]))
     near &= (domain.part_holding(np.where(near, 0.0, values[:, 0])) == INSIDE)[:, None]
     hidden = (near & (turns > _LARGEST_TURN * fineness)).any(axis=1)

@@ -1,4 +1,9 @@
-"""Operations on small serial meshes of intervals, triangles or tetrahedra."""
+"""Small serial meshes of simplices: Kuhn's triangulation of a grid, and bisection of the longest edge.
+
+The latter keeps the angles of triangles above half the least at the start (M.-C. Rivara, Algorithms for
+refining triangular grids suitable for adaptive and multigrid techniques, International Journal for Numerical
+Methods in Engineering 20, 1984).
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,11 @@
-"""The coarse mesh, which every rank holds, and the exact map from its straight cells to curved ones."""
+"""The coarse mesh, which every rank holds, and the exact map from its straight cells to curved ones.
+
+    x(λ) = Σ λ_k v_k + Σ_e Π_k∈e (λ_k / μ_k) (P(y) - y),    with y = Σ_k∈e μ_k v_k.
+
+Here e runs over the curved edges and then the faces, P projects on to their surfaces, and μ shares the weight
+of the other vertices evenly among those of e. That is the blending function method of B. Szabó and I.
+Babuška, Finite Element Analysis, 1991.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpsolve._arrays import Array, Indices
+from fpsolve._arrays import TINY, Array, Indices
 from fpsolve._dynamics.domain.surfaces import INSIDE, Part, Surfaces
 from fpsolve._model.meshes.simplex import local_edges, local_facets
 
@@ -24,17 +31,17 @@ class CoarseMesh:
     def place(self, surfaces: Surfaces, cells: Indices, weights: Array) -> Array:
         """The points with barycentric coordinates `weights` (cells, points, n + 1), once cells are curved.
 
-        The displacement of each edge, then of each face, is carried into the cell by a smooth blend
-        (Szabó and Babuška). So any refinement of valid cells is valid, and keeps the full order.
+        The displacement of each edge, then of each face, is carried into the cell by a smooth blend.
+        So any refinement of valid cells is valid, and keeps the full order.
         """
         points = self._place_edges(surfaces, cells, weights)
         if self.face_surfaces is not None:
             for face, vertices in enumerate(local_facets(3)):
                 onto = self.face_surfaces[cells, face]
                 curved = np.flatnonzero(onto[:, 0] >= 0)
-                shadow, blend = _shadow(weights[curved], vertices)
-                feet = self._place_edges(surfaces, cells[curved], shadow)
-                points[curved] += blend * displacement(surfaces, feet, onto[curved])
+                foot, blend = _blend(weights[curved], vertices)
+                placed = self._place_edges(surfaces, cells[curved], foot)
+                points[curved] += blend * displacement(surfaces, placed, onto[curved])
         return points
 
     def _place_edges(self, surfaces: Surfaces, cells: Indices, weights: Array) -> Array:
@@ -44,8 +51,8 @@ class CoarseMesh:
             for edge, vertices in enumerate(local_edges(corners.shape[-1])):
                 onto = self.edge_surfaces[cells, edge]
                 curved = np.flatnonzero(onto[:, 0] >= 0)
-                shadow, blend = _shadow(weights[curved], vertices)
-                points[curved] += blend * displacement(surfaces, shadow @ corners[curved], onto[curved])
+                foot, blend = _blend(weights[curved], vertices)
+                points[curved] += blend * displacement(surfaces, foot @ corners[curved], onto[curved])
         return points
 
     def touches(self, part: Part) -> bool:
@@ -63,16 +70,17 @@ class CoarseMesh:
         np.add.at(bends, ends, along)
         names = np.unique([ends.ravel(), self.facet_parts[owners, opposite].repeat(2)], axis=1)
         renamed = np.bincount(names[0], minlength=len(bends)) > 1
+        # Two unit tangents that sum to 0.7 turn by 41°. The threshold is a heuristic.
         return self.vertices[renamed | (np.linalg.norm(bends, axis=1) > 0.7)]
 
 
-def _shadow(weights: Array, vertices: Indices) -> tuple[Array, Array]:
+def _blend(weights: Array, vertices: Indices) -> tuple[Array, Array]:
     """The point on an edge or a face that stands for each point of the cell, and its influence there."""
     own = weights[..., vertices]
     shared = own + (1 - own.sum(axis=-1, keepdims=True)) / len(vertices)
-    shadow = np.zeros_like(weights)
-    shadow[..., vertices] = shared
-    return shadow, np.clip(own / np.maximum(shared, 1e-300), 0, 1).prod(axis=-1, keepdims=True)
+    foot = np.zeros_like(weights)
+    foot[..., vertices] = shared
+    return foot, np.clip(own / np.maximum(shared, TINY), 0, 1).prod(axis=-1, keepdims=True)
 
 
 def displacement(surfaces: Surfaces, points: Array, onto: Indices) -> Array:

@@ -1,4 +1,10 @@
-"""Cutting the domain out of a background mesh."""
+"""Cutting the domain out of a background mesh.
+
+Each edge on which a surface's g changes sign is split at the root, one surface after another, so that every
+cell lies to one side of each. See C. Dapogny, C. Dobrzynski and P. Frey, Three-dimensional adaptive domain
+remeshing, implicit domain meshing, and applications to free and moving boundary problems, Journal of
+Computational Physics 262, 2014.
+"""
 
 from __future__ import annotations
 
@@ -66,7 +72,7 @@ def _signs(surfaces: Surfaces, points: Array, sizes: Array) -> Array:
 
 def _roots(surfaces: Surfaces, surface: int, ends: Array, first_signs: Array) -> Array:
     near, far = ends[:, 0], ends[:, 1]
-    for _ in range(42):
+    for _ in range(42):  # to 2e-13 of the edge, far within _TOUCHING
         middle = (near + far) / 2
         short = (surfaces.values(middle)[:, surface] * first_signs > 0)[:, None]
         near, far = np.where(short, middle, near), np.where(short, far, middle)

@@ -1,4 +1,8 @@
-"""The distributed mesh: a refinement of the coarse one, whose cells each know their place in it."""
+"""The distributed mesh: a refinement of the coarse one, whose cells each know their place in it.
+
+DOLFINx refines the straight cells (A. Plaza and G. Carey, Local refinement of simplicial grids based on the
+skeleton, Applied Numerical Mathematics 32, 2000), and each takes its shape from the coarse cell around it.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,7 @@ from fpsolve._dynamics.domain.surfaces import INSIDE, Surfaces
 from fpsolve._geometry.coarse import CoarseMesh
 from fpsolve._model.meshes.simplex import CELL_NAMES, barycentric, barycentric_in, edge_lengths, local_facets
 
-_CELLS_AT_ONCE = 20_000
+_CELLS_AT_ONCE = 20_000  # to bound the memory
 
 
 def _create(comm: MPI.Intracomm, coarse: CoarseMesh) -> dolfinx.mesh.Mesh:
@@ -64,7 +68,8 @@ class Mesh:
         self.corners = _corners(straight)
         self._coarse_cells = locator.cells_around(self.corners.mean(axis=1))
         self._weights = barycentric_in(coarse.vertices[coarse.cells[self._coarse_cells]], self.corners)
-        # Facet f lies in the coarse cell's facet k if its vertices have no weight on vertex k.
+        # Facet f lies in the coarse cell's facet k if its vertices have no weight on vertex k. The
+        # margin is for rounding in a tiny cell.
         touching = self._weights < 1e-3 * np.ptp(self._weights, axis=1, keepdims=True)
         lying = touching[:, local_facets(self.dimension)].all(axis=2)
         self.facet_parts = np.where(lying, coarse.facet_parts[self._coarse_cells, None], INSIDE).max(axis=2)

@@ -1,4 +1,9 @@
-"""A domain to its coarse mesh."""
+"""A domain to its coarse mesh: bisect a box, cut the domain out, remesh it, and curve its boundary.
+
+A mesh is valid if the Jacobian of each curved cell stays above a share of the straight one's, at its vertices
+and the midpoints of its edges. That is a test on samples, not a proof. The shares, and the steps by which an
+invalid mesh is made finer, are heuristics that trade attempts against cells.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +39,7 @@ def coarse_mesh(domain: Domain, surfaces: Surfaces, box: Array, sizing: Sizing, 
         curved = _fit_to_surfaces(mesh, boxed, domain.parts)
         if _is_valid(curved, mesh, boxed):
             return curved
-        sizing = Sizing(0.85 * sizing.spacing, sizing.points, sizing.sizes)
+        sizing = replace(sizing, spacing=0.85 * sizing.spacing)
     raise SolverError(
         "The domain could not be meshed: its boundary may have a cusp, or two surfaces that just touch. "
         "Move them apart or let them overlap, or use --method paths."
@@ -90,7 +95,7 @@ def _carriers(mesh: CutMesh, surfaces: Surfaces, entities: Indices, most: int) -
 
 def _is_flat(surfaces: Surfaces, corners: Array, onto: Indices) -> Mask:
     samples = (corners + corners.sum(axis=1, keepdims=True)) / (corners.shape[1] + 1)
-    return np.abs(displacement(surfaces, samples, onto)).max(axis=(1, 2)) < 1e-13
+    return np.abs(displacement(surfaces, samples, onto)).max(axis=(1, 2)) < 1e-13  # rounding
 
 
 def _is_valid(curved: CoarseMesh, straight: CutMesh, surfaces: Surfaces) -> bool:
@@ -105,7 +110,7 @@ def _is_valid(curved: CoarseMesh, straight: CutMesh, surfaces: Surfaces) -> bool
     corners = curved.cells.shape[1]
     cells = np.flatnonzero((curved.edge_surfaces >= 0).any(axis=(1, 2)))
     lattice = np.array([point for point in product(range(3), repeat=corners) if sum(point) == 2]) / 2
-    step = 1e-3
+    step = 1e-3  # each Jacobian is the volume of a copy of the cell that is so much smaller
     probes = ((1 - step) * lattice[:, None] + step * np.eye(corners)).reshape(-1, corners)
     placed = curved.place(surfaces, cells, np.broadcast_to(probes, (len(cells), *probes.shape)))
     small = signed_volumes(placed.reshape(-1, corners, corners - 1)) / step ** (corners - 1)

@@ -1,4 +1,4 @@
-"""Turning the slivers that a cut leaves into well-shaped cells."""
+"""Turning the slivers that a cut leaves into well-shaped cells, with Mmg (see the source in `cut`)."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 from fpsolve._geometry.cut import CutMesh
 from fpsolve._model.meshes.simplex import signed_volumes, turn_over
 
+# The ratio of neighbouring edges, by dimension. A steeper one gives fewer cells, of worse shape.
 _GRADING = {2: 1.8, 3: 2.2}
 
 
@@ -19,13 +20,14 @@ def remeshed(mesh: CutMesh) -> CutMesh:
 
 def _merge_intervals(mesh: CutMesh) -> CutMesh:
     x, marked = mesh.vertices[:, 0], mesh.facets[:, 0]
-    keep = np.abs(x[:, None] - x[marked]).min(axis=1) > 0.3 * mesh.sizes
+    keep = (
+        np.abs(x[:, None] - x[marked]).min(axis=1) > 0.3 * mesh.sizes
+    )  # a nearer vertex would leave a sliver
     keep[marked] = True
     points = np.sort(x[keep])
     cells = np.column_stack([np.arange(len(points) - 1), np.arange(1, len(points))])
-    return replace(
-        mesh, vertices=points[:, None], cells=cells, facets=np.searchsorted(points, x[mesh.facets])
-    )
+    facets = np.searchsorted(points, x[mesh.facets])
+    return replace(mesh, vertices=points[:, None], cells=cells, facets=facets)
 
 
 def _remesh(mesh: CutMesh) -> CutMesh:
@@ -55,10 +57,8 @@ def _remesh(mesh: CutMesh) -> CutMesh:
         mmg.set_required_vertices(corners)
     mmg["metric"] = mesh.sizes[:, None]
     # The sizes already follow the curvature, which Mmg could only guess from the facets.
-    largest = float(mesh.sizes.max())
-    mmg.remesh(
-        hmin=0.1 * float(mesh.sizes.min()), hmax=largest, hausd=largest, hgrad=_GRADING[dimension], verbose=-1
-    )
+    smallest, largest = float(mesh.sizes.min()), float(mesh.sizes.max())
+    mmg.remesh(hmin=0.1 * smallest, hmax=largest, hausd=largest, hgrad=_GRADING[dimension], verbose=-1)
 
     (new_cells, regions), (facets, patches) = get_cells(), get_facets()
     return replace(
