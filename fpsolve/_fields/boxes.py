@@ -3,8 +3,8 @@
 It is a bounding volume hierarchy, split at the median of the widest axis (C. Ericson, Real-Time Collision
 Detection, 2005, chapter 6). DOLFINx's takes its boxes from a mesh, with one margin for all, whereas each
 curved cell needs its own, and a loaded result has no mesh. Given a mesh of the boxes' diagonals, DOLFINx
-takes 3 to 12 times as long to build its tree, which outweighs searches that are up to 2.5 times quicker for
-8192 points (`benchmarks/libraries.py`).
+takes 3 to 12 times as long to build its tree. Its search for 8192 points is 2.5 times quicker on a small
+mesh, where either takes milliseconds, and about as quick on a large one (`benchmarks/libraries.py`).
 """
 
 from __future__ import annotations

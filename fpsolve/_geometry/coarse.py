@@ -28,31 +28,23 @@ class CoarseMesh:
     edge_surfaces: Indices | None = None
     face_surfaces: Indices | None = None
 
-    def place(self, surfaces: Surfaces, cells: Indices, weights: Array) -> Array:
+    def place(self, surfaces: Surfaces, cells: Indices, weights: Array, highest: int = 2) -> Array:
         """The points with barycentric coordinates `weights` (cells, points, n + 1), once cells are curved.
 
         The displacement of each edge, then of each face, is carried into the cell by a smooth blend.
-        So any refinement of valid cells is valid, and keeps the full order.
+        So any refinement of valid cells is valid, and keeps the full order. Only the entities up to the
+        dimension `highest` count.
         """
-        points = self._place_edges(surfaces, cells, weights)
-        if self.face_surfaces is not None:
-            for face, vertices in enumerate(local_facets(3)):
-                onto = self.face_surfaces[cells, face]
+        points = weights @ self.vertices[self.cells[cells]]
+        kinds = (self.edge_surfaces, local_edges(points.shape[-1])), (self.face_surfaces, local_facets(3))
+        for lower, (carriers, entities) in enumerate(kinds[:highest]):
+            if carriers is None:
+                break
+            for onto, vertices in zip(carriers[cells].swapaxes(0, 1), entities, strict=True):
                 curved = np.flatnonzero(onto[:, 0] >= 0)
                 foot, blend = _blend(weights[curved], vertices)
-                placed = self._place_edges(surfaces, cells[curved], foot)
+                placed = self.place(surfaces, cells[curved], foot, lower)
                 points[curved] += blend * displacement(surfaces, placed, onto[curved])
-        return points
-
-    def _place_edges(self, surfaces: Surfaces, cells: Indices, weights: Array) -> Array:
-        corners = self.vertices[self.cells[cells]]
-        points = weights @ corners
-        if self.edge_surfaces is not None:
-            for edge, vertices in enumerate(local_edges(corners.shape[-1])):
-                onto = self.edge_surfaces[cells, edge]
-                curved = np.flatnonzero(onto[:, 0] >= 0)
-                foot, blend = _blend(weights[curved], vertices)
-                points[curved] += blend * displacement(surfaces, foot @ corners[curved], onto[curved])
         return points
 
     def touches(self, part: Part) -> bool:

@@ -31,7 +31,7 @@ class Model:
         self.namespace, self.parameters = _declare(tables)
         self.symbols = tuple(self.namespace.states.values())
         self.start = self._read("start", self.constant)
-        self.history = self._read("history", self._history)
+        self.history = self._read("history", lambda text: self.constant(text, TIME))
         self.exits = self._read("exits", self._region)
         self.walls = self._read("walls", self._region)
         self.observables = self._read("observables", self.formula)
@@ -73,9 +73,6 @@ class Model:
             allowed = "numbers, parameters and t" if also else "numbers and parameters"
             raise InputError(f"{quoted(text)} is not allowed here. Write a formula of {allowed}.")
         return value
-
-    def _history(self, text: str) -> Expr:
-        return self.constant(text, TIME)
 
     def _region(self, text: str) -> Value:
         value = self.formula(text)

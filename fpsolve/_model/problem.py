@@ -73,21 +73,17 @@ class Problem:
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> Problem:
         """Read a problem file."""
-        problem = cls.__new__(cls)
         with blame(os.fspath(path)):
-            problem._read(text.read_toml(Path(path)), os.fspath(path), Path(path).parent)
-        return problem
+            return cls.__new__(cls)._read(text.read_toml(Path(path)), os.fspath(path), Path(path).parent)
 
     @classmethod
     def from_toml(cls, toml: str) -> Problem:
         """Read the text of a problem file."""
-        problem = cls.__new__(cls)
-        problem._read(text.parse_toml(toml), None, Path())
-        return problem
+        return cls.__new__(cls)._read(text.parse_toml(toml), None, Path())
 
     def _read(
         self, raw: Mapping[str, Any], source: str | None, folder: Path, mesh: MeshRegion | None = None
-    ) -> None:
+    ) -> Problem:
         """`mesh` is the region of the [mesh] table, if that was read before."""
         tables = normalise(raw)
         model = Model(tables)
@@ -97,33 +93,8 @@ class Problem:
             with blame("[mesh]"):
                 tables["mesh"] = mesh_table(tables["mesh"], folder)
                 mesh = read_region(tables["mesh"], len(model.states))
-        self._fill(model, {}, mesh, source)
-
-    def _fill(
-        self, model: Model, changes: dict[str, float], mesh: MeshRegion | None, source: str | None
-    ) -> None:
-        parameters = {name: changes.get(name, value) for name, value in model.parameters.items()}
-        start = {
-            state: changes[state] if state in changes else _finite(formula, parameters, f"[start] {state}")
-            for state, formula in model.start.items()
-        }
-        for delay in model.delays:
-            if (lag := _finite(delay.lag, parameters, str(delay.symbol))) < 0:
-                raise InputError(
-                    f"{quoted(delay.symbol)} lies {-lag:g} in the future. Make the lag positive."
-                )
-        vars(self).update(
-            {name: getattr(model, name) for name in _OF_THE_MODEL},
-            title=model.tables["title"],
-            source=source,
-            parameters=MappingProxyType(parameters),
-            parameter_symbols=tuple(model.namespace.parameters.values()),
-            start=MappingProxyType(start),
-            history=MappingProxyType({s: model.history.get(s, sympy.Float(x)) for s, x in start.items()}),
-            mesh=mesh,
-            _model=model,
-            _changes=changes,
-        )
+        vars(self).update(vars(_assemble(model, {}, mesh, source)))
+        return self
 
     @property
     def noise(self) -> ImmutableMatrix:
@@ -163,9 +134,8 @@ class Problem:
 
     def with_tables(self, **tables: Any) -> Problem:
         """The same problem with other tables, as in with_tables(exits={"far": "x >= 3"})."""
-        problem = Problem.__new__(Problem)
-        problem._read(self._tables() | tables, self.source, Path(), None if "mesh" in tables else self.mesh)
-        return problem
+        mesh = None if "mesh" in tables else self.mesh
+        return Problem.__new__(Problem)._read(self._tables() | tables, self.source, Path(), mesh)
 
     def to_toml(self) -> str:
         """The text of a problem file that gives this problem. It names a mesh by its full path."""
@@ -236,8 +206,27 @@ def _finite(formula: Expr, parameters: Mapping[str, float], where: str) -> float
 def _assemble(
     model: Model, changes: dict[str, float], mesh: MeshRegion | None, source: str | None
 ) -> Problem:
+    parameters = {name: changes.get(name, value) for name, value in model.parameters.items()}
+    start = {
+        state: changes[state] if state in changes else _finite(formula, parameters, f"[start] {state}")
+        for state, formula in model.start.items()
+    }
+    for delay in model.delays:
+        if (lag := _finite(delay.lag, parameters, str(delay.symbol))) < 0:
+            raise InputError(f"{quoted(delay.symbol)} lies {-lag:g} in the future. Make the lag positive.")
     problem = Problem.__new__(Problem)
-    problem._fill(model, changes, mesh, source)
+    vars(problem).update(
+        {name: getattr(model, name) for name in _OF_THE_MODEL},
+        title=model.tables["title"],
+        source=source,
+        parameters=MappingProxyType(parameters),
+        parameter_symbols=tuple(model.namespace.parameters.values()),
+        start=MappingProxyType(start),
+        history=MappingProxyType({s: model.history.get(s, sympy.Float(x)) for s, x in start.items()}),
+        mesh=mesh,
+        _model=model,
+        _changes=changes,
+    )
     return problem
 
 

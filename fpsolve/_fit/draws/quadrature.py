@@ -29,7 +29,7 @@ class Quadrature:
             points.append(spread.reshape(-1, x.shape[1]))
             self._rows = np.append(self._rows, np.repeat(rows, len(lattice)))
             weights.append(np.full(len(points[-1]), ((high - low)[pattern] / count).prod()))
-        self._location, self._weights = Location(fields, np.concatenate(points)), np.concatenate(weights)
+        self.location, self._weights = Location(fields, np.concatenate(points)), np.concatenate(weights)
         with np.errstate(all="ignore"):
             self.log_jacobians = np.nansum(np.log(abs(fields.chart.slopes(u))), axis=1)
 
@@ -40,10 +40,8 @@ class Quadrature:
 
     def densities(self, fields: Fields) -> Array:
         """The density of what each row observes, in the solver's coordinates."""
-        return self._integrated(self._location.values(fields, "density"))
+        return self.integrated(self.location.values(fields, "density"))
 
-    def cell_values(self, fields: Fields, constants: Array) -> Array:
-        return self._integrated(self._location.cell_values(fields, constants))
-
-    def _integrated(self, values: Array) -> Array:
+    def integrated(self, values: Array) -> Array:
+        """From values at the points of `location` to one for each row."""
         return np.bincount(self._rows, np.nan_to_num(values) * self._weights)

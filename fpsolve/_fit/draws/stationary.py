@@ -51,8 +51,8 @@ class StationaryLikelihood:
         self._unseen = _UNSEEN * np.median(first)
         # Where the density is below its own error, its logarithm is noise. So the density is kept
         # above that error, smoothly; well above it, this changes nothing.
-        errors = self._quadrature.cell_values(fields, Field(fields, "density").cell_errors)
-        self._floor = errors / 10 + self._unseen / 100
+        errors = self._quadrature.location.cell_values(fields, Field(fields, "density").cell_errors)
+        self._floor = self._quadrature.integrated(errors) / 10 + self._unseen / 100
         self._first = self._logarithm(first)
         values = settings.comm.allreduce(fields.values["density"].size)
         self.cost = 0.01 + _SECONDS_PER_VALUE[x.shape[1]] * values

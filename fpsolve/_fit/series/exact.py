@@ -8,6 +8,7 @@ trade cost against the first error, which is then estimated and refined.
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -57,13 +58,10 @@ class ExactLikelihood:
     def terms(self, theta: Array) -> Array:
         def compute() -> Array:
             terms = np.full(len(self.series.blocks.first), np.nan)
-            try:
+            with suppress(InputError), np.errstate(all="ignore"):
                 problem = self.family.at(theta)
-            except InputError:
-                return terms
-            for members, chain in self.chains:
-                cells = int(chain.cells * 2.0**self.doublings)
-                with np.errstate(all="ignore"):
+                for members, chain in self.chains:
+                    cells = int(chain.cells * 2.0**self.doublings)
                     fine, coarse = (chain.log_density(problem, n) for n in (2 * cells, cells))
                     terms[members] = (4 * fine - coarse) / 3
             return terms
@@ -81,8 +79,8 @@ class ExactLikelihood:
         return {"grid": total_shift(shifts(replace(self, doublings=self.doublings - 1).terms)) / 3}
 
     def refined(self, cause: str, theta: Array) -> Likelihood | None:
-        finer = replace(self, doublings=self.doublings + 1)
-        return finer if finer.doublings <= 5 else None
+        # Five doublings divide the error by a million, at order 4.
+        return replace(self, doublings=self.doublings + 1) if self.doublings < 5 else None
 
     def suited(self, theta: Array) -> Likelihood:
         line = self.chains[0][1].line
