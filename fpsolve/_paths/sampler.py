@@ -12,6 +12,7 @@ from sympy import Basic
 
 from fpsolve._answer import Estimate
 from fpsolve._arrays import Array, Indices
+from fpsolve._model.parse.names import point_text
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import QuantityOfInterest
 from fpsolve._parallel import together
@@ -26,8 +27,7 @@ from fpsolve._settings import PATHS_TOLERANCE, Settings
 # The default budget, in operations of the kernel: a few minutes of one core. It is not a time, so
 # that a seed gives the same answer on any number of cores.
 _OPERATIONS = 1.2e13
-_CHECK_SHARE = 0.08  # of it, for a second opinion
-_PILOT_TASK = 128
+_CHECK_SHARE = 0.08  # of it, for a second opinion: a choice of how long `both` may take
 
 # The other method's answer, if this is a check on it. It serves only to give up early.
 type Expected = Mapping[QuantityOfInterest, Estimate]
@@ -61,7 +61,7 @@ class Sampler:
         if self.settings.max_steps:
             return self.settings.max_steps
         operations = kernel_for(self.dynamics, DEFAULT_SCHEME, True, False).operations
-        # The driver's share of a step.
+        # Rough weights for the driver's share of a step: with delays, with a mesh, and always.
         operations += 1000 * bool(self.problem.delays) + 4000 * (self.problem.mesh is not None)
         return (_CHECK_SHARE if self.is_check else 1) * _OPERATIONS / (operations + 200)
 
@@ -78,12 +78,13 @@ class Sampler:
 
     def pilot(self, stepping: Stepping, stops: Array, starts: Array | int, **options: Any) -> Ends:
         """A small run on a stream of its own, from the given u or with that many paths from the start."""
-        simulator = self.simulator(stepping, stops, (0, next(self._pilots)), scheme=DEFAULT_SCHEME, **options)
-        return self.collect(simulator, starts)
+        options |= {"scheme": DEFAULT_SCHEME, "from_start": isinstance(starts, int)}
+        return self.collect(self.simulator(stepping, stops, (0, next(self._pilots)), **options), starts)
 
     def collect(self, simulator: Simulator, starts: Array | int) -> Ends:
         count = starts if isinstance(starts, int) else len(starts)
-        size = min(max(count // 16, 32), max(_PILOT_TASK, count // 256))
+        # Tasks fill a pack of 32 lanes, and are many enough to share out. Their size changes no path.
+        size = min(max(count // 16, 32), max(128, count // 256))
 
         def work(first: int, halt: Indices) -> Ends:
             mine = None if isinstance(starts, int) else starts[first : first + size]
@@ -98,10 +99,10 @@ class Sampler:
         return np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=(2, *stream)))
 
     def details(self, stepping: Stepping | None = None, paths: int = 0) -> dict[str, Any]:
-        details = {
-            "scheme": self.scheme,
-            "seed": int(self.settings.seed),
-            "paths": paths,
-            "steps": self.spent,
-        }
-        return details | ({"dt": stepping.longest, "adaptive": stepping.adaptive} if stepping else {})
+        steps = {"dt": stepping.longest, "adaptive": stepping.adaptive} if stepping else {}
+        seed = int(self.settings.seed)
+        return {"scheme": self.scheme, "seed": seed, "paths": paths, "steps": self.spent} | steps
+
+    def describe(self, u: Array) -> str:
+        """A point, for a message, by its first six states."""
+        return point_text(self.coordinates.to_user(u)[:6], self.problem.states[:6], digits=3)

@@ -51,34 +51,32 @@ class Simulator:
         seed: int,
         stream: Sequence[int],
         step_limit: float = math.inf,
-        heat: float | None = None,
+        noise_factor: float | None = None,
         from_start: bool = True,
         compared: bool = True,
     ) -> None:
-        self.kernel = kernel_for(dynamics, scheme, stepping.adaptive, heat is not None)
+        self.kernel = kernel_for(dynamics, scheme, stepping.adaptive, noise_factor is not None)
         self.coordinates = Coordinates(problem, dynamics)
         self.start = self.coordinates.from_user(np.array([list(problem.start.values())]))
         self.stops = np.array(stops, dtype=float)
         # If runs are compared, stops that lie close must not give them all the same steps, and hide the bias.
-        gaps = (
-            np.diff(self.stops, prepend=0)
-            if stepping.adaptive and compared
-            else np.full(len(stops), math.inf)
-        )
-        self.limits = np.minimum(gaps, stepping.scale)
-        self.step_limit = int(min(step_limit, 2**62))
+        self.limits = np.full(len(stops), stepping.scale, dtype=float)
+        if stepping.adaptive and compared:
+            self.limits = np.minimum(np.diff(self.stops, prepend=0), self.limits)
+        self.step_limit = int(min(step_limit, 2**62))  # fits an int64
         self.clauses = clause_table(dynamics)
         self.boundary = boundary_of(problem.mesh, dynamics.with_exits) if problem.mesh else None
-        self.history = None
+        self.history, width = None, self.kernel.width
         if problem.delays:
-            self.history = history_for(
-                problem, stepping.longest, self.stops[-1], self.kernel.width, from_start
-            )
+            self.history = history_for(problem, stepping.longest, self.stops[-1], width, from_start)
 
         own = [constant_value(formula, problem.parameters) for formula in self.kernel.constants]
         self.keys = np.random.SeedSequence(seed, spawn_key=stream).generate_state(8).view(np.uint64)
         self.constants = np.concatenate([np.zeros(layout.FIXED_SLOTS), own])
-        self.constants[layout.FRACTION], self.constants[layout.HEAT] = stepping.fraction, heat or 1.0
+        self.constants[layout.FRACTION], self.constants[layout.NOISE_FACTOR] = (
+            stepping.fraction,
+            noise_factor or 1.0,
+        )
         self.constants[[layout.FREQUENCY, layout.ROOT]] = 1 / stepping.longest, math.sqrt(stepping.longest)
         self.constants.view(np.int64)[layout.STEP_LIMIT] = self.step_limit
         for slot, floor in _floors(dynamics, stepping).items():
@@ -112,7 +110,11 @@ class Simulator:
 
 
 def _floors(dynamics: Dynamics, stepping: Stepping) -> dict[int, float]:
-    """The shortest time scales. Short steps are cheap near an exit, where paths spend little time."""
+    """The shortest time scales. Short steps are cheap near an exit, where paths spend little time.
+
+    The shares are tuned, but for 1e-12, which only makes steps end. A smaller one lowers the bias at a given
+    fraction and takes more steps. Every floor shortens with the fraction, so refinement sees that bias.
+    """
     if not stepping.adaptive:
         return {layout.EXIT_FLOOR: math.inf}
     scale = min(stepping.scale, stepping.finest)

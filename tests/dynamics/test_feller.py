@@ -7,7 +7,7 @@ import fpsolve
 from fpsolve._dynamics.boundaries.feller import BoundaryKind, boundaries, ends
 from fpsolve._dynamics.generator import Generator
 from fpsolve._fit.series.line import Line
-from fpsolve._paths.kernel.bounds import clipping
+from fpsolve._paths.kernel.dynamics import clipping
 
 UNREACHABLE, ABSORBING, OPEN, PERMEABLE, _ = BoundaryKind
 

@@ -46,11 +46,3 @@ def call_kernel(_: Any, address: Any, table: Any, constants: Any, active: Any, r
         return builder.zext(events, ir.IntType(64))
 
     return numba.int64(numba.int64, table, constants, numba.int64, numba.int64), generate
-
-
-@intrinsic
-def lowest_bit(_: Any, bits: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.cttz(arguments[0], ir.IntType(1)(1))
-
-    return numba.int64(numba.int64), generate

@@ -1,4 +1,13 @@
-"""Which exit or wall a step met first, if any."""
+"""Which exit or wall a step met first, if any, and when.
+
+The chord between the levels g₀ and g₁ at the step's ends meets the surface after the share
+|g₀| / (|g₀| + |g₁|) of the step h. A Brownian bridge that meets it does so sooner, on average by the factor
+
+    z (1 - Φ(z)) / φ(z),    z = (√d₀ + √d₁) / √h,    d = g² / |σᵀ∇g|²
+
+That is the mean of the density of first passage times the Gaussian density of the rest of the step; for
+those see Karatzas and Shreve (1991), Brownian Motion and Stochastic Calculus, section 2.8.
+"""
 
 from __future__ import annotations
 
@@ -10,12 +19,12 @@ import numpy as np
 from fpsolve._arrays import Array, Indices
 from fpsolve._paths.driver.compiled import inner
 from fpsolve._paths.kernel.dynamics import Dynamics
-from fpsolve._paths.kernel.layout import REACH, STEP, Rows
+from fpsolve._paths.kernel.layout import BRIDGE, STEP, Rows
 
 WALL = -3
 NOTHING = -4
 # An earlier clause wins unless a later one is met sooner by this share of the step, since one
-# surface may be written in two ways.
+# surface may be written in two ways. The share is a choice: a larger one favours the earlier exit at corners.
 _PRECEDENCE = 0.02
 
 
@@ -52,18 +61,18 @@ def _span(table: Array, rows: Rows, lane: int, surface: int, is_wall: bool) -> t
     if was_in or is_in:
         return (0.0, share) if was_in else (share, 1.0)
     product = table[rows.old_distance + surface, lane] * table[rows.distance + surface, lane]
-    return (share, share) if not is_wall and product < table[REACH, lane] else (2.0, -1.0)
+    return (share, share) if not is_wall and product < table[BRIDGE, lane] else (2.0, -1.0)
 
 
 @inner
-def earliness(table: Array, rows: Rows, lane: int, surface: int) -> float:
+def hitting_time_ratio(table: Array, rows: Rows, lane: int, surface: int) -> float:
     """A bridge's mean time to the surface over its chord's: z times Mills's ratio.
 
     Where drift outweighs noise, the chord alone is late by a time that no shorter step reveals.
     """
     old, new = table[rows.old_distance + surface, lane], table[rows.distance + surface, lane]
     z = (math.sqrt(old) + math.sqrt(new)) / math.sqrt(table[STEP, lane])
-    if z < 30:
+    if z < 30:  # exp(z²/2) overflows at 37.7, and from 30 the continued fraction below is good to 1e-8
         return z * math.sqrt(math.pi / 2) * math.exp(z * z / 2) * math.erfc(z / math.sqrt(2))
     return 1 - 1 / (z * z + 3) if z < math.inf else 1.0
 

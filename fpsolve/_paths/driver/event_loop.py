@@ -6,12 +6,13 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from fpsolve._arrays import Array, Indices
-from fpsolve._paths.driver.compiled import call_kernel, entry, inner, lowest_bit
-from fpsolve._paths.driver.crossings import NOTHING, WALL, Clauses, earliness, first_crossing
-from fpsolve._paths.driver.facets import Boundary, facet_crossing
+from fpsolve._paths.driver.compiled import call_kernel, entry, inner
+from fpsolve._paths.driver.crossings import NOTHING, WALL, Clauses, first_crossing, hitting_time_ratio
+from fpsolve._paths.driver.facets import MeshBoundary, facet_crossing
 from fpsolve._paths.driver.history import History, remember
 from fpsolve._paths.kernel import layout
 from fpsolve._paths.kernel.layout import (
@@ -33,8 +34,8 @@ from fpsolve._paths.kernel.layout import (
     Rows,
 )
 
-_MOST_REFLECTIONS = 8  # of one step, which is then undone
-_REPEATS = 512  # steps between looks at the flag that halts a run
+_MOST_REFLECTIONS = 8  # of one step, which is then undone; a wedge of angle α takes up to π / α
+_REPEATS = 512  # steps between looks at the flag that halts a run; any number gives the same paths
 
 
 class Job(NamedTuple):
@@ -72,7 +73,7 @@ def _split_mix(key: np.uint64, index: int) -> np.uint64:
 @inner
 def _begin(job: Job, table: Array, integers: Indices, rows: Rows, lane: int, path: int) -> None:
     """Time 0 is the lane's first event. If there are boundaries, it holds while the kernel measures them."""
-    table[TIME, lane] = table[STOP, lane] = table[STEP, lane] = table[layout.REACH, lane] = 0.0
+    table[TIME, lane] = table[STOP, lane] = table[STEP, lane] = table[layout.BRIDGE, lane] = 0.0
     integers[COUNT, lane] = integers[NEXT_STOP, lane] = 0
     integers[MODE, lane], integers[PATH, lane] = HOLD, job.first_path + path
     integers[TICK, lane] = integers[REFLECTED_AT, lane] = -1
@@ -143,7 +144,7 @@ def run_paths(
     ends: Ends,
     clauses: Clauses,
     history: History | None,
-    boundary: Boundary | None,
+    boundary: MeshBoundary | None,
 ) -> None:
     paths = len(ends.times)
     begun = min(paths, table.shape[1])
@@ -159,7 +160,7 @@ def run_paths(
         if boundary is not None:
             events = active
         while events:
-            lane = lowest_bit(events)
+            lane = trailing_zeros(events)
             events &= events - 1
             outcome, surface, share = first_crossing(table, rows, lane, clauses)
             if outcome == WALL:
@@ -171,11 +172,10 @@ def run_paths(
                     old = table[rows.old_u + i, lane]
                     table[rows.u + i, lane] = old + share * (table[rows.u + i, lane] - old)
                 if surface >= 0:
-                    share *= earliness(table, rows, lane, surface)
+                    share *= hitting_time_ratio(table, rows, lane, surface)
             elif boundary is not None:
-                outcome, share = facet_crossing(
-                    boundary, job.signs, table, rows, lane, integers[COUNT, lane] > 0
-                )
+                moved = integers[COUNT, lane] > 0
+                outcome, share = facet_crossing(boundary, job.signs, table, rows, lane, moved)
             if outcome == NOTHING:
                 outcome, share = _record(job, ends, table, integers, rows, lane), 1.0
             if outcome == NOTHING:

@@ -14,8 +14,8 @@ from fpsolve._model.symbolic.evaluate import constant_value, vectorised
 from fpsolve._paths.driver.compiled import inner
 from fpsolve._paths.kernel.layout import PATH, STOP, TICK, TIME, Rows
 
-_MOST_TICKS = 1 << 20
-_ROUNDING = 1e-6  # of a tick
+_MOST_TICKS = 1 << 20  # at which the ring takes 16 MB for each delay and lane
+_ROUNDING = 1e-6  # of a tick; a time that near to one counts as on it
 _GOLDEN = 0x9E3779B9  # its multiples spread evenly over a word
 
 

@@ -1,4 +1,8 @@
-"""A tree of boxes over facets in the unit cube, with a grid that bounds the distance to them."""
+"""A tree of boxes over facets in the unit cube, with a grid that bounds the distance to them.
+
+It is a bounding volume hierarchy, split at medians: Ericson (2005), Real-Time Collision Detection, chapter
+6. It is our own because compiled code calls it after each step, and the simulator must not rest on DOLFINx.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +15,7 @@ from fpsolve._arrays import Array, Indices
 from fpsolve._paths.driver.compiled import entry, inner
 from fpsolve._paths.driver.triangles import Triple, closest_point, leaving_share, plus, squared_distance
 
-_CELLS = {2: 128, 3: 32}  # along each axis, by dimension
+_CELLS = {2: 128, 3: 32}  # along each axis, by dimension; more take longer to fill, and save searches
 
 
 class Tree(NamedTuple):
@@ -27,6 +31,7 @@ def tree_of(corners: Array, outcomes: Indices, dimension: int) -> Tree:
     order = _spatial_order(corners.mean(axis=1), leaves)
     corners = corners[order]
     boxes = np.zeros((2 * leaves, 2, 3))
+    # Padded by more than the facets overlap.
     boxes[leaves:, 0], boxes[leaves:, 1] = corners.min(axis=1) - 1e-8, corners.max(axis=1) + 1e-8
     for level in reversed(range(leaves.bit_length() - 1)):
         children = boxes[2 << level : 4 << level].reshape(-1, 2, 2, 3)

@@ -1,168 +1,88 @@
-"""Sums over the paths of one step size, in memory that does not grow with their number.
+"""Batch means: the sampling error of a function of means, from the sums of G groups of paths.
 
-Paths are independent, so the scatter between groups of them shows the sampling error, whatever the
-correlation along each path. Tasks depend on counts alone and are added in order: sums are the same
-to the last bit on any number of threads and ranks.
+Paths are independent, so the scatter between groups of them shows that error, whatever the correlation
+along each path. With f_g the function's value when group g is left out, the jackknife gives
+
+    standard error² = (G - 1) / G × Σ_g (f_g - mean f)²
+
+as in Efron (1982), The Jackknife, the Bootstrap and Other Resampling Plans. No scatter shows what was too
+rare to be drawn. For that there is a heuristic allowance, from the index of a tail P(y > s) ~ s^(-1/γ),
+
+    γ = mean over i <= k of log(y_i / y_(k+1)),    y_1 >= y_2 >= ... the groups' maxima
+
+of Hill (1975), "A simple general approach to inference about the tail of a distribution", Annals of
+Statistics 3.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
 
 from fpsolve._arrays import Array, Indices
-from fpsolve._paths.estimation.estimator import Estimator
-from fpsolve._paths.sampler import Sampler
-from fpsolve._paths.simulator import Stepping
 
-_GROUPS = 128
-_TAIL_GROUPS = 32
-_ENOUGH_FOR_A_TAIL = 5000  # with fewer paths the largest values are still of the bulk, and look heavy
-DEVIATIONS = NormalDist().inv_cdf(1 - 1e-3 / 2)
+GROUPS = 128  # a standard error is then good to 6%
+_TAIL_GROUPS = GROUPS // 4  # Hill's k: more reach into the bulk, and fewer are noisier
+DEVIATIONS = NormalDist().inv_cdf(1 - 1e-3 / 2)  # errors hold with 99.9% confidence
 # An event that was never seen may still have this many occurrences expected, at the same confidence.
-_UNSEEN = -math.log(1e-3 / 2)
+UNSEEN = -math.log(1e-3 / 2)
 
 
 @dataclass(frozen=True)
-class _Part:
-    """One task's batches of paths."""
+class Assessment:
+    """Estimates, and the parts of their errors."""
 
-    sizes: Indices
-    sums: Array  # (batches, features)
-    largest: Array
-    steps: int
-    blown_up: int
-    unfinished: int
-    kept: dict[str, Array]
-
-
-@dataclass(frozen=True)
-class Sampled:
     values: Array
     standard_errors: Array
     tails: Array  # allowance for what is too rare to have been sampled; infinite for a heavy tail
-
-
-class Run:
-    def __init__(
-        self, sampler: Sampler, estimator: Estimator, stepping: Stepping, stream: tuple[int, ...]
-    ) -> None:
-        self.sampler, self.estimator, self.stepping, self.stream = sampler, estimator, stepping, stream
-        self.paths = self.steps = self.blown_up = self.unfinished = self._batches = 0
-        self._expected_steps = estimator.cost * estimator.scale / stepping.longest + len(estimator.stops)
-        # Only a path whose adaptive steps shrink without end should meet this limit.
-        limit = max(1e7, 2000 * self._expected_steps) if stepping.adaptive else math.inf
-        self.simulator = sampler.simulator(
-            stepping, estimator.stops, stream, step_limit=limit, from_start=estimator.starts is None
-        )
-        self._sizes = np.zeros(_GROUPS)
-        self._sums = self._largest = np.zeros((_GROUPS, 0))
-        self._kept: list[dict[str, Array]] = []
+    bias: Array | float = 0.0  # a bound, which also holds some noise
+    certain_bias: Array | float = 0.0  # the part of it that noise does not explain
 
     @property
-    def steps_per_path(self) -> float:
-        return self.steps / self.paths + 1 if self.paths else self._expected_steps
+    def errors(self) -> Array:
+        errors = DEVIATIONS * self.standard_errors + self.tails + self.bias
+        return np.where(np.isnan(errors) | ~np.isfinite(self.values), math.inf, errors)
 
-    @property
-    def means(self) -> Array:
-        return self._sums.sum(axis=0) / self.paths
 
-    def kept(self) -> dict[str, Array]:
-        return {name: np.concatenate([part[name] for part in self._kept]) for name in self._kept[0]}
+def jackknife(
+    sizes: Array, sums: Array, largest: Array, function: Callable[[Array], Array], leading: Indices, few: bool
+) -> Assessment:
+    """From each group's number of paths, and its features' sums and largest sizes, (groups, features).
 
-    def grow(self, total: int) -> None:
-        """Run more paths, to have `total`."""
-        count = total - self.paths
-        numbers = len(self.estimator.stops) * len(self.sampler.start) + len(self.estimator.leading)
-        size = min(
-            max(count // 32, 256), max(int(2**23 / self.steps_per_path), 256), max(2**19 // numbers, 32)
-        )
-        size = min(size, max(count // 8, 32))
-        firsts = range(self.paths, total, size)
-        batches = -(-2 * _GROUPS // max(len(firsts), 1))
+    Each value takes the tail of its `leading` feature, in proportion to their standard errors.
+    """
+    values, paths, groups = function(sums.sum(axis=0) / sizes.sum()), sizes.sum(), len(sizes)
+    if groups < 8:  # Student's factor is already 1.64 there, and its expansion begins to fail
+        return Assessment(values, np.full_like(values, math.inf), np.zeros_like(values))
+    without_one = (sums.sum(axis=0) - sums) / (paths - sizes)[:, None]
+    errors = function(without_one).std(axis=0) * math.sqrt(groups - 1)
+    feature_errors = without_one.std(axis=0)[leading] * math.sqrt(groups - 1)
+    slopes = np.where(feature_errors > 0, errors / feature_errors, 1.0)
+    allowance = _beyond_the_largest(largest, few)[leading] / paths
+    tails = np.where(np.isinf(allowance), math.inf, allowance * slopes)
+    return Assessment(values, errors * _student_factor(groups - 1), tails)
 
-        def work(first: int, halt: Indices) -> _Part:
-            return self._run(first, min(size, total - first), batches, halt)
 
-        for part in self.sampler.workers.map(work, firsts):
-            self._add(part)
+def _beyond_the_largest(largest: Array, few: bool) -> Array:
+    """What values above the largest so far could add to each feature's sum.
 
-    def _run(self, first: int, count: int, batches: int, halt: Indices) -> _Part:
-        estimator = self.estimator
-        starts = estimator.starts and estimator.starts(count, (*self.stream, first))
-        ends = self.simulator.run(first, count, starts, halt)
-        features = estimator.features(ends)
-        edges = np.unique(np.arange(batches + 1) * count // batches)
-        blown_up, unfinished = estimator.fates(ends)
-        return _Part(
-            sizes=np.diff(edges),
-            sums=np.add.reduceat(features, edges[:-1], axis=1).T,
-            largest=np.maximum.reduceat(abs(features), edges[:-1], axis=1).T,
-            steps=int(ends.steps.sum()),
-            blown_up=int(blown_up.sum()),
-            unfinished=int(unfinished.sum()),
-            kept=estimator.keep(ends) if first < estimator.kept_paths else {},
-        )
-
-    def _add(self, part: _Part) -> None:
-        if not self.paths:
-            self._sums, self._largest = np.zeros((2, _GROUPS, part.sums.shape[1]))
-        groups = (self._batches + np.arange(len(part.sizes))) % _GROUPS
-        with np.errstate(all="ignore"):
-            for lap in range(0, len(groups), _GROUPS):
-                some = slice(lap, lap + _GROUPS)
-                self._sizes[groups[some]] += part.sizes[some]
-                self._sums[groups[some]] += part.sums[some]
-                self._largest[groups[some]] = np.maximum(self._largest[groups[some]], part.largest[some])
-        self._batches += len(groups)
-        self.paths += int(part.sizes.sum())
-        self.steps += part.steps
-        self.sampler.spent += part.steps
-        self.blown_up += part.blown_up
-        self.unfinished += part.unfinished
-        self._kept += [part.kept] if part.kept else []
-
-    def sampled(self) -> Sampled:
-        """Standard errors are by the jackknife over the groups, widened as Student's law demands."""
-        used = self._sizes > 0
-        groups, sums = int(used.sum()), self._sums[used]
-        with np.errstate(all="ignore"):
-            values = self.estimator.values(self.means)
-            if groups < 8:
-                return Sampled(values, np.full_like(values, math.inf), np.zeros_like(values))
-            without_one = (sums.sum(axis=0) - sums) / (self.paths - self._sizes[used])[:, None]
-            errors = self.estimator.values(without_one).std(axis=0) * math.sqrt(groups - 1)
-            leading = self.estimator.leading
-            feature_errors = without_one.std(axis=0)[leading] * math.sqrt(groups - 1)
-            slopes = np.where(feature_errors > 0, errors / feature_errors, 1.0)
-            allowance = self._beyond_the_largest(self._largest[used])[leading] / self.paths
-            tails = np.where(np.isinf(allowance), math.inf, allowance * slopes)
-        return Sampled(values, errors * _student_factor(groups - 1), tails)
-
-    def _beyond_the_largest(self, largest: Array) -> Array:
-        """What values above the largest so far could add to each feature's sum.
-
-        A tail P(y > s) ~ s^(-1/g) adds about g / (1 - g) times the largest value, and has no mean
-        if g >= 1. Hill's estimate of g, from the groups' maxima, is raised by two standard errors.
-        """
-        count = min(_TAIL_GROUPS, len(largest) // 4)
-        top = np.sort(largest, axis=0)[-count - 1 :]
-        heaviness = np.log(top[1:] / top[0]).mean(axis=0) * (1 + 2 / math.sqrt(_TAIL_GROUPS))
-        if self.sampler.settings.paths and self.paths < _ENOUGH_FOR_A_TAIL:
-            heaviness = np.where(heaviness < 4, np.minimum(heaviness, 0.6), heaviness)
-        factor = np.where(heaviness < 1, 3 * heaviness / (1 - heaviness), math.inf)
-        return np.where(top[0] > 0, factor, _UNSEEN) * top[-1]
-
-    def unseen(self) -> float:
-        """The probability that an event may have although no path met it."""
-        return _UNSEEN / self.paths
+    The tail adds about γ / (1 - γ) times the largest value, and has no mean if γ >= 1. Hill's estimate is
+    raised by two standard errors, and the result by a safety factor of 3.
+    """
+    top = np.sort(largest, axis=0)[-(len(largest) // 4) - 1 :]
+    heaviness = np.log(top[1:] / top[0]).mean(axis=0) * (1 + 2 / math.sqrt(_TAIL_GROUPS))
+    if few:  # the maxima are still of the bulk, and look heavy; the cap and its limit are tuned
+        heaviness = np.where(heaviness < 4, np.minimum(heaviness, 0.6), heaviness)
+    factor = np.where(heaviness < 1, 3 * heaviness / (1 - heaviness), math.inf)
+    return np.where(top[0] > 0, factor, UNSEEN) * top[-1]
 
 
 def _student_factor(freedom: int) -> float:
-    """Student's 99.9% quantile over the normal one, by its expansion in 1 / freedom."""
+    """Student's 99.9% quantile over the normal one, by Abramowitz and Stegun (1964), 26.7.5."""
     z2 = DEVIATIONS**2
     terms = [(z2 + 1) / 4, (5 * z2**2 + 16 * z2 + 3) / 96, (3 * z2**3 + 19 * z2**2 + 17 * z2 - 15) / 384]
     return 1 + sum(term / freedom ** (k + 1) for k, term in enumerate(terms))

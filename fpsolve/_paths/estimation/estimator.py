@@ -10,6 +10,8 @@ from fpsolve._model.quantities import QuantityOfInterest
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.kernel.layout import BLOWN_UP, RUNNING
 
+SAMPLES = 20_000  # points of a law that the user gets: they give its distribution function to 1.4%, at 99.9%
+
 
 class Estimator(ABC):
     """Each path yields a vector of features, and each quantity is a function of their means."""

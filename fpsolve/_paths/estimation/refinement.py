@@ -1,38 +1,47 @@
-"""Add paths and shorten the step until every error is within its tolerance, or the budget ends."""
+"""Add paths and shorten the step until every error is within its tolerance, or the budget ends.
+
+    error = 3.29 s / √N + tails + c h^p,    at a cost of N / h
+
+The cost is least when the bias has the share 1 / (2p + 1) of the error, and so N ~ h^(-2p), as in Duffie and
+Glynn (1995), "Efficient Monte Carlo simulation of security prices", Annals of Applied Probability 5. So h is
+halved until the bias has about a third of the tolerance, and then N grows by (noise / (tolerance - bias))².
+
+The sizes of the first runs and the factors by which they grow are tuned. They trade the number of rounds
+against steps that prove needless, and are no part of the formula for the error.
+"""
 
 from __future__ import annotations
 
-import dataclasses
 import math
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fpsolve._arrays import Array
 from fpsolve._errors import SolverError
-from fpsolve._paths.estimation.batch_means import Run
-from fpsolve._paths.estimation.bias import Assessment, against, with_bias, without_bias
+from fpsolve._paths.estimation.batch_means import UNSEEN, Assessment
+from fpsolve._paths.estimation.bias import against, with_bias
 from fpsolve._paths.estimation.estimator import Estimator
+from fpsolve._paths.estimation.run import Run
 from fpsolve._paths.sampler import Sampler
 from fpsolve._paths.simulator import Stepping
 
-_FIRST_LEVEL = 4  # a step is 2^-level of the time scale
-_LAST_LEVEL = 20
-_FIRST_PATHS = 2048
+# A step is 2^-level of the time scale. At the first level, the coarsest run steps by the whole of it.
+_FIRST_LEVEL, _LAST_LEVEL = 4, 20
+_FIRST_PATHS, _FEWEST_PATHS = 2048, 64  # 16 to each group; the fewest leave half of the groups empty
 _FIRST_STEPS = 2e7  # of all those paths, beyond which fewer of them begin
-_FEWEST_PATHS = 64
-_BIAS_SHARE = 0.35  # of the tolerance; beyond it a shorter step is cheaper than more paths
-_OVERHEAD = 1.3  # of the coarser runs
+_BIAS_SHARE = 0.35  # of the tolerance: a third, for p = 1
+_OVERHEAD = 1.3  # 1 + 1/4 + 1/16, with the coarser runs
 
 
 @dataclass
 class Outcome:
     assessment: Assessment
     run: Run  # the run that gave the values
-    coarser: Run | None
+    compared: Run | None  # the run with the next step, which is finer if the user gave the step
     targets: Array  # the errors that the tolerance allows
-    history: list[dict[str, float]] = field(default_factory=list)
+    history: list[dict[str, float]]
 
 
 def estimate(sampler: Sampler, estimator: Estimator, attempt: int = 0) -> Outcome:
@@ -56,16 +65,18 @@ class _Refinement:
             stepping = Stepping(self.estimator.scale, 2.0**-level)
             if self.dt:
                 stepping = Stepping(self.dt * 2.0**-level, adaptive=False)
+            # The 8 keeps the stream's number positive, since coarser runs have levels down to -4.
             self.runs[level] = Run(self.sampler, self.estimator, stepping, (1, self.attempt, level + 8))
         return self.runs[level]
 
     def refine(self) -> Outcome:
         if self.sampler.is_manual and self.fixed_paths:
             self.run(0).grow(self.fixed_paths)
-            return self._outcome(without_bias(self.run(0).sampled()), self.run(0), None)
+            return self._outcome(self.run(0).sampled(), self.run(0), None)
         level = _FIRST_LEVEL
         if self.dt:
             shortest_gap = np.diff(self.estimator.stops, prepend=0)[-1]
+            # The coarsest run must still step within the time scale, and between stops.
             level = max(0, math.ceil(math.log2(16 * self.dt / min(self.estimator.scale, shortest_gap))))
         paths = self._first_paths(level)
         if not paths:
@@ -84,6 +95,7 @@ class _Refinement:
         run = self.run(level)
         steps = run.steps_per_path
         if not run.paths and (known := [k for k, other in self.runs.items() if other.paths and k < level]):
+            # Halving the fraction doubles the steps, and lowers the floors near boundaries too.
             steps = self.runs[max(known)].steps_per_path * 2.5 ** (level - max(known))
         return run.paths + int(max(share * self.sampler.budget - self.sampler.spent, 0) / (_OVERHEAD * steps))
 
@@ -93,74 +105,68 @@ class _Refinement:
             return self.fixed_paths if not self.history or self._affordable(level) >= self.fixed_paths else 0
         most = self._affordable(level)
         usual = int(np.clip(_FIRST_STEPS / self.run(level).steps_per_path, _FIRST_PATHS / 4, _FIRST_PATHS))
-        return (
-            max(min(usual, most // 4), _FEWEST_PATHS, self.run(level).paths) if most >= _FEWEST_PATHS else 0
-        )
+        paths = max(min(usual, most // 4), _FEWEST_PATHS, self.run(level).paths)
+        return paths if most >= _FEWEST_PATHS else 0
 
     def _run(self, level: int, paths: int) -> Outcome:
         fine, coarse, coarsest = (self.run(level - k) for k in (0, 2, 4))
         self.sampler.settings.progress(f"paths: {paths:,} with steps of up to {fine.stepping.longest:.3g}")
-        for run, count in (
-            (fine, paths),
-            (coarse, paths),
-            (coarsest, max(paths // 8, min(paths, _FIRST_PATHS))),
-        ):
-            run.grow(count)
+        fine.grow(paths)
+        coarse.grow(paths)
+        coarsest.grow(max(paths // 8, min(paths, _FIRST_PATHS)))  # its change counts for a 48th at order 1
         order = self.sampler.dynamics.least_order(fine.stepping.adaptive)
         assessment = with_bias(fine.sampled(), coarse.sampled(), coarsest.sampled(), order)
         if not fine.blown_up and (coarse.blown_up or coarsest.blown_up > coarsest.paths / 100):
-            assessment = dataclasses.replace(assessment, bias=assessment.bias + math.inf)
+            assessment = replace(assessment, bias=assessment.bias + math.inf)
         if self.dt and level:
             self.run(0).grow(paths)
             return self._outcome(against(self.run(0).sampled(), assessment), self.run(0), fine)
         return self._outcome(assessment, fine, coarse)
 
-    def _outcome(self, assessment: Assessment, run: Run, coarser: Run | None) -> Outcome:
+    def _outcome(self, assessment: Assessment, run: Run, compared: Run | None) -> Outcome:
         # A probability is uncertain even if no path, or every path, met its event.
-        unseen = np.where(self.estimator.is_probability, run.unseen(), 0)
-        assessment = dataclasses.replace(assessment, tails=np.maximum(assessment.tails, unseen))
+        unseen = np.where(self.estimator.is_probability, UNSEEN / run.paths, 0)
+        assessment = replace(assessment, tails=np.maximum(assessment.tails, unseen))
         scales = self.estimator.scales(run.means)
         relative = np.nan_to_num(assessment.errors / scales, nan=0.0, posinf=math.inf)
         seconds = time.perf_counter() - self.began
         self.history.append({"work": self.sampler.spent, "seconds": seconds, "error": float(relative.max())})
-        targets = (
-            scales * self.sampler.tolerance
-            if self.sampler.tolerance < math.inf
-            else np.full_like(scales, math.inf)
-        )
-        return Outcome(assessment, run, coarser, targets, self.history)
+        targets = np.where(self.sampler.tolerance < math.inf, scales * self.sampler.tolerance, math.inf)
+        return Outcome(assessment, run, compared, targets, self.history)
 
     def _plan(self, outcome: Outcome, level: int, paths: int) -> tuple[int, int] | None:
         """The next level and number of paths, or None to stop."""
         found, run, targets = outcome.assessment, outcome.run, outcome.targets
         binding = np.isfinite(targets) & np.isfinite(found.values) & ~(found.errors <= targets)
         if run.blown_up or (binding & np.isinf(found.bias)).any():
+            # Twice, or four times if only a coarser run failed, try a step a quarter as long.
             self.failures += 1 if run.blown_up else 0.5
             return self._finer(level, 2) if self.failures <= 2 else None
         if not binding.any() or (run.unfinished and not self.estimator.expects_unfinished):
             return None
         visible = binding & np.isfinite(found.errors)
-        noise, bias, targets = (
-            (found.errors - found.certain_bias)[visible],
-            found.certain_bias[visible],
-            targets[visible],
-        )
-        excess = (bias / (_BIAS_SHARE * (np.maximum(targets, noise) if self.fixed_paths else targets))).max(
-            initial=0
-        )
+        bias, targets = np.asarray(found.certain_bias)[visible], targets[visible]
+        noise = found.errors[visible] - bias
+        allowed = _BIAS_SHARE * (np.maximum(targets, noise) if self.fixed_paths else targets)
+        excess = (bias / allowed).max(initial=0)
+        # At the default scheme's order, each halving gains a factor of 4.
         if excess > 1 and (finer := self._finer(level, max(int(min(math.log(excess, 4), 3)), 1))):
             return finer
         if self.fixed_paths:
             return None
-        growth: float = 1.15 * (
-            (noise / np.maximum(targets - bias, np.where(bias < targets, 0.3 * targets, bias))) ** 2
-        ).max(initial=0)
+        # Where the bias takes most of the tolerance or all of it, there is little use in less noise than
+        # that.
+        room = np.maximum(targets - bias, np.where(bias < targets, 0.3 * targets, bias))
+        growth: float = 1.15 * ((noise / room) ** 2).max(
+            initial=0
+        )  # a variance from 128 groups is off by 13%
         if growth < 1 and (bias >= targets).any():
             return None
         # What is hopeless gets only part of the budget, and a tail that looks heavy still less.
         most = self._affordable(level, 1.0 if growth * paths <= self._affordable(level) else 0.2)
         if not visible.any():
             growth, most = 8, min(self._affordable(level, 0.05), 1 << 23)
+        # A large growth is taken in stages, since more paths may first show a bias.
         wanted = min(paths * (16 if growth > 64 else growth / 4 if growth > 16 else max(growth, 1.2)), most)
         return (level, int(wanted)) if wanted > 1.1 * paths else None
 

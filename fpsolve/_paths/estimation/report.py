@@ -35,15 +35,12 @@ def report(sampler: Sampler, outcome: Outcome, extra_errors: Array, reasons: Seq
         )
     short = outcome.targets < found.errors
     missed = {name: k for name, k in bounded.items() if short[k] and name not in heavy + undefined}
-    if missed and sampler.is_check:
-        worst = max(found.errors[k] / outcome.targets[k] for k in missed.values()) * sampler.tolerance
-        notes.append(
-            f"The paths' error in {listed(missed)} is up to {worst:.1%}. {_remedy(sampler, outcome)}"
-        )
-    elif missed:
-        notes.append(
-            f"The paths did not reach the tolerance for {listed(missed)}. {_remedy(sampler, outcome)}"
-        )
+    if missed:
+        note = f"The paths did not reach the tolerance for {listed(missed)}."
+        if sampler.is_check:
+            worst = max(found.errors[k] / outcome.targets[k] for k in missed.values()) * sampler.tolerance
+            note = f"The paths' error in {listed(missed)} is up to {worst:.1%}."
+        notes.append(f"{note} {_remedy(sampler, outcome)}")
     details = sampler.details(run.stepping, run.paths) | {
         "blown_up": run.blown_up,
         "still_running": run.unfinished,
@@ -51,7 +48,7 @@ def report(sampler: Sampler, outcome: Outcome, extra_errors: Array, reasons: Seq
         "bias": {quantity.name: float(biases[k]) for quantity, k in reported},
     }
     estimates = {quantity: Estimate(float(found.values[k]), float(errors[k])) for quantity, k in reported}
-    answer = Answer("paths", estimates, not notes, notes, history=outcome.history, details=details)
+    answer = Answer("paths", estimates, not notes, notes, run.kept(), outcome.history, details)
     if sampler.is_manual and run.stepping.longest > 2 * run.estimator.scale:
         answer.notes.append(
             f"Warning: --dt is longer than the model's time scale, about {run.estimator.scale:.2g}, "

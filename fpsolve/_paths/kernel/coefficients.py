@@ -1,4 +1,11 @@
-"""A model's coefficients and surfaces at one point of each lane."""
+"""A model's coefficients and surfaces at one point of each lane, and the local time scales that they set.
+
+    distance     g² / |σᵀ∇g|², the time in which the noise would reach the surface g = 0
+    drift_rate   max_i (Σ_j |J_ij J_ji|)^½, for the drift's Jacobian J
+    noise_rate   max_i Σ_k Σ_j |J_ij J_ji|, for the Jacobian J of each noise k
+
+The products J_ij J_ji do not change with the states' units. They are a heuristic measure of stiffness.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +29,7 @@ class Equation:
 
     dynamics: Dynamics
     constants: Constants
-    heat: Real
+    noise_factor: Real
     stop: Real
     delayed: Vector
     delayed_slopes: Vector
@@ -45,9 +52,8 @@ class Point:
         self.x = equation.to_user(u) if x is None else x
         symbols, signs = self.dynamics.symbols, self.dynamics.signs
         delayed = along(equation.delayed, equation.delayed_slopes, t - equation.stop)
-        values = dict(
-            zip([*symbols, *(d.symbol for d in self.dynamics.delays)], [*self.x, *delayed], strict=True)
-        )
+        values = {delay.symbol: value for delay, value in zip(self.dynamics.delays, delayed, strict=True)}
+        values |= dict(zip(symbols, self.x, strict=True))
         logs = {symbol: value for symbol, value, sign in zip(symbols, u, signs, strict=True) if sign > 0}
         self.value = Evaluator(values | {TIME: t}, logs, equation.constants)
         self.slopes = [value if sign else Real.of(1) for value, sign in zip(self.x, signs, strict=True)]
@@ -57,10 +63,8 @@ class Point:
 
     def moved(self, direction: Vector, length: Real | float, t: Real | None = None) -> Point:
         u = along(self.u, direction, length)
-        x = [
-            old if a is b else new
-            for a, b, old, new in zip(u, self.u, self.x, self.equation.to_user(u), strict=True)
-        ]
+        # A state that did not move keeps its x, which saves an exponential.
+        x = [self.x[i] if u[i] is self.u[i] else new for i, new in enumerate(self.equation.to_user(u))]
         return self.at(u, self.t if t is None else t, x)
 
     @functools.cached_property
@@ -68,7 +72,7 @@ class Point:
         return [self.value(entry) for entry in self.dynamics.drift]
 
     def column(self, k: int) -> list[Real]:
-        return [self.value(entry) * self.equation.heat for entry in self.dynamics.columns[k]]
+        return [self.value(entry) * self.equation.noise_factor for entry in self.dynamics.columns[k]]
 
     @functools.cached_property
     def columns(self) -> list[list[Real]]:
@@ -83,11 +87,9 @@ class Point:
 
     def bend(self, g: Expr) -> Real:
         """The size of the drift that Itô's formula adds to g, along the axes; zero for a plane."""
-        by = self.dynamics.derivative
-        return total(
-            abs(self.value(by(by(g, i), i))) * total(c[i] * c[i] for c in self.columns)
-            for i in range(len(self.u))
-        )
+        by, states = self.dynamics.derivative, range(len(self.u))
+        variances = [total(column[i] * column[i] for column in self.columns) for i in states]
+        return dot([abs(self.value(by(by(g, i), i))) for i in states], variances)
 
     def distance(self, g: Expr) -> Real:
         """The time in which the noise alone would reach the surface g = 0, were it flat."""

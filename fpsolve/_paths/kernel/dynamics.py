@@ -1,4 +1,11 @@
-"""A problem in the simulator's coordinates, with all that decides its kernel and no parameter's value."""
+"""A problem in the simulator's coordinates u, with all that decides its kernel and no parameter's value.
+
+A state that keeps its sign is stepped as u = log|x|, with the drift b/x - |σ|²/2x² and the noise σ/x of
+Itô's formula. A state whose noise is a root that vanishes at a bound has x = u clipped to that bound. The
+overshoot stays in u, for the drift to undo, where reflecting it would bias the mean: the full truncation
+of Lord, Koekkoek and van Dijk (2010), "A comparison of biased simulation schemes for stochastic
+volatility models", Quantitative Finance 10. Signs, bounds and poles come from `_dynamics.boundaries`.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +19,14 @@ import sympy
 from sympy import Add, Basic, Expr, Mul, Symbol, log
 
 from fpsolve._arrays import Array
-from fpsolve._dynamics.boundaries.feller import Boundary, BoundaryKind, boundaries
+from fpsolve._dynamics.boundaries.feller import Boundary, BoundaryKind, Ends, boundaries, nearest
+from fpsolve._dynamics.boundaries.poles import poles
 from fpsolve._dynamics.boundaries.signs import kept_signs, log_coefficients
-from fpsolve._dynamics.boundaries.zeros import root_if_linear
+from fpsolve._dynamics.boundaries.zeros import radicands, root_if_linear
 from fpsolve._model.problem import Delay, Problem
 from fpsolve._model.symbolic.calculus import derivative
 from fpsolve._model.symbolic.evaluate import constant_value
 from fpsolve._model.symbolic.regions import clauses
-from fpsolve._paths.kernel.bounds import clipping, poles
 
 _SWITCHES = (sympy.Rel, sympy.sign, sympy.floor, sympy.Heaviside)
 Bounds = tuple[Expr | None, ...]  # the lower and the upper
@@ -28,11 +35,7 @@ Clause = tuple[int, ...]  # holds where all of these surfaces have g >= 0
 
 @dataclass(frozen=True)
 class Dynamics:
-    """du = drift dt + sum over k of columns[k] dW_k, with coefficients written in x.
-
-    A state that keeps its sign has u = log|x|. One with bounds has x = u clipped to them: an
-    overshoot stays in u as a debt for the drift to repay, where reflecting it would bias the mean.
-    """
+    """du = drift dt + sum over k of columns[k] dW_k, with coefficients written in x."""
 
     symbols: tuple[Symbol, ...]
     signs: tuple[int, ...]
@@ -77,12 +80,7 @@ def dynamics_of(problem: Problem, with_exits: bool, integrands: tuple[Basic, ...
     signs = kept_signs(problem)
     drift, noise = log_coefficients(problem)
     clipped = [clipping(problem, i) for i in range(len(signs))]
-    zeros = [
-        end
-        for sign, found in zip(signs, boundaries(problem), strict=True)
-        for end in found
-        if sign and end.per_capita
-    ]
+    zeros = [end for i, sign in enumerate(signs) if sign for end in boundaries(problem)[i] if end.per_capita]
     bounds = [end for pair in clipped for end in pair if end]
     repelling = [end for end in bounds if end.kind == BoundaryKind.OPEN]
     conditions = problem.exits.values() if with_exits else ()
@@ -111,16 +109,23 @@ def dynamics_of(problem: Problem, with_exits: bool, integrands: tuple[Basic, ...
     )
 
 
+def clipping(problem: Problem, i: int) -> Ends:
+    """The boundaries to which a state is clipped: zero for sqrt(x), and both ends for sqrt(x (1 - x)).
+
+    Noise without a root fades too fast for a short step to overshoot, and a logarithm is never clipped.
+    """
+    found = [end for end in boundaries(problem)[i] if end.confines and end.kind != BoundaryKind.PERMEABLE]
+    has_root = bool(found) and any(base.has(problem.symbols[i]) for base in radicands(problem.noise.row(i)))
+    return nearest(found if has_root and not any(end.per_capita for end in found) else ())
+
+
 def _flattened(g: Expr, problem: Problem, signs: tuple[int, ...]) -> Expr:
     """A difference of two monomials in positive states, as the difference of their logarithms.
 
     That is linear in u, where the test of a bridge is exact.
     """
-    terms = Add.make_args(g)
-    constant = Add(*[term for term in terms if not term.has(*problem.symbols)])
-    terms = [
-        term for term in (constant, *(term for term in terms if term.has(*problem.symbols))) if term != 0
-    ]
+    constant, varying = g.as_independent(*problem.symbols, as_Add=True)
+    terms = [term for term in (constant, *Add.make_args(varying)) if term != 0]
     positive = {x for x, sign in zip(problem.symbols, signs, strict=True) if sign > 0}
     parameters, logs = set(problem.parameter_symbols), {}
     for term in terms:
@@ -131,9 +136,8 @@ def _flattened(g: Expr, problem: Problem, signs: tuple[int, ...]) -> Expr:
         if not all(base in positive and exponent.free_symbols <= parameters for base, exponent in powers):
             return g
         sign = int(np.sign(np.nan_to_num(constant_value(factor, problem.parameters))))
-        logs[sign] = Add(
-            log(sign * factor, evaluate=False), *(exponent * log(base) for base, exponent in powers)
-        )
+        terms_of_log = [exponent * log(base) for base, exponent in powers]
+        logs[sign] = Add(log(sign * factor, evaluate=False), *terms_of_log)
     return logs[1] - logs[-1] if logs.keys() == {1, -1} else g
 
 

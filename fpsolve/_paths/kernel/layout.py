@@ -9,7 +9,7 @@ TIME = 0
 STOP = 1  # no step passes this time, and reaching it is an event
 LIMIT = 2  # the longest time scale that the next step may assume
 STEP = 3  # the length of the last step
-REACH = 4  # a bridge touched a surface if the product of its ends' squared distances is below this
+BRIDGE = 4  # a bridge touched a surface if the product of its ends' `distance` is below this
 # Rows of integers.
 MODE = 5  # MOVE, HOLD, or the number of the surface to reflect in
 COUNT = 6  # steps so far
@@ -32,7 +32,7 @@ EXIT_FLOOR = 1  # the shortest time scale that an exit may impose
 WALL_FLOOR = 2
 DRIFT_FLOOR = 3
 NOISE_FLOOR = 4
-HEAT = 5  # multiplies the noise
+NOISE_FACTOR = 5  # multiplies the noise
 STEP_LIMIT = 6  # an integer
 FREQUENCY = 7  # one over the longest step
 ROOT = 8  # of the longest step
@@ -43,7 +43,8 @@ RUNNING = -1
 BLOWN_UP = -2
 LARGEST = 1e150  # beyond it a state has blown up; its square is still finite
 
-# The time scale near a surface, in units of the time that the noise needs to reach it.
+# The time scale near a surface, in units of the time that the noise needs to reach it. A step of 1/16 of
+# it, the first that refinement tries, leaves the surface two standard deviations away.
 APPROACH = 4.0
 
 

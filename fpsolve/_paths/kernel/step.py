@@ -1,4 +1,14 @@
-"""The kernel: every lane steps, reflects or holds, and reports whether the driver must look at it."""
+"""The kernel: every lane steps, reflects or holds, and reports whether the driver must look at it.
+
+    h = fraction × min(scale, 1 / drift rate, 1 / noise rate, 4 d)       the length of a step
+    P = exp(-2 √(d₀ d₁) / h)                                             that it touched an exit unseen
+
+Here d = g² / |σᵀ∇g|² measures the distance to a surface g = 0 as a time, and d₀ and d₁ are its values at
+the step's ends. P is the probability that a Brownian bridge touches a plane. Killing with it restores weak
+order 1: Gobet (2000), "Weak approximation of killed diffusion using Euler schemes", Stochastic Processes
+and their Applications 87. The rule for h is a heuristic, and `estimation.bias` measures what it leaves.
+Observables are integrated by the trapezoidal rule.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +35,7 @@ from fpsolve._paths.vector.lanes import (
     Single,
     Vector,
     all_of,
+    along,
     any_of,
     at_least,
     at_most,
@@ -37,9 +48,10 @@ from fpsolve._paths.vector.native import Native, processor
 
 # Coefficients are read this share of a step inside it, so that a jump at either end counts as outside.
 _INSIDE = 2.0**-20
-# Of the usual floors, so that steps end even where a surface has no normal. Paths dwell at a wall.
+# Shares of the usual floors, so that steps end even where a surface has no normal. They trade the smallest
+# feature that is resolved against steps, which are dearer at a wall, since paths dwell there.
 _SHARPEST_EXIT, _SHARPEST_WALL = 1e-12, 1e-5
-_SLIVER = 1e-6  # a step grows by this share rather than leave so little before a stop
+_SLIVER = 1e-6  # a step grows by this share rather than leave the rounding of the time before a stop
 
 
 @dataclass(frozen=True)
@@ -52,11 +64,12 @@ class Kernel:
 
 
 @functools.lru_cache(maxsize=64)
-def kernel_for(dynamics: Dynamics, scheme: str, adaptive: bool, heated: bool = False) -> Kernel:
-    step = _Step(dynamics, heated)
+def kernel_for(dynamics: Dynamics, scheme: str, adaptive: bool, amplified: bool = False) -> Kernel:
+    step = _Step(dynamics, amplified)
     event = step.trace(scheme, adaptive)
     operations = sum(node.constant is None for node in in_order([*step.stores.values(), event]))
-    # Several registers side by side hide each other's latency; a large model has work enough without.
+    # Several registers side by side hide each other's latency; a large model has work enough without. The
+    # thresholds are tuned, and affect only speed.
     register = 8 if "+avx512f" in processor()[1] else 4
     width = register * (4 if operations < 900 else 2 if operations < 2500 else 1)
     native = Native(assemble(step.stores, event, width))
@@ -68,21 +81,20 @@ def _block(first: int, count: int) -> list[Real]:
 
 
 class _Step:
-    def __init__(self, dynamics: Dynamics, heated: bool) -> None:
+    def __init__(self, dynamics: Dynamics, amplified: bool) -> None:
         self.dynamics = dynamics
         parts = (dynamics.symbols, dynamics.surfaces, dynamics.integrands, dynamics.delays)
         self.rows = rows = layout.rows_for([len(part) for part in parts], dynamics.meshed)
         self.equation = Equation(
             dynamics,
             Constants(layout.FIXED_SLOTS),
-            Real.uniform(layout.HEAT) if heated else Real.of(1),
+            Real.uniform(layout.NOISE_FACTOR) if amplified else Real.of(1),
             Real.row(layout.STOP),
             _block(rows.delayed, rows.delays),
             _block(rows.delayed_slope, rows.delays),
         )
-        self.here = Point(
-            self.equation, _block(rows.u, rows.states), Real.row(layout.TIME), _block(rows.x, rows.states)
-        )
+        u, x = _block(rows.u, rows.states), _block(rows.x, rows.states)
+        self.here = Point(self.equation, u, Real.row(layout.TIME), x)
         self.bounded = bool(dynamics.surfaces) or dynamics.meshed
         self.moving = Bits.row(layout.MODE).equals(layout.MOVE) if self.bounded else Mask.of(1)
         self.stores: dict[int, Node] = {layout.MODE: Bits.of(layout.MOVE)} if self.bounded else {}
@@ -93,7 +105,7 @@ class _Step:
         arrives = stop - now <= h * (1 + _SLIVER)
         h = where(arrives, stop - now, h)
         # A fixed step is nearly always the longest, and a root in single precision costs a quarter.
-        share = sqrt(Single.rounded(h * Real.uniform(layout.FREQUENCY))).widened()
+        share = Single.widened(sqrt(Single.rounded(h * Real.uniform(layout.FREQUENCY))))
         root = sqrt(h) if adaptive else share * Real.uniform(layout.ROOT)
         draws = Draws([Bits.row(layout.RANDOM + k) for k in range(4)], len(self.dynamics.columns), root)
 
@@ -183,23 +195,20 @@ class _Step:
         """The trapezoidal rule, by giving each point half of the steps on either side of it."""
         values = [self.here.value(integrand) for integrand in self.dynamics.integrands]
         weight = (Real.row(layout.STEP) + h) * 0.5
-        sums = _block(self.rows.integral, len(values))
-        self._on_moving(
-            self.rows.integral, [s + value * weight for s, value in zip(sums, values, strict=True)]
-        )
+        self._on_moving(self.rows.integral, along(_block(self.rows.integral, len(values)), values, weight))
         self._on_moving(self.rows.old_integrand, values)
         if values or self.bounded:
             self._on_moving(layout.STEP, [h])
 
     def _crossing(self, there: Point, h: Real, draws: Draws) -> Mask:
-        """A Brownian bridge between distances d0 and d1 touches a plane with probability exp(-2 d0 d1 / h).
+        """Whether the step may have met a surface. A bridge touched if d₀ d₁ < (h E / 2)², E ~ Exp(1).
 
         One draw serves all surfaces, so that a surface which is given twice does not count twice.
         """
         rows, dynamics = self.rows, self.dynamics
         self._on_moving(rows.old_u, self.here.u)
-        product = draws.exponential * h * 0.5
-        (reach,) = self._on_moving(layout.REACH, [product * product])
+        root = draws.exponential * h * 0.5
+        (threshold,) = self._on_moving(layout.BRIDGE, [root * root])
         old_levels = self._on_moving(rows.old_level, _block(rows.level, rows.surfaces))
         old_distances = self._on_moving(rows.old_distance, _block(rows.distance, rows.surfaces))
         levels = [there.value(g) for g in dynamics.surfaces]
@@ -207,9 +216,8 @@ class _Step:
         self._store(rows.level, levels)
         self._store(rows.distance, distances)
         beyond = [(old >= 0) | (new >= 0) for old, new in zip(old_levels, levels, strict=True)]
-        touched = [
-            b | (old * new < reach) for b, old, new in zip(beyond, old_distances, distances, strict=True)
-        ]
+        products = [old * new for old, new in zip(old_distances, distances, strict=True)]
+        touched = [b | (product < threshold) for b, product in zip(beyond, products, strict=True)]
         exits = surfaces.may_hold([clause for _, clause in dynamics.exits], touched)
         return exits | surfaces.may_hold(dynamics.walls, beyond)
 

@@ -1,4 +1,13 @@
-"""The kernel's share of exits and walls: noticing them, slowing down near them, and reflecting."""
+"""The kernel's share of exits and walls g >= 0: noticing them, slowing down near them, and reflecting.
+
+A step that ends at u inside a wall is mirrored along the conormal γ = σσᵀ∇g:
+
+    u ← u - 2 g(u) γ / (γ·∇g)
+
+That is the symmetrised scheme, of weak order 1: Bossy, Gobet and Talay (2004), "A symmetrized Euler scheme
+for an efficient approximation of reflected diffusions", Journal of Applied Probability 41. The test for a
+step over a thin wall is a heuristic.
+"""
 
 from __future__ import annotations
 

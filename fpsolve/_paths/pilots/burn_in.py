@@ -1,4 +1,16 @@
-"""How long paths take to forget their start, and whether they ever do."""
+"""How long paths take to forget their start, and whether they ever do.
+
+A pilot run is lengthened until, over its horizon T and for each standardised state z and its square,
+
+    |corr(z(t), z(t + s))| < 0.07    for lags s from T/8 to T/4,
+
+and the mean of z shows no trend. A correlation exp(-s/τ) passes once T > 21 τ, so the burn-in T/2 leaves
+exp(-10) of the start. Paths from overdispersed starts must then come back, as Gelman and Rubin (1992) ask:
+"Inference from iterative simulation using multiple sequences", Statistical Science 7.
+
+It is a heuristic. The factors by which runs grow and the limits on their steps are tuned: they trade the
+pilot's cost against a horizon that is longer than needed.
+"""
 
 from __future__ import annotations
 
@@ -8,20 +20,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fpsolve._arrays import Array, Mask
+from fpsolve._arrays import TINY, Array, Mask
 from fpsolve._errors import SolverError
 from fpsolve._paths.kernel.layout import BLOWN_UP
 from fpsolve._paths.pilots import existence, time_scales
-from fpsolve._paths.pilots.overdispersed import describe, overdispersed_starts
+from fpsolve._paths.pilots.overdispersed import overdispersed_starts
 from fpsolve._paths.sampler import Sampler
 from fpsolve._paths.simulator import Stepping
 
-STOPS = 64
-_PATHS = 512
-_FRACTION = 1 / 8
-_UNCORRELATED = 0.07  # the largest correlation that counts as none
-_MOST_ROUNDS = 48
-_AGES = 1e24  # times the time scale at the start
+STOPS, _PATHS = 64, 512  # the noise of a correlation is then about 0.01
+_UNCORRELATED = 0.07  # the largest correlation that counts as none: well above that noise
+_FRACTION = 1 / 8  # of the time scale: long, since a pilot needs no accuracy, yet stable
+_MOST_ROUNDS = 48  # growing fourfold, enough to pass _LONGEST
+_LONGEST = 1e24  # times the time scale at the start; no model's own time scale is taken to be longer
 PILOT_SHARE = 0.05  # of the budget
 
 
@@ -39,7 +50,8 @@ class BurnIn:
 def standardiser(cloud: Array) -> Callable[[Array], Array]:
     """Bounded stand-ins for each state and its square, so that heavy tails do not drown the tests."""
     low, centre, high = np.quantile(cloud, [0.1, 0.5, 0.9], axis=0)
-    width = np.where(high > low, (high - low) / 2.56, np.ptp(cloud, axis=0) + 1e-300)
+    # The deciles of a normal law lie 2.56 deviations apart. Six deviations clip nothing of one.
+    width = np.where(high > low, (high - low) / 2.56, np.ptp(cloud, axis=0) + TINY)
 
     def standardised(u: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -85,11 +97,11 @@ def _decorrelated(sampler: Sampler) -> BurnIn:
                 fraction, limit = fraction / 4, limit * 4
                 continue
             existence.check_blow_up(sampler, ends)
-            where = describe(sampler, np.nan_to_num(ends.points[ends.outcomes == BLOWN_UP][0, 0], nan=0.0))
+            where = sampler.describe(np.nan_to_num(ends.points[ends.outcomes == BLOWN_UP][0, 0], nan=0.0))
             raise SolverError(
                 f"paths from near {where} reach points where the model is undefined. Add a wall."
             )
-        if complete.mean() < 0.9:
+        if complete.mean() < 0.9:  # too many met the limit on steps
             if burn_in is not None:
                 break
             horizon = max(float(np.quantile(ends.times, 0.05)) / 4, horizon * 1e-9)
@@ -110,18 +122,18 @@ def _decorrelated(sampler: Sampler) -> BurnIn:
                 return burn_in
             horizon = max(horizon / 64, shortest)  # the first guess may have been far too long
             continue
-        was_correlated, growth = (
-            True,
-            4 if correlation.max() > 0.5 or resting else 2 if correlation.max() > 0.2 else 1.5,
-        )
+        was_correlated = True
+        # Growth by g raises an exponential correlation to the power g: 0.5⁴ and 0.2² both pass.
+        growth = 4 if correlation.max() > 0.5 or resting else 2 if correlation.max() > 0.2 else 1.5
         if sampler.spent + growth * ends.steps.sum() > PILOT_SHARE * sampler.budget:
             break
         horizon, limit = horizon * growth, 2e4 + 64 * growth * ends.steps.mean()
     if burn_in is None:
         raise SolverError("the paths' steps shrink without end. Check the model for a singular drift.")
+    # With the budget spent, less evidence must do: a fall by 4e-18, or two runs at rest.
     existence.check_extinction(sampler, points, burn_in.horizon, fall=40.0)
     existence.check_point(resting if rests >= 2 else [])
-    if burn_in.horizon > _AGES * time_scales.at_start(sampler):
+    if burn_in.horizon > _LONGEST * time_scales.at_start(sampler):
         existence.check_spreading(sampler, points, burn_in.horizon)
     state = sampler.problem.states[correlation.argmax()]
     return replace(
@@ -138,28 +150,21 @@ def _with_overdispersed_starts(sampler: Sampler, burn_in: BurnIn) -> BurnIn:
     while len(starts):
         stops = np.linspace(0, 2 * horizon, 2 * STOPS + 1)[1:]
         limit = 64 * burn_in.cost * stops[-1] / _FRACTION
-        ends = sampler.pilot(
-            Stepping(burn_in.scale, _FRACTION), stops, starts, step_limit=limit, from_start=False
-        )
+        ends = sampler.pilot(Stepping(burn_in.scale, _FRACTION), stops, starts, step_limit=limit)
         stalls, returned = _stalls(ends.points, burn_in.cloud)
         escaped = (ends.outcomes == BLOWN_UP) & ~returned
         lingering = ~returned & ~escaped
-        if escaped.mean() > 0.02:
-            where = describe(sampler, starts[escaped][0])
-            return replace(
-                burn_in,
-                failure=f"Paths that noise carries to {where} blow up, so the law may not last.",
-            )
+        if escaped.mean() > 0.02:  # a few may be the fault of a long step
+            where = sampler.describe(starts[escaped][0])
+            failure = f"Paths that noise carries to {where} blow up, so the law may not last."
+            return replace(burn_in, failure=failure)
         if not lingering.any():
             # The longest of some hundred stays is about five times their mean.
-            return replace(
-                burn_in, horizon=max(burn_in.horizon, 2 * stalls[returned].max(initial=0) * stops[0])
-            )
-        if (
-            sampler.spent + 4 * ends.steps.sum() > PILOT_SHARE * sampler.budget
-            or horizon > 200 * burn_in.horizon
-        ):
-            where = describe(sampler, ends.positions[lingering][0])
+            longest = stalls[returned].max(initial=0) * stops[0]
+            return replace(burn_in, horizon=max(burn_in.horizon, 2 * longest))
+        is_affordable = sampler.spent + 4 * ends.steps.sum() <= PILOT_SHARE * sampler.budget
+        if not is_affordable or horizon > 200 * burn_in.horizon:  # five rounds
+            where = sampler.describe(ends.positions[lingering][0])
             return replace(
                 burn_in,
                 failure=f"The paths do not mix: one that noise carries to {where} had not come back after "
@@ -170,24 +175,28 @@ def _with_overdispersed_starts(sampler: Sampler, burn_in: BurnIn) -> BurnIn:
 
 
 def _stalls(points: Array, cloud: Array) -> tuple[Array, Mask]:
-    """For each scout, the most stops in which it got no nearer the cloud, and whether it got there."""
+    """For each path, the most stops in which it got no tenth nearer the cloud, and whether it got there.
+
+    Distances are to the ninth nearest member, so that stray members do not count. A path has arrived once it
+    is as near as nine tenths of the cloud's own points are, or within a quarter of a deviation.
+    """
     from scipy.spatial.distance import cdist
 
     spread = cloud.std(axis=0)
-    members, others = cloud[::8] / spread, cloud[4::8] / spread
-    gaps = np.sort(cdist(others, members), axis=1)[:, min(8, len(members) - 1)]
-    radius = max(float(np.quantile(gaps, 0.9)), 0.25)
+
+    def distances(u: Array) -> Array:
+        return np.sort(cdist(u / spread, cloud[::8] / spread), axis=1)[:, :9][:, -1]
+
+    radius = max(float(np.quantile(distances(cloud[4::8]), 0.9)), 0.25)
     record, since = np.full(len(points), math.inf), np.zeros(len(points))
     stalls, returned = np.zeros(len(points)), np.zeros(len(points), dtype=bool)
     for stop in range(points.shape[1]):
         (away,) = np.nonzero(~returned & ~np.isnan(points[:, stop, 0]))
         if not len(away):
             break
-        distance = np.sort(cdist(points[away, stop] / spread, members), axis=1)[:, min(8, len(members) - 1)]
+        distance = distances(points[away, stop])
         nearer = distance < 0.9 * record[away]
-        record[away], since[away] = (
-            np.where(nearer, distance, record[away]),
-            np.where(nearer, 0, since[away] + 1),
-        )
+        record[away[nearer]] = distance[nearer]
+        since[away] = np.where(nearer, 0, since[away] + 1)
         stalls, returned[away] = np.maximum(stalls, since), distance <= radius
     return stalls, returned

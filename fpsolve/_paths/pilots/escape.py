@@ -1,9 +1,19 @@
-"""Whether a path that has not left never will: it is absorbed elsewhere, or outruns its noise."""
+"""Whether a path that has not left never will: it is absorbed elsewhere, or outruns its noise.
+
+Brownian motion with the variance rate σ² that recedes from a plane at the speed v, from the distance g, ever
+meets it with probability exp(-2 v g / σ²): Karatzas and Shreve (1991), Brownian Motion and Stochastic
+Calculus, section 3.5. With the mean speed so far, v = g / t, that is
+
+    exp(-2 d / t),    d = g² / σ², the time in which the noise would reach the exit.
+
+It is a heuristic, since the coefficients may change further out.
+"""
 
 from __future__ import annotations
 
-import functools
 import math
+import operator
+from dataclasses import dataclass
 
 import numpy as np
 from sympy import Add
@@ -13,62 +23,60 @@ from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.sampler import Sampler
 
-# A path that keeps its mean speed returns with probability exp(-2 reach / age).
-_REACH_OVER_AGE = 6.0
-_FEWEST_PATHS = 8
-_ROUNDS = 4
 
-
+@dataclass(frozen=True)
 class Escape:
-    """Watches ever longer pilot runs. `since` is the length from which all their survivors were gone."""
+    """The evidence of ever longer pilot runs."""
 
-    def __init__(self, sampler: Sampler) -> None:
-        self.sampler, self.since = sampler, math.inf
-        self._rounds, self._reach, self._overflowed = 0, 0.0, False
+    since: float = math.inf  # the length from which all their survivors had escaped
+    runs: int = 0  # how many such runs there were in a row
+    distance: float = 0.0  # the survivors' median d in the last run
+    overflowed: bool = False
 
     @property
     def is_certain(self) -> bool:
-        """Growth may yet level off, so it must last through several runs, or to the largest number."""
-        return self._rounds >= _ROUNDS or self._overflowed
+        """Growth may yet level off, so it must last through several runs, or to the largest number.
 
-    def watch(self, ends: Ends, horizon: float) -> None:
+        Four runs span a factor of 512 in time. More would cost eight times as much each.
+        """
+        return self.runs >= 4 or self.overflowed
+
+    def after(self, sampler: Sampler, ends: Ends, horizon: float) -> Escape:
+        """With one more run, eight times as long as the last."""
         stayed = ends.outcomes < 0
-        recedes = stayed.sum() >= _FEWEST_PATHS and self.gone(ends)[stayed].all()
-        reach = float(np.median(self._reaches(ends.positions[stayed]))) if recedes else 0.0
-        self._overflowed = bool(recedes and (ends.times[stayed] < horizon).all() and self._rounds)
-        if recedes and (reach >= 4 * self._reach or self._overflowed):
-            self._rounds, self.since = self._rounds + 1, min(self.since, horizon)
-        else:
-            self._rounds, self.since = 0, math.inf
-        self._reach = reach
+        if stayed.sum() < 8 or not has_escaped(sampler, ends)[stayed].all():  # a few may be far out by chance
+            return Escape()
+        distance = float(np.median(_distances(sampler, ends.positions[stayed])))
+        overflowed = bool(self.runs and (ends.times[stayed] < horizon).all())
+        if distance >= 4 * self.distance or overflowed:  # a steady speed gives 64 times, and a well once
+            return Escape(min(self.since, horizon), self.runs + 1, distance, overflowed)
+        return Escape(distance=distance)
 
-    def gone(self, ends: Ends) -> Mask:
-        gone = (ends.outcomes < 0) & (not self.sampler.problem.delays and not self.sampler.problem.mesh)
-        if gone.any():
-            gone[gone] = self._reaches(ends.positions[gone]) > _REACH_OVER_AGE * ends.times[gone]
-        return gone
 
-    def _reaches(self, u: Array) -> Array:
-        """The time in which the noise or the drift, as they are at each point, would reach an exit."""
-        x = self.sampler.coordinates.to_user(u)
-        with np.errstate(all="ignore"):
-            times = [
-                np.max([self._reach_of(k, x) for k in c], axis=0) for _, c in self.sampler.dynamics.exits
-            ]
-        return functools.reduce(np.minimum, times, np.full(len(x), math.inf))
+def has_escaped(sampler: Sampler, ends: Ends) -> Mask:
+    """The paths that have not left, and return with a probability below exp(-12) = 6e-6."""
+    escaped = (ends.outcomes < 0) & (not sampler.problem.delays and not sampler.problem.mesh)
+    if escaped.any():
+        escaped[escaped] = _distances(sampler, ends.positions[escaped]) > 6 * ends.times[escaped]
+    return escaped
 
-    def _reach_of(self, surface: int, x: Array) -> Array:
-        dynamics, coordinates = self.sampler.dynamics, self.sampler.coordinates
-        g = dynamics.surfaces[surface]
-        normal = [dynamics.derivative(g, i) for i in range(x.shape[1])]
-        rates = [
-            Add(*[a * b for a, b in zip(normal, vector, strict=True)])
-            for vector in (dynamics.drift, *dynamics.columns)
-        ]
-        values = vectorised(self.sampler.problem, [g, *rates])(x)
-        gap, speed, noise = -values[:, 0], values[:, 1], np.linalg.norm(values[:, 2:], axis=1)
-        times = np.minimum((gap / noise) ** 2, np.where(speed > 0, gap / speed, math.inf))
-        # Noise that does not cross the surface may still reach it by way of other states.
-        on_bound = (x == coordinates.low) | (x == coordinates.high)
-        is_absorbed = on_bound[:, [g.has(symbol) for symbol in dynamics.symbols]].all(axis=1) & (speed == 0)
-        return np.where(gap > 0, np.where(noise > 0, times, np.where(is_absorbed, math.inf, 0)), 0)
+
+def _distances(sampler: Sampler, u: Array) -> Array:
+    """The time in which the noise or the drift, as they are at each point, would reach an exit."""
+    x = sampler.coordinates.to_user(u)
+    with np.errstate(all="ignore"):
+        times = [np.max([_distance(sampler, k, x) for k in c], axis=0) for _, c in sampler.dynamics.exits]
+    return np.min([np.full(len(x), math.inf), *times], axis=0)
+
+
+def _distance(sampler: Sampler, surface: int, x: Array) -> Array:
+    dynamics, g = sampler.dynamics, sampler.dynamics.surfaces[surface]
+    normal = [dynamics.derivative(g, i) for i in range(x.shape[1])]
+    rates = [Add(*map(operator.mul, normal, vector)) for vector in (dynamics.drift, *dynamics.columns)]
+    values = vectorised(sampler.problem, [g, *rates])(x)
+    gap, speed, noise = -values[:, 0], values[:, 1], np.linalg.norm(values[:, 2:], axis=1)
+    times = np.minimum((gap / noise) ** 2, np.where(speed > 0, gap / speed, math.inf))
+    # Noise that does not cross the surface may still reach it by way of other states.
+    on_bound = (x == sampler.coordinates.low) | (x == sampler.coordinates.high)
+    is_absorbed = on_bound[:, [g.has(symbol) for symbol in dynamics.symbols]].all(axis=1) & (speed == 0)
+    return np.where(gap > 0, np.where(noise > 0, times, np.where(is_absorbed, math.inf, 0)), 0)

@@ -1,6 +1,9 @@
 """Starting points far out in the domain, to find traps that ordinary paths enter too rarely to show.
 
-They are found with the noise turned up, so they lie where the noise can in principle carry a path.
+The idea is that of Gelman and Rubin (1992), "Inference from iterative simulation using multiple sequences",
+Statistical Science 7. The points come from du = a dt + c σ dW with the noise turned up by factors c, so they
+lie where the noise can in principle carry a path. It is a heuristic search, and its numbers are tuned: a
+wider one finds more traps, and more of them that no path would ever enter.
 """
 
 from __future__ import annotations
@@ -8,15 +11,15 @@ from __future__ import annotations
 import numpy as np
 
 from fpsolve._arrays import Array, Mask
+from fpsolve._dynamics.boundaries.feller import BoundaryKind, boundaries
+from fpsolve._dynamics.boundaries.poles import denominators
 from fpsolve._model.symbolic.evaluate import vectorised
-from fpsolve._paths.kernel.bounds import denominators, silencers
 from fpsolve._paths.pilots.time_scales import visited
 from fpsolve._paths.sampler import Sampler
 from fpsolve._paths.simulator import Stepping
 
-_HEATS = (3.0, 10.0, 50.0, 1000.0)
-_PATHS = 32
-_STARTS_PER_HEAT = 64
+_NOISE_FACTORS = (3.0, 10.0, 50.0, 1000.0)  # each lowers a barrier's exponent by its square
+_PATHS, _STARTS_PER_FACTOR = 32, 64
 _LOG_REACH = 4.6  # a factor of 100
 
 
@@ -27,32 +30,22 @@ def overdispersed_starts(sampler: Sampler, cloud: Array, scale: float, spreads: 
     reach = np.where(sampler.coordinates.signs, np.maximum(_LOG_REACH, 4 * spread), linear_reach)
     low, high = np.quantile(cloud, [0.01, 0.99], axis=0)
     stops, found = scale * np.geomspace(1e-5, 30, 64), []
-    for heat in _HEATS:
-        ends = sampler.pilot(Stepping(scale, 0.25), stops, _PATHS, heat=heat, step_limit=2000)
-        u = _clipped(sampler, visited(ends, stops)[0])
+    for factor in _NOISE_FACTORS:
+        ends = sampler.pilot(Stepping(scale, 0.25), stops, _PATHS, noise_factor=factor, step_limit=2000)
+        u = visited(ends, stops)[0]
+        u = np.where(sampler.coordinates.signs, u, sampler.coordinates.to_user(u))  # clips overshoots
         outside = ((u < low) | (u > high)).any(axis=1)
         u = u[outside & (abs(u - centre) <= reach).all(axis=1) & _is_reachable(sampler, u)]
-        found.append(sampler.generator(int(heat)).permutation(u)[:_STARTS_PER_HEAT])
+        found.append(sampler.generator(int(factor)).permutation(u)[:_STARTS_PER_FACTOR])
     return np.concatenate(found)
-
-
-def _clipped(sampler: Sampler, u: Array) -> Array:
-    coordinates = sampler.coordinates
-    return np.where(coordinates.signs, u, np.clip(u, coordinates.low, coordinates.high))
 
 
 def _is_reachable(sampler: Sampler, u: Array) -> Mask:
     """Strong noise jumps over its own zeros and over poles, and to where coefficients are undefined."""
     problem, x = sampler.problem, sampler.coordinates.to_user(u)
     coefficients = [*problem.drift, *problem.noise.values()]
-    factors = vectorised(problem, [*denominators(coefficients), *silencers(problem)])
+    zeros = [end for found in boundaries(problem) for end in found if end.kind != BoundaryKind.UNDECIDED]
+    factors = vectorised(problem, [*denominators(coefficients), *(end.symbol - end.root for end in zeros)])
     with np.errstate(all="ignore"):
         same_side = (factors(x) * factors(sampler.start) >= 0).all(axis=1)
     return same_side & np.isfinite(vectorised(problem, coefficients)(x)).all(axis=1)
-
-
-def describe(sampler: Sampler, u: Array) -> str:
-    x = sampler.coordinates.to_user(u)
-    return ", ".join(
-        f"{state} = {value:.3g}" for state, value in list(zip(sampler.problem.states, x, strict=True))[:6]
-    )

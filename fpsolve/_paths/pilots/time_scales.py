@@ -1,4 +1,12 @@
-"""Time scales of a model, read from its coefficients at the points that paths visit."""
+"""Time scales of a model, read from its coefficients at the points that paths visit.
+
+    drift      Σ r / Σ r² over the points, with r = max_i (Σ_j |J_ij J_ji|)^½ for the drift's Jacobian J
+    noise      2 var(u) / E[σ²], in which the noise crosses the points
+    forcing    ∫|f'| dt / ∫|f''| dt, for each coefficient f that depends on time
+
+For du = -θ u dt + σ dW the first two are both 1/θ, and for sin ωt the third is 1/ω. They are heuristics,
+which decide only the first step that is tried.
+"""
 
 from __future__ import annotations
 
@@ -10,14 +18,15 @@ from sympy.core.relational import Relational
 
 from fpsolve._arrays import Array
 from fpsolve._errors import InputError
+from fpsolve._model.parse.names import point_text
 from fpsolve._model.problem import TIME, Problem
 from fpsolve._model.symbolic.calculus import derivative
 from fpsolve._model.symbolic.evaluate import constant_value, vectorised
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.sampler import Sampler
 
-_MOST_POINTS = 2048
-_TIME_GRID = 1 << 15
+_MOST_POINTS = 2048  # a mean over so many is good to a few percent
+_TIME_GRID = 1 << 15  # a pulse that is shorter than one of so many parts of the run may be missed
 
 
 def lags(problem: Problem) -> list[float]:
@@ -34,10 +43,8 @@ def _rates(sampler: Sampler, x: Array, t: Array | float) -> Array:
     """The kernel's rate of the drift at each point, with delayed states counted as present ones."""
     dynamics, n = sampler.dynamics, x.shape[-1]
     symbols = [*dynamics.symbols, *(delay.symbol for delay in dynamics.delays)]
-    entries = vectorised(
-        sampler.problem, [derivative(a, symbol) for a in dynamics.drift for symbol in symbols]
-    )
-    sizes = abs(entries(x, t)).reshape(len(x), n, len(symbols))
+    entries = [derivative(a, symbol) for a in dynamics.drift for symbol in symbols]
+    sizes = abs(vectorised(sampler.problem, entries)(x, t)).reshape(len(x), n, len(symbols))
     for k, delay in enumerate(dynamics.delays):
         sizes[:, :, delay.state] += sizes[:, :, n + k]
     jacobian = sizes[:, :, :n] * abs(sampler.coordinates.slopes(x))[:, None, :]
@@ -61,7 +68,7 @@ def at_start(sampler: Sampler) -> float:
             times += [level**2 / (normal**2 @ variances), level / (normal @ speeds)]
         if problem.mesh:
             extent = np.ptp(problem.mesh.vertices, axis=0) / abs(sampler.coordinates.slopes(x)[0])
-            times += list(extent**2 / variances / 16)
+            times += list(extent**2 / variances / 16)  # to cross a quarter of the mesh
     return min((float(time) for time in times if 0 < time < math.inf), default=1.0)
 
 
@@ -73,14 +80,14 @@ def visited(ends: Ends, stops: Array) -> tuple[Array, Array]:
 
 def among(sampler: Sampler, u: Array, t: Array) -> float:
     """The time scale for a cloud of points: that of the drift, or that in which noise crosses the cloud."""
-    if len(u) < 8:
+    if len(u) < 8:  # too few for a variance
         return math.inf
     chosen = np.linspace(0, len(u) - 1, min(len(u), _MOST_POINTS)).astype(int)
     x, t = sampler.coordinates.to_user(u[chosen]), t[chosen]
     _refuse_undefined(sampler, x, t)
     with np.errstate(all="ignore"):
         rates = _rates(sampler, x, t)
-        rates = np.minimum(rates, np.quantile(rates, 0.98))
+        rates = np.minimum(rates, np.quantile(rates, 0.98))  # or the point nearest a pole would decide
         crossings = 2 * u.var(axis=0) / np.nan_to_num(_variances(sampler, x, t)).mean(axis=0)
         # Weighted by the rate itself, so that the places where things happen count most.
         times = [rates.sum() / (rates**2).sum(), *crossings]
@@ -91,13 +98,11 @@ def _refuse_undefined(sampler: Sampler, x: Array, t: Array) -> None:
     """The kernel takes the root of a negative number as zero, which is right only for an overshoot."""
     problem = sampler.problem
     undefined = np.isnan(vectorised(problem, [*problem.drift, *problem.noise.values()])(x, t)).any(axis=1)
-    undefined &= (abs(x) < 1e30).all(axis=1) & ((abs(x) > 1e-30) | (sampler.coordinates.signs == 0)).all(
-        axis=1
-    )
+    # At extreme sizes the cause may be an overflow, and on a few points an overshoot.
+    is_moderate = (abs(x) < 1e30) & ((abs(x) > 1e-30) | (sampler.coordinates.signs == 0))
+    undefined &= is_moderate.all(axis=1)
     if undefined.mean() > 0.25 and not problem.delays:
-        point = ", ".join(
-            f"{state} = {value:.6g}" for state, value in zip(problem.states, x[undefined][0], strict=True)
-        )
+        point = point_text(x[undefined][0], problem.states)
         raise InputError(
             f"a rate is negative or a coefficient is undefined at {point}, where paths go. "
             "Add an exit or a wall that keeps them out, or mend the formula."
@@ -114,7 +119,7 @@ def jumps(problem: Problem, until: float) -> Array:
         states = _in_time(problem, [switch], grid)[:, 0]
         (changes,) = np.nonzero(states[1:] != states[:-1])
         before, after = grid[changes], grid[changes + 1]
-        for _ in range(45):
+        for _ in range(45):  # bisection, to 2^-60 of the run
             middle = (before + after) / 2
             same = _in_time(problem, [switch], middle)[:, 0] == states[changes]
             before, after = np.where(same, middle, before), np.where(same, after, middle)

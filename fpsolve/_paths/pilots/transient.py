@@ -1,4 +1,9 @@
-"""The stops and the time scale for following paths up to given times."""
+"""The stops and the time scale for following paths up to given times.
+
+The scale is the least of a quarter of the last time, that of the forcing, and that of `time_scales.among` at
+the points that a pilot run visits. Those points depend on the scale, so it is iterated. It is a heuristic
+with tuned factors, and decides only where refinement begins: `estimation.bias` measures the step's error.
+"""
 
 from __future__ import annotations
 
@@ -11,13 +16,13 @@ from fpsolve._paths.pilots import time_scales
 from fpsolve._paths.sampler import Sampler
 from fpsolve._paths.simulator import Stepping
 
-PILOT_PATHS = 256
-_FRACTION = 1 / 4
+PILOT_PATHS = 256  # at eight times, they give the 2,048 points that `time_scales.among` takes
+_FRACTION = 1 / 4  # of the time scale: long, since a pilot needs no accuracy
 
 
 def stops_for(sampler: Sampler, times: Array) -> tuple[Array, Indices]:
     """The times together with those at which a coefficient jumps, and where the times are among them."""
-    jumps = time_scales.jumps(sampler.problem, times[-1]) if sampler.problem.depends_on_time else np.zeros(0)
+    jumps = time_scales.jumps(sampler.problem, times[-1])
     stops = np.union1d(times, jumps[(jumps > 1e-12 * times[-1]) & (jumps < times[-1] * (1 - 1e-12))])
     return stops, np.searchsorted(stops, times)
 
@@ -32,27 +37,15 @@ class TransientPilot:
 def transient_pilot(sampler: Sampler, stops: Array, starts: Array | int) -> TransientPilot:
     """Shorten the time scale until the points that it leads to agree with it."""
     until = stops[-1]
-    scale = (
-        min(until / 4, time_scales.of_forcing(sampler.problem, until))
-        if sampler.problem.depends_on_time
-        else until / 4
-    )
-    # A delayed state is known only at the steps' grid.
-    scale = (
-        min(scale, max(4 * time_scales.at_start(sampler), 1e-4 * until)) if sampler.problem.delays else scale
-    )
+    scale = min(until / 4, time_scales.of_forcing(sampler.problem, until))
+    if sampler.problem.delays:  # a delayed state is known only at the steps' grid
+        scale = min(scale, max(4 * time_scales.at_start(sampler), 1e-4 * until))
     probes = np.union1d(stops, np.linspace(0, until, 9)[1:])
-    limit = max(sampler.budget / 50 / PILOT_PATHS, 1e4)
+    limit = max(sampler.budget / 50 / PILOT_PATHS, 1e4)  # 2% of the budget a run
     for _ in range(4):
-        ends = sampler.pilot(
-            Stepping(scale, _FRACTION), probes, starts, step_limit=limit, from_start=isinstance(starts, int)
-        )
-        # Paths that all leave early are seen only while they last.
-        lifetime = (
-            (ends.times**2).sum() / ends.times.sum()
-            if ends.times.any() and (ends.outcomes >= 0).all()
-            else until
-        )
+        ends = sampler.pilot(Stepping(scale, _FRACTION), probes, starts, step_limit=limit)
+        all_left = ends.times.any() and (ends.outcomes >= 0).all()  # then they count only while they last
+        lifetime = (ends.times**2).sum() / ends.times.sum() if all_left else until
         found = min(time_scales.among(sampler, *time_scales.visited(ends, probes)), lifetime / 4)
         pace = ends.steps.mean() * _FRACTION * max(scale / found, 1)
         unfinished = (ends.steps >= limit).any()

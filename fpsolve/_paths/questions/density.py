@@ -1,4 +1,12 @@
-"""The stationary law, from time averages along many independent paths."""
+"""The stationary law, from time averages along many independent paths.
+
+    E[f] = lim (1/T) ∫ f(X(t)) dt
+
+That is the ergodic theorem: Khasminskii (2012), Stochastic Stability of Differential Equations, chapter 4.
+The average begins after the burn-in of `pilots.burn_in`. If its two halves differ, the law had not settled,
+as in the test of Geweke (1992), "Evaluating the accuracy of sampling-based approaches to the calculation of
+posterior moments", Bayesian Statistics 4.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +19,7 @@ from fpsolve._answer import Answer
 from fpsolve._arrays import Array
 from fpsolve._model.problem import Problem
 from fpsolve._paths.driver.event_loop import Ends
-from fpsolve._paths.estimation.estimator import Estimator
+from fpsolve._paths.estimation.estimator import SAMPLES, Estimator
 from fpsolve._paths.estimation.moments import Moments
 from fpsolve._paths.estimation.refinement import Outcome, estimate
 from fpsolve._paths.estimation.report import inconclusive, lost_share, report
@@ -19,11 +27,10 @@ from fpsolve._paths.pilots.burn_in import BurnIn, find_burn_in, standardiser
 from fpsolve._paths.sampler import Expected, Sampler
 from fpsolve._settings import Settings
 
-SAMPLES = 20_000
-_STOPS = 64
-_MOST_STOPS = 4096
-_TREND = 5.0  # standard errors between the two halves of the run that mean it had not settled
-_ATTEMPTS = 3
+# The fewest looks at a path, and the most numbers kept of one: they trade variance against memory.
+_STOPS, _MOST_STOPS = 64, 4096
+_TREND = 5.0  # standard errors between the two halves of the run; noise gives that once in a million
+_ATTEMPTS = 3  # each with four times the burn-in, while four fifths of the budget are left
 
 
 class _Stationary(Estimator):
@@ -96,8 +103,7 @@ def density(problem: Problem, settings: Settings, expected: Expected | None = No
     extra_errors = np.full(len(estimator.leading), math.inf if reasons or lost_share(outcome) else 0.0)
     answer = report(sampler, outcome, extra_errors, reasons)
     answer.details["burn_in"] = float(estimator.stops[0])
-    if not extra_errors.any():
-        answer.arrays["samples"] = outcome.run.kept()["samples"][:SAMPLES]
+    answer.arrays = {} if extra_errors.any() else {"samples": answer.arrays["samples"][:SAMPLES]}
     return answer
 
 

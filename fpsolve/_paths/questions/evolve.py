@@ -1,4 +1,10 @@
-"""Moments given no exit so far, survival, and the share of each exit, at a list of times."""
+"""Moments given no exit so far, survival, and the share of each exit, at a list of times.
+
+    E[f(X(t)) | τ > t] = E[f(X(t)) 1(τ > t)] / P(τ > t)
+
+Both are means over independent paths. The q-quantile of the exit time τ lies between the order statistics at
+the levels q ± z √(q (1 - q) / N), whatever its law: David and Nagaraja (2003), Order Statistics, section 7.1.
+"""
 
 from __future__ import annotations
 
@@ -14,12 +20,11 @@ from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import SURVIVAL, ExitProbability, Moment
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.estimation.batch_means import DEVIATIONS
-from fpsolve._paths.estimation.estimator import Estimator
+from fpsolve._paths.estimation.estimator import SAMPLES, Estimator
 from fpsolve._paths.estimation.moments import Moments
 from fpsolve._paths.estimation.refinement import Outcome, estimate
 from fpsolve._paths.estimation.report import lost_share, report
 from fpsolve._paths.pilots.transient import PILOT_PATHS, stops_for, transient_pilot
-from fpsolve._paths.questions.density import SAMPLES
 from fpsolve._paths.questions.exit_points import exit_arrays, kept_paths
 from fpsolve._paths.questions.initial import InitialDensity
 from fpsolve._paths.sampler import Expected, Sampler
@@ -36,9 +41,8 @@ class _Evolution(Estimator):
         self.sampler, self.times, self.moments = sampler, times, Moments(sampler.problem)
         self.stops, self.asked = stops_for(sampler, times)
         self.starts = None if initial is None else InitialDensity(sampler, initial)
-        pilot = transient_pilot(
-            sampler, self.stops, self.starts(PILOT_PATHS, (0,)) if self.starts else PILOT_PATHS
-        )
+        starts = self.starts(PILOT_PATHS, (0,)) if self.starts else PILOT_PATHS
+        pilot = transient_pilot(sampler, self.stops, starts)
         self.scale, self.cost = pilot.scale, pilot.cost
         x = np.ma.masked_invalid(sampler.coordinates.to_user(pilot.points[:, self.asked]))
         self.centres = np.where(x.mask.all(axis=0), sampler.start, np.ma.median(x, axis=0).filled(0))
@@ -108,8 +112,7 @@ def evolve(
     answer = report(sampler, outcome, extra_errors.ravel(), reasons)
 
     errors = outcome.assessment.errors.reshape(values.shape) + extra_errors
-    answer.arrays = outcome.run.kept() | {"times": estimator.times}
-    answer.arrays["samples"] = answer.arrays["samples"][:SAMPLES]
+    answer.arrays |= {"times": estimator.times, "samples": answer.arrays["samples"][:SAMPLES]}
     answer.arrays |= curve_arrays(quantities, values, errors)
     if estimator.exits:
         answer.arrays["exit_quantiles"] = _exit_quantiles(outcome)
@@ -121,13 +124,14 @@ def _exit_quantiles(outcome: Outcome) -> Array:
     rows = []
     for level in _QUANTILES:
         time, error = _quantile(outcome.run.kept(), level)
-        if outcome.coarser is not None:
-            other, other_error = _quantile(outcome.coarser.kept(), level)
-            is_coarser = outcome.coarser.stepping.longest > outcome.run.stepping.longest
+        if outcome.compared is not None:
+            other, other_error = _quantile(outcome.compared.kept(), level)
             gap = abs(other - time)
-            error = (
-                gap / 3 + math.hypot(4 * error, other_error) / 3 if is_coarser else gap + 1.5 * other_error
-            )
+            if outcome.compared.stepping.longest > outcome.run.stepping.longest:
+                error = gap / 3 + math.hypot(4 * error, other_error) / 3  # as in `with_bias`, at order 1
+            # The step was given, and the other run is the finer: its error, and half again for its bias.
+            else:
+                error = gap + 1.5 * other_error
         if math.isfinite(time + error):
             rows.append((level, time, error))
     return np.array(rows).reshape(-1, 3)
@@ -136,7 +140,9 @@ def _exit_quantiles(outcome: Outcome) -> Array:
 def _quantile(kept: dict[str, Array], level: float) -> tuple[float, float]:
     """Order statistics bracket a quantile, whatever the law."""
     times = np.sort(np.where(kept["exit_indices"] >= 0, kept["exit_times"], math.inf))
-    margin = DEVIATIONS * math.sqrt(level * (1 - level) / len(times)) + 2 / len(times)
+    margin = DEVIATIONS * math.sqrt(level * (1 - level) / len(times)) + 2 / len(
+        times
+    )  # and rounding to ranks
     if not margin < min(level, 1 - level):
         return math.nan, math.inf
     low, middle, high = (float(times[int((level + side * margin) * len(times))]) for side in (-1, 0, 1))

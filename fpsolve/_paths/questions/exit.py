@@ -1,4 +1,11 @@
-"""The exit time, the probability of each exit, and integrals until then."""
+"""The exit time τ, the probability of each exit, and integrals until then, as means over independent paths.
+
+    E[τ],    (E[τ²] - E[τ]²)^½,    P(X(τ) in exit k),    E[∫₀^τ f(X(t)) dt]
+
+By Dynkin's formula these solve the boundary value problems that the finite elements take: Øksendal (2003),
+Stochastic Differential Equations, chapters 7 and 9. A path that is still running at the time limit counts
+with that time, and the errors that it could alter are widened.
+"""
 
 from __future__ import annotations
 
@@ -24,6 +31,7 @@ from fpsolve._paths.estimation.estimator import Estimator
 from fpsolve._paths.estimation.refinement import estimate
 from fpsolve._paths.estimation.report import inconclusive, lost_share, report
 from fpsolve._paths.kernel.layout import BLOWN_UP, RUNNING
+from fpsolve._paths.pilots.escape import has_escaped
 from fpsolve._paths.pilots.exit_time import ExitPilot, exit_pilot, trap
 from fpsolve._paths.questions.exit_points import exit_arrays, kept_paths
 from fpsolve._paths.sampler import Expected, Sampler
@@ -31,12 +39,8 @@ from fpsolve._settings import Settings
 
 
 def _quantities(problem: Problem) -> list[QuantityOfInterest]:
-    return [
-        MEAN_TIME,
-        STD_TIME,
-        *map(ExitProbability, problem.exit_names),
-        *map(Integral, problem.observables),
-    ]
+    probabilities = map(ExitProbability, problem.exit_names)
+    return [MEAN_TIME, STD_TIME, *probabilities, *map(Integral, problem.observables)]
 
 
 class _Exit(Estimator):
@@ -49,6 +53,7 @@ class _Exit(Estimator):
         times = pilot.ends.times
         self.escape = pilot.escape if pilot.escape.is_certain else None
         self.expects_unfinished = bool(self.escape) or not pilot.all_left
+        # The time limit is a tuned multiple of what the pilot saw. Where all paths leave, a long one is free.
         if self.escape:
             limit = max(2 * self.escape.since, 4 * times[pilot.ends.outcomes >= 0].max(initial=0))
         elif pilot.all_left:
@@ -65,7 +70,7 @@ class _Exit(Estimator):
         self.kept_paths = kept_paths(sampler)
 
     def fates(self, ends: Ends) -> tuple[Mask, Mask]:
-        unknown = ~self.escape.gone(ends) if self.escape else True
+        unknown = ~has_escaped(self.sampler, ends) if self.escape else True
         return (ends.outcomes == BLOWN_UP) & unknown, (ends.outcomes == RUNNING) & unknown
 
     def features(self, ends: Ends) -> Array:
@@ -79,9 +84,8 @@ class _Exit(Estimator):
 
     def scales(self, means: Array) -> Array:
         values = zip(self.quantities, self.values(means), strict=True)
-        magnitudes = zip(
-            map(Integral, self.sampler.problem.observables), means[len(self.quantities) :], strict=True
-        )
+        integrals = map(Integral, self.sampler.problem.observables)
+        magnitudes = zip(integrals, means[len(self.quantities) :], strict=True)
         sizes = scales(dict(values), dict(magnitudes), PATHS_PROBABILITY_FLOOR)
         if not self.sampler.dynamics.columns:  # without noise the time has no spread
             sizes[STD_TIME] = sizes[MEAN_TIME]
@@ -104,11 +108,8 @@ def exit(problem: Problem, settings: Settings, expected: Expected | None = None)
     if estimator.escape:
         return _with_escape(sampler, estimator)
     if expected_time == math.inf:
-        return inconclusive(
-            sampler,
-            dict.fromkeys(estimator.quantities, math.nan),
-            "The paths cannot tell whether the mean time is infinite.",
-        )
+        unknown = dict.fromkeys(estimator.quantities, math.nan)
+        return inconclusive(sampler, unknown, "The paths cannot tell whether the mean time is infinite.")
     place = trap(sampler, pilot) if pilot.all_left and not sampler.is_manual else None
     outcome = estimate(sampler, estimator)
     run, reasons = outcome.run, []
@@ -124,48 +125,37 @@ def exit(problem: Problem, settings: Settings, expected: Expected | None = None)
         )
     lost = lost_share(outcome)
     extra_errors = np.where(estimator.is_probability, lost, math.inf if lost or reasons else 0.0)
-    answer = report(sampler, outcome, extra_errors, reasons)
-    answer.arrays = run.kept()
-    return answer
+    return report(sampler, outcome, extra_errors, reasons)
 
 
 def _with_escape(sampler: Sampler, estimator: _Exit) -> Answer:
     outcome = estimate(sampler, estimator)
-    run, lost = outcome.run, lost_share(outcome)
-    reasons = []
-    if (
-        any(outcome.assessment.errors[k] + lost > outcome.targets[k] for k in estimator.reported.values())
-        and lost
-    ):
+    run, lost, reasons = outcome.run, lost_share(outcome), []
+    misses = outcome.assessment.errors + lost > outcome.targets
+    if lost and misses[estimator.is_probability].any():
         reasons.append(f"{run.unfinished:,} of {run.paths:,} paths were still running, and may yet leave.")
     if sampler.problem.observables:
         reasons.append("The paths cannot integrate an observable over an infinite time.")
     answer = report(sampler, outcome, np.full(len(estimator.quantities), lost), reasons)
     never = max(1 - sum(share.value for share in answer.estimates.values()) - lost, 0)
     unknown = dict.fromkeys(estimator.quantities, Estimate(math.nan, math.inf))
-    answer.estimates = (
-        unknown | dict.fromkeys([MEAN_TIME, STD_TIME], Estimate(math.inf, 0.0)) | answer.estimates
-    )
+    times = dict.fromkeys([MEAN_TIME, STD_TIME], Estimate(math.inf, 0.0))
+    answer.estimates = unknown | times | answer.estimates
     answer.notes.append(f"{never:.1%} of the paths were absorbed or ran away, and never leave.")
-    answer.arrays = run.kept()
     return answer
 
 
 def _none_left(sampler: Sampler, pilot: ExitPilot) -> Answer:
     ends = pilot.ends
-    blown_up = int((ends.outcomes == BLOWN_UP).sum())
+    paths, blown_up = len(ends.times), int((ends.outcomes == BLOWN_UP).sum())
     values = {q: 0.0 if q.is_probability else math.nan for q in _quantities(sampler.problem)}
     answer = inconclusive(
         sampler,
         values | {MEAN_TIME: ends.times.mean()},
-        f"None of {len(ends.times):,} paths had left by t = {pilot.horizon:.3g}"
+        f"None of {paths:,} paths had left by t = {pilot.horizon:.3g}"
         + (f", and {blown_up:,} blew up" if blown_up else "")
         + ", so mean_time is only a lower bound. Exits this rare need --method pde.",
     )
     answer.arrays = exit_arrays(sampler, ends)
-    answer.details |= {
-        "paths": len(ends.times),
-        "blown_up": blown_up,
-        "still_running": len(ends.times) - blown_up,
-    }
+    answer.details |= {"paths": paths, "blown_up": blown_up, "still_running": paths - blown_up}
     return answer

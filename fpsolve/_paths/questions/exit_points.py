@@ -1,4 +1,8 @@
-"""Where and when paths left, as arrays for the user."""
+"""Where and when paths left, as arrays for the user.
+
+A point on a step's chord is moved on to the surface g = 0 by Newton's method, x ← x - g γ / (γ·∇g), along the
+conormal γ = σσᵀ∇g: the mean direction in which a Brownian bridge leaves its chord.
+"""
 
 from __future__ import annotations
 
@@ -10,14 +14,11 @@ from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.sampler import Sampler
 
-KEPT_NUMBERS = 1 << 19  # unless the number of paths is given, so many numbers at most are kept
-
 
 def kept_paths(sampler: Sampler) -> int:
-    return min(
-        sampler.settings.paths or KEPT_NUMBERS // (len(sampler.start) + 2),
-        64 * KEPT_NUMBERS // (len(sampler.start) + 2),
-    )
+    """As many as fill 4 MB, or the number that the user gave, up to 256 MB."""
+    numbers = len(sampler.start) + 2
+    return min(sampler.settings.paths or 2**19 // numbers, 2**25 // numbers)
 
 
 def exit_arrays(sampler: Sampler, ends: Ends) -> dict[str, Array]:
@@ -30,14 +31,13 @@ def exit_arrays(sampler: Sampler, ends: Ends) -> dict[str, Array]:
 
 
 def _projected(sampler: Sampler, x: Array, t: Array, surface: int) -> Array:
-    """Newton's method along the conormal, the mean direction in which a bridge leaves its chord."""
     problem, n = sampler.problem, x.shape[1]
     g = sampler.dynamics.surfaces[surface]
     geometry = vectorised(problem, [g, *(derivative(g, symbol) for symbol in problem.symbols)])
     entries = problem.covariance.todok()
     covariances = vectorised(problem, entries.values())(x, t)
     with np.errstate(all="ignore"):
-        for _ in range(4):
+        for _ in range(4):  # each doubles the digits, from within a step's length
             values = geometry(x, t)
             level, normal, direction = values[:, :1], values[:, 1:], np.zeros((len(x), n))
             for k, (i, j) in enumerate(entries):

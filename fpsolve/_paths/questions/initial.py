@@ -1,4 +1,10 @@
-"""Starting points drawn from a density that the user gives as a formula, by rejection."""
+"""Starting points drawn from a density p that the user gives as a formula, by rejection.
+
+A point u from the proposal q is kept with probability p(u) / (M q(u)), which gives the law p wherever
+p <= M q: Devroye (1986), Non-Uniform Random Variate Generation, section II.3. Here q is a Student law, fitted
+to p by rounds of importance sampling, and M is the largest p / q in a sample, with a margin. That bound is a
+heuristic: a peak that the sample misses is cut off.
+"""
 
 from __future__ import annotations
 
@@ -7,14 +13,13 @@ import math
 import numpy as np
 from sympy import Expr
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import TINY, Array
 from fpsolve._errors import InputError
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._paths.driver.facets import contains
-from fpsolve._paths.pilots.overdispersed import describe
 from fpsolve._paths.sampler import Sampler
 
-_TRIALS = 1 << 16
+_TRIALS = 1 << 16  # points in a round; the envelope has four times as many, to resolve _CLIPPED_MASS
 _FREEDOM = 3  # of the Student law that proposes points; its heavy tails cover most densities'
 _CLIPPED_MASS = 1e-5  # the share of the density that may stand above the envelope
 
@@ -29,7 +34,7 @@ class InitialDensity:
         generator = sampler.generator(0)
         with np.errstate(all="ignore"):
             u, log_proposal = self._search(generator)
-            for _ in range(40):
+            for _ in range(40):  # only a limit
                 weights, tempered = _tempered(self._log_density(u) - log_proposal)
                 self._fit(u, weights)
                 u, log_proposal = self._propose(generator, _TRIALS)
@@ -40,12 +45,11 @@ class InitialDensity:
 
     def __call__(self, count: int, stream: tuple[int, ...]) -> Array:
         generator = self.sampler.generator(1, *stream)
+        trials = min(int(1.1 * count / self._acceptance) + 16, _TRIALS)  # so that one round mostly does
         found: list[Array] = []
         with np.errstate(all="ignore"):
-            while sum(len(points) for points in found) < count:
-                u, log_proposal = self._propose(
-                    generator, min(int(1.1 * count / self._acceptance) + 16, _TRIALS)
-                )
+            while sum(map(len, found)) < count:
+                u, log_proposal = self._propose(generator, trials)
                 excess = self._log_density(u) - log_proposal - self._log_bound
                 found.append(u[excess > -generator.exponential(size=len(u))])
         return np.concatenate(found)[:count]
@@ -58,7 +62,7 @@ class InitialDensity:
         if sampler.problem.mesh:
             inside &= contains(sampler.problem.mesh, x)
         if (negative := inside & (values[:, 0] < 0)).any():
-            where = describe(sampler, u[negative][abs(u[negative]).sum(axis=1).argmin()])
+            where = sampler.describe(u[negative][abs(u[negative]).sum(axis=1).argmin()])
             raise InputError(
                 f"initial: the density is negative at {where}. Give one that is nowhere negative."
             )
@@ -70,7 +74,7 @@ class InitialDensity:
         sampler, n = self.sampler, len(self.sampler.start)
         start = sampler.coordinates.from_user(sampler.start)
         sizes = np.where(sampler.coordinates.signs, 1.0, np.where(start == 0, 1.0, abs(start)))
-        for decades in (2, 10):
+        for decades in (2, 10):  # near the start's own size, and then with any size for each state
             radii = 10 ** generator.uniform(-decades, decades, (4 * _TRIALS, 1 if decades == 2 else n))
             u = start + sizes * radii * generator.normal(size=(len(radii), n))
             if np.isfinite(self._log_density(u)).sum() > n:
@@ -86,7 +90,8 @@ class InitialDensity:
         covariance = np.array([(offsets * (weights * column)[:, None]).sum(axis=0) for column in offsets.T])
         if not (np.isfinite(covariance).all() and abs(self._centre).max() < 1e30):
             raise InputError("initial: the density has no finite integral. Give one that decays.")
-        self._factor = np.linalg.cholesky(covariance + np.diag(1e-9 * covariance.diagonal() + 1e-300))
+        # The diagonal is raised to keep the matrix definite through rounding.
+        self._factor = np.linalg.cholesky(covariance + np.diag(1e-9 * covariance.diagonal() + TINY))
 
     def _propose(self, generator: np.random.Generator, count: int) -> tuple[Array, Array]:
         n = len(self._centre)
@@ -100,7 +105,7 @@ class InitialDensity:
         clipped = np.cumsum(ratios) - ratios * np.arange(1, len(ratios) + 1)
         bound = 1.2 * ratios[np.searchsorted(clipped, _CLIPPED_MASS * ratios.sum(), "right") - 1]
         self._log_bound, self._acceptance = logs.max() + np.log(bound), ratios.mean() / bound
-        if not self._acceptance > 5e-4:
+        if not self._acceptance > 5e-4:  # 2,000 trials for each path
             raise InputError(
                 "initial: paths cannot be drawn from this density. Either its integral is not finite, "
                 "or it has several very narrow peaks; in that case evolve each peak on its own."
@@ -108,7 +113,10 @@ class InitialDensity:
 
 
 def _tempered(logs: Array) -> tuple[Array, bool]:
-    """Normalised weights, flattened until enough points share them, and whether that was needed."""
+    """Normalised weights, flattened until 200 points share them, and whether that was needed.
+
+    So many give a covariance to a tenth.
+    """
     enough, power = min(200, np.isfinite(logs).sum() / 2), 1.0
     while True:
         weights = np.exp(power * (logs - logs.max()))

@@ -1,4 +1,8 @@
-"""Sample paths."""
+"""Sample paths.
+
+No error is estimated, so the step is a heuristic: the fraction √tol / 4 of the time scale, whose square is
+well within the tolerance, as a scheme of weak order 2 needs.
+"""
 
 from __future__ import annotations
 
@@ -17,9 +21,8 @@ from fpsolve._paths.sampler import Sampler
 from fpsolve._paths.simulator import Stepping
 from fpsolve._settings import Settings
 
-_DEFAULT_PATHS = 20
-_PILOT_PATHS = 32
-_MOST_NUMBERS = 5e8
+_DEFAULT_PATHS, _PILOT_PATHS = 20, 32  # as many as a figure can show, and one pack of lanes
+_MOST_NUMBERS = 5e8  # 4 GB
 
 
 def simulate(problem: Problem, times: ArrayLike, settings: Settings) -> Answer:
@@ -41,13 +44,10 @@ def simulate(problem: Problem, times: ArrayLike, settings: Settings) -> Answer:
 
     paths = sampler.coordinates.to_user(ends.points[:, asked])
     paths[:, times == 0] = sampler.start  # exp(log x) may differ from x in the last place
-    lost = {
-        "blown_up": int((ends.outcomes == BLOWN_UP).sum()),
-        "still_running": int(((ends.outcomes == RUNNING) & (ends.times < stops[-1])).sum()),
-    }
-    reasons = ("blew up or left the model's domain", "ran out of steps; raise --max-steps")
-    notes = [
-        f"{k:,} of {count:,} paths {reason}." for k, reason in zip(lost.values(), reasons, strict=True) if k
-    ]
+    blown_up = int((ends.outcomes == BLOWN_UP).sum())
+    running = int(((ends.outcomes == RUNNING) & (ends.times < stops[-1])).sum())
+    lost = {"blew up or left the model's domain": blown_up, "ran out of steps; raise --max-steps": running}
+    notes = [f"{k:,} of {count:,} paths {reason}." for reason, k in lost.items() if k]
+    details = sampler.details(stepping, count) | {"blown_up": blown_up, "still_running": running}
     arrays = {"times": times, "paths": paths} | exit_arrays(sampler, ends)
-    return Answer("paths", {}, not notes, notes, arrays, details=sampler.details(stepping, count) | lost)
+    return Answer("paths", {}, not notes, notes, arrays, details=details)

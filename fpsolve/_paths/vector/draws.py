@@ -1,7 +1,13 @@
 """Random numbers. Each path has a generator of its own, so that nothing is shared between lanes.
 
-It is xoshiro256++ (Blackman and Vigna 2021), which needs no multiplication. Draws are shaped in
-single precision, whose rounding no affordable number of paths could show.
+It is xoshiro256++, which needs no multiplication, and whose shifts are those of Blackman and Vigna (2021),
+"Scrambled linear pseudorandom number generators", ACM Transactions on Mathematical Software 47. From
+uniform U and V come the exponential -log U, and the Gaussian pair
+
+    √(-2 log U) (cos 2πV, sin 2πV)
+
+of Box and Muller (1958), "A note on the generation of random normal deviates", Annals of Mathematical
+Statistics 29. Draws are shaped in single precision, whose rounding no affordable number of paths could show.
 """
 
 from __future__ import annotations
@@ -14,7 +20,7 @@ from fpsolve._paths.vector import elementary
 from fpsolve._paths.vector.elementary import polynomial
 from fpsolve._paths.vector.lanes import Bits, HalfBits, Real, Single
 
-_FRACTION, _SINGLE_FRACTION = (1 << 52) - 1, (1 << 23) - 1
+_FRACTION, _SINGLE_FRACTION = (1 << 52) - 1, (1 << 23) - 1  # masks of the mantissas
 # The bits of 1, sqrt(1/2) and 2^23.
 _SINGLE_ONE, _SINGLE_SQRT_HALF, _SINGLE_ROUNDER = 0x3F800000, 0x3F3504F3, 0x4B000000
 
@@ -43,7 +49,7 @@ def gaussian_pair(word: Bits) -> tuple[Real, Real]:
     angle = (((low >> 1) & _SINGLE_FRACTION | _SINGLE_ONE).as_real() - 1.5) * math.pi
     square = angle * angle
     cosine, sine = polynomial(square, elementary.SHORT_COSINE), polynomial(square, elementary.SHORT_SINE)
-    return (radius * cosine).widened(), (radius * angle * sine).widened()
+    return Single.widened(radius * cosine), Single.widened(radius * angle * sine)
 
 
 class Draws:
@@ -67,4 +73,4 @@ class Draws:
 
     @functools.cached_property
     def exponential(self) -> Real:
-        return _log_of_uniform(self._word(), -1).widened()
+        return Single.widened(_log_of_uniform(self._word(), -1))

@@ -1,4 +1,14 @@
-"""exp, log, sin and cos as polynomials without branches, since the C library's do not vectorise."""
+"""exp, log, sin and cos as polynomials without branches, since the C library's do not vectorise.
+
+    exp x = 2^k exp r,               r = x - k log 2,           |r| <= (log 2) / 2
+    log x = k log 2 + 2 atanh s,     s = (m - 1) / (m + 1),     m = x / 2^k in [√½, √2)
+    sin x = (-1)^k sin r,            r = x - k π,               |r| <= π / 2
+
+The reductions subtract the constant in parts, after Cody and Waite (1980), Software Manual for the
+Elementary Functions. The polynomials are Taylor series, economised with Chebyshev's as in Lanczos (1956),
+Applied Analysis, on those intervals rounded up to short binary fractions. The number of terms sets the
+accuracy, which the tests measure. The integers 52, 63 and 1023 describe IEEE 754's doubles.
+"""
 
 from __future__ import annotations
 
@@ -34,24 +44,23 @@ def economised(series: Iterable[Fraction], low: float, high: float, terms: int) 
         chebyshev.append([2 * slope * (a - offset * b) - c for a, b, c in shifted])
     while len(coefficients) > terms:
         top = chebyshev[len(coefficients) - 1]
-        coefficients = [
-            a - coefficients[-1] / top[-1] * b for a, b in zip(coefficients[:-1], top, strict=False)
-        ]
+        multiple = coefficients.pop() / top[-1]
+        coefficients = [a - multiple * b for a, b in zip(coefficients, top[:-1], strict=True)]
     return [float(coefficient) for coefficient in coefficients]
 
 
 def _trigonometric(first_power: int, terms: int) -> list[float]:
     series = (Fraction((-1) ** j, math.factorial(2 * j + first_power)) for j in range(12))
-    return economised(series, 0, 2.46875, terms)
+    return economised(series, 0, 2.46875, terms)  # (π/2)²
 
 
 def _exponential(terms: int) -> list[float]:
     series = (Fraction(1, math.factorial(j)) for j in range(1, 16))
-    return [1.0, *economised(series, -0.34765625, 0.34765625, terms - 1)]
+    return [1.0, *economised(series, -0.34765625, 0.34765625, terms - 1)]  # (log 2)/2
 
 
 def _logarithmic(terms: int) -> list[float]:
-    return economised((Fraction(2, 2 * j + 1) for j in range(11)), 0, 0.029541015625, terms)
+    return economised((Fraction(2, 2 * j + 1) for j in range(11)), 0, 0.029541015625, terms)  # (3 - 2√2)²
 
 
 _EXP, _ROUGH_EXP = _exponential(12), _exponential(9)
@@ -74,7 +83,7 @@ def sqrt(x: Real) -> Real:
 
 def exp(x: Real) -> Real:
     """(2^k exp(r/2))^2 with |r| <= log 2. Squaring reaches subnormals and infinity without a test."""
-    x = at_most(at_least(x, -746.0), 710.0)
+    x = at_most(at_least(x, -746.0), 710.0)  # beyond these, the result is 0 or infinite
     rounded = x * (0.5 / math.log(2)) + (_ROUNDER + 1023)
     k = rounded - (_ROUNDER + 1023)
     r = (x - k * (2 * _LN2_HIGH)) - k * (2 * _LN2_LOW)
@@ -99,7 +108,7 @@ def _split_for_log(x: Real) -> tuple[Real, Real]:
 
 
 def log(x: Real) -> Real:
-    tiny = x < 2.0**-1022
+    tiny = x < 2.0**-1022  # subnormal
     k, s = _split_for_log(where(tiny, x * 2.0**54, x))
     k = k - where(tiny, 54.0, 0.0)
     value = (k * _LN2_LOW + s * polynomial(s * s, _LOG)) + k * _LN2_HIGH
@@ -128,11 +137,6 @@ def cos(x: Real) -> Real:
 
 
 def tanh(x: Real) -> Real:
-    # The quotient cancels near zero.
+    # The quotient cancels near zero. Below 0.06 the next Taylor term, 0.0036 x^13, is under x's rounding.
     series = x * polynomial(x * x, [1, -1 / 3, 2 / 15, -17 / 315, 62 / 2835, -1382 / 155925])
     return where(abs(x) < 0.06, series, 1 - 2 / (exp(2 * x) + 1))
-
-
-def from_c_library(name: str, *operands: Real) -> Real:
-    """A rarer function, one lane at a time."""
-    return Real.make(f"library {name}", *operands)

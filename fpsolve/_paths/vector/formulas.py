@@ -24,9 +24,10 @@ def _piecewise(*pieces: tuple[Real, Mask]) -> Real:
     return result
 
 
+# These rarer functions are called one lane at a time.
 _IN_C_LIBRARY = "asin acos atan atan2 sinh cosh asinh acosh atanh erf erfc"
 _OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{name: functools.partial(elementary.from_c_library, name) for name in _IN_C_LIBRARY.split()},
+    **{name: functools.partial(Real.make, f"library {name}") for name in _IN_C_LIBRARY.split()},
     "exp": elementary.exp,
     "sin": elementary.sin,
     "cos": elementary.cos,
@@ -102,9 +103,9 @@ class Evaluator:
         if node.is_Add or node.is_Mul:
             constant = self.constants[node.func(*filter(self._is_constant, node.args))]
             varying = [term for term in node.args if not self._is_constant(term)]
-            return (
-                total([constant, *map(self, varying)]) if node.is_Add else self._product(varying) * constant
-            )
+            if node.is_Add:
+                return total([constant, *map(self, varying)])
+            return self._product(varying) * constant
         if node.is_Pow:
             return self._power(node.base, node.exp)
         if isinstance(node, sympy.log):
@@ -125,6 +126,7 @@ class Evaluator:
         return self.logs[argument] if argument in self.logs else elementary.log(at_least(self(argument), 0))
 
     def _power(self, base: Expr, exponent: Expr) -> Real:
+        # Up to the power 64, squaring takes at most ten products, fewer than exp and log do.
         if exponent.is_Number and float(2 * exponent).is_integer() and abs(exponent) <= 64:
             whole, half = divmod(abs(int(2 * exponent)), 2)
             power = _whole_power(self(base), whole)

@@ -180,9 +180,6 @@ class Real(Node):
     def as_bits(self) -> Bits:
         return Bits.make("bitcast <double> {0} to <i64>", self)
 
-    def widened(self) -> Real:
-        return self
-
 
 class Single(Real):
     """In single precision, of which a register holds twice as many."""
@@ -196,8 +193,9 @@ class Single(Real):
     def as_bits(self) -> Bits:
         return HalfBits.make("bitcast <float> {0} to <i32>", self)
 
-    def widened(self) -> Real:
-        return Real.make("fpext <float> {0} to <double>", self)
+    @staticmethod
+    def widened(value: Real) -> Real:
+        return Real.make("fpext <float> {0} to <double>", value)
 
 
 Vector = Sequence[Real]

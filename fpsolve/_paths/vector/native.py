@@ -60,7 +60,10 @@ def _object_code(text: str, machine: llvm.TargetMachine) -> bytes:
             return stored[_DIGEST_BYTES:]
     code = _compile(text, machine)
     with suppress(OSError):  # without a cache, the next run compiles again
-        _write_whole(path, hashlib.sha256(code).digest() + code)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:  # renamed, so that none reads half of it
+            Path(folder, path.name).write_bytes(hashlib.sha256(code).digest() + code)
+            Path(folder, path.name).replace(path)
     return code
 
 
@@ -69,14 +72,3 @@ def _compile(text: str, machine: llvm.TargetMachine) -> bytes:
     module.triple = machine.triple
     module.verify()
     return machine.emit_object(module)
-
-
-def _write_whole(path: Path, content: bytes) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    descriptor, name = tempfile.mkstemp(dir=path.parent, suffix=".part")
-    try:
-        with os.fdopen(descriptor, "wb") as file:
-            file.write(content)
-        os.replace(name, path)
-    finally:
-        Path(name).unlink(missing_ok=True)

@@ -1,4 +1,8 @@
-"""Values of a state that the exact paths never pass, although a finite step could."""
+"""Poles of the drift that repel a state, as 1/x does in a Bessel process.
+
+The candidates are found by algebra. That the drift does grow there, and points back to the start, is
+judged at two sampled points, and is a heuristic.
+"""
 
 from __future__ import annotations
 
@@ -8,16 +12,8 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from fpsolve._dynamics.boundaries.feller import (
-    NEAR_START,
-    Boundary,
-    BoundaryKind,
-    Ends,
-    boundaries,
-    nearest,
-    samples,
-)
-from fpsolve._dynamics.boundaries.zeros import radicands, root_if_linear
+from fpsolve._dynamics.boundaries.feller import samples
+from fpsolve._dynamics.boundaries.zeros import root_if_linear
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.evaluate import constant_value, vectorised
 
@@ -28,36 +24,11 @@ _NEAR, _NEARER = 1e-6, 1e-9
 _POLE_GROWTH = 10
 
 
-def clipping(problem: Problem, i: int) -> Ends:
-    """The boundaries to which a state is clipped: zero for sqrt(x), and both ends for sqrt(x (1 - x)).
-
-    Noise without a root fades too fast for a short step to overshoot, and a logarithm is never clipped.
-    """
-    found = [end for end in boundaries(problem)[i] if end.confines and end.kind != BoundaryKind.PERMEABLE]
-    if not found or any(end.per_capita for end in found):
-        return None, None
-    return nearest(
-        found if any(base.has(problem.symbols[i]) for base in radicands(problem.noise.row(i))) else ()
-    )
-
-
-def is_walled_off(problem: Problem, i: int, bound: Boundary) -> bool:
-    inside = bound.value + _NEARER * (problem.start[problem.states[i]] - bound.value)
-    points = samples(problem, i, inside)[NEAR_START]
-    return bool(problem.mesh or vectorised(problem, problem.walls.values())(points).any())
-
-
 def denominators(formulas: Iterable[Expr]) -> list[Expr]:
     """The factors whose zeros are poles of the formulas."""
     powers = {power for formula in formulas for power in formula.atoms(sympy.Pow) if power.exp.is_negative}
     factors = {f.base if f.is_Pow else f for power in powers for f in sympy.Mul.make_args(power.base)}
     return sorted(factors, key=sympy.default_sort_key)
-
-
-def silencers(problem: Problem) -> list[Expr]:
-    """A formula that changes sign at each zero of a state's noise, which the noise alone cannot cross."""
-    zeros = (each for found in boundaries(problem) for each in found)
-    return [zero.symbol - zero.root for zero in zeros if zero.kind != BoundaryKind.UNDECIDED]
 
 
 def poles(problem: Problem, i: int) -> list[Expr]:
