@@ -56,7 +56,7 @@ def jackknife(
     Each value takes the tail of its `leading` feature, in proportion to their standard errors.
     """
     values, paths, groups = function(sums.sum(axis=0) / sizes.sum()), sizes.sum(), len(sizes)
-    if groups < 8:  # Student's factor is already 1.64 there, and its expansion begins to fail
+    if groups < 8:  # Student's factor is already 1.64 there, and its expansion 0.7% short
         return Assessment(values, np.full_like(values, math.inf), np.zeros_like(values))
     without_one = (sums.sum(axis=0) - sums) / (paths - sizes)[:, None]
     errors = function(without_one).std(axis=0) * math.sqrt(groups - 1)

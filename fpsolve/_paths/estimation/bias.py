@@ -36,7 +36,8 @@ def with_bias(fine: Assessment, coarse: Assessment, coarsest: Assessment, order:
     # The changes' own ratio is used once the nearer is beyond doubt (noise: 1 in 2,000). Its floor of 1.5
     # keeps the bound within twice that change.
     gain = np.where(near > 3.5 * near_noise, np.clip((far + far_noise) / near, 1.5, ratio), ratio) - 1
-    # Of a bias of one order more, both terms give about five times the truth.
+    # Of a bias of one order more, both terms give about five times the truth. Where terms of order 1 and 2
+    # cancel in the nearer change, the farther gives 15/16 of it.
     far_gain = 4 * ratio * (ratio - 1)
     bias = np.maximum(near / gain, far / far_gain)
     certain = np.maximum((near - _NOISE * near_noise) / gain, (far - _NOISE * far_noise) / far_gain)
