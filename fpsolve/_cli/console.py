@@ -6,14 +6,19 @@ import json
 import os
 import sys
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, TextIO
 
+from fpsolve._parallel import communicator, on_root
+
 if TYPE_CHECKING:
     from mpi4py import MPI
+    from rich.live import Live
 
     from fpsolve._results.result import Result
+    from fpsolve._sweep.table import Sweep
 
 # MPICH and its kin, Open MPI, and Slurm's srun set one of these.
 _LAUNCHER_VARIABLES = (
@@ -34,7 +39,8 @@ class Console:
         self._answered = False
         self._began = time.monotonic()
         self._next_progress = self._began + _QUIET_SECONDS
-        self._line_open = False
+        self._doing = ""
+        self._live: Live | None = None
 
     @classmethod
     def of_process(cls, as_json: bool) -> Console:
@@ -48,13 +54,14 @@ class Console:
         """The ranks, or None for a process on its own, which need not start MPI to refuse a file."""
         if "mpi4py.MPI" not in sys.modules and not any(name in os.environ for name in _LAUNCHER_VARIABLES):
             return None
-        from fpsolve._parallel import communicator
-
         return communicator()
 
     @property
     def is_root(self) -> bool:
         return self.world is None or self.world.rank == 0
+
+    def on_root[T](self, function: Callable[[], T]) -> T:
+        return on_root(self.world, function) if self.world else function()
 
     def print(self, text: str) -> None:
         """The answer."""
@@ -71,14 +78,14 @@ class Console:
         now = time.monotonic()
         if self.quiet or now < self._next_progress or not self.is_root:
             return
-        text, live = f"[{now - self._began:.0f} s] {line}", self.errors.isatty()
-        self._next_progress = now + (0.1 if live else 1.0)
-        if live:
-            width = os.get_terminal_size(self.errors.fileno()).columns or 80
-            self._write(self.errors, text[: width - 1], end="")
-            self._line_open = True
-        else:
-            self._write(self.errors, text)
+        self._doing = line
+        if not self.errors.isatty() or os.environ.get("TERM") == "dumb":
+            self._next_progress = now + 1  # a log gets a line a second at most
+            self._write(self.errors, f"[{now - self._began:.0f} s] {line}")
+        elif self._live is None:
+            self._live = _live_line(
+                self.errors, lambda: f"[{time.monotonic() - self._began:.0f} s] {self._doing}"
+            )
 
     def fail(self, status: int, message: str) -> None:
         """Report that there is no answer. The caller sees to it that one rank does."""
@@ -88,24 +95,31 @@ class Console:
                 self._write(self.output, json.dumps(refusal, indent=1))
         self._write(self.errors, f"fpsolve: {message}")
 
-    def deliver(self, result: Result, out: str | None) -> int:
-        """Print a result and save it. If one of the two fails, the other keeps the numbers. Collective."""
-        try:
-            self.print(result.to_json() if self.as_json else str(result))
-            self.say(result.message)
-        finally:
-            if out is not None:
-                self.progress(f"saving to {out}")
-                for warning in result.save(out):
-                    self.say(warning)
-                self.say(f"Saved in {out}")
-        return result.status
+    def show(self, result: Result | Sweep) -> None:
+        self.print(result.to_json() if self.as_json else str(result))
+        self.say(result.message)
 
-    def _write(self, stream: TextIO, text: str, end: str = "\n") -> None:
-        if self._line_open:
-            print("\r\x1b[K", end="", file=self.errors, flush=True)
-            self._line_open = False
+    def _write(self, stream: TextIO, text: str) -> None:
+        if self._live is not None:
+            self._live.stop()
+            self._live = None
         try:
-            print(text, end=end, file=stream, flush=True)
+            print(text, file=stream, flush=True)
         except BrokenPipeError:  # the reader has seen enough, as `head` does
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def _live_line(terminal: TextIO, text: Callable[[], str]) -> Live:
+    """One line, which a thread redraws so that its clock runs between reports, and which leaves no trace."""
+    from rich.console import Console as Screen
+    from rich.live import Live
+    from rich.text import Text
+
+    line = Live(
+        console=Screen(file=terminal, force_terminal=True),
+        get_renderable=lambda: Text(text(), no_wrap=True, overflow="crop"),
+        transient=True,
+    )
+    line.start(refresh=True)
+    line.console.show_cursor()  # Ctrl-C ends the process at once, and would leave the cursor hidden
+    return line

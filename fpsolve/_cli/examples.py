@@ -9,13 +9,13 @@ from fpsolve._cli.console import Console
 from fpsolve._errors import InputError
 from fpsolve._examples import files
 from fpsolve._model.parse.names import quoted, suggestion
-from fpsolve._parallel import on_root
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("name", nargs="?", metavar="NAME", help="the model to print; without it, list them")
     parser.add_argument("--out", metavar="PATH", help="write it to this new file, or into this folder")
     parser.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+    parser.set_defaults(run=run)
 
 
 def run(arguments: Namespace, console: Console) -> int:
@@ -33,11 +33,7 @@ def run(arguments: Namespace, console: Console) -> int:
             f"there is no model {quoted(name)}.{suggestion(name, texts)} See `fpsolve examples`."
         )
     if arguments.out is not None:
-
-        def write() -> Path:
-            return _write(Path(arguments.out), name, texts[name])
-
-        console.say(f"Wrote {on_root(console.world, write) if console.world else write()}")
+        console.say(f"Wrote {console.on_root(lambda: _write(Path(arguments.out), name, texts[name]))}")
     if arguments.json or arguments.out is None:
         console.print(_json(problem=texts[name]) if arguments.json else texts[name].rstrip())
     return 0

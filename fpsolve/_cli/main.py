@@ -11,26 +11,26 @@ import sys
 import traceback
 from collections.abc import Sequence
 from functools import partial
-from importlib import import_module
 from typing import Any, NoReturn
 
 import fpsolve
+from fpsolve._cli import examples, questions, shared, sweep
 from fpsolve._cli.console import Console
 from fpsolve._errors import FpsolveError, InputError
 from fpsolve._parallel import end_all_ranks, end_in_step
 
-# A subcommand's module has add_arguments(parser) and run(arguments, console) -> status.
-# It imports nothing heavy until it runs.
+# What adds each subcommand's arguments. Unless that sets another `run`, the question of its name is asked.
+# Nothing heavy is imported until then.
 COMMANDS = {
-    "density": ("steady", "the stationary density and its moments"),
-    "exit": ("steady", "the exit time and the probability of each exit"),
-    "evolve": ("evolve", "the density and its moments at a given time"),
-    "simulate": ("simulate", "sample paths"),
-    "stability": ("stability", "equilibria, invasion rates, thresholds and Lyapunov functions"),
-    "examples": ("examples", "list the models that come with fpsolve, or write one out"),
-    "fit": ("fit", "parameters estimated from data, by maximum likelihood"),
-    "sweep": ("sweep", "any of these over a range or a grid of parameters"),
-    "mesh": ("mesh", "the mesh of the domain, with its named boundaries"),
+    "density": (questions.steady, "the stationary density and its moments"),
+    "exit": (questions.steady, "the exit time and the probability of each exit"),
+    "evolve": (questions.evolve, "the density and its moments at a given time"),
+    "simulate": (questions.simulate, "sample paths"),
+    "stability": (questions.stability, "equilibria, invasion rates, thresholds and Lyapunov functions"),
+    "examples": (examples.add_arguments, "list the models that come with fpsolve, or write one out"),
+    "fit": (questions.fit, "parameters estimated from data, by maximum likelihood"),
+    "sweep": (sweep.add_arguments, "any of these over a range or a grid of parameters"),
+    "mesh": (questions.mesh, "the mesh of the domain, with its named boundaries"),
 }
 _STATUSES = """exit status:
   0  answered to the tolerance
@@ -88,21 +88,18 @@ def _dispatch(words: Sequence[str], console: Console) -> int:
         console.print(_overview())
         return 0 if words else InputError.status
     if command not in COMMANDS:
-        close = "".join(
-            f" Did you mean '{name}'?" for name in difflib.get_close_matches(command, COMMANDS, n=1)
-        )
+        close = "".join(map(" Did you mean '{}'?".format, difflib.get_close_matches(command, COMMANDS, n=1)))
         raise InputError(f"{command!r} is not a command.{close} Begin with one of {', '.join(COMMANDS)}.")
-    name, summary = COMMANDS[command]
-    module = import_module(f"fpsolve._cli.{name}")
+    add_arguments, summary = COMMANDS[command]
     parser = _Parser(prog=f"fpsolve {command}", description=summary, epilog=_STATUSES)
-    parser.set_defaults(command=command)
-    module.add_arguments(parser)
+    parser.set_defaults(question=command, run=shared.answer)
+    add_arguments(parser)
     if {"-h", "--help"} & set(words):
         console.print(parser.format_help().rstrip())
         return 0
     arguments = parser.parse_all(words[1:])
     console.quiet = getattr(arguments, "quiet", False)
-    return int(module.run(arguments, console))
+    return int(arguments.run(arguments, console))
 
 
 def _overview() -> str:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import inspect
 import shlex
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import fpsolve
 from fpsolve._cli.console import Console
 from fpsolve._errors import InputError
 from fpsolve._model.parse.names import blame, quoted
@@ -14,7 +15,6 @@ from fpsolve._paths.kernel.schemes import DEFAULT_SCHEME, SCHEMES
 
 if TYPE_CHECKING:
     from fpsolve._model.problem import Problem
-    from fpsolve._results.result import Result
 
 
 def number(text: str) -> float:
@@ -41,18 +41,13 @@ def numbers(text: str) -> list[float]:
 
 def add_problem(parser: ArgumentParser, out: str | None = None) -> None:
     """FILE, --set, --json, --quiet, and --out with its default."""
-    parser.add_argument("file", metavar="FILE", help="the problem file")
-    parser.add_argument(
-        "--set",
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="override a parameter or a start value",
-    )
-    parser.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+    add = parser.add_argument
+    add("file", metavar="FILE", help="the problem file")
+    add("--set", action="append", metavar="NAME=VALUE", help="override a parameter or a start value")
+    add("--json", action="store_true", help="print one JSON object and nothing else")
     saves = "save the numbers, fields, figures and report there" + f" (default {out})" * bool(out)
-    parser.add_argument("--out", metavar="DIR", default=out, help=saves)
-    parser.add_argument("--quiet", action="store_true", help="show no progress")
+    add("--out", metavar="DIR", default=out, help=saves)
+    add("--quiet", action="store_true", help="show no progress")
 
 
 def add_tolerance(parser: ArgumentParser) -> None:
@@ -100,14 +95,10 @@ def add_times(parser: ArgumentParser) -> None:
 def read_problem(arguments: Namespace, console: Console) -> Problem:
     """The problem in FILE, with --set applied. Rank 0 reads it, so the others need not see the file."""
     from fpsolve._model.problem import Problem
-    from fpsolve._parallel import on_root
 
-    def read() -> Problem:
-        return Problem.from_file(arguments.file)
-
-    problem = on_root(console.world, read) if console.world else read()
+    problem = console.on_root(lambda: Problem.from_file(arguments.file))
     with blame(f"{arguments.file}: --set"):
-        for assignment in arguments.set:
+        for assignment in arguments.set or ():
             name, equals, value = assignment.partition("=")
             if not equals:
                 raise InputError(f"{quoted(assignment)} has no value. Write NAME=VALUE, without spaces.")
@@ -122,8 +113,9 @@ def keywords(arguments: Namespace, console: Console) -> dict[str, Any]:
     given = checked({name: getattr(arguments, name, None) for name in Options.__annotations__})
     if petsc := getattr(arguments, "petsc", None):
         given["petsc_options"] = _petsc_options(petsc)
-    if getattr(arguments, "method", None):
-        given["method"] = arguments.method
+    for name in inspect.signature(getattr(fpsolve, arguments.question)).parameters:
+        if getattr(arguments, name, None) is not None:
+            given[name] = getattr(arguments, name)
     return given | {"progress": console.progress}
 
 
@@ -146,12 +138,20 @@ def _petsc_options(texts: list[str]) -> dict[str, str]:
     return options
 
 
-def answer(question: Callable[..., Result], arguments: Namespace, console: Console, **more: Any) -> int:
+def answer(arguments: Namespace, console: Console) -> int:
     """Read the problem, ask the question, print and save the result, and return the status."""
-    options = keywords(arguments, console)
-    problem = read_problem(arguments, console)
-    if arguments.out is not None:
-        from fpsolve._results.files.folder import check_destination
+    from fpsolve._results.files.folder import check_destination
 
+    options, problem = keywords(arguments, console), read_problem(arguments, console)
+    if arguments.out is not None:
         check_destination(arguments.out, console.world)
-    return console.deliver(question(problem, **options, **more), arguments.out)
+    result = getattr(fpsolve, arguments.question)(problem, **options)
+    # If printing or saving fails, the other keeps the numbers.
+    try:
+        console.show(result)
+    finally:
+        if arguments.out is not None:
+            console.progress(f"saving to {arguments.out}")
+            for sentence in [*result.save(arguments.out), f"Saved in {arguments.out}"]:
+                console.say(sentence)
+    return int(result.status)

@@ -1,27 +1,18 @@
 """fpsolve sweep."""
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from typing import Any
 
 import fpsolve
 from fpsolve._cli import shared
 from fpsolve._cli.console import Console
 from fpsolve._errors import InputError
+from fpsolve._sweep import MOST_POINTS, QUESTIONS
 
-_MOST_VALUES = 1_000_000
-# The questions, each with the arguments that only it takes.
-_OWN = {
-    "density": ("method",),
-    "exit": ("method",),
-    "evolve": ("method", "until", "times", "initial"),
-    "simulate": ("until", "times"),
-    "stability": ("method",),
-    "fit": ("method", "data", "free", "decimal"),
-}
+_OWN = ("method", "until", "times", "initial", "data", "free", "decimal")  # each for some questions only
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("question", choices=_OWN, metavar="QUESTION", help=", ".join(_OWN))
+    parser.add_argument("question", choices=QUESTIONS, metavar="QUESTION", help=", ".join(QUESTIONS))
     shared.add_problem(parser)
     add = parser.add_argument
     add(
@@ -39,7 +30,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--free", metavar="NAME,...", help="for fit: the parameters to estimate")
     add("--decimal", choices=("point", "comma"), help="for fit: the decimal mark of the observations")
     shared.add_method(parser)
-    parser.set_defaults(out="results")
+    parser.set_defaults(out="results", run=run)
 
 
 def _axis(text: str) -> tuple[str, list[float]]:
@@ -52,8 +43,8 @@ def _axis(text: str) -> tuple[str, list[float]]:
             f"{text!r} is not understood. Write a=0.5,0.7,1 or a=0.5:1:6 or a=0.01:1:5:log"
         )
     low, high, count = shared.number(parts[0]), shared.number(parts[1]), shared.number(parts[2])
-    if not 2 <= count <= _MOST_VALUES:
-        raise ArgumentTypeError(f"{text!r}: a range takes from 2 to {_MOST_VALUES:,} values")
+    if not 2 <= count <= MOST_POINTS:
+        raise ArgumentTypeError(f"{text!r}: a range takes from 2 to {MOST_POINTS:,} values")
     shares = [k / (count - 1) for k in range(int(count))]
     if not parts[3:]:
         values_at = [low * (1 - share) + high * share for share in shares]
@@ -63,28 +54,15 @@ def _axis(text: str) -> tuple[str, list[float]]:
     return name, [low ** (1 - share) * high**share for share in shares]
 
 
-def _own_keywords(arguments: Namespace) -> dict[str, Any]:
-    given = {name: getattr(arguments, name) for names in _OWN.values() for name in names}
-    for name, value in given.items():
-        if value is not None and name not in _OWN[arguments.question]:
-            raise InputError(f"--{name} has no meaning for {arguments.question}. Leave it out.")
-    return given
-
-
 def run(arguments: Namespace, console: Console) -> int:
     over = dict(arguments.over)
     if len(over) < len(arguments.over):
         raise InputError("--over: a name is given twice. Put all its values in one list.")
-    keywords = _own_keywords(arguments) | shared.keywords(arguments, console)
-    problem = shared.read_problem(arguments, console)
-    result = fpsolve.sweep(
-        arguments.question,
-        problem,
-        over,
-        out=arguments.out,
-        ranks_per_point=arguments.ranks_per_point,
-        **keywords,
-    )
-    console.print(result.to_json() if console.as_json else str(result))
-    console.say(result.message)
+    keywords = shared.keywords(arguments, console)
+    for name in _OWN:
+        if getattr(arguments, name) is not None and name not in keywords:
+            raise InputError(f"--{name} has no meaning for {arguments.question}. Leave it out.")
+    keywords |= {"out": arguments.out, "ranks_per_point": arguments.ranks_per_point}
+    result = fpsolve.sweep(arguments.question, shared.read_problem(arguments, console), over, **keywords)
+    console.show(result)
     return result.status

@@ -53,14 +53,14 @@ def stability(
     # Only a face's problem goes to finite elements, so their limits do not bind the whole.
     warnings = check_suitable(problem, "paths" if method in METHODS else method)
     warnings += unused(options, method)
-    span = None if vary is None else _span(problem, vary)
+    functions, span = dict(functions or {}), None if vary is None else _span(problem, vary)
     settings = make_settings(options)
     with limited_blas(settings.comm), blame(problem.source):
-        answer = _analyse(problem, "paths" if method == "paths" else "pde", settings, functions or {}, span)
+        answer = _analyse(problem, "paths" if method == "paths" else "pde", settings, functions, span)
         answer.notes += warnings
         answers = {"analysis": answer}
         if method == "both":
-            again = _analyse(problem, "paths", dataclasses.replace(settings, tol=None), functions or {}, None)
+            again = _analyse(problem, "paths", dataclasses.replace(settings, tol=None), functions, None)
             answers = {"pde": answer, "paths": _simulated(again)}
         return StabilityResult(problem, answers, settings.comm)
 

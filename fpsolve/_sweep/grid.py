@@ -9,8 +9,8 @@ from fpsolve._errors import InputError
 from fpsolve._model.parse import names
 from fpsolve._model.parse.names import quoted
 from fpsolve._model.problem import Problem
+from fpsolve._sweep import MOST_POINTS
 
-MOST_POINTS = 1_000_000
 _RUN = 8  # neighbouring points that go to one worker, which can then keep its mesh
 
 type Grid = dict[str, tuple[float, ...]]
@@ -41,12 +41,10 @@ def checked_grid(problem: Problem, over: Mapping[str, Iterable[float]]) -> Grid:
 def _values(name: str, values: Iterable[float]) -> tuple[float, ...]:
     try:
         # Fourteen digits, so that a range's 0.30000000000000004 is the 0.3 of another run.
-        numbers = (
-            () if isinstance(values, str) else tuple(float(f"{float(value):.14g}") + 0.0 for value in values)
-        )
+        numbers = tuple(float(f"{float(value):.14g}") + 0.0 for value in values)
     except (TypeError, ValueError):
         numbers = ()
-    if not numbers or not all(map(math.isfinite, numbers)):
+    if isinstance(values, str) or not numbers or not all(map(math.isfinite, numbers)):
         raise InputError(
             f"--over: the values of {name}, {quoted(values)}, are not a list of finite numbers. Give one."
         )

@@ -55,7 +55,8 @@ def fingerprint(question: str, problem: Problem, keywords: Mapping[str, Any]) ->
 
 class Journal:
     def __init__(self, directory: Location, fingerprint: str, names: Sequence[str]) -> None:
-        self._folder, self._names = Path(directory).expanduser() / FOLDER / fingerprint, names
+        self.directory, self._names = directory, names
+        self._folder = Path(directory).expanduser() / FOLDER / fingerprint
         self._own = self._folder / f"{uuid.uuid4().hex}.jsonl"
 
     def add(self, point: Point, row: Row) -> None:

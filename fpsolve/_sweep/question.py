@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
 
 import fpsolve
@@ -14,24 +15,22 @@ from fpsolve._model.problem import Problem
 from fpsolve._parallel import limited_blas, on_root, threads_per_rank
 from fpsolve._questions.options import Options, make_settings
 from fpsolve._questions.suitability import ProblemOrFile, as_problem
+from fpsolve._results.files.folder import Location, check_destination
+from fpsolve._settings import Settings
+from fpsolve._sweep import QUESTIONS
 from fpsolve._sweep.grid import Grid, Point, checked_grid, serpentine, share
+from fpsolve._sweep.journal import Journal, Row, fingerprint
+from fpsolve._sweep.table import Sweep
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from fpsolve._results.files.folder import Location
-    from fpsolve._results.result import Result
-    from fpsolve._settings import Settings
-    from fpsolve._sweep.journal import Journal, Row
-    from fpsolve._sweep.table import Sweep
-
-QUESTIONS = ("density", "exit", "evolve", "simulate", "stability", "fit")
 _OF_THE_RUN = ("comm", "progress", "threads", "workspace")  # these change no answer
 _TABLE_SECONDS = 5.0  # between updates of the table on disk
 
 
 def sweep(
-    question: str | Callable[..., Result],
+    question: str | Callable[..., fpsolve.Result],
     problem: ProblemOrFile,
     over: Mapping[str, Iterable[float]],
     *,
@@ -55,10 +54,8 @@ def sweep(
         key: list(v) if isinstance(v, Iterator) else v for key, v in keywords.items() if v is not None
     }
     own = inspect.signature(getattr(fpsolve, name)).parameters
-    for key in (
-        k for k, p in own.items() if p.default is p.empty and p.kind != p.VAR_KEYWORD and k != "problem"
-    ):
-        if key not in keywords:
+    for key, parameter in own.items():
+        if parameter.default is parameter.empty and key not in {"problem", "options", *keywords}:
             raise InputError(f"--{key} is missing, and {name} needs it. Give it.")
     settings = make_settings(
         {key: value for key, value in keywords.items() if key in Options.__annotations__ or key not in own}
@@ -67,68 +64,58 @@ def sweep(
         raise InputError(
             f"--ranks-per-point: {quoted(ranks_per_point)} is out of range. Give 1 to {settings.comm.size}."
         )
-    run = _Run(
-        name, problem, grid, {k: v for k, v in keywords.items() if k not in _OF_THE_RUN}, settings, out
-    )
-    return run.finish(ranks_per_point)
+    keywords, journal = {key: value for key, value in keywords.items() if key not in _OF_THE_RUN}, None
+    if out is not None:
+        check_destination(out, settings.comm)
+        journal = Journal(
+            out, on_root(settings.comm, lambda: fingerprint(name, problem, keywords)), list(grid)
+        )
+    return _Run(name, problem, grid, keywords, settings, journal).finish(ranks_per_point)
 
 
+@dataclass(frozen=True)
 class _Run:
-    def __init__(
-        self,
-        question: str,
-        problem: Problem,
-        grid: Grid,
-        keywords: dict[str, Any],
-        settings: Settings,
-        out: Location | None,
-    ) -> None:
-        from fpsolve._results.files.folder import check_destination
-        from fpsolve._sweep.journal import Journal, fingerprint
-
-        self.question, self.problem, self.grid, self.keywords = question, problem, grid, keywords
-        self.settings, self.out, self.notes = settings, out, list[str]()
-        self.journal: Journal | None = None
-        self.rows: dict[Point, Row] = {}
-        if out is not None:
-            check_destination(out, settings.comm)
-            self.journal = Journal(
-                out, on_root(settings.comm, lambda: fingerprint(question, problem, keywords)), list(grid)
-            )
-            self.rows = on_root(settings.comm, self.journal.read)
+    question: str
+    problem: Problem
+    grid: Grid
+    keywords: dict[str, Any]
+    settings: Settings
+    journal: Journal | None
 
     def finish(self, ranks_per_point: int | None) -> Sweep:
-        from fpsolve._sweep.table import Sweep
-
-        comm, points = self.settings.comm, serpentine(self.grid)
-        waiting = [point for point in points if point not in self.rows]
-        if len(waiting) < len(points):
-            self.notes.append(
-                f"{len(points) - len(waiting)} of {len(points)} points come from an earlier "
-                f"run in {self.out}."
-            )
+        comm, points, journal, notes = self.settings.comm, serpentine(self.grid), self.journal, []
+        rows = on_root(comm, journal.read) if journal else {}
+        waiting = [point for point in points if point not in rows]
+        if journal and (kept := len(points) - len(waiting)):
+            notes.append(f"{kept} of {len(points)} points come from an earlier run in {journal.directory}.")
         workers = max(min(comm.size // int(ranks_per_point or 1), len(waiting)), 1)
         worker = comm.rank * workers // comm.size
         team = cast("MPI.Intracomm", comm.Split(worker, comm.rank))
         threads = self.settings.threads or threads_per_rank(comm)
         with limited_blas(comm):
-            mine = dict(self._work(share(waiting, worker, workers), team, threads))
+            mine = self._work(share(waiting, worker, workers), team, threads)
         team.Free()
-        for rows, notes in _gathered(comm, (mine, self.notes)):
-            self.rows |= rows
-            self.notes += notes
-        if all(self.rows[point].status == InputError.status for point in points):
-            raise InputError(self.rows[points[0]].message)
-        result = Sweep(self.question, self.problem, self.grid, self.rows, comm, self.notes)
-        if self.out is not None:
+        for found, failures in _gathered(comm, mine):
+            rows |= found
+            notes += failures
+        if all(rows[point].status == InputError.status for point in points):
+            raise InputError(rows[points[0]].message)
+        result = Sweep(self.question, self.problem, self.grid, rows, comm, notes)
+        if journal:
             try:
-                result._notes += [*result.save(self.out), f"Saved in {self.out}."]
+                result._notes += [*result.save(journal.directory), f"Saved in {journal.directory}."]
             except FpsolveError as error:  # the numbers are still returned
                 result._notes.append(str(error))
                 result._unsaved = True
         return result
 
-    def _work(self, points: list[Point], team: MPI.Intracomm, threads: int) -> Iterator[tuple[Point, Row]]:
+    def _work(
+        self, points: list[Point], team: MPI.Intracomm, threads: int
+    ) -> tuple[dict[Point, Row], list[str]]:
+        """The rows, on the team's first rank, and any failures to save them."""
+        from mpi4py import MPI
+
+        rows, failures = {}, []
         options = {**self.keywords, "comm": team, "threads": threads, "workspace": {}}
         next_table = time.monotonic() + _TABLE_SECONDS
         for count, point in enumerate(points, 1):
@@ -139,21 +126,24 @@ class _Run:
             row = self._answer(values, options)
             if team.rank != 0:
                 continue
-            yield point, row
+            rows[point] = row
             # A failure or a refusal may pass, with more memory or a mended file, so it is not kept.
             if self.journal and (row.quantities or row.status in (0, 3)):
                 try:
                     self.journal.add(point, row)
                     if self.settings.comm.rank == 0 and time.monotonic() > next_table:
                         began = time.monotonic()
-                        self._save_table(self.journal)
+                        so_far = Sweep(
+                            self.question, self.problem, self.grid, self.journal.read(), MPI.COMM_SELF
+                        )
+                        so_far._save_numbers(self.journal.directory)
+                        # A long table takes at most a fiftieth of the time.
                         next_table = time.monotonic() + max(_TABLE_SECONDS, 50 * (time.monotonic() - began))
                 except FpsolveError as error:
-                    self.notes.append(str(error))
+                    failures.append(str(error))
+        return rows, failures
 
     def _answer(self, values: dict[str, float], options: dict[str, Any]) -> Row:
-        from fpsolve._sweep.journal import Row
-
         try:
             result = getattr(fpsolve, self.question)(self.problem.replace(**values), **options)
         except FpsolveError as error:
@@ -164,14 +154,6 @@ class _Run:
             options["workspace"].clear()
             return Row(1, f"Internal error, {type(error).__name__}: {error}.")
         return Row(result.status, result.message, dict(result))
-
-    def _save_table(self, journal: Journal) -> None:
-        from mpi4py import MPI
-
-        from fpsolve._sweep.table import Sweep
-
-        assert self.out is not None
-        Sweep(self.question, self.problem, self.grid, journal.read(), MPI.COMM_SELF)._save_numbers(self.out)
 
 
 def _gathered[T](comm: MPI.Intracomm, value: T) -> list[T]:

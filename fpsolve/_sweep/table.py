@@ -10,13 +10,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from fpsolve._arrays import Array
-from fpsolve._errors import FpsolveError
+from fpsolve._errors import FpsolveError, InputError
 from fpsolve._model.parse.names import printable
 from fpsolve._parallel import together
-from fpsolve._results.core.quantity import Quantity
-from fpsolve._results.files.document import FORMAT, plain
+from fpsolve._results.display import show
+from fpsolve._results.figures.picture import Picture
+from fpsolve._results.files.document import FORMAT, entry_of, plain
 from fpsolve._results.files.folder import Location, writing
-from fpsolve._results.report.tables import VERDICTS, Table
+from fpsolve._results.files.sheets import cells
+from fpsolve._results.report.tables import Table
+from fpsolve._sweep.figure import picture
 from fpsolve._sweep.grid import Grid, Point
 from fpsolve._sweep.journal import Row
 
@@ -97,27 +100,22 @@ class Sweep(Mapping[str, Curve]):
         """A row for each point: its values, status, each quantity with its error, and its message."""
         parts = ["", " error", *([" paths", " paths error", " verdict"] if self._compared else [])]
         columns = [*self.over, "status", *(name + part for name in self for part in parts), "message"]
-        rows = [
-            [
-                *point,
-                row.status,
-                *(c for name in self for c in _cells(row.quantities.get(name))[: len(parts)]),
-                row.message,
+        rows, blank = [], [""] * len(parts)
+        for point, row in zip(self._points, self._rows, strict=True):
+            found = [
+                cells(row.quantities[name])[: len(parts)] if name in row.quantities else blank
+                for name in self
             ]
-            for point, row in zip(self._points, self._rows, strict=True)
-        ]
+            rows.append([*point, row.status, *itertools.chain(*found), row.message])
         return Table("", columns, rows).csv()
 
     def to_json(self) -> str:
-        keys = ("value", "error", "paths", "agrees")[: 4 if self._compared else 2]
         points = [
             {
                 "at": dict(zip(self.over, point, strict=True)),
                 "status": row.status,
                 "message": row.message,
-                "quantities": {
-                    name: {key: getattr(q, key) for key in keys} for name, q in row.quantities.items()
-                },
+                "quantities": {name: entry_of(q, self._compared) for name, q in row.quantities.items()},
             }
             for point, row in zip(self._points, self._rows, strict=True)
         ]
@@ -128,20 +126,15 @@ class Sweep(Mapping[str, Curve]):
 
     def plot(self, path: Location | None = None) -> Figure | None:
         """Every quantity with its error bars, shown or else written to `path`. Rank 0 returns the figure."""
-        from fpsolve._results.display import show
-        from fpsolve._sweep.figure import picture
-
-        return show(picture(self), path, self.comm)
+        return show(self._picture(), path, self.comm)
 
     def save(self, directory: Location) -> list[str]:
         """Write sweep.csv, sweep.json and sweep.png. Returns a sentence on each thing that went amiss."""
-        from fpsolve._sweep.figure import picture
-
         notes = self._save_numbers(directory)
         try:
             with writing(directory, self.comm, keep=True, group=_GROUP) as stage, together(self.comm):
                 if self.comm.rank == 0 and self:
-                    stage.write("sweep.png", picture(self).png())
+                    stage.write("sweep.png", self._picture().png())
             return notes + stage.notes
         except (FpsolveError, ValueError, OverflowError) as error:
             return [*notes, f"The figure could not be saved ({error}). The numbers are saved."]
@@ -165,6 +158,12 @@ class Sweep(Mapping[str, Curve]):
                     stage.write(name.replace("problem.toml", "sweep.toml"), content)
         return stage.notes
 
+    def _picture(self) -> Picture:
+        if not self:
+            raise InputError("No point of the sweep has an answer, so there is nothing to draw.")
+        curves = {name: (*self[name], *self._curve(name, paths=True)) for name in self}
+        return picture(self.problem.title, self.over, self.statuses, curves)
+
     def _curve(self, name: str, paths: bool) -> Curve:
         if name not in self._names:
             raise KeyError(f"{name!r} is not among the quantities: {', '.join(self)}")
@@ -180,10 +179,3 @@ class Sweep(Mapping[str, Curve]):
         if any(quantity.agrees is False for quantity in row.quantities.values()):
             return "methods disagree"
         return ("", "inexact" if row.quantities else "failed", "refused", "does not exist")[row.status]
-
-
-def _cells(quantity: Quantity | None) -> list[object]:
-    if quantity is None:
-        return [""] * 5
-    seen = (quantity.paths.value, quantity.paths.error) if quantity.paths else ("", "")
-    return [quantity.value, quantity.error, *seen, VERDICTS[quantity.agrees]]

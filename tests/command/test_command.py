@@ -156,3 +156,17 @@ def test_progress_shows_on_long_work_only(monkeypatch):
     for line in "abcd":
         console.progress(line)
     assert (console.output.getvalue(), console.errors.getvalue()) == ("", "[3 s] b\n[5 s] d\n")
+
+
+def test_progress_on_a_terminal_is_one_line_that_goes_before_the_answer(monkeypatch):
+    monkeypatch.setattr("fpsolve._cli.console._QUIET_SECONDS", 0)
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("COLUMNS", "40")
+    terminal = type("Terminal", (io.StringIO,), {"isatty": lambda _: True})()
+    console = Console(terminal, terminal)
+    console.progress("mean[x] " + "and more " * 20)
+    shown = terminal.getvalue()
+    assert re.search(r"\[\d+ s\] mean\[x\] and", shown) and shown.count("more") < 5 and "\n" not in shown
+    assert shown.rfind("\x1b[?25h") > shown.rfind("\x1b[?25l")  # the cursor shows, should Ctrl-C come
+    console.print("answer")
+    assert terminal.getvalue().endswith("\x1b[2Kanswer\n")
