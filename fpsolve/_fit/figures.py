@@ -8,15 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpsolve._arrays import Array
 from fpsolve._results.core.solution import Solution
 from fpsolve._results.figures import panels
 from fpsolve._results.figures.distribution import Distribution
 from fpsolve._results.figures.frame import Span, density_label, whole
-from fpsolve._results.figures.picture import PATHS_COLOUR, PDE_COLOUR, Picture, label
+from fpsolve._results.figures.picture import PDE_COLOUR, Picture, label
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -33,7 +31,7 @@ def pictures(result: Solution) -> Iterator[Picture]:
         )
         yield Picture("fit", caption, (9.0, 0.9 + 2.1 * count), partial(_series, result, count))
     elif result.field_names:
-        shown = Distribution(result, result._field(), None)
+        shown = Distribution(result)
         layout = panels.Layout(len(shown.spans) + (len(shown.spans) == 2))
         yield Picture(
             "fit", "The fitted stationary density over the data.", layout.size, partial(_draws, shown, layout)
@@ -46,7 +44,7 @@ def _title(result: Solution, figure: Figure) -> None:
 
 def _series(result: Solution, count: int, figure: Figure) -> None:
     arrays, grid = result.arrays, figure.subplots(count, 2, width_ratios=(4, 1), sharex="col", squeeze=False)
-    times, span = arrays["data_times"], Span("residual", -5, 5)
+    times, span, z = arrays["data_times"], Span("residual", -5, 5), np.linspace(-5, 5, 201)
     for i, (state, (axes, side)) in enumerate(zip(result.problem.states, grid, strict=False)):
         data, low, middle, high = (
             arrays[key][:, i] for key in ("data", "predicted_low", "predicted", "predicted_high")
@@ -55,31 +53,22 @@ def _series(result: Solution, count: int, figure: Figure) -> None:
         axes.plot(times, middle, color=PDE_COLOUR, lw=0.8, label="predicted")
         axes.plot(times, data, ".", color="black", ms=3 if len(times) < 500 else 1, label="data")
         seen = np.append(data, middle)
-        axes.set(
-            ylabel=label(state),
-            yscale="log" if whole(state, np.nanmin(seen), np.nanmax(seen)).log else "linear",
-        )
+        is_log = whole(state, np.nanmin(seen), np.nanmax(seen)).log
+        axes.set(ylabel=label(state), yscale="log" if is_log else "linear")
         residuals = arrays["residuals"][:, i]
-        _histogram(side, span, residuals[np.isfinite(residuals)])
-        side.plot(
-            span.line(201), np.exp(-(span.line(201) ** 2) / 2) / np.sqrt(2 * np.pi), color=PDE_COLOUR, lw=1
-        )
+        panels.draw_histogram(side, span, residuals[np.isfinite(residuals)])
+        side.plot(z, np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), color=PDE_COLOUR, lw=1)
         side.set_yticks([])
     grid[-1, 0].set_xlabel("t")
     grid[-1, 1].set_xlabel("residual")
     _title(result, figure)
-    panels.legend(figure)
-
-
-def _histogram(axes: Axes, span: Span, values: Array, name: str | None = None) -> None:
-    axes.stairs(*panels.histogram(span, values), fill=True, color=PATHS_COLOUR, alpha=0.55, label=name)
 
 
 def _draws(shown: Distribution, layout: panels.Layout, figure: Figure) -> None:
     data, all_axes = shown.result.arrays["data"], layout.axes(figure)
     for axes, span, curve, column in zip(all_axes, shown.spans, shown.curves, data.T, strict=False):
         assert isinstance(curve, np.ndarray)
-        _histogram(axes, span, column[np.isfinite(column)], "data")
+        panels.draw_histogram(axes, span, column[np.isfinite(column)], label="data")
         axes.plot(span.line(len(curve)), curve, color=PDE_COLOUR, label="fitted")
         span.apply(axes, "x")
         axes.set(ylabel=density_label([span]), ylim=(0, min(axes.get_ylim()[1], 2 * panels.ceiling(curve))))
@@ -88,4 +77,3 @@ def _draws(shown: Distribution, layout: panels.Layout, figure: Figure) -> None:
         panels.contour_panel(all_axes[2], shown.spans, shown.values, is_density=True, bar=None)
         all_axes[2].set_aspect("auto")
     _title(shown.result, figure)
-    panels.legend(figure)

@@ -2,22 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Unpack
+from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
 
 from fpsolve._arrays import Array
 from fpsolve._errors import InputError
 from fpsolve._fields.current import Current
+from fpsolve._fields.field import Field
 from fpsolve._model.parse.names import blame
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import (
     moments,
 )
 from fpsolve._questions.ask import ask
-from fpsolve._questions.figures.density import pictures
 from fpsolve._questions.options import Options
 from fpsolve._questions.suitability import ProblemOrFile, as_problem, check_autonomous
+from fpsolve._results.figures import panels
+from fpsolve._results.figures.distribution import Distribution
+from fpsolve._results.figures.frame import density_label, grid_points
+from fpsolve._results.figures.outline import draw_boundaries
+from fpsolve._results.figures.picture import Picture
 from fpsolve._results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_STREAM_GRID = 81
 
 
 def density(problem: ProblemOrFile, *, method: str = "pde", **options: Unpack[Options]) -> Result:
@@ -42,7 +55,6 @@ def check_stationary(problem: Problem) -> None:
 class DensityResult(Result):
     question, _heading, _ignores_exits = "density", "Stationary density", True
     _possible_quantities = staticmethod(moments)
-    _pictures = pictures
 
     @cached_property
     def nodes(self) -> dict[str, Array]:
@@ -53,3 +65,41 @@ class DensityResult(Result):
             mesh.u, mesh.sample(field.nodal), mesh.gradients(field.name)
         )
         return nodes | {"current": current * (nodes[field.name] > 0)[:, None]}
+
+    def _pictures(self) -> Iterator[Picture]:
+        shown = Distribution(self)
+        yield from shown.pictures("density", "The stationary density")
+        if shown.field and len(shown.spans) == 2 and (flow := _flow(shown, shown.field)) is not None:
+            caption = "The probability current over the density. Wider lines carry more."
+            yield Picture("current", caption, (5.8, 4.6), lambda figure: _draw_flow(figure, shown, flow))
+
+
+def _flow(shown: Distribution, field: Field) -> Array | None:
+    """The current in unit coordinates; None under detailed balance, where it is all rounding and error."""
+    x, problem = grid_points(shown.spans, _STREAM_GRID).reshape(-1, 2), shown.result.problem
+    location = field.locate(x)
+    weights = np.column_stack([span.weight(x[:, i]) for i, span in enumerate(shown.spans)])
+    lengths = [np.log(s.high / s.low) if s.log else s.high - s.low for s in shown.spans]
+    to_unit = weights[:, ::-1] / lengths
+    flow = Current(problem, field).at(location) * to_unit
+    noise = flow - Current(problem, field.coarser or field).at(location) * to_unit
+    speed, error = np.hypot(*flow.T), np.hypot(*noise.T)
+    if speed.sum() <= 3 * error.sum():
+        return None
+    flow[speed < np.maximum(0.01 * np.quantile(speed, 0.99), error)] = np.nan
+    return flow.reshape(_STREAM_GRID, _STREAM_GRID, 2)
+
+
+def _draw_flow(figure: Figure, shown: Distribution, flow: Array) -> None:
+    axes = figure.subplots()
+    assert shown.values is not None
+    panels.contour_panel(axes, shown.spans, shown.values, is_density=True, bar=density_label(shown.spans))
+    draw_boundaries(axes, shown.outline)
+    # Streamlines need an even grid, which log axes are only in unit coordinates.
+    overlay, unit = axes.inset_axes((0, 0, 1, 1)), np.linspace(0, 1, len(flow))
+    speed = np.nan_to_num(np.hypot(*flow.T))
+    widths = 0.3 + 1.5 * np.minimum(speed / np.quantile(speed[speed > 0], 0.98), 1)
+    across, up = np.ma.masked_invalid(flow.T)
+    overlay.streamplot(unit, unit, across, up, color="#D55E00", linewidth=widths, arrowsize=0.8)
+    overlay.set(xlim=(0, 1), ylim=(0, 1))
+    overlay.set_axis_off()

@@ -45,7 +45,6 @@ def picture(title: str, over: Grid, statuses: Array, curves: Mapping[str, Sequen
             if axes.get_yscale() == "linear":
                 axes.ticklabel_format(axis="y", useOffset=False)
         figure.suptitle(label(title, 90))
-        panels.legend(figure)
 
     return Picture("sweep", "Each quantity with its error.", layout.size, draw)
 

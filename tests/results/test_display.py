@@ -164,7 +164,10 @@ def test_pyvista_and_matplotlib_share_one_view():
 
 
 def test_dollar_signs_are_text_while_log_ticks_are_typeset():
-    figure = Picture("", "", (3, 2), lambda f: f.subplots().set(title="$a^$", yscale="log")).figure()
+    def draw(figure):
+        figure.subplots().set(title="$a^$", yscale="log")
+
+    figure = Picture("", "", (3, 2), draw).figure()
     figure.draw_without_rendering()
     assert not figure.axes[0].title.get_parse_math()
     assert all(label.get_parse_math() for label in figure.axes[0].get_yticklabels())

@@ -1,1 +1,1 @@
-"""The figures of each question."""
+"""The figures that are too long to stand beside their question."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from fpsolve._answer import Answer
 from fpsolve._arrays import Array
+from fpsolve._fields.field import Field
 from fpsolve._model.quantities import SURVIVAL, Average, Covariance, ExitProbability, Mean, QuantityOfInterest
 from fpsolve._results.core.solution import Solution
 from fpsolve._results.figures import panels
@@ -43,11 +44,8 @@ def pictures(result: Solution) -> Iterator[Picture]:
         caption = "The survival curve with each exit's share, and the density of the exit time."
         caption += " Lines are finite elements, and dots are paths." * result._compared
         yield Picture("survival", caption, (8.0, 3.4), partial(_draw_survival, result))
-    field, samples = result._field() if result.field_names else None, result.arrays.get("samples")
-    if field is not None or (samples is not None and len(samples)):
-        yield from Distribution(result, field, samples).pictures(
-            "density", f"The density at t = {times[-1]:g}{given}"
-        )
+    if len(times):
+        yield from Distribution(result).pictures("density", f"The density at t = {times[-1]:g}{given}")
 
 
 def _snapshots(result: Solution) -> Picture:
@@ -58,24 +56,23 @@ def _snapshots(result: Solution) -> Picture:
     fields = {_title(result, name): result._field(name) for name in chosen}
     frames = {title: density_spans(result, field) for title, field in fields.items()}
     spans, outline = [union(axis) for axis in zip(*frames.values(), strict=True)], boundaries(result)
-    if len(spans) == 2:
-        shares = [
-            np.ptp(s.to_unit([own.low, own.high]))
-            for f in frames.values()
-            for s, own in zip(spans, f, strict=True)
-        ]
-        travels = min(shares) < _SPECK
-        frames = frames if travels else dict.fromkeys(frames, spans)
-        planes = {t: (f, along_axes(fields[t], f, grid_points(f, 161))) for t, f in frames.items()}
-        layout = panels.Layout(len(planes), (3.3, 2.55))
-        caption = "The density in time" + (", each in a frame of its own." if travels else ".")
-        return Picture("evolve", caption, layout.size, partial(_draw_planes, layout, planes, outline))
-    curves = {
-        title: [marginal_curve(f, i, span) for i, span in enumerate(spans)] for title, f in fields.items()
-    }
-    layout = panels.Layout(len(spans), (3.6, 2.6) if len(spans) == 1 else (3.1, 2.6))
-    caption = "The density in time." if len(spans) == 1 else "The marginal densities in time."
-    draw = partial(_draw_lines, layout, spans, curves, outline if len(spans) == 1 else [])
+    if len(spans) != 2:
+        return _lines(fields, spans, outline if len(spans) == 1 else [])
+    travels = any(
+        np.ptp(spans[i].to_unit([f[i].low, f[i].high])) < _SPECK for f in frames.values() for i in (0, 1)
+    )
+    frames = frames if travels else dict.fromkeys(frames, spans)
+    planes = {title: along_axes(fields[title], f, grid_points(f, 161)) for title, f in frames.items()}
+    layout = panels.Layout(len(planes), (3.3, 2.55))
+
+    def draw(figure: Figure) -> None:
+        for axes, (title, frame) in zip(layout.axes(figure), frames.items(), strict=True):
+            panels.contour_panel(axes, frame, planes[title], is_density=True, bar=density_label(frame))
+            panels.frame_panel(axes, [span.padded(0.02) for span in frame])
+            draw_boundaries(axes, outline)
+            axes.set_title(title)
+
+    caption = "The density in time" + (", each in a frame of its own." if travels else ".")
     return Picture("evolve", caption, layout.size, draw)
 
 
@@ -83,38 +80,24 @@ def _title(result: Solution, name: str) -> str:
     return f"t = {result._field_times[name]:.4g}" + " (rough)" * (result._field(name).undershoot > _ROUGH)
 
 
-def _draw_lines(
-    layout: panels.Layout,
-    spans: list[Span],
-    curves: dict[str, list[Array]],
-    outline: list[Boundary],
-    figure: Figure,
-) -> None:
-    from matplotlib import colormaps
+def _lines(fields: dict[str, Field], spans: list[Span], outline: list[Boundary]) -> Picture:
+    curves = {title: [marginal_curve(f, i, s) for i, s in enumerate(spans)] for title, f in fields.items()}
+    layout = panels.Layout(len(spans), (3.6, 2.6) if len(spans) == 1 else (3.1, 2.6))
 
-    shades = colormaps["viridis"](np.linspace(0.85, 0, len(curves)))
-    for i, (axes, span) in enumerate(zip(layout.axes(figure), spans, strict=True)):
-        for shade, (title, marginals) in zip(shades, curves.items(), strict=True):
-            axes.plot(span.line(len(marginals[i])), marginals[i], color=shade, label=title)
-        span.padded(0.01).apply(axes, "x")
-        top = max(panels.ceiling(marginals[i]) for marginals in curves.values())
-        axes.set(ylim=(0, 1.05 * top), ylabel=density_label([span]))
-        draw_boundaries(axes, outline)
-    panels.legend(figure)
+    def draw(figure: Figure) -> None:
+        from matplotlib import colormaps
 
+        shades = colormaps["viridis"](np.linspace(0.85, 0, len(curves)))
+        for i, (axes, span) in enumerate(zip(layout.axes(figure), spans, strict=True)):
+            for shade, (title, marginals) in zip(shades, curves.items(), strict=True):
+                axes.plot(span.line(len(marginals[i])), marginals[i], color=shade, label=title)
+            span.padded(0.01).apply(axes, "x")
+            top = max(panels.ceiling(marginals[i]) for marginals in curves.values())
+            axes.set(ylim=(0, 1.05 * top), ylabel=density_label([span]))
+            draw_boundaries(axes, outline)
 
-def _draw_planes(
-    layout: panels.Layout,
-    planes: dict[str, tuple[list[Span], Array]],
-    outline: list[Boundary],
-    figure: Figure,
-) -> None:
-    for axes, (title, (spans, values)) in zip(layout.axes(figure), planes.items(), strict=True):
-        panels.contour_panel(axes, spans, values, is_density=True, bar=density_label(spans))
-        panels.frame_panel(axes, [span.padded(0.02) for span in spans])
-        draw_boundaries(axes, outline)
-        axes.set_title(title)
-    panels.legend(figure)
+    caption = "The density in time." if len(spans) == 1 else "The marginal densities in time."
+    return Picture("evolve", caption, layout.size, draw)
 
 
 def _curve(
@@ -162,7 +145,6 @@ def _draw_means(result: Solution, layout: panels.Layout, means: list[Mean | Aver
             axes.fill_between(t, middle - spread, middle + spread, color=shade, alpha=0.15, lw=0)
         _curve(axes, result, mean)
         axes.set_ylabel(label(mean.name))
-    panels.legend(figure)
 
 
 def _draw_survival(result: Solution, figure: Figure) -> None:
@@ -178,4 +160,3 @@ def _draw_survival(result: Solution, figure: Figure) -> None:
             below = above  # type: ignore[assignment]
     shares.set(ylim=(0, 1.02), ylabel="probability")
     rates.set(xlabel="exit time", ylabel="density, stacked by exit", xlim=shares.get_xlim())
-    panels.legend(figure)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -44,9 +45,7 @@ def pictures(result: Solution) -> Iterator[Picture]:
     yield from exit_points.pictures(result, spans, outline)
     if "quasi_stationary" in result.field_names:
         what = "The quasi-stationary density, the law of paths that have long survived"
-        yield from Distribution(result, result._field("quasi_stationary"), None).pictures(
-            "quasi_stationary", what
-        )
+        yield from Distribution(result, "quasi_stationary").pictures("quasi_stationary", what)
 
 
 def _frame(result: Solution) -> list[Span]:
@@ -106,7 +105,6 @@ def _field_pictures(result: Solution, spans: list[Span], outline: list[Boundary]
             span.padded(0.03).apply(axes, "x")
             axes.set_ylabel(label(title))
             draw_boundaries(axes, outline)
-        panels.legend(figure)
 
     def planes(figure: Figure) -> None:
         for axes, (q, grid) in zip(layout.axes(figure), values.items(), strict=True):
@@ -115,7 +113,6 @@ def _field_pictures(result: Solution, spans: list[Span], outline: list[Boundary]
             draw_boundaries(axes, outline)
             axes.plot(*start[:2], label="start", **panels.START)
             axes.set_title(label(q.name))
-        panels.legend(figure)
 
     draw = lines if len(spans) == 1 else planes
     yield Picture("exit_plane" if len(spans) == 3 else "exit", caption, layout.size, draw)
@@ -129,7 +126,7 @@ def _section(part: Boundary, height: float) -> Boundary:
     crossing = (tails[..., 2] > height) != (heads[..., 2] > height)
     tails, heads = tails[crossing], heads[crossing]
     points = tails + (heads - tails) * ((height - tails[:, 2]) / (heads[:, 2] - tails[:, 2]))[:, None]
-    return Boundary(part.name, part.label, part.colour, part.is_exit, points[:, :2].reshape(-1, 2, 2))
+    return replace(part, facets=points[:, :2].reshape(-1, 2, 2))
 
 
 def _panel_title(quantity: QuantityOfInterest) -> str:

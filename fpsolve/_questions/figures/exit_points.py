@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fpsolve._arrays import Array
+from fpsolve._model.problem import Problem
 from fpsolve._results.core.laws import weighted_quantiles
 from fpsolve._results.core.solution import Solution
 from fpsolve._results.figures import panels
 from fpsolve._results.figures.curves import chained
 from fpsolve._results.figures.frame import Span, span_of, to_unit
 from fpsolve._results.figures.outline import Boundary, draw_boundaries, exit_colour
-from fpsolve._results.figures.picture import PATHS_COLOUR, PDE_COLOUR, Picture, label
+from fpsolve._results.figures.picture import PDE_COLOUR, Picture, label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,21 +37,10 @@ def pictures(result: Solution, spans: list[Span] | None, outline: list[Boundary]
     if len(states) == 1 or not main:
         return
     if len(states) == 2 and spans and "exit_densities" in result.arrays:
-        parts = [part for part in outline if part.name in main]
-        layout = panels.Layout(1 + len(parts), (3.1, 2.5))
-        caption = "The distribution of the exit point along each exit, from the foot of its arrow."
-        masses["pde"] = _by_exit(result._answers["pde"].arrays, exits, "exit_densities")
-        yield Picture("exit_points", caption, layout.size, partial(_along, layout, spans, outline, masses))
+        densities = _by_exit(result._answers["pde"].arrays, exits, "exit_densities")
+        yield _along(spans, outline, densities, masses.get("paths", {}))
     else:
-        points, weights = (np.concatenate(part) for part in zip(*main.values(), strict=True))
-        start = list(result.problem.start.values())
-        frame = [
-            span_of(state, partial(weighted_quantiles, points[:, i], weights)).including(start[i])
-            for i, state in enumerate(states[:3])
-        ]
-        layout = panels.Layout(1 if len(states) == 2 else 3, (3.0, 2.8))
-        caption = "Where paths leave. Each dot stands for the same probability."
-        yield Picture("exit_points", caption, layout.size, partial(_dots, layout, frame, exits, main, start))
+        yield _dots(result.problem, main)
 
 
 def _by_exit(
@@ -66,46 +56,52 @@ def _by_exit(
     return {name: part for name, part in masses.items() if part[1].sum() > 0}
 
 
-def _dots(
-    layout: panels.Layout,
-    spans: list[Span],
-    exits: tuple[str, ...],
-    masses: dict[str, Masses],
-    start: list[float],
-    figure: Figure,
-) -> None:
-    total, random = sum(np.maximum(w, 0).sum() for _, w in masses.values()), np.random.default_rng(0)
-    for axes, (i, j) in zip(layout.axes(figure), [(0, 1), (0, 2), (1, 2)], strict=False):
-        for name, (points, weights) in masses.items():
-            dots = np.repeat(points, random.poisson(_DOTS * np.maximum(weights, 0) / total), axis=0)
-            style = {"color": exit_colour(exits.index(name)), "ms": 2.5, "mew": 0, "alpha": 0.55}
-            axes.plot(dots[:, i], dots[:, j], "o", label=label(name), **style)  # type: ignore[arg-type]
-        axes.plot(start[i], start[j], label="start", **panels.START)
-        panels.frame_panel(axes, [spans[i].padded(0.05), spans[j].padded(0.05)])
-    panels.legend(figure)
+def _dots(problem: Problem, masses: dict[str, Masses]) -> Picture:
+    points, weights = (np.concatenate(part) for part in zip(*masses.values(), strict=True))
+    start, exits = list(problem.start.values()), problem.exit_names
+    spans = [
+        span_of(state, partial(weighted_quantiles, points[:, i], weights)).including(start[i])
+        for i, state in enumerate(problem.states[:3])
+    ]
+    layout = panels.Layout(1 if len(spans) == 2 else 3, (3.0, 2.8))
+
+    def draw(figure: Figure) -> None:
+        total, random = sum(np.maximum(w, 0).sum() for _, w in masses.values()), np.random.default_rng(0)
+        for axes, (i, j) in zip(layout.axes(figure), [(0, 1), (0, 2), (1, 2)], strict=False):
+            for name, (points, weights) in masses.items():
+                dots = np.repeat(points, random.poisson(_DOTS * np.maximum(weights, 0) / total), axis=0)
+                style = {"color": exit_colour(exits.index(name)), "ms": 2.5, "mew": 0, "alpha": 0.55}
+                axes.plot(dots[:, i], dots[:, j], "o", label=label(name), **style)  # type: ignore[arg-type]
+            axes.plot(start[i], start[j], label="start", **panels.START)
+            panels.frame_panel(axes, [spans[i].padded(0.05), spans[j].padded(0.05)])
+
+    caption = "Where paths leave. Each dot stands for the same probability."
+    return Picture("exit_points", caption, layout.size, draw)
 
 
 def _along(
-    layout: panels.Layout,
-    spans: list[Span],
-    outline: list[Boundary],
-    masses: dict[str, dict[str, Masses]],
-    figure: Figure,
-) -> None:
-    domain, *others = layout.axes(figure)
-    panels.frame_panel(domain, [span.padded(0.04) for span in spans])
-    draw_boundaries(domain, outline)
-    for axes, part in zip(others, [part for part in outline if part.name in masses["pde"]], strict=True):
-        seen = part.facets[(np.abs(to_unit(spans, part.facets) - 0.5) <= 0.52).all(axis=2).any(axis=1)]
-        curves = chained(seen if len(seen) else part.facets, spans)
-        segments = np.concatenate(curves)
-        for length in np.cumsum([_lengths(curve).sum() for curve in curves[:-1]]):
-            axes.axvline(length, color="#aab2bb", lw=0.8, ls=":")
-        for curve in curves:
-            _arrow(domain, curve, spans)
-        _profile(axes, segments, spans, masses["pde"][part.name], masses.get("paths", {}).get(part.name))
-        axes.set(title=part.label, xlabel="distance along the exit", ylabel="probability per unit length")
-    panels.legend(figure)
+    spans: list[Span], outline: list[Boundary], exact: dict[str, Masses], sampled: dict[str, Masses]
+) -> Picture:
+    parts = [part for part in outline if part.name in exact]
+    layout = panels.Layout(1 + len(parts), (3.1, 2.5))
+
+    def draw(figure: Figure) -> None:
+        domain, *others = layout.axes(figure)
+        panels.frame_panel(domain, [span.padded(0.04) for span in spans])
+        draw_boundaries(domain, outline)
+        for axes, part in zip(others, parts, strict=True):
+            seen = part.facets[(np.abs(to_unit(spans, part.facets) - 0.5) <= 0.52).all(axis=2).any(axis=1)]
+            curves = chained(seen if len(seen) else part.facets, spans)
+            segments = np.concatenate(curves)
+            for length in np.cumsum([_lengths(curve).sum() for curve in curves[:-1]]):
+                axes.axvline(length, color="#aab2bb", lw=0.8, ls=":")
+            for curve in curves:
+                _arrow(domain, curve, spans)
+            _profile(axes, segments, spans, exact[part.name], sampled.get(part.name))
+            axes.set(title=part.label, xlabel="distance along the exit", ylabel="probability per unit length")
+
+    caption = "The distribution of the exit point along each exit, from the foot of its arrow."
+    return Picture("exit_points", caption, layout.size, draw)
 
 
 def _arrow(axes: Axes, curve: Array, spans: list[Span]) -> None:
@@ -121,7 +117,7 @@ def _profile(axes: Axes, segments: Array, spans: list[Span], exact: Masses, samp
     if sampled is not None:
         edges = np.linspace(0, length, int(np.clip(2 * len(sampled[1]) ** (1 / 3), 8, 40)))
         heights = np.histogram(_distances(segments, spans, sampled[0]), edges, weights=sampled[1])[0]
-        axes.stairs(heights / np.diff(edges), edges, fill=True, color=PATHS_COLOUR, alpha=0.55, label="paths")
+        axes.stairs(heights / np.diff(edges), edges, label="paths", **panels.BARS)
     places, densities = _thinned(_distances(segments, spans, exact[0]), exact[1], length)
     axes.plot(places, densities, color=PDE_COLOUR, label="finite elements")
     # The density is infinite where an exit meets a wall.

@@ -50,7 +50,6 @@ def pictures(result: Solution) -> Iterator[Picture]:
         survival.set(yscale="log" if running[-1] < 0.1 else "linear", ylabel="share not yet out")
         span.apply(spread, "x")
         span.apply(survival, "x")
-        panels.legend(figure)
 
     yield Picture(
         "exit_times", "The paths' exit times, stacked by exit, and their survival curve.", (8.0, 3.4), draw

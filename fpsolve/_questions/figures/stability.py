@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +15,6 @@ from fpsolve._dynamics.invasion.rates import InvasionRate
 from fpsolve._lyapunov.attraction import AttractionLevel
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._results.core.solution import Solution
-from fpsolve._results.figures import panels
 from fpsolve._results.figures.picture import Picture, colour, label
 
 if TYPE_CHECKING:
@@ -27,17 +27,16 @@ _RINGS = 5  # level curves of a function that attracts from everywhere
 
 
 def pictures(result: Solution) -> Iterator[Picture]:
-    details = result.details
     if any(result._main.curve(InvasionRate(state)) for state in result.problem.states):
         caption = "The growth rate of each species when rare, with the thresholds."
-        yield Picture("thresholds", caption, (5.6, 3.8), lambda figure: _thresholds(figure, result, details))
+        yield Picture("thresholds", caption, (5.6, 3.8), partial(_thresholds, result))
     if len(result.problem.states) <= 2:
         caption = "The flow without noise, its equilibria, and the regions of attraction that were found."
-        yield Picture("portrait", caption, (5.6, 4.6), lambda figure: _portrait(figure, result, details))
+        yield Picture("portrait", caption, (5.6, 4.6), partial(_portrait, result))
 
 
-def _thresholds(figure: Figure, result: Solution, details: dict[str, Any]) -> None:
-    axes = figure.subplots()
+def _thresholds(result: Solution, figure: Figure) -> None:
+    details, axes = result.details, figure.subplots()
     for rate in map(InvasionRate, result.problem.states):
         for curve in result._main.curve(rate):
             axes.plot(result.arrays["varied"], curve, "o-", ms=3, label=label(rate.name))
@@ -46,11 +45,10 @@ def _thresholds(figure: Figure, result: Solution, details: dict[str, Any]) -> No
         axes.axvline(value, color="0.4", lw=0.8, ls=":" if below in ("stable", "unstable") else "-")
     axes.axhline(0, color="black", lw=0.6)
     axes.set(xlabel=label(details["varied"]), ylabel="growth rate")
-    panels.legend(figure)
 
 
-def _portrait(figure: Figure, result: Solution, details: dict[str, Any]) -> None:
-    problem, axes = result.problem, figure.subplots()
+def _portrait(result: Solution, figure: Figure) -> None:
+    problem, details, axes = result.problem, result.details, figure.subplots()
     ticks = _ticks(result, details)
     points = np.stack(np.meshgrid(*ticks), axis=-1)
     drift = vectorised(problem, problem.noiseless_drift)(points)
@@ -75,7 +73,6 @@ def _portrait(figure: Figure, result: Solution, details: dict[str, Any]) -> None
                 *np.array(chosen).T[:2], "o", mfc=fill, mec="black", clip_on=False, zorder=4, label=words
             )
     axes.set(xlim=ticks[0][[0, -1]], xlabel=label(problem.states[0]))
-    panels.legend(figure)
 
 
 def _is_stable(equilibrium: dict[str, Any]) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import partial
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
@@ -47,28 +47,26 @@ def marginal_curve(field: Field, axis: int, span: Span) -> Array:
 
 
 class Distribution:
-    """What its pictures show, gathered from all ranks."""
+    """The named or default density and the samples, gathered from all ranks. With neither, no pictures."""
 
-    def __init__(self, result: Solution, field: Field | None, samples: Array | None) -> None:
-        self.result, self.field = result, field
-        self.samples = samples if samples is not None and len(samples) else None
-        states = result.problem.states[:_MOST_STATES]
+    values: Array | None = None
+
+    def __init__(self, result: Solution, name: str | None = None) -> None:
+        self.result, self.field = result, (field := result._field(name) if result.field_names else None)
+        self.samples = result.arrays["samples"] if len(result.arrays.get("samples", ())) else None
+        states, self.spans, self.outline = result.problem.states[:_MOST_STATES], [], []
         if field is not None:
             self.spans = density_spans(result, field)
         elif self.samples is not None:
             self.spans = [_sample_span(state, self.samples[:, i]) for i, state in enumerate(states)]
         self.curves = [marginal_curve(field, i, span) if field else None for i, span in enumerate(self.spans)]
-        self.values = (
-            along_axes(field, self.spans, grid_points(self.spans, GRID[len(states)])) if field else None
-        )
-        self.outline = boundaries(result) if field else []
-        if field is None and len(states) == 2:
-            problem = result.problem
-            ignores_exits = result._ignores_exits and bool(problem.exits)
-            last = result.arrays.get("times", [0.0])[-1]
-            self.outline = traced(
-                problem.with_tables(exits={}) if ignores_exits else problem, self.spans, last
-            )
+        if field is not None:
+            self.values = along_axes(field, self.spans, grid_points(self.spans, GRID[len(states)]))
+            self.outline = boundaries(result)
+        elif len(self.spans) == 2:
+            ignored = result._ignores_exits and result.problem.exits
+            problem = result.problem.with_tables(exits={}) if ignored else result.problem
+            self.outline = traced(problem, self.spans, result.arrays.get("times", [0.0])[-1])
 
     def pictures(self, name: str, what: str) -> Iterator[Picture]:
         count = len(self.spans)
@@ -83,13 +81,12 @@ class Distribution:
                 yield solid.density_picture(name, what, self.spans, self.values, read, self.outline)
             caption = f"{what}: the marginals of each state{over}, and of each pair."
             yield Picture(f"{name}_marginals" if self.field else name, caption, (7.6, 7.0), self._corner)
-        else:
+        elif count:
             shown = f"the first {count} states" if count < len(self.result.problem.states) else "each state"
-            yield Picture(name, f"{what}: the marginals of {shown}.", self._layout.size, self._marginals)
-
-    @cached_property
-    def _layout(self) -> panels.Layout:
-        return panels.Layout(len(self.spans), (2.3, 1.7), widest=4)
+            layout = panels.Layout(count, (2.3, 1.7), widest=4)
+            yield Picture(
+                name, f"{what}: the marginals of {shown}.", layout.size, partial(self._many, layout)
+            )
 
     def _marginal(self, axes: Axes, i: int, sideways: bool = False) -> None:
         samples = None if self.samples is None else self.samples[:, i]
@@ -118,11 +115,9 @@ class Distribution:
         for axes in (plain, tails):
             self._marginal(axes, 0)
             self.spans[0].padded(0.01).apply(axes, "x")
+            draw_boundaries(axes, self.outline)
         top = plain.get_ylim()[1]
         tails.set(ylim=(top / 3e3, 1.5 * top), yscale="log")
-        for axes in (plain, tails):
-            draw_boundaries(axes, self.outline)
-        panels.legend(figure)
 
     def _plane(self, figure: Figure) -> None:
         grid = figure.add_gridspec(2, 3, width_ratios=(4, 1.1, 0.13), height_ratios=(1.1, 4))
@@ -140,7 +135,6 @@ class Distribution:
         panels.frame_panel(joint, [span.padded(0.01) for span in self.spans])
         joint.set_aspect("auto")
         draw_boundaries(joint, self.outline)
-        panels.legend(figure)
 
     def _corner(self, figure: Figure) -> None:
         grid = figure.add_gridspec(3, 3)
@@ -148,11 +142,13 @@ class Distribution:
             self._marginal(figure.add_subplot(grid[i, i]), i)
         for i, j in combinations(range(3), 2):
             self._pair(figure.add_subplot(grid[j, i]), i, j)
-        panels.legend(figure)
 
-    def _marginals(self, figure: Figure) -> None:
-        for i, axes in enumerate(self._layout.axes(figure)):
+    def _many(self, layout: panels.Layout, figure: Figure) -> None:
+        for i, axes in enumerate(layout.axes(figure)):
             self._marginal(axes, i)
+            axes.patches[0].set_label(
+                ""
+            )  # only paths reach so many states, so there is nothing to tell apart
 
 
 def _sample_span(state: str, samples: Array) -> Span:

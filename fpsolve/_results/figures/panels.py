@@ -14,12 +14,12 @@ from fpsolve._results.figures.frame import Span
 from fpsolve._results.figures.picture import PATHS_COLOUR, PDE_COLOUR
 
 if TYPE_CHECKING:
-    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.colors import Colormap
     from matplotlib.figure import Figure
     from matplotlib.ticker import Locator
 
+BARS: dict[str, Any] = {"fill": True, "color": PATHS_COLOUR, "alpha": 0.55}
 START: dict[str, Any] = {"marker": "o", "ms": 5, "mfc": "white", "mec": "black", "ls": "", "zorder": 6}
 
 
@@ -47,19 +47,6 @@ class Layout:
         return [figure.add_subplot(grid[k]) for k in range(self.count)]
 
 
-def legend(figure: Figure, extra: Sequence[Artist] = ()) -> None:
-    """One legend under the figure, with each label once."""
-    entries = {str(handle.get_label()): handle for handle in extra}
-    for axes in figure.axes:
-        handles, labels = axes.get_legend_handles_labels()
-        entries |= dict(zip(labels, handles, strict=True))
-    shown = list(entries)[:18]
-    if shown:
-        columns = max(1, int(figure.get_figwidth() / (0.6 + 0.075 * max(map(len, shown)))))
-        columns = math.ceil(len(shown) / math.ceil(len(shown) / columns))
-        figure.legend([entries[name] for name in shown], shown, loc="outside lower center", ncols=columns)
-
-
 def histogram(span: Span, samples: Array) -> tuple[Array, Array]:
     """Heights and edges, as a density along the axis of all the samples, shown or not."""
     edges = span.line(int(np.clip(2 * len(samples) ** (1 / 3), 12, 60)) + 1)
@@ -67,26 +54,26 @@ def histogram(span: Span, samples: Array) -> tuple[Array, Array]:
     return np.histogram(samples, edges)[0] / (max(len(samples), 1) * widths), edges
 
 
+def draw_histogram(axes: Axes, span: Span, samples: Array, **style: Any) -> float:
+    """Returns its height."""
+    heights, edges = histogram(span, samples)
+    axes.stairs(heights, edges, **BARS, **style)
+    return heights.max()
+
+
 def marginal_panel(
     axes: Axes, span: Span, density: Array | None, samples: Array | None, sideways: bool = False
 ) -> None:
     """A density along `span.line` over the histogram of the paths; either may be missing."""
-    tallest = 0.0
-    if samples is not None:
-        heights, edges = histogram(span, samples)
-        direction: Any = "horizontal" if sideways else "vertical"
-        axes.stairs(
-            heights, edges, orientation=direction, fill=True, color=PATHS_COLOUR, alpha=0.55, label="paths"
-        )
-        tallest = heights.max()
+    way = "horizontal" if sideways else "vertical"
+    tallest = 0.0 if samples is None else draw_histogram(axes, span, samples, orientation=way, label="paths")
     if density is not None:
         x = span.line(len(density))
         name = None if samples is None else "finite elements"
         axes.plot(*((density, x) if sideways else (x, density)), color=PDE_COLOUR, label=name)
         if samples is None:
-            (axes.fill_betweenx if sideways else axes.fill_between)(
-                x, density, color=PDE_COLOUR, alpha=0.12, lw=0
-            )
+            fill = axes.fill_betweenx if sideways else axes.fill_between
+            fill(x, density, color=PDE_COLOUR, alpha=0.12, lw=0)
         tallest = max(tallest, ceiling(density))
     span.apply(axes, "y" if sideways else "x")
     (axes.set_xlim if sideways else axes.set_ylim)(0, 1.06 * tallest or 1)
@@ -94,9 +81,8 @@ def marginal_panel(
 
 def ceiling(density: Array) -> float:
     """The top of the scale: the peak, unless that is a spike at the edge, where a density may be infinite."""
-    interior = density[
-        tuple(slice(len(density) // 100 + 1, -(len(density) // 100 + 1)) for _ in density.shape)
-    ]
+    rim = len(density) // 100 + 1
+    interior = density[(slice(rim, -rim),) * density.ndim]
     return float(min(density.max(), 1.5 * interior.max()) or density.max())
 
 
@@ -119,12 +105,8 @@ def contour_panel(
     levels = MaxNLocator(24, steps=[1, 2, 2.5, 4, 5, 10]).tick_values(low, high or 1.0)
     x, y = (span.line(count) for span, count in zip(spans, values.shape, strict=True))
     shown = np.ma.masked_invalid(np.clip(values, levels[0], levels[-1]).T)
-    if is_density:  # by band, so that the lowest is white however many there are
-        filled = axes.contourf(
-            x, y, shown, levels, colors=density_colours()(np.linspace(0, 1, len(levels) - 1))
-        )
-    else:
-        filled = axes.contourf(x, y, shown, levels, cmap="viridis")
+    bands = density_colours()(np.linspace(0, 1, len(levels) - 1))  # the lowest is white, however many
+    filled = axes.contourf(x, y, shown, levels, **({"colors": bands} if is_density else {"cmap": "viridis"}))
     filled.set_edgecolor("face")  # or vector formats show seams
     filled.set_linewidth(0.2)
     if is_density and shown.max() > levels[1]:

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import io
+import math
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 from fpsolve._model.parse.names import printable
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which the colour-blind can tell apart.
@@ -41,12 +43,15 @@ _TICK_LABEL = re.compile(r"\$(\\times|\\mathdefault|[-+−\d.^{}])*\$")
 
 @dataclass(frozen=True)
 class Picture:
-    """`draw` fills an empty figure. It runs on one rank, so whatever it shows is gathered already."""
+    """`draw` fills an empty figure. It runs on one rank, so whatever it shows is gathered already.
+
+    What it labels goes into the legend, after any entries that it returns.
+    """
 
     name: str
     caption: str
     size: tuple[float, float]  # inches
-    draw: Callable[[Figure], object]
+    draw: Callable[[Figure], Sequence[Artist] | None]
 
     def figure(self, make: Callable[..., Figure] | None = None) -> Figure:
         """The drawn figure. pyplot does not know of it, unless `make` is `pyplot.figure`."""
@@ -55,7 +60,7 @@ class Picture:
 
         with _house_style():
             figure = (make or Figure)(figsize=self.size, layout="constrained")
-            self.draw(figure)
+            _legend(figure, self.draw(figure) or ())
             for text in figure.findobj(Text):
                 words = text.get_text()
                 text.set_text("\n".join(map(printable, words.split("\n"))))
@@ -67,6 +72,19 @@ class Picture:
 
     def png(self) -> bytes:
         return render(self.figure(), "png")
+
+
+def _legend(figure: Figure, extra: Sequence[Artist]) -> None:
+    """One legend under the figure, with each label once."""
+    entries = {str(handle.get_label()): handle for handle in extra}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    shown = list(entries)[:18]
+    if shown:
+        columns = max(1, int(figure.get_figwidth() / (0.6 + 0.075 * max(map(len, shown)))))
+        columns = math.ceil(len(shown) / math.ceil(len(shown) / columns))
+        figure.legend([entries[name] for name in shown], shown, loc="outside lower center", ncols=columns)
 
 
 def render(figure: Figure, file_format: str) -> bytes:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -37,25 +38,18 @@ def density_picture(
     slices = _slices(spans, peak, read, floor=float(levels[0]) / 8)
     caption = f"{what}: the surfaces that hold given shares of the probability, and slices through the peak."
     bar = density_label(spans)
-    return Picture(name, caption, SIZE, lambda f: _draw(f, spans, values, shells, slices, outline, bar, True))
+    return Picture(name, caption, SIZE, partial(_draw, spans, values, shells, slices, outline, bar, True))
 
 
 def field_picture(
-    name: str,
-    title: str,
-    spans: list[Span],
-    values: Array,
-    read: Reader,
-    outline: list[Boundary],
+    name: str, title: str, spans: list[Span], values: Array, read: Reader, outline: list[Boundary]
 ) -> Picture:
     low, high = panels.value_range(values)
     levels = [float(f"{low + share * (high - low):.3g}") for share in (0.3, 0.6, 0.9)]
     shells = {level: f"{title} = {level:g}" for level in levels}
     slices = _slices(spans, np.full(3, 0.5), read, floor=-np.inf)
     caption = f"{title} as a function of the start: isosurfaces, cut open, and slices."
-    return Picture(
-        name, caption, SIZE, lambda f: _draw(f, spans, values, shells, slices, outline, title, False)
-    )
+    return Picture(name, caption, SIZE, partial(_draw, spans, values, shells, slices, outline, title, False))
 
 
 def _slices(spans: list[Span], through: Array, read: Reader, floor: float) -> tuple[Array, Array]:
@@ -91,7 +85,6 @@ def boundary_surfaces(
 
 
 def _draw(
-    figure: Figure,
     spans: list[Span],
     values: Array,
     shells: dict[float, str],
@@ -99,7 +92,8 @@ def _draw(
     outline: list[Boundary],
     bar: str,
     is_density: bool,
-) -> None:
+    figure: Figure,
+) -> list[Artist]:
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import ListedColormap, Normalize, to_rgba
     from matplotlib.patches import Patch
@@ -123,4 +117,4 @@ def _draw(
     axes = figure.subplots(1, 2)
     draw_scenes(axes, [Scene(walls, values, colours), Scene([cut])], spans)
     figure.colorbar(scale, ax=axes[1], label=bar, shrink=0.7, aspect=25, pad=0.01)
-    panels.legend(figure, entries)
+    return entries
