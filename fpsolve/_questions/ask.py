@@ -21,9 +21,8 @@ from fpsolve._settings import Settings
 
 def recorded_times(until: float | None, times: Iterable[float] | None, steps: int) -> list[float]:
     try:
-        wanted = [
-            float(time) for time in (*(() if times is None else times), *([] if until is None else [until]))
-        ]
+        wanted = [float(time) for time in (() if times is None else times)]
+        wanted += [] if until is None else [float(until)]
     except (TypeError, ValueError):
         raise InputError(
             f"--until {quoted(until)}, --times {quoted(times)}: give a number and a list of them."

@@ -14,9 +14,7 @@ from fpsolve._fields.current import Current
 from fpsolve._fields.field import Field
 from fpsolve._model.parse.names import blame
 from fpsolve._model.problem import Problem
-from fpsolve._model.quantities import (
-    moments,
-)
+from fpsolve._model.quantities import moments
 from fpsolve._questions.ask import ask
 from fpsolve._questions.options import Options
 from fpsolve._questions.suitability import ProblemOrFile, as_problem, check_autonomous
@@ -84,7 +82,7 @@ def _flow(shown: Distribution, field: Field) -> Array | None:
     flow = Current(problem, field).at(location) * to_unit
     noise = flow - Current(problem, field.coarser or field).at(location) * to_unit
     speed, error = np.hypot(*flow.T), np.hypot(*noise.T)
-    if speed.sum() <= 3 * error.sum():
+    if speed.sum() <= 3 * error.sum():  # a heuristic margin, since the error is itself an estimate
         return None
     flow[speed < np.maximum(0.01 * np.quantile(speed, 0.99), error)] = np.nan
     return flow.reshape(_STREAM_GRID, _STREAM_GRID, 2)

@@ -13,12 +13,7 @@ from fpsolve._dynamics.domain.checks import check_initial
 from fpsolve._model.parse.names import blame
 from fpsolve._model.parse.printing import formula_text
 from fpsolve._model.problem import Problem
-from fpsolve._model.quantities import (
-    SURVIVAL,
-    ExitProbability,
-    QuantityOfInterest,
-    moments,
-)
+from fpsolve._model.quantities import SURVIVAL, ExitProbability, QuantityOfInterest, moments
 from fpsolve._questions.ask import ask, recorded_times
 from fpsolve._questions.figures.evolve import pictures
 from fpsolve._questions.options import Options

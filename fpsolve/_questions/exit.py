@@ -11,12 +11,7 @@ from fpsolve._dynamics.domain.checks import unreachable
 from fpsolve._errors import InputError
 from fpsolve._model.parse.names import blame, quoted
 from fpsolve._model.problem import Problem
-from fpsolve._model.quantities import (
-    DECAY_RATE,
-    ExitProbability,
-    QuantityOfInterest,
-    exit_quantities,
-)
+from fpsolve._model.quantities import DECAY_RATE, ExitProbability, QuantityOfInterest, exit_quantities
 from fpsolve._questions.ask import ask
 from fpsolve._questions.figures.exit import pictures
 from fpsolve._questions.options import Options

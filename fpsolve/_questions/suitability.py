@@ -42,11 +42,22 @@ def check_suitable(problem: Problem, method: str, with_exits: bool = True, remed
 
 
 def check_autonomous(question: str, problem: Problem, with_exits: bool) -> None:
-    if key := _key_with_time(problem, with_exits):
-        raise InputError(
-            f"{key}: this depends on t, and `{question}` needs a model that does not. "
-            "Use `evolve` or `simulate`, or replace t by a parameter."
-        )
+    if not problem.depends_on_time:
+        return
+    rows = zip(problem.states, problem.drift, problem.noise.tolist(), strict=True)
+    tables = {
+        "events": problem.rates,
+        "equations": {f"d{state}": f for state, b, noise in rows for f in (b, *noise) if f.has(TIME)},
+        "exits": problem.exits if with_exits else {},
+        "walls": problem.walls,
+        "observables": problem.observables,
+    }
+    for table, entries in tables.items():
+        for key in (key for key, formula in entries.items() if formula.has(TIME)):
+            raise InputError(
+                f"[{table}] {key}: this depends on t, and `{question}` needs a model that does not. "
+                "Use `evolve` or `simulate`, or replace t by a parameter."
+            )
 
 
 def _check_pde(problem: Problem, with_exits: bool, remedy: str) -> None:
@@ -64,20 +75,3 @@ def _check_pde(problem: Problem, with_exits: bool, remedy: str) -> None:
                 raise InputError(
                     f"[{table}] {name}: finite elements need a boundary that stays put. {remedy}"
                 )
-
-
-def _key_with_time(problem: Problem, with_exits: bool) -> str | None:
-    if not problem.depends_on_time:
-        return None
-    rows = zip(problem.states, problem.drift, problem.noise.tolist(), strict=True)
-    tables = {
-        "events": problem.rates,
-        "equations": {f"d{state}": f for state, b, noise in rows for f in (b, *noise) if f.has(TIME)},
-        "exits": problem.exits if with_exits else {},
-        "walls": problem.walls,
-        "observables": problem.observables,
-    }
-    keys = (
-        f"[{table}] {key}" for table, entries in tables.items() for key, f in entries.items() if f.has(TIME)
-    )
-    return next(keys, None)

@@ -91,3 +91,9 @@ def test_the_numbers_are_saved_when_they_cannot_be_printed():
 
     assert call("exit interval --out o", Full())[0] == 1
     assert float(columns("o/quantities.csv")["value"][0]) == pytest.approx(0.21)
+
+
+def test_a_scan_of_stability_saves_its_rates_along_the_parameter():
+    assert call("stability logistic --vary a=0.01:1 --out scan")[0] == 0
+    sheet, sigma = columns("scan/curves.csv"), fpsolve.load("scan").problem.parameters["sigma"]
+    assert sheet["invasion_rate[x]"].astype(float) == pytest.approx(sheet["a"].astype(float) - sigma**2 / 2)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from mpi4py import MPI
+from scipy import stats
 
 import fpsolve
 from fpsolve._answer import Answer, Estimate
@@ -107,3 +108,31 @@ def test_a_wrong_shape_with_the_right_moments_disagrees(synthetic):
         for samples in random.normal(size=(500, 1000, 1))
     ]
     assert all(check["x"].agrees for check in checks)
+
+
+@pytest.mark.parametrize("count", [1, 30])
+def test_the_margin_is_bonferronis(count):
+    means = [Mean(f"x{i}") for i in range(count)]
+    margin = stats.norm.isf(verdict.QUANTITIES_FALSE_ALARM / 2 / count)
+    for factor in (0.999, 1.001):
+        seen = dict.fromkeys(means, Estimate(factor * margin, stats.norm.isf(0.0005)))
+        exact = Answer("pde", dict.fromkeys(means, Estimate(0.0, 0.0)))
+        assert verdict.compare_quantities(exact, Answer("paths", seen))["mean[x0]"].agrees == (factor < 1)
+
+
+def test_the_gap_is_kolmogorovs_and_chance_is_allowed_its_quantile(synthetic):
+    marginal = synthetic.gaussian_result(1, cells=24).marginal("x")
+    samples = np.random.default_rng(0).normal(0.2, 1, 5000)
+    check = verdict.compare_marginals(
+        {"x": marginal}, Answer("paths", {}, arrays={"samples": samples[:, None]})
+    )
+    # The step may move a sample by 0.01, where the density is at most 0.4; percentiles miss up to 0.01.
+    assert 0 <= stats.kstest(samples, "norm").statistic - check["x"].distance <= 0.014
+    assert 0 <= check["x"].allowed - stats.kstwo.isf(verdict.MARGINALS_FALSE_ALARM, len(samples)) <= 0.003
+
+
+def test_a_loaded_result_knows_which_quantities_are_positive(tmp_path):
+    result = compared(MEAN_TIME, (10.0, 1e-3), (12.0, 30.0))
+    result.save(tmp_path)
+    loaded = fpsolve.load(tmp_path)
+    assert type(loaded) is ExitResult and loaded["mean_time"].agrees is None

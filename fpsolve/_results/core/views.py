@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import Array, Indices
 from fpsolve._fields.field import Field
 from fpsolve._fields.fields import Fields
 from fpsolve._fields.linear import LinearMesh, boundary_facets, boundary_names, vertex_numbers
@@ -42,15 +42,25 @@ def sampled(field: Field, mesh: LinearMesh) -> Array:
     return field.for_users(mesh.sample(field.nodal), mesh.u, errors)
 
 
+def padded(vectors: Array) -> Array:
+    """With three components, as mesh formats have them."""
+    return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
+
+
+def welded(corners: Array) -> tuple[Array, Indices]:
+    """The distinct points among the corners (..., dimension), and each corner's number."""
+    numbers = vertex_numbers(corners)
+    points = np.zeros((numbers.max(initial=-1) + 1, corners.shape[-1]))
+    points[numbers] = corners
+    return points, numbers
+
+
 def grid(nodes: Mapping[str, Any]) -> pyvista.UnstructuredGrid:
     """From "points", "cells" and values at the points."""
     import pyvista
 
     values = dict(nodes)
     points, simplices = values.pop("points"), values.pop("cells")
-
-    def padded(vectors: Array) -> Array:
-        return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
 
     if not len(simplices):
         return pyvista.UnstructuredGrid()
@@ -64,10 +74,7 @@ def boundary_grid(fields: Fields, parts: int) -> tuple[pyvista.UnstructuredGrid,
     """This rank's boundary, with a cell array for each name that is 1 on its facets; and those names."""
     names = boundary_names(fields)
     facets = [boundary_facets(fields, name, parts) for name in names]
-    corners = np.concatenate([np.zeros((0, fields.dimension, fields.dimension)), *facets])
-    simplices = vertex_numbers(corners)
-    points = np.zeros((simplices.max(initial=-1) + 1, fields.dimension))
-    points[simplices] = corners
+    points, simplices = welded(np.concatenate([np.zeros((0, fields.dimension, fields.dimension)), *facets]))
     made = grid({"points": fields.chart.to_user(points), "cells": simplices})
     owners = np.repeat(np.arange(len(names)), [len(part) for part in facets])
     titles = [boundary_title(name) for name in names]

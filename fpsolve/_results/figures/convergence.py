@@ -20,12 +20,11 @@ _STYLES = {"pde": ("finite elements", PDE_COLOUR), "paths": ("paths", PATHS_COLO
 
 def convergence(result: Summary) -> Iterator[Picture]:
     """Its picture, if some method took more than one round."""
-    histories = {
-        method: [(row["work"], row["error"]) for row in answer.history if 0 < row["error"] < math.inf]
-        for method, answer in result._answers.items()
-        if method in _STYLES
-    }
-    histories = {method: rows for method, rows in histories.items() if len(rows) > 1}
+    histories = {}
+    for method, answer in result._answers.items():
+        rows = [(row["work"], row["error"]) for row in answer.history if 0 < row["error"] < math.inf]
+        if method in _STYLES and len(rows) > 1:
+            histories[method] = rows
     layout = Layout(len(histories), (2.9, 2.0))
 
     def draw(figure: Figure) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -49,9 +49,8 @@ def boundaries(result: Solution, unnamed: bool = False, parts: int | None = None
     gathered = []
     for name, style in styles.items():
         mine = fields.chart.to_user(boundary_facets(fields, name, parts))
-        gathered.append(
-            Boundary(name, *style, name in exits, np.concatenate(fields.comm.gather(mine) or [mine[:0]]))
-        )
+        facets = np.concatenate(fields.comm.gather(mine) or [mine[:0]])
+        gathered.append(Boundary(name, *style, name in exits, facets))
     return gathered
 
 
@@ -94,13 +93,11 @@ def draw_boundaries(axes: Axes, outline: list[Boundary]) -> None:
         within = (part.facets.max(axis=1) >= low - margin) & (part.facets.min(axis=1) <= high + margin)
         if not within.all(axis=1).any():
             continue
+        style: dict[str, Any] = {"color": part.colour, "lw": 2.2, "label": part.label}
         if part.facets.shape[-1] == 1:
             for x in part.facets.ravel():
-                axes.axvline(x, color=part.colour, lw=2.2, label=part.label)
+                axes.axvline(x, **style)
         else:
             broken = np.pad(part.facets, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
-            order = 5 if part.is_exit else 4
-            axes.plot(
-                *broken.T, color=part.colour, lw=2.2, label=part.label, solid_capstyle="round", zorder=order
-            )
+            axes.plot(*broken.T, solid_capstyle="round", zorder=5 if part.is_exit else 4, **style)
     axes.set(xlim=limits[0], ylim=limits[1])

@@ -30,10 +30,8 @@ def document(result: Summary) -> dict[str, Any]:
         "methods": {method: _answer(answer) for method, answer in result._answers.items()},
     }
     if result._marginal_checks:
-        content["marginal_checks"] = {
-            state: {"distance": check.distance, "allowed": check.allowed, "agrees": check.agrees}
-            for state, check in result._marginal_checks.items()
-        }
+        checks = result._marginal_checks.items()
+        content["marginal_checks"] = {state: vars(c) | {"agrees": c.agrees} for state, c in checks}
     return plain(content)
 
 

@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from fpsolve._arrays import Array
-from fpsolve._fields.linear import LinearMesh, boundary_facets, boundary_names, vertex_numbers
+from fpsolve._fields.linear import LinearMesh, boundary_facets, boundary_names
+from fpsolve._model.symbolic.chart import Chart
 from fpsolve._parallel import together
-from fpsolve._results.core.views import boundary_title
+from fpsolve._results.core.views import boundary_title, padded, welded
 from fpsolve._results.files.folder import Stage
 
 _CELL_TYPES = ("vertex", "line", "triangle", "tetra")
@@ -24,33 +25,28 @@ def write_gmsh(mesh: LinearMesh, stage: Stage) -> None:
     shares = fields.comm.gather(mine)
     with together(fields.comm):
         if shares:
-            blocks = [np.concatenate(block) for block in zip(*shares, strict=True)]
-            corners = np.concatenate([block.reshape(-1, fields.dimension) for block in blocks])
-            numbers = vertex_numbers(corners)
-            points = np.zeros((numbers.max() + 1, fields.dimension))
-            points[numbers] = corners
-            stops = np.cumsum([len(block) * block.shape[1] for block in blocks])[:-1]
-            simplices = [
-                n.reshape(b.shape[:2]) for n, b in zip(np.split(numbers, stops), blocks, strict=True)
-            ]
             titles = [re.sub(r'["\\]', "_", boundary_title(name)) for name in names]
-            stage.write("mesh.msh", _gmsh(fields.chart.to_user(points), simplices, titles))
+            cells, *facets = (np.concatenate(block) for block in zip(*shares, strict=True))
+            stage.write("mesh.msh", _gmsh(fields.chart, cells, facets, titles))
 
 
-def _gmsh(points: Array, simplices: list[np.ndarray], titles: list[str]) -> bytes:
-    """The cells come first, and then the facets of each title, which are the groups 1, 2, ..."""
+def _gmsh(chart: Chart, cells: Array, facets: list[Array], titles: list[str]) -> bytes:
+    """From the corners of the cells, and of the facets of each title, which are the groups 1, 2, ..."""
     import meshio
 
-    dimension, (cells, *facets) = points.shape[1], simplices
+    dimension = cells.shape[-1]
+    points, numbers = welded(np.concatenate([block.reshape(-1, dimension) for block in (cells, *facets)]))
+    inner, outer = np.split(numbers, [len(cells) * (dimension + 1)])
     tags = [np.repeat(np.arange(1, len(facets) + 1), list(map(len, facets))), np.ones(len(cells), dtype=int)]
-    groups = {"domain": [1, dimension]} | {
-        title: [k, dimension - 1] for k, title in enumerate(titles, start=1)
-    }
+    groups = {title: [k, dimension - 1] for k, title in enumerate(titles, start=1)}
     grid = meshio.Mesh(
-        np.pad(points, ((0, 0), (0, 3 - dimension))),
-        [(_CELL_TYPES[dimension - 1], np.concatenate(facets)), (_CELL_TYPES[dimension], cells)],
+        padded(chart.to_user(points)),
+        [
+            (_CELL_TYPES[corners - 1], n.reshape(-1, corners))
+            for corners, n in enumerate([outer, inner], dimension)
+        ],
         cell_data={"gmsh:physical": tags, "gmsh:geometrical": tags},
-        field_data=groups,
+        field_data={"domain": [1, dimension], **groups},
     )
     with tempfile.TemporaryDirectory() as folder:
         meshio.gmsh.write(Path(folder, "mesh.msh"), grid, fmt_version="2.2", binary=True)

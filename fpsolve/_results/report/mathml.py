@@ -6,7 +6,6 @@ SymPy's own printer escapes nothing and has no cases, so it does not suit users'
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
 from html import escape
 
 import sympy
@@ -123,18 +122,14 @@ def _function(formula: sympy.Basic) -> str:
             (typeset(value), "<mtext>otherwise</mtext>" if when == sympy.true else typeset(when))
             for value, when in formula.args
         )
-        return row(operator("{"), _table(cases))
+        lines = "".join(f"<mtr><mtd>{value}</mtd><mtd>{when}</mtd></mtr>" for value, when in cases)
+        return row(operator("{"), f"<mtable>{lines}</mtable>")
     if isinstance(formula, sympy.Abs):
         return row(operator("|"), typeset(formula.args[0]), operator("|"))
     if not formula.args:
         return name({"E": "e"}.get(str(formula), str(formula)))
     arguments = _bracketed(operator(",").join(map(typeset, formula.args)))
     return row(f"<mi>{escape(type(formula).__name__.lower())}</mi>", arguments)
-
-
-def _table(rows: Iterable[Iterable[str]]) -> str:
-    cells = ("".join(f"<mtd>{cell}</mtd>" for cell in cells) for cells in rows)
-    return f"<mtable>{''.join(f'<mtr>{line}</mtr>' for line in cells)}</mtable>"
 
 
 def _bracketed(inner: str) -> str:

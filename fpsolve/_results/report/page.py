@@ -112,11 +112,8 @@ def _reading(result: Presentation) -> str:
 
 def _table(table: Table) -> str:
     def cell(text: str) -> str:
-        return (
-            f'<td><b style="color:#c24100">{text}</b></td>'
-            if text == VERDICTS[False]
-            else f"<td>{_text(text)}</td>"
-        )
+        alarm = f'<b style="color:#c24100">{text}</b>'
+        return f"<td>{alarm if text == VERDICTS[False] else _text(text)}</td>"
 
     caption = f"<caption>{_text(table.title)}</caption>" if table.title else ""
     head = "".join(f"<th>{_text(column)}</th>" for column in table.columns)
