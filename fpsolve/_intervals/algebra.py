@@ -13,7 +13,7 @@ from fpsolve._arrays import Array
 from fpsolve._model.symbolic.calculus import derivative
 
 _LONGEST = 600  # operations in a formula that is worth factoring
-_HIGHEST_POWER = 24
+_HIGHEST_POWER = 24  # with higher limits more is proved, but SymPy's time grows steeply
 
 
 def fraction(value: float) -> sp.Rational:
@@ -89,17 +89,7 @@ def is_concave_and_nonpositive(f: sp.Expr, symbols: Sequence[sp.Symbol]) -> bool
         return False
     unit = sp.Dummy()
     form = sp.expand(unit**2 * f.xreplace({x: x / unit for x in symbols}))
-    return is_semidefinite(-sp.hessian(form, [*symbols, unit]))
-
-
-def is_semidefinite(matrix: sp.Matrix) -> bool:
-    """Whether a symmetric matrix of fractions is positive semidefinite, by exact elimination."""
-    while matrix.rows:
-        pivot, column = matrix[0, 0], matrix[1:, 0]
-        if pivot < 0 or (pivot == 0 and any(column)):
-            return False
-        matrix = matrix[1:, 1:] - column * column.T / pivot if pivot else matrix[1:, 1:]
-    return True
+    return bool(sp.hessian(form, [*symbols, unit]).is_negative_semidefinite)
 
 
 def vanishes(formulas: Sequence[sp.Expr], symbols: Sequence[sp.Symbol], point: Sequence[sp.Expr]) -> bool:
@@ -113,6 +103,7 @@ def exact_root(
 ) -> tuple[sp.Expr, ...] | None:
     """The exact common zero that `near` approximates, if it is a simple fraction or solves linear factors."""
     for point in _guesses(formulas, symbols, near, scales):
+        # Even a triple root is found to a third of the digits. The proof is in `vanishes`.
         close = np.abs(np.array(point, dtype=float) - near) <= 1e-5 * (np.abs(near) + scales)
         if close.all() and vanishes(formulas, symbols, point):
             return point

@@ -1,4 +1,9 @@
-"""Regions as boxes cut by inequalities, and branch and bound over them."""
+"""Regions as boxes cut by inequalities, and branch and bound over them.
+
+On a box X with a point c, f(X) lies in f(c) + ∇f(X)·(X - c), the mean value form. A box is dropped once that
+bound is under the best value found, and cut in two otherwise (Moore, Kearfott and Cloud 2009, Introduction to
+Interval Analysis).
+"""
 
 from __future__ import annotations
 
@@ -15,8 +20,8 @@ from fpsolve._intervals.interval import Interval
 
 Test = Callable[[Interval], Mask]
 
-_BUDGET = 150_000  # boxes examined in one search
-_MOST_SPLITS = 60  # of each coordinate
+_BUDGET = 150_000  # boxes examined in one search: more prove more, and delay a proof that must fail
+_MOST_SPLITS = 60  # of each coordinate; a double has only 53 bits
 
 
 @dataclass(frozen=True)
@@ -54,6 +59,7 @@ class Region:
         """A point in each box, at which to cut it: halfway in ratio where the box spans decades."""
         lo, hi = boxes.lo, boxes.hi
         with np.errstate(all="ignore"):
+            # Any point would be valid. These factors only decide how fast the cuts reach zero and infinity.
             ratio = hi / lo
             wide = (ratio > 16) | ((ratio > 0) & (ratio < 1 / 16))
             centre = np.where(wide & (lo * hi > 0), np.sign(lo) * np.sqrt(lo * hi), boxes.middle)

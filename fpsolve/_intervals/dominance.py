@@ -2,6 +2,8 @@
 
 Write f = sum of c_j(z) z^p_j, with z = x - origin, and let N be the total size of the terms that are surely
 negative on a box. Each other term is at most some share of N there. If the shares sum to under 1, f <= 0.
+Pairs of negative terms bound mixed ones, as a + b >= (a/w)^w (b/(1-w))^(1-w): the inequality of the weighted
+arithmetic and geometric means.
 """
 
 from __future__ import annotations
@@ -16,9 +18,8 @@ from fpsolve._arrays import Array, Mask
 from fpsolve._intervals.enclosure import enclose
 from fpsolve._intervals.interval import Interval
 
-_MOST_TERMS = 120
-_MOST_TERMS_FOR_PAIRS = 24
-_WEIGHTS = (1 / 4, 1 / 3, 1 / 2, 2 / 3, 3 / 4)
+_MOST_TERMS, _MOST_TERMS_FOR_PAIRS = 120, 24  # the work on a box is their square, and with pairs their cube
+_WEIGHTS = (1 / 4, 1 / 3, 1 / 2, 2 / 3, 3 / 4)  # the fractions with denominators up to 4
 
 
 class Dominance:
@@ -40,36 +41,36 @@ class Dominance:
         wanted = (~z.excludes_zero | np.isinf(z.magnitude)).any(axis=1)
         if len(self._powers) <= _MOST_TERMS and wanted.any():
             with np.errstate(all="ignore"):
-                shown[wanted] = self._load(z[wanted]) < 1 - 1e-9
+                shown[wanted] = self._shares(z[wanted]) < 1 - 1e-9  # the shares are not rounded outward
         return shown
 
-    def _load(self, z: Interval) -> Array:
+    def _shares(self, z: Interval) -> Array:
         """The sum of the shares on each box."""
         coefficients = enclose(self._coefficients, self._symbols, z)
         terms = coefficients * enclose(self._monomials, self._symbols, z)
         negative = terms.hi <= 0
         size = abs(coefficients)
-        floors, powers = self._floors(np.where(negative, size.lo, 0.0), negative.any(axis=0))
+        minorants, powers = self._minorants(np.where(negative, size.lo, 0.0), negative.any(axis=0))
         singles = int(negative.any(axis=0).sum())
         logs = np.log(abs(z).lo), np.log(z.magnitude)
-        load = np.where(np.isnan(terms.hi).any(axis=1), np.inf, 0.0)
+        total = np.where(np.isnan(terms.hi).any(axis=1), np.inf, 0.0)
         for j in np.flatnonzero(~negative.all(axis=0)):
-            # How many times, at least, each floor holds term j.
-            times = np.nan_to_num(floors * _least_monomial(powers - self._powers[j], *logs), nan=0.0)
+            # How many times, at least, each minorant holds term j.
+            times = np.nan_to_num(minorants * _least_monomial(powers - self._powers[j], *logs), nan=0.0)
             most = np.maximum(times[:, :singles].sum(axis=1), times.max(axis=1, initial=0.0))
-            load += np.where(negative[:, j], 0.0, size.hi[:, j] / most)
-        return load
+            total += np.where(negative[:, j], 0.0, size.hi[:, j] / most)
+        return total
 
-    def _floors(self, sizes: Array, used: Mask) -> tuple[Array, Array]:
+    def _minorants(self, sizes: Array, used: Mask) -> tuple[Array, Array]:
         """Monomials below N: each negative term, then weighted geometric means of pairs of them."""
         sizes, powers = sizes[:, used], self._powers[used]
-        floors, exponents = [sizes], [powers]
+        minorants, exponents = [sizes], [powers]
         if 2 <= len(powers) <= _MOST_TERMS_FOR_PAIRS:
             a, b = np.array(list(combinations(range(len(powers)), 2))).T
             for w in _WEIGHTS:
-                floors.append((sizes[:, a] / w) ** w * (sizes[:, b] / (1 - w)) ** (1 - w))
+                minorants.append((sizes[:, a] / w) ** w * (sizes[:, b] / (1 - w)) ** (1 - w))
                 exponents.append(w * powers[a] + (1 - w) * powers[b])
-        return np.hstack(floors), np.vstack(exponents)
+        return np.hstack(minorants), np.vstack(exponents)
 
 
 def _least_monomial(powers: Array, log_lo: Array, log_hi: Array) -> Array:

@@ -1,5 +1,8 @@
 """Interval arithmetic on whole arrays at once, rounded outward.
 
+X ∘ Y holds every x ∘ y with x in X and y in Y (Moore, Kearfott and Cloud 2009, Introduction to Interval
+Analysis). The rounding mode is left alone, and each result is widened by a few units in the last place.
+
 An infinite end is a limit, never a value, so 0 * inf is 0. NaN at both ends means "perhaps undefined".
 A known sign survives rounding, which is what lets -x^2 <= 0 be proved at x = 0.
 """
@@ -15,7 +18,7 @@ import numpy as np
 
 from fpsolve._arrays import Array
 
-_ARITHMETIC = 2.0**-51
+_ARITHMETIC = 2.0**-51  # twice the rounding of an operation and of the widening itself, 2^-53 each
 # NumPy's vectorised elementary functions are good to 4 units in the last place; this allows 16.
 _LIBRARY = 2.0**-48
 _TINY = float(np.finfo(float).tiny)
@@ -48,6 +51,9 @@ class Interval:
 
     def __getitem__(self, index: Any) -> Interval:
         return Interval(self.lo[index], self.hi[index])
+
+    def reshape(self, *shape: int) -> Interval:
+        return Interval(self.lo.reshape(shape), self.hi.reshape(shape))
 
     def __neg__(self) -> Interval:
         return Interval(-self.hi, -self.lo)
@@ -133,7 +139,7 @@ def exp(x: Interval) -> Interval:
 
 def _meets(x: Interval, phase: float, period: float) -> Any:
     """Whether x may hold phase + k period, for a whole k."""
-    slack = 1e-14 * (1 + x.magnitude)
+    slack = 1e-14 * (1 + x.magnitude)  # far more than the rounding of π and of the quotients
     return np.floor((x.hi - phase) / period + slack) >= np.ceil((x.lo - phase) / period - slack)
 
 

@@ -1,9 +1,14 @@
-"""Is f <= 0 on a region? Proved by algebra and intervals, only sampled, or false at a point."""
+"""Is f <= 0 on a region? Proved by algebra and intervals, only sampled, or false at a point.
+
+Factors of one sign are dropped, and `supremum` bounds the rest. Intervals alone cannot settle a box in which
+f touches zero, so there `dominance` and Taylor's theorem take over.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import StrEnum, auto
 
 import numpy as np
 import sympy as sp
@@ -16,20 +21,29 @@ from fpsolve._intervals.enclosure import at_points, enclose, exact_box, is_smoot
 from fpsolve._intervals.interval import Interval
 from fpsolve._model.symbolic.calculus import derivative
 
-PROVED, SAMPLED, FAILS = "proved", "sampled", "fails"
+
+class Status(StrEnum):
+    """From the strongest to the weakest."""
+
+    PROVED = auto()
+    SAMPLED = auto()
+    FAILS = auto()
+
+
+PROVED, SAMPLED, FAILS = Status
 
 
 @dataclass(frozen=True)
 class Finding:
     """How far a statement is established. One that fails has a reason, and a point if there is one."""
 
-    status: str
+    status: Status
     text: str = ""
     point: Array | None = None
 
 
-def weakest(statuses: Iterable[str]) -> str:
-    return max(statuses, key=(PROVED, SAMPLED, FAILS).index, default=PROVED)
+def weakest(*statuses: Status) -> Status:
+    return max(statuses, key=list(Status).index)
 
 
 def nonpositive(f: sp.Expr, region: Region, zero: Sequence[sp.Expr] | None = None) -> Finding:
@@ -39,9 +53,8 @@ def nonpositive(f: sp.Expr, region: Region, zero: Sequence[sp.Expr] | None = Non
         return Finding(PROVED)
     tests: list[Test] = [lambda boxes: enclose([f], region.symbols, boxes).hi[:, 0] <= 0]
     if algebra.is_tame(part):
-        tests.append(Dominance(part, region.symbols, [sp.S.Zero] * len(region.symbols)))
-        if zero is not None and any(zero):
-            tests.append(Dominance(part, region.symbols, zero))
+        origins = [[sp.S.Zero] * len(region.symbols), *([zero] if zero and any(zero) else [])]
+        tests += [Dominance(part, region.symbols, origin) for origin in origins]
     if zero is not None:
         tests += _peak_test(part, region.symbols, zero)
     found = supremum(part, region, goal=0.0, tests=tests)
@@ -68,7 +81,7 @@ def sampled(f: sp.Expr, region: Region, count: int = 20_000) -> Finding:
     boxes = region.boxes[random.integers(len(region.boxes.lo), size=count)]
     # Each point leans its own way, so that some go far out or close to a side.
     leaning = random.beta(0.7, 0.7, boxes.lo.shape)
-    for _ in range(24):
+    for _ in range(24):  # cuts, which reach 8^24 scales out, or 4^-24 of the way to zero
         upper, centres = random.random(boxes.lo.shape) < leaning, region.centres(boxes)
         boxes = Interval(np.where(upper, centres, boxes.lo), np.where(upper, boxes.hi, centres))
     points = region.centres(boxes)
@@ -82,15 +95,14 @@ def _peak_test(f: sp.Expr, symbols: Sequence[sp.Symbol], zero: Sequence[sp.Expr]
     if not is_smooth(f) or not algebra.vanishes([f, *gradient], symbols, zero):
         return []
     curvature = [-derivative(slope, x) for slope in gradient for x in symbols]
-    peak = exact_box(zero)
-    return [lambda boxes: _definite(enclose(curvature, symbols, boxes.hull(peak)), len(symbols))]
+    peak, n = exact_box(zero), len(symbols)
+    return [lambda boxes: _definite(enclose(curvature, symbols, boxes.hull(peak)).reshape(-1, n, n))]
 
 
-def _definite(entries: Interval, n: int) -> Mask:
-    """Which interval matrices (k, n * n) hold only positive definite ones, by elimination."""
-    matrix = Interval(entries.lo.reshape(-1, n, n), entries.hi.reshape(-1, n, n))
-    definite = np.ones(len(entries.lo), dtype=bool)
-    for _ in range(n):
+def _definite(matrix: Interval) -> Mask:
+    """Which interval matrices (k, n, n) hold only positive definite ones, by elimination."""
+    definite = np.ones(len(matrix.lo), dtype=bool)
+    for _ in range(matrix.lo.shape[1]):
         definite &= matrix.lo[:, 0, 0] > 0
         matrix = matrix[:, 1:, 1:] - matrix[:, 1:, :1] * matrix[:, :1, 1:] * matrix[:, :1, :1].reciprocal()
     return definite

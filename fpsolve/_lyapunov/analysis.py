@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import sympy as sp
 
-from fpsolve._answer import Answer, Estimate
+from fpsolve._answer import PDE_PROBABILITY_FLOOR, Answer
 from fpsolve._dynamics.flow.equilibria import Equilibrium, equilibria
 from fpsolve._dynamics.flow.system import System
 from fpsolve._dynamics.invasion.averages import Solver
@@ -17,12 +17,13 @@ from fpsolve._errors import FpsolveError, InputError
 from fpsolve._intervals import algebra
 from fpsolve._intervals.enclosure import is_continuous
 from fpsolve._intervals.signs import FAILS, Finding
-from fpsolve._lyapunov import attraction, functions, gard
+from fpsolve._lyapunov import gard, khasminskii, la_salle
+from fpsolve._lyapunov.functions import Kind, of_states, ready_made
+from fpsolve._lyapunov.minimum import confined, find_minimum
 from fpsolve._lyapunov.report import Report, plain, readable
-from fpsolve._lyapunov.well import confined, find_well
 from fpsolve._model.parse.names import blame
 from fpsolve._model.problem import TIME, Problem
-from fpsolve._model.quantities import MEAN_TIME, ExitProbability, QuantityOfInterest
+from fpsolve._model.quantities import MEAN_TIME, ExitProbability
 from fpsolve._model.symbolic.calculus import generator
 
 _TESTS = {
@@ -69,10 +70,10 @@ class Analysis:
         chosen = dict(self.problem.lyapunov)
         for name, given in further.items():
             with blame(f"--function {name}"):
-                if isinstance(given, str) and given in functions.KINDS:
-                    chosen[name] = functions.ready_made(self.system, given, found=self.equilibria)
+                if isinstance(given, str) and given in list(Kind):
+                    chosen[name] = ready_made(self.system, Kind(given), found=self.equilibria)
                 else:
-                    chosen[name] = functions.of_states(self.problem, given)
+                    chosen[name] = of_states(self.problem, given)
         for name, function in self.problem.lyapunov.items():
             if function.has(TIME):
                 raise InputError(f"[lyapunov] {name}: this depends on t. Write a function of the states.")
@@ -81,32 +82,29 @@ class Analysis:
     def _certificates(self, name: str, symbolic: sp.Expr) -> None:
         report, function = self.report, self.system.exact(symbolic)
         system = confined(self.system, function)
-        data = {"V": readable(symbolic), "LV": readable(algebra.shortest(generator(self.problem, symbolic)))}
-        findings = dict.fromkeys(("attraction", "stability"), Finding(FAILS, "no strict minimum was found"))
-        well = find_well(system, function, self.equilibria)
+        rate, minimum = generator(self.problem, symbolic), find_minimum(system, function, self.equilibria)
+        data: dict[str, object] = {"V": readable(symbolic), "LV": readable(algebra.shortest(rate))}
         if not all(map(is_continuous, (function, *system.flow))):
-            findings = dict.fromkeys(
-                findings, Finding(FAILS, "the test needs V and the drift to be continuous")
-            )
-        elif well:
-            level, findings["attraction"] = attraction.attraction(well, self.equilibria, self.tol)
-            report.quantity(
-                attraction.AttractionLevel(name), level.estimate, abs(level.estimate.value - well.floor)
-            )
-            findings["stability"] = attraction.stability_in_probability(well, self.tol)
-            if findings["attraction"].status == FAILS:
+            attraction = stability = Finding(FAILS, "the test needs V and the drift to be continuous")
+        elif not minimum:
+            attraction = stability = Finding(FAILS, "no strict minimum was found")
+        else:
+            level, attraction = la_salle.attraction(minimum, self.equilibria, self.tol)
+            rise = abs(level.estimate.value - minimum.level)
+            report.quantity(la_salle.AttractionLevel(name), level.estimate, rise)
+            stability = khasminskii.stability_in_probability(minimum, self.tol)
+            if attraction.status == FAILS:
                 report.answer.notes.append(f"{name} shows no region of attraction: its level is its minimum.")
-        findings["stationary_law"] = attraction.stationary_law(system, function)
-        formulas = [
-            [f"LV = {data['LV']}"],
-            [f"   = {readable(algebra.shortest(system.generator(function)))}"],
-        ]
-        same = not generator(self.problem, symbolic).has(*self.problem.parameter_symbols)
-        report.table("", [f"The function {name}"], [[f"V = {data['V']}"], *formulas[: 2 - same]])
+        existence = khasminskii.stationary_law(system, function)
+        findings = dict(zip(_TESTS, (attraction, stability, existence), strict=True))
+        formulas = [[f"V = {data['V']}"], [f"LV = {data['LV']}"]]
+        if rate.has(*self.problem.parameter_symbols):
+            formulas.append([f"   = {readable(algebra.shortest(system.generator(function)))}"])
+        report.table("", [f"The function {name}"], formulas)
         rows = [[_TESTS[key], *report.finding(finding)] for key, finding in findings.items()]
         report.table("", ["test", "status", "finding"], rows)
-        minimum = {"minimum": well.bottom.tolist() if well else None}
-        report.details["functions"][name] = data | minimum | {key: plain(f) for key, f in findings.items()}
+        data["minimum"] = minimum.point.tolist() if minimum else None
+        report.details["functions"][name] = data | {key: plain(f) for key, f in findings.items()}
 
     def _boundary_functions(self, chosen: Mapping[str, sp.Expr]) -> dict[str, sp.Expr]:
         """Each under the name of its definition, if it has one."""
@@ -126,13 +124,9 @@ class Analysis:
             if region
         }
         checked = {"": hypotheses} | {name: bounds.hypotheses for name, bounds in found.items()}
-        rows = [
-            [name, claim, *report.finding(f)] for name, each in checked.items() for claim, f in each.items()
-        ]
+        rows = [[v, claim, *report.finding(f)] for v, each in checked.items() for claim, f in each.items()]
         report.table("Hypotheses of Gard's theorem", ["V", "hypothesis", "status", ""], rows)
-        report.details["gard"] = {
-            name: {k: plain(f) for k, f in each.items()} for name, each in checked.items()
-        }
+        report.details["gard"] = {v: {k: plain(f) for k, f in each.items()} for v, each in checked.items()}
         if usable := {name: bounds for name, bounds in found.items() if bounds.constant}:
             self._bounds_beside_exact(usable)
 
@@ -146,16 +140,12 @@ class Analysis:
         for name, bounds in usable.items():
             assert bounds.constant and bounds.time
             report.quantity(gard.BestConstant(name), bounds.constant)
-            each: list[tuple[QuantityOfInterest, gard.Bound, Estimate, float]] = [
-                (MEAN_TIME, gard.Bound(name), bounds.time, 0.0)
-            ]
-            for way in bounds.exits:
-                bound = bounds.probability(way, exact.get(MEAN_TIME))
-                each.append((ExitProbability(way), gard.Bound(name, way), bound, 1.0))
-            for quantity, label, bound, least_scale in each:
-                report.quantity(label, bound, least_scale)
+            for way in ("", *bounds.exits):
+                quantity = ExitProbability(way) if way else MEAN_TIME
+                bound = bounds.probability(way, exact.get(MEAN_TIME)) if way else bounds.time
+                report.quantity(gard.Bound(name, way), bound, 1.0 if way else 0.0)
                 if quantity in exact:
-                    report.quantity(quantity, exact[quantity], 1e-12 if least_scale else 0.0)
+                    report.quantity(quantity, exact[quantity], PDE_PROBABILITY_FLOOR if way else 0.0)
                 value = exact[quantity].value if quantity in exact else ""
                 rows.append([name, bounds.constant.value, quantity.name, value, bound.value])
         report.table("Gard's bounds", ["V", "c", "quantity", "exact", "at most"], rows)

@@ -1,15 +1,20 @@
-"""Ready-made Lyapunov functions, as formulas in a problem's states."""
+"""Ready-made Lyapunov functions, as formulas in a problem's states. Each function states its own.
+
+Volterra's and the quadratic one are those of Gatto and Rinaldi (1975), Stability analysis of predator-prey
+models via the Liapunov method, IIASA RM-75-052. The monomial is that of Gard (2000), as cited in `gard`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from enum import StrEnum, auto
 
 import numpy as np
 import sympy as sp
 from scipy.optimize import minimize
 from scipy.sparse.csgraph import breadth_first_order
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import TINY, Array
 from fpsolve._dynamics.flow.equilibria import Equilibrium, Sense, equilibria
 from fpsolve._dynamics.flow.exponent import mean_square, second_moments
 from fpsolve._dynamics.flow.system import System
@@ -19,7 +24,13 @@ from fpsolve._model.parse.names import listed, quoted, resolve, suggestion
 from fpsolve._model.parse.namespace import is_condition
 from fpsolve._model.problem import Problem
 
-KINDS = ("volterra", "quadratic", "noisy_quadratic", "monomial", "power_sum")
+
+class Kind(StrEnum):
+    VOLTERRA = auto()
+    QUADRATIC = auto()
+    NOISY_QUADRATIC = auto()
+    MONOMIAL = auto()
+    POWER_SUM = auto()
 
 
 def of_states(problem: Problem, formula: str | sp.Expr) -> sp.Expr:
@@ -27,7 +38,7 @@ def of_states(problem: Problem, formula: str | sp.Expr) -> sp.Expr:
     try:
         function = problem.formula(formula)
     except InputError as error:
-        raise InputError(f"{error}{suggestion(str(formula), KINDS)}") from None
+        raise InputError(f"{error}{suggestion(str(formula), [kind.value for kind in Kind])}") from None
     if is_condition(function) or function.free_symbols - {*problem.symbols, *problem.parameter_symbols}:
         raise InputError(f"{quoted(formula)} is not a function of the present states. Write one, as in x^2.")
     return function
@@ -35,39 +46,34 @@ def of_states(problem: Problem, formula: str | sp.Expr) -> sp.Expr:
 
 def ready_made(
     system: System,
-    kind: str,
+    kind: Kind,
     *,
     found: Sequence[Equilibrium] | None = None,
     near: Array | None = None,
     powers: Mapping[str, float] | None = None,
     gamma: float = 0.5,
 ) -> sp.Expr:
-    if kind == "monomial":
+    if kind == Kind.MONOMIAL:
         return monomial(system, powers)
-    if kind == "power_sum":
+    if kind == Kind.POWER_SUM:
         return power_sum(system, gamma)
-    signed = _with_signs(system, "Volterra's function") if kind == "volterra" else system
-    listed_ones = equilibria(system) if found is None else found
-    about = centre(signed, [e for e in listed_ones if (e.point * signed.signs >= 0).all()], near)
-    return volterra(signed, about) if kind == "volterra" else quadratic(system, about, kind != "quadratic")
+    found = equilibria(system) if found is None else found
+    if kind == Kind.VOLTERRA:
+        return volterra(signed := _with_signs(system, "Volterra's function"), centre(signed, found, near))
+    return quadratic(system, centre(system, found, near), kind == Kind.NOISY_QUADRATIC)
 
 
 def centre(system: System, equilibria: Sequence[Equilibrium], near: Array | None = None) -> Equilibrium:
     """The one nearest `near`. Without it: stable ones first, then those with most states present."""
-    if not equilibria:
+    if not (allowed := [e for e in equilibria if (e.point * system.signs >= 0).all()]):
         raise InputError("this function is centred on an equilibrium, and none was found. Write V yourself.")
 
     def rank(e: Equilibrium) -> tuple[float, ...]:
-        distance = float(np.abs((e.point - (system.start if near is None else near)) / system.scales).sum())
         rate = e.rate(Sense.NOISELESS)
         unstable = rate is None or rate.value > rate.error
-        return (
-            (distance,)
-            if near is not None
-            else (unstable, ((e.point == 0) * abs(system.signs)).sum(), distance)
-        )
+        return unstable, ((e.point == 0) * abs(system.signs)).sum(), float(system.distance(e.point))
 
-    return min(equilibria, key=rank)
+    return min(allowed, key=rank if near is None else lambda e: (float(system.distance(e.point, near)),))
 
 
 def _exact(system: System, about: Equilibrium) -> Sequence[sp.Expr]:
@@ -86,9 +92,7 @@ def volterra(system: System, about: Equilibrium) -> sp.Expr:
     if not all(entry.is_finite for entry in slopes.xreplace(there)):
         raise InputError("the growth rates have no derivative at the equilibrium. Write V yourself.")
     terms = [x - e - e * sp.log(x / e) if e else x for x, e in there.items()]
-    return sp.Add(
-        *(s * w * term for s, w, term in zip(signs, _weights(slopes.xreplace(there)), terms, strict=True))
-    )
+    return sp.Add(*map(sp.Mul, signs, _weights(slopes.xreplace(there)), terms))
 
 
 def _weights(slopes: sp.Matrix) -> list[sp.Expr]:
@@ -107,11 +111,11 @@ def _weights(slopes: sp.Matrix) -> list[sp.Expr]:
 
     def worst(logs: Array) -> float:
         form = np.exp(logs)[:, None] * a
-        sizes = np.sqrt(np.abs(np.diag(form)) + 1e-9 * np.abs(form).max() + 1e-300)
+        sizes = np.sqrt(np.abs(np.diag(form)) + 1e-9 * np.abs(form).max() + TINY)
         return float(np.linalg.eigvalsh((form + form.T) / np.outer(sizes, sizes))[-1])
 
     logs = np.log(np.array(weights, dtype=float))
-    if worst(logs) > 1e-6:
+    if worst(logs) > 1e-6:  # more than the rounding of a form that is semidefinite
         bounds = np.c_[logs - 30, logs + 30]
         best = minimize(worst, logs + 0.01, method="Powell", bounds=bounds)
         if best.fun < 0:
@@ -132,7 +136,7 @@ def quadratic(system: System, about: Equilibrium, noisy: bool) -> sp.Expr:
             "Choose another equilibrium or another function."
         )
     form = np.linalg.solve(second_moments(drift, noises).T, -np.eye(n).ravel()).reshape(n, n)
-    form[np.abs(form) < 1e-13 * np.sqrt(np.outer(np.diag(form), np.diag(form)))] = 0
+    form[np.abs(form) < 1e-13 * np.sqrt(np.outer(np.diag(form), np.diag(form)))] = 0  # rounding
     z = [x - e for x, e in zip(system.symbols, _exact(system, about), strict=True)]
     pairs = [(i, k) for i in range(n) for k in range(i, n)]
     return sp.Add(*(algebra.rounded(form[i, k] * (1 + (i != k))) * (z[i] * z[k]) for i, k in pairs))
@@ -145,9 +149,8 @@ def monomial(system: System, powers: Mapping[str, float] | None) -> sp.Expr:
         if (state := resolve(written, system.states)) is None:
             raise InputError(f"powers: {quoted(written)} is not a state. Those are {listed(system.states)}.")
         i = system.states.index(state)
-        factors.append(
-            ((int(system.signs[i]) or 1) * system.symbols[i]) ** _number(power, f"powers: {state}")
-        )
+        size = (int(system.signs[i]) or 1) * system.symbols[i]
+        factors.append(size ** _number(power, f"powers: {state}"))
     return sp.Mul(*factors)
 
 
@@ -172,8 +175,8 @@ def _with_signs(system: System, what: str) -> System:
     signs = system.signs.copy()
     for i in np.flatnonzero(signs == 0).tolist():
         inflow, variance = (system.without(f, [i]) for f in (system.flow[i], system.covariance[i, i]))
-        side = -1 if system.start[i] < 0 else 1
-        signs[i] = side * bool(variance == 0 and side * system.function([inflow])(system.start)[0] > 0)
+        if variance == 0 and system.sides[i] * system.value(inflow, system.start) > 0:
+            signs[i] = system.sides[i]
     if free := np.flatnonzero(signs == 0).tolist():
         raise InputError(
             f"{what} needs states that keep their sign, and {system.names(free)} can change it. "

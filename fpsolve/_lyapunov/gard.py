@@ -5,7 +5,11 @@ gives E T <= (most - V(start)) / c, and for an exit on which V = least
 
     P(exit) <= (most - V(start) - c E T) / (most - least).
 
-For LV <= -c, the same holds for -V.
+For LV <= -c, the same holds for -V. See Gard (2000), Transient effects of stochastic multi-population models,
+Electron. J. Diff. Eqns., Conf. 05, 81-90, Theorem 1.
+
+Three suprema enter a bound, and each gets a tenth of the tolerance. A search that only asks yes or no has a
+smaller budget of boxes. One that runs out weakens a status or a bound, and leaves it true.
 """
 
 from __future__ import annotations
@@ -16,7 +20,7 @@ import numpy as np
 import sympy as sp
 
 from fpsolve._answer import Estimate
-from fpsolve._arrays import Mask
+from fpsolve._arrays import ROUNDING, Mask
 from fpsolve._dynamics.flow.system import System
 from fpsolve._intervals import algebra
 from fpsolve._intervals.boxes import Region, Supremum, supremum, unsettled
@@ -46,9 +50,8 @@ class Bound(QuantityOfInterest):
 
     @property
     def name(self) -> str:
-        return (
-            f"probability_bound[{self.function},{self.exit}]" if self.exit else f"time_bound[{self.function}]"
-        )
+        v, way = self.function, self.exit
+        return f"probability_bound[{v},{way}]" if way else f"time_bound[{v}]"
 
 
 @dataclass
@@ -73,12 +76,7 @@ class Bounds:
 
 def boundary_functions(system: System) -> list[sp.Expr]:
     """The functions whose level sets bound the domain, as the exits have them."""
-    sides = (
-        side
-        for condition in system.problem.exits.values()
-        if condition.is_Relational
-        for side in condition.args
-    )
+    sides = (side for when in system.problem.exits.values() if when.is_Relational for side in when.args)
     return list(dict.fromkeys(side for side in sides if side.has(*system.symbols)))
 
 
@@ -118,10 +116,10 @@ def _clipped(region: Region) -> Region:
 
 def _elliptic(system: System, region: Region) -> Finding:
     determinant = system.covariance.det(method="berkowitz")
-    found = supremum(-algebra.factored(determinant), region, tol=0.9, budget=20_000)
+    found = supremum(-algebra.factored(determinant), region, tol=0.9, budget=20_000)  # only the sign
     if found.ceiling < 0:
         return Finding(PROVED)
-    typical = abs(float(system.function([sp.prod(system.covariance.diagonal())])(system.start)[0]))
+    typical = abs(float(system.value(sp.prod(system.covariance.diagonal()), system.start)))
     if found.reached < -1e-6 * typical:
         return Finding(SAMPLED)
     return Finding(FAILS, "it only serves to make an exit certain, as one sign of LV does too", found.point)
@@ -133,7 +131,7 @@ def bounds(system: System, region: Region, function: sp.Expr, tol: float) -> Bou
     if smooth.status == FAILS:
         return found
     rate = algebra.shortest(system.generator(function))
-    if turned := bool(system.function([rate])(system.start)[0] < 0):
+    if turned := bool(system.value(rate, system.start) < 0):
         function, rate = -function, -rate
     if c := _constant_by_levels(region, -function if turned else function, rate, tol):
         sign = _one_sign(c, turned)
@@ -143,17 +141,15 @@ def bounds(system: System, region: Region, function: sp.Expr, tol: float) -> Bou
     if c is None:
         return found
     most, least = _greatest(function, region, tol), _greatest(-function, region, tol)
-    start = float(system.function([function])(system.start)[0])
-    room = Estimate(most.value - start + 1e-14 * abs(start), most.error + 2e-14 * abs(start))
+    start = float(system.value(function, system.start))
+    room = Estimate(most.value - start + ROUNDING * abs(start), most.error + 2 * ROUNDING * abs(start))
     longest = room.value / c.value
     found.time = Estimate(longest, longest - (room.value - room.error) / (c.value + c.error))
     allowed = -least.value + least.error + tol / 10 * (most.value + least.value)
     for name, condition in system.problem.exits.items():
         if (level := _level_of(system, region, condition, function, allowed)) is not None:
             found.exits[name] = room, Estimate(most.value - level, abs(level + least.value) + most.error)
-    exits = (
-        Finding(PROVED, ", ".join(found.exits)) if found.exits else Finding(FAILS, "only the time is bounded")
-    )
+    exits = Finding(PROVED if found.exits else FAILS, ", ".join(found.exits) or "only the time is bounded")
     found.hypotheses[f"an exit is the level set where V is {'greatest' if turned else 'least'}"] = exits
     return found
 
@@ -189,13 +185,12 @@ def _best_constant(
     if lowest.ceiling < 0:
         c = Estimate(-lowest.ceiling, lowest.ceiling - lowest.reached)
         return c, _one_sign(c, turned)
-    at_start = float(system.function([rate])(system.start)[0])
+    at_start = float(system.value(rate, system.start))
     if lowest.reached < -1e-3 * at_start:
         return None, Finding(SAMPLED, "no c > 0 could be proved, so there is no bound")
     first, then = (sign * (-1 if turned else 1) + 0.0 for sign in (at_start, -lowest.reached))
-    return None, Finding(
-        FAILS, f"there is no bound: LV is {first:.3g} at the start and {then:.3g}", lowest.point
-    )
+    text = f"there is no bound: LV is {first:.3g} at the start and {then:.3g}"
+    return None, Finding(FAILS, text, lowest.point)
 
 
 def _differentiable(system: System, region: Region, function: sp.Expr) -> Finding:

@@ -20,7 +20,7 @@ from fpsolve._model.parse.printing import formula_text
 from fpsolve._model.quantities import QuantityOfInterest
 
 _WORDS = dict(zip(Sense, ("without noise", "in mean square", "almost surely"), strict=True))
-_MOST_PRINTED_STATES = 4
+_MOST_PRINTED_STATES = 4  # the matrices of more do not fit on a line
 
 
 class Report:
@@ -43,7 +43,7 @@ class Report:
     def finding(self, finding: Finding) -> list[str]:
         """Its status, and its text with its point."""
         point = "" if finding.point is None else f"at {self.system.describe(finding.point)}"
-        return [finding.status, ", ".join(filter(None, [finding.text, point]))]
+        return [finding.status.value, ", ".join(filter(None, [finding.text, point]))]
 
     def equilibria(self, found: Sequence[Equilibrium]) -> None:
         system, rates = self.system, [{sense: e.rate(sense) for sense in Sense} for e in found]
@@ -55,15 +55,7 @@ class Report:
         title = "Equilibria and their stability, with the growth rate of a small disturbance"
         self.table(title, ["", *system.states, *_WORDS.values()], rows)
         if len(system.states) <= _MOST_PRINTED_STATES:
-            rows = [
-                [
-                    f"({e.label})",
-                    _matrix(e.drift),
-                    _matrix(e.noise.T),
-                    ", ".join(map(_matrix, e.noise_slopes)),
-                ]
-                for e in found
-            ]
+            rows = [[f"({e.label})", _text(e.drift), _text(e.noise.T), _text(*e.noise_slopes)] for e in found]
             noise = "dW" if system.flow == system.drift else "∘ dW"
             title = f"Linearised: dz = F z dt + Σ (g + G z) {noise}, by rows"
             self.table(title, ["", "F", "each g", "each G"], rows)
@@ -80,7 +72,7 @@ class Report:
         for state, rate in found.rates.items():
             terms = sp.Add.make_args(system.growth[system.states.index(state)])
             typical = np.nansum(np.abs(system.function(terms)(system.start)))
-            self.quantity(InvasionRate(state), rate, 1e-4 * typical)
+            self.quantity(InvasionRate(state), rate, 1e-4 * typical)  # a rate near zero is a cancellation
         self.table("Invasion rates", ["species", "taken against"], [[*row] for row in found.against.items()])
         self.table("", ["Verdict"], [[found.verdict]] if found.verdict else [])
         self.details |= {"verdict": found.verdict, "survivors": found.survivors}
@@ -117,8 +109,9 @@ def _stability(e: Equilibrium, sense: Sense, rate: Estimate | None) -> str:
     return f"{'stable' if rate.value < 0 else 'unstable'} ({rate.value:.4g}{error})"
 
 
-def _matrix(matrix: Array) -> str:
-    return "[" + "; ".join(" ".join(f"{entry + 0.0:.4g}" for entry in row) for row in matrix) + "]"
+def _text(*matrices: Array) -> str:
+    rows = ((" ".join(f"{entry + 0.0:.4g}" for entry in row) for row in matrix) for matrix in matrices)
+    return ", ".join(f"[{'; '.join(each)}]" for each in rows)
 
 
 def readable(formula: sp.Expr) -> str:
@@ -133,4 +126,4 @@ def _reads_better_as_decimal(fraction: sp.Rational) -> bool:
 
 def plain(finding: Finding) -> dict[str, Any]:
     point = None if finding.point is None else finding.point.tolist()
-    return {"status": finding.status, "text": finding.text, "point": point}
+    return {"status": finding.status.value, "text": finding.text, "point": point}

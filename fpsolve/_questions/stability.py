@@ -107,11 +107,13 @@ def lyapunov_function(
     default a stable one. "monomial" is the product of x^powers[x], "power_sum" the sum of x + x^(-gamma).
     """
     from fpsolve._dynamics.flow.system import System
-    from fpsolve._lyapunov.functions import KINDS, ready_made
+    from fpsolve._lyapunov.functions import Kind, ready_made
 
     problem = as_problem(problem)
-    if kind not in KINDS:
-        raise InputError(f"the kind {quoted(kind)} is unknown. Choose from {listed(KINDS)}.")
+    if kind not in list(Kind):
+        raise InputError(
+            f"the kind {quoted(kind)} is unknown. Choose from {listed([each.value for each in Kind])}."
+        )
     keywords = {"near": near, "powers": powers, "gamma": gamma}
     given: dict[str, Any] = {name: value for name, value in keywords.items() if value is not None}
     for name in given.keys() - {_KEYWORDS.get(kind, "near")}:
@@ -119,7 +121,7 @@ def lyapunov_function(
     if near is not None:
         given["near"] = System(problem.replace(**near)).start
     _check(problem)
-    return ready_made(System(problem), kind, **given)
+    return ready_made(System(problem), Kind(kind), **given)
 
 
 def _check(problem: Problem) -> None:

@@ -2,6 +2,9 @@
 
 The long-run mean of f is the weighted Birkhoff average ∫ w(t/T) f(x(t)) dt / ∫ w(t/T) dt. With a smooth
 window w it converges faster than any power of T on a cycle (Das and Yorke 2018, Nonlinearity 31, 491).
+
+When a path counts as at rest, periodic or irregular is a heuristic. Tighter thresholds would mistake fewer
+slow transients for the long run, and leave more paths undecided.
 """
 
 from __future__ import annotations

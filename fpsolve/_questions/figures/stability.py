@@ -12,7 +12,7 @@ from scipy import ndimage
 from fpsolve._arrays import Array
 from fpsolve._dynamics.boundaries.signs import kept_signs
 from fpsolve._dynamics.invasion.rates import InvasionRate
-from fpsolve._lyapunov.attraction import AttractionLevel
+from fpsolve._lyapunov.la_salle import AttractionLevel
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._results.core.solution import Solution
 from fpsolve._results.figures.picture import Picture, colour, label

@@ -1,4 +1,8 @@
-"""Whether a function grows without bound towards the edge of the state space."""
+"""Whether V is radially unbounded: V(x) → ∞ towards the edge of the state space.
+
+Algebra proves it for two forms of V. For the others a heuristic compares the least values on three shells,
+and asks that V rise by at least a tenth as much from 10 to 20 decades out as from 5 to 10.
+"""
 
 from __future__ import annotations
 
@@ -27,22 +31,22 @@ def shell(system: System, logs: Mask, decades: float, count: int = 6000) -> Arra
     return np.where(system.signs, system.signs, random.choice([-1, 1], shape)) * system.scales * 10**sizes
 
 
-def is_proper(system: System, function: sp.Expr, logs: Mask) -> Finding:
+def is_radially_unbounded(system: System, function: sp.Expr, logs: Mask) -> Finding:
     """Whether every set V <= level is bounded, and away from zero in the states marked in `logs`."""
-    if _is_proper_by_algebra(system, function, logs):
+    if _by_algebra(system, function, logs):
         return Finding(PROVED)
     nearby = shell(system, logs, 1)
-    if (undefined := np.isnan(system.function([function])(nearby)[:, 0])).any():
+    if (undefined := np.isnan(system.value(function, nearby))).any():
         return Finding(FAILS, point=nearby[undefined.argmax()])
     points = [shell(system, logs, decades) for decades in (5, 10, 20)]
-    values = [np.nan_to_num(system.function([function])(p)[:, 0], nan=np.inf, posinf=1e308) for p in points]
+    values = [np.nan_to_num(system.value(function, p), nan=np.inf, posinf=1e308) for p in points]
     near, middle, far = (v.min() for v in values)
     if far >= 1e300 or 0 < middle - near < 10 * (far - middle):
         return Finding(SAMPLED)
     return Finding(FAILS, point=points[1][values[1].argmin()])
 
 
-def _is_proper_by_algebra(system: System, function: sp.Expr, logs: Mask) -> bool:
+def _by_algebra(system: System, function: sp.Expr, logs: Mask) -> bool:
     """A positive definite quadratic, or a sum of functions of one state that each tend to infinity."""
     if not algebra.is_tame(function):
         return False
@@ -50,7 +54,7 @@ def _is_proper_by_algebra(system: System, function: sp.Expr, logs: Mask) -> bool
     polynomial = function.as_poly(*symbols)
     if polynomial is not None and polynomial.total_degree() == 2 and not logs.any():
         curvature = sp.hessian(polynomial.as_expr(), symbols)
-        if polynomial.domain.is_Numerical and algebra.is_semidefinite(curvature) and curvature.det() != 0:
+        if polynomial.domain.is_Numerical and curvature.is_positive_definite:
             return True
     terms = sp.Add.make_args(sp.expand_mul(function))
     if any(len(term.free_symbols) > 1 for term in terms):
