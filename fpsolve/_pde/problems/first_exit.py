@@ -15,6 +15,7 @@ import numpy as np
 
 from fpsolve._answer import PDE_PROBABILITY_FLOOR, Answer, Estimate
 from fpsolve._arrays import Array
+from fpsolve._dynamics.boundaries.feller import BoundaryKind
 from fpsolve._dynamics.boundaries.signs import stuck_at_zero
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import TRAP, PartKind
@@ -241,7 +242,7 @@ def _answer(question: FirstExit, outcome: Outcome) -> Answer:
 def _gathered_for_ever(generator: Generator) -> Quantities:
     """The integrals of the observables that are not zero in a trap."""
     problem = generator.problem
-    ends = np.reshape([end.value for end in generator.ends[0] if end and end.kind == "absorbing"], (-1, 1))
+    ends = np.c_[[end.value for end in generator.ends[0] if end and end.kind == BoundaryKind.ABSORBING]]
     traps = ends[~vectorised(problem, problem.exits.values())(ends).any(axis=1)]
     values = vectorised(problem, problem.observables.values())(traps)
     return frozenset(Integral(name) for name, f in zip(problem.observables, values.T, strict=True) if f.any())
