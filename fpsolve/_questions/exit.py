@@ -61,11 +61,8 @@ class ExitResult(Result):
         return [*exit_quantities(problem), DECAY_RATE]
 
     def _accuracy(self, name: str) -> float:
-        if (
-            name == self._default_density
-            and (rate := self._main.estimates.get(DECAY_RATE))
-            and rate.value > 0
-        ):
+        rate = self._main.estimates.get(DECAY_RATE)
+        if name == self._default_density and rate and rate.value > 0:
             # The iteration that finds them settles more slowly in the shape than in the rate. A heuristic.
             return max(super()._accuracy(name), 10 * rate.error / rate.value)
         return super()._accuracy(name)

@@ -55,12 +55,20 @@ def stability(
     warnings += unused(options, method)
     functions, span = dict(functions or {}), None if vary is None else _span(problem, vary)
     settings = make_settings(options)
+
+    def analyse(method: str, settings: Settings, span: tuple[str, float, float] | None) -> Answer:
+        from fpsolve._lyapunov.analysis import Analysis
+
+        tol = settings.tol or (PATHS_TOLERANCE if method == "paths" else PDE_TOLERANCE)
+        density, first_exit = (_solver(question, method, settings) for question in ("density", "exit"))
+        return Analysis(problem, density, first_exit, tol, settings.progress).run(functions, span)
+
     with limited_blas(settings.comm), blame(problem.source):
-        answer = _analyse(problem, "paths" if method == "paths" else "pde", settings, functions, span)
+        answer = analyse("paths" if method == "paths" else "pde", settings, span)
         answer.notes += warnings
         answers = {"analysis": answer}
         if method == "both":
-            again = _analyse(problem, "paths", dataclasses.replace(settings, tol=None), functions, None)
+            again = analyse("paths", dataclasses.replace(settings, tol=None), None)
             answers = {"pde": answer, "paths": _simulated(again)}
         return StabilityResult(problem, answers, settings.comm)
 
@@ -157,20 +165,6 @@ def _span(problem: Problem, vary: tuple[str, float, float]) -> tuple[str, float,
             f"--vary: {low:g} to {high:g} is no range. Give two finite numbers, the lower first."
         )
     return name, low, high
-
-
-def _analyse(
-    problem: Problem,
-    method: str,
-    settings: Settings,
-    functions: Mapping[str, str | Expr],
-    vary: tuple[str, float, float] | None,
-) -> Answer:
-    from fpsolve._lyapunov.analysis import Analysis
-
-    tol = settings.tol or (PATHS_TOLERANCE if method == "paths" else PDE_TOLERANCE)
-    density, first_exit = (_solver(question, method, settings) for question in ("density", "exit"))
-    return Analysis(problem, density, first_exit, tol, settings.progress).run(functions, vary)
 
 
 def _solver(question: str, method: str, settings: Settings) -> Solver:

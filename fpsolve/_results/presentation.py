@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import Any, ClassVar
 
 from fpsolve._model.parse.names import printable
 from fpsolve._results.core.solution import Solution
+from fpsolve._results.figures.convergence import convergence
 from fpsolve._results.figures.picture import Picture
 from fpsolve._results.files import sheets
 from fpsolve._results.files.document import document
@@ -49,6 +51,9 @@ class Presentation(Solution):
         methods = " and ".join(METHOD_NAMES[method] for method in self._answers if method in METHOD_NAMES)
         until = "".join(f" to t = {time:.6g}" for time in self.arrays.get("times", [])[-1:])
         return self._heading + until + f", by {methods}" * self._is_solved
+
+    def _all_pictures(self) -> Iterator[Picture]:
+        return chain(self._pictures(), convergence(self))
 
     def _tables(self) -> list[Table]:
         shown = [tables.quantities(self), tables.marginal_checks(self), *self._own_tables()]

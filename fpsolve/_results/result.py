@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from fpsolve._errors import InputError
+from fpsolve._results.figures.display import show
+from fpsolve._results.files.folder import Location
 from fpsolve._results.presentation import Presentation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from fpsolve._results.files.folder import Location
 
 
 class Result(Presentation):
@@ -21,9 +22,12 @@ class Result(Presentation):
 
     def plot(self, path: Location | None = None, name: str | None = None) -> Figure | None:
         """The first figure, or the named one, shown or else written to `path`. Rank 0 returns it."""
-        from fpsolve._results.display import plot
-
-        return plot(self, path, name)
+        names = []
+        for picture in self._all_pictures():
+            if name in (None, picture.name):
+                return show(picture, path, self.comm)
+            names.append(picture.name)
+        raise InputError(f"There is no figure {name or 'to draw'}. There are: {', '.join(names) or 'none'}.")
 
     def save(self, directory: Location) -> list[str]:
         """Write numbers, fields, figures and the report. Returns a sentence on each thing that went amiss."""
@@ -32,6 +36,8 @@ class Result(Presentation):
         return save(self, directory)
 
     def _repr_html_(self) -> str:
-        from fpsolve._results.display import notebook_html
+        """The tables and, unless other ranks would have to help, the main picture."""
+        from fpsolve._results.report.page import fragment
 
-        return notebook_html(self)
+        first = next(self._all_pictures(), None) if self.comm.size == 1 else None
+        return fragment(self, [(first, first.png())] if first else [])

@@ -11,7 +11,6 @@ from importlib import metadata
 import numpy as np
 
 from fpsolve._parallel import on_root, together
-from fpsolve._results.display import pictures
 from fpsolve._results.figures.picture import Picture
 from fpsolve._results.files.archive import pack, write_fields
 from fpsolve._results.files.document import plain
@@ -89,7 +88,7 @@ def _images(result: Presentation, notes: list[str]) -> list[tuple[Picture, bytes
     """Every picture that can be drawn, on rank 0."""
     images = []
     with _excused("Some figures", notes):
-        for picture in pictures(result):
+        for picture in result._all_pictures():
             with _excused(f"The figure {picture.name}", notes), together(result.comm):
                 if result.comm.rank == 0:
                     images.append((picture, picture.png()))

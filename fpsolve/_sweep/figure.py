@@ -55,15 +55,9 @@ def _styles(over: Grid, across: str) -> list[dict[str, Any]]:
     others = [name for name in over if name != across]
     points = list(itertools.product(*(over[name] for name in others)))
     named = set(np.linspace(0, len(points) - 1, _MOST_LABELS).round())
-    return [
-        {
-            "color": COLOURS[0] if len(points) == 1 else colormaps["viridis"](0.75 * k / (len(points) - 1)),
-            "label": ", ".join(f"{label(n)} = {v:.4g}" for n, v in zip(others, point, strict=True))
-            if k in named
-            else "",
-        }
-        for k, point in enumerate(points)
-    ]
+    shades = colormaps["viridis"](np.linspace(0, 0.75, len(points))) if len(points) > 1 else COLOURS
+    labels = [", ".join(f"{label(n)} = {v:.4g}" for n, v in zip(others, p, strict=True)) for p in points]
+    return [{"color": shades[k], "label": text * (k in named)} for k, text in enumerate(labels)]
 
 
 def _curve(

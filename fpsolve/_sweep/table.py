@@ -13,7 +13,7 @@ from fpsolve._arrays import Array
 from fpsolve._errors import FpsolveError, InputError
 from fpsolve._model.parse.names import printable
 from fpsolve._parallel import together
-from fpsolve._results.display import show
+from fpsolve._results.figures.display import show
 from fpsolve._results.figures.picture import Picture
 from fpsolve._results.files.document import FORMAT, entry_of, plain
 from fpsolve._results.files.folder import Location, writing

@@ -13,7 +13,6 @@ import fpsolve
 from fpsolve._cli.console import Console
 from fpsolve._cli.main import run
 from fpsolve._model.meshes.files import read_mesh
-from fpsolve._results import saving
 
 CASES = Path(__file__).parents[1] / "cases"
 
@@ -21,7 +20,7 @@ CASES = Path(__file__).parents[1] / "cases"
 @pytest.fixture(autouse=True)
 def without_figures(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(saving, "pictures", lambda _: [])
+    monkeypatch.setattr(fpsolve.Result, "_all_pictures", lambda _: [])
 
 
 def call(line, output=None):

@@ -14,7 +14,6 @@ from matplotlib.text import Text
 from scipy import stats
 
 import fpsolve
-from fpsolve._results.display import pictures
 from fpsolve._results.figures import painter
 from fpsolve._results.figures.frame import span_of
 from fpsolve._results.figures.picture import Picture
@@ -123,7 +122,9 @@ def test_the_marginals_lie_on_the_histograms():
 )
 def test_each_question_draws_its_figures(question, case, options, names, shown):
     result = getattr(fpsolve, question)(CASES / f"{case}.toml", **options)
-    drawn = {picture.name: picture.figure() for picture in pictures(result) if picture.name != "convergence"}
+    drawn = {
+        picture.name: picture.figure() for picture in result._all_pictures() if picture.name != "convergence"
+    }
     assert list(drawn) == names.split()
     assert shown in words(drawn[names.split()[0]])
 

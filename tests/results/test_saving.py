@@ -13,7 +13,6 @@ import pyvista
 from scipy import stats
 
 import fpsolve
-from fpsolve._results import saving
 from fpsolve._results.figures.picture import Picture
 from fpsolve._results.files.document import FORMAT
 
@@ -139,7 +138,7 @@ def test_a_kill_while_drawing_loses_no_number(saved, tmp_path):
 def test_a_failed_figure_costs_only_that_figure(synthetic, tmp_path, monkeypatch):
     broken = Picture("broken", "", (1, 1), lambda figure: 1 / 0)
     monkeypatch.setattr(
-        saving, "pictures", lambda _: [broken, Picture("fine", "", (1, 1), lambda figure: None)]
+        fpsolve.Result, "_all_pictures", lambda _: [broken, Picture("fine", "", (1, 1), lambda figure: None)]
     )
     (note,) = synthetic.gaussian_result(1).save(tmp_path)
     assert "broken" in note and "ZeroDivisionError" in note

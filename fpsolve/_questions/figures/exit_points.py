@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fpsolve._arrays import Array
+from fpsolve._fields.linear import vertex_numbers
 from fpsolve._model.problem import Problem
 from fpsolve._results.core.laws import weighted_quantiles
 from fpsolve._results.core.solution import Solution
 from fpsolve._results.figures import panels
-from fpsolve._results.figures.curves import chained
 from fpsolve._results.figures.frame import Span, span_of, to_unit
 from fpsolve._results.figures.outline import Boundary, draw_boundaries, exit_colour
 from fpsolve._results.figures.picture import PDE_COLOUR, Picture, label
@@ -91,7 +92,7 @@ def _along(
         draw_boundaries(domain, outline)
         for axes, part in zip(others, parts, strict=True):
             seen = part.facets[(np.abs(to_unit(spans, part.facets) - 0.5) <= 0.52).all(axis=2).any(axis=1)]
-            curves = chained(seen if len(seen) else part.facets, spans)
+            curves = _chained(seen if len(seen) else part.facets, spans)
             segments = np.concatenate(curves)
             for length in np.cumsum([_lengths(curve).sum() for curve in curves[:-1]]):
                 axes.axvline(length, color="#aab2bb", lw=0.8, ls=":")
@@ -155,3 +156,26 @@ def _distances(segments: Array, spans: list[Span], points: Array) -> Array:
     along = ((np.cumsum(lengths) - lengths)[:, None] + shares * lengths[:, None]).ravel()
     gaps, nearest = KDTree(to_unit(spans, places)).query(to_unit(spans, points))
     return np.where(gaps < 0.1, along[nearest], np.nan)
+
+
+def _chained(segments: Array, spans: Sequence[Span]) -> list[Array]:
+    """The curves of the segments (count, 2 ends, 2): in each, a segment starts where the last one ended.
+
+    A curve starts at its leftmost loose end, or if it is closed at its leftmost point.
+    """
+    unit = to_unit(spans, segments)
+    ends = vertex_numbers(unit + 100).tolist()  # rounding is judged against the frame, even along x = 0
+    unused: dict[int, list[tuple[int, int]]] = defaultdict(list)
+    for segment, side in np.ndindex(len(ends), 2):
+        unused[ends[segment][side]].append((segment, side))
+    curves = []
+    for vertex in sorted(unused, key=lambda v: (len(unused[v]) != 1, *unit[unused[v][0]].round(9))):
+        curve = []
+        while unused[vertex]:
+            segment, side = unused[vertex].pop()
+            curve.append(segments[segment, [side, 1 - side]])
+            vertex = ends[segment][1 - side]
+            unused[vertex].remove((segment, 1 - side))
+        if curve:
+            curves.append(np.array(curve))
+    return curves

@@ -39,7 +39,7 @@ def quantiles(laws: dict[str, Law], title: str) -> tuple[Table, Table]:
         rows = np.column_stack([LEVELS, law.quantiles(LEVELS), law.quantile_errors(LEVELS)]).tolist()
         short.append([name, *(Quantity(value, error) for _, value, error in rows)])
         full += [[name, *row] for row in rows]
-    if len(laws) <= 4:
+    if len(laws) <= 4:  # more columns would not fit the page
         by_level = [[percent, *(row[k + 1] for row in short)] for k, percent in enumerate(PERCENTS)]
         table = Table(title, ["level", *laws], by_level)
     else:

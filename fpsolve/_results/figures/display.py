@@ -1,39 +1,18 @@
-"""A result on screen: in a window, in an image file, or in a notebook."""
+"""A picture in a window, or in an image file."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from fpsolve._errors import InputError
 from fpsolve._parallel import together
-from fpsolve._results.figures.convergence import convergence
 from fpsolve._results.figures.picture import Picture, render
 from fpsolve._results.files.folder import Location
-from fpsolve._results.presentation import Presentation
-from fpsolve._results.report import page as report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from mpi4py import MPI
-
-
-def pictures(result: Presentation) -> Iterator[Picture]:
-    """The result's pictures, the main one first. Each step is collective."""
-    yield from result._pictures()
-    yield from convergence(result)
-
-
-def plot(result: Presentation, path: Location | None, name: str | None) -> Figure | None:
-    names = []
-    for picture in pictures(result):
-        if name in (None, picture.name):
-            break
-        names.append(picture.name)
-    else:
-        raise InputError(f"There is no figure {name or 'to draw'}. There are: {', '.join(names) or 'none'}.")
-    return show(picture, path, result.comm)
 
 
 def show(picture: Picture, path: Location | None, comm: MPI.Intracomm) -> Figure | None:
@@ -66,9 +45,3 @@ def _on_screen(picture: Picture) -> Figure:
     else:
         pyplot.close(figure)  # a notebook shows what is returned, and would show it twice
     return figure
-
-
-def notebook_html(result: Presentation) -> str:
-    """The tables and, unless other ranks would have to help, the main picture."""
-    first = next(pictures(result), None) if result.comm.size == 1 else None
-    return report.fragment(result, [(first, first.png())] if first else [])
