@@ -2,7 +2,7 @@
 
 Saad (2011), Numerical Methods for Large Eigenvalue Problems, chapter 6. Here a product with B is a linear
 solve, so `eigenpairs` and `exponential` stop at the first size that serves. SLEPc tests only a full basis,
-and is the slower for it (benchmarks/libraries.py).
+which is several times slower for a rare exit, and its exponential has no shift and invert (docs/speed.md).
 """
 
 from __future__ import annotations
