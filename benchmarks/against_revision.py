@@ -51,15 +51,15 @@ def workloads() -> dict[str, Callable[[], object]]:
         "exit": ask("exit", "gard", tol=1e-5),
         "exit, rare": ask("exit", "rare_disc", tol=1e-2),
         "evolve": ask("evolve", "double_well", until=2),
-        "density, paths": ask("density", "crowley_martin", method="paths", seed=1, tol=3e-3),
-        "exit, paths": ask("exit", "gard", method="paths", seed=1, tol=3e-3),
+        "density, paths": ask("density", "crowley_martin", method="paths", seed=1, tol=1e-2),
+        "exit, paths": ask("exit", "gard", method="paths", seed=1, tol=2e-2),
         "stability": ask("stability", "crowley_martin"),
         "sweep": lambda: fpsolve.sweep(
             "density", fpsolve.Problem(**logistic), over={"s": np.linspace(0.3, 0.9, 30)}
         ),
         "fit": lambda: fpsolve.fit(fpsolve.Problem(**logistic), series, free=["r", "s"]),
         "the command, density": command("density", CASES / "crowley_martin.toml"),
-        "the command, paths": command("exit", CASES / "gard.toml", "--method", "paths", "--seed", 1),
+        "the command, paths": command("exit", CASES / "interval.toml", "--method", "paths", "--seed", 1),
     }
 
 

@@ -20,9 +20,8 @@ def remeshed(mesh: CutMesh) -> CutMesh:
 
 def _merge_intervals(mesh: CutMesh) -> CutMesh:
     x, marked = mesh.vertices[:, 0], mesh.facets[:, 0]
-    keep = (
-        np.abs(x[:, None] - x[marked]).min(axis=1) > 0.3 * mesh.sizes
-    )  # a nearer vertex would leave a sliver
+    # A nearer vertex would leave a sliver.
+    keep = np.abs(x[:, None] - x[marked]).min(axis=1) > 0.3 * mesh.sizes
     keep[marked] = True
     points = np.sort(x[keep])
     cells = np.column_stack([np.arange(len(points) - 1), np.arange(1, len(points))])

@@ -64,9 +64,8 @@ class Minimum:
     def directions(self, count: int) -> Array:
         n = len(self.point)
         special = np.vstack([np.eye(n), self._axes.T]) @ np.linalg.inv(self._shape).T
-        angles = (
-            np.linspace(0, 2 * np.pi, count, endpoint=False) + 0.1
-        )  # off the axes, which are there already
+        # Off the axes, which are there already.
+        angles = np.linspace(0, 2 * np.pi, count, endpoint=False) + 0.1
         spread = np.random.default_rng(0).normal(size=(count * (n - 1), n))
         rays = np.vstack([special, -special, np.c_[np.cos(angles), np.sin(angles)] if n == 2 else spread])
         return rays / np.linalg.norm(rays, axis=1, keepdims=True)

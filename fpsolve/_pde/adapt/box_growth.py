@@ -19,9 +19,8 @@ from fpsolve._pde.truncation.box import exponential
 
 _TOO_LARGE = 0.3  # of the tolerance, for a truncation error
 _AIM = 0.7  # of the error wanted, which leaves the rest to the truncation
-_OSCILLATIONS = (
-    3  # times their counted share, which is all of them, are taken off a truncation error in doubt
-)
+# Oscillations count 0.3 towards a truncation error. About the whole of them is taken off one in doubt.
+_OSCILLATIONS = 3
 _RESOLVED = 0.1  # a mesh's error below this share of the truncation's, or of the value, cannot be faking it
 _FAKED = 50  # nor can a stalled one that is not so many times larger
 # A quantity may be infinite if the truncation holds the first share of it, and then the mesh is to measure

@@ -20,7 +20,7 @@ from fpsolve._pde.estimate.errors import Errors
 from fpsolve._pde.solvers.linear import Solvers
 from fpsolve._pde.truncation.box import Box
 
-_MOST_SOLVES = 120  # which ends a hopeless run; grading into a singular end takes up to half of them
+_MOST_SOLVES = 120  # which ends a hopeless run
 _UNSUITED = 30  # tolerances. An earlier mesh that errs by more would cost more to mend than to replace.
 
 

@@ -43,9 +43,8 @@ class Question(ABC):
     name: ClassVar[str]
     may_diverge: ClassVar = True  # whether a quantity can be infinite
     oscillations_travel: ClassVar = False  # whether those at the truncation are made elsewhere
-    optional_work: ClassVar = (
-        math.inf
-    )  # unknowns times linear solves, after which optional goals are given up
+    # Unknowns times linear solves, after which optional goals are given up.
+    optional_work: ClassVar = math.inf
 
     @abstractmethod
     def assess(

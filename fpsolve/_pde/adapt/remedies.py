@@ -24,7 +24,7 @@ _ROUNDING_OF_TOLERANCE, _ROUNDING_OF_MESH, _LEAST_ROUNDING = 0.1, 0.01, 1e-11
 _MOST_PINS, _SAME_WELL = 60, 0.3  # each pin costs two linear solves; nearer than so many scales, two are one
 # After so many solves without a digit, and within this share of the budget, the degree is raised to the last.
 _BARRIER_SOLVES, _EARLY, _BARRIER_DEGREE = 6, 0.1, 7
-_PATIENCE = 14  # idle solves. Grading into a singularity can take a dozen before the estimate falls.
+_PATIENCE = 14  # idle solves. It is generous, since grading into a singularity is slow to show, and cheap.
 # Ever fewer cells are marked until the mesh fits the budget. It is not worth a solve for less than this
 # growth.
 _CAUTIONS, _LEAST_GROWTH = (1, 4, 16, 64), 1.15

@@ -56,10 +56,8 @@ from fpsolve._settings import Settings
 
 _TIMES: Quantities = frozenset([MEAN_TIME, STD_TIME])
 _SOLVES = 15  # about so many right-hand sides at each degree, most of them for the eigenpair
-_DECAY_EFFORT, _MODE_SHARE = (
-    0.3,
-    0.02,
-)  # the decay rate's share of the budget, and its iteration's of the tolerance
+# The decay rate's share of the budget, and its iteration's of the tolerance.
+_DECAY_EFFORT, _MODE_SHARE = 0.3, 0.02
 _DRAWN = 5  # the fields are to look right within this of the centre, in solver coordinates
 _SURELY = 20  # times its error, for a probability of never leaving to count as positive
 

@@ -24,10 +24,8 @@ def mesh(problem: Problem, settings: Settings) -> Answer:
 
 def first_discretisation(problem: Problem, settings: Settings) -> Discretisation:
     """That of `exit` if the problem has exits, and of `density` if not."""
-    region, budget = (
-        Region(Generator(problem), bool(problem.exit_names)),
-        Budget.of(settings, len(problem.states)),
-    )
+    region = Region(Generator(problem), with_exits=bool(problem.exit_names))
+    budget = Budget.of(settings, len(problem.states))
     if problem.exit_names:
         box = first_box.for_exit(Survey.of(region), budget.level)
     else:

@@ -44,6 +44,7 @@ from fpsolve._settings import Settings
 
 _CURVES = Scalar("the earlier times")
 _EFFORT = 0.1  # the share of the budget for those, and for the fields
+_ABSORBING = PartKind.EXIT, PartKind.TRUNCATION
 _INSTANTS = 12  # at which coefficients that change are averaged
 # An exit's probability is a residual that is summed over time, and is wanted only to this times the
 # tolerance.
@@ -104,62 +105,64 @@ class Transient(Question):
     def assess(
         self, discretisation: Discretisation, solvers: Solvers, infinite: Quantities, abandoned: Quantities
     ) -> Assessment:
-        space, times, changing = discretisation.high, self.times, self.problem.depends_on_time
-        # Coefficients that change are averaged here, so that the same unknowns are prescribed throughout.
-        instants = np.linspace(0, times[-1], _INSTANTS if changing else 1)
-        mean = Coefficients(
-            self.region.generator, discretisation.chart, tuple((t, 1 / len(instants)) for t in instants)
-        )
-        high = self._evolution(Operator(space, mean), solvers)
-        low = self._evolution(
-            Operator(discretisation.low, mean, absorbing=(PartKind.EXIT, PartKind.TRUNCATION)), solvers
-        )
-        if changing:
-            coarse, grid = magnus.controlled(low, self._start(low), times)
-            fine = magnus.along(high, self._start(high), grid, times)
-        else:
-            coarse, fine = (each.advance(self._start(each), times) for each in (low, high))
-        upper, lower = _Curves(high.operator, fine), _Curves(low.operator, coarse)
+        space, times = discretisation.high, self.times
+        upper, lower = self._solve(discretisation, solvers)
         gaps = in_time.relative_gaps(times, upper.values, lower.values, upper.scales, space.mesh.dimension)
-        stepping = np.array([max(a.error, b.error) for a, b in zip(fine, coarse, strict=True)])
-        lost, count = abs(fine[-1].left[-1]), len(upper.last.quantities)
-
-        spent = np.diff([0 * fine[0].occupation, *(each.occupation for each in fine)], axis=0)
-        memory = np.ones(len(times)) if changing else in_time.memory(times, upper.values / upper.scales[-1])
-        remembered = space.spread(np.tensordot(memory, spent, 1)) / times[-1]
-        rough = space.norms(discretisation.rough_part(np.dstack([upper.densities, remembered])))
-        leverage = np.ones((len(rough), len(upper.quantities)))
-        leverage[:, :count] = upper.last.leverage(upper.scales[-1, :count])
-        measures = np.dstack([upper.densities[..., -1:], space.spread(fine[-1].occupation)])
-        relative = in_time.truncation(
-            discretisation, Layer(discretisation, mean), measures, lost, leverage, gaps[-1]
-        )
-        relative += Indicators.of(
-            np.outer(space.shares(rough[:, -2:].sum(axis=1) * leverage.max(axis=1)), gaps[-1])
-        )
+        stepping = np.maximum(upper.stepping, lower.stepping)
+        relative, shares = self._indicators(discretisation, upper, gaps[-1])
         goals = {}
-        for k, (q, value, scale) in enumerate(
-            zip(upper.quantities, upper.values[-1], upper.scales[-1], strict=True)
-        ):
-            other = stepping[-1] * scale + ROUNDING * isinstance(q, ExitProbability)
-            goals[q] = Goal(
-                value, value - gaps[-1, k] * scale, scale, relative.column(k) * scale, other=other
-            )
-        shares, (errors, undershoots) = (
-            space.shares(rough.max(axis=1)),
-            density_errors(discretisation, upper.densities, lower.densities),
-        )
+        for k, quantity in enumerate(upper.quantities):
+            value, scale = upper.values[-1, k], upper.scales[-1, k]
+            other = stepping[-1] * scale + ROUNDING * isinstance(quantity, ExitProbability)
+            coarser = value - gaps[-1, k] * scale
+            goals[quantity] = Goal(value, coarser, scale, relative.column(k) * scale, other=other)
+        errors, undershoots = density_errors(discretisation, upper.densities, lower.densities)
         goals[FIELDS] = fields_goal(undershoots.max(), shares * errors.max(), self.budget.tol, _EFFORT)
-        goals[_CURVES] = Goal(
-            0.0, 0.0, 1.0, Indicators.of(shares * gaps[:, : count + 1].max()), effort=_EFFORT
-        )
+        widest = gaps[:, : upper.quantities.index(SURVIVAL) + 1].max()
+        goals[_CURVES] = Goal(0.0, 0.0, 1.0, Indicators.of(shares * widest), effort=_EFFORT)
 
-        bars = (SAFETY * gaps + stepping[:, None] + lost) * upper.scales
+        bars = (SAFETY * gaps + stepping[:, None] + upper.lost) * upper.scales
         arrays = {"times": times} | curve_arrays(upper.quantities, upper.values, bars)
         arrays["density_errors"] = SAFETY * errors + undershoots
         if self.problem.exit_names:
-            arrays["exit_quantiles"] = exit_quantiles(fine[-1], coarse[-1])
+            arrays["exit_quantiles"] = exit_quantiles(upper.snapshots[-1], lower.snapshots[-1])
         return Assessment(discretisation, goals, upper.fields, lower.fields, upper.fields, arrays)
+
+    def _solve(self, discretisation: Discretisation, solvers: Solvers) -> tuple[_Curves, _Curves]:
+        """At the higher degree, which reflects at the truncation, and at the lower, which absorbs."""
+        # Coefficients that change are averaged here, so that the same unknowns are prescribed throughout.
+        instants = np.linspace(0, self.times[-1], _INSTANTS if self.problem.depends_on_time else 1)
+        blend = tuple((t, 1 / len(instants)) for t in instants)
+        mean = Coefficients(self.region.generator, discretisation.chart, blend)
+        high = self._evolution(Operator(discretisation.high, mean), solvers)
+        low = self._evolution(Operator(discretisation.low, mean, absorbing=_ABSORBING), solvers)
+        if self.problem.depends_on_time:
+            coarse, grid = magnus.controlled(low, self._start(low), self.times)
+            fine = magnus.along(high, self._start(high), grid, self.times)
+        else:
+            coarse, fine = (each.advance(self._start(each), self.times) for each in (low, high))
+        return _Curves(high.operator, fine), _Curves(low.operator, coarse)
+
+    def _indicators(
+        self, discretisation: Discretisation, curves: _Curves, gaps: Array
+    ) -> tuple[Indicators, Array]:
+        """The relative errors at the last time, and each cell's share of the roughness at any time."""
+        space, times, count = discretisation.high, self.times, len(curves.last.quantities)
+        occupations = [each.occupation for each in curves.snapshots]
+        memory = (
+            1.0 if self.problem.depends_on_time else in_time.memory(times, curves.values / curves.scales[-1])
+        )
+        remembered = space.spread(
+            (memory * np.diff(np.hstack(occupations), prepend=0)).sum(axis=1, keepdims=True)
+        )
+        rough = space.norms(discretisation.rough_part(np.dstack([curves.densities, remembered / times[-1]])))
+        leverage = np.ones((len(rough), len(gaps)))
+        leverage[:, :count] = curves.last.leverage(curves.scales[-1, :count])
+        changes = np.outer(space.shares(rough[:, -2:].sum(axis=1) * leverage.max(axis=1)), gaps)
+        measures = np.dstack([curves.densities[..., -1:], space.spread(occupations[-1])])
+        layer = Layer(discretisation, curves.coefficients)
+        truncation = in_time.truncation(discretisation, layer, measures, curves.lost, leverage, gaps)
+        return Indicators.of(changes) + truncation, space.shares(rough.max(axis=1))
 
     def _evolution(self, operator: Operator, solvers: Solvers) -> Evolution:
         """Its steps keep the mass accurate, and the mean squared distance from the start."""
@@ -186,6 +189,9 @@ class _Curves:
 
     def __init__(self, operator: Operator, snapshots: list[Snapshot]) -> None:
         space, problem = operator.space, operator.coefficients.generator.problem
+        self.snapshots, self.coefficients = snapshots, operator.coefficients
+        self.stepping = np.array([each.error for each in snapshots])
+        self.lost = abs(snapshots[-1].left[-1])  # through the truncation
         self.densities = space.spread(np.hstack([each.density for each in snapshots]))
         masses = space.integrals(self.densities)
         self.densities /= masses

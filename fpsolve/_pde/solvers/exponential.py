@@ -65,8 +65,7 @@ class _Basis(Arnoldi):
         from scipy.linalg import expm
 
         duration, matrix = time - self.begin, np.zeros((size + 1, size + 1))
-        generator = np.eye(size) - np.linalg.inv(self.hessenberg[:size, :size])
-        matrix[:size, :size], matrix[0, size] = generator * duration / self.shift, 1
+        matrix[:size, :size], matrix[0, size] = self._generators[size] * duration / self.shift, 1
         with np.errstate(all="ignore"):
             return expm(matrix)[:size, [0, -1]] * self.norm * [1, duration]
 
@@ -89,6 +88,8 @@ class _Basis(Arnoldi):
         for size in (size for size in _SIZES if size == _SIZES[0] or size < _FULLEST * self.space.unknowns):
             self.grow(size)
             self._probed = self.space.dot(self.vectors, self._probes)
+            sizes = (self.size, max(self.size - _LAG, 0))
+            self._generators = {m: np.eye(m) - np.linalg.inv(self.hessenberg[:m, :m]) for m in sizes}
             if self.error(horizon) <= tol:
                 return horizon
         while horizon - self.begin > _SHORTEST_STEP * self.shift and not self.error(horizon) <= tol:

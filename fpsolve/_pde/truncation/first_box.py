@@ -26,9 +26,8 @@ _CORE = 3.0  # the attractors and the nearest exits lie within this of the origi
 _MARGIN = 1.1  # on a reach, which rays find only roughly
 _UNEVEN = np.array([[1.013], [1.0]])  # so that the mesher's grid is unlikely to have vertices on a surface
 _CLEARANCE = 1.8  # first cells between the core and a face: twice the layer that measures the truncation
-_CLEARANCE_UP_A_LOG = (
-    0.7  # a factor of 2 in the state; further up, the moments magnify a point start's ripples
-)
+# A factor of 2 in the state; further up, the moments magnify a point start's oscillations.
+_CLEARANCE_UP_A_LOG = 0.7
 _NEAR_EXITS = 1.5  # exits within this many times the distance of the nearest are in the first box
 # The domain may go on behind a hole. It is looked for within so many of its sizes, and given this margin.
 _BEHIND, _BEHIND_MARGIN = 3, 1.2

@@ -24,9 +24,8 @@ _RADII = 1.15 ** np.arange(-50, 60)  # from 1e-3 to 4e3 deviations, finely enoug
 # A Gaussian's U is 2 at two deviations. Where U gets there sooner than the second figure, it sets the width.
 _TWO_DEVIATIONS, _NEARLY_TWO = 2.0, 1.5
 _FLAT = 1e8  # a variance of this many squared scales says that the linear model holds nothing back
-_THINNEST = (
-    1e-2  # of a deviation. Thinner densities are left to refinement, which keeps the first mesh small.
-)
+# A density thinner than this share of a deviation is left to refinement, which keeps the first mesh small.
+_THINNEST = 1e-2
 # A face lies no nearer than this many widths. In units of the Gaussian's reach, it lies at the second figure
 # where U cannot be had, no further than the third up a log axis, and at the last where U never reaches the
 # level.
