@@ -34,10 +34,8 @@ def excesses(assessment: Assessment, errors: Errors, pursued: Mask, targets: Arr
     Oscillations along the truncation are goals of their own, and wait until the inside is roughly right. They
     are refined where they show, or `at_source`, where the mesh's error is.
     """
-    indicators, space = (
-        [goal.indicators for goal in assessment.goals.values()],
-        assessment.discretisation.high,
-    )
+    indicators = [goal.indicators for goal in assessment.goals.values()]
+    space = assessment.discretisation.high
     unsigned = [each.unsigned for each in indicators]
     by_cell = np.array(unsigned + (unsigned if at_source else [each.oscillation for each in indicators])).T
     mesh = errors.relative(errors.mesh)

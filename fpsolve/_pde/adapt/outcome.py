@@ -38,10 +38,8 @@ class Outcome:
         """With these quantities, and all fields but the `omitted`."""
         assessment, errors, tol = self.best.assessment, self.best.errors, self.best.solvers.budget.tol
         relative, discretisation = errors.relative(errors.total), assessment.discretisation
-        values, bars = (
-            errors.named(errors.values),
-            errors.named(np.where(relative < MEANINGLESS, errors.total, np.inf)),
-        )
+        values = errors.named(errors.values)
+        bars = errors.named(np.where(relative < MEANINGLESS, errors.total, np.inf))
         estimates = {quantity: Estimate(values[quantity], bars[quantity]) for quantity in quantities}
         estimates |= {quantity: Estimate(math.inf, 0.0) for quantity in self.state.infinite & set(estimates)}
         worst = self.state.worst(errors)
@@ -50,10 +48,8 @@ class Outcome:
             name = errors.quantities[np.where(self.state.decisive(errors), relative, -1).argmax()].name
             size = f"a relative error of {worst:.1g}" if worst < MEANINGLESS else "no reliable digit"
             if errors.named(relative).get(ESCAPE_TIMES, 0) > tol:
-                name, size = (
-                    ESCAPE_TIMES.name.capitalize(),
-                    "no reliable digit, so the wells may be wrongly weighted",
-                )
+                name = ESCAPE_TIMES.name.capitalize()
+                size = "no reliable digit, so the wells may be wrongly weighted"
             answer.notes.append(f"The tolerance {tol:g} was not reached: {self.reason}. {name} has {size}.")
         answer.fields, coarser = (
             discretisation.fields(

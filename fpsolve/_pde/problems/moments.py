@@ -16,19 +16,15 @@ class Moments:
 
     def __init__(self, space: Space, coefficients: Coefficients, density: Array, t: float = 0.0) -> None:
         self._space, self._problem = space, coefficients.generator.problem
-        self._states, self._observables = (
-            space.states(coefficients.chart),
-            observables(space, coefficients, t),
-        )
+        self._states = space.states(coefficients.chart)
+        self._observables = observables(space, coefficients, t)
         self.quantities, self.masses = moments(self._problem), space.point_masses(density)
         means = space.total(np.einsum("cq,cqi->i", self.masses, self._states))
         self._means = dict(zip(self._problem.states, means, strict=True))
         sums = np.zeros((2, len(self.quantities)))
         for cells in space.chunks():
-            masses, integrands = (
-                self.masses[cells].ravel(),
-                self._integrands(self, cells).reshape(-1, sums.shape[1]),
-            )
+            masses = self.masses[cells].ravel()
+            integrands = self._integrands(self, cells).reshape(-1, sums.shape[1])
             sums += [masses @ integrands, np.abs(masses) @ np.abs(integrands)]
         self._array, absolute = space.total(sums)
         self.values: dict[QuantityOfInterest, float] = dict(

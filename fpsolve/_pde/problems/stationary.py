@@ -206,11 +206,9 @@ def _drift_near(face: Face, generator: Generator, discretisation: Discretisation
 
 
 def _answer(problem: Problem, outcome: Outcome) -> Answer:
-    answer, errors, goals = (
-        outcome.answer(moments(problem)),
-        outcome.best.errors,
-        outcome.best.assessment.goals,
-    )
+    answer = outcome.answer(moments(problem))
+    errors = outcome.best.errors
+    goals = outcome.best.assessment.goals
     tails = errors.relative(errors.truncation)
     outlying = errors.named(tails)[_MASS]
     beyond = min(outlying, float(tails[: 2 * len(problem.states)].max()))

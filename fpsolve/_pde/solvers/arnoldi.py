@@ -46,10 +46,7 @@ class Arnoldi:
             self.complete = self.hessenberg[m, m - 1] <= ROUNDING * abs(self.hessenberg[0, 0])
 
     def _append(self, vector: Array) -> float:
-        # Scaled first, since the square of a time of 1e200 would overflow.
-        largest = self._comm.allreduce(np.abs(vector).max(initial=0), MPI.MAX) or 1.0
-        vector = vector / largest
         weighted = self._weight(vector[:, None])[:, 0]
         norm = float(np.sqrt(abs(all_reduce(self._comm, vector @ weighted))))
         self._vectors[self.size], self._weighted[self.size] = vector / (norm or 1), weighted / (norm or 1)
-        return float(largest * norm)
+        return norm

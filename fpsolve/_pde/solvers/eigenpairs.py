@@ -27,7 +27,20 @@ class Mode:
 
 def slowest_mode(comm: MPI.Intracomm, inverse: Product, guess: Array, tol: float) -> Mode:
     """`inverse` applies A⁻¹M or its transpose."""
-    basis, time = Arnoldi(comm, inverse, guess, _MOST_VECTORS), 0.0
+
+    def size(column: Array) -> float:
+        return comm.allreduce(float(np.abs(column).max(initial=0)), MPI.MAX) or 1.0
+
+    # The first product gives a unit of time, since the square of one like 1e200 would overflow.
+    unit = 0.0
+
+    def product(column: Array) -> Array:
+        nonlocal unit
+        image = inverse(column)
+        unit = unit or size(image)
+        return image / unit
+
+    basis, time = Arnoldi(comm, product, guess / size(guess), _MOST_VECTORS), 0.0
     for m in range(1, _MOST_VECTORS + 1):
         basis.grow(m)
         values, vectors = np.linalg.eig(basis.hessenberg[:m, :m])
@@ -39,4 +52,4 @@ def slowest_mode(comm: MPI.Intracomm, inverse: Product, guess: Array, tol: float
             break
     if not time > 0:
         return Mode(0.0, guess, np.inf)
-    return Mode(1 / time, basis.vectors @ vectors[:, [slowest]].real, error / time / time)
+    return Mode(1 / time / unit, basis.vectors @ vectors[:, [slowest]].real, error / time / time / unit)
