@@ -71,4 +71,4 @@ def _within(part: str, arrays: Mapping[str, Array]) -> dict[str, Array]:
 
 def _kind(question: str) -> type[Result]:
     getattr(fpsolve, question, None)  # imports the question's module, which defines its result
-    return {kind.question: kind for kind in Result.__subclasses__()}[question]
+    return {vars(kind).get("question"): kind for kind in Result.__subclasses__()}[question]
