@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Iterable
-from importlib import import_module
 from typing import Any
 
-from fpsolve._answer import Answer
-from fpsolve._errors import InputError, SolverError
+from fpsolve._errors import InputError
 from fpsolve._model.parse.names import blame, quoted
 from fpsolve._model.problem import Problem
 from fpsolve._parallel import limited_blas
+from fpsolve._questions.methods import answered
 from fpsolve._questions.options import Options, make_settings, unused
 from fpsolve._questions.suitability import REMEDY, check_suitable
 from fpsolve._results.result import Result
-from fpsolve._settings import Settings
 
 
 def recorded_times(until: float | None, times: Iterable[float] | None, steps: int) -> list[float]:
@@ -50,35 +47,9 @@ def ask(
     warnings = check_suitable(problem, method, not kind._ignores_exits, remedy) + unused(options, method)
     settings = make_settings(options)
     with limited_blas(settings.comm), blame(problem.source):
-        answers = _answers(kind.question, problem, method, settings, arguments)
+        answers = answered(kind.question, problem, method, settings, arguments)
         first = next(iter(answers.values()))
         first.notes += warnings
         if settings.tol is not None:
             first.details["tolerance"] = settings.tol
         return kind(problem, answers, settings.comm)
-
-
-def _answers(
-    question: str, problem: Problem, method: str, settings: Settings, arguments: dict[str, Any]
-) -> dict[str, Answer]:
-    first = "paths" if method == "paths" else "pde"
-    answers = {first: getattr(method_named(first), question)(problem, settings=settings, **arguments)}
-    if method == "both":
-        own_tolerance = dataclasses.replace(settings, tol=None)
-        paths = method_named("paths")
-        answers["paths"] = paths.check(
-            getattr(paths, question), problem, own_tolerance, answers[first].estimates, **arguments
-        )
-    return answers
-
-
-def method_named(name: str) -> Any:
-    try:
-        return import_module("fpsolve._paths.method" if name == "paths" else "fpsolve._pde")
-    except ModuleNotFoundError as error:
-        if str(error.name).startswith("fpsolve"):
-            raise
-        raise SolverError(
-            f"the module {error.name} is not installed. "
-            "Install fpsolve[dolfinx], or use an environment with DOLFINx 0.11."
-        ) from None

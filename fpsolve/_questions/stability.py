@@ -14,7 +14,7 @@ from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import MEAN_TIME, ExitProbability, QuantityOfInterest, exit_quantities
 from fpsolve._model.symbolic import calculus
 from fpsolve._parallel import limited_blas
-from fpsolve._questions.ask import method_named
+from fpsolve._questions.methods import method_named
 from fpsolve._questions.options import Options, make_settings, unused
 from fpsolve._questions.suitability import METHODS, MOST_PDE_STATES, ProblemOrFile, as_problem, check_suitable
 from fpsolve._results.figures.picture import Picture

@@ -40,7 +40,7 @@ def process(line, before=""):
 
 def in_place_of_the_solver(body):
     imports = "import ctypes, fpsolve, fpsolve._questions.ask as s"
-    return f"{imports}\ndef answers(*_):\n    {body}\ns._answers = answers"
+    return f"{imports}\ndef answers(*_):\n    {body}\ns.answered = answers"
 
 
 @pytest.mark.parametrize(
@@ -134,7 +134,7 @@ def test_options_reach_the_method(monkeypatch):
     from fpsolve._questions import ask
 
     seen = []
-    monkeypatch.setattr(ask, "_answers", lambda *arguments: seen.extend(arguments) or 1 / 0)
+    monkeypatch.setattr(ask, "answered", lambda *arguments: seen.extend(arguments) or 1 / 0)
     petsc = ["--petsc", "-ksp_type gmres -ksp_monitor -shift -1e-3", "--petsc", "pc_type=lu"]
     line = "evolve logistic.toml --until 2*pi --times 2,1 --set σ=1/4 --set x=2 --max-unknowns 1e5 --tol 1e-3"
     run(words_of(line) + petsc, Console(io.StringIO(), io.StringIO()))
