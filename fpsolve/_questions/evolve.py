@@ -10,15 +10,20 @@ import numpy as np
 from sympy import Expr
 
 from fpsolve._dynamics.domain.checks import check_initial
+from fpsolve._errors import InputError
+from fpsolve._fields.field import Field
 from fpsolve._model.parse.names import blame
 from fpsolve._model.parse.printing import formula_text
 from fpsolve._model.problem import Problem
-from fpsolve._model.quantities import SURVIVAL, ExitProbability, QuantityOfInterest, moments
+from fpsolve._model.quantities import SURVIVAL, ExitProbability, Mean, QuantityOfInterest, moments
 from fpsolve._questions.ask import ask, recorded_times
 from fpsolve._questions.figures.evolve import pictures
 from fpsolve._questions.options import Options
 from fpsolve._questions.suitability import ProblemOrFile, as_problem
+from fpsolve._results.core.laws import Law
+from fpsolve._results.core.solution import Which
 from fpsolve._results.files import sheets
+from fpsolve._results.report import distributions
 from fpsolve._results.report.tables import Table, with_error
 from fpsolve._results.result import Result
 
@@ -61,6 +66,26 @@ class EvolveResult(Result):
     def _field_times(self) -> dict[str, float]:
         return dict(zip(self.field_names, self.arrays["times"].tolist(), strict=False))
 
+    @property
+    def _has_survivors(self) -> bool:
+        return Mean(self.problem.states[0]) in self._main.estimates
+
+    def _distributions(self) -> distributions.Tables:
+        return super()._distributions() if self._has_survivors else ([], {})
+
+    def marginal(self, state: str, field: Which = None) -> Law:
+        self._require_survivors(field)
+        return super().marginal(state, field)
+
+    def _field(self, name: Which = None) -> Field:
+        self._require_survivors(name)
+        return super()._field(name)
+
+    def _require_survivors(self, field: Which) -> None:
+        """The default is the law at the last time, and never an earlier one in its place."""
+        if field is None and not self._has_survivors:
+            raise InputError("There are no survivors at the last time, so no density. Name an earlier time.")
+
     def _accuracy(self, name: str) -> float:
         return float(self.arrays["density_errors"][self.field_names.index(name)])
 
@@ -77,7 +102,8 @@ class EvolveResult(Result):
         return [Table("Quantiles of the exit time", ["level", *columns], rows)]
 
     def _sheets(self) -> dict[str, Table]:
-        curves = sheets.curves(self._main, "t", self.arrays.get("times", np.zeros(0)), self._main.estimates)
+        known = [q for q in self._possible_quantities(self.problem) if self._main.curve(q)]
+        curves = sheets.curves(self._main, "t", self.arrays.get("times", np.zeros(0)), known)
         quantiles = np.reshape(self.arrays.get("exit_quantiles", ()), (-1, 3)).tolist()
         own = {"curves": curves, "exit_quantiles": Table("", ["level", "time", "error"], quantiles)}
         return super()._sheets() | own

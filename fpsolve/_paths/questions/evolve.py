@@ -107,12 +107,22 @@ def evolve(
     scarce = survivors < min(_FEWEST_SURVIVORS, paths)
     extra_errors = np.where(np.outer((lost > 0.5 / paths) | scarce, is_moment), math.inf, lost[:, None])
     reasons = []
-    if scarce[-1]:
+    all_left = not survivors[-1] and not lost[-1]
+    if all_left:
+        estimator.reported = {q: k for q, k in estimator.reported.items() if not isinstance(q, Moment)}
+    elif scarce[-1]:
         reasons.append(f"Only {survivors[-1]:.0f} of {paths:,} paths lasted: too few for moments.")
     answer = report(sampler, outcome, extra_errors.ravel(), reasons)
+    if all_left:
+        answer.notes.append(
+            f"All {paths:,} paths have left by t = {estimator.times[-1]:g}, "
+            "so there are no survivors to average."
+        )
 
     errors = outcome.assessment.errors.reshape(values.shape) + extra_errors
     answer.arrays |= {"times": estimator.times, "samples": answer.arrays["samples"][:SAMPLES]}
+    if all_left:
+        del answer.arrays["samples"]
     answer.arrays |= curve_arrays(quantities, values, errors)
     if estimator.exits:
         answer.arrays["exit_quantiles"] = _exit_quantiles(outcome)

@@ -19,7 +19,7 @@ from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.survey import Survey
 from fpsolve._errors import InputError
 from fpsolve._model.problem import Problem
-from fpsolve._model.quantities import SURVIVAL, ExitProbability, QuantityOfInterest, Scalar, scales
+from fpsolve._model.quantities import SURVIVAL, ExitProbability, Moment, QuantityOfInterest, Scalar, scales
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._pde.adapt import workspace
 from fpsolve._pde.adapt.loop import refine
@@ -33,6 +33,7 @@ from fpsolve._pde.estimate.truncation import Layer
 from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.functionals import at_start, evaluated
 from fpsolve._pde.fem.operator import Operator
+from fpsolve._pde.problems import survivors
 from fpsolve._pde.problems.exit_quantiles import SAMPLES, exit_quantiles
 from fpsolve._pde.problems.moments import Moments
 from fpsolve._pde.solvers import magnus
@@ -64,8 +65,10 @@ def evolve(
     answer = outcome.answer(q for q in outcome.best.assessment.goals if q not in (FIELDS, _CURVES))
     survival = answer.estimates[SURVIVAL]
     answer.estimates[SURVIVAL] = Estimate(
-        min(survival.value, 1.0), survival.error if problem.exit_names else 0.0
+        min(max(survival.value, 0.0), 1.0), survival.error if problem.exit_names else 0.0
     )
+    if not any(isinstance(quantity, Moment) for quantity in answer.estimates):
+        answer.notes.append(survivors.note(survival, times[-1]))
     last = np.array([[(estimate.value, estimate.error) for estimate in answer.estimates.values()]])
     for key, end in curve_arrays(list(answer.estimates), last[..., 0], last[..., 1]).items():
         answer.arrays[key][-1:] = end
@@ -107,11 +110,15 @@ class Transient(Question):
     ) -> Assessment:
         space, times = discretisation.high, self.times
         upper, lower = self._solve(discretisation, solvers)
+        count = len(upper.last.quantities)
+        lasting = survivors.times_with_survivors(upper.values, lower.values, upper.scales, count)
+        for curves in (upper, lower):
+            curves.end_law_after(lasting)
         gaps = in_time.relative_gaps(times, upper.values, lower.values, upper.scales, space.mesh.dimension)
         stepping = np.maximum(upper.stepping, lower.stepping)
         relative, shares = self._indicators(discretisation, upper, gaps[-1])
         goals = {}
-        for k, quantity in enumerate(upper.quantities):
+        for k, quantity in list(enumerate(upper.quantities))[0 if upper.has_survivors else count :]:
             value, scale = upper.values[-1, k], upper.scales[-1, k]
             other = stepping[-1] * scale + ROUNDING * isinstance(quantity, ExitProbability)
             coarser = value - gaps[-1, k] * scale
@@ -122,7 +129,9 @@ class Transient(Question):
         goals[_CURVES] = Goal(0.0, 0.0, 1.0, Indicators.of(shares * widest), effort=_EFFORT)
 
         bars = (SAFETY * gaps + stepping[:, None] + upper.lost) * upper.scales
-        arrays = {"times": times} | curve_arrays(upper.quantities, upper.values, bars)
+        values = upper.values.copy()
+        values[lasting:, :count], bars[lasting:, :count] = np.nan, np.inf
+        arrays = {"times": times} | curve_arrays(upper.quantities, values, bars)
         arrays["density_errors"] = SAFETY * errors + undershoots
         if self.problem.exit_names:
             arrays["exit_quantiles"] = exit_quantiles(upper.snapshots[-1], lower.snapshots[-1])
@@ -155,11 +164,14 @@ class Transient(Question):
         remembered = space.spread(
             (memory * np.diff(np.hstack(occupations), prepend=0)).sum(axis=1, keepdims=True)
         )
+        last = space.spread(occupations[-1])
+        if not curves.has_survivors:  # the shares depend on where all paths were, not the last few
+            remembered = last = space.spread(curves.snapshots[-1].time_spent)
         rough = space.norms(discretisation.rough_part(np.dstack([curves.densities, remembered / times[-1]])))
         leverage = np.ones((len(rough), len(gaps)))
         leverage[:, :count] = curves.last.leverage(curves.scales[-1, :count])
         changes = np.outer(space.shares(rough[:, -2:].sum(axis=1) * leverage.max(axis=1)), gaps)
-        measures = np.dstack([curves.densities[..., -1:], space.spread(occupations[-1])])
+        measures = np.dstack([curves.densities[..., -1:], last])
         layer = Layer(discretisation, curves.coefficients)
         truncation = in_time.truncation(discretisation, layer, measures, curves.lost, leverage, gaps)
         return Indicators.of(changes) + truncation, space.shares(rough.max(axis=1))
@@ -194,7 +206,7 @@ class _Curves:
         self.lost = abs(snapshots[-1].left[-1])  # through the truncation
         self.densities = space.spread(np.hstack([each.density for each in snapshots]))
         masses = space.integrals(self.densities)
-        self.densities /= masses
+        self.densities /= np.where(masses == 0, 1.0, masses)
         self.fields = {f"density[{k}]": self.densities[..., k] for k in range(len(snapshots))}
         rows = []
         for k, snapshot in enumerate(snapshots):
@@ -206,3 +218,11 @@ class _Curves:
             rows.append([(values[q], max(sizes[q], _LEAST_PROBABILITY * (q in exits))) for q in values])
         self.quantities: list[QuantityOfInterest] = list(values)
         self.values, self.scales = np.moveaxis(np.array(rows), 2, 0)
+        self.has_survivors = True
+
+    def end_law_after(self, count: int) -> None:
+        """From that time on there is no law given no exit, so its fields go and its moments count as zero."""
+        self.has_survivors = count == len(self.snapshots)
+        self.fields = dict(list(self.fields.items())[:count])
+        self.densities[..., count:] = self.values[count:, : len(self.last.quantities)] = 0.0
+        self.scales[count:, : len(self.last.quantities)] = 1.0

@@ -6,7 +6,7 @@ the mass sum to one exactly (Hughes, Engel, Mazzei and Larson 2000, J. Comput. P
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class Snapshot:
     occupation: Array  # the integral over time of the density, given no exit
     error: float = 0.0  # relative, of the time stepping
     survival: tuple[tuple[float, float], ...] = ()  # rows of (time, mass) so far
+    time_spent: Array = field(default_factory=lambda: np.zeros(1))  # the integral of the density itself
 
 
 @dataclass(frozen=True)
@@ -60,9 +61,10 @@ class Evolution:
                 step.end,
                 step.density,
                 now.left + left,
-                now.occupation + step.integral / abs(remaining),
+                now.occupation + step.integral / (abs(remaining) or 1.0),
                 now.error + step.error,
                 (*now.survival, *((time, step.mass_at(time)) for time in times)),
+                now.time_spent + step.integral,
             )
             if step.end in stops:
                 snapshots.append(now)

@@ -36,6 +36,7 @@ _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 10.0, 100.0, 0.5
 # A new shift costs a factorisation, so it changes only after a step outside this range, and then by much.
 _GOOD_STEPS, _SHIFT_FACTOR = (4.0, 60.0), 5.0
 _SHORTENING = 0.7  # of a step that is too long for the largest basis
+_SLIVER = 1e-6  # of a step. One that ends this near a stop ends there, lest rounding leave an empty step.
 _SLACK = 3.0  # for a time within a step, where the error may be a little larger than at its end
 _NORMS = 1e-140, 1e140  # whose squares, which judge the error, floating point can hold
 _SOLVES = 100  # about how many a factorisation serves
@@ -114,9 +115,14 @@ def propagate(
                 shifted, factorised = CellMatrix(space, masses + shift * operator.blocks), shift
                 solver = stack.enter_context(solvers.solver(shifted, operator.prescribed, _SOLVES))
             basis = _Basis(solver, shift, begin, density, probes)
-            if not _NORMS[0] < basis.norm < _NORMS[1]:
-                raise SolverError("Fewer than 1e-140 of the paths are left by then. Ask for an earlier time.")
+            if basis.norm < _NORMS[0]:  # every path has left
+                nothing = np.zeros_like(density)
+                yield from (Step(end, nothing, nothing, lambda _: 0.0, 0.0) for end in stops[stops > begin])
+                return
+            if not basis.norm < _NORMS[1]:
+                raise SolverError("The density grew without bound on this mesh. Use --method paths.")
             horizon = basis.reach(min(stops[-1], begin + _LONGEST_STEP * shift), tol)
+            horizon = next(iter(stops[np.abs(stops - horizon) < _SLIVER * (horizon - begin)]), horizon)
             worthwhile = horizon - begin > _SHORTEST_STEP * shift or horizon == stops[-1]
             gathered = np.zeros(basis.size)
             for end in [*stops[(begin < stops) & (stops < horizon)], horizon] if worthwhile else []:

@@ -25,6 +25,7 @@ _LEAST_SHARE = 0.01
 # The usual control (Hairer, Nørsett and Wanner 1993, Solving Ordinary Differential Equations I, II.4):
 # a margin, the limits of a change, and how far a step stretches to end at a stop.
 _MARGIN, _CHANGES, _STRETCH = 0.85, (0.2, 2.5), 1.1
+_NO_MASS = 1e-100  # well before `propagate` takes a density for zero
 
 
 def along(evolution: Evolution, now: Snapshot, grid: list[float], times: Array) -> list[Snapshot]:
@@ -62,10 +63,12 @@ def controlled(evolution: Evolution, now: Snapshot, times: Array) -> tuple[list[
 
 
 def _distance(evolution: Evolution, one: Array, other: Array) -> float:
-    """Relative to the other, in L² and in each probe."""
+    """Relative to the other, in L² and in each probe, while there are paths to speak of."""
     space, both = evolution.operator.space, np.hstack([other - one, other])
     gaps, sizes = space.dot(both, evolution.probes)
     gap, size = space.total((both * space.mass_times(both)).sum(axis=0))
+    if max(abs(sizes[0]), abs(sizes[0] - gaps[0])) < _NO_MASS:
+        return 0.0
     return max(np.abs(gaps / sizes).max(), np.sqrt(gap / size))
 
 

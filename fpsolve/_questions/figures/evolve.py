@@ -11,7 +11,15 @@ import numpy as np
 from fpsolve._answer import Answer
 from fpsolve._arrays import Array
 from fpsolve._fields.field import Field
-from fpsolve._model.quantities import SURVIVAL, Average, Covariance, ExitProbability, Mean, QuantityOfInterest
+from fpsolve._model.quantities import (
+    SURVIVAL,
+    Average,
+    Covariance,
+    ExitProbability,
+    Mean,
+    QuantityOfInterest,
+    moments,
+)
 from fpsolve._results.core.solution import Solution
 from fpsolve._results.figures import panels
 from fpsolve._results.figures.distribution import Distribution, along_axes, density_spans, marginal_curve
@@ -35,7 +43,7 @@ def pictures(result: Solution) -> Iterator[Picture]:
         yield _snapshots(result)
     times = result.arrays.get("times", np.zeros(0))
     given = ", given no exit" if result.problem.exit_names else ""
-    means = [q for q in result._main.estimates if isinstance(q, Mean | Average) and result._main.curve(q)]
+    means = [q for q in moments(result.problem) if isinstance(q, Mean | Average) and _is_drawn(result, q)]
     if len(times) > 1 and means:
         layout = panels.Layout(min(len(means), _MOST_CURVES), (3.1, 2.3))
         caption = f"The means in time{given}; a band is one standard deviation either way."
@@ -44,8 +52,13 @@ def pictures(result: Solution) -> Iterator[Picture]:
         caption = "The survival curve with each exit's share, and the density of the exit time."
         caption += " Lines are finite elements, and dots are paths." * result._compared
         yield Picture("survival", caption, (8.0, 3.4), partial(_draw_survival, result))
-    if len(times):
+    if len(times) and Mean(result.problem.states[0]) in result._main.estimates:
         yield from Distribution(result).pictures("density", f"The density at t = {times[-1]:g}{given}")
+
+
+def _is_drawn(result: Solution, quantity: QuantityOfInterest) -> bool:
+    curve = result._main.curve(quantity)
+    return bool(curve) and bool(np.isfinite(curve[0]).any())
 
 
 def _snapshots(result: Solution) -> Picture:
