@@ -4,6 +4,10 @@ Each edge on which a surface's g changes sign is split at the root, one surface 
 cell lies to one side of each. See C. Dapogny, C. Dobrzynski and P. Frey, Three-dimensional adaptive domain
 remeshing, implicit domain meshing, and applications to free and moving boundary problems, Journal of
 Computational Physics 262, 2014.
+
+A cut leaves a polygon in place of a curved surface. So each vertex also has a foot on the exact surfaces that
+it stands for, and later surfaces are evaluated there. Any number of them through one point, or one line, then
+meet in the same vertices.
 """
 
 from __future__ import annotations
@@ -12,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpsolve._arrays import Array, Indices
+from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._dynamics.domain.surfaces import INSIDE, Domain, Surfaces
 from fpsolve._errors import SolverError
 from fpsolve._geometry.bisection import split
@@ -45,22 +49,35 @@ def cut(domain: Domain, surfaces: Surfaces, vertices: Array, cells: Indices, see
     """The piece of the domain around the seed. `surfaces` ends with the faces of the mesh's box."""
     sizes = np.full(len(vertices), np.inf)
     np.minimum.at(sizes, cells, edge_lengths(vertices[cells]).mean(axis=1, keepdims=True))
-    signs = _signs(surfaces, vertices, sizes)
-    for surface in range(domain.surfaces):
+    signs, feet = _signs(surfaces, vertices, sizes), vertices
+    order = _planes_first(surfaces, vertices)
+    for turn, surface in enumerate(order):
+        is_cut = np.isin(np.arange(len(order)), order[:turn])
+        if signs[:, surface].min() * signs[:, surface].max() >= 0:
+            continue
         edges, _ = number(cells[:, local_edges(vertices.shape[1])])
         edges = edges[signs[edges, surface].prod(axis=1) < 0]
         if not len(edges):
             continue
-        roots = _roots(surfaces, surface, vertices[edges], signs[edges[:, 0], surface])
+        along = (signs[edges] == 0).all(axis=1) & is_cut
+        shares, new_feet = _roots(surfaces, surface, feet[edges], signs[edges[:, 0], surface], along)
         new_sizes = sizes[edges].mean(axis=1)
-        new_signs = _signs(surfaces, roots, new_sizes)
         # Earlier cuts made polygons of their surfaces, and it is the polygons that have sides now.
-        new_signs[:, :surface] = np.sign(signs[edges, :surface].sum(axis=1))
+        new_signs = np.where(is_cut, np.sign(signs[edges].sum(axis=1)), _signs(surfaces, new_feet, new_sizes))
         new_signs[:, surface] = 0
+        roots = vertices[edges[:, 0]] + shares * (vertices[edges[:, 1]] - vertices[edges[:, 0]])
         cells = split(cells, edges, len(vertices))
         vertices, sizes = np.concatenate([vertices, roots]), np.concatenate([sizes, new_sizes])
-        signs = np.concatenate([signs, new_signs])
+        signs, feet = np.concatenate([signs, new_signs]), np.concatenate([feet, new_feet])
     return _extract(domain, surfaces, vertices, sizes, cells, signs, seed)
+
+
+def _planes_first(surfaces: Surfaces, points: Array) -> Indices:
+    """The surfaces in the order of cutting. A plane is its own polygon, and spoils no later cut."""
+    with np.errstate(all="ignore"):
+        gradients = surfaces.gradients(points)
+        normals = gradients / np.linalg.norm(gradients, axis=-1, keepdims=True)
+    return np.argsort(~(np.ptp(normals, axis=0).max(axis=1) < _TOUCHING), kind="stable")
 
 
 def _signs(surfaces: Surfaces, points: Array, sizes: Array) -> Array:
@@ -70,13 +87,19 @@ def _signs(surfaces: Surfaces, points: Array, sizes: Array) -> Array:
     return np.where(np.abs(values) <= _TOUCHING * sizes[:, None] * slopes, 0.0, np.sign(values))
 
 
-def _roots(surfaces: Surfaces, surface: int, ends: Array, first_signs: Array) -> Array:
-    near, far = ends[:, 0], ends[:, 1]
-    for _ in range(42):  # to 2e-13 of the edge, far within _TOUCHING
-        middle = (near + far) / 2
-        short = (surfaces.values(middle)[:, surface] * first_signs > 0)[:, None]
-        near, far = np.where(short, middle, near), np.where(short, far, middle)
-    return near
+def _roots(
+    surfaces: Surfaces, surface: int, ends: Array, first_signs: Array, along: Mask
+) -> tuple[Array, Array]:
+    """The share of each edge at which it meets a surface, and the point. Edges bend `along` some surfaces."""
+    onto = surfaces.independent(ends.mean(axis=1), np.where(along, 0.0, np.inf), ends.shape[2] - 1)
+
+    def point(shares: Array) -> Array:
+        return surfaces.project(ends[:, 0] + shares * (ends[:, 1] - ends[:, 0]), onto)
+
+    shares = np.zeros((len(ends), 1))
+    for step in 0.5 ** np.arange(1, 43):  # to 2e-13 of the edge, far within _TOUCHING
+        shares += step * (surfaces.values(point(shares + step))[:, [surface]] * first_signs[:, None] > 0)
+    return shares, point(shares)
 
 
 def _extract(

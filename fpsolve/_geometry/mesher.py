@@ -86,10 +86,13 @@ def _carriers(mesh: CutMesh, surfaces: Surfaces, entities: Indices, most: int) -
     with np.errstate(all="ignore"):
         distances = np.abs(surfaces.values(points)) / np.linalg.norm(surfaces.gradients(points), axis=-1)
     distances = np.nan_to_num(distances, nan=np.inf).max(axis=1)
+    reach = np.zeros(len(unique))
+    np.maximum.at(reach, numbers, np.ptp(mesh.vertices[mesh.facets], axis=1).max(axis=1, keepdims=True))
+    distances[distances > reach[:, None]] = np.inf
     entity, patch = np.nonzero(in_patch)
     distances[entity, mesh.patches[patch, 1]] = -1
     # Where two patches of one surface meet, a second surface divides them: the nearest.
-    order = np.argsort(distances, axis=1, kind="stable")[:, :most]
+    order = surfaces.independent(points.mean(axis=1), distances, most)
     return unique, np.where(np.arange(most) < in_patch.sum(axis=1, keepdims=True), order, -1)
 
 

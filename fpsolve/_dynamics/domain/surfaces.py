@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum, auto
+from functools import lru_cache
+from itertools import product
 
 import numpy as np
 import sympy as sp
@@ -17,6 +20,7 @@ from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._model.symbolic.regions import clauses
 
 INSIDE = -1
+_PARALLEL = 1e-6  # radians. Newton's method squares the angle between two surfaces, and keeps four digits.
 
 
 class PartKind(StrEnum):
@@ -53,10 +57,14 @@ class Domain:
         self.functions: list[sp.Expr] = []
         self.parts = (*(part for part, _ in conditions), TRUNCATION)
         self._clauses = [
-            [[self._register(g) for g in clause] for clause in clauses(condition, problem)]
+            [
+                [self._register(g) for factors in case for g in factors]
+                for clause in clauses(condition, problem)
+                for case in product(*(_cases(g, problem.symbols) for g in clause))
+            ]
             for _, condition in conditions
         ]
-        self.seams = sorted({self._register(g)[0] for g in seams})
+        self.seams = sorted({self._register(f)[0] for g in seams for f in _cases(g, problem.symbols)[0]})
         self.surfaces = len(self.functions)
         self._values = vectorised(problem, self.functions)
         self._gradients = vectorised(problem, [g.diff(x) for g in self.functions for x in problem.symbols])
@@ -98,6 +106,33 @@ class Domain:
         return Surfaces(values, gradients)
 
 
+@lru_cache(maxsize=1024)
+def _cases(g: sp.Expr, states: tuple[sp.Symbol, ...]) -> list[tuple[sp.Expr, ...]]:
+    """The ways in which g >= 0 can hold, by the signs of its factors.
+
+    The zero set of a product such as x y crosses itself, and has no normal there. Those of its factors have.
+    """
+    is_quadric = g.is_Add and len(g.free_symbols & set(states)) > 1 and _degree(g, states) == 2
+    constant, varying = (sp.factor(g) if is_quadric else g).as_independent(*states, as_Add=False)
+    first, *others = factors = sp.Mul.make_args(varying)
+    if not 1 < len(factors) <= len(states) or any(_degree(factor, states) != 1 for factor in factors):
+        return [(g,)]
+    return [
+        (math.prod(signs) * constant * first, *(sign * f for sign, f in zip(signs, others, strict=True)))
+        for signs in product((1, -1), repeat=len(others))
+    ]
+
+
+def _degree(g: sp.Expr, states: tuple[sp.Symbol, ...]) -> float:
+    """Of a polynomial as it is written, since expanding one may take long. Infinite for any other formula."""
+    if g.is_Add or g.is_Mul:
+        degrees = [_degree(part, states) for part in g.args]
+        return max(degrees) if g.is_Add else sum(degrees)
+    if g.is_Pow and g.exp.is_Integer and g.exp > 0:
+        return int(g.exp) * _degree(g.base, states)
+    return 1 if g in states else math.inf if g.has(*states) else 0
+
+
 @dataclass(frozen=True)
 class Surfaces:
     """Functions of points (..., n): values (..., k) and gradients (..., k, n)."""
@@ -114,6 +149,24 @@ class Surfaces:
                 [self.gradients(u), np.broadcast_to(normals, (*u.shape[:-1], *normals.shape))], axis=-2
             ),
         )
+
+    def independent(self, points: Array, ranks: Array, most: int) -> Indices:
+        """For each point, up to `most` surfaces whose normals are independent there, or -1.
+
+        They are taken in the order of their `ranks` (p, k), and never if that is infinite.
+        """
+        chosen, rows = np.full((len(points), most), -1), np.arange(len(points))
+        with np.errstate(all="ignore"):
+            normals = self.gradients(points)
+            normals = np.nan_to_num(normals / np.linalg.norm(normals, axis=-1, keepdims=True))
+        for k in range(most):
+            lengths = np.linalg.norm(normals, axis=-1)
+            ranks = np.where(lengths > _PARALLEL, ranks, np.inf)
+            best = ranks.argmin(axis=1)
+            chosen[:, k] = np.where(ranks[rows, best] < np.inf, best, -1)
+            unit = normals[rows, best] / np.maximum(lengths[rows, best], _PARALLEL)[:, None]
+            normals = normals - (normals @ unit[..., None]) * unit[:, None]
+        return chosen
 
     def project(self, points: Array, onto: Indices) -> Array:
         """Move each point (p, n) on to all of its surfaces (p, j; -1 for none), by Newton's method."""
