@@ -17,6 +17,7 @@ from types import TracebackType
 from typing import TYPE_CHECKING, Literal
 
 from fpsolve._errors import SolverError
+from fpsolve._supervision import deadline
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -36,6 +37,15 @@ _LOCAL_RANKS = (
     "PALS_LOCAL_SIZE",
     "SLURM_STEP_TASKS_PER_NODE",
 )
+# MPICH and its kin, Open MPI, and Slurm's srun set one of these.
+_LAUNCHER_VARIABLES = (
+    "PMI_RANK",
+    "PMI_ID",
+    "PMIX_RANK",
+    "OMPI_COMM_WORLD_RANK",
+    "SLURM_STEP_ID",
+    "PALS_RANKID",
+)
 _BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 
 
@@ -48,6 +58,13 @@ def communicator(comm: MPI.Intracomm | None = None) -> MPI.Intracomm:
     if MPI.COMM_WORLD.size > 1 and not isinstance(sys.excepthook, _EndAllRanks):
         sys.excepthook = _EndAllRanks(sys.excepthook)
     return MPI.COMM_WORLD if comm is None else comm
+
+
+def launched_world() -> MPI.Intracomm | None:
+    """The world, or None for a process on its own, which need not start MPI to refuse a file."""
+    if "mpi4py.MPI" not in sys.modules and not any(name in os.environ for name in _LAUNCHER_VARIABLES):
+        return None
+    return communicator()
 
 
 def _choose_network() -> None:
@@ -81,8 +98,9 @@ def together(comm: MPI.Intracomm) -> Iterator[None]:
         return
     failure = None
     try:
-        yield
-    except Exception as error:
+        with deadline.among(None):
+            yield
+    except (Exception, deadline.OutOfTime) as error:
         failure = error
     first = comm.allreduce(comm.size if failure is None else comm.rank, op=min)
     if first == comm.size:
@@ -107,7 +125,7 @@ def on_root[T](comm: MPI.Intracomm, function: Callable[[], T]) -> T:
     return pickle.loads(comm.bcast(None))
 
 
-def _portable(error: Exception) -> Exception:
+def _portable(error: BaseException) -> BaseException:
     """The exception itself if it survives pickling, or else its text."""
     try:
         return pickle.loads(pickle.dumps(error))
@@ -140,10 +158,10 @@ def _all_present(world: MPI.Intracomm) -> bool:
     others = range(1, world.size) if world.rank == 0 else [0]
     if world.rank:
         world.Isend(b"", 0, _ROLL_CALL_TAG)
-    deadline = time.monotonic() + _ROLL_CALL_SECONDS * (2 if world.rank else 1)
+    last = time.monotonic() + _ROLL_CALL_SECONDS * (2 if world.rank else 1)
     for arrival in [world.Irecv(bytearray(), rank, _ROLL_CALL_TAG) for rank in others]:
         while not arrival.Test():
-            if time.monotonic() > deadline:
+            if time.monotonic() > last:
                 return False
             time.sleep(0.002)
     for rank in others if world.rank == 0 else ():

@@ -5,13 +5,14 @@ from __future__ import annotations
 import json
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, TextIO
 
-from fpsolve._parallel import communicator, on_root
+from fpsolve._parallel import launched_world, on_root
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -20,15 +21,6 @@ if TYPE_CHECKING:
     from fpsolve._results.result import Result
     from fpsolve._sweep.table import Sweep
 
-# MPICH and its kin, Open MPI, and Slurm's srun set one of these.
-_LAUNCHER_VARIABLES = (
-    "PMI_RANK",
-    "PMI_ID",
-    "PMIX_RANK",
-    "OMPI_COMM_WORLD_RANK",
-    "SLURM_STEP_ID",
-    "PALS_RANKID",
-)
 _QUIET_SECONDS = 2.0  # quicker work shows no progress
 
 
@@ -41,6 +33,7 @@ class Console:
         self._next_progress = self._began + _QUIET_SECONDS
         self._doing = ""
         self._live: Live | None = None
+        self._lock = threading.RLock()
 
     @classmethod
     def of_process(cls, as_json: bool) -> Console:
@@ -51,10 +44,7 @@ class Console:
 
     @cached_property
     def world(self) -> MPI.Intracomm | None:
-        """The ranks, or None for a process on its own, which need not start MPI to refuse a file."""
-        if "mpi4py.MPI" not in sys.modules and not any(name in os.environ for name in _LAUNCHER_VARIABLES):
-            return None
-        return communicator()
+        return launched_world()
 
     @property
     def is_root(self) -> bool:
@@ -75,10 +65,13 @@ class Console:
             self._write(self.errors, message)
 
     def progress(self, line: str) -> None:
-        now = time.monotonic()
-        if self.quiet or now < self._next_progress or not self.is_root:
-            return
-        self._doing = line
+        """Any thread may call it."""
+        with self._lock:
+            self._doing, now = line, time.monotonic()
+            if not self.quiet and now >= self._next_progress and self.is_root:
+                self._show_progress(line, now)
+
+    def _show_progress(self, line: str, now: float) -> None:
         if not self.errors.isatty() or os.environ.get("TERM") == "dumb":
             self._next_progress = now + 1  # a log gets a line a second at most
             self._write(self.errors, f"[{now - self._began:.0f} s] {line}")
@@ -99,14 +92,19 @@ class Console:
         self.print(result.to_json() if self.as_json else str(result))
         self.say(result.message)
 
-    def _write(self, stream: TextIO, text: str) -> None:
+    def clear(self) -> None:
+        """Take the live line off the terminal."""
         if self._live is not None:
             self._live.stop()
             self._live = None
-        try:
-            print(text, file=stream, flush=True)
-        except BrokenPipeError:  # the reader has seen enough, as `head` does
-            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+    def _write(self, stream: TextIO, text: str) -> None:
+        with self._lock:
+            self.clear()
+            try:
+                print(text, file=stream, flush=True)
+            except BrokenPipeError:  # the reader has seen enough, as `head` does
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def _live_line(terminal: TextIO, text: Callable[[], str]) -> Live:

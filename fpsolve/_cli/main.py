@@ -18,6 +18,7 @@ from fpsolve._cli import examples, questions, shared, sweep
 from fpsolve._cli.console import Console
 from fpsolve._errors import FpsolveError, InputError
 from fpsolve._parallel import end_all_ranks, end_in_step
+from fpsolve._supervision import deadline, progress, silence
 
 # What adds each subcommand's arguments. Unless that sets another `run`, the question of its name is asked.
 # Nothing heavy is imported until then.
@@ -99,7 +100,16 @@ def _dispatch(words: Sequence[str], console: Console) -> int:
         return 0
     arguments = parser.parse_all(words[1:])
     console.quiet = getattr(arguments, "quiet", False)
-    return int(arguments.run(arguments, console))
+    listener = console.progress if console.is_root else None
+    try:
+        with (
+            silence.FILTER,
+            progress.reporting(listener, "reading the problem"),
+            deadline.limited(shared.time_limit(arguments)),
+        ):
+            return int(arguments.run(arguments, console))
+    finally:
+        console.clear()
 
 
 def _overview() -> str:

@@ -12,6 +12,7 @@ from fpsolve._cli.console import Console
 from fpsolve._errors import InputError
 from fpsolve._model.parse.names import blame, quoted
 from fpsolve._paths.kernel.schemes import DEFAULT_SCHEME, SCHEMES
+from fpsolve._supervision import progress
 
 if TYPE_CHECKING:
     from fpsolve._model.problem import Problem
@@ -40,7 +41,7 @@ def numbers(text: str) -> list[float]:
 
 
 def add_problem(parser: ArgumentParser, out: str | None = None) -> None:
-    """FILE, --set, --json, --quiet, and --out with its default."""
+    """FILE, --set, --json, --quiet, --max-time, and --out with its default."""
     add = parser.add_argument
     add("file", metavar="FILE", help="the problem file")
     add("--set", action="append", metavar="NAME=VALUE", help="override a parameter or a start value")
@@ -48,6 +49,7 @@ def add_problem(parser: ArgumentParser, out: str | None = None) -> None:
     saves = "save the numbers, fields, figures and report there" + f" (default {out})" * bool(out)
     add("--out", metavar="DIR", default=out, help=saves)
     add("--quiet", action="store_true", help="show no progress")
+    add("--max-time", type=number, metavar="SECONDS", help="end the work then, with the best answer so far")
 
 
 def add_tolerance(parser: ArgumentParser) -> None:
@@ -106,7 +108,15 @@ def read_problem(arguments: Namespace, console: Console) -> Problem:
     return problem
 
 
-def keywords(arguments: Namespace, console: Console) -> dict[str, Any]:
+def time_limit(arguments: Namespace) -> float | None:
+    if (seconds := getattr(arguments, "max_time", None)) is None:
+        return None
+    from fpsolve._questions.options import checked
+
+    return checked({"max_time": seconds})["max_time"]
+
+
+def keywords(arguments: Namespace) -> dict[str, Any]:
     """The options that were given, as the keywords of a question."""
     from fpsolve._questions.options import Options, checked
 
@@ -116,7 +126,7 @@ def keywords(arguments: Namespace, console: Console) -> dict[str, Any]:
     for name in inspect.signature(getattr(fpsolve, arguments.question)).parameters:
         if getattr(arguments, name, None) is not None:
             given[name] = getattr(arguments, name)
-    return given | {"progress": console.progress}
+    return given
 
 
 def _petsc_options(texts: list[str]) -> dict[str, str]:
@@ -142,7 +152,7 @@ def answer(arguments: Namespace, console: Console) -> int:
     """Read the problem, ask the question, print and save the result, and return the status."""
     from fpsolve._results.files.folder import check_destination
 
-    options, problem = keywords(arguments, console), read_problem(arguments, console)
+    options, problem = keywords(arguments), read_problem(arguments, console)
     if arguments.out is not None:
         check_destination(arguments.out, console.world)
     result = getattr(fpsolve, arguments.question)(problem, **options)
@@ -151,7 +161,8 @@ def answer(arguments: Namespace, console: Console) -> int:
         console.show(result)
     finally:
         if arguments.out is not None:
-            console.progress(f"saving to {arguments.out}")
+            progress.best(())
+            progress.report(f"saving to {arguments.out}")
             for sentence in [*result.save(arguments.out), f"Saved in {arguments.out}"]:
                 console.say(sentence)
     return int(result.status)

@@ -58,7 +58,7 @@ def run(arguments: Namespace, console: Console) -> int:
     over = dict(arguments.over)
     if len(over) < len(arguments.over):
         raise InputError("--over: a name is given twice. Put all its values in one list.")
-    keywords = shared.keywords(arguments, console)
+    keywords = shared.keywords(arguments)
     for name in _OWN:
         if getattr(arguments, name) is not None and name not in keywords:
             raise InputError(f"--{name} has no meaning for {arguments.question}. Leave it out.")

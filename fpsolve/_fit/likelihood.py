@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +12,7 @@ from fpsolve._answer import Estimate
 from fpsolve._arrays import Array
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import QuantityOfInterest
+from fpsolve._supervision import progress
 
 # The log likelihood of each observation, as a function of the free parameters. NaN where there is none.
 type Terms = Callable[[Array], Array]
@@ -37,6 +38,13 @@ class Family:
 
     problem: Problem
     names: tuple[str, ...]
+    # Where the search has been. The last is the best, should the time run out.
+    reached: list[Array] = field(default_factory=list, compare=False)
+
+    def reach(self, theta: Array, errors: Array | None = None) -> None:
+        self.reached.append(theta)
+        known = np.full(len(theta), np.nan) if errors is None else errors
+        progress.best(zip(self.names, theta.tolist(), known.tolist(), strict=True))
 
     @property
     def guess(self) -> Array:

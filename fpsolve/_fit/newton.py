@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,6 +21,7 @@ import numpy as np
 from fpsolve._arrays import Array, Mask
 from fpsolve._errors import SolverError
 from fpsolve._fit.likelihood import Terms
+from fpsolve._supervision import deadline
 
 # Scores whose correlation is within this of perfect belong to parameters that cannot be told apart.
 _FLAT = 1e-10
@@ -128,7 +130,12 @@ class Maximum:
 
 
 def maximise(
-    terms: Terms, theta: Array, differences: Differences, within: float, scores: Array | None = None
+    terms: Terms,
+    theta: Array,
+    differences: Differences,
+    within: float,
+    scores: Array | None = None,
+    on_step: Callable[[Array], None] | None = None,
 ) -> Maximum:
     """Climb until the maximum is `within` so many standard errors, or no step gains."""
     centre = terms(theta)
@@ -145,11 +152,18 @@ def maximise(
         if stalls == 4 or (better := _line_search(terms, quadratic)) is None:
             break
         theta, centre = better
+        if on_step:
+            on_step(theta)
     return Maximum(theta, centre.sum(), quadratic, distance)
 
 
+def _in_time(terms: Terms, theta: Array) -> Array:
+    deadline.check()
+    return terms(theta)
+
+
 def _either_side(terms: Terms, theta: Array, steps: Array) -> tuple[Array, Array]:
-    ahead, behind = (np.array([terms(theta + sign * step) for step in steps]) for sign in (1, -1))
+    ahead, behind = (np.array([_in_time(terms, theta + sign * step) for step in steps]) for sign in (1, -1))
     return ahead, behind
 
 
@@ -193,7 +207,7 @@ def _line_search(terms: Terms, quadratic: Quadratic) -> tuple[Array, Array] | No
     step = step / max(1, (abs(step) / np.maximum(abs(theta), quadratic.sizes)).max() / 10)
 
     def trial(length: float) -> tuple[float, Array]:
-        values = terms(theta + length * step)
+        values = _in_time(terms, theta + length * step)
         return values.sum() - base if np.isfinite(values).all() else -math.inf, values
 
     for length in 0.3 ** np.arange(14 if quadratic.distance > 1 else 3):

@@ -20,7 +20,9 @@ from fpsolve._arrays import Array
 from fpsolve._fit.newton import ROUGHLY, NoLikelihoodError, Quadratic, maximise
 from fpsolve._fit.refine import Fit
 from fpsolve._model.parse.names import listed
+from fpsolve._supervision import deadline, progress
 
+_SIDES = {"above": 1, "below": -1}
 _WIDENINGS = 4  # each at most triples the distance, so "unbounded" means up to 81 of Wald's half widths
 
 
@@ -31,6 +33,7 @@ class Intervals:
     standard_errors: Array
     half_widths: Array
     notes: list[str]
+    unfinished: list[str]  # the parameters whose intervals the time limit left unknown
 
 
 def _deviations(quadratic: Quadratic) -> float:
@@ -50,8 +53,15 @@ def intervals(fit: Fit, names: Sequence[str]) -> Intervals:
     spread, widths = wald_intervals(fit)
     deviations, notes = _deviations(quadratic), _flat_notes(quadratic, names)
     unbounded: dict[str, list[str]] = {}
+    unfinished = []
     for index in np.flatnonzero(~quadratic.undetermined).tolist():
-        sides = {side: _stretch(fit, index, sign, deviations) for side, sign in (("above", 1), ("below", -1))}
+        try:
+            deadline.check()
+            with deadline.interruptible(), progress.within(f"fit: the interval of {names[index]}"):
+                sides = {side: _stretch(fit, index, sign, deviations) for side, sign in _SIDES.items()}
+        except deadline.OutOfTime:
+            unfinished.append(index)
+            continue
         widths[index] *= max(sides.values())
         if open_sides := " or ".join(side for side, stretch in sides.items() if math.isinf(stretch)):
             unbounded.setdefault(open_sides, []).append(names[index])
@@ -60,7 +70,9 @@ def intervals(fit: Fit, names: Sequence[str]) -> Intervals:
         "fit nearly as well. Fit fewer parameters, or use more or closer observations."
         for side, group in unbounded.items()
     ]
-    return Intervals(np.where(np.isinf(widths), np.inf, spread), widths, notes)
+    spread = np.where(np.isinf(widths), np.inf, spread)
+    widths[unfinished] = np.inf  # Wald's may be far too short
+    return Intervals(spread, widths, notes, [names[index] for index in unfinished])
 
 
 def _stretch(fit: Fit, index: int, sign: int, deviations: float) -> float:

@@ -8,19 +8,24 @@ from typing import Any, Unpack
 import numpy as np
 
 from fpsolve._answer import Answer
-from fpsolve._fit.data.observations import read_observations
+from fpsolve._arrays import Array
+from fpsolve._fit.data.observations import Observations, read_observations
 from fpsolve._fit.estimation import Estimation, estimation
 from fpsolve._fit.figures import pictures
 from fpsolve._fit.likelihood import Family
 from fpsolve._fit.suitability import check_fit, free_names
-from fpsolve._model.parse.names import blame
+from fpsolve._model.parse.names import blame, listed
 from fpsolve._parallel import limited_blas, on_root
 from fpsolve._questions.options import Options, make_settings
 from fpsolve._questions.suitability import ProblemOrFile, as_problem, check_method
+from fpsolve._questions.supervised import mark_if_cut_short, supervised
 from fpsolve._results.files.document import plain
 from fpsolve._results.result import Result
+from fpsolve._settings import Settings
+from fpsolve._supervision import deadline, progress
 
 
+@supervised
 def fit(
     problem: ProblemOrFile,
     data: Any,
@@ -41,21 +46,52 @@ def fit(
     with blame(problem.source):
         family = Family(problem, free_names(problem, free))
     settings = make_settings(options)
-    observations = on_root(settings.comm, lambda: read_observations(data, problem.states, decimal))
-    warnings = check_fit(family, observations, method)
+    with deadline.interruptible():
+        with progress.meanwhile("fit: reading the data"):
+            observations = on_root(settings.comm, lambda: read_observations(data, problem.states, decimal))
+        warnings = check_fit(family, observations, method)
 
     with limited_blas(settings.comm), blame(problem.source):
-        found = estimation(family, observations, method, settings)
-        answer, fitted = _answer(found, family), family.at(found.theta)
+        try:
+            with deadline.interruptible(), progress.meanwhile("fit: looking for the maximum"):
+                found = estimation(family, observations, method, settings)
+        except deadline.OutOfTime:
+            if (theta := settings.comm.bcast(family.reached[-1] if family.reached else None)) is None:
+                raise
+            answer = _unfinished(family, theta)
+        else:
+            answer, theta = _answer(found, family), found.theta
+        fitted, answers = family.at(theta), {"fit": answer}
         answer.notes += warnings
-        if method != "both":
-            return FitResult(fitted, {"fit": answer}, settings.comm)
-        from fpsolve._fit.parameter_recovery import parameter_recovery
+        if method == "both":
+            answers = {
+                "pde": answer,
+                "paths": _check(Family(fitted, family.names), answer, observations, settings),
+            }
+        mark_if_cut_short(answer)
+        return FitResult(fitted, answers, settings.comm)
 
-        settings.progress("fitting data simulated from the estimate")
-        errors = np.array([estimate.error for estimate in answer.estimates.values()])
-        check = parameter_recovery(Family(fitted, family.names), errors, observations, settings)
-        return FitResult(fitted, {"pde": answer, "paths": check}, settings.comm)
+
+def _check(fitted: Family, answer: Answer, observations: Observations, settings: Settings) -> Answer:
+    from fpsolve._fit.parameter_recovery import parameter_recovery
+
+    errors = np.array([estimate.error for estimate in answer.estimates.values()])
+    try:
+        deadline.check()
+        with deadline.interruptible(), progress.within("fitting data simulated from the estimate"):
+            return parameter_recovery(fitted, errors, observations, settings)
+    except deadline.OutOfTime:
+        return Answer("paths", {}, details={"seed": settings.seed})
+
+
+def _unfinished(family: Family, theta: Array) -> Answer:
+    """The last point of a search that had not found the maximum."""
+    unknown = np.full(len(theta), np.inf)
+    note = (
+        f"The tolerance was not reached: {deadline.name()} ended the search, and these are its last values."
+    )
+    details = {"standard_error": dict.fromkeys(family.names, np.inf)}
+    return Answer("fit", family.estimates(theta, unknown), False, [note], details=details)
 
 
 class FitResult(Result):
@@ -84,6 +120,11 @@ def _answer(found: Estimation, family: Family) -> Answer:
         )
     elif found.caveats:
         notes.append("The tolerance on the numerical error was met.")
+    if spread.unfinished:
+        notes.append(
+            f"The interval of {listed(spread.unfinished)} is not known, since {deadline.name()} ended the "
+            "work. The standard error is a guide."
+        )
     rows = np.column_stack([spread.standard_errors, fit.numerical_errors]).tolist()
     details = {
         "likelihood": fit.likelihood.description,

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,12 +19,15 @@ from fpsolve._arrays import TINY, Array
 from fpsolve._fit.likelihood import Family, Likelihood
 from fpsolve._fit.newton import Differences, Maximum, NoLikelihoodError, maximise
 from fpsolve._settings import PDE_TOLERANCE, Settings
+from fpsolve._supervision import deadline, progress
 
 # Without a tolerance from the user, costly refinement ends at this share of a standard error.
 NEGLIGIBLE = 0.1
 # The counted seconds of one Newton step: what is costly, and the budget without and with a tolerance.
 _COSTLY, _BUDGET, _BUDGET_WITH_TOLERANCE = 0.5, 30.0, 120.0
 _LEVELS = 12
+_SHOWN = 3.29  # standard errors in a line of progress: Wald's 99.9%, which the profile may yet widen
+_OF_THE_TIME = 0.6  # that is left after the first maximum. The rest is for the intervals.
 
 
 @dataclass(frozen=True)
@@ -49,22 +53,25 @@ def differences_for(family: Family, smooth: bool = True, tol: float | None = Non
 def refine(likelihood: Likelihood, family: Family, theta: Array, settings: Settings) -> Fit:
     differences, began = differences_for(family, likelihood.smooth, settings.tol), time.perf_counter()
     # The first climb stops at about a third of what is negligible.
-    level = _Level(*_climb(likelihood, theta, differences, within=0.03), settings.tol)
-    levels, history = [level], []
-    while True:
-        seconds = time.perf_counter() - began
-        history.append({"work": level.likelihood.cost, "seconds": seconds, "error": level.worst})
-        settings.progress(f"log likelihood {level.maximum.value:.3f}, numerical error {level.worst:.1e}")
-        if level.converged or len(levels) == _LEVELS or (following := level.following()) is None:
-            break
-        if len(levels) > 1 and following is levels[-2].likelihood:
-            break
-        top = level.maximum
-        try:
-            found = _climb(following, top.theta, differences, level.within, top.quadratic.scores)
-            levels.append(level := _Level(*found, settings.tol))
-        except NoLikelihoodError:
-            break
+    levels = [_Level(*_climb(likelihood, family, theta, differences, within=0.03), settings.tol)]
+    history: list[dict[str, float]] = []
+    with suppress(NoLikelihoodError, deadline.OutOfTime), deadline.share(_OF_THE_TIME):
+        while True:
+            level, seconds = levels[-1], time.perf_counter() - began
+            history.append({"work": level.likelihood.cost, "seconds": seconds, "error": level.worst})
+            top = level.maximum
+            family.reach(
+                top.theta,
+                np.where(top.quadratic.undetermined, np.inf, _SHOWN * level.deviations + level.errors),
+            )
+            progress.report(f"log likelihood {top.value:.3f}, numerical error {level.worst:.1e}")
+            if level.converged or len(levels) == _LEVELS or (following := level.following()) is None:
+                break
+            if len(levels) > 1 and following is levels[-2].likelihood:
+                break
+            found = _climb(following, None, top.theta, differences, level.within, top.quadratic.scores)
+            levels.append(_Level(*found, settings.tol))
+    level = levels[-1]
     alike = (
         one for one in levels if (abs(one.maximum.theta - level.maximum.theta) <= level.deviations).all()
     )
@@ -114,12 +121,18 @@ class _Level:
 
 
 def _climb(
-    likelihood: Likelihood, theta: Array, differences: Differences, within: float, scores: Array | None = None
+    likelihood: Likelihood,
+    family: Family | None,
+    theta: Array,
+    differences: Differences,
+    within: float,
+    scores: Array | None = None,
 ) -> tuple[Likelihood, Maximum]:
-    """The maximum, on a discretisation that suits the place where it lies."""
+    """The maximum, on a discretisation that suits the place where it lies. A `family` hears of each step."""
+    on_step = family.reach if family else None
     for _ in range(3):
-        maximum = maximise(likelihood.terms, theta, differences, within, scores)
+        maximum = maximise(likelihood.terms, theta, differences, within, scores, on_step)
         if (suited := likelihood.suited(maximum.theta)) is likelihood:
             return likelihood, maximum
         likelihood, theta, scores = suited, maximum.theta, maximum.quadratic.scores
-    return likelihood, maximise(likelihood.terms, theta, differences, within, scores)
+    return likelihood, maximise(likelihood.terms, theta, differences, within, scores, on_step)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 
 import sympy as sp
 
@@ -25,6 +26,7 @@ from fpsolve._model.parse.names import blame
 from fpsolve._model.problem import TIME, Problem
 from fpsolve._model.quantities import MEAN_TIME, ExitProbability
 from fpsolve._model.symbolic.calculus import generator
+from fpsolve._supervision import deadline, progress
 
 _TESTS = {
     "attraction": "La Salle, without noise",
@@ -40,31 +42,44 @@ class Analysis:
         density: Solver,
         first_exit: Solver,
         tol: float,
-        progress: Callable[[str], None],
     ) -> None:
-        self.problem, self.tol, self.progress = problem, tol, progress
+        self.problem, self.tol = problem, tol
         self.density, self.first_exit = density, first_exit
-        self.system = System(problem)
-        self.equilibria: list[Equilibrium] = equilibria(self.system)
+        with deadline.interruptible(), progress.meanwhile("stability: finding the equilibria"):
+            self.system = System(problem)
+            self.equilibria: list[Equilibrium] = equilibria(self.system)
         self.report = Report(self.system, tol)
 
     def run(self, further: Mapping[str, str | sp.Expr], vary: tuple[str, float, float] | None) -> Answer:
         """`further` holds formulas, or kinds of ready-made function, to analyse beside [lyapunov]."""
-        chosen = self._functions(further)
-        self.report.equilibria(self.equilibria)
-        self.progress("growth rates when rare")
-        self.report.invasions(invasions(self.system, self.equilibria, self.density, self.tol))
-        if vary:
-            self.progress(f"thresholds in {vary[0]}")
-            self.report.thresholds(vary[0], Scan(self.problem, vary[0], vary[1:], self.density, self.tol))
+        with deadline.interruptible():
+            chosen = self._functions(further)
+            self.report.equilibria(self.equilibria)
         self.report.details["functions"] = {}
-        for name, function in chosen.items():
-            self.progress(f"the function {name}")
-            self._certificates(name, function)
+        parts: dict[str, Callable[[], None]] = {"the growth rates when rare": self._invasions}
+        if vary:
+            parts[f"the thresholds in {vary[0]}"] = partial(self._thresholds, *vary)
+        parts |= {f"the function {name}": partial(self._certificates, name, v) for name, v in chosen.items()}
         if self.problem.exits:
-            self.progress("Gard's bounds")
-            self._gard(self._boundary_functions(chosen) | chosen)
-        return self.report.answer
+            parts["Gard's bounds"] = lambda: self._gard(self._boundary_functions(chosen) | chosen)
+        answer = self.report.answer
+        try:
+            for title, part in list(parts.items()):
+                deadline.check()
+                with deadline.interruptible(), progress.within(f"stability: {title}"):
+                    part()
+                del parts[title]
+                progress.best([(q.name, e.value, e.error) for q, e in answer.estimates.items()][-2:])
+        except deadline.OutOfTime:
+            answer.converged = False
+            answer.notes.append(f"Left unfinished by {deadline.name()}: {', '.join(parts)}.")
+        return answer
+
+    def _invasions(self) -> None:
+        self.report.invasions(invasions(self.system, self.equilibria, self.density, self.tol))
+
+    def _thresholds(self, name: str, low: float, high: float) -> None:
+        self.report.thresholds(name, Scan(self.problem, name, (low, high), self.density, self.tol))
 
     def _functions(self, further: Mapping[str, str | sp.Expr]) -> dict[str, sp.Expr]:
         chosen = dict(self.problem.lyapunov)

@@ -23,6 +23,7 @@ from fpsolve._paths.kernel.step import kernel_for
 from fpsolve._paths.simulator import Simulator, Stepping
 from fpsolve._paths.workers import Workers
 from fpsolve._settings import PATHS_TOLERANCE, Settings
+from fpsolve._supervision import progress
 
 # The default budget, in operations of the kernel: a few minutes of one core. It is not a time, so
 # that a seed gives the same answer on any number of cores.
@@ -44,6 +45,7 @@ class Sampler:
         integrands: tuple[Basic, ...] = (),
         is_check: bool = False,
     ) -> None:
+        progress.note("paths: finding the model's time scales")
         self.problem, self.settings = problem, settings
         self.scheme = settings.scheme or DEFAULT_SCHEME
         self.is_manual = settings.paths is not None and settings.dt is not None
@@ -69,7 +71,7 @@ class Sampler:
         self, stepping: Stepping, stops: Array, stream: tuple[int, ...], **options: Any
     ) -> Simulator:
         scheme = options.pop("scheme", self.scheme)
-        with together(self.settings.comm):
+        with together(self.settings.comm), progress.meanwhile("paths: compiling"):
             simulator = Simulator(
                 self.problem, self.dynamics, scheme, stepping, stops, self.settings.seed, stream, **options
             )
@@ -81,7 +83,8 @@ class Sampler:
         options |= {"scheme": DEFAULT_SCHEME, "from_start": isinstance(starts, int)}
         return self.collect(self.simulator(stepping, stops, (0, next(self._pilots)), **options), starts)
 
-    def collect(self, simulator: Simulator, starts: Array | int) -> Ends:
+    def collect(self, simulator: Simulator, starts: Array | int, partial: bool = False) -> Ends:
+        """If `partial`, the time limit leaves paths running where it would otherwise raise."""
         count = starts if isinstance(starts, int) else len(starts)
         # Tasks fill a pack of 32 lanes, and are many enough to share out. Their size changes no path.
         size = min(max(count // 16, 32), max(128, count // 256))
@@ -90,7 +93,8 @@ class Sampler:
             mine = None if isinstance(starts, int) else starts[first : first + size]
             return simulator.run(first, min(size, count - first), mine, halt)
 
-        ends = Ends(*map(np.concatenate, zip(*self.workers.map(work, range(0, count, size)), strict=True)))
+        parts = self.workers.map(work, range(0, count, size), partial)
+        ends = Ends(*map(np.concatenate, zip(*parts, strict=True)))
         self.spent += int(ends.steps.sum())
         return ends
 

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fpsolve._arrays import Indices
 from fpsolve._parallel import threads_per_rank, together
+from fpsolve._supervision import deadline
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
 _TASKS_PER_WAVE = 64  # for each thread: few enough to hold their results, and enough to even out
+_POLL_SECONDS = 0.05
 
 
 class Workers:
@@ -23,18 +25,25 @@ class Workers:
         self.threads = threads or threads_per_rank(comm)
         self.most_threads = max(comm.allgather(self.threads))
 
-    def map[T, R](self, work: Callable[[T, Indices], R], tasks: Sequence[T]) -> Iterator[R]:
-        """Collective. `work` also gets a flag, which is set when it should return at once."""
+    def map[T, R](
+        self, work: Callable[[T, Indices], R], tasks: Sequence[T], partial: bool = False
+    ) -> Iterator[R]:
+        """Collective. `work` also gets a flag, which is set when it should return at once.
+
+        The time limit sets it, and then raises, unless `partial` work is of use.
+        """
         size, wave = self.comm.size, _TASKS_PER_WAVE * self.most_threads * self.comm.size
         for first in range(0, len(tasks), wave):
             with together(self.comm):
                 mine = self._on_threads(work, tasks[first + self.comm.rank : first + wave : size])
+            if not partial:
+                deadline.check()
             shares = self.comm.allgather(mine) if size > 1 else [mine]
             yield from (shares[k % size][k // size] for k in range(sum(map(len, shares))))
 
     def _on_threads[T, R](self, work: Callable[[T, Indices], R], tasks: Sequence[T]) -> list[R]:
         """The calling thread only waits, and so it sees an interrupt at once."""
-        halt = np.zeros(1, dtype=np.int64)
+        halt = np.array([deadline.own_seconds() <= 0], dtype=np.int64)
 
         def quietly(task: T) -> R:
             with np.errstate(all="ignore"):
@@ -42,7 +51,14 @@ class Workers:
 
         pool = ThreadPoolExecutor(self.threads)
         try:
-            return list(pool.map(quietly, tasks))
+            running = futures = [pool.submit(quietly, task) for task in tasks]
+            while running:
+                done, left = wait(running, _POLL_SECONDS if deadline.is_set() else None, FIRST_EXCEPTION)
+                for future in sorted(done, key=futures.index):
+                    future.result()
+                running = list(left)
+                halt[0] |= deadline.own_seconds() <= 0
+            return [future.result() for future in futures]
         finally:
             halt[0] = 1
             pool.shutdown(cancel_futures=True)

@@ -13,7 +13,9 @@ from fpsolve._parallel import limited_blas
 from fpsolve._questions.methods import answered
 from fpsolve._questions.options import Options, make_settings, unused
 from fpsolve._questions.suitability import REMEDY, check_suitable
+from fpsolve._questions.supervised import mark_if_cut_short
 from fpsolve._results.result import Result
+from fpsolve._supervision import deadline
 
 
 def recorded_times(until: float | None, times: Iterable[float] | None, steps: int) -> list[float]:
@@ -44,11 +46,13 @@ def ask(
     **arguments: Any,
 ) -> Result:
     """Call the methods' functions that have the question's name, with the arguments."""
-    warnings = check_suitable(problem, method, not kind._ignores_exits, remedy) + unused(options, method)
+    with deadline.interruptible():
+        warnings = check_suitable(problem, method, not kind._ignores_exits, remedy) + unused(options, method)
     settings = make_settings(options)
     with limited_blas(settings.comm), blame(problem.source):
         answers = answered(kind.question, problem, method, settings, arguments)
         first = next(iter(answers.values()))
+        mark_if_cut_short(first)
         first.notes += warnings
         if settings.tol is not None:
             first.details["tolerance"] = settings.tol

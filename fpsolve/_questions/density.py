@@ -18,6 +18,7 @@ from fpsolve._model.quantities import moments
 from fpsolve._questions.ask import ask
 from fpsolve._questions.options import Options
 from fpsolve._questions.suitability import ProblemOrFile, as_problem, check_autonomous
+from fpsolve._questions.supervised import supervised
 from fpsolve._results.figures import panels
 from fpsolve._results.figures.distribution import Distribution
 from fpsolve._results.figures.frame import density_label, grid_points
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 _STREAM_GRID = 81
 
 
+@supervised
 def density(problem: ProblemOrFile, *, method: str = "pde", **options: Unpack[Options]) -> Result:
     """The stationary density p, which solves L*p = 0, with its moments. Exits are ignored.
 

@@ -20,6 +20,7 @@ from fpsolve._questions.ask import ask, recorded_times
 from fpsolve._questions.figures.evolve import pictures
 from fpsolve._questions.options import Options
 from fpsolve._questions.suitability import ProblemOrFile, as_problem
+from fpsolve._questions.supervised import supervised
 from fpsolve._results.core.laws import Law
 from fpsolve._results.core.solution import Which
 from fpsolve._results.files import sheets
@@ -30,6 +31,7 @@ from fpsolve._results.result import Result
 _CURVE_POINTS = 20
 
 
+@supervised
 def evolve(
     problem: ProblemOrFile,
     until: float | None = None,

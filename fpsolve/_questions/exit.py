@@ -16,6 +16,7 @@ from fpsolve._questions.ask import ask
 from fpsolve._questions.figures.exit import pictures
 from fpsolve._questions.options import Options
 from fpsolve._questions.suitability import ProblemOrFile, as_problem, check_autonomous
+from fpsolve._questions.supervised import supervised
 from fpsolve._results.core.laws import Sampled, weighted_quantiles
 from fpsolve._results.report import distributions
 from fpsolve._results.report.distributions import LEVELS, PERCENTS
@@ -23,6 +24,7 @@ from fpsolve._results.report.tables import Table
 from fpsolve._results.result import Result
 
 
+@supervised
 def exit(problem: ProblemOrFile, *, method: str = "pde", **options: Unpack[Options]) -> Result:
     """When and where a path first leaves the domain. The mean time v solves Lv = -1.
 

@@ -15,6 +15,7 @@ from fpsolve._model.meshes.simplex import unit_vertices
 from fpsolve._questions.ask import ask
 from fpsolve._questions.options import Options
 from fpsolve._questions.suitability import ProblemOrFile, as_problem
+from fpsolve._questions.supervised import supervised
 from fpsolve._results.core.views import UNNAMED
 from fpsolve._results.figures import panels, solid
 from fpsolve._results.figures.frame import Span, to_unit, whole
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 _MOST_CELLS = 100_000  # beyond this the edges would be a solid block of ink
 
 
+@supervised
 def mesh(problem: ProblemOrFile, **options: Unpack[Options]) -> Result:
     """The first mesh of the domain, with the name of each boundary, to plot or to save."""
     return ask(MeshResult, as_problem(problem), "pde", options, "Only `--method paths` can answer this.")

@@ -10,19 +10,27 @@ from fpsolve._answer import Answer
 from fpsolve._errors import SolverError
 from fpsolve._model.problem import Problem
 from fpsolve._settings import Settings
+from fpsolve._supervision import deadline
 
 
 def answered(
     question: str, problem: Problem, method: str, settings: Settings, arguments: dict[str, Any]
 ) -> dict[str, Answer]:
     first = "paths" if method == "paths" else "pde"
-    answers = {first: getattr(method_named(first), question)(problem, settings=settings, **arguments)}
+    solve = getattr(method_named(first), question)
+    with settings.asked():
+        answers = {first: solve(problem, settings=settings, **arguments)}
     if method == "both":
         own_tolerance = dataclasses.replace(settings, tol=None)
-        paths = method_named("paths")
-        answers["paths"] = paths.check(
-            getattr(paths, question), problem, own_tolerance, answers[first].estimates, **arguments
-        )
+        try:
+            deadline.check()
+            paths = method_named("paths")
+            with own_tolerance.asked():
+                answers["paths"] = paths.check(
+                    getattr(paths, question), problem, own_tolerance, answers[first].estimates, **arguments
+                )
+        except deadline.OutOfTime:
+            answers["paths"] = Answer("paths", {}, False, details={"seed": settings.seed})
     return answers
 
 

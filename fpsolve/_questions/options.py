@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import numbers
-import sys
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, TypedDict
 
@@ -24,6 +23,7 @@ class Options(TypedDict, total=False):
     tol: float | None
     comm: MPI.Intracomm | None
     progress: bool | Callable[[str], None] | None
+    max_time: float | None
     degree: int | None
     mesh_size: float | None
     max_unknowns: int | None
@@ -40,6 +40,7 @@ class Options(TypedDict, total=False):
 
 _RANGES: dict[str, tuple[type, float, float]] = {
     "tol": (float, 1e-14, 1),
+    "max_time": (float, 1e-3, 1e9),
     "degree": (int, 2, 8),
     "mesh_size": (float, 1e-7, 1),
     "max_unknowns": (int, 1, 1e15),
@@ -90,8 +91,7 @@ def make_settings(options: Mapping[str, Any]) -> Settings:
     """Check the options and start MPI."""
     given = checked(options)
     comm = communicator(given.pop("comm", None))
-    if (progress := given.pop("progress", False)) and comm.rank == 0:
-        given["progress"] = progress if callable(progress) else lambda line: print(line, file=sys.stderr)
+    given = {name: value for name, value in given.items() if name not in ("progress", "max_time")}
     petsc = given.pop("petsc_options", {})
     petsc = {name.lstrip("-"): "" if value is None else str(value) for name, value in petsc.items()}
     return Settings(comm, petsc_options=petsc, **given)

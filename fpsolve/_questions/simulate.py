@@ -12,6 +12,7 @@ from fpsolve._arrays import Array
 from fpsolve._questions.ask import ask, recorded_times
 from fpsolve._questions.options import Options
 from fpsolve._questions.suitability import ProblemOrFile, as_problem
+from fpsolve._questions.supervised import supervised
 from fpsolve._results.figures import panels
 from fpsolve._results.figures.frame import Span, span_of, to_unit
 from fpsolve._results.figures.outline import draw_boundaries, exit_colour, traced
@@ -31,6 +32,7 @@ _PATH_POINTS = 1000
 _MOST_ROWS = 1_000_000  # what a spreadsheet holds
 
 
+@supervised
 def simulate(
     problem: ProblemOrFile,
     until: float | None = None,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Unpack
 
 from fpsolve._answer import Answer, Estimate
@@ -17,11 +18,13 @@ from fpsolve._parallel import limited_blas
 from fpsolve._questions.methods import method_named
 from fpsolve._questions.options import Options, make_settings, unused
 from fpsolve._questions.suitability import METHODS, MOST_PDE_STATES, ProblemOrFile, as_problem, check_suitable
+from fpsolve._questions.supervised import mark_if_cut_short, supervised
 from fpsolve._results.figures.picture import Picture
 from fpsolve._results.files import sheets
 from fpsolve._results.report.tables import Table
 from fpsolve._results.result import Result
 from fpsolve._settings import PATHS_TOLERANCE, PDE_TOLERANCE, Settings
+from fpsolve._supervision import deadline
 
 if TYPE_CHECKING:
     from sympy import Expr
@@ -32,6 +35,7 @@ _KEYWORDS = {"monomial": "powers", "power_sum": "gamma"}
 _SAMPLED = 1e-7  # a relative error: algebra and orbits do better, and no affordable number of paths does
 
 
+@supervised
 def stability(
     problem: ProblemOrFile,
     *,
@@ -51,7 +55,8 @@ def stability(
     problem = as_problem(problem)
     _check(problem)
     # Only a face's problem goes to finite elements, so their limits do not bind the whole.
-    warnings = check_suitable(problem, "paths" if method in METHODS else method)
+    with deadline.interruptible():
+        warnings = check_suitable(problem, "paths" if method in METHODS else method)
     warnings += unused(options, method)
     functions, span = dict(functions or {}), None if vary is None else _span(problem, vary)
     settings = make_settings(options)
@@ -61,15 +66,18 @@ def stability(
 
         tol = settings.tol or (PATHS_TOLERANCE if method == "paths" else PDE_TOLERANCE)
         density, first_exit = (_solver(question, method, settings) for question in ("density", "exit"))
-        return Analysis(problem, density, first_exit, tol, settings.progress).run(functions, span)
+        return Analysis(problem, density, first_exit, tol).run(functions, span)
 
     with limited_blas(settings.comm), blame(problem.source):
         answer = analyse("paths" if method == "paths" else "pde", settings, span)
         answer.notes += warnings
         answers = {"analysis": answer}
         if method == "both":
-            again = analyse("paths", dataclasses.replace(settings, tol=None), None)
-            answers = {"pde": answer, "paths": _simulated(again)}
+            answers = {"pde": answer, "paths": Answer("paths", {})}
+            with suppress(deadline.OutOfTime):
+                deadline.check()
+                answers["paths"] = _simulated(analyse("paths", dataclasses.replace(settings, tol=None), None))
+        mark_if_cut_short(answer)
         return StabilityResult(problem, answers, settings.comm)
 
 

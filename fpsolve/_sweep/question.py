@@ -15,8 +15,10 @@ from fpsolve._model.problem import Problem
 from fpsolve._parallel import limited_blas, on_root, threads_per_rank
 from fpsolve._questions.options import Options, make_settings
 from fpsolve._questions.suitability import ProblemOrFile, as_problem
+from fpsolve._questions.supervised import supervised
 from fpsolve._results.files.folder import Location, check_destination
 from fpsolve._settings import Settings
+from fpsolve._supervision import deadline, progress
 from fpsolve._sweep import QUESTIONS
 from fpsolve._sweep.grid import Grid, Point, checked_grid, serpentine, share
 from fpsolve._sweep.journal import Journal, Row, fingerprint
@@ -25,10 +27,11 @@ from fpsolve._sweep.table import Sweep
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-_OF_THE_RUN = ("comm", "progress", "threads", "workspace")  # these change no answer
+_OF_THE_RUN = ("comm", "progress", "max_time", "threads", "workspace")  # these change no answer that is kept
 _TABLE_SECONDS = 5.0  # between updates of the table on disk
 
 
+@supervised
 def sweep(
     question: str | Callable[..., fpsolve.Result],
     problem: ProblemOrFile,
@@ -92,16 +95,23 @@ class _Run:
         worker = comm.rank * workers // comm.size
         team = cast("MPI.Intracomm", comm.Split(worker, comm.rank))
         threads = self.settings.threads or threads_per_rank(comm)
-        with limited_blas(comm):
+        with limited_blas(comm), deadline.among(team):
             mine = self._work(share(waiting, worker, workers), team, threads)
         team.Free()
+        progress.note("waiting for the other ranks")
         for found, failures in _gathered(comm, mine):
             rows |= found
             notes += failures
-        if all(rows[point].status == InputError.status for point in points):
+        if missing := len(points) - len(rows.keys() & points):
+            resume = " Run it again to go on." * bool(journal)
+            notes.append(
+                f"There was no room for {missing} of {len(points)} points within {deadline.name()}.{resume}"
+            )
+        elif all(rows[point].status == InputError.status for point in points):
             raise InputError(rows[points[0]].message)
         result = Sweep(self.question, self.problem, self.grid, rows, comm, notes)
         if journal:
+            progress.note(f"saving to {journal.directory}")
             try:
                 result._notes += [*result.save(journal.directory), f"Saved in {journal.directory}."]
             except FpsolveError as error:  # the numbers are still returned
@@ -122,13 +132,17 @@ class _Run:
             values = dict(zip(self.grid, point, strict=True))
             where = ", ".join(f"{name} = {value:g}" for name, value in values.items())
             whose = " on rank 0" if team.size < self.settings.comm.size else ""
-            self.settings.progress(f"point {count} of {len(points)}{whose}: {where}")
-            row = self._answer(values, options)
+            if not deadline.affordable(1.0):
+                break
+            progress.best(())
+            with deadline.limited(None), progress.within(f"point {count} of {len(points)}{whose}: {where}"):
+                row = self._answer(values, options)
+                is_whole = not deadline.was_reached()
             if team.rank != 0:
                 continue
             rows[point] = row
-            # A failure or a refusal may pass, with more memory or a mended file, so it is not kept.
-            if self.journal and (row.quantities or row.status in (0, 3)):
+            # A failure or a refusal may pass, with more memory or time or a mended file, so it is not kept.
+            if self.journal and is_whole and (row.quantities or row.status in (0, 3)):
                 try:
                     self.journal.add(point, row)
                     if self.settings.comm.rank == 0 and time.monotonic() > next_table:

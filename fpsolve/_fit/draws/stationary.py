@@ -21,6 +21,7 @@ from fpsolve._fit.likelihood import Family, Likelihood, Shifts, total_shift
 from fpsolve._fit.newton import NoLikelihoodError
 from fpsolve._parallel import on_root
 from fpsolve._settings import Settings
+from fpsolve._supervision import progress
 
 # Of the density. Long strides, since each level adapts a mesh afresh; the last is near rounding.
 _FIRST_TOLERANCE, _TIGHTENING, _LAST_TOLERANCE = 1e-4, 30.0, 1e-10
@@ -36,8 +37,9 @@ class StationaryLikelihood:
 
     def __init__(self, family: Family, x: Array, settings: Settings, theta: Array, level: float) -> None:
         self.family, self.x, self.level, self._given = family, x, level, settings
-        self._settings = replace(settings, tol=level, workspace={}, progress=lambda line: None)
-        adapted = _pde.density(family.at(theta), self._settings)
+        self._settings = replace(settings, tol=level, workspace={})
+        with progress.within("adapting the mesh"):
+            adapted = _pde.density(family.at(theta), self._settings)
         self._exhausted = not adapted.converged
         fields = self.solve(theta)
         # 5/3 as many points at each level.
@@ -61,6 +63,8 @@ class StationaryLikelihood:
     def first(cls, family: Family, x: Array, settings: Settings) -> tuple[StationaryLikelihood, Array]:
         """The likelihood around the method of moments' estimate, or failing that around the guess."""
         estimate = on_root(settings.comm, lambda: moment_estimate(family, x[~np.isnan(x).any(axis=1)]))
+        if (estimate != family.guess).any():
+            family.reach(estimate)
         try:
             return cls(family, x, settings, estimate, _FIRST_TOLERANCE), estimate
         except FpsolveError:
@@ -69,7 +73,9 @@ class StationaryLikelihood:
         return cls(family, x, settings, family.guess, _FIRST_TOLERANCE), family.guess
 
     def solve(self, theta: Array) -> Fields:
-        if (fields := _pde.density(self.family.at(theta), self._settings, frozen=True).fields) is None:
+        with progress.within(""):
+            fields = _pde.density(self.family.at(theta), self._settings, frozen=True).fields
+        if fields is None:
             raise SolverError("the solver gave no density")
         return fields
 

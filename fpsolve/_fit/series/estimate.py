@@ -28,6 +28,8 @@ def fit_series(
 ) -> tuple[Fit, QuasiLikelihood]:
     """The fit, and a likelihood that can predict each row from the one before."""
     euler = on_root(settings.comm, lambda: _euler_estimate(family, series))
+    if (euler != family.guess).any():
+        family.reach(euler)
     problem = family.problem
     autonomous_scalar = len(problem.states) == 1 and not problem.depends_on_time
     on_a_line = method != "paths" and autonomous_scalar and not series.degenerate
@@ -79,7 +81,8 @@ def _near_the_top(likelihood: QuasiLikelihood, theta: Array) -> tuple[QuasiLikel
     likelihood = better_coordinates()
     rough = replace(likelihood, halvings=likelihood.halvings - 1)
     with suppress(NoLikelihoodError):
-        theta = maximise(rough.terms, theta, differences_for(rough.family, rough.smooth), ROUGHLY).theta
+        differences = differences_for(rough.family, rough.smooth)
+        theta = maximise(rough.terms, theta, differences, ROUGHLY, on_step=rough.family.reach).theta
     return better_coordinates().suited(theta), theta
 
 

@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,6 +27,7 @@ from fpsolve._paths.estimation.estimator import Estimator
 from fpsolve._paths.estimation.run import Run
 from fpsolve._paths.sampler import Sampler
 from fpsolve._paths.simulator import Stepping
+from fpsolve._supervision import deadline, progress
 
 # A step is 2^-level of the time scale. At the first level, the coarsest run steps by the whole of it.
 _FIRST_LEVEL, _LAST_LEVEL = 4, 20
@@ -33,6 +35,7 @@ _FIRST_PATHS, _FEWEST_PATHS = 2048, 64  # 16 to each group; the fewest leave hal
 _FIRST_STEPS = 2e7  # of all those paths, beyond which fewer of them begin
 _BIAS_SHARE = 0.35  # of the tolerance: a third, for p = 1
 _OVERHEAD = 1.3  # 1 + 1/4 + 1/16, with the coarser runs
+_OF_THE_TIME = 0.5  # that is left, for which a round is planned, since one that overruns is lost
 
 
 @dataclass
@@ -42,12 +45,17 @@ class Outcome:
     compared: Run | None  # the run with the next step, which is finer if the user gave the step
     targets: Array  # the errors that the tolerance allows
     history: list[dict[str, float]]
+    error: float = math.inf  # the worst relative one
+    is_cut_short: bool = False  # by the time limit
 
 
 def estimate(sampler: Sampler, estimator: Estimator, attempt: int = 0) -> Outcome:
     """Each attempt at a question has streams of its own."""
     with np.errstate(all="ignore"):
-        return _Refinement(sampler, estimator, attempt).refine()
+        outcome = _Refinement(sampler, estimator, attempt).refine()
+    if not sampler.settings.is_nested:
+        deadline.secure()
+    return outcome
 
 
 class _Refinement:
@@ -58,6 +66,7 @@ class _Refinement:
         self.history: list[dict[str, float]] = []
         self.began = time.perf_counter()
         self.failures = 0.0
+        self.pace = 0.0  # seconds for each step in the last round, by this rank's clock
 
     def run(self, level: int) -> Run:
         """With a step given by hand, that step is level 0."""
@@ -70,33 +79,78 @@ class _Refinement:
         return self.runs[level]
 
     def refine(self) -> Outcome:
+        best = None
+        try:
+            for outcome in self._rounds():
+                if best is None or not best.error < outcome.error:
+                    best = outcome
+                    self._show(best)
+        except deadline.OutOfTime:
+            if best is None:
+                raise
+            return replace(best, is_cut_short=True)
+        return outcome
+
+    def _rounds(self) -> Iterator[Outcome]:
+        level, paths = self._first_round()
+        following: tuple[int, int] | None = level, paths
+        while following:
+            level, wanted = following
+            paths = self._in_time(level, wanted)
+            yield (outcome := self._run(level, paths))
+            if paths < wanted and self.fixed_paths:
+                continue
+            following = None if self.sampler.is_manual else self._plan(outcome, level, paths)
+
+    def _first_round(self) -> tuple[int, int]:
         if self.sampler.is_manual and self.fixed_paths:
-            self.run(0).grow(self.fixed_paths)
-            return self._outcome(self.run(0).sampled(), self.run(0), None)
+            return 0, self.fixed_paths
         level = _FIRST_LEVEL
         if self.dt:
             shortest_gap = np.diff(self.estimator.stops, prepend=0)[-1]
             # The coarsest run must still step within the time scale, and between stops.
             level = max(0, math.ceil(math.log2(16 * self.dt / min(self.estimator.scale, shortest_gap))))
-        paths = self._first_paths(level)
-        if not paths:
+        if not (paths := self._first_paths(level)):
             raise SolverError(
                 f"one path takes about {self.run(level).steps_per_path:.1e} steps, too many for the "
                 f"budget of {self.sampler.budget:.1e}. Raise --max-steps, or ask about a shorter time."
             )
-        while True:
-            outcome = self._run(level, paths)
-            if (following := self._plan(outcome, level, paths)) is None:
-                return outcome
-            level, paths = following
+        return level, paths
+
+    def _in_time(self, level: int, wanted: int) -> int:
+        """The paths for a round that the time limit lets finish. The first is small, to learn the pace."""
+        if not deadline.is_set():
+            return wanted
+        if not self.history:
+            return min(wanted, _FIRST_PATHS)
+        done = self.run(level).paths
+        more = _OF_THE_TIME * deadline.affordable(self.pace * _OVERHEAD * self._steps_per_path(level))
+        if done + more >= wanted:
+            return wanted
+        if more < max(0.1 * done, _FEWEST_PATHS):
+            raise deadline.giving_up()
+        return done + int(more)
+
+    def _show(self, outcome: Outcome) -> None:
+        """The first quantity, and the one that is furthest from its tolerance."""
+        found, names = outcome.assessment, {k: q.name for q, k in self.estimator.reported.items()}
+        if self.sampler.settings.is_nested or self.sampler.is_check or not names:
+            return
+        excess = np.nan_to_num(found.errors / outcome.targets)
+        errors = np.where(outcome.run.blown_up + outcome.run.unfinished, math.inf, found.errors)
+        shown = dict.fromkeys([next(iter(names)), max(names, key=excess.__getitem__)])
+        progress.best((names[k], found.values[k], errors[k]) for k in shown)
+
+    def _steps_per_path(self, level: int) -> float:
+        run = self.run(level)
+        if not run.paths and (known := [k for k, other in self.runs.items() if other.paths and k < level]):
+            # Halving the fraction doubles the steps, and lowers the floors near boundaries too.
+            return self.runs[max(known)].steps_per_path * 2.5 ** (level - max(known))
+        return run.steps_per_path
 
     def _affordable(self, level: int, share: float = 1.0) -> int:
         """The most paths that a level can have, within a share of the budget."""
-        run = self.run(level)
-        steps = run.steps_per_path
-        if not run.paths and (known := [k for k, other in self.runs.items() if other.paths and k < level]):
-            # Halving the fraction doubles the steps, and lowers the floors near boundaries too.
-            steps = self.runs[max(known)].steps_per_path * 2.5 ** (level - max(known))
+        run, steps = self.run(level), self._steps_per_path(level)
         return run.paths + int(max(share * self.sampler.budget - self.sampler.spent, 0) / (_OVERHEAD * steps))
 
     def _first_paths(self, level: int) -> int:
@@ -109,9 +163,18 @@ class _Refinement:
         return paths if most >= _FEWEST_PATHS else 0
 
     def _run(self, level: int, paths: int) -> Outcome:
-        fine, coarse, coarsest = (self.run(level - k) for k in (0, 2, 4))
-        self.sampler.settings.progress(f"paths: {paths:,} with steps of up to {fine.stepping.longest:.3g}")
-        fine.grow(paths)
+        fine = self.run(level)
+        progress.report(f"paths: {paths:,} with steps of up to {fine.stepping.longest:.3g}")
+        began, spent = deadline.clock(), self.sampler.spent
+        outcome = self._sampled(level, paths)
+        self.pace = (deadline.clock() - began) / max(self.sampler.spent - spent, 1)
+        return outcome
+
+    def _sampled(self, level: int, paths: int) -> Outcome:
+        (fine := self.run(level)).grow(paths)
+        if self.sampler.is_manual:
+            return self._outcome(fine.sampled(), fine, None)
+        coarse, coarsest = self.run(level - 2), self.run(level - 4)
         coarse.grow(paths)
         coarsest.grow(max(paths // 8, min(paths, _FIRST_PATHS)))  # its change counts for a 48th at order 1
         order = self.sampler.dynamics.least_order(fine.stepping.adaptive)
@@ -130,9 +193,12 @@ class _Refinement:
         scales = self.estimator.scales(run.means)
         relative = np.nan_to_num(assessment.errors / scales, nan=0.0, posinf=math.inf)
         seconds = time.perf_counter() - self.began
-        self.history.append({"work": self.sampler.spent, "seconds": seconds, "error": float(relative.max())})
+        worst = float(relative.max())
+        self.history.append({"work": self.sampler.spent, "seconds": seconds, "error": worst})
         targets = np.where(self.sampler.tolerance < math.inf, scales * self.sampler.tolerance, math.inf)
-        return Outcome(assessment, run, compared, targets, self.history)
+        return Outcome(
+            assessment, run.snapshot(), compared and compared.snapshot(), targets, self.history, worst
+        )
 
     def _plan(self, outcome: Outcome, level: int, paths: int) -> tuple[int, int] | None:
         """The next level and number of paths, or None to stop."""

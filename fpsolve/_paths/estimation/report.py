@@ -13,6 +13,7 @@ from fpsolve._model.parse.names import listed
 from fpsolve._model.quantities import Values
 from fpsolve._paths.estimation.refinement import Outcome
 from fpsolve._paths.sampler import Sampler
+from fpsolve._supervision import deadline
 
 
 def lost_share(outcome: Outcome) -> float:
@@ -41,6 +42,8 @@ def report(sampler: Sampler, outcome: Outcome, extra_errors: Array, reasons: Seq
             worst = max(found.errors[k] / outcome.targets[k] for k in missed.values()) * sampler.tolerance
             note = f"The paths' error in {listed(missed)} is up to {worst:.1%}."
         notes.append(f"{note} {_remedy(sampler, outcome)}")
+    elif outcome.is_cut_short:
+        notes.append(f"There were {run.paths:,} paths when {deadline.name()} ended the work.")
     details = sampler.details(run.stepping, run.paths) | {
         "blown_up": run.blown_up,
         "still_running": run.unfinished,
@@ -76,6 +79,8 @@ def _lost(sampler: Sampler, outcome: Outcome) -> list[str]:
 
 
 def _remedy(sampler: Sampler, outcome: Outcome) -> str:
+    if outcome.is_cut_short:
+        return f"There is no more room within {deadline.name()}."
     if sampler.settings.dt and np.any(outcome.assessment.certain_bias > 0.5 * outcome.targets):
         return "The step's bias is too large: give a shorter --dt, or none."
     if sampler.settings.paths:

@@ -6,6 +6,7 @@ threads and ranks. So a change in their sizes changes the last bits, and the gro
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ from fpsolve._paths.estimation.batch_means import GROUPS, Assessment, jackknife
 from fpsolve._paths.estimation.estimator import Estimator
 from fpsolve._paths.sampler import Sampler
 from fpsolve._paths.simulator import Stepping
+from fpsolve._supervision import progress
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,20 @@ class Run:
 
         for part in self.sampler.workers.map(work, firsts):
             self._add(part)
+            progress.note(
+                f"paths: {self.paths:,} of {total:,} with steps of up to {self.stepping.longest:.3g}"
+            )
+
+    def snapshot(self) -> Run:
+        """The run as it is now, which its further growth leaves alone."""
+        other = copy.copy(self)
+        other._sizes, other._sums, other._largest = (
+            self._sizes.copy(),
+            self._sums.copy(),
+            self._largest.copy(),
+        )
+        other._kept = self._kept.copy()
+        return other
 
     def _run(self, first: int, count: int, batches: int, halt: Indices) -> _Part:
         estimator = self.estimator

@@ -20,6 +20,7 @@ from fpsolve._paths.questions.exit_points import exit_arrays
 from fpsolve._paths.sampler import Sampler
 from fpsolve._paths.simulator import Stepping
 from fpsolve._settings import Settings
+from fpsolve._supervision import deadline, progress
 
 _DEFAULT_PATHS, _PILOT_PATHS = 20, 32  # as many as a figure can show, and one pack of lanes
 _MOST_NUMBERS = 5e8  # 4 GB
@@ -34,19 +35,29 @@ def simulate(problem: Problem, times: ArrayLike, settings: Settings) -> Answer:
             f"{count:,} paths at {len(times):,} times need too much memory. Ask for fewer, or evolve."
         )
     if settings.dt:
-        stepping, limit = Stepping(settings.dt, adaptive=False), math.inf
+        stepping, limit = Stepping(settings.dt, adaptive=False), (settings.max_steps or math.inf) / count
     else:
         pilot = transient_pilot(sampler, stops, _PILOT_PATHS)
         stepping = Stepping(pilot.scale, min(math.sqrt(sampler.tolerance) / 4, 1 / 8))
         limit = sampler.budget / max(count, 64)
-    simulator = sampler.simulator(stepping, stops, (3,), step_limit=limit, compared=False)
-    ends = sampler.collect(simulator, count)
+    simulator = sampler.simulator(stepping, stops, (3,), step_limit=max(limit, 1), compared=False)
+    progress.report(f"paths: {count:,} with steps of up to {stepping.longest:.3g}")
+    if not settings.is_nested:
+        deadline.secure()
+    ends = sampler.collect(simulator, count, partial=not settings.is_nested)
 
     paths = sampler.coordinates.to_user(ends.points[:, asked])
     paths[:, times == 0] = sampler.start  # exp(log x) may differ from x in the last place
     blown_up = int((ends.outcomes == BLOWN_UP).sum())
-    running = int(((ends.outcomes == RUNNING) & (ends.times < stops[-1])).sum())
-    lost = {"blew up or left the model's domain": blown_up, "ran out of steps; raise --max-steps": running}
+    unfinished = (ends.outcomes == RUNNING) & (ends.times < stops[-1])
+    running, halted = int(unfinished.sum()), int((unfinished & (ends.steps < simulator.step_limit)).sum())
+    lost = {
+        "blew up or left the model's domain": blown_up,
+        "ran out of steps; raise --max-steps": running - halted,
+        f"were cut short by {deadline.name()}": halted,
+    }
+    if halted:
+        deadline.giving_up()
     notes = [f"{k:,} of {count:,} paths {reason}." for reason, k in lost.items() if k]
     details = sampler.details(stepping, count) | {"blown_up": blown_up, "still_running": running}
     arrays = {"times": times, "paths": paths} | exit_arrays(sampler, ends)

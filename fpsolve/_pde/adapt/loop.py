@@ -9,6 +9,8 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from fpsolve._errors import SolverError
 from fpsolve._pde.adapt import workspace
 from fpsolve._pde.adapt.outcome import Outcome, Solve
@@ -16,9 +18,10 @@ from fpsolve._pde.adapt.question import Question
 from fpsolve._pde.adapt.remedies import Stop, remedied
 from fpsolve._pde.adapt.state import State
 from fpsolve._pde.discretisation import Discretisation
-from fpsolve._pde.estimate.errors import Errors
+from fpsolve._pde.estimate.errors import MEANINGLESS, Errors
 from fpsolve._pde.solvers.linear import Solvers
 from fpsolve._pde.truncation.box import Box
+from fpsolve._supervision import deadline, progress
 
 _MOST_SOLVES = 120  # which ends a hopeless run
 _UNSUITED = 30  # tolerances. An earlier mesh that errs by more would cost more to mend than to replace.
@@ -29,6 +32,8 @@ def refine(
 ) -> Outcome:
     """Start from an `earlier` discretisation if there is one, and if `frozen` stay with the first."""
     began, tol = time.perf_counter(), question.budget.tol
+    if earlier is None:
+        progress.note(f"{question.name}: finding the domain and its first mesh")
     state, best, history = State(earlier or question.discretise(first_box())), None, []
     reason = "the mesh is frozen" if frozen else f"{_MOST_SOLVES} refinements were not enough"
     try:
@@ -38,6 +43,7 @@ def refine(
             history.append({"work": unknowns, "seconds": time.perf_counter() - began, "error": worst})
             if best is None or worst <= max(state.worst(best.errors), tol):
                 best = solve
+                _show(question, state, solve.errors)
             if frozen:
                 break
             if earlier and not worst < _UNSUITED * tol:
@@ -52,14 +58,33 @@ def refine(
         if best is None:
             raise
         reason = str(stop).rstrip(".")
+    except deadline.OutOfTime:
+        if best is None:
+            raise
+        reason = f"{deadline.name()} allows no more"
+    if not question.settings.is_nested:
+        deadline.secure()
     assert best is not None
     workspace.keep(question, best.assessment.discretisation)
     return Outcome(best, state, history, reason)
 
 
+def _show(question: Question, state: State, errors: Errors) -> None:
+    """The first quantity that counts, and the one that is furthest from its tolerance."""
+    decisive = np.flatnonzero(state.decisive(errors))
+    if question.settings.is_nested or not len(decisive):
+        return
+    relative = errors.relative(errors.total)
+    bars = np.where(relative < MEANINGLESS, errors.total, np.inf)
+    shown = dict.fromkeys([decisive[0], decisive[relative[decisive].argmax()]])
+    progress.best((errors.quantities[k].name, errors.values[k], bars[k]) for k in shown)
+
+
 def _solved(question: Question, state: State) -> tuple[State, Solve]:
     discretisation, unknowns = state.discretisation, state.discretisation.high.unknowns
-    question.settings.progress(f"{question.name}: solving with {unknowns:,} unknowns")
+    progress.report(f"{question.name}: solving with {unknowns:,} unknowns")
+    deadline.check()
+    began = deadline.clock()
     solvers = Solvers(question.budget, question.settings.petsc_options)
     solvers.force_direct = state.direct and solvers.can_afford_direct(unknowns)
     try:
@@ -74,6 +99,7 @@ def _solved(question: Question, state: State) -> tuple[State, Solve]:
     state = replace(
         state.on(assessment.discretisation),
         direct=solvers.force_direct,
+        paces=(*state.paces[-1:], (deadline.clock() - began) / unknowns),
         work=state.work + solvers.work,
         infinite=state.infinite | assessment.infinite,
         errors=(*state.errors, errors),

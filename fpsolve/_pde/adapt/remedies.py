@@ -16,6 +16,7 @@ from fpsolve._pde.adapt.outcome import Solve
 from fpsolve._pde.adapt.question import Question
 from fpsolve._pde.adapt.state import State
 from fpsolve._pde.estimate.errors import MEANINGLESS
+from fpsolve._supervision import deadline
 
 # The linear solves are at fault if they make these shares of the tolerance and of the mesh's error.
 _ALGEBRAIC_OF_TOLERANCE, _ALGEBRAIC_OF_MESH = 0.3, 0.5
@@ -28,6 +29,7 @@ _PATIENCE = 14  # idle solves. It is generous, since grading into a singularity 
 # Ever fewer cells are marked until the mesh fits the budget. It is not worth a solve for less than this
 # growth.
 _CAUTIONS, _LEAST_GROWTH = (1, 4, 16, 64), 1.15
+_OF_THE_TIME = 0.8  # that is left, for which a mesh is planned, since a solve that overruns is lost
 
 
 class Stop(Exception):
@@ -64,7 +66,14 @@ def remedied(question: Question, state: State, solve: Solve) -> State | None:
         following = _finer(question, judged, solve, pursued, targets)
     if following.discretisation.high.unknowns > question.budget.unknowns and not question.settings.mesh_size:
         raise Stop(f"the budget of {question.budget.limit} is spent")
+    if following.discretisation.high.unknowns > _in_time(state):
+        raise deadline.giving_up()
     return following
+
+
+def _in_time(state: State) -> float:
+    """The unknowns of the largest solve that may yet finish. A larger one costs no less for each."""
+    return deadline.affordable(min(state.paces, default=0.0))
 
 
 def _another_pin(solve: Solve, pursued: Mask, tol: float) -> Array | None:
@@ -106,11 +115,14 @@ def _finer(question: Question, state: State, solve: Solve, pursued: Mask, target
         raise Stop("the tails reach further than floating point can follow")
     if not by_cell.shape[1]:
         raise Stop("rounding errors are larger")
+    most = min(budget.unknowns, _OF_THE_TIME * _in_time(state))
     for caution in _CAUTIONS:
         if (mesh := marking.refined(coarse.mesh, by_cell, caution)) is None:
             raise Stop("the cells cannot be made smaller")
-        if (fine := coarse.on(mesh, coarse.degree)).high.unknowns <= budget.unknowns:
+        if (fine := coarse.on(mesh, coarse.degree)).high.unknowns <= most:
             break
     if caution > 1 and fine.high.unknowns < _LEAST_GROWTH * coarse.high.unknowns:
+        if most < budget.unknowns:
+            raise deadline.giving_up()
         raise Stop(f"the budget of {budget.limit} is spent")
     return state.on(fine)

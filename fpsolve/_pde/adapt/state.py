@@ -21,6 +21,7 @@ class State:
     discretisation: Discretisation
     direct: bool = False  # whether a Krylov solver has failed, so that MUMPS is to take over
     work: int = 0  # unknowns times linear solves
+    paces: tuple[float, ...] = ()  # seconds for each unknown in the last two solves, by this rank's clock
     infinite: Quantities = frozenset()
     abandoned: Quantities = frozenset()  # optional goals that no more is spent on
     boxes: tuple[

@@ -72,7 +72,7 @@ def surveyed(region: Region, settings: Settings, well: Array | None = None) -> S
 
 
 def _estimates(settings: Settings, problem: Problem, tol: float) -> dict[QuantityOfInterest, Estimate]:
-    return density(problem, Settings(settings.comm, tol)).estimates
+    return density(problem, settings.nested(tol)).estimates
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,9 @@ from fpsolve._arrays import Array, Mask
 from fpsolve._errors import SolverError
 from fpsolve._pde.budget import Budget
 from fpsolve._pde.fem.matrix import CellMatrix
+from fpsolve._pde.solvers import unlocked
 from fpsolve._pde.solvers.multigrid import set_levels
+from fpsolve._supervision import deadline
 
 _DIRECT = {
     "ksp_type": "preonly",
@@ -72,7 +74,7 @@ class Solvers:
         # PETSc frees memory collectively. After any other failure, perhaps of one rank, that would hang.
         try:
             yield solver
-        except SolverError:
+        except (SolverError, deadline.OutOfTime):
             solver.close()
             raise
         solver.close()
@@ -102,12 +104,13 @@ class LinearSolver:
         if not self.direct and transposed != self._transposed:
             self.close()
             self._transposed = transposed
+        deadline.check()
         ksp = self._ksp = self._ksp or self._prepare()
         self.solves += loads.shape[1]
         x, b = ksp.getOperators()[0].createVecs()
         for k in range(loads.shape[1]):
             b.array[:] = np.where(self.held, 0.0, loads[:, k])
-            (ksp.solve if transposed == self._transposed else ksp.solveTranspose)(b, x)
+            unlocked.call("KSPSolve" if transposed == self._transposed else "KSPSolveTranspose", ksp, b, x)
             self.iterations = max(self.iterations, ksp.getIterationNumber())
             solutions[:, k] = x.array_r
             if ksp.getConvergedReason() <= 0:
@@ -138,8 +141,8 @@ class LinearSolver:
             database[option] = value
         try:
             ksp.setFromOptions()
-            ksp.setUp()
-            ksp.getPC().setUpOnBlocks()
+            unlocked.call("KSPSetUp", ksp)
+            unlocked.call("KSPSetUpOnBlocks", ksp)
         except PETSc.Error as error:
             raise SolverError(f"PETSc could not set up its solver: {str(error).splitlines()[-1]}") from None
         finally:
