@@ -1,0 +1,1 @@
+"""Random problems whose answers are known without fpsolve. docs/accuracy.md describes the study."""

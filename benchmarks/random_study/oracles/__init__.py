@@ -1,0 +1,1 @@
+"""True answers. Nothing here imports fpsolve."""
