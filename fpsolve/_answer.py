@@ -49,6 +49,9 @@ class Answer:
         """What `curve_arrays` holds of a quantity: its values and errors, its values alone, or nothing."""
         return [self.arrays[key] for kind in _CURVES if (key := f"{kind}:{quantity.name}") in self.arrays]
 
+    def set_curve(self, quantity: QuantityOfInterest, values: Array, errors: Array) -> None:
+        self.arrays |= curve_arrays([quantity], values[:, None], errors[:, None])
+
 
 def curve_arrays(quantities: Sequence[QuantityOfInterest], *tables: Array) -> dict[str, Array]:
     """The entries of `Answer.arrays` for quantities in time or along a parameter.

@@ -10,6 +10,7 @@ from fpsolve._answer import Answer
 from fpsolve._arrays import Array
 from fpsolve._model.quantities import QuantityOfInterest
 from fpsolve._results.core import verdict
+from fpsolve._results.core.admissible import make_admissible
 from fpsolve._results.core.quantity import Quantity
 
 if TYPE_CHECKING:
@@ -32,6 +33,8 @@ class Summary(Mapping[str, Quantity]):
 
     def __init__(self, problem: Problem, answers: Mapping[str, Answer], comm: MPI.Intracomm) -> None:
         self.problem, self._answers, self.comm = problem, dict(answers), comm
+        for answer in answers.values():
+            make_admissible(answer)
         self._compared = "pde" in answers and "paths" in answers
         self._main = answers["pde"] if self._compared else next(iter(answers.values()))
         self.versions: Mapping[str, str] = {}  # of a loaded result: what computed it
