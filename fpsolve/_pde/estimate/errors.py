@@ -23,7 +23,7 @@ MEANINGLESS = 0.3  # an estimate of a larger relative error is itself unreliable
 # The factor before any is measured, which covers a degree that removes only 2/7 of the error. It is also the
 # margin on a measured one. These four are checked by the coverage in docs/accuracy.md.
 SAFETY = 2.5
-_SAFETIES, _WHEN_SMOOTH = (1.0, 15.0), 0.4
+SAFETIES, _WHEN_SMOOTH = (1.0, 15.0), 0.4
 _FASTEST_FALL = 3  # of the factor in one refinement, since the values may agree by chance
 # A refinement measures the factor if it removed this share of the estimate, which was below that of the
 # scale.
@@ -92,7 +92,7 @@ class Errors:
             fall = self.unsigned - unsigned
             seen = np.maximum(SAFETY * np.abs(values - self.values) / fall, self.safety / _FASTEST_FALL)
         telling = (fall > _REMOVED * self.unsigned) & (self.unsigned < _ASYMPTOTIC * self.scales)
-        return np.where(telling, np.clip(seen, share * _SAFETIES[0], _SAFETIES[1]), self.safety)
+        return np.where(telling, np.clip(seen, share * SAFETIES[0], SAFETIES[1]), self.safety)
 
     @property
     def mesh(self) -> Array:

@@ -10,9 +10,11 @@ from __future__ import annotations
 import numpy as np
 
 from fpsolve._arrays import TINY, Array
+from fpsolve._dynamics.domain.surfaces import INSIDE, PartKind
 from fpsolve._pde.discretisation import Discretisation
 from fpsolve._pde.estimate.indicators import Indicators
 from fpsolve._pde.estimate.truncation import Layer
+from fpsolve._pde.fem.operator import Operator
 
 # One gap can be small by chance. So it is at least the first share of the widest among the means and
 # variances, and the second of its own at the time before, if that is later than the third share of this time.
@@ -26,6 +28,7 @@ _OF_THE_GAP = 0.3  # is laid to those paths at most, which moves the box if refi
 # curves are near their end by definition. It has a floor, and a power below 1, so as to forget too slowly if
 # anything.
 _FEWEST_TIMES, _LONGEST_LAG, _LEAST_MEMORY, _MEMORY_POWER = 5, 0.6, 1e-4, 0.7
+_STILL = 1e-3  # of the flow within a cell; less across its facet is put down to the rounding of a zero
 
 
 def relative_gaps(times: Array, fine: Array, coarse: Array, scales: Array, states: int) -> Array:
@@ -35,6 +38,33 @@ def relative_gaps(times: Array, fine: Array, coarse: Array, scales: Array, state
     gaps = np.maximum(gaps, _OF_THE_MOMENTS * gaps[:, : 2 * states].max(axis=1, keepdims=True))
     gaps[1:] = np.maximum(gaps[1:], _OF_THE_LAST * gaps[:-1] * (times[:-1] > _RECENT * times[1:])[:, None])
     return gaps
+
+
+def resting(discretisation: Discretisation, operator: Operator, fine: Array, coarse: Array) -> Array:
+    """The share of the survivors at each time that may have come to rest on an exit, and so have left.
+
+    Where neither noise nor drift acts across an exit it has no condition, although paths may arrive. They
+    then pile up in an atom, which obeys Dynkin's formula as the stopped process does. It shows in that the
+    two degrees never agree in its cell: their L¹ distance there is about its mass or more.
+    """
+    space, mesh, coefficients = operator.space, operator.space.mesh, operator.coefficients
+    exits = [k for k, part in enumerate(mesh.parts) if part.kind == PartKind.EXIT]
+    free = np.zeros(mesh.facet_parts.shape, dtype=bool)
+    free[mesh.facet_parts != INSIDE] = ~operator.dirichlet
+    across = coefficients.across(space, free & np.isin(mesh.facet_parts, exits))
+    cells = across.facets.cells
+    if not space.total(len(cells)):
+        return np.zeros(fine.shape[2])
+    speeds = np.linalg.norm(coefficients.at(mesh.corners[cells].mean(axis=1))[1], axis=-1)
+    still = np.abs(across.flow).sum(axis=1) <= _STILL * speeds * across.facets.areas.sum(axis=1)
+    distances = space.norms(fine - space.interpolate(coarse, discretisation.low))
+    return space.total(distances[np.unique(cells[still])].sum(axis=0))
+
+
+def gaps_of_leaving(shares: Array, values: Array, scales: Array, moments: int) -> Array:
+    """What a share of the survivors does by leaving. The survival and the exits follow the moments."""
+    moved = np.abs(values[:, moments, None]) / scales[:, moments:]
+    return shares[:, None] * np.hstack([np.full((len(shares), moments), _MOST_HARM_IF_LOST), moved])
 
 
 def memory(times: Array, curves: Array) -> Array:

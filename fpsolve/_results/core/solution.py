@@ -145,7 +145,10 @@ class Solution(Summary):
             )
         if name not in self._named:
             quantity = next((q for q in self._main.estimates if q.name == name), None)
-            self._named[name] = Field(fields, name, self._accuracy(name), quantity)
+            errors = [estimate.error for estimate in self._main.estimates.values() if estimate.error]
+            # A solution that gives no reliable number gives no reliable field.
+            accuracy = np.inf if errors and np.isinf(errors).all() else self._accuracy(name)
+            self._named[name] = Field(fields, name, accuracy, quantity)
         return self._named[name]
 
     def _accuracy(self, name: str) -> float:
