@@ -37,7 +37,9 @@ def test_evolution_is_the_matrix_exponential_and_loses_no_mass():
     first = first_discretisation(problem, settings)
     space, operator = first.high, Operator(first.high, Coefficients(Generator(problem), first.chart))
     volumes = space.mass_times(np.ones((space.size, 1)))
-    evolution = Evolution(operator, Solvers(Budget.of(settings, 1), {}), volumes, samples=0)
+    evolution = Evolution(
+        operator, Solvers(Budget.of(settings, 1), {}), volumes, 0, lambda _: lambda *step: 0.0
+    )
     start, free = evolution.projected(at_start(space, operator.coefficients)), ~operator.prescribed
     mass, stiffness = (
         product(np.eye(space.size))[free][:, free] for product in (space.mass_times, operator.times)

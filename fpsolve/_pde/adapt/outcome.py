@@ -14,7 +14,10 @@ from fpsolve._pde.adapt.question import Assessment
 from fpsolve._pde.adapt.state import State
 from fpsolve._pde.estimate.barriers import ESCAPE_TIMES
 from fpsolve._pde.estimate.errors import MEANINGLESS, Errors
+from fpsolve._pde.estimate.identities import AMPLIFICATION, IDENTITIES
 from fpsolve._pde.solvers.linear import Solvers
+
+_GROSS = 10  # times what a check allows, which the chance of one mesh does not explain
 
 
 @dataclass(frozen=True)
@@ -40,11 +43,19 @@ class Outcome:
         relative, discretisation = errors.relative(errors.total), assessment.discretisation
         values = errors.named(errors.values)
         bars = errors.named(np.where(relative < MEANINGLESS, errors.total, np.inf))
-        estimates = {quantity: Estimate(values[quantity], bars[quantity]) for quantity in quantities}
+        estimates = {q: Estimate(values[q], bars[q]) for q in quantities if q != IDENTITIES}
         estimates |= {quantity: Estimate(math.inf, 0.0) for quantity in self.state.infinite & set(estimates)}
         worst = self.state.worst(errors)
         answer = Answer("pde", estimates, worst <= tol, arrays=dict(assessment.arrays), history=self.history)
-        if not answer.converged:
+        residual, allowed = self._check()
+        if residual > max(allowed, tol / AMPLIFICATION):
+            _distrust(answer, self.state.infinite)
+            answer.notes.append(
+                f"The tolerance {tol:g} was not reached, since a check failed: the solution misses Dynkin's "
+                f"formula by {residual:.1g} of its terms, where the mesh explains {allowed:.1g}. "
+                "No error can be given. Compare with --method paths."
+            )
+        elif not answer.converged:
             name = errors.quantities[np.where(self.state.decisive(errors), relative, -1).argmax()].name
             size = f"a relative error of {worst:.1g}" if worst < MEANINGLESS else "no reliable digit"
             if errors.named(relative).get(ESCAPE_TIMES, 0) > tol:
@@ -68,5 +79,30 @@ class Outcome:
             "coordinates": [axis.kind.value for axis in discretisation.chart.axes],
             "truncated": bool(discretisation.cut.any()),
             "iterations": self.best.solvers.iterations,
+            "check": {"residual": residual, "allowed": allowed, "passed": residual <= allowed},
         }
         return answer
+
+    def _check(self) -> tuple[float, float]:
+        """The residual of the identities, and what it may be.
+
+        A mesh that allows much clears no gross failure on another. Only a last mesh that has halved it does.
+        """
+        best, *others = (
+            (errors.named(errors.values)[IDENTITIES], errors.named(errors.other)[IDENTITIES])
+            for errors in (self.best.errors, *reversed(self.state.errors))
+        )
+        last = others[0] if others else best
+        standing = (check for check in others if _GROSS * check[1] < check[0] <= 2 * last[0])
+        return last if last[0] > last[1] else next(standing, best)
+
+
+def _distrust(answer: Answer, infinite: Collection[QuantityOfInterest]) -> None:
+    answer.converged = False
+    for quantity, estimate in answer.estimates.items():
+        if quantity not in infinite:
+            answer.estimates[quantity] = Estimate(estimate.value, math.inf)
+        if curve := answer.curve(quantity):
+            answer.set_curve(quantity, curve[0], np.full_like(curve[0], math.inf))
+    if "exit_quantiles" in answer.arrays:
+        answer.arrays["exit_quantiles"] = answer.arrays["exit_quantiles"] + [0, 0, math.inf]

@@ -30,6 +30,7 @@ from fpsolve._pde.estimate.barriers import guarded
 from fpsolve._pde.estimate.dual_weighted_residual import Pair, next_degree
 from fpsolve._pde.estimate.errors import Goal
 from fpsolve._pde.estimate.fields import FIELDS, fields_goal, roughness
+from fpsolve._pde.estimate.identities import Identities
 from fpsolve._pde.estimate.indicators import Indicators
 from fpsolve._pde.estimate.underflow import underflow
 from fpsolve._pde.fem.coefficients import Coefficients
@@ -68,6 +69,7 @@ class FirstExit(Question):
         low, high = Dynkin(pair.low), Dynkin(pair.high)
         with inverse_of(pair.low, solvers, pair.low.prescribed, wells, _SOLVES) as inverse:
             coarse, pins = low.solve(inverse), inverse.pins
+            spent = inverse.solve_transposed(low.space.gather(low.source))
             if decays:
                 survival = low.survival_mode(inverse, coarse.values[..., -1:], _MODE_SHARE * tol)
                 mode_load = survival.rate * low.space.mass(low.space.spread(survival.shape))
@@ -93,6 +95,12 @@ class FirstExit(Question):
         near = ~discretisation.cut.any() | (np.abs(space.mesh.corners).max(axis=(1, 2)) < _DRAWN)
         drawn = fine.values[..., int(MEAN_TIME in infinite) : high.quantities.index(NEVER)]
         goals[FIELDS] = fields_goal(0.0, roughness(discretisation, drawn, near & ~discretisation.layer), tol)
+        identities = Identities(self.region, discretisation)
+        balances = (
+            identities.balance(side.operator)(z, side.space.gather(side.source), 0.0)
+            for side, z in ((high, occupations[:, :1]), (low, spent))
+        )
+        goals = identities.checked(goals, *balances)
         if guards:
             loads = high.loads[..., :1], low.loads[..., :1]
             goals = guarded(goals, pair, tol, (in_wells, pins), coarse.column(0), loads)

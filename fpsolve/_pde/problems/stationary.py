@@ -31,6 +31,7 @@ from fpsolve._pde.estimate.barriers import guarded
 from fpsolve._pde.estimate.dual_weighted_residual import Pair
 from fpsolve._pde.estimate.errors import Goal
 from fpsolve._pde.estimate.fields import FIELDS, density_errors, fields_goal
+from fpsolve._pde.estimate.identities import Identities
 from fpsolve._pde.estimate.indicators import Indicators
 from fpsolve._pde.estimate.underflow import underflow
 from fpsolve._pde.fem.coefficients import Coefficients
@@ -150,6 +151,8 @@ class Stationary(Question):
             FIELDS: _fields_goal(discretisation, fine, coarse, tol),
             _MASS: _mass(discretisation, upper.masses),
         }
+        identities = Identities(self.region, discretisation)
+        goals = identities.checked(goals, *map(identities.stationary, (pair.high, pair.low), (fine, coarse)))
         goals = guarded(goals, pair, tol, *guard) if minor.any() else goals
         return Assessment(
             discretisation, goals, {"density": fine[..., 0]}, {"density": coarse[..., 0]}, ["density"]

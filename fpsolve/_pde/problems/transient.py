@@ -28,6 +28,7 @@ from fpsolve._pde.discretisation import Discretisation
 from fpsolve._pde.estimate import in_time
 from fpsolve._pde.estimate.errors import SAFETY, Goal
 from fpsolve._pde.estimate.fields import FIELDS, density_errors, fields_goal
+from fpsolve._pde.estimate.identities import Identities
 from fpsolve._pde.estimate.indicators import Indicators
 from fpsolve._pde.estimate.truncation import Layer
 from fpsolve._pde.fem.coefficients import Coefficients
@@ -109,12 +110,15 @@ class Transient(Question):
         self, discretisation: Discretisation, solvers: Solvers, infinite: Quantities, abandoned: Quantities
     ) -> Assessment:
         space, times = discretisation.high, self.times
-        upper, lower = self._solve(discretisation, solvers)
+        identities = Identities(self.region, discretisation)
+        upper, lower = self._solve(discretisation, solvers, identities)
         count = len(upper.last.quantities)
         lasting = survivors.times_with_survivors(upper.values, lower.values, upper.scales, count)
         for curves in (upper, lower):
             curves.end_law_after(lasting)
         gaps = in_time.relative_gaps(times, upper.values, lower.values, upper.scales, space.mesh.dimension)
+        resting = in_time.resting(discretisation, upper.operator, upper.densities, lower.densities)
+        gaps += in_time.gaps_of_leaving(resting, upper.values, upper.scales, count)
         stepping = np.maximum(upper.stepping, lower.stepping)
         relative, shares = self._indicators(discretisation, upper, gaps[-1])
         goals = {}
@@ -127,6 +131,7 @@ class Transient(Question):
         goals[FIELDS] = fields_goal(undershoots.max(), shares * errors.max(), self.budget.tol, _EFFORT)
         widest = gaps[:, : upper.quantities.index(SURVIVAL) + 1].max()
         goals[_CURVES] = Goal(0.0, 0.0, 1.0, Indicators.of(shares * widest), effort=_EFFORT)
+        goals = identities.checked(goals, *(np.asarray(c.snapshots[-1].balance) for c in (upper, lower)))
 
         bars = (SAFETY * gaps + stepping[:, None] + upper.lost) * upper.scales
         values = upper.values.copy()
@@ -137,14 +142,16 @@ class Transient(Question):
             arrays["exit_quantiles"] = exit_quantiles(upper.snapshots[-1], lower.snapshots[-1])
         return Assessment(discretisation, goals, upper.fields, lower.fields, upper.fields, arrays)
 
-    def _solve(self, discretisation: Discretisation, solvers: Solvers) -> tuple[_Curves, _Curves]:
+    def _solve(
+        self, discretisation: Discretisation, solvers: Solvers, identities: Identities
+    ) -> tuple[_Curves, _Curves]:
         """At the higher degree, which reflects at the truncation, and at the lower, which absorbs."""
         # Coefficients that change are averaged here, so that the same unknowns are prescribed throughout.
         instants = np.linspace(0, self.times[-1], _INSTANTS if self.problem.depends_on_time else 1)
         blend = tuple((t, 1 / len(instants)) for t in instants)
         mean = Coefficients(self.region.generator, discretisation.chart, blend)
-        high = self._evolution(Operator(discretisation.high, mean), solvers)
-        low = self._evolution(Operator(discretisation.low, mean, absorbing=_ABSORBING), solvers)
+        high = self._evolution(Operator(discretisation.high, mean), solvers, identities)
+        low = self._evolution(Operator(discretisation.low, mean, absorbing=_ABSORBING), solvers, identities)
         if self.problem.depends_on_time:
             coarse, grid = magnus.controlled(low, self._start(low), self.times)
             fine = magnus.along(high, self._start(high), grid, self.times)
@@ -172,16 +179,18 @@ class Transient(Question):
         leverage[:, :count] = curves.last.leverage(curves.scales[-1, :count])
         changes = np.outer(space.shares(rough[:, -2:].sum(axis=1) * leverage.max(axis=1)), gaps)
         measures = np.dstack([curves.densities[..., -1:], last])
-        layer = Layer(discretisation, curves.coefficients)
+        layer = Layer(discretisation, curves.operator.coefficients)
         truncation = in_time.truncation(discretisation, layer, measures, curves.lost, leverage, gaps)
         return Indicators.of(changes) + truncation, space.shares(rough.max(axis=1))
 
-    def _evolution(self, operator: Operator, solvers: Solvers) -> Evolution:
+    def _evolution(self, operator: Operator, solvers: Solvers, identities: Identities) -> Evolution:
         """Its steps keep the mass accurate, and the mean squared distance from the start."""
         space = operator.space
         squares = (space.states(operator.coefficients.chart) - self.region.start_state) ** 2
         probes = space.gather(space.load(np.insert(squares, 0, 1.0, axis=2)))
-        return Evolution(operator, solvers, probes, SAMPLES if self.problem.exit_names else 0)
+        return Evolution(
+            operator, solvers, probes, SAMPLES if self.problem.exit_names else 0, identities.balance
+        )
 
     def _start(self, evolution: Evolution) -> Snapshot:
         space, coefficients = evolution.operator.space, evolution.operator.coefficients
@@ -201,7 +210,7 @@ class _Curves:
 
     def __init__(self, operator: Operator, snapshots: list[Snapshot]) -> None:
         space, problem = operator.space, operator.coefficients.generator.problem
-        self.snapshots, self.coefficients = snapshots, operator.coefficients
+        self.snapshots, self.operator = snapshots, operator
         self.stepping = np.array([each.error for each in snapshots])
         self.lost = abs(snapshots[-1].left[-1])  # through the truncation
         self.densities = space.spread(np.hstack([each.density for each in snapshots]))

@@ -6,6 +6,7 @@ the mass sum to one exactly (Hughes, Engel, Mazzei and Larson 2000, J. Comput. P
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -28,6 +29,7 @@ class Snapshot:
     occupation: Array  # the integral over time of the density, given no exit
     error: float = 0.0  # relative, of the time stepping
     survival: tuple[tuple[float, float], ...] = ()  # rows of (time, mass) so far
+    balance: Array | float = 0.0  # the sum of `Evolution.balance` over the steps
     time_spent: Array = field(default_factory=lambda: np.zeros(1))  # the integral of the density itself
 
 
@@ -37,6 +39,8 @@ class Evolution:
     solvers: Solvers
     probes: Array  # as for `propagate`
     samples: int  # of the mass, in each step
+    # For an operator, a function of a step's time spent, its loss of density and its error.
+    balance: Callable[[Operator], Callable[[Array, Array, float], Array]]
 
     def projected(self, source: Array) -> Snapshot:
         """The density at time 0, from the initial law tested with the basis, by cell."""
@@ -50,10 +54,10 @@ class Evolution:
     def advance(self, now: Snapshot, stops: Array) -> list[Snapshot]:
         """The snapshots at the stops, with the coefficients held still."""
         operator, space, snapshots = self.operator, self.operator.space, []
-        losses = space.gather(operator.losses)
+        losses, balance = space.gather(operator.losses), self.balance(operator)
         for step in propagate(operator, self.solvers, now.density, now.time, stops, self.probes):
-            absorbed = space.mass_times(now.density - step.density)
-            absorbed -= operator.times(step.integral, transposed=True)
+            net = space.mass_times(now.density - step.density)
+            absorbed = net - operator.times(step.integral, transposed=True)
             left = space.total(operator.shares.T @ absorbed + losses.T @ step.integral)[:, 0]
             remaining = space.dot(self.probes[:, :1], (now.density + step.density) / 2).item()
             times = np.linspace(now.time, step.end, self.samples + 1)[1:]
@@ -64,6 +68,7 @@ class Evolution:
                 now.occupation + step.integral / (abs(remaining) or 1.0),
                 now.error + step.error,
                 (*now.survival, *((time, step.mass_at(time)) for time in times)),
+                now.balance + balance(step.integral, net, step.error),
                 now.time_spent + step.integral,
             )
             if step.end in stops:
