@@ -2,7 +2,9 @@
 
 import math
 import time
+import warnings
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import fpsolve
@@ -20,7 +22,7 @@ def compare(truth: Truth, value: float, error: float, tol: float) -> tuple[bool,
     if math.isinf(truth.value) or math.isinf(value):
         return value == truth.value, value == truth.value or error == math.inf
     miss = abs(value - truth.value) - truth.error
-    if value == 0 and error == 0 and truth.value != 0:
+    if value == 0 and error == 0 and abs(truth.value) > truth.error:
         return False, False
     return miss <= max(error, tol * truth.scale), miss <= error
 
@@ -50,7 +52,7 @@ def verdict(case: Case, status: int, message: str, quantities: Mapping[str, tupl
     )
 
 
-def ask(case: Case) -> Row:
+def _outcome(case: Case) -> Row:
     try:
         result = getattr(fpsolve, case.question)(fpsolve.Problem.from_toml(case.toml), **case.options)
     except fpsolve.FpsolveError as error:
@@ -59,6 +61,15 @@ def ask(case: Case) -> Row:
         return {"outcome": "crash", "why": repr(error), "errors": 0, "uncovered": []}
     quantities = {name: (float(result[name].value), float(result[name].error)) for name in result}
     return verdict(case, result.status, result.message, quantities)
+
+
+def ask(case: Case) -> Row:
+    """A raw warning changes no outcome, but is a fault of its own."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RuntimeWarning)
+        row = _outcome(case)
+    raw = [f"{Path(w.filename).name}:{w.lineno}: {w.message}" for w in caught if w.category is RuntimeWarning]
+    return row | ({"warning": raw[0]} if raw else {})
 
 
 def describe(seed: int, case: Case) -> Row:

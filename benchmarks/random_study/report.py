@@ -1,12 +1,13 @@
 """The table of a run, and a line for each seed that is wrong, uncovered or unanswered."""
 
 from collections import Counter
+from operator import itemgetter
 
 from .case import Case
 from .grammar import FAMILIES
 from .judge import Row
 
-FAULTS = ("wrong", "uncovered", "crash", "refused", "timeout", "incomplete", "status 1")
+FAULTS = ("wrong", "uncovered", "crash", "refused", "timeout", "incomplete", "status 1", "raw warning")
 
 
 def _table_row(label: str, rows: list[Row]) -> str:
@@ -18,6 +19,13 @@ def _table_row(label: str, rows: list[Row]) -> str:
     return f"| {label} | {len(rows)} | {outcomes['wrong']} | {answered} | {cover} | {seconds:.2f} |"
 
 
+def _faults(row: Row) -> dict[str, str]:
+    faults = {row["outcome"]: row["why"]}
+    if row["uncovered"]:
+        faults["uncovered"] = f"status {row['status']}, {row['uncovered'][0]}"
+    return faults | ({"raw warning": row["warning"]} if "warning" in row else {})
+
+
 def report(rows: list[Row]) -> str:
     groups = {name: [row for row in rows if row["family"] == name] for name in FAMILIES}
     groups |= {f"`{q}`": [row for row in rows if row["question"] == q] for q in ("density", "exit", "evolve")}
@@ -27,14 +35,11 @@ def report(rows: list[Row]) -> str:
     lines = ["| Problems | Count | Wrong | Answered | Errors that cover | Mean CPU s |", "|---" * 6 + "|"]
     lines += [_table_row(label, group) for label, group in groups.items() if group]
     for fault in FAULTS:
-        found = [
-            row for row in rows if (row["uncovered"] if fault == "uncovered" else row["outcome"] == fault)
-        ]
+        found = sorted((row for row in rows if fault in _faults(row)), key=itemgetter("family", "seed"))
         lines += [f"\n{fault}: {len(found)}"] if found else []
-        for row in sorted(found, key=lambda row: (row["family"], row["seed"])):
-            why = f"status {row['status']}, {row['uncovered'][0]}" if fault == "uncovered" else row["why"]
+        for row in found:
             kind = ", ".join([f"{row['family']} {row['states']}", *row["notes"]])
-            lines.append(f"  {row['seed']} ({kind}): {' '.join(why.split())[:200]}")
+            lines.append(f"  {row['seed']} ({kind}): {' '.join(_faults(row)[fault].split())[:200]}")
     return "\n".join(lines)
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import sympy as sp
-from random_study.families.line import passage
-from random_study.formulas import COMPLEMENT, LIMITS, LINE, POSITIVE, UNIT, Z
+from random_study.families.line import DOMAINS, passage, some_diffusion
+from random_study.formulas import COMPLEMENT, LIMITS, LINE, POSITIVE, UNIT, Z, pick, until_found
 from random_study.model import Model
 from random_study.oracles import transitions
-from random_study.oracles.laws import Product, gaussian
+from random_study.oracles.laws import Product, gaussian, revolved
 from random_study.oracles.scale_speed import Diffusion
 from random_study.views import WARPS, substituted, warped
 from scipy import integrate, special, stats
@@ -45,6 +45,22 @@ def test_fellers_test(drift, variance, kinds):
     assert tuple(end.kind for end in diffusion(POSITIVE, drift, variance).ends) == kinds
 
 
+def test_exponents_agree_with_the_integrands_far_out():
+    rng = np.random.default_rng(0)
+
+    def classified():
+        line, _ = some_diffusion(rng, z, pick(rng, DOMAINS))
+        return line, line.ends
+
+    for line, ends in (until_found(classified) for _ in range(60)):
+        for end, ray in zip(ends, line.rays[0], strict=True):
+            # These points lie nearly 60 e-folds apart, over which the least margin makes nearly 6.
+            potential, slowness, slope = (a[[-30, -1], 0] for a in (ray.potential, ray.slowness, ray.slope))
+            assert end.attracts == (np.diff(potential)[0] > 3), line
+            assert end.finite_speed == (np.diff(potential + np.log(slowness))[0] < -3), line
+            assert end.reached == (end.attracts and np.diff(np.log(slowness / slope))[0] < -3), line
+
+
 @pytest.mark.parametrize(
     ("domain", "drift", "variance", "law"),
     [
@@ -61,6 +77,11 @@ def test_stationary_laws(domain, drift, variance, law):
     assert close(found.mean(1 + z), 1 + law.mean())
     assert close(found.mean(z**2), law.var() + law.mean() ** 2)
     assert close(found.mean(z < R(1, 2)), law.cdf(0.5))
+
+
+def test_a_revolved_exponential_law_is_gaussian():
+    law = revolved(diffusion(POSITIVE, 2 - z, 4 * z).law())
+    assert close(law.mean(z**2), 1) and close(law.mean(z**2 * Z[1] ** 4), 3)
 
 
 def test_exit_times():

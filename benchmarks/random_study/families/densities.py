@@ -25,16 +25,11 @@ from ..formulas import (
     until_found,
 )
 from ..model import Model
-from ..oracles.laws import Law, Product, gaussian
+from ..oracles.laws import Product, gaussian, revolved
 from ..oracles.scale_speed import Diffusion
 from ..views import in_stratonovich_form
-from .line import DOMAINS, in_sight, some_diffusion, why_no_density
+from .line import DOMAINS, SIDES, beyond, in_sight, some_diffusion, why_no_density
 from .terms import some_point
-
-
-def _law_of(z: sp.Symbol, domain: str, slope: sp.Expr, mode: sp.Expr) -> Law:
-    """The density whose logarithm has this derivative."""
-    return Diffusion(z, domain, slope, sp.Integer(2), LIMITS[domain], mode).law()
 
 
 def _skew(rng: Generator, n: int, bound: float) -> sp.Matrix:
@@ -66,7 +61,11 @@ def gamma(rng: Generator, n: int) -> Model:
     crowding = sp.diag(*(rate * level**2 / 2 for rate, level in zip(rates, levels, strict=True)))
     crowding += _skew(rng, n, 1.5) * sp.diag(*rates) * size(rng, 0.9 / max(rates), 1 / max(rates))
     growth = crowding * (sp.Matrix(means) - states) + sp.Matrix([level**2 / 2 for level in levels])
-    laws = [_law_of(Z[i], POSITIVE, (rates[i] * means[i] - 1) / Z[i] - rates[i], means[i]) for i in range(n)]
+    slopes = [(rates[i] * means[i] - 1) / Z[i] - rates[i] for i in range(n)]
+    laws = [
+        Diffusion(Z[i], POSITIVE, slopes[i], sp.Integer(2), LIMITS[POSITIVE], means[i]).law()
+        for i in range(n)
+    ]
     noise, start = sp.diag(*levels) * sp.diag(*states), _starts(rng, [POSITIVE] * n)
     return Model([POSITIVE] * n, sp.diag(*states) * growth, noise, start, law=Product(laws))
 
@@ -93,10 +92,8 @@ def gibbs(rng: Generator, n: int) -> Model:
     D and Q are bounded, so nothing explodes. Where a state has no noise, Q passes it on from one that has.
     """
     slopes, turning = sp.Matrix([_well(rng, z) for z in Z[:n]]), _skew(rng, n, 2)
-    noise, kind = (
-        sp.diag(*(size(rng, 0.7, 2) for _ in range(n))),
-        pick(rng, ("plain", "shared", "varying", "kinetic")),
-    )
+    noise, limits = sp.diag(*(size(rng, 0.7, 2) for _ in range(n))), [LIMITS[LINE]] * n
+    kind = pick(rng, ("plain", "shared", "varying", "kinetic", "stiff", "walled"))
     if kind == "shared":
         noise = noise.row_join(matrix(rng, n, 1, 1))
     elif kind == "varying":
@@ -105,13 +102,37 @@ def gibbs(rng: Generator, n: int) -> Model:
     elif kind == "kinetic":
         slopes[1], noise = size(rng, 0.5, 2) * Z[1], noise[:, 1:]
         require(abs(turning[0, 1]) > HALF)
+    elif kind == "stiff":
+        slopes[1] = size(rng, 5, 40) * Z[1]
+    elif kind == "walled":
+        # Without Q there is no flux, so a wall only cuts the density off.
+        noise, turning = noise.row_join(matrix(rng, n, 1, 1)), sp.zeros(n, n)
+        limits = [(-size(rng, 0.3, 2), pick(rng, (sp.oo, size(rng, 0.3, 2)))) for _ in range(n)]
     mobility = noise * noise.T / 2 + turning
     drift = sp.Matrix(
         [sum(mobility[i, j].diff(Z[j]) - mobility[i, j] * slopes[j] for j in range(n)) for i in range(n)]
     )
-    law = Product([_law_of(Z[i], LINE, -slopes[i], sp.S.Zero) for i in range(n)])
+    law = Product(
+        [Diffusion(Z[i], LINE, -slopes[i], sp.Integer(2), limits[i], sp.S.Zero).law() for i in range(n)]
+    )
     model = Model([LINE] * n, drift, noise, _starts(rng, [LINE] * n), law=law, notes=[kind])
+    for i, side in np.ndindex(n, 2):
+        if limits[i][side].is_finite:
+            model.walls[f"{SIDES[side]}{i + 1}"] = beyond(Z[i], side, limits[i][side])
+            model.start[i] = uniform(rng, -0.25, 0.25)
     return in_stratonovich_form(model) if rng.random() < 0.2 else model
+
+
+def cycle(rng: Generator, n: int) -> Model:
+    """Hopf's normal form, with shear. The angle is uniform, and the square of the radius is a diffusion."""
+    u, states = Z[0], sp.Matrix(Z[:2])
+    growth = size(rng, 0.5, 5) * (uniform(rng, -0.3, 1.5) - u ** fraction(rng, "1 1 2"))
+    turning, level = signed(rng, 0.5, 4) + pick(rng, (0, 1)) * uniform(rng, -1, 1) * u, size(rng, 0.3, 1)
+    square = Diffusion(
+        u, POSITIVE, 2 * u * growth + 2 * level**2, 4 * level**2 * u, LIMITS[POSITIVE], sp.S.One
+    )
+    drift = sp.Matrix([[growth, -turning], [turning, growth]]).subs(u, states.dot(states)) * states
+    return Model([LINE] * 2, drift, level * sp.eye(2), _starts(rng, [LINE] * 2), law=revolved(square.law()))
 
 
 def _recurrent(rng: Generator, z: sp.Symbol) -> tuple[Diffusion, sp.Expr]:
@@ -157,6 +178,9 @@ def balance(rng: Generator, n: int) -> Model:
             noise[i, i] = size(rng, 0.2, 0.7) * z ** fraction(rng, "1/2 1/2 2/3 3/4 1")
     bump = 1 / (1 + sum((z - uniform(rng, 0, 1)) ** 2 for z in states))
     model = Model([domain] * n, drift, noise, _starts(rng, [domain] * n), truths={"mean[balance]": 1.0})
+    if domain == POSITIVE:
+        # The tails are not known, so only views that cannot bring a moment to the edge of divergence.
+        model.warps = [pick(rng, ("", "", "", "log", "power 1/2")) for _ in states]
     model.observables = {"balance": 1 + generator(drift, noise, bump)}
     return model
 

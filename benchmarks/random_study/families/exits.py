@@ -50,7 +50,7 @@ def ellipsoid(rng: Generator, n: int) -> Model:
 
 
 def dynkin(rng: Generator, n: int) -> Model:
-    """Any elliptic model in a bounded set where every g > 0. For v = h·Πg, -Lv has the integral v(start)."""
+    """Any model in the bounded set where every g > 0. For v = h·Πg, -Lv has the integral v(start)."""
     states, (u, v) = Z[:n], Z[:2]
     square = sum(z**2 for z in states)
     shapes = {
@@ -77,8 +77,10 @@ def dynkin(rng: Generator, n: int) -> Model:
         size(rng, 0.5, 1.3) * pick(rng, [1, 1, 1 + sp.sin(2 * z) / 3, sp.sqrt(1 + z**2)]) for z in states
     ]
     noise = sp.diag(*levels) * pick(rng, [sp.eye(n), _invertible(rng, n, 0.4)])
+    if kinetic := rng.random() < 0.15:
+        drift[0], noise[0, :] = size(rng, 0.5, 2) * v, sp.zeros(1, n)
     vanishing = sp.Mul(*shapes[name]) * pick(rng, [sp.exp(u / 2), 2 + sp.sin(u + v), 1 / (1 + v**2)])
-    model = Model([LINE] * n, drift, noise, start, notes=[name])
+    model = Model([LINE] * n, drift, noise, start, notes=[name, "kinetic" * kinetic])
     model.exits = {"out": sp.Or(*(g <= 0 for g in shapes[name]))}
     model.observables = {"f": -generator(drift, noise, vanishing)}
     model.truths = {"integral[f]": _at(vanishing, start), "probability[out]": 1.0}

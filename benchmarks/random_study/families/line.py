@@ -107,7 +107,7 @@ def in_sight(line: Diffusion) -> bool:
 
 
 def why_no_density(line: Diffusion) -> str:
-    reasons = {"exit": "absorbed", "attracting": "transient or extinct", "null": "null recurrent"}
+    reasons = {"exit": "absorbed or explodes", "attracting": "transient or extinct", "null": "null recurrent"}
     found = [kind for kind in reasons if kind in (end.kind for end in line.ends)]
     for end, ray in zip(line.ends, line.rays[0] if found else (), strict=False):
         require(end.finite_speed or ray.potential[ray.panels.points < 12].min() > -BARRIER)

@@ -77,3 +77,13 @@ def gaussian(mean: Array, covariance: Array, states: Sequence[sp.Symbol] = Z) ->
         weights = reduce(np.multiply.outer, [np.exp(-(axis**2) / 2)] * n).ravel()
         rules.append((dict(zip(states, points, strict=False)), weights))
     return Law(rules)
+
+
+def revolved(squares: Law) -> Law:
+    """The law in the plane with a uniform angle and this law of the squared radius, whose tail is light."""
+    rules = []
+    for (points, weights), count in zip(squares.rules, (40, 48), strict=True):
+        kept, angles = weights > 1e-30 * weights.max(), np.linspace(0, 2 * np.pi, count, endpoint=False)
+        plane = np.sqrt(points[Z[0]][kept]).astype(float)[:, None] * np.exp(1j * angles)
+        rules.append(({Z[0]: plane.real, Z[1]: plane.imag}, weights[kept, None] * np.ones(count)))
+    return Law(rules)
