@@ -93,6 +93,15 @@ class Layer:
             detours[leaking] = np.maximum(ratios / _COVERED_OVERSHOOT, 1) ** 3
         return detours
 
+    @cached_property
+    def _noise_growth(self) -> Array:
+        """By facet, how many times larger the noise across it is than at the inner side, if it is larger."""
+        outer, normals = self._outer, self._outer.facets.normals.mean(axis=1)
+        inside = self._from_inside(self._coefficients.at(self._inner.facets.points.mean(axis=1))[0])
+        outside = self._coefficients.at(outer.facets.points.mean(axis=1))[0]
+        ratios = _ratio(*(np.einsum("fi,fij,fj->f", normals, each, normals) for each in (outside, inside)))
+        return np.maximum(np.nan_to_num(ratios), 1)
+
     def _find_opposite(self) -> tuple[Indices, Array]:
         """For each outer facet, the inner one that faces it, and how far off that is."""
         centres, comm = self._outer.facets.points.mean(axis=1), self._discretisation.low.comm
@@ -109,7 +118,10 @@ class Layer:
         return np.concatenate([*shared, np.zeros((1, *by_inner_facet.shape[1:]))])[self._opposite]
 
     def _growth(self, loads: Array, measure: Array) -> tuple[Array, Array]:
-        """By facet and column: how the load grows across the layer, and the sum over all further layers."""
+        """By facet and column: how u's slope grows across the layer, and the sum over all further layers.
+
+        The flux D∇u·n grows as the load does, so a noise that grows outward takes that much off the slope.
+        """
         running = np.abs(loads).sum(axis=1) / self._discretisation.low.weights.sum(axis=1)[:, None]
         sizes, fluxes = [], []
         for side in (self._outer, self._inner):
@@ -122,7 +134,7 @@ class Layer:
         faces = self._discretisation.nearest_faces[cells]
         # A zero of the load spoils the local ratio, and an oscillation of the measure that of the whole face.
         local = _ratio(running[cells], self._from_inside(running[self._inner.facets.cells]))
-        growth = np.maximum(np.minimum(_ratio(*sizes)[faces], local), 1)
+        growth = np.maximum(np.minimum(_ratio(*sizes)[faces], local) / self._noise_growth[:, None], 1)
         return growth, 1 / (1 - np.minimum(growth * _ratio(*fluxes)[faces], _SLOWEST_DECAY))
 
     def _weighted(self, residuals: Array, measure: Array) -> Indicators:
