@@ -32,6 +32,7 @@ from fpsolve._pde.estimate.errors import Goal
 from fpsolve._pde.estimate.fields import FIELDS, fields_goal, roughness
 from fpsolve._pde.estimate.identities import Identities
 from fpsolve._pde.estimate.indicators import Indicators
+from fpsolve._pde.estimate.power_tails import with_tails
 from fpsolve._pde.estimate.underflow import underflow
 from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.operator import Operator
@@ -87,7 +88,11 @@ class FirstExit(Question):
         touched = {part.name for part in space.mesh.parts if space.mesh.coarse.touches(part)}
         for name in [name for name in self.problem.exit_names if name not in touched | self.unreachable]:
             indicators[ExitProbability(name)] += pair.layer.arrivals(occupation)
-        goals = _goals(high, high.at_start(fine), low.at_start(coarse), indicators, occupation)
+        sides = (high, fine, occupation), (low, coarse, low.space.spread(spent))
+        integrals = [(z, np.dstack([s.loads, 2 * s.space.mass(u.values[..., :1])])) for s, u, z in sides]
+        tails, indicators = with_tails(self.problem, discretisation, indicators, integrals)
+        values, lower = ({q: v + tails[q] for q, v in s.at_start(u).items()} for s, u, _ in sides)
+        goals = _goals(high, values, lower, indicators, occupation)
         if decays:
             goals[DECAY_RATE], densities["quasi_stationary"] = _decay(
                 pair, survival, mode, mode_load, lasting

@@ -33,6 +33,7 @@ from fpsolve._pde.estimate.errors import Goal
 from fpsolve._pde.estimate.fields import FIELDS, density_errors, fields_goal
 from fpsolve._pde.estimate.identities import Identities
 from fpsolve._pde.estimate.indicators import Indicators
+from fpsolve._pde.estimate.power_tails import with_tails
 from fpsolve._pde.estimate.underflow import underflow
 from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.operator import Operator
@@ -138,13 +139,18 @@ class Stationary(Question):
                 away = _time_away(discretisation, wells[0], lower.masses)
                 guard = (occupations, inverse.pins[:, minor]), inverse.solve(away[1]), away
         upper = Moments(high, coefficients, fine)
-        indicators = pair.weigh(solution, (upper.loads(lower), loads), fine)
+        weighed = pair.weigh(solution, (fine_loads := upper.loads(lower), loads), fine)
+        indicators = {q: weighed.column(k) for k, q in enumerate(upper.values)}
+        integrals = (fine, fine_loads), (coarse, loads)
+        tails, indicators = with_tails(self.problem, discretisation, indicators, integrals, normalised=True)
         known = upper.values | dict.fromkeys(infinite, math.inf)
         sizes = scales(known, upper.magnitudes, PDE_PROBABILITY_FLOOR)
         unseen = underflow(high, coefficients, fine)
         goals = {
-            q: Goal(value, lower.values[q], sizes[q], indicators.column(k), upper.magnitudes[q])
-            for k, (q, value) in enumerate(upper.values.items())
+            q: Goal(
+                value + tails[q], lower.values[q] + tails[q], sizes[q], indicators[q], upper.magnitudes[q]
+            )
+            for q, value in upper.values.items()
         }
         goals |= {q: replace(goals[q], other=unseen[q.observable]) for q in goals if isinstance(q, Average)}
         goals |= {

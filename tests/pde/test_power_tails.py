@@ -1,0 +1,64 @@
+"""Integrals whose tails fall as x^-ε, too slowly for any box."""
+
+import math
+
+import pytest
+from scipy.special import kv
+
+import fpsolve
+
+
+def covers(result, name, exact):
+    return abs(result[name].value - exact) <= result[name].error
+
+
+@pytest.mark.parametrize("margin", [0.6, 0.03])
+@pytest.mark.parametrize(
+    "equation", ["x*(1 - {}*x)*dt + sqrt(2)*x^1.5*dW", "(1 - x - {}*x)*dt + sqrt(2)*x*dW"]
+)
+def test_an_inverse_gamma_law_that_barely_has_a_variance(equation, margin):
+    result = fpsolve.density(fpsolve.Problem(dx=equation.format(margin), start={"x": 1}))
+    assert result.status == 0 and covers(result, "var[x]", 1 / (1 + margin) ** 2 / margin)
+
+
+@pytest.mark.parametrize("margin", [0.6, 0.02])
+def test_an_observable_that_is_barely_integrable_towards_zero(margin):
+    gamma = fpsolve.Problem(
+        dx=f"x*({2 + margin} - x)*dt + sqrt(2)*x*dW", start={"x": 1}, observables={"r": "1/x"}
+    )
+    result = fpsolve.density(gamma)
+    assert result.status == 0 and covers(result, "mean[r]", 1 / margin)
+
+
+def test_a_bessel_time_that_barely_has_a_mean_or_a_variance():
+    def passage(pull):
+        return fpsolve.exit(fpsolve.Problem(dx=f"-{pull}/x*dt + dW", start={"x": 2}, exits={"in": "x <= 1"}))
+
+    assert covers(first := passage(0.51), "mean_time", 3 / 0.02) and first.status == 0
+    second_moment = (15 / 0.02 - 6 / 2.02) / 2.02
+    assert covers(second := passage(1.51), "std_time", math.sqrt(second_moment - (3 / 2.02) ** 2))
+    assert second.status == 0
+
+
+@pytest.mark.parametrize("capacity", [1e15, 1e25])
+def test_a_tail_that_bends_far_out_is_not_extended(capacity):
+    """A generalised inverse Gaussian law."""
+    problem = fpsolve.Problem(dx=f"(1 - 1.05*x - x^2/{capacity})*dt + sqrt(2)*x*dW", start={"x": 1})
+    mass, first, second = (capacity ** (j / 2) * kv(2.05 - j, 2 / math.sqrt(capacity)) for j in range(3))
+    result = fpsolve.density(problem)
+    assert result.status == 0 and covers(result, "var[x]", second / mass - (first / mass) ** 2)
+
+
+def test_a_heavy_tail_in_the_plane():
+    problem = fpsolve.Problem(dx="(1 - 1.2*x)*dt + sqrt(2)*x*dW1", dy="-y*dt + dW2", start={"x": 1, "y": 0})
+    result = fpsolve.density(problem, tol=1e-3)
+    assert result.status == 0 and covers(result, "var[x]", 1 / 1.2**2 / 0.2)
+
+
+def test_a_tail_that_the_budget_cannot_follow_counts_in_the_error():
+    pull = "-4.6/(1 + x^2 + y^2)"
+    student = fpsolve.Problem(
+        dx=f"{pull}*x*dt + sqrt(2)*dW1", dy=f"{pull}*y*dt + sqrt(2)*dW2", start={"x": 1, "y": 0}
+    )
+    result = fpsolve.density(student, max_unknowns=8000)
+    assert result.status == 1 and covers(result, "var[x]", 1 / 0.6) and result["var[x]"].error < 0.5
