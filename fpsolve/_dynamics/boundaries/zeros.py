@@ -59,6 +59,8 @@ def oblique_limits(problem: Problem) -> list[sp.Expr]:
         for square in squares
         for factor, power in square.as_powers_dict().items()
         if power == 1 and factor.is_Add and len(factor.free_symbols & set(problem.symbols)) > 1
+        # One that is never negative limits nothing, and the mesher would chase its poles.
+        if not all(part.is_nonnegative for part in factor.as_numer_denom())
     }
     ordered = sorted(found, key=sp.default_sort_key)
     values = vectorised(problem, ordered)(list(problem.start.values()))
