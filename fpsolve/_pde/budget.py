@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fpsolve._settings import PDE_TOLERANCE, Settings
 
 # The default limits, which a laptop meets in a minute or two.
 _UNKNOWNS = {1: 100_000, 2: 500_000, 3: 700_000}
 _GIGABYTES = 4.0
+_GIGABYTES_OF_A_RANK = 256.0  # for a mesh of a given size. It only refuses a slip, such as 1e-6 for 1e-2.
 # Measured peaks, rounded up.
 _BYTES_PER_UNKNOWN = {1: 1500, 2: 4000, 3: 4800}
 _GIGABYTES_AT_REST = 0.3
@@ -41,6 +42,17 @@ class Budget:
         if unknowns <= affordable:
             return Budget(dimension, tol, degree, unknowns, f"{unknowns:,} unknowns (--max-unknowns)")
         return Budget(dimension, tol, degree, affordable, f"{gigabytes:g} GB (--max-memory)")
+
+    @staticmethod
+    def of_meshes(settings: Settings, dimension: int) -> Budget:
+        """What no mesh may exceed. One of a given `mesh_size` is free of the default limits."""
+        if settings.mesh_size and not (settings.max_unknowns or settings.max_memory):
+            settings = replace(settings, max_memory=_GIGABYTES_OF_A_RANK * settings.comm.size)
+        return Budget.of(settings, dimension)
+
+    def least_unknowns(self, cells: float, degree: int) -> float:
+        """Those of a mesh without a boundary, where n! cells fill a cube with degree^n unknowns."""
+        return cells * degree**self.dimension / math.factorial(self.dimension)
 
     @property
     def level(self) -> float:

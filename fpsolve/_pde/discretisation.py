@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,6 +14,7 @@ from mpi4py import MPI
 from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import TRUNCATION
+from fpsolve._errors import SolverError
 from fpsolve._fields import Fields
 from fpsolve._geometry.background import Sizing
 from fpsolve._geometry.coarse import CoarseMesh
@@ -22,15 +24,20 @@ from fpsolve._geometry.mesher import coarse_mesh
 from fpsolve._model.meshes.simplex import local_facets
 from fpsolve._model.symbolic.chart import Chart
 from fpsolve._parallel import on_root
+from fpsolve._pde.budget import Budget
 from fpsolve._pde.fem.space import Space
 from fpsolve._pde.truncation.box import SPACING, Box
 from fpsolve._pde.truncation.quasi_potential import SIDES
+from fpsolve._settings import Settings
+from fpsolve._supervision import deadline
 
 # The layer along the truncation takes a fifth of the box's radius. It is at least about one first cell thick,
 # so that it has an inner side, but leaves the inner half alone.
 _LAYER, _LAYER_IN_CELLS, _THICKEST_LAYER = 0.2, 0.9, 0.5
 # A domain that looked bounded may go on round a corner. Its box is then widened, to six times in all.
 _WIDENING, _MOST_WIDENINGS = 1.8, 3
+_LOWEST_DEGREE = 2  # which leaves one below it for the error
+_COARSENINGS = 1, 2, 4  # of the first cells, in turn. The graded ones grow by the square.
 _ON_A_FACE = 1e-7  # relative; the mesher moves vertices within a face, but for rounding
 
 
@@ -108,31 +115,74 @@ class Discretisation:
         )
 
 
-def discretise(
-    region: Region, box: Box, degree: int, comm: MPI.Intracomm, mesh_size: float | None
-) -> Discretisation:
-    """With the first mesh. Given a `mesh_size` it is uniform, with cells of that fraction of the box."""
+class OverBudgetError(SolverError):
+    """Even the first mesh of a box has too many unknowns."""
+
+
+def discretise(region: Region, box: Box, settings: Settings, degree: int | None = None) -> Discretisation:
+    """With the first mesh. Given a `mesh_size` it is uniform, with cells of that fraction of the box.
+
+    What is not given makes way for the budget: first the degree, and then the size of the cells.
+    """
+    budget = Budget.of_meshes(settings, len(box.scale))
+    is_fixed = degree or settings.degree or settings.mesh_size
+    degrees = [degree or budget.degree] if is_fixed else range(budget.degree, _LOWEST_DEGREE - 1, -1)
+    cells = math.inf
+    for coarsening in _COARSENINGS:
+        first, mesh = _first_mesh(region, box, settings, coarsening, degrees[-1])
+        before, cells = cells, settings.comm.allreduce(len(mesh))
+        for each in (each for each in degrees if budget.least_unknowns(cells, each) <= budget.unknowns):
+            if (high := Space(mesh, each)).unknowns <= budget.unknowns:
+                return Discretisation(*first, high, Space(mesh, each - 1))
+        if degree or settings.mesh_size or region.generator.problem.mesh or not cells < before:
+            break
+    raise _over_budget(budget, settings, cells)
+
+
+def _over_budget(budget: Budget, settings: Settings, cells: float) -> OverBudgetError:
+    remedy = "give a larger --mesh-size" if settings.mesh_size else "use --method paths"
+    remedy = f"lower --degree, or {remedy}" if settings.degree else f"or {remedy}"
+    return OverBudgetError(
+        f"the first mesh has {cells:,.0f} cells, too many for the budget of {budget.limit}. "
+        f"Raise it, {remedy}."
+    )
+
+
+def _first_mesh(
+    region: Region, box: Box, settings: Settings, coarsening: float, degree: int
+) -> tuple[tuple[Box, Chart, Mask], Mesh]:
+    """A mesh that could not fit the budget at this degree is refused before it is made."""
     chart, cut = box.chart(region.generator), np.zeros(box.bounds.shape, dtype=bool)
-    surfaces = region.domain.seen_in(chart, region.start_state)
+    surfaces, n = region.domain.seen_in(chart, region.start_state), len(box.scale)
+    comm, mesh_size, budget = settings.comm, settings.mesh_size, Budget.of_meshes(settings, n)
+
+    def halved(mesh: Mesh, times: int) -> Mesh:
+        cells = comm.allreduce(len(mesh)) * 2.0 ** (n * times)
+        if times and budget.least_unknowns(cells, degree) > budget.unknowns:
+            raise _over_budget(budget, settings, cells)
+        for _ in range(times):
+            deadline.check()
+            mesh = mesh.halved()
+        return mesh
+
     if given := region.generator.problem.mesh:
         mesh = Mesh.from_coarse(comm, imported_mesh(given, chart), surfaces)
         largest = mesh_size * np.ptp(chart.unstretch(box.bounds)) if mesh_size else np.inf
         while comm.allreduce(mesh.diameters.max(initial=0), MPI.MAX) > largest:
-            mesh = mesh.halved()
-        return Discretisation(box, chart, cut, Space(mesh, degree), Space(mesh, degree - 1))
+            mesh = halved(mesh, 1)
+        return (box, chart, cut), mesh
     # Only a box without knees is widened, so the chart stays the same.
     for widenings in range(_MOST_WIDENINGS + 1):
+        deadline.check()
         bounds, seed = chart.unstretch(box.bounds), chart.unstretch(box.seed)
         sizing, halvings = _sizing(box, chart, bounds, mesh_size)
+        sizing = replace(sizing, spacing=coarsening * sizing.spacing, sizes=coarsening**2 * sizing.sizes)
         coarse = on_root(comm, lambda: coarse_mesh(region.domain, surfaces, bounds, sizing, seed))  # noqa: B023
         cut = _cut_faces(coarse, bounds)
         if box.stretched.any() or not cut.any() or widenings == _MOST_WIDENINGS:
             break
         box = replace(box, bounds=box.scaled(np.where(cut, _WIDENING, 1)))
-    mesh = Mesh.from_coarse(comm, coarse, surfaces)
-    for _ in range(halvings):
-        mesh = mesh.halved()
-    return Discretisation(box, chart, cut, Space(mesh, degree), Space(mesh, degree - 1))
+    return (box, chart, cut), halved(Mesh.from_coarse(comm, coarse, surfaces), halvings)
 
 
 def _sizing(box: Box, chart: Chart, bounds: Array, mesh_size: float | None) -> tuple[Sizing, int]:

@@ -103,14 +103,15 @@ class _Refinement:
             following = None if self.sampler.is_manual else self._plan(outcome, level, paths)
 
     def _first_round(self) -> tuple[int, int]:
-        if self.sampler.is_manual and self.fixed_paths:
-            return 0, self.fixed_paths
-        level = _FIRST_LEVEL
-        if self.dt:
+        level = 0 if self.sampler.is_manual else _FIRST_LEVEL
+        if self.dt and not self.sampler.is_manual:
             shortest_gap = np.diff(self.estimator.stops, prepend=0)[-1]
             # The coarsest run must still step within the time scale, and between stops.
             level = max(0, math.ceil(math.log2(16 * self.dt / min(self.estimator.scale, shortest_gap))))
-        if not (paths := self._first_paths(level)):
+        paths = self._first_paths(level)
+        if self.fixed_paths and self.sampler.settings.max_steps:  # the default budget yields to --paths
+            paths = self.fixed_paths = min(paths, self._affordable(level))
+        if not paths:
             raise SolverError(
                 f"one path takes about {self.run(level).steps_per_path:.1e} steps, too many for the "
                 f"budget of {self.sampler.budget:.1e}. Raise --max-steps, or ask about a shorter time."

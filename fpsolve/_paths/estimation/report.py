@@ -44,6 +44,8 @@ def report(sampler: Sampler, outcome: Outcome, extra_errors: Array, reasons: Seq
         notes.append(f"{note} {_remedy(sampler, outcome)}")
     elif outcome.is_cut_short:
         notes.append(f"There were {run.paths:,} paths when {deadline.name()} ended the work.")
+    if not outcome.is_cut_short and run.paths < (sampler.settings.paths or 0):
+        notes.append(f"Only {run.paths:,} paths fit the budget of {sampler.budget:.1e} steps (--max-steps).")
     details = sampler.details(run.stepping, run.paths) | {
         "blown_up": run.blown_up,
         "still_running": run.unfinished,

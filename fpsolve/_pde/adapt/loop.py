@@ -32,7 +32,10 @@ def refine(
 ) -> Outcome:
     """Start from an `earlier` discretisation if there is one, and if `frozen` stay with the first."""
     began, tol = time.perf_counter(), question.budget.tol
-    if earlier is None:
+    if earlier is None or (
+        earlier.high.unknowns > question.budget.unknowns and not question.settings.mesh_size
+    ):
+        earlier = None
         progress.note(f"{question.name}: finding the domain and its first mesh")
     state, best, history = State(earlier or question.discretise(first_box())), None, []
     reason = "the mesh is frozen" if frozen else f"{_MOST_SOLVES} refinements were not enough"

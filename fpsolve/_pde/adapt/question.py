@@ -77,5 +77,4 @@ class Question(ABC):
         return Budget.of(self.settings, len(self.problem.states))
 
     def discretise(self, box: Box, degree: int | None = None) -> Discretisation:
-        settings = self.settings
-        return discretise(self.region, box, degree or self.budget.degree, settings.comm, settings.mesh_size)
+        return discretise(self.region, box, self.settings, degree)

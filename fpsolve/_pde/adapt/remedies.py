@@ -6,6 +6,7 @@ another pin for rounding, a wider box for the truncation, and a higher degree or
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from fpsolve._pde.adapt import box_growth, goals, marking, stall
 from fpsolve._pde.adapt.outcome import Solve
 from fpsolve._pde.adapt.question import Question
 from fpsolve._pde.adapt.state import State
+from fpsolve._pde.discretisation import OverBudgetError
 from fpsolve._pde.estimate.errors import MEANINGLESS
 from fpsolve._supervision import deadline
 
@@ -58,13 +60,15 @@ def remedied(question: Question, state: State, solve: Solve) -> State | None:
         return judged
     if not (pursued := pursued & ~errors.among(judged.abandoned)).any():
         return None
+    following = None
     if faces.any():
         grown = discretisation.box.grown(question.region.generator.chart, faces)
         question.check_growth(discretisation.box, grown)
-        following = judged.in_new_box(question.discretise(grown, discretisation.degree))
+        with suppress(OverBudgetError):
+            following = judged.in_new_box(question.discretise(grown, discretisation.degree))
     else:
         following = _finer(question, judged, solve, pursued, targets)
-    if following.discretisation.high.unknowns > question.budget.unknowns and not question.settings.mesh_size:
+    if following is None:
         raise Stop(f"the budget of {question.budget.limit} is spent")
     if following.discretisation.high.unknowns > _in_time(state):
         raise deadline.giving_up()
@@ -121,7 +125,8 @@ def _finer(question: Question, state: State, solve: Solve, pursued: Mask, target
             raise Stop("the cells cannot be made smaller")
         if (fine := coarse.on(mesh, coarse.degree)).high.unknowns <= most:
             break
-    if caution > 1 and fine.high.unknowns < _LEAST_GROWTH * coarse.high.unknowns:
+    is_futile = caution > 1 and fine.high.unknowns < _LEAST_GROWTH * coarse.high.unknowns
+    if is_futile or fine.high.unknowns > budget.unknowns:
         if most < budget.unknowns:
             raise deadline.giving_up()
         raise Stop(f"the budget of {budget.limit} is spent")

@@ -30,4 +30,4 @@ def first_discretisation(problem: Problem, settings: Settings) -> Discretisation
         box = first_box.for_exit(Survey.of(region), budget.level)
     else:
         box = first_box.for_density(surveyed(region, settings), budget.level)
-    return discretise(region, box, budget.degree, settings.comm, settings.mesh_size)
+    return discretise(region, box, settings)
