@@ -46,7 +46,7 @@ def estimation(family: Family, data: Observations, method: str, settings: Settin
         raise DoesNotExistError(
             f"{error} A fit must begin from values that have a density: give some with --set."
         ) from None
-    return replace(found, theta=_with_guessed_signs(family, found.theta, data))
+    return replace(found, theta=with_guessed_signs(family, found.theta, data))
 
 
 def _from_series(
@@ -86,7 +86,7 @@ def _from_draws(family: Family, data: Observations, settings: Settings) -> Estim
     return Estimation(fit, theta, {"data": data.values}, caveats, fields)
 
 
-def _with_guessed_signs(family: Family, theta: Array, data: Observations) -> Array:
+def with_guessed_signs(family: Family, theta: Array, data: Observations) -> Array:
     """Where the sign of a parameter makes no difference, as for sigma in sigma*dW, keep that of its guess."""
     x = np.where(data.known, data.values, list(family.problem.start.values()))
     times = 0.0 if data.times is None else data.times

@@ -10,7 +10,7 @@ import numpy as np
 from fpsolve._answer import Answer
 from fpsolve._arrays import Array
 from fpsolve._fit.data.observations import Observations, read_observations
-from fpsolve._fit.estimation import Estimation, estimation
+from fpsolve._fit.estimation import Estimation, estimation, with_guessed_signs
 from fpsolve._fit.figures import pictures
 from fpsolve._fit.likelihood import Family
 from fpsolve._fit.suitability import check_fit, free_names
@@ -58,6 +58,7 @@ def fit(
         except deadline.OutOfTime:
             if (theta := settings.comm.bcast(family.reached[-1] if family.reached else None)) is None:
                 raise
+            theta = with_guessed_signs(family, theta, observations)
             answer = _unfinished(family, theta)
         else:
             answer, theta = _answer(found, family), found.theta

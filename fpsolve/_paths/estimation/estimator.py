@@ -5,12 +5,15 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-from fpsolve._arrays import Array, Indices, Mask
+from fpsolve._arrays import ROUNDING, Array, Indices, Mask
 from fpsolve._model.quantities import QuantityOfInterest
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.kernel.layout import BLOWN_UP, RUNNING
 
 SAMPLES = 20_000  # points of a law that the user gets: they give its distribution function to 1.4%, at 99.9%
+
+# The rounding of a sum over paths, and that which a path gathers in its steps, both with room to spare.
+SUM_ROUNDING, PATH_ROUNDING = ROUNDING, 100 * ROUNDING
 
 
 class Estimator(ABC):
@@ -31,6 +34,10 @@ class Estimator(ABC):
     def fates(self, ends: Ends) -> tuple[Mask, Mask]:
         """The paths that blew up, and those that were given up before their end."""
         return ends.outcomes == BLOWN_UP, (ends.outcomes == RUNNING) & (ends.times < self.stops[-1])
+
+    def rounding(self, means: Array) -> Array | float:
+        """Each quantity's error from rounding, which matters where a spread is next to nothing."""
+        return 0.0
 
     @abstractmethod
     def features(self, ends: Ends) -> Array:

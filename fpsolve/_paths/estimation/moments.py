@@ -8,7 +8,8 @@ LeVeque (1983), "Algorithms for computing the sample variance", The American Sta
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from fpsolve._arrays import Array
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import Average, Covariance, Mean, moments, scales
 from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._paths.estimation.estimator import PATH_ROUNDING, SUM_ROUNDING
 
 
 class Moments:
@@ -25,7 +27,9 @@ class Moments:
     All are zero where a path has ended, so that dividing by the first gives means over the rest.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, noiseless: Collection[str] = ()) -> None:
+        """The `noiseless` states have no variance, whatever spread their steps give them."""
+        self._noiseless = set(noiseless)
         self.problem, self.quantities = problem, moments(problem)
         self._averages = [moment for moment in self.quantities if isinstance(moment, Average)]
         self.size = 1 + len(self.quantities) + len(self._averages)
@@ -53,11 +57,21 @@ class Moments:
         for moment, value in column.items():
             if isinstance(moment, Covariance):
                 value -= column[Mean(moment.first)] * column[Mean(moment.second)]
+                value *= not self._noiseless & {moment.first, moment.second}
             if moment.is_nonnegative:
                 np.maximum(value, 0, out=value)
         for i, state in enumerate(self.problem.states):
             column[Mean(state)] += centres[..., i]
         return values
+
+    def rounding(self, means: Array, centres: Array) -> Array:
+        """Of the covariances, which are differences. The arguments are as for `values`."""
+        offsets = abs(means[..., 1 : 1 + len(self.problem.states)] / means[..., :1])
+        blurs = np.nan_to_num(math.sqrt(SUM_ROUNDING) * offsets + PATH_ROUNDING * abs(centres))
+        of = dict(zip(self.problem.states, np.moveaxis(blurs, -1, 0), strict=True))
+        none = np.zeros(means.shape[:-1])
+        columns = [of[q.first] * of[q.second] if isinstance(q, Covariance) else none for q in self.quantities]
+        return np.stack(columns, axis=-1)
 
     def scales(self, means: Array, centres: Array) -> Array:
         values = zip(self.quantities, self.values(means, centres), strict=True)

@@ -35,6 +35,7 @@ _FIRST_PATHS, _FEWEST_PATHS = 2048, 64  # 16 to each group; the fewest leave hal
 _FIRST_STEPS = 2e7  # of all those paths, beyond which fewer of them begin
 _BIAS_SHARE = 0.35  # of the tolerance: a third, for p = 1
 _OVERHEAD = 1.3  # 1 + 1/4 + 1/16, with the coarser runs
+_ROUNDINGS = 10  # of these is the least error that is asked for, since no step and no path can reduce one
 _OF_THE_TIME = 0.5  # that is left, for which a round is planned, since one that overruns is lost
 
 
@@ -190,8 +191,9 @@ class _Refinement:
     def _outcome(self, assessment: Assessment, run: Run, compared: Run | None) -> Outcome:
         # A probability is uncertain even if no path, or every path, met its event.
         unseen = np.where(self.estimator.is_probability, UNSEEN / run.paths, 0)
-        assessment = replace(assessment, tails=np.maximum(assessment.tails, unseen))
-        scales = self.estimator.scales(run.means)
+        rounding = self.estimator.rounding(run.means)
+        assessment = replace(assessment, tails=np.maximum(assessment.tails, unseen) + rounding)
+        scales = np.maximum(self.estimator.scales(run.means), _ROUNDINGS * rounding / self.sampler.tolerance)
         relative = np.nan_to_num(assessment.errors / scales, nan=0.0, posinf=math.inf)
         seconds = time.perf_counter() - self.began
         worst = float(relative.max())

@@ -24,6 +24,7 @@ from fpsolve._paths.estimation.estimator import SAMPLES, Estimator
 from fpsolve._paths.estimation.moments import Moments
 from fpsolve._paths.estimation.refinement import Outcome, estimate
 from fpsolve._paths.estimation.report import lost_share, report
+from fpsolve._paths.pilots.noiseless import noiseless_states
 from fpsolve._paths.pilots.transient import PILOT_PATHS, stops_for, transient_pilot
 from fpsolve._paths.questions.exit_points import exit_arrays, kept_paths
 from fpsolve._paths.questions.initial import InitialDensity
@@ -38,7 +39,8 @@ class _Evolution(Estimator):
     """For each time in turn, the features of the moments and then each exit's indicator."""
 
     def __init__(self, sampler: Sampler, times: Array, initial: Expr | None) -> None:
-        self.sampler, self.times, self.moments = sampler, times, Moments(sampler.problem)
+        self.sampler, self.times = sampler, times
+        self.moments = Moments(sampler.problem, noiseless_states(sampler.problem) if initial is None else ())
         self.stops, self.asked = stops_for(sampler, times)
         self.starts = None if initial is None else InitialDensity(sampler, initial)
         starts = self.starts(PILOT_PATHS, (0,)) if self.starts else PILOT_PATHS
@@ -72,13 +74,17 @@ class _Evolution(Estimator):
         parts = [moments, by_time[..., :1], by_time[..., self.moments.size :]]
         return np.concatenate(parts, axis=-1).reshape(*means.shape[:-1], -1)
 
+    def rounding(self, means: Array) -> Array:
+        of_moments = self.moments.rounding(means.reshape(len(self.times), -1), self.centres)
+        return np.pad(of_moments, ((0, 0), (0, 1 + self.exits))).ravel()
+
     def scales(self, means: Array) -> Array:
         """Only the last time binds."""
         last = means.reshape(len(self.times), -1)[-1]
         scales = np.full(self.indices.shape, math.inf)
         shares = np.maximum([last[0], *last[self.moments.size :]], PATHS_PROBABILITY_FLOOR)
         scales[-1] = [*self.moments.scales(last, self.centres[-1]), *shares]
-        # A state that no noise reaches has a variance of zero, up to rounding.
+        # A state that no noise reaches has a variance of zero.
         return np.where(scales > 0, scales, math.inf).ravel()
 
     def keep(self, ends: Ends) -> dict[str, Array]:

@@ -15,7 +15,7 @@ import numpy as np
 import sympy
 
 from fpsolve._answer import PATHS_PROBABILITY_FLOOR, Answer, Estimate
-from fpsolve._arrays import Array, Mask
+from fpsolve._arrays import TINY, Array, Mask
 from fpsolve._model.parse.namespace import is_condition
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import (
@@ -27,12 +27,13 @@ from fpsolve._model.quantities import (
     scales,
 )
 from fpsolve._paths.driver.event_loop import Ends
-from fpsolve._paths.estimation.estimator import Estimator
+from fpsolve._paths.estimation.estimator import PATH_ROUNDING, SUM_ROUNDING, Estimator
 from fpsolve._paths.estimation.refinement import estimate
 from fpsolve._paths.estimation.report import inconclusive, lost_share, report
 from fpsolve._paths.kernel.layout import BLOWN_UP, RUNNING
 from fpsolve._paths.pilots.escape import has_escaped
 from fpsolve._paths.pilots.exit_time import ExitPilot, exit_pilot, trap
+from fpsolve._paths.pilots.noiseless import has_fixed_exit_time
 from fpsolve._paths.questions.exit_points import exit_arrays, kept_paths
 from fpsolve._paths.sampler import Expected, Sampler
 from fpsolve._settings import Settings
@@ -82,12 +83,19 @@ class _Exit(Estimator):
         offset, square, *others = np.moveaxis(means[..., : len(self.quantities)], -1, 0)
         return np.stack([offset + self.centre, np.sqrt(np.maximum(square - offset**2, 0)), *others], axis=-1)
 
+    def rounding(self, means: Array) -> Array:
+        """If the time has no spread, all that is seen of one is an error."""
+        mean, spread = self.values(means)[:2]
+        blur = math.sqrt(SUM_ROUNDING) * abs(means[0]) + PATH_ROUNDING * mean
+        error = spread if has_fixed_exit_time(self.sampler.problem) else blur**2 / max(spread, blur, TINY)
+        return np.array([error * (quantity == STD_TIME) for quantity in self.quantities])
+
     def scales(self, means: Array) -> Array:
         values = zip(self.quantities, self.values(means), strict=True)
         integrals = map(Integral, self.sampler.problem.observables)
         magnitudes = zip(integrals, means[len(self.quantities) :], strict=True)
         sizes = scales(dict(values), dict(magnitudes), PATHS_PROBABILITY_FLOOR)
-        if not self.sampler.dynamics.columns:  # without noise the time has no spread
+        if has_fixed_exit_time(self.sampler.problem):
             sizes[STD_TIME] = sizes[MEAN_TIME]
         return np.where(self.expects_unfinished & ~self.is_probability, math.inf, [*sizes.values()])
 

@@ -34,23 +34,28 @@ def simulate(problem: Problem, times: ArrayLike, settings: Settings) -> Answer:
         raise InputError(
             f"{count:,} paths at {len(times):,} times need too much memory. Ask for fewer, or evolve."
         )
+    last = stops[-1]
     if settings.dt:
-        stepping, limit = Stepping(settings.dt, adaptive=False), (settings.max_steps or math.inf) / count
+        stepping, limit = Stepping(settings.dt, adaptive=False), math.inf
+        last = min(last, settings.dt * (settings.max_steps or math.inf) / count)
     else:
         pilot = transient_pilot(sampler, stops, _PILOT_PATHS)
         stepping = Stepping(pilot.scale, min(math.sqrt(sampler.tolerance) / 4, 1 / 8))
         limit = sampler.budget / max(count, 64)
-    simulator = sampler.simulator(stepping, stops, (3,), step_limit=max(limit, 1), compared=False)
+    simulator = sampler.simulator(
+        stepping, np.minimum(stops, last), (3,), step_limit=max(limit, 1), compared=False
+    )
     progress.report(f"paths: {count:,} with steps of up to {stepping.longest:.3g}")
     if not settings.is_nested:
         deadline.secure()
     ends = sampler.collect(simulator, count, partial=not settings.is_nested)
 
     paths = sampler.coordinates.to_user(ends.points[:, asked])
+    paths[:, times > last] = np.nan
     paths[:, times == 0] = sampler.start  # exp(log x) may differ from x in the last place
     blown_up = int((ends.outcomes == BLOWN_UP).sum())
     unfinished = (ends.outcomes == RUNNING) & (ends.times < stops[-1])
-    running, halted = int(unfinished.sum()), int((unfinished & (ends.steps < simulator.step_limit)).sum())
+    running, halted = int(unfinished.sum()), int((unfinished & (ends.steps == 0)).sum())
     lost = {
         "blew up or left the model's domain": blown_up,
         "ran out of steps; raise --max-steps": running - halted,

@@ -61,7 +61,7 @@ def with_the_field(result):
 
 
 def exit_with_an_idle_rank(comm):
-    result = fpsolve.exit(SQUARE, comm=comm, tol=0.05, degree=5, mesh_size=1)
+    result = fpsolve.exit(SQUARE, comm=comm, tol=0.05, degree=5, max_unknowns=40)
     if comm.size == 3:
         assert result.save("saved") == []
     return with_the_field(result)

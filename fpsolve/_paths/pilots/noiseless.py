@@ -1,0 +1,45 @@
+"""The states that no noise reaches. From a point they follow an ODE, and so have no spread at all.
+
+Noise passes from a state to those whose drift holds it, and between the states of a wall, which reflects
+them together.
+"""
+
+from __future__ import annotations
+
+import sympy
+
+from fpsolve._model.problem import Problem
+
+
+def noiseless_states(problem: Problem) -> set[str]:
+    rows = list(zip(problem.states, problem.drift, problem.noise.tolist(), strict=True))
+    noisy = {state for state, _, noise in rows if any(not _valued(problem, f).is_zero for f in noise)}
+    links = [(_states_in(problem, drift), {state}) for state, drift, _ in rows]
+    walls = (
+        [set(problem.states)] if problem.mesh else [_states_in(problem, w) for w in problem.walls.values()]
+    )
+    links += [(states, states) for states in walls]
+    while more := {state for causes, effects in links if causes & noisy for state in effects} - noisy:
+        noisy |= more
+    return set(problem.states) - noisy
+
+
+def has_fixed_exit_time(problem: Problem) -> bool:
+    watched = [_states_in(problem, condition) for condition in problem.exits.values()]
+    return set().union(*watched, problem.states if problem.mesh else ()) <= noiseless_states(problem)
+
+
+def _valued(problem: Problem, formula: sympy.Basic) -> sympy.Basic:
+    """With the terms gone that a parameter of zero switches off."""
+    zeros = zip(problem.parameter_symbols, problem.parameters.values(), strict=True)
+    try:
+        valued = formula.xreplace({symbol: sympy.S.Zero for symbol, value in zeros if value == 0})
+    except (TypeError, ValueError):  # a branch that is not taken may divide by zero
+        return formula
+    return formula if valued.has(sympy.nan, sympy.zoo) else valued
+
+
+def _states_in(problem: Problem, formula: sympy.Basic) -> set[str]:
+    symbols = _valued(problem, formula).free_symbols
+    delayed = {problem.states[delay.state] for delay in problem.delays if delay.symbol in symbols}
+    return delayed | {state for state, x in zip(problem.states, problem.symbols, strict=True) if x in symbols}
