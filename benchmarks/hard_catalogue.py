@@ -279,7 +279,7 @@ add("one state wanders", "density", 1e-4, "dx = -x*dt + dW1; dy = x*dt + dW2", O
 add("unstable spiral", "density", 1e-4, "dx = (0.1*x - y)*dt + dW1; dy = (x + 0.1*y)*dt + dW2", ORIGIN,
     expected="escape.*rate 0.1")
 add("a point", "density", 1e-4, "dx = (1 - x)*dt + 0.3*(1 - x)*dW", {"x": 0}, expected="x")
-add("absorbed", "density", 1e-4, "dx = x*(1 - x/50)*dt + sqrt(x)*dW", {"x": 50}, expected="x to 0.*absorbing")
+add("absorbed", "density", 1e-4, "dx = x*(1 - x/50)*dt + sqrt(x)*dW", {"x": 50}, expected="x reaches 0.*absorbing")
 add("conserved", "density", 1e-4, "dx = (y - x)*dt + dW; dy = (x - y)*dt - dW", ORIGIN, expected="conserved")
 add("allee effect", "density", 1e-4, "dx = x*(x - 0.3)*(1 - x)*dt + 0.1*x*dW", {"x": 1}, expected="x dies out")
 add("over the hill", "density", 1e-4, "dx = (x^2 - 1)*dt + 0.3*dW", {"x": -1}, expected="x escapes")

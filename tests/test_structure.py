@@ -57,7 +57,9 @@ def test_the_simulator_stays_an_independent_check():
     while more := set().union(*(IMPORTS[name] for name in reached)) - reached:
         reached |= more
     assert not {"_pde", "_geometry"} & set(map(package, reached))
-    assert not {"fpsolve._dynamics.existence", "fpsolve._dynamics.survey"} & reached
+    assert not {name for name in reached if ".claims." in name or name.endswith(".survey")} - {
+        "fpsolve._dynamics.claims.claim"
+    }
 
 
 def test_no_folder_holds_more_than_15_modules():

@@ -6,19 +6,20 @@ This is L u = b·∇u + D : ∇∇u in divergence form (Pavliotis 2014, Stochast
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import sympy as sp
 
 from fpsolve._arrays import Array, Mask
-from fpsolve._dynamics.boundaries.coordinates import natural_axis, transformed
+from fpsolve._dynamics.boundaries.coordinates import natural_coordinate, transformed
+from fpsolve._dynamics.boundaries.evaluation import in_natural_coordinates
 from fpsolve._dynamics.boundaries.feller import Row, ends
 from fpsolve._errors import InputError
 from fpsolve._model.parse.names import point_text
 from fpsolve._model.problem import Problem
+from fpsolve._model.symbolic.calculus import derivative
 from fpsolve._model.symbolic.chart import Chart
-from fpsolve._model.symbolic.evaluate import vectorised
 
 # Of the determinant of the noise's correlations, which is 1 if they are independent and 0 if they are
 # degenerate. Rounding leaves about 1e-16 of a zero, and this is halfway there on a logarithmic scale.
@@ -40,8 +41,9 @@ class Generator:
         self.problem = problem
         self.dimension = n = len(problem.states)
         self.ends = [(None, None) if problem.mesh else ends(problem, i) for i in range(n)]
-        axes, slopes = zip(*(natural_axis(problem, i) for i in range(n)), strict=True)
-        self.chart = Chart(axes)
+        coordinates = [natural_coordinate(problem, i) for i in range(n)]
+        slopes = tuple(each.slope for each in coordinates)
+        self.chart = Chart(tuple(each.axis for each in coordinates))
         self.start = self.chart.to_solver(np.array(list(problem.start.values())))
         self.formulas = formulas = _divergence_form(problem.symbols, slopes, *transformed(problem, slopes))
         if any(entry.has(*JUMPS) for entry in problem.covariance):
@@ -49,14 +51,13 @@ class Generator:
                 "The noise may jump, and finite elements need it continuous. "
                 "Write it with min, max, abs or tanh, or use --method paths."
             )
-        self._diffusion_and_flow = vectorised(problem, [*formulas.diffusion, *formulas.flow])
-        self._flow = vectorised(problem, formulas.flow)
-        self._drift = vectorised(problem, formulas.drift)
+        function = partial(in_natural_coordinates, problem, coordinates)
+        self._diffusion_and_flow = function([*formulas.diffusion, *formulas.flow])
+        self._flow, self._drift = function(formulas.flow), function(formulas.drift)
 
     def natural(self, s: Array, t: float = 0.0) -> tuple[Array, Array]:
         """D (..., n, n) and β (..., n)."""
-        n = self.dimension
-        values = self._diffusion_and_flow(self.chart.to_user(s), t)
+        n, values = self.dimension, self._diffusion_and_flow(s, t)
         return values[..., : n * n].reshape(*s.shape, n), values[..., n * n :]
 
     @cached_property
@@ -66,11 +67,11 @@ class Generator:
 
     def flow(self, s: Array) -> Array:
         """β alone."""
-        return self._flow(self.chart.to_user(s))
+        return self._flow(s, 0.0)
 
     def drift(self, s: Array, t: float = 0.0) -> Array:
         """The Itô drift b."""
-        return self._drift(self.chart.to_user(s), t)
+        return self._drift(s, t)
 
     def at(self, chart: Chart, u: Array, t: float = 0.0) -> tuple[Array, Array]:
         """D and β in the solver coordinates of a chart that stretches the natural one."""
@@ -96,6 +97,15 @@ class Formulas:
     drift: Row
     diffusion: sp.ImmutableMatrix
     flow: Row
+    states: Row
+    slopes: Row  # dx/ds
+
+    @property
+    def divergence(self) -> sp.Expr:
+        """∇·β."""
+        return sp.Add(
+            *(h * derivative(f, x) for f, x, h in zip(self.flow, self.states, self.slopes, strict=True))
+        )
 
 
 @lru_cache(maxsize=64)
@@ -106,4 +116,4 @@ def _divergence_form(states: Row, slopes: Row, drift: Row, noise: sp.ImmutableMa
         b - sp.Add(*[slope * entry.diff(x) for entry, x, slope in zip(row, states, slopes, strict=True)])
         for b, row in zip(drift, diffusion.tolist(), strict=True)
     )
-    return Formulas(drift, diffusion, flow)
+    return Formulas(drift, diffusion, flow, states, slopes)

@@ -10,14 +10,19 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import sympy as sp
 
 from fpsolve._arrays import Array
+from fpsolve._dynamics.boundaries.faces import Face
+from fpsolve._dynamics.boundaries.integrals import FellerTest
 from fpsolve._dynamics.domain.rays import FARTHEST_LOG, Rays, cast, local_scale
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE
 from fpsolve._dynamics.flow.attractors import FAR, Attractors, attractors, linearised, sole_well
 from fpsolve._dynamics.flow.streamlines import streamlines
 from fpsolve._dynamics.generator import Generator
+from fpsolve._model.asymptotics.series import Indeterminate
+from fpsolve._model.symbolic.chart import AxisKind
 
 _RAY_DETAIL = {1: 1, 2: 4, 3: 2}  # 2, 32 and 98 rays; more see more, but every solve waits for them
 _MOST_RUNAWAYS = 12  # those that began nearest to the start
@@ -32,6 +37,7 @@ class Escape:
     state: int
     side: int
     point: Array
+    origin: Array  # where its flow began
 
 
 @dataclass(frozen=True)
@@ -92,15 +98,15 @@ class Survey:
 
     @cached_property
     def escape(self) -> Escape | None:
-        """A way out for ever, along a flow from the start or from where the noise can bring a path."""
+        """A way out for ever, along a flow from as near the start as any was seen."""
         runaways = self.attractors.runaways
         nearest = runaways[np.argsort(np.abs((runaways[:, 0] - self.start) / self.scale).max(axis=1))]
         for origin, far in nearest[:_MOST_RUNAWAYS]:
-            if (self.generator.is_elliptic or (origin == self.start).all()) and (found := self._escape(far)):
+            if found := self._escape(far, origin):
                 return found
         return None
 
-    def _escape(self, far: Array) -> Escape | None:
+    def _escape(self, far: Array, origin: Array) -> Escape | None:
         """The flow must point outward wherever noise may put the other states, and outweigh the noise."""
         generator, offset = self.generator, far - self.start
         horizon = np.where(generator.chart.logarithmic, FARTHEST_LOG, FAR * self.scale)
@@ -122,4 +128,36 @@ class Survey:
         # On a line the density is exp(∫ β/D), so any outward flow leaves it without an integral.
         least = _NO_RETURN * diffusion[state, state] / abs(offset[state]) if len(far) > 1 else 0
         outward = (side * generator.flow(around)[:, state] > least).all()
-        return Escape(state, side, far) if outward and (self.region.part_at(around) == INSIDE).all() else None
+        if (
+            outward
+            and (self.region.part_at(around) == INSIDE).all()
+            and not self._turns_later(state, side, far)
+        ):
+            return Escape(state, side, far, origin)
+        return None
+
+    def _turns_later(self, state: int, side: int, far: Array) -> bool:
+        """Whether Feller's test, with the other states held, says that the flow comes back from further out.
+
+        To a formula of log x, e^200 is only 200. A formula of powers of x has settled into its ways by then.
+        """
+        problem, chart = self.generator.problem, self.generator.chart
+        logs = (log for f in (*problem.drift, *problem.noise.values()) for log in f.atoms(sp.log))
+        if not chart.logarithmic[state] or not any(log.has(problem.symbols[state]) for log in logs):
+            return False
+        axis, sample = chart.axes[state], np.append(chart.to_user(far), 0.0)
+        end = (
+            axis.origin + (side > 0) * axis.width
+            if side < 0 or axis.kind != AxisKind.LOG
+            else axis.width * np.inf
+        )
+        face = Face(problem, state, end, side * int(np.sign(axis.width)))
+        try:
+            drift, variance = face.series(sample)
+            return (
+                drift.sign != face.side
+                if variance.is_zero
+                else FellerTest.of([drift], [variance], end, face.side).has_mean()
+            )
+        except Indeterminate:
+            return False

@@ -10,16 +10,25 @@ import numpy as np
 import sympy as sp
 
 from fpsolve._arrays import Array
+from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.calculus import derivative
 
 _LONGEST = 600  # operations in a formula that is worth factoring
 _HIGHEST_POWER = 24  # with higher limits more is proved, but SymPy's time grows steeply
 
 
+@lru_cache(maxsize=4096)
 def fraction(value: float) -> sp.Rational:
     """The number that a float stands for: 0.1 is 1/10, and 0.3333333333333333 is 1/3."""
     simple = Fraction(value).limit_denominator(10**6)
     return sp.Rational(simple if float(simple) == value else Fraction(repr(float(value))))
+
+
+def exact(problem: Problem, f: sp.Basic) -> sp.Expr:
+    """f with the parameters put in, and every number as a fraction."""
+    values = zip(problem.parameter_symbols, problem.parameters.values(), strict=True)
+    numbers = dict(values) | {n: float(n) for n in f.atoms(sp.Float)}
+    return f.xreplace({key: fraction(value) for key, value in numbers.items()})
 
 
 def rounded(value: float, digits: int = 12) -> sp.Rational:

@@ -6,7 +6,7 @@ import itertools
 import math
 import os
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NoReturn
@@ -190,6 +190,16 @@ def restored(files: Mapping[str, bytes], folder: Path) -> Problem:
     if mesh := problem._model.tables["mesh"]:
         mesh["file"] = os.path.abspath(folder / Path(mesh["file"]).name)
     return _assemble(problem._model, {}, problem.mesh, os.fspath(folder / "problem.toml"))
+
+
+def with_events_clipped(problem: Problem, events: Sequence[str], observable: str) -> Problem:
+    """With max(rate, 0) for these events, and an observable that is 2 where that differs and 1 elsewhere."""
+    tables = problem._tables()
+    rates = {name: tables["events"][name]["rate"] for name in events}
+    clipped = {name: tables["events"][name] | {"rate": f"max({rate}, 0)"} for name, rate in rates.items()}
+    negative = " or ".join(f"({rate}) < 0" for rate in rates.values())
+    observables = tables.get("observables", {}) | {observable: f"where({negative}, 2, 1)"}
+    return problem.with_tables(events=tables["events"] | clipped, observables=observables)
 
 
 def _is_equation(keyword: str) -> bool:

@@ -11,6 +11,7 @@ from fpsolve._model.parse.names import blame, quoted
 from fpsolve._model.problem import Problem
 from fpsolve._parallel import limited_blas
 from fpsolve._questions.methods import answered
+from fpsolve._questions.negative_rates import Clipped
 from fpsolve._questions.options import Options, make_settings, unused
 from fpsolve._questions.suitability import REMEDY, check_suitable
 from fpsolve._questions.supervised import mark_if_cut_short
@@ -46,14 +47,24 @@ def ask(
     **arguments: Any,
 ) -> Result:
     """Call the methods' functions that have the question's name, with the arguments."""
+    clipped, with_exits = None, not kind._ignores_exits
     with deadline.interruptible():
-        warnings = check_suitable(problem, method, not kind._ignores_exits, remedy) + unused(options, method)
+        try:
+            warnings = check_suitable(problem, method, with_exits, remedy)
+        except InputError:
+            if not (clipped := Clipped.of(problem, with_exits)):
+                raise
+            warnings = check_suitable(clipped.problem, method, with_exits, remedy)
+        warnings += unused(options, method)
     settings = make_settings(options)
     with limited_blas(settings.comm), blame(problem.source):
-        answers = answered(kind.question, problem, method, settings, arguments)
+        answers = answered(
+            kind.question, clipped.problem if clipped else problem, method, settings, arguments
+        )
+        warnings += [clipped.checked(answers, settings.tol)] if clipped else []
         first = next(iter(answers.values()))
         mark_if_cut_short(first)
-        first.notes += warnings
+        first.notes += [w for w in warnings if not any(note.startswith(w) for note in first.notes)]
         if settings.tol is not None:
             first.details["tolerance"] = settings.tol
         return kind(problem, answers, settings.comm)

@@ -7,7 +7,6 @@ from typing import Unpack
 import numpy as np
 
 from fpsolve._answer import Answer
-from fpsolve._dynamics.domain.checks import unreachable
 from fpsolve._errors import InputError
 from fpsolve._model.parse.names import blame, quoted
 from fpsolve._model.problem import Problem
@@ -47,10 +46,7 @@ def _unused_exits(problem: Problem, answer: Answer) -> list[str]:
         estimate = answer.estimates.get(ExitProbability(name))
         if estimate is None or estimate.value != 0 or any(f"exit {quoted(name)}" in n for n in answer.notes):
             continue
-        if answer.method == "pde" and estimate.error == 0:
-            warnings.append(unreachable(name, "no path from the start gets there"))
-        else:
-            warnings.append(f"Warning: the exit {quoted(name)} is never reached, or too rarely to be seen.")
+        warnings.append(f"Warning: the exit {quoted(name)} is never reached, or too rarely to be seen.")
     return warnings
 
 

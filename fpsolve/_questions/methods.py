@@ -6,7 +6,8 @@ import dataclasses
 from importlib import import_module
 from typing import Any
 
-from fpsolve._answer import Answer
+from fpsolve._answer import Answer, Estimate
+from fpsolve._dynamics.claims.claim import Claim, Evidence, Observation
 from fpsolve._errors import SolverError
 from fpsolve._model.problem import Problem
 from fpsolve._settings import Settings
@@ -17,26 +18,42 @@ def answered(
     question: str, problem: Problem, method: str, settings: Settings, arguments: dict[str, Any]
 ) -> dict[str, Answer]:
     first = "paths" if method == "paths" else "pde"
-    solve = getattr(method_named(first), question)
+    solve, evidence = getattr(method_named(first), question), evidence_for(settings, method == "both")
+    claims = {"evidence": evidence} if question in ("density", "exit") else {}
     with settings.asked():
-        answers = {first: solve(problem, settings=settings, **arguments)}
+        answers = {first: solve(problem, settings=settings, **claims, **arguments)}
     if method == "both":
         own_tolerance = dataclasses.replace(settings, tol=None)
         try:
             deadline.check()
-            paths = method_named("paths")
+            paths = import_module("fpsolve._paths.method")
             with own_tolerance.asked():
                 answers["paths"] = paths.check(
                     getattr(paths, question), problem, own_tolerance, answers[first].estimates, **arguments
                 )
         except deadline.OutOfTime:
             answers["paths"] = Answer("paths", {}, False, details={"seed": settings.seed})
+        for finding in (
+            each for each in evidence.findings if each.is_fact and each.seen and each.seen.agrees
+        ):
+            answers["paths"].estimates |= {
+                q: Estimate(v, 0.0) for q, v in finding.claim.quantities.items() if v
+            }
     return answers
+
+
+def evidence_for(settings: Settings, tests_proofs: bool = False) -> Evidence:
+    """With the simulator, which is loaded only when there is a claim to test."""
+
+    def experiment(problem: Problem, claim: Claim) -> Observation:
+        return import_module("fpsolve._paths.experiments").experiment(settings, problem, claim)
+
+    return Evidence(experiment, tests_proofs)
 
 
 def method_named(name: str) -> Any:
     try:
-        return import_module("fpsolve._paths.method" if name == "paths" else "fpsolve._pde")
+        return import_module("fpsolve._questions.simulated" if name == "paths" else "fpsolve._pde")
     except ModuleNotFoundError as error:
         if str(error.name).startswith("fpsolve"):
             raise

@@ -3,20 +3,24 @@
 import numpy as np
 import pytest
 
-from fpsolve import Problem
+from fpsolve import InputError, Problem
 from fpsolve._answer import Estimate
-from fpsolve._dynamics import existence
+from fpsolve._dynamics.claims import existence, structure
+from fpsolve._dynamics.claims.brackets import degenerate_noise
+from fpsolve._dynamics.claims.claim import Cause
 from fpsolve._dynamics.domain.region import Region
-from fpsolve._dynamics.existence import Cause
 from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.survey import Survey
 from fpsolve._model.quantities import Average
 from fpsolve._model.symbolic.evaluate import vectorised
 
 
-def survey(walls=None, **equations):
-    problem = Problem(**equations, start={name[1:]: 1.0 for name in equations}, walls=walls or {})
-    return Survey.of(Region(Generator(problem), with_exits=False))
+def problem(walls=None, **equations):
+    return Problem(**equations, start={name[1:]: 1.0 for name in equations}, walls=walls or {})
+
+
+def survey(**tables):
+    return Survey.of(Region(Generator(problem(**tables)), with_exits=False))
 
 
 def quadrature(problem, tol):
@@ -30,65 +34,114 @@ def quadrature(problem, tol):
     return dict(zip(map(Average, problem.observables), means, strict=True))
 
 
+def by_formulas(**tables):
+    return next(structure.obstructions(problem(**tables), quadrature), None)
+
+
+@pytest.mark.parametrize(
+    ("equations", "says"),
+    [
+        ({"dx": "-x*dt"}, "no noise"),
+        ({"dx": "2*dt + dW"}, "+infinity, at the mean speed 2"),
+        ({"dx": "x*(0.1 - x)*dt + x*dW"}, "dies out, exponentially, at the rate 0.4"),
+        ({"dx": "x*(0.5 - x)*dt + x*dW"}, "dies out, by noise alone"),
+        ({"dx": "x*dt + x*dW"}, "grows without bound, exponentially, at the rate 0.5"),
+        ({"dx": "(1e-9*x^2 - x)*dt + dW"}, "+infinity in a finite time"),
+        ({"dx": "-0.5*x/(1 + x^2)*dt + dW"}, "by noise alone"),
+        ({"dx": "(0.1*tanh(x) - 3*sin(x))*dt + dW"}, "wins on average"),
+        ({"dx": "(x + 2)*(1 - x)*dt + sqrt(x + 2)*dW"}, "reaches -2 and stays"),
+        ({"dx": "x*(9 - x - y^2)*dt + x^0.8*dW1", "dy": "(x - y)*dt + dW2"}, "x reaches 0 and stays"),
+        ({"dx": "(v^2 - 2)*dt", "dv": "-v*dt + dW"}, "-infinity, at the mean speed 1.5"),
+        ({"dx": "v*dt", "dv": "(-v - 30*sin(x))*dt + dW"}, "periodic in x"),
+        ({"dx": "(1/x - x - y)*dt + dW", "dy": "x*dt"}, "y has no noise, and can only grow"),
+        ({"dx": "(y - x)*dt + dW", "dy": "-y*dt"}, "never reaches y"),
+    ],
+)
+def test_the_formulas_prove_that_there_is_no_density(equations, says):
+    claim = by_formulas(**equations)
+    assert claim.is_proved and says in claim.reason
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {"dx": "(x^(2/3) - x)*dt + 0.3*x*dW"},
+        {"dx": "x*(0.501 - x)*dt + x*dW"},
+        {"dx": "(x - 1e-40*x^3)*dt + dW"},
+        {"dx": "-0.501*x/(1 + x^2)*dt + dW"},
+        {"dx": "(1 + x^2)*dW"},
+        {"dx": "(-0.1*tanh(x) - 3*sin(x))*dt + dW"},
+        {"dx": "(1 - x)*dt + sqrt(x + 2)*dW"},
+        {"dx": "-x*dt + sqrt(x)*dW", "walls": {"low": "x <= 0.1"}},
+        {"dx": "2*dt + dW", "walls": {"lid": "x >= 1e9"}},
+        {"dx": "(v^2 - x)*dt", "dv": "-v*dt + dW"},
+        {"dx": "(y - x)*dt + sqrt(x)*dW1", "dy": "(2 - y)*dt + y*dW2"},
+    ],
+)
+def test_the_formulas_deny_no_density_that_exists(tables):
+    assert by_formulas(**tables) is None
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {"dx": "2*dt + dW", "walls": {"thin": "abs(x - 7) <= 1e-3"}},
+        {"dx": "cos(x/3)*dt + cos(x/3)*dW"},
+        {"dx": "sin(x)*dt + cos(x)*dW1", "dy": "(sin(x) - y)*dt + dW2"},
+    ],
+)
+def test_nothing_is_proved_beyond_a_place_that_paths_may_not_pass(tables):
+    assert not any(claim.is_proved for claim in structure.obstructions(problem(**tables), quadrature))
+
+
 def test_a_species_that_starts_at_zero_is_stuck():
-    problem = Problem(dx="x*(1 - x)*dt + x*dW", start={"x": 0})
-    found = existence.stuck(problem)
-    assert (found.cause, list(found.states)) == (Cause.ABSORPTION, ["x"])
-    assert existence.stuck(problem.replace(x=0.1)) is None
-
-
-def test_an_absorbing_end_counts_unless_a_wall_hides_it():
-    equation = "(x + 2)*(1 - x)*dt + sqrt(x + 2)*dW"
-    found = existence.absorbing_end(survey(dx=equation))
-    assert (found.cause, found.values) == (Cause.ABSORPTION, [-2])
-    assert existence.absorbing_end(survey(dx=equation, walls={"floor": "x <= -1"})) is None
-    assert existence.absorbing_end(survey(dx="(1 - x)*dt + sqrt(x + 2)*dW")) is None
+    claim = next(structure.obstructions(problem(dx="x*(1 - x)*dt + x*dW").replace(x=0), quadrature))
+    assert (claim.cause, list(claim.states)) == (Cause.ABSORPTION, ["x"])
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_hormanders_condition_is_kalmans_for_linear_models(seed):
     matrix = np.random.default_rng(seed).integers(1, 4, (3, 3)) - 9 * np.eye(3, dtype=int)
     matrix[2, :2] *= [0, seed % 2]
-    rows = [f"({a}*x + {b}*y + {c}*z)*dt" for a, b, c in matrix]
-    found = existence.degenerate_noise(survey(dx=f"{rows[0]} + dW", dy=rows[1], dz=rows[2]))
+    rows = [f"(1 + {a}*x + {b}*y + {c}*z)*dt" for a, b, c in matrix]
+    found = degenerate_noise(survey(dx=f"{rows[0]} + dW", dy=rows[1], dz=rows[2]))
     rank = np.linalg.matrix_rank([np.linalg.matrix_power(matrix, k)[:, 0] for k in range(3)])
     assert (found and (found.cause, found.states)) == (None if rank == 3 else (Cause.DEGENERATE_NOISE, ["z"]))
 
 
-def test_a_conserved_sum_is_named():
-    assert existence.degenerate_noise(survey(dx="(y - x)*dt + dW", dy="(x - y)*dt - dW")).states == ["x", "y"]
+@pytest.mark.parametrize("equations", [("(y - x)*dt + dW", "(x - y)*dt - dW"), ("-x*dt + dW", "-y*dt + dW")])
+def test_a_combination_that_is_conserved_or_decays_is_named(equations):
+    assert degenerate_noise(survey(dx=equations[0], dy=equations[1])).states == ["x", "y"]
 
 
-@pytest.mark.parametrize(("sigma", "cause"), [(0.55, Cause.ABSORPTION), (0.7, Cause.SINGULARITY)])
-def test_a_noiseless_well_attracts_while_its_exponent_is_negative(sigma, cause):
+def test_a_rotation_needs_no_noise():
+    dx, dy = (f"({turn} + {x}*(1 - x^2 - y^2))*dt + 0.4*{x}*dW" for x, turn in (("x", "-y"), ("y", "x")))
+    assert degenerate_noise(survey(dx=dx, dy=dy)) is None
+
+
+def test_a_weak_coupling_is_no_cancellation():
+    assert degenerate_noise(survey(dx="-x*dt + dW", dy="(-y + 1e-9*x)*dt + dW")) is None
+
+
+def test_a_noiseless_well_attracts_while_its_exponent_is_negative():
     """Fast rotation spreads the angle evenly, which gives the exponent -0.1 + sigma^2 / 4."""
-    dx, dy = f"(5*y - 0.1*(x - 2))*dt + {sigma}*y*dW1", f"(10 - 5*x - 0.1*y)*dt + {sigma}*(x - 2)*dW2"
-    found = existence.noiseless_well(survey(dx=dx, dy=dy))
-    assert found.cause == cause
-    assert found.values == pytest.approx([2, 0], abs=1e-5)
+
+    def claim(s):
+        dx, dy = f"(5*y - 0.1*(x - 2))*dt + {s}*y*dW1", f"(10 - 5*x - 0.1*y)*dt + {s}*(x - 2)*dW2"
+        return existence.noiseless_well(survey(dx=dx, dy=dy))
+
+    assert claim(0.55).limits == pytest.approx({"x": 2, "y": 0}, abs=1e-5)
+    with pytest.raises(InputError, match="drives paths away"):
+        claim(0.7)
 
 
 def test_a_well_with_noise_is_no_obstruction():
-    assert existence.obstruction(survey(dx="y*dt", dy="(x - x^3 - y)*dt + dW"), quadrature) is None
+    assert not list(existence.obstructions(survey(dx="y*dt", dy="(x - x^3 - y)*dt + dW"), quadrature))
 
 
-@pytest.mark.parametrize(
-    ("equation", "rate", "says"),
-    [
-        ("2*dt + dW", 2, "+infinity, at the mean speed 2"),
-        ("x*(0.1 - x)*dt + x*dW", 0.1 - 1 / 2, "dies out, exponentially, at the rate 0.4"),
-        ("x*dt + x*dW", 1 - 1 / 2, "grows without bound, exponentially, at the rate 0.5"),
-    ],
-)
-def test_a_runaway_has_the_drift_of_its_natural_coordinate(equation, rate, says):
-    found = existence.runaway(survey(dx=equation))
-    assert (found.cause, found.values) == (Cause.TRANSIENCE, [pytest.approx(rate)])
-    assert says in found.message
-
-
-def test_an_escape_has_a_state_and_a_side():
-    escape = survey(dx="-x*dt + dW1", dy="-3*dt + dW2").escape
-    assert (escape.state, escape.side) == (1, -1)
+def test_an_escape_has_a_state_and_a_side_but_no_proof():
+    model = survey(dx="-x*dt + dW1", dy="(tanh(x) - 3)*dt + dW2")
+    assert (model.escape.state, model.escape.side) == (1, -1) and not existence.runaway(model).is_proved
 
 
 def test_there_is_no_escape_past_a_wall_or_where_noise_turns_the_flow():
@@ -98,24 +151,16 @@ def test_there_is_no_escape_past_a_wall_or_where_noise_turns_the_flow():
     assert len(model.attractors.runaways) and model.escape is None
 
 
-def test_a_state_that_nothing_depends_on_moves_at_its_mean_drift():
-    found = existence.translation_invariant(survey(dx="(v^2 - 2)*dt", dv="-v*dt + dW").generator, quadrature)
-    assert (found.states, found.values) == (["x"], [pytest.approx(1 / 2 - 2)])
-    held = survey(dx="(v^2 - x)*dt", dv="-v*dt + dW")
-    assert existence.translation_invariant(held.generator, quadrature) is None
-
-
-@pytest.mark.parametrize(("damping", "rates"), [(0.2, None), (0, [0]), (-0.2, [0.1])])
-def test_an_oscillator_needs_damping(damping, rates):
+@pytest.mark.parametrize(("damping", "says"), [(0.2, None), (0, "neutral"), (-0.2, "at the rate 0.1")])
+def test_an_oscillator_needs_damping(damping, says):
     found = existence.uncontracted_volume(survey(dx="v*dt", dv=f"(-x - {damping}*v)*dt + dW"))
-    assert (found and found.values) == (rates and pytest.approx(rates))
+    assert found.is_proved and says in found.reason if says else found is None
 
 
 def test_a_predator_dies_out_at_its_rate_when_rare():
-    """The prey's mean is 1 - 0.2^2 / 2."""
+    """The prey's mean is 1 - 0.2^2 / 2, so the rate is 0.98 - 1 - 0.4^2 / 2."""
     equations = {"dx": "x*(1 - x - y)*dt + 0.2*x*dW1", "dy": "y*(x - d)*dt + 0.4*y*dW2"}
-    problem = Problem(**equations, parameters={"d": 1}, start={"x": 1, "y": 1})
-    found = existence.extinction(problem, quadrature)
-    assert (found.cause, found.states) == (Cause.EXTINCTION, ["y"])
-    assert found.values == pytest.approx([0.98 - 1 - 0.4**2 / 2])
-    assert existence.extinction(problem.replace(d=0.85), quadrature) is None
+    model = Problem(**equations, parameters={"d": 1}, start={"x": 1, "y": 1})
+    found = existence.extinction(model, quadrature)
+    assert found.is_proved and found.states == ["y"] and found.reason.endswith("at the mean rate 0.1")
+    assert existence.extinction(model.replace(d=0.85), quadrature) is None

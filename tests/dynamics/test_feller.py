@@ -9,7 +9,7 @@ from fpsolve._dynamics.generator import Generator
 from fpsolve._fit.series.line import Line
 from fpsolve._paths.kernel.dynamics import clipping
 
-UNREACHABLE, ABSORBING, OPEN, PERMEABLE, _ = BoundaryKind
+UNREACHABLE, REPELLING, ABSORBING, OPEN, PERMEABLE, _ = BoundaryKind
 
 
 @pytest.mark.parametrize(
@@ -21,8 +21,16 @@ UNREACHABLE, ABSORBING, OPEN, PERMEABLE, _ = BoundaryKind
         ("{d}", "{d}^0.9", ABSORBING),
         ("-sqrt({d})", "{d}", ABSORBING),
         ("-1", "sqrt({d})", ABSORBING),
-        ("1 - {d}", "sqrt({d})", OPEN),
-        ("1 - {d}", "{d}", OPEN),
+        ("0.49 - {d}", "sqrt({d})", OPEN),
+        ("0.5 - {d}", "sqrt({d})", REPELLING),
+        ("1 - {d}", "{d}", REPELLING),
+        ("{d}^(2/3) - {d}", "{d}", UNREACHABLE),
+        ("-{d}*log({d})^3", "{d}", UNREACHABLE),
+        ("{d}*log({d})^3", "{d}", ABSORBING),
+        ("{d}*log({d})", "{d}", UNREACHABLE),
+        ("0", "{d}^0.999", ABSORBING),
+        ("0.49/{d}", "1", OPEN),
+        ("0.5/{d}", "1", REPELLING),
         ("-1", "{d}", PERMEABLE),
     ],
 )
@@ -38,6 +46,29 @@ def test_kind_depends_on_the_powers_alone_and_not_on_the_place_or_the_side(drift
 def test_evidence_has_the_powers(a, b):
     (found,) = boundaries(fpsolve.Problem(dx=f"-3*x^{a}*dt + 2*x^{b}*dW", start={"x": 1}))[0]
     assert (found.drift_power, found.variance_power) == pytest.approx((a, 2 * b))
+
+
+@pytest.mark.parametrize("b", [0.25, 0.5, 0.75, 1, 1.5])
+@pytest.mark.parametrize("a", [-1, -0.5, 0, 0.25, 0.5, 1, 2, 3])
+@pytest.mark.parametrize("c", [-2, -0.3, 0.3, 0.5, 2])
+def test_zero_is_reached_as_the_table_of_powers_says(a, b, c):
+    """For the drift c x^a and the noise x^b, the scale density is exp(-2c ∫ x^(a - 2b))."""
+    by_drift, by_noise = c < 0 and a < 1, b < 1 and (a > 2 * b - 1 or 2 * c < 1)
+    reached = by_drift if a < 2 * b - 1 else by_noise
+    (found,) = boundaries(fpsolve.Problem(dx=f"{c}*x^({a})*dt + x^{b}*dW", start={"x": 1}))[0]
+    assert (found.kind not in (UNREACHABLE, REPELLING)) == reached
+
+
+@pytest.mark.parametrize(("noise", "kind"), [("0.3*y", REPELLING), ("0.3", PERMEABLE)])
+def test_a_drift_holds_a_state_only_if_it_does_for_all_that_the_others_can_be(noise, kind):
+    problem = fpsolve.Problem(dx="(y - x)*dt + x*dW1", dy=f"(1 - y)*dt + {noise}*dW2", start={"x": 1, "y": 1})
+    assert boundaries(problem)[0][0].kind == kind
+
+
+@pytest.mark.parametrize(("b", "kind"), [(0.25, OPEN), (0.75, ABSORBING)])
+def test_a_wall_reflects_only_at_a_regular_boundary(b, kind):
+    problem = fpsolve.Problem(dx=f"-x*dt + x^{b}*dW", start={"x": 1}, walls={"floor": "x <= 0"})
+    assert ends(problem, 0)[0].kind == kind
 
 
 def test_noise_that_depends_on_another_state_gives_no_boundary():

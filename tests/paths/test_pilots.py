@@ -7,8 +7,9 @@ import pytest
 from mpi4py import MPI
 from scipy import stats
 
-from fpsolve import DoesNotExistError, Problem
+from fpsolve import Problem
 from fpsolve._dynamics.boundaries.poles import poles
+from fpsolve._dynamics.claims.claim import Suspicion
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.kernel.layout import RUNNING
 from fpsolve._paths.pilots import existence, time_scales
@@ -110,37 +111,18 @@ def test_an_escape_is_certain_only_if_the_distance_keeps_growing():
     assert receding.is_certain and receding.since == 1 and not levelling.is_certain
 
 
-@pytest.mark.parametrize(
-    ("dx", "x", "said"),
-    [
-        ("x*(1 - x)*dt + x*dW", 0.0, "starts at zero"),
-        ("-x*dt", 1.0, "no noise"),
-        ("2*dt + dW", 0.0, "drifts away at the speed 2"),
-        ("0.2*x*dt + x*dW", 1.0, "dies out at the rate 0.3"),
-        ("-x*dt + sqrt(x)*dW", 1.0, "reaches 0 and stays"),
-    ],
-)
-def test_the_formulas_alone_deny_a_density(dx, x, said):
-    with pytest.raises(DoesNotExistError, match=said):
-        existence.check_structure(sampler_of(dx, x))
-
-
-def test_the_formulas_do_not_deny_a_density_that_exists():
-    existence.check_structure(sampler_of("(x^(2/3) - x)*dt + 0.3*x*dW", 1.0))
-    existence.check_structure(sampler_of("-x*dt + sqrt(x)*dW", 1.0, walls={"low": "x <= 0.1"}))
-
-
 def test_extinction_is_a_steady_fall_of_the_logarithm():
     sampler = sampler_of("x*(1 - x)*dt + x*dW", 1.0)
-    with pytest.raises(DoesNotExistError, match=r"dies out, at the rate 0\.25"):
+    with pytest.raises(Suspicion, match=r"dies out, at the rate 0\.25"):
         existence.check_extinction(sampler, brownian(1e6, -0.25), 1e6)
     existence.check_extinction(sampler, brownian(1e6), 1e6)
+    existence.check_extinction(sampler, stationary(0.5) - 1000 * np.sqrt(TIMES[:, None]), 1e6)
     existence.check_extinction(sampler, stationary(0.5) - 1000 * (1 - np.exp(-8 * TIMES[:, None])), 1e6)
 
 
 def test_spreading_is_told_from_a_stationary_law():
     for points in (brownian(1.0), stationary(0.5) + 100 * TIMES[:, None]):
-        with pytest.raises(DoesNotExistError, match="spreads or drifts"):
+        with pytest.raises(Suspicion, match="spreads or drifts"):
             existence.check_spreading(relaxing(1.0), points, 1.0)
     existence.check_spreading(relaxing(1.0), stationary(0.5) + 100, 1.0)
 
@@ -160,7 +142,7 @@ def test_a_conserved_sum_is_told_from_one_that_leaks():
         existence.check_conservation(sampler, np.random.default_rng(0).normal(size=(100, 3)))
 
     check(1e-6)
-    with pytest.raises(DoesNotExistError, match="a sum of x, y is conserved"):
+    with pytest.raises(Suspicion, match="a sum of x, y is conserved"):
         check(0.0)
 
 

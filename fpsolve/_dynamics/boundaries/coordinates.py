@@ -1,21 +1,31 @@
-"""Coordinates that send unreachable boundaries to infinity, and the equation in them.
+"""Coordinates that suit a model's boundaries, and the equation in them.
+
+An unreachable boundary goes to infinity, by a logarithm. One that paths reach in a time like d^(2/m) by
+noise, or like d^(1/m) by drift, gets the coordinate d^(1/m). For noise that is Lamperti's, in which the noise
+does not vanish and the time spent is smooth. Square-root noise needs none, since that time is smooth in x
+itself.
 
 Let each state have a coordinate s with dx/ds = h(x). By Itô's formula (K. Itô, 1951, On a formula
 concerning stochastic differentials, Nagoya Mathematical Journal 3), dx = b dt + σ dW becomes
 
     ds = (b/h - h' |σ/h|² / 2) dt + (σ/h) dW.
 
-The coefficients stay written in x. The quotients are cancelled in symbols, since far along an axis x rounds
-to its boundary, where they would be 0/0.
+The coefficients stay written in x.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import lru_cache
 
+import scipy
 import sympy as sp
 
-from fpsolve._dynamics.boundaries.feller import BoundaryKind, Row, boundaries, nearest
+from fpsolve._arrays import TINY
+from fpsolve._dynamics.boundaries.faces import Face, near_start
+from fpsolve._dynamics.boundaries.feller import Boundary, BoundaryKind, Row, boundaries, ends
+from fpsolve._errors import InputError
+from fpsolve._intervals.algebra import is_tame
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.calculus import derivative
 from fpsolve._model.symbolic.chart import Axis, AxisKind
@@ -23,17 +33,65 @@ from fpsolve._model.symbolic.chart import Axis, AxisKind
 Coefficients = tuple[tuple[sp.Expr, ...], sp.ImmutableMatrix]  # the drift and the noise
 
 
-def natural_axis(problem: Problem, state: int) -> tuple[Axis, sp.Expr]:
-    """The axis that sends a state's unreachable ends to infinity, and its h. A given mesh stays as it is."""
+# With a higher m, a share of the time that matters is spent below the range of floating point.
+_HIGHEST_EXPONENT = 50
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    axis: Axis = Axis()
+    slope: sp.Expr = sp.S.One  # h
+    ends: tuple[Boundary, ...] = ()  # at the axis's origin, and at its far end if it has one
+
+
+def natural_coordinate(problem: Problem, state: int) -> Coordinate:
+    """A given mesh stays as it is."""
     x, start = problem.symbols[state], problem.start[problem.states[state]]
-    found = () if problem.mesh else boundaries(problem)[state]
-    low, high = nearest(end for end in found if end.kind == BoundaryKind.UNREACHABLE and end.value != start)
-    if low and high:
+    found = [] if problem.mesh else [end for end in ends(problem, state) if end]
+    if reached := [end for end in found if _exponent(problem, state, end) != 1]:
+        return _algebraic(reached, [_exponent(problem, state, end) for end in reached])
+    remote = [end for end in found if end.kind == BoundaryKind.UNREACHABLE and end.value != start]
+    if len(remote) == 2:
+        low, high = remote
         slope = (x - low.root) * (high.root - x) / (high.root - low.root)
-        return Axis(AxisKind.LOGIT, low.value, high.value - low.value), slope
-    if end := low or high:
-        return Axis(AxisKind.LOG, end.value, -float(end.side)), x - end.root
-    return Axis(), sp.S.One
+        return Coordinate(Axis(AxisKind.LOGIT, low.value, high.value - low.value), slope, (low, high))
+    for end in remote:
+        return Coordinate(Axis(AxisKind.LOG, end.value, -float(end.side)), x - end.root, (end,))
+    return Coordinate()
+
+
+def _exponent(problem: Problem, state: int, end: Boundary) -> float:
+    """m."""
+    a, p = end.drift_power, end.variance_power
+    if end.kind not in (BoundaryKind.ABSORBING, BoundaryKind.OPEN) or end.is_pole or p == 1 or a <= 0 < p - 1:
+        return 1.0
+    rate = max(1 - p / 2, (1 - a) * (a < p - 1))
+    if rate * _HIGHEST_EXPONENT >= 1:
+        return 1 / rate
+    stops = [*problem.exits.values(), *problem.walls.values()]
+    if not Face(problem, state, end.value, end.side).beside(stops, near_start(problem), TINY**0.25).any():
+        raise InputError(
+            f"{end.symbol} reaches {end.value:.6g} only by way of numbers too small for floating point. "
+            "Put an exit or a wall a little short of that."
+        )
+    return 1.0
+
+
+def _algebraic(reached: list[Boundary], exponents: list[float]) -> Coordinate:
+    first, last = reached[0], reached[-1]
+    factors = [
+        (-end.side * (end.symbol - end.root)) ** (1 - 1 / m)
+        for end, m in zip(reached, exponents, strict=True)
+    ]
+    if len(reached) == 1:
+        axis = Axis(AxisKind.POWER, first.value, -float(first.side), exponent=exponents[0])
+        return Coordinate(axis, -first.side * exponents[0] * factors[0], (first,))
+    axis = Axis(
+        AxisKind.BETA, first.value, last.value - first.value, exponent=exponents[0], far_exponent=exponents[1]
+    )
+    a, b = (1 / m for m in exponents)
+    size = float(scipy.special.beta(a, b)) * (last.root - first.root) ** (a + b - 1)
+    return Coordinate(axis, size * sp.Mul(*factors), (first, last))
 
 
 def transformed(problem: Problem, slopes: tuple[sp.Expr, ...]) -> Coefficients:
@@ -53,8 +111,13 @@ def _ito(
     drifts, entries = [], []
     for x, h, b, sigma, quotients in zip(states, slopes, drift, noise.tolist(), known, strict=True):
         if h != 1:
-            b, *sigma = quotients or [sp.factor(sp.cancel(f / h), deep=True) for f in (b, *sigma)]
+            b, *sigma = quotients or [_over(f, h) for f in (b, *sigma)]
             b -= derivative(h, x) * sp.Add(*[entry**2 for entry in sigma]) / 2
         drifts.append(b)
         entries += sigma
     return tuple(drifts), sp.ImmutableMatrix(*noise.shape, entries)
+
+
+def _over(f: sp.Expr, h: sp.Expr) -> sp.Expr:
+    """Cancelled where that is quick, so that a coefficient which is constant is seen to be."""
+    return sp.factor(sp.cancel(f / h)) if (f / h).is_rational_function() and is_tame(f) else f / h

@@ -1,28 +1,26 @@
-"""What paths do at a value of a state where its noise vanishes: the one classification of a boundary.
+"""What paths do at a value of a state where its noise vanishes or its drift has a pole.
 
-At a distance d from the value, let the inward drift be like c d^a and the variance like s² d^p.
+This is the one classification of a boundary. Whether paths arrive is decided by the scale and speed integrals
+(`integrals`), and what they do there by the drift on the boundary.
 
-| Kind        | Test                         | Paths                                                    |
-|-------------|------------------------------|----------------------------------------------------------|
-| unreachable | a >= 1 and p >= 2            | never arrive, since log d has bounded coefficients       |
-| absorbing   | a > 0 otherwise              | stay if they arrive                                      |
-| absorbing   | c <= 0, undefined beyond     | arrive, and can go nowhere                               |
-| open        | c >= 0                       | are turned back if they arrive                           |
-| open        | c has both signs, undefined beyond | are turned back in places                          |
-| permeable   | c < 0 somewhere, defined beyond | are carried across by the drift                       |
-| undecided   | no noise nearby either       |                                                          |
+| Kind        | Paths arrive | The drift there                            | So they                     |
+|-------------|--------------|--------------------------------------------|-----------------------------|
+| unreachable | no           | vanishes                                   | may only tend to it         |
+| repelling   | no           | points inward                              | leave it if they start there |
+| absorbing   | yes          | vanishes, or leads where nothing is defined | stay                       |
+| open        | yes          | points inward, or a wall can reflect them  | are turned back             |
+| permeable   | yes          | leads across, or the noise does            | go on beyond                |
+| undecided   | not known    |                                            |                             |
 
-This is the part of Feller's classification that needs no integral (W. Feller, 1952, The parabolic
-differential equations and the associated semi-groups of transformations, Annals of Mathematics 55).
-It does not decide whether paths do arrive at an absorbing or an open value, which takes the scale and
-speed integrals. Only "unreachable" at zero is shown by algebra. The rest is judged at sampled points.
+On a line this is Feller's theorem. With more states the test is made with the others frozen at sampled
+values, and paths count as arriving if they do at any. Only `per_capita` then holds for all values.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from enum import StrEnum, auto
 from functools import lru_cache
 
@@ -30,47 +28,37 @@ import numpy as np
 import sympy as sp
 
 from fpsolve._arrays import Array
-from fpsolve._dynamics.boundaries.zeros import candidate_zeros
+from fpsolve._dynamics.boundaries.faces import Face, near_start, values_at
+from fpsolve._dynamics.boundaries.integrals import FellerTest, is_integrable
+from fpsolve._dynamics.boundaries.zeros import candidates, guarded_values
+from fpsolve._model.asymptotics.expansion import Expansion, approaching
+from fpsolve._model.asymptotics.series import BEYOND_ALL, D, Indeterminate, Order, Series, Undefined
 from fpsolve._model.problem import Problem
-from fpsolve._model.symbolic.evaluate import constant_value, vectorised
 from fpsolve._model.symbolic.quotients import quotient
 
 Row = tuple[sp.Expr, ...]  # the drift of one state, then its row of the noise
-
-# A value counts as zero below this share of its size elsewhere: rounding, after a few thousand operations.
-_ROUNDING = 1e-12
-# The other states are sampled up to these shares away from their start. Wider samples see more of the
-# drift's signs, but also places where no path goes. The near ones are taken at a later time, which is
-# no round number, so that a forcing such as sin(t) is not seen only where it vanishes.
-NEAR_START = np.arange(10) >= 5
-_SPREADS = np.where(NEAR_START, 0.05, 0.3)[:, None]
-_LATER = 0.371
-# Shares of the way to the start. The powers are slopes over the decade from 1e-5 to 1e-6: near enough for
-# the leading term to rule, and far enough to keep ten digits of d where the boundary is not zero.
-# Then a point of the problem's own size that is no round number, and one just beyond the boundary.
-_SHARES = np.array([0, 1e-5, 1e-6, 0.37, -1e-5])[:, None]
-# The least slopes that count as a = 1 and p = 2. The slack admits the next term of an expansion, as in
-# d + d^1.25. With much more, a noise like d^0.9, which does reach zero, would pass.
-_LINEAR, _QUADRATIC = math.log10(9), math.log10(95)
-# Each is the square of the one before, so that a logarithm changes twice as much in the second step.
-_TOWARDS_ZERO = np.array([1e-25, 1e-50, 1e-100])
-_LOGARITHMIC_GROWTH = 2.00001
+_LOGARITHM, _ANY_POWER_OF_IT = Order(k=-1.0), Order(k=-BEYOND_ALL)
 
 
 class BoundaryKind(StrEnum):
     UNREACHABLE = auto()
+    REPELLING = auto()
     ABSORBING = auto()
     OPEN = auto()
     PERMEABLE = auto()
     UNDECIDED = auto()
 
 
+NEVER_REACHED = BoundaryKind.UNREACHABLE, BoundaryKind.REPELLING
+_PASSABLE = BoundaryKind.PERMEABLE, BoundaryKind.UNDECIDED
+
+
 @dataclass(frozen=True)
 class Boundary:
-    """A value of one state at which its noise vanishes, whatever the other states are, with the evidence.
+    """At the distance d from the value, the drift is like d^a and the variance like d^p.
 
-    With `per_capita`, the state divides its coefficients exactly, and the powers are lower bounds up to
-    a logarithm. Without it they are the least slopes measured, and infinite for a coefficient that is zero.
+    The powers are the least among the samples, and infinite for a coefficient that is zero. With
+    `per_capita`, the state divides its coefficients exactly, and the powers are not looked at.
     """
 
     symbol: sp.Symbol  # of the state
@@ -80,8 +68,13 @@ class Boundary:
     kind: BoundaryKind
     drift_power: float = 1.0  # a
     variance_power: float = 2.0  # p
-    confines: bool = True  # near the start, the coefficients on it are defined and do not lead out
+    confines: bool = True  # the noise vanishes, and near the start the drift on it does not lead out
     per_capita: Row | None = None
+
+    @property
+    def is_pole(self) -> bool:
+        """Whether only the drift makes it a boundary."""
+        return self.variance_power <= 0
 
 
 Ends = tuple[Boundary | None, Boundary | None]  # the lower and the upper
@@ -89,9 +82,25 @@ Ends = tuple[Boundary | None, Boundary | None]  # the lower and the upper
 
 @lru_cache(maxsize=16)
 def boundaries(problem: Problem) -> tuple[tuple[Boundary, ...], ...]:
-    """Those of each state, as seen from the start."""
-    rows = enumerate(zip(problem.drift, problem.noise.tolist(), strict=True))
-    return tuple(tuple(_of_state(problem, i, (drift, *noise))) for i, (drift, noise) in rows)
+    """Those of each state, as seen from the start.
+
+    Whether one state is held may depend on the range of another. So all that hold near the start are assumed,
+    and those are dropped that fail somewhere within the others, until none does.
+    """
+    found = [tuple(_of_state(problem, i)) for i in range(len(problem.states))]
+    is_coupled = len(found) > 1 or problem.depends_on_time
+    while is_coupled:
+        box = np.array([interval(_ends(own)) for own in found]).T
+        revised = [
+            tuple(each if each.per_capita else _within(problem, i, each, box) for each in own)
+            for i, own in enumerate(found)
+        ]
+        is_coupled, found = list(map(_ends, revised)) != list(map(_ends, found)), revised
+    # A state without noise needs a boundary only where a formula ends.
+    return tuple(
+        tuple(each for each in own if each.variance_power < math.inf or _guards(problem, i, each))
+        for i, own in enumerate(found)
+    )
 
 
 def nearest(found: Iterable[Boundary]) -> Ends:
@@ -103,82 +112,122 @@ def nearest(found: Iterable[Boundary]) -> Ends:
 
 def ends(problem: Problem, state: int) -> Ends:
     """The interval that the state cannot leave."""
-    passable = (BoundaryKind.PERMEABLE, BoundaryKind.UNDECIDED)
-    return nearest(boundary for boundary in boundaries(problem)[state] if boundary.kind not in passable)
+    return _ends(boundaries(problem)[state])
 
 
-def samples(problem: Problem, state: int, values: Array | float) -> Array:
-    """Points (..., sample, n) around the start, with one state at the given values (..., 1)."""
-    start = np.array(list(problem.start.values()))
-    phases = np.outer(range(len(_SPREADS)), 1.7 + np.arange(len(start)))  # any that do not repeat
-    # A state that starts at zero has no size to go by, and may have to stay positive.
-    others = np.where(start == 0, _SPREADS**2, start) * (1 + _SPREADS * np.sin(phases))
-    return np.where(np.arange(len(start)) == state, np.expand_dims(values, -1), others)
+def _ends(found: Iterable[Boundary]) -> Ends:
+    return nearest(boundary for boundary in found if boundary.kind not in _PASSABLE)
 
 
-def _of_state(problem: Problem, state: int, row: Row) -> Iterator[Boundary]:
+def interval(pair: Ends) -> list[float]:
+    """The values of the ends, infinite where there is none."""
+    return [end.value if end else side * math.inf for end, side in zip(pair, (-1, 1), strict=True)]
+
+
+def _guards(problem: Problem, state: int, boundary: Boundary) -> bool:
+    needed = (
+        boundary.per_capita or boundary.drift_power < 0 or boundary.value in guarded_values(problem, state)
+    )
+    return boundary.kind not in _PASSABLE and bool(needed)
+
+
+def _of_state(problem: Problem, state: int) -> Iterator[Boundary]:
     x, start = problem.symbols[state], problem.start[problem.states[state]]
-    noise = tuple(entry for entry in row[1:] if entry.has(x))
-    candidates = candidate_zeros(noise, x, problem.parameter_symbols) if noise else ()
-    roots = {constant_value(root, problem.parameters): root for root in candidates}
-    sign = -1 if start < 0 else 1
-    if per_capita := _per_capita(problem, state, row, sign):
+    roots, sign = candidates(problem, state), -1 if start < 0 else 1
+    divided = _divided_row(problem, state, sign)
+    if divided and _are_within(problem, state, divided, sign, _LOGARITHM):
+        # Then log|x| has coefficients of linear growth, and cannot blow up.
         roots.pop(0.0, None)
-        yield Boundary(x, sp.S.Zero, 0.0, -sign, BoundaryKind.UNREACHABLE, per_capita=per_capita)
+        yield Boundary(x, sp.S.Zero, 0.0, -sign, BoundaryKind.UNREACHABLE, per_capita=divided)
     for value, root in roots.items():
         for side in (-1, 1):
+            face = Face(problem, state, value, side)
             if 0 <= side * (value - start) < math.inf and (
-                found := _classify(problem, state, root, value, side)
+                found := _classify(face, root, near_start(problem))
             ):
+                in_logs = value == 0 and side == -sign and found.kind == BoundaryKind.UNREACHABLE
+                if in_logs and divided and _are_within(problem, state, divided[1:], sign, _ANY_POWER_OF_IT):
+                    found = replace(found, per_capita=divided)
                 yield found
 
 
-def _classify(problem: Problem, state: int, root: sp.Expr, value: float, side: int) -> Boundary | None:
-    """By the module's table. None if the noise does not vanish there."""
-    distance = abs(problem.start[problem.states[state]] - value) or abs(value) or 1.0
-    coefficients = vectorised(problem, [problem.drift[state], problem.covariance[state, state]])
-    values = coefficients(samples(problem, state, value - side * distance * _SHARES), _LATER * NEAR_START)
-    drift, drift_near, drift_nearer, drift_inside, _ = -side * values[..., 0]
-    variance, variance_near, variance_nearer, variance_inside, variance_beyond = values[..., 1]
-    noisy = variance_nearer > 0
-    if (abs(variance) > _ROUNDING * abs(variance_inside))[noisy].any():
+def _within(problem: Problem, state: int, boundary: Boundary, box: Array) -> Boundary:
+    """The boundary, given the samples that are hardest on it from all over the box."""
+    face = Face(problem, state, boundary.value, boundary.side)
+    if boundary.kind in _PASSABLE or not face.is_coupled:
+        return boundary
+    found = _classify(face, boundary.root, np.vstack([near_start(problem), face.extremes(box)]))
+    return (
+        replace(found, confines=boundary.confines)
+        if found
+        else replace(boundary, kind=BoundaryKind.PERMEABLE)
+    )
+
+
+def _classify(face: Face, root: sp.Expr, points: Array) -> Boundary | None:
+    """By the module's table. None if nothing is special there."""
+    problem, side = face.problem, face.side
+    drifts, variances, is_known = [], [], True
+    for point in points if face.is_coupled else points[:1]:
+        try:
+            drift, variance = face.series(point)
+            if variance.sign >= 0:
+                drifts.append(drift.scaled(-side))
+                variances.append(variance)
+        except Undefined:  # no path is there
+            continue
+        except Indeterminate:
+            is_known = False
+    if not drifts:
         return None
-    if not noisy.any() and variance_nearer.any():  # this side is undefined, and the start is on the value
-        return None
-
-    slack = _ROUNDING * np.fmax.reduce(abs(drift_inside) + abs(variance_inside) / distance)
-    confines = bool(((drift >= -slack) & ~np.isnan(variance))[NEAR_START].all())
-    drift = np.where(np.isnan(drift), drift_nearer, drift)
-    still, inward = abs(drift) <= slack, drift > slack
-    a, p = _power(drift_near, drift_nearer), _power(variance_near, variance_nearer)
-    if not noisy.any():
-        kind = BoundaryKind.UNDECIDED
-    elif still.all():
-        kind = BoundaryKind.UNREACHABLE if a >= _LINEAR and p > _QUADRATIC else BoundaryKind.ABSORBING
-    elif (still | inward).all():
-        kind = BoundaryKind.OPEN
-    elif (variance_beyond >= 0).all():
-        kind = BoundaryKind.PERMEABLE
-    else:
-        kind = BoundaryKind.OPEN if inward.any() else BoundaryKind.ABSORBING
-    return Boundary(problem.symbols[state], root, value, side, kind, a, p, confines)
+    a, p = (min(_power(series) for series in each) for each in (drifts, variances))
+    boundary = Boundary(problem.symbols[face.state], root, face.value, side, BoundaryKind.UNDECIDED, a, p)
+    try:
+        limits = np.array([drift.limit for drift in drifts])
+        if p <= 0 and not (limits == math.inf).all():
+            return None
+        if not is_known or (p == math.inf and not limits.any() and not face.is_noiseless):
+            raise Indeterminate
+        kind = _kind(face, points, limits, drifts, variances)
+    except Indeterminate:
+        return boundary if p > 0 else None
+    return replace(boundary, kind=kind, confines=p > 0 and bool((limits >= 0).all()))
 
 
-def _power(near: Array, nearer: Array) -> float:
-    """The least slope of log|f| against log d, from values a decade apart."""
-    with np.errstate(all="ignore"):
-        return float(np.fmin.reduce(np.log10(abs(near / nearer)), initial=math.inf))
+def _kind(
+    face: Face, points: Array, limits: Array, drifts: list[Series], variances: list[Series]
+) -> BoundaryKind:
+    """`drifts` point away from the boundary, and `limits` are their values on it."""
+    inward, outward = (limits > 0).any(), (limits < 0).any()
+    tests = [
+        FellerTest.of([b], [a], 0.0, -1) for b, a in zip(drifts, variances, strict=True) if not a.is_zero
+    ]
+    carried = (b for b, a in zip(drifts, variances, strict=True) if a.is_zero and b.sign < 0)
+    if not any(test.is_reached for test in tests) and not any(
+        is_integrable(b.bound.power(-1)) for b in carried
+    ):
+        return BoundaryKind.REPELLING if inward else BoundaryKind.UNREACHABLE
+    # A variance that vanishes more slowly than d lets no bounded drift hold a path back.
+    crossed = outward or (inward and any(Order() < a.bound < D for a in variances))
+    if crossed and face.is_defined_beyond(points):
+        return BoundaryKind.PERMEABLE
+    can_reflect = bool(tests) and all(test.has_mean() for test in tests)
+    return BoundaryKind.OPEN if inward or (can_reflect and face.has_wall(points)) else BoundaryKind.ABSORBING
 
 
-def _per_capita(problem: Problem, state: int, row: Row, sign: int) -> Row | None:
-    """The row divided by its state, if that is bounded near zero up to a logarithm."""
+def _power(series: Series) -> float:
+    order = series.bound
+    return math.copysign(math.inf, order.e) if order.e else order.a
+
+
+def _divided_row(problem: Problem, state: int, sign: int) -> Row | None:
+    """The state's coefficients over the state, if they vanish with it."""
+    row = (problem.drift[state], *problem.noise.row(state))
     values = zip(problem.parameter_symbols, problem.parameters.values(), strict=True)
     zeros = tuple(symbol for symbol, value in values if value == 0)
-    for absent in dict.fromkeys([(), zeros]):
-        divided = _divided(row, problem.symbols[state], sign, absent)
-        if divided and _is_bounded(problem, divided, state, sign):
-            return divided
-    return None
+    found = [_divided(row, problem.symbols[state], sign, absent) for absent in dict.fromkeys([(), zeros])]
+    bounded = (each for each in found if each and _are_within(problem, state, each, sign, _LOGARITHM))
+    return next(bounded, found[-1]) if len(found) > 1 else found[0]
 
 
 @lru_cache(maxsize=4096)
@@ -196,15 +245,11 @@ def _divided(row: Row, x: sp.Symbol, sign: int, zeros: tuple[sp.Symbol, ...]) ->
     return tuple(parts)
 
 
-def _is_bounded(problem: Problem, row: Row, state: int, sign: int) -> bool:
-    """Whether the row grows no faster than log|x| towards zero, so that log|x| cannot blow up."""
-    start = np.array([value or 1.0 for value in problem.start.values()])
-    start = np.concatenate([start, [start[delay.state] for delay in problem.delays]])
-    start[state] = sign * abs(start[state])
-    # Near the start, but off any coincidence that holds there.
-    points = np.tile(start * (1 + 1e-3 * np.sin(1 + np.arange(len(start)))), (len(_TOWARDS_ZERO), 1))
-    points[:, state] *= _TOWARDS_ZERO
-    far, near, nearer = vectorised(problem, [entry for entry in row if entry != 0])(points, _LATER)
-    with np.errstate(invalid="ignore"):
-        slow = abs(nearer - near) <= _LOGARITHMIC_GROWTH * abs(near - far) + _ROUNDING * abs(far)
-    return bool((slow & np.isfinite(nearer)).all())
+def _are_within(problem: Problem, state: int, row: Row, sign: int, order: Order) -> bool:
+    """Whether the formulas grow no faster than that order as the state tends to zero."""
+    values: Mapping[str, float] = values_at(problem, near_start(problem)[0])
+    expansion = Expansion(problem.symbols[state], approaching(0.0, -sign), values)
+    try:
+        return all(expansion(entry).bound >= order for entry in row)
+    except Indeterminate:
+        return False

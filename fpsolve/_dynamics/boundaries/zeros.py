@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from functools import lru_cache
 
@@ -9,7 +10,7 @@ import sympy as sp
 
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.calculus import derivative
-from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._model.symbolic.evaluate import constant_value, vectorised
 
 
 def root_if_linear(g: sp.Expr, x: sp.Symbol, parameters: Iterable[sp.Symbol]) -> sp.Expr | None:
@@ -27,14 +28,58 @@ def radicands(formulas: Iterable[sp.Expr]) -> list[sp.Expr]:
     return sorted(bases, key=sp.default_sort_key)
 
 
-@lru_cache(maxsize=4096)
-def candidate_zeros(
-    noise: tuple[sp.Expr, ...], x: sp.Symbol, parameters: tuple[sp.Symbol, ...]
-) -> tuple[sp.Expr, ...]:
-    """The values of x at which its row of the noise may vanish, whatever the other states are.
+def denominators(formulas: Iterable[sp.Expr]) -> list[sp.Expr]:
+    """The factors whose zeros are poles of the formulas."""
+    powers = {power for formula in formulas for power in formula.atoms(sp.Pow) if power.exp.is_negative}
+    factors = {f.base if f.is_Pow else f for power in powers for f in sp.Mul.make_args(power.base)}
+    return sorted(factors, key=sp.default_sort_key)
 
-    They are the roots of the linear and quadratic factors in x alone, and zero, which comes last.
-    """
+
+@lru_cache(maxsize=64)
+def guards(formulas: tuple[sp.Basic, ...]) -> tuple[sp.Expr, ...]:
+    """What must not be negative for the formulas to be defined."""
+    found = []
+    for node in (node for formula in formulas for node in sp.preorder_traversal(formula)):
+        if isinstance(node, sp.log) or (node.is_Pow and not node.exp.is_Integer):
+            found.append(node.args[0])
+        elif isinstance(node, sp.asin | sp.acos | sp.atanh):
+            found.append(1 - node.args[0] ** 2)
+        elif isinstance(node, sp.acosh):
+            found.append(node.args[0] - 1)
+    return tuple(dict.fromkeys(found))
+
+
+def guarded_values(problem: Problem, state: int) -> dict[float, sp.Expr]:
+    """The values of a state at which some formula of the model may end, with their roots."""
+    formulas = (*problem.drift, *problem.noise.values(), *problem.observables.values())
+    return _valued(problem, _roots(guards(formulas), problem.symbols[state], problem.parameter_symbols))
+
+
+def candidates(problem: Problem, state: int) -> dict[float, sp.Expr]:
+    """The values of a state that may be boundaries whatever the other states are, with their roots."""
+    x, noise = problem.symbols[state], tuple(problem.noise.row(state).values())
+    special = _special(problem.drift[state], noise, problem.covariance[state, state])
+    found = _valued(problem, _roots(special, x, problem.parameter_symbols))
+    return (found if noise else found | guarded_values(problem, state)) | {0.0: sp.S.Zero}
+
+
+@lru_cache(maxsize=4096)
+def _special(drift: sp.Expr, noise: tuple[sp.Expr, ...], variance: sp.Expr) -> tuple[sp.Expr, ...]:
+    return (*noise, *radicands(noise), variance, *denominators([drift]))
+
+
+def _valued(problem: Problem, roots: Iterable[sp.Expr]) -> dict[float, sp.Expr]:
+    values = ((constant_value(root, problem.parameters), root) for root in roots)
+    # Roots that differ only by rounding are one.
+    distinct = {float(f"{value:.12g}"): (value, root) for value, root in values if math.isfinite(value)}
+    return dict(distinct.values())
+
+
+@lru_cache(maxsize=4096)
+def _roots(
+    formulas: tuple[sp.Expr, ...], x: sp.Symbol, parameters: tuple[sp.Symbol, ...]
+) -> tuple[sp.Expr, ...]:
+    """Those of the formulas' linear and quadratic factors in x alone, also within a root or a logarithm."""
 
     def roots(g: sp.Expr) -> set[sp.Expr]:
         if not g.has(x):
@@ -44,11 +89,12 @@ def candidate_zeros(
                 return {root}
             if not derivative(derivative(g, x), x).has(x):
                 return set(sp.roots(g, x))
+        if isinstance(g, sp.log):
+            return roots(g.args[0] - 1)
         g = sp.factor_terms(g) if g.is_Add else g
         return set().union(*map(roots, g.args if isinstance(g, sp.Mul | sp.Pow | sp.Abs | sp.Max) else ()))
 
-    found = set().union(*map(roots, (*noise, *radicands(noise))))
-    return (*sorted(found, key=sp.default_sort_key), sp.S.Zero)
+    return tuple(sorted(set().union(*map(roots, formulas)), key=sp.default_sort_key))
 
 
 def oblique_limits(problem: Problem) -> list[sp.Expr]:

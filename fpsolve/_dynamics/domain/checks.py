@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 import sympy
 from sympy import Expr
@@ -28,7 +30,10 @@ def check_domain(problem: Problem, with_exits: bool = True) -> list[str]:
     origin = _checked_start(problem, search, len(problem.exits) * with_exits)
     if search.hazards.guards:
         _interior_points(problem, search, origin)
-    return _unreachable_exits(problem) if with_exits else []
+    causes = unreachable_exits(problem) if with_exits else {}
+    return [
+        f"Warning: the exit {quoted(name)} can never be reached: {cause}." for name, cause in causes.items()
+    ]
 
 
 def check_initial(problem: Problem, formula: Expr) -> Expr:
@@ -89,8 +94,9 @@ def _check_in_mesh(mesh: MeshRegion, start: Array, place: str) -> None:
             raise InputError(f"[start]: {place} is on the exit {quoted(name)}. Start inside the mesh.")
 
 
-def _unreachable_exits(problem: Problem) -> list[str]:
-    """Only what algebra shows: a solve finds the others, by their probability of zero."""
+@lru_cache(maxsize=16)
+def unreachable_exits(problem: Problem) -> dict[str, str]:
+    """Those that algebra shows, each with its cause."""
     signs = dict(zip(problem.symbols, kept_signs(problem), strict=True))
     signed = {x: sign * sympy.Symbol(x.name, positive=True) for x, sign in signs.items() if sign}
     values = dict(zip(problem.parameter_symbols, map(sympy.Float, problem.parameters.values()), strict=True))
@@ -112,13 +118,9 @@ def _unreachable_exits(problem: Problem) -> list[str]:
             return f"{state} keeps its sign and never gets to zero, so use a small threshold"
         return None
 
-    warnings = []
+    found = {}
     for name in problem.exits:
         causes = [next(filter(None, map(obstacle, clause)), None) for clause in boundaries[name]]
         if all(causes):
-            warnings.append(unreachable(name, str(causes[0]) if causes else "its condition never holds"))
-    return warnings
-
-
-def unreachable(exit_name: str, cause: str) -> str:
-    return f"Warning: the exit {quoted(exit_name)} can never be reached: {cause}."
+            found[name] = str(causes[0]) if causes else "its condition never holds"
+    return found

@@ -7,8 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import ROUNDING, Array
+from fpsolve._dynamics.boundaries.feller import ends
 from fpsolve._dynamics.boundaries.signs import kept_signs, stuck_at_zero
+from fpsolve._dynamics.boundaries.zeros import candidates
 from fpsolve._dynamics.domain.hazards import Hazards
 from fpsolve._model.parse.names import blame
 from fpsolve._model.problem import Problem
@@ -28,6 +30,7 @@ class HazardSearch:
         for key, when in self.boundaries.items():
             with blame(key):
                 self._clauses += [vectorised(problem, clause) for clause in clauses(when, problem)]
+        self._problem = problem
         self.holding = vectorised(problem, self.boundaries.values())
         self.hazards = Hazards(problem, self.boundaries)
         self.start = np.array(list(problem.start.values()))
@@ -57,10 +60,10 @@ class HazardSearch:
         found = origin[None, :]
         for _ in range(3 if len(origin) > 1 else 1):  # rays from the points of earlier rays turn corners
             points = self.cast(found)
-            hazard = self.hazards.at(points)
-            open_ = np.logical_and.accumulate(~hazard & ~self._may_have_left(points), axis=1)
-            ends = open_.sum(axis=1)
-            edges = [ray[end - 1 : end + 1] for ray, end in zip(points, ends, strict=True) if end > 0]
+            held, hazard = self._stop_at_boundaries(points), self.hazards.at(points)
+            open_ = np.logical_and.accumulate(~hazard & ~self._may_have_left(points) & ~held, axis=1)
+            lengths = open_.sum(axis=1)
+            edges = [ray[end - 1 : end + 1] for ray, end in zip(points, lengths, strict=True) if end > 0]
             stopped = [edge for edge in edges if len(edge) == 2 and self.hazards.at(edge[1])]
             for edge in stopped[:_EDGES_EXAMINED]:
                 if not self._may_have_skipped(edge):
@@ -69,6 +72,28 @@ class HazardSearch:
             reached = points[open_ & (_DISTANCES > 1e-2) & (_DISTANCES < 30)]
             found = np.concatenate([found, reached if len(reached) else points[open_]])
         return found
+
+    def _stop_at_boundaries(self, points: Array) -> np.ndarray:
+        """Shorten each step that passes a place which neither noise nor drift crosses, and say which did."""
+        problem, held = self._problem, np.zeros(points.shape[:-1], dtype=bool)
+        for i in np.flatnonzero(~self._kept).tolist():
+            coefficients = vectorised(problem, [problem.drift[i], problem.covariance[i, i]])
+            poles = [end.value for end in ends(problem, i) if end and end.drift_power < 0]
+            for value in candidates(problem, i):
+                gaps = points[..., i] - value
+                rays, steps = np.nonzero(np.sign(gaps[:, :-1]) * np.sign(gaps[:, 1:]) < 0)
+                before, after = points[rays, steps], points[rays, steps + 1]
+                crossings = before + (after - before) * (gaps[rays, steps] / (before - after)[:, i])[:, None]
+                crossings[:, i] = value
+                (drift, variance), (_, usual) = coefficients(crossings).T, coefficients(before).T
+                holds = (abs(variance) <= ROUNDING * usual) & (drift * gaps[rays, steps] >= 0)
+                holds |= value in poles
+                short = crossings + 1e-9 * (before - crossings)
+                held[rays[holds], steps[holds] + 1], points[rays[holds], steps[holds] + 1] = (
+                    True,
+                    short[holds],
+                )
+        return held
 
     def _may_have_left(self, points: Array) -> np.ndarray:
         """Whether a boundary holds at each point, or may lie between it and the one before."""

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Iterator
-
 import numpy as np
 import sympy
-from sympy import Expr
 
 from fpsolve._arrays import Array
+from fpsolve._dynamics.boundaries.zeros import guards
 from fpsolve._errors import InputError
 from fpsolve._model.parse.names import point_text
 from fpsolve._model.parse.namespace import is_condition
@@ -17,6 +14,16 @@ from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.calculus import derivative, generator
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._model.symbolic.regions import clauses
+
+_INSIDE = "inside the domain"
+
+
+class NegativeRate(InputError):
+    """Away from the start, and so perhaps where paths hardly go."""
+
+    def __init__(self, message: str, event: str = "", place: str = "") -> None:
+        super().__init__(message)
+        self.event, self.place = event, place
 
 
 class Hazards:
@@ -35,7 +42,7 @@ class Hazards:
             (k, c[0]) for k, when in boundaries.items() for c in clauses(when, problem) if len(c) == 1
         ]
         self.keys, formulas = [key for key, _ in entries], tuple(formula for _, formula in entries)
-        self.guards = tuple(dict.fromkeys([*problem.rates.values(), *_guards(formulas)]))
+        self.guards = tuple(dict.fromkeys([*problem.rates.values(), *guards(formulas)]))
         self._values, self._guards = vectorised(problem, formulas), vectorised(problem, self.guards)
 
     def at(self, points: Array) -> np.ndarray:
@@ -48,14 +55,15 @@ class Hazards:
         if self.at(point) or not np.isfinite(self._values(point)[: self.coefficients]).all():
             raise self.refusal(point, "the start")
 
-    def refusal(self, point: Array, where: str = "inside the domain") -> InputError:
+    def refusal(self, point: Array, where: str = _INSIDE) -> InputError:
         values, place = self._values(point), point_text(point, self.problem.states)
-        for key, rate in zip(self.keys, values[: len(self.problem.rates)], strict=False):
+        for name, rate in zip(self.problem.rates, values, strict=False):
             if rate < 0:
-                return InputError(
-                    f"{key}: the rate is negative ({rate:.3g}) at {place}, {where}. "
+                message = (
+                    f"[events] {name}: the rate is negative ({rate:.3g}) at {place}, {where}. "
                     "Write max(rate, 0), or end the domain with an exit or a wall where the rate is zero."
                 )
+                return NegativeRate(message, name, place) if where == _INSIDE else InputError(message)
         k = int(np.argmax(np.isnan(values) if np.isnan(values).any() else np.isinf(values)))
         return InputError(
             f"{self.keys[k]}: the formula is {'NaN' if np.isnan(values[k]) else 'infinite'} "
@@ -82,18 +90,3 @@ class Hazards:
             elif drift < 0 and drift < 0.5 * drift_farther < 0:
                 return True
         return False
-
-
-@functools.lru_cache(maxsize=64)
-def _guards(formulas: tuple[Expr, ...]) -> tuple[Expr, ...]:
-    return tuple(guard for formula in formulas for guard in _nonnegative_parts(formula))
-
-
-def _nonnegative_parts(formula: Expr) -> Iterator[Expr]:
-    for node in sympy.preorder_traversal(formula):
-        if isinstance(node, sympy.log) or (node.is_Pow and not node.exp.is_Integer):
-            yield node.args[0]
-        elif isinstance(node, sympy.asin | sympy.acos | sympy.atanh):
-            yield 1 - node.args[0] ** 2
-        elif isinstance(node, sympy.acosh):
-            yield node.args[0] - 1

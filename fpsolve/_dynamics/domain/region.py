@@ -29,10 +29,17 @@ class Region:
         exits = [(Part(name, PartKind.EXIT), holds) for name, holds in problem.exits.items() if with_exits]
         walls = [(Part(name, PartKind.WALL), holds) for name, holds in problem.walls.items()]
         traps, limits = [], [(NATURAL, g >= 0) for g in ([] if problem.mesh else oblique_limits(problem))]
-        for end in (end for pair in generator.ends for end in pair if end):
+        pairs = zip(generator.chart.axes, generator.ends, strict=True)
+        for axis, end in ((axis, end) for axis, pair in pairs for end in pair if end):
             beyond = end.side * (end.symbol - end.root) >= 0
+            if (
+                end.is_pole and end.kind == BoundaryKind.REPELLING
+            ):  # or the noise would seem to cross an exit there
+                exits = [(part, holds & ~beyond) for part, holds in exits]
             if end.kind == BoundaryKind.ABSORBING and generator.dimension == 1 and with_traps:
                 traps.append((TRAP, beyond))
+            elif end.is_pole or axis.is_algebraic:  # in whose coordinate the noise does not die away
+                limits.append((Part(NATURAL.name, PartKind.WALL), beyond))
             elif end.kind != BoundaryKind.UNREACHABLE:
                 limits.append((NATURAL, beyond))
         formulas = [*problem.observables.values(), *generator.formulas.flow, *more]

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from enum import StrEnum, auto
 from functools import lru_cache
 from itertools import product
@@ -13,10 +13,11 @@ import numpy as np
 import sympy as sp
 
 from fpsolve._arrays import Array, Indices
+from fpsolve._dynamics.boundaries.zeros import root_if_linear
 from fpsolve._model.parse.names import NATURAL_NAME, TRUNCATION_NAME
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.chart import Chart
-from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._model.symbolic.evaluate import constant_value, vectorised
 from fpsolve._model.symbolic.regions import clauses
 
 INSIDE = -1
@@ -68,6 +69,7 @@ class Domain:
         self.surfaces = len(self.functions)
         self._values = vectorised(problem, self.functions)
         self._gradients = vectorised(problem, [g.diff(x) for g in self.functions for x in problem.symbols])
+        self._problem = problem
 
     def _register(self, function: sp.Expr) -> tuple[int, int]:
         if -function in self.functions:
@@ -93,17 +95,41 @@ class Domain:
     def seen_in(self, chart: Chart, inner_point: Array) -> Surfaces:
         """The functions in solver coordinates. One that is undefined has left the inner point's side."""
         beyond = np.where(self._values(inner_point) > 0, -np.inf, np.inf)
+        planes = list(self._planes(chart, inner_point))
 
         def values(u: Array) -> Array:
             found = self._values(chart.to_user(u))
+            for k, i, sign, level in planes:
+                found[..., k] = sign * (chart.axes[i].natural(u[..., i]) - level)
             return np.where(np.isnan(found), beyond, found)
 
         def gradients(u: Array) -> Array:
             found = self._gradients(chart.to_user(u)).reshape(*u.shape[:-1], self.surfaces, u.shape[-1])
             with np.errstate(all="ignore"):
-                return found * chart.slopes(u)[..., None, :]
+                found = found * chart.slopes(u)[..., None, :]
+            for k, i, sign, _ in planes:
+                found[..., k, i] = sign * chart.axes[i].stretch(u[..., i])[1]
+            return found
 
         return Surfaces(values, gradients)
+
+    def _planes(self, chart: Chart, point: Array) -> Iterator[tuple[int, int, float, float]]:
+        """The surfaces on which a state of an algebraic axis is constant, with that state, a sign and its s.
+
+        At the axis's end a function of x has no slope by s, so such a surface is written in s.
+        """
+        problem = self._problem
+        for i, axis in ((i, axis) for i, axis in enumerate(chart.axes) if axis.is_algebraic):
+            natural = replace(axis, centre=0.0, scale=1.0, knee=0.0)
+            for k, g in enumerate(self.functions):
+                if (root := root_if_linear(g, problem.symbols[i], problem.parameter_symbols)) is not None:
+                    sign = np.sign(self._gradients(point)[k * len(point) + i] * axis.width)
+                    yield (
+                        k,
+                        i,
+                        sign,
+                        float(natural.to_solver(np.array(constant_value(root, problem.parameters)))),
+                    )
 
 
 @lru_cache(maxsize=1024)

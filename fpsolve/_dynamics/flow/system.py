@@ -12,7 +12,7 @@ import sympy as sp
 
 from fpsolve._arrays import Array, Mask
 from fpsolve._dynamics.boundaries.signs import kept_signs, log_coefficients, stuck_at_zero
-from fpsolve._intervals.algebra import fraction
+from fpsolve._intervals.algebra import exact
 from fpsolve._intervals.boxes import Region
 from fpsolve._intervals.enclosure import enclose
 from fpsolve._intervals.interval import Interval
@@ -33,9 +33,6 @@ class System:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.symbols, self.states = problem, problem.symbols, problem.states
-        self._values = dict(
-            zip(problem.parameter_symbols, map(fraction, problem.parameters.values()), strict=True)
-        )
         self.start = np.array(list(problem.start.values()))
         self.scales = np.where(self.start == 0, 1.0, np.abs(self.start))
         self.drift = [self.exact(b) for b in problem.drift]
@@ -86,7 +83,7 @@ class System:
         return np.abs((points - (self.start if origin is None else origin)) / self.scales).sum(axis=-1)
 
     def exact(self, f: sp.Basic) -> sp.Expr:
-        return f.xreplace(self._values | {number: fraction(float(number)) for number in f.atoms(sp.Float)})
+        return exact(self.problem, f)
 
     def function(self, formulas: Iterable[sp.Expr]) -> Vectorised:
         return vectorised(self.problem, formulas)

@@ -21,6 +21,7 @@ from fpsolve._model.quantities import Average, QuantityOfInterest
 # Answers one question for a problem, to a tolerance. In this package the question is the stationary density.
 Solver = Callable[[Problem, float], Mapping[QuantityOfInterest, Estimate]]
 
+RATE_TOLERANCE = 1e-5  # for a message, which gives four digits of a rate
 _RATE = Average("growth rate")
 _FINEST = 1e-10  # a rate that is zero would ask for a tolerance of zero
 

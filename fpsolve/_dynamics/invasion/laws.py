@@ -28,6 +28,10 @@ from fpsolve._dynamics.invasion.averages import Solver, spread_average
 from fpsolve._dynamics.invasion.face import Restriction
 
 
+class Unrepelled(Undecided):
+    """The boundary of a face does not repel, although no law on it attracts."""
+
+
 @dataclass(frozen=True, eq=False)
 class Law:
     """An ergodic law: on a point or a noiseless orbit, or else spread out by the noise."""
@@ -99,7 +103,7 @@ class Laws:
             return Outcome([self._flow(face)])
         laws = [law for part in faces(face) for law in self.on(part) if self._attracts(law, face)]
         if not laws:
-            raise Undecided(self._why_none(face))
+            raise Unrepelled(self._why_none(face))
         if laws[0].present == face and not laws[0].orbit:
             return Outcome(laws)
         lost = [i for i in face if not any(i in law.present for law in laws)]

@@ -16,7 +16,7 @@ from fpsolve._dynamics.flow.system import Face, System
 from fpsolve._dynamics.invasion import reach
 from fpsolve._dynamics.invasion.averages import Solver
 from fpsolve._dynamics.invasion.face import Restriction
-from fpsolve._dynamics.invasion.laws import Law, Laws, Outcome
+from fpsolve._dynamics.invasion.laws import Law, Laws, Outcome, Unrepelled
 from fpsolve._model.quantities import QuantityOfInterest
 
 
@@ -37,6 +37,7 @@ class Invasions:
     verdict: str = ""
     # The species that are left, for each way in which a path can end.
     survivors: list[list[str]] = field(default_factory=list)
+    unrepelled: str = ""  # why the species cannot be said to coexist, if none can be said to die out
     notes: list[str] = field(default_factory=list)
 
 
@@ -67,6 +68,7 @@ def invasions(
             found.survivors = [[system.states[i] for i in law.present] for law in outcome.laws]
         except Undecided as reason:
             found.verdict = f"Undecided: {reason}."
+            found.unrepelled = str(reason) * isinstance(reason, Unrepelled)
     return found
 
 

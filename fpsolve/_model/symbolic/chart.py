@@ -11,17 +11,21 @@ from dataclasses import dataclass
 from enum import StrEnum, auto
 
 import numpy as np
+import scipy
 
 from fpsolve._arrays import Array, Mask
 
 # Beyond this a state is held still, so that products of three states neither vanish nor overflow.
 _LARGEST_EXPONENT = 230.0
+NEAREST = float(np.exp(-_LARGEST_EXPONENT))  # that a state comes to an end
 
 
 class AxisKind(StrEnum):
     LINEAR = auto()
     LOG = auto()
     LOGIT = auto()
+    POWER = auto()
+    BETA = auto()
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,10 @@ class Axis:
     | linear | width * s          |                                             |
     | log    | width * exp(s)     | a state that keeps to one side of `origin`  |
     | logit  | width / (1 + e^-s) | a state that keeps between two values       |
+    | power  | width * s^m        | one that reaches `origin`, where s = 0      |
+    | beta   | width * I^-1(s)    | one that reaches two values, at s = 0 and 1 |
 
+    I is the incomplete beta function of 1/m and 1/m', so x leaves its ends as the powers m and m' of s.
     A negative width turns the axis round. s = centre + scale * u up to about |u| = knee and grows
     exponentially from there, so that a few cells reach far into a tail. A knee of 0 means none.
     """
@@ -44,6 +51,18 @@ class Axis:
     centre: float = 0.0
     scale: float = 1.0
     knee: float = 0.0
+    exponent: float = 1.0  # m
+    far_exponent: float = 1.0  # m'
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """Whether it puts a boundary at infinity."""
+        return self.kind in (AxisKind.LOG, AxisKind.LOGIT)
+
+    @property
+    def is_algebraic(self) -> bool:
+        """Whether it has an end at which x is a power of s. Beyond, it goes on as its mirror image."""
+        return self.kind in (AxisKind.POWER, AxisKind.BETA)
 
     def natural(self, u: Array) -> Array:
         """s, which may be u itself: in the inner loop of a fit, each pass over an array counts."""
@@ -61,12 +80,51 @@ class Axis:
         u = (s - self.centre) / self.scale
         return self.knee * np.arcsinh(u / self.knee) if self.knee else u
 
+    def shares(self, s: Array) -> tuple[Array, Array]:
+        """The distances to `origin` and to the far end over the width, without the rounding of x.
+
+        They are positive also beyond an end, and never below e^-230.
+        """
+        if self.is_logarithmic:
+            return self._shape(s), self._shape(-s)
+        near, far = (
+            np.maximum(np.abs(each), least) for each, least in zip((s, 1 - s), self.held, strict=True)
+        )
+        if self.kind == AxisKind.POWER:
+            return np.minimum(near, 1 / self.held[0]) ** self.exponent, np.ones_like(s)
+        a, b, inverse = 1 / self.exponent, 1 / self.far_exponent, scipy.special.betaincinv
+        low = s < scipy.special.betainc(a, b, 0.5)
+        nearer = inverse(
+            np.where(low, a, b), np.where(low, b, a), np.minimum(np.where(low, near, far), 0.999)
+        )
+        return np.where(low, nearer, 1 - nearer), np.where(low, 1 - nearer, nearer)
+
+    @property
+    def held(self) -> Array:
+        """The distances in s from each end of an algebraic axis, within which x is held still."""
+        return np.exp(-_LARGEST_EXPONENT / np.array([self.exponent, self.far_exponent]))
+
     def _shape(self, s: Array) -> Array:
         """(x - origin) / width."""
         if self.kind == AxisKind.LINEAR:
             return s
+        if self.is_algebraic:
+            near, far = self.shares(s)
+            return np.where(s < 0, -near, np.where((s > 1) & (self.kind == AxisKind.BETA), 1 + far, near))
         s = np.clip(s, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
         return np.exp(s) if self.kind == AxisKind.LOG else 1 / (1 + np.exp(-s))
+
+    def _rise(self, s: Array) -> tuple[Array | float, Array | float]:
+        """The derivative of the shape, and the ratio of the second to it."""
+        if self.kind == AxisKind.LINEAR:
+            return 1.0, 0.0
+        if self.kind == AxisKind.LOG:
+            return self._shape(s), 1.0
+        (near, far), a, b = self.shares(s), 1 / self.exponent, 1 / self.far_exponent
+        if self.kind == AxisKind.LOGIT:
+            return near * far, far - near
+        slope = scipy.special.beta(a, b) * near ** (1 - a) * far ** (1 - b)
+        return slope, slope * ((1 - a) / near - (1 - b) / far)
 
     def to_user(self, u: Array) -> Array:
         shape = self._shape(self.natural(u))
@@ -75,16 +133,12 @@ class Axis:
     def slope(self, u: Array) -> Array:
         """dx/du."""
         s, stretching, _ = self.stretch(u)
-        slope = 1.0 if self.kind == AxisKind.LINEAR else self._shape(s)
-        if self.kind == AxisKind.LOGIT:
-            slope /= 1 + np.exp(np.clip(s, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
-        return self.width * slope * stretching
+        return self.width * self._rise(s)[0] * stretching
 
     def bend(self, u: Array) -> Array:
         """The ratio of the second derivative of x to the first."""
         s, stretching, bend = self.stretch(u)
-        own = -np.tanh(s / 2) if self.kind == AxisKind.LOGIT else float(self.kind == AxisKind.LOG)
-        return bend + stretching * own
+        return bend + stretching * self._rise(s)[1]
 
     def to_solver(self, x: Array) -> Array:
         """The inverse map; NaN or infinite where x is out of range."""
@@ -94,6 +148,13 @@ class Axis:
                 s = np.log(s)
             elif self.kind == AxisKind.LOGIT:
                 s = np.log(s) - np.log1p(-s)
+            elif self.kind == AxisKind.POWER:
+                s = np.sign(s) * np.abs(s) ** (1 / self.exponent)
+            elif self.kind == AxisKind.BETA:
+                a, b, integral = 1 / self.exponent, 1 / self.far_exponent, scipy.special.betainc
+                near, far = (np.sign(y) * np.minimum(np.abs(y), 1) for y in (s, 1 - s))
+                lower, upper = integral(a, b, np.abs(near)), integral(b, a, np.abs(far))
+                s = np.where(s < 0.5, np.sign(near) * lower, 1 - np.sign(far) * upper)
         return self.unstretch(s)
 
 
@@ -106,7 +167,7 @@ class Chart:
     @property
     def logarithmic(self) -> Mask:
         """The axes that put a boundary at infinity: those of kind log or logit."""
-        return np.array([axis.kind != AxisKind.LINEAR for axis in self.axes])
+        return np.array([axis.is_logarithmic for axis in self.axes])
 
     def stretch(self, u: Array) -> Array:
         """The natural coordinates s of points in solver ones."""

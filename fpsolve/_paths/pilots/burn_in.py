@@ -74,7 +74,6 @@ def _autocorrelation(points: Array, cloud: Array) -> Array:
 
 
 def find_burn_in(sampler: Sampler) -> BurnIn:
-    existence.check_structure(sampler)
     burn_in = _decorrelated(sampler)
     existence.check_conservation(sampler, burn_in.cloud)
     return burn_in if burn_in.failure else _with_overdispersed_starts(sampler, burn_in)
@@ -112,7 +111,7 @@ def _decorrelated(sampler: Sampler) -> BurnIn:
         widest = np.maximum(widest, np.ptp(points, axis=(0, 1)))
         resting = existence.collapsed(sampler, points, widest)
         rests = rests + 1 if resting else 0
-        existence.check_point(resting if rests >= 4 else [])
+        existence.check_point(sampler, points, resting if rests >= 4 else [])
         correlation = _autocorrelation(points, cloud)
         if not resting:  # or the spread is only rounding
             scale = time_scales.among(sampler, cloud, np.zeros(len(cloud)))
@@ -132,7 +131,7 @@ def _decorrelated(sampler: Sampler) -> BurnIn:
         raise SolverError("the paths' steps shrink without end. Check the model for a singular drift.")
     # With the budget spent, less evidence must do: a fall by 4e-18, or two runs at rest.
     existence.check_extinction(sampler, points, burn_in.horizon, fall=40.0)
-    existence.check_point(resting if rests >= 2 else [])
+    existence.check_point(sampler, points, resting if rests >= 2 else [])
     if burn_in.horizon > _LONGEST * time_scales.at_start(sampler):
         existence.check_spreading(sampler, points, burn_in.horizon)
     state = sampler.problem.states[correlation.argmax()]

@@ -8,11 +8,13 @@ wider one finds more traps, and more of them that no path would ever enter.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from fpsolve._arrays import Array, Mask
 from fpsolve._dynamics.boundaries.feller import BoundaryKind, boundaries
-from fpsolve._dynamics.boundaries.poles import denominators
+from fpsolve._dynamics.boundaries.zeros import denominators
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._paths.pilots.time_scales import visited
 from fpsolve._paths.sampler import Sampler
@@ -29,15 +31,21 @@ def overdispersed_starts(sampler: Sampler, cloud: Array, scale: float, spreads: 
     linear_reach = np.maximum(spreads * spread, np.minimum(4 * abs(centre), 100 * spreads * spread))
     reach = np.where(sampler.coordinates.signs, np.maximum(_LOG_REACH, 4 * spread), linear_reach)
     low, high = np.quantile(cloud, [0.01, 0.99], axis=0)
-    stops, found = scale * np.geomspace(1e-5, 30, 64), []
+    found = []
+    for factor, u in zip(_NOISE_FACTORS, amplified(sampler, scale), strict=True):
+        u = u[((u < low) | (u > high)).any(axis=1) & (abs(u - centre) <= reach).all(axis=1)]
+        found.append(sampler.generator(int(factor)).permutation(u)[:_STARTS_PER_FACTOR])
+    return np.concatenate(found)
+
+
+def amplified(sampler: Sampler, scale: float) -> Iterator[Array]:
+    """The points, as u, that paths visit under each factor."""
+    stops = scale * np.geomspace(1e-5, 30, 64)
     for factor in _NOISE_FACTORS:
         ends = sampler.pilot(Stepping(scale, 0.25), stops, _PATHS, noise_factor=factor, step_limit=2000)
         u = visited(ends, stops)[0]
         u = np.where(sampler.coordinates.signs, u, sampler.coordinates.to_user(u))  # clips overshoots
-        outside = ((u < low) | (u > high)).any(axis=1)
-        u = u[outside & (abs(u - centre) <= reach).all(axis=1) & _is_reachable(sampler, u)]
-        found.append(sampler.generator(int(factor)).permutation(u)[:_STARTS_PER_FACTOR])
-    return np.concatenate(found)
+        yield u[_is_reachable(sampler, u)]
 
 
 def _is_reachable(sampler: Sampler, u: Array) -> Mask:

@@ -16,6 +16,7 @@ import sympy
 
 from fpsolve._answer import PATHS_PROBABILITY_FLOOR, Answer, Estimate
 from fpsolve._arrays import TINY, Array, Mask
+from fpsolve._dynamics.claims.claim import Cause, Claim, Evidence, Finding, Observation
 from fpsolve._model.parse.namespace import is_condition
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import (
@@ -103,7 +104,10 @@ class _Exit(Estimator):
         return exit_arrays(self.sampler, ends)
 
 
-def exit(problem: Problem, settings: Settings, expected: Expected | None = None) -> Answer:
+def exit(
+    problem: Problem, settings: Settings, expected: Expected | None = None, evidence: Evidence | None = None
+) -> Answer:
+    """That some paths never leave is entered in `evidence`, for the caller to weigh."""
     observables = problem.observables.values()
     sizes = [o if is_condition(o) else sympy.Abs(o, evaluate=False) for o in observables]
     sampler = Sampler(problem, settings, integrands=(*observables, *sizes), is_check=expected is not None)
@@ -114,10 +118,7 @@ def exit(problem: Problem, settings: Settings, expected: Expected | None = None)
 
     estimator = _Exit(sampler, pilot)
     if estimator.escape:
-        return _with_escape(sampler, estimator)
-    if expected_time == math.inf:
-        unknown = dict.fromkeys(estimator.quantities, math.nan)
-        return inconclusive(sampler, unknown, "The paths cannot tell whether the mean time is infinite.")
+        return _with_escape(sampler, estimator, pilot, evidence or Evidence())
     place = trap(sampler, pilot) if pilot.all_left and not sampler.is_manual else None
     outcome = estimate(sampler, estimator)
     run, reasons = outcome.run, []
@@ -136,7 +137,7 @@ def exit(problem: Problem, settings: Settings, expected: Expected | None = None)
     return report(sampler, outcome, extra_errors, reasons)
 
 
-def _with_escape(sampler: Sampler, estimator: _Exit) -> Answer:
+def _with_escape(sampler: Sampler, estimator: _Exit, pilot: ExitPilot, evidence: Evidence) -> Answer:
     outcome = estimate(sampler, estimator)
     run, lost, reasons = outcome.run, lost_share(outcome), []
     misses = outcome.assessment.errors + lost > outcome.targets
@@ -149,7 +150,16 @@ def _with_escape(sampler: Sampler, estimator: _Exit) -> Answer:
     unknown = dict.fromkeys(estimator.quantities, Estimate(math.nan, math.inf))
     times = dict.fromkeys([MEAN_TIME, STD_TIME], Estimate(math.inf, 0.0))
     answer.estimates = unknown | times | answer.estimates
-    answer.notes.append(f"{never:.1%} of the paths were absorbed or ran away, and never leave.")
+    ends = sampler.coordinates.to_user(pilot.ends.positions[pilot.ends.outcomes < 0])
+    claim = Claim(
+        Cause.LONG_SURVIVAL,
+        sampler.problem.states,
+        "a path may never exit",
+        "",
+        origin=np.nan_to_num(ends),
+        quantities=dict.fromkeys(times, math.inf),
+    )
+    evidence.findings.append(Finding(claim, Observation(True, f"{never:.1%} were absorbed or ran away")))
     return answer
 
 

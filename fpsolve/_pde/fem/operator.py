@@ -32,7 +32,7 @@ class Operator(CellMatrix):
         space: Space,
         coefficients: Coefficients,
         terms: Sequence[Term] = TERMS,
-        absorbing: Sequence[PartKind] = (PartKind.EXIT,),
+        absorbing: Sequence[PartKind] = (PartKind.EXIT, PartKind.TRAP),
         dirichlet: Mask | None = None,
     ) -> None:
         """`absorbing` are the kinds of boundary that stop a path which noise carries there.

@@ -1,88 +1,101 @@
-"""The answer to the exit problem: its numbers, and what is infinite or exactly zero."""
+"""The answer to the exit problem: its numbers, and the claims that some are infinite or exactly zero."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
-
 from fpsolve._answer import Answer, Estimate
-from fpsolve._dynamics.boundaries.feller import BoundaryKind
-from fpsolve._dynamics.boundaries.signs import stuck_at_zero
+from fpsolve._dynamics.claims import exits
+from fpsolve._dynamics.claims.claim import Cause, Claim, Evidence, Finding, facts
 from fpsolve._dynamics.domain.region import Region
-from fpsolve._dynamics.domain.surfaces import TRAP, PartKind
 from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.survey import Survey
-from fpsolve._errors import InputError
 from fpsolve._model.problem import Problem
-from fpsolve._model.quantities import (
-    DECAY_RATE,
-    MEAN_TIME,
-    STD_TIME,
-    ExitProbability,
-    Integral,
-    QuantityOfInterest,
-)
-from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._model.quantities import DECAY_RATE, MEAN_TIME, ExitProbability, Integral, QuantityOfInterest
 from fpsolve._pde.adapt import workspace
 from fpsolve._pde.adapt.loop import refine
 from fpsolve._pde.adapt.outcome import Outcome
-from fpsolve._pde.adapt.question import Quantities
+from fpsolve._pde.adapt.question import Assessment, Face, Quantities
+from fpsolve._pde.discretisation import Discretisation
 from fpsolve._pde.problems.dynkin import NEVER
 from fpsolve._pde.problems.first_exit import TIMES, FirstExit
+from fpsolve._pde.solvers.linear import Solvers
 from fpsolve._pde.truncation import first_box
 from fpsolve._settings import Settings
 
 _SURELY = 20  # times its error, for a probability of never leaving to count as positive
 
 
-def exit(problem: Problem, settings: Settings) -> Answer:
-    for state in stuck_at_zero(problem):
-        raise InputError(
-            f"start.{state} is zero, and {state} stays there. Start it above zero, or leave it out."
-        )
+def exit(problem: Problem, settings: Settings, evidence: Evidence | None = None) -> Answer:
+    evidence = evidence or Evidence()
+    findings, finite = exits.by_theory(problem, evidence)
     survey = Survey.of(Region(Generator(problem), with_exits=True))
-    parts = enumerate(survey.region.domain.parts)
-    unreachable = {
-        part.name for k, part in parts if part.kind == PartKind.EXIT and not len(survey.sightings(k))
-    }
+    findings += exits.by_survey(survey, evidence, finite | facts(findings).keys())
+    known = facts(findings)
+    unreachable = frozenset(q.exit for q in known if isinstance(q, ExitProbability))
     if unreachable == set(problem.exit_names):
-        return _without_a_way_out(problem)
-    question = FirstExit(
-        survey.region, settings, frozenset(unreachable), not problem.mesh and bool(survey.escape)
+        return exits.without_a_way_out(problem, "pde", findings)
+    infinite = frozenset(q for q, value in known.items() if math.isinf(value))
+    question = _Informed(
+        survey.region, settings, unreachable, MEAN_TIME in infinite, infinite, frozenset(finite)
     )
     box = partial(first_box.for_exit, survey, question.budget.level)
-    return _answer(question, refine(question, box, workspace.if_suited(workspace.kept(question), survey)))
+    outcome = refine(question, box, workspace.if_suited(workspace.kept(question), survey))
+    findings += [evidence.weigh(problem, claim) for claim in _claims(problem, outcome, frozenset(known))]
+    return _answer(question, outcome, findings)
 
 
-def _answer(question: FirstExit, outcome: Outcome) -> Answer:
-    """Say what is infinite, and leave out a decay rate that could not be pinned down."""
-    best, infinite, goals = outcome.best, outcome.state.infinite, outcome.best.assessment.goals
-    omitted = [quantity.name for quantity in infinite]
-    if never := goals[NEVER].value > _SURELY * best.error(NEVER):
-        infinite |= TIMES
-    if best.assessment.discretisation.mesh.coarse.touches(TRAP):
-        infinite |= _gathered_for_ever(question.region.generator)
-    decays = DECAY_RATE in goals and best.error(DECAY_RATE) <= question.budget.tol * goals[DECAY_RATE].value
-    unsettled = not decays and not infinite & TIMES
-    reported = [q for q in goals if q in TIMES or isinstance(q, Integral | ExitProbability)]
-    reported += [DECAY_RATE] if decays else []
-    answer = outcome.answer(reported, [*omitted, "quasi_stationary"] if unsettled else omitted)
-    for q, estimate in answer.estimates.items():
-        if q in infinite:
-            answer.estimates[q] = Estimate(
-                math.inf if q.is_nonnegative else math.copysign(math.inf, goals[q].value), 0.0
-            )
-        elif q.is_probability:
-            answer.estimates[q] = replace(estimate, value=min(max(estimate.value, 0.0), 1.0))
-    if MEAN_TIME in infinite:
+@dataclass(frozen=True)
+class _Informed(FirstExit):
+    """With what is known beforehand."""
+
+    infinite: Quantities
+    finite: Quantities
+
+    def diverging(self, quantity: QuantityOfInterest, face: Face, assessment: Assessment) -> Quantities:
+        return super().diverging(quantity, face, assessment) - self.finite
+
+    def assess(
+        self, discretisation: Discretisation, solvers: Solvers, infinite: Quantities, abandoned: Quantities
+    ) -> Assessment:
+        return super().assess(discretisation, solvers, infinite | self.infinite, abandoned)
+
+
+def _claims(problem: Problem, outcome: Outcome, known: Quantities) -> Iterator[Claim]:
+    """Those that the solution raises."""
+    best, goals = outcome.best, outcome.best.assessment.goals
+    never = goals[NEVER].value > _SURELY * best.error(NEVER)
+    infinite = (outcome.state.infinite | (TIMES if never else frozenset())) - known
+    values = {
+        q: math.inf if q in TIMES else math.copysign(math.inf, goals[q].value) for q in goals if q in infinite
+    }
+    if values:
         lost = f"a path never exits with probability {goals[NEVER].value:.4g}"
-        answer.notes.append(
-            f"mean_time is infinite: {lost if never else 'some paths wander too far, or never exit'}."
-        )
-    if infinite & TIMES:
+        reason = lost if never else "some paths wander too far, or never exit"
+        yield Claim(Cause.LONG_SURVIVAL, problem.states, reason, "the finite elements", quantities=values)
+    for q in (q for q in map(ExitProbability, problem.exit_names) if q not in known):
+        if goals[q].value == 0 == best.error(q):
+            yield exits.unreachable(problem, q.exit, "no path from the start gets there", "the mesh")
+
+
+def _answer(question: FirstExit, outcome: Outcome, findings: list[Finding]) -> Answer:
+    """Leave out a decay rate that could not be pinned down."""
+    best, goals = outcome.best, outcome.best.assessment.goals
+    endless = [finding for finding in findings if TIMES & finding.claim.quantities.keys()]
+    decays = DECAY_RATE in goals and best.error(DECAY_RATE) <= question.budget.tol * goals[DECAY_RATE].value
+    unsettled = not decays and not endless
+    reported = [q for q in goals if q in TIMES or isinstance(q, Integral | ExitProbability)]
+    omitted = [quantity.name for quantity in outcome.state.infinite] + ["quasi_stationary"] * unsettled
+    answer = outcome.answer(reported + [DECAY_RATE] * (decays and not endless), omitted)
+    for q, estimate in answer.estimates.items():
+        if q.is_probability:
+            answer.estimates[q] = replace(estimate, value=min(max(estimate.value, 0.0), 1.0))
+    for finding in findings:
+        finding.enter(answer)
+    if any(finding.is_fact for finding in endless):
         answer.estimates[DECAY_RATE] = Estimate(0.0, 0.0)
     elif unsettled:
         answer.notes.append(
@@ -90,23 +103,3 @@ def _answer(question: FirstExit, outcome: Outcome) -> Answer:
             "modes lie close together, as in an unbounded domain or under a steady drift to the exit."
         )
     return answer
-
-
-def _gathered_for_ever(generator: Generator) -> Quantities:
-    """The integrals of the observables that are not zero in a trap."""
-    problem = generator.problem
-    ends = np.c_[[end.value for end in generator.ends[0] if end and end.kind == BoundaryKind.ABSORBING]]
-    traps = ends[~vectorised(problem, problem.exits.values())(ends).any(axis=1)]
-    values = vectorised(problem, problem.observables.values())(traps)
-    return frozenset(Integral(name) for name, f in zip(problem.observables, values.T, strict=True) if f.any())
-
-
-def _without_a_way_out(problem: Problem) -> Answer:
-    estimates: dict[QuantityOfInterest, Estimate] = dict.fromkeys(
-        [MEAN_TIME, STD_TIME], Estimate(math.inf, 0.0)
-    )
-    estimates |= dict.fromkeys([*map(ExitProbability, problem.exit_names), DECAY_RATE], Estimate(0.0, 0.0))
-    note = "mean_time is infinite: no exit can be reached from the start."
-    return Answer(
-        "pde", estimates, notes=[note + " The integrals until exit are left out." * bool(problem.observables)]
-    )

@@ -29,5 +29,5 @@ def first_discretisation(problem: Problem, settings: Settings) -> Discretisation
     if problem.exit_names:
         box = first_box.for_exit(Survey.of(region), budget.level)
     else:
-        box = first_box.for_density(surveyed(region, settings), budget.level)
+        box = first_box.for_density(surveyed(problem, settings), budget.level)
     return discretise(region, box, settings)

@@ -8,18 +8,19 @@ Stochastic Processes and Applications, chapter 4).
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from fpsolve._answer import PDE_PROBABILITY_FLOOR, Answer, Estimate
 from fpsolve._arrays import TINY, Array
-from fpsolve._dynamics import existence
+from fpsolve._dynamics.claims import existence, on_a_line, structure
+from fpsolve._dynamics.claims.claim import Cause, Claim, Evidence, Finding, facts
+from fpsolve._dynamics.claims.on_a_line import ASK_EXIT, ON_BOTH_SIDES
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.survey import Survey
-from fpsolve._errors import DoesNotExistError, InputError
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import Average, Covariance, Mean, QuantityOfInterest, Scalar, moments, scales
 from fpsolve._pde.adapt import workspace
@@ -51,25 +52,40 @@ _OUTLYING = 0.02  # a share of the mass along the truncation that no well placed
 _FINER_ON_A_LINE = 20  # for the fields: cells are cheap there, and a density may be infinite at an end
 
 
-def density(problem: Problem, settings: Settings, frozen: bool = False) -> Answer:
+def density(
+    problem: Problem, settings: Settings, frozen: bool = False, evidence: Evidence | None = None
+) -> Answer:
     """If `frozen`, on the workspace's mesh as it is, so that answers are smooth in the parameters."""
-    question = Stationary(Region(Generator(problem), with_exits=False), settings)
+    evidence, solver = evidence or Evidence(), partial(_estimates, settings)
+    doubts = [] if frozen else evidence.doubts(problem, structure.obstructions(problem, solver))
+    question = Stationary(Region(Generator(problem), with_exits=False), settings, evidence)
     earlier = workspace.kept(question)
     if earlier and frozen:
-        return _answer(problem, refine(question, lambda: earlier.box, earlier, frozen))
-    survey = surveyed(
-        question.region, settings, earlier.box.pins[0] if earlier and len(earlier.box.pins) == 1 else None
+        return _answer(question, refine(question, lambda: earlier.box, earlier, frozen), [], [])
+    survey = Survey.of(
+        question.region, earlier.box.pins[0] if earlier and len(earlier.box.pins) == 1 else None
     )
-    question = replace(question, invasion_checked=survey.attractors.faces_may_attract)
+    doubts += evidence.doubts(problem, existence.obstructions(survey, solver))
+    decided = on_a_line.stationary_moments(problem)
+    findings = [evidence.weigh(problem, claim) for claim in decided.claims]
+    question = replace(
+        question,
+        invasion_checked=survey.attractors.faces_may_attract,
+        infinite=frozenset(facts(findings)),
+        finite=frozenset(decided.finite | ({_MASS} if on_a_line.is_recurrent(problem) else set())),
+    )
     box = partial(first_box.for_density, survey, question.budget.level)
-    return _answer(problem, refine(question, box, workspace.if_suited(earlier, survey)))
+    return _answer(question, refine(question, box, workspace.if_suited(earlier, survey)), findings, doubts)
 
 
-def surveyed(region: Region, settings: Settings, well: Array | None = None) -> Survey:
-    """Raises if the survey shows that there is no density. `well` is as for `Survey.of`."""
-    survey = Survey.of(region, well)
-    if found := existence.obstruction(survey, partial(_estimates, settings)):
-        raise (InputError if found.cause == existence.Cause.SINGULARITY else DoesNotExistError)(found.message)
+def surveyed(problem: Problem, settings: Settings) -> Survey:
+    """Raises if the formulas or the survey show that there is no density."""
+    solver = partial(_estimates, settings)
+    Evidence().doubts(
+        problem, (claim for claim in structure.obstructions(problem, solver) if claim.is_proved)
+    )
+    survey = Survey.of(Region(Generator(problem), with_exits=False))
+    Evidence().doubts(problem, (claim for claim in existence.obstructions(survey, solver) if claim.is_proved))
     return survey
 
 
@@ -79,7 +95,11 @@ def _estimates(settings: Settings, problem: Problem, tol: float) -> dict[Quantit
 
 @dataclass(frozen=True)
 class Stationary(Question):
+    evidence: Evidence = field(default_factory=Evidence)
     invasion_checked: bool = False
+    # What is known beforehand:
+    infinite: Quantities = frozenset()
+    finite: Quantities = frozenset()
     name = "density"
 
     @property
@@ -99,19 +119,24 @@ class Stationary(Question):
         )
         suspect = after.any() and not before.any() and not self.invasion_checked
         if suspect and (found := existence.extinction(self.problem, partial(_estimates, self.settings))):
-            raise DoesNotExistError(found.message)
+            self.evidence.doubts(self.problem, [found])
 
     def diverging(self, quantity: QuantityOfInterest, face: Face, assessment: Assessment) -> Quantities:
         generator, (side, axis) = self.region.generator, face
-        if quantity == _MASS:
+        if quantity in self.finite:
+            return frozenset()
+        if quantity != _MASS:
+            return _with_covariances(self.problem, frozenset([quantity]))
+        # Paths that settle may yet be right, if the mass lies further out. They are asked only once.
+        if not any(each.claim.cause == Cause.TRANSIENCE for each in self.evidence.findings):
             drift = _drift_near(face, generator, assessment.discretisation, assessment.fields["density"])
-            raise DoesNotExistError(existence.leaving(generator, axis, 2 * side - 1, drift).message)
-        covariances = (each for each in assessment.goals if isinstance(each, Covariance))
-        return frozenset([quantity, *(c for c in covariances if quantity in (Mean(c.first), Mean(c.second)))])
+            self.evidence.doubts(self.problem, [existence.leaving(generator, axis, 2 * side - 1, drift)])
+        return frozenset()
 
     def assess(
         self, discretisation: Discretisation, solvers: Solvers, infinite: Quantities, abandoned: Quantities
     ) -> Assessment:
+        infinite |= _with_covariances(self.problem, self.infinite)
         high, low, box, tol = discretisation.high, discretisation.low, discretisation.box, self.budget.tol
         coefficients = Coefficients(self.region.generator, discretisation.chart)
         pair = Pair(discretisation, Operator(high, coefficients), Operator(low, coefficients))
@@ -161,8 +186,19 @@ class Stationary(Question):
         goals = identities.checked(goals, *map(identities.stationary, (pair.high, pair.low), (fine, coarse)))
         goals = guarded(goals, pair, tol, *guard) if minor.any() else goals
         return Assessment(
-            discretisation, goals, {"density": fine[..., 0]}, {"density": coarse[..., 0]}, ["density"]
+            discretisation,
+            goals,
+            {"density": fine[..., 0]},
+            {"density": coarse[..., 0]},
+            ["density"],
+            infinite=infinite,
         )
+
+
+def _with_covariances(problem: Problem, infinite: Quantities) -> Quantities:
+    """No covariance is finite without the means."""
+    covariances = (each for each in moments(problem) if isinstance(each, Covariance))
+    return infinite.union(c for c in covariances if {Mean(c.first), Mean(c.second)} & infinite)
 
 
 def _home(operator: Operator, well: Array) -> Array:
@@ -214,7 +250,8 @@ def _drift_near(face: Face, generator: Generator, discretisation: Discretisation
     return float(moved / (held or 1))
 
 
-def _answer(problem: Problem, outcome: Outcome) -> Answer:
+def _answer(question: Stationary, outcome: Outcome, findings: list[Finding], doubts: list[Finding]) -> Answer:
+    problem, evidence = question.problem, question.evidence
     answer = outcome.answer(moments(problem))
     errors = outcome.best.errors
     goals = outcome.best.assessment.goals
@@ -222,12 +259,39 @@ def _answer(problem: Problem, outcome: Outcome) -> Answer:
     outlying = errors.named(tails)[_MASS]
     beyond = min(outlying, float(tails[: 2 * len(problem.states)].max()))
     answer.details["density_error"] = outcome.best.error(FIELDS) + float(goals[FIELDS].value) + beyond
-    if not answer.converged and outlying > _OUTLYING:
-        answer.notes.append("Much of the mass follows the truncation outward, so there may be no density.")
-    for quantity in (each for each in answer.estimates if each in outcome.state.infinite):
-        # It has a sign if the integral of one sign is three times that of the other.
-        balance = goals[quantity].value / goals[quantity].magnitude
-        answer.estimates[quantity] = Estimate(-math.inf if balance < -1 / 2 else math.inf, 0.0)
-        both = "" if abs(balance) > 1 / 2 else " It diverges in both directions, so it has no sign."
-        answer.notes.append(f"{quantity.name} is infinite: the density's tail is too heavy.{both}")
+    later = [each for each in evidence.findings if not each.claim.quantities and not each.is_refuted]
+    if not answer.converged and not later and outlying > _OUTLYING and _MASS not in question.finite:
+        reason, grounds = (
+            "the law spreads without end",
+            "the mass, much of which follows the truncation outward",
+        )
+        later = [
+            evidence.weigh(problem, Claim(Cause.TRANSIENCE, problem.states, reason, grounds, advice=ASK_EXIT))
+        ]
+        if later[0].is_fact:
+            raise later[0].error()
+    # The mass is no longer in doubt once it has converged.
+    for finding in (
+        each
+        for each in later
+        if each in doubts or each.claim.cause != Cause.TRANSIENCE or not answer.converged
+    ):
+        answer.notes.append(finding.denial)
+        answer.converged = False
+    for quantity in [q for q in answer.estimates if q in outcome.state.infinite]:
+        if quantity not in _with_covariances(problem, frozenset(facts(findings))):
+            findings = [*findings, evidence.weigh(problem, _heavy_tail(problem, quantity, goals[quantity]))]
+    for finding in findings:
+        implied = dict.fromkeys(_with_covariances(problem, frozenset(finding.claim.quantities)), math.inf)
+        replace(
+            finding, claim=replace(finding.claim, quantities={**implied, **finding.claim.quantities})
+        ).enter(answer)
     return answer
+
+
+def _heavy_tail(problem: Problem, quantity: QuantityOfInterest, goal: Goal) -> Claim:
+    # It has a sign if the integral of one sign is three times that of the other.
+    balance = goal.value / goal.magnitude
+    reason = "the density's tail is too heavy" + ON_BOTH_SIDES * (abs(balance) <= 1 / 2)
+    grounds, value = "its growth with the truncated domain", -math.inf if balance < -1 / 2 else math.inf
+    return Claim(Cause.HEAVY_TAIL, problem.states, reason, grounds, quantities={quantity: value})

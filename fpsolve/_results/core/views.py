@@ -29,7 +29,7 @@ def linear_mesh(fields: Fields) -> LinearMesh:
     smooth = min(int((_SMOOTH_CELLS / cells) ** (1 / fields.dimension)), 4 * fields.degree)
     if fields.values:
         return LinearMesh(fields, max(fields.degree, smooth))
-    bent = curved or fields.chart.logarithmic.any() or any(axis.knee for axis in fields.chart.axes)
+    bent = curved or any(a.knee or a.is_logarithmic or a.is_algebraic for a in fields.chart.axes)
     return LinearMesh(fields, max(smooth, 1) if bent and fields.dimension > 1 else 1)
 
 

@@ -1,0 +1,66 @@
+"""Coefficients as functions of the natural coordinates, accurate up to a boundary.
+
+Near an end x rounds to it or past it, where a root is undefined and a sum such as 1 - x is zero. So x is kept
+inside, and each such sum is written with the gap to the end, which the axis gives exactly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from types import SimpleNamespace
+
+import numpy as np
+import sympy as sp
+
+from fpsolve._arrays import ROUNDING, Array
+from fpsolve._dynamics.boundaries.coordinates import Coordinate
+from fpsolve._dynamics.boundaries.feller import ends, interval
+from fpsolve._model.problem import Problem
+from fpsolve._model.symbolic.chart import NEAREST, Chart
+from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._model.symbolic.quotients import quotient
+
+Gap = tuple[sp.Symbol, sp.Symbol, sp.Expr, int]  # its symbol, and the state, root and side of its end
+
+
+def in_natural_coordinates(
+    problem: Problem, coordinates: Sequence[Coordinate], formulas: Sequence[sp.Expr]
+) -> Callable[[Array, float], Array]:
+    """f(s, t), for formulas of which the last n are a drift."""
+    chart, n = Chart(tuple(each.axis for each in coordinates)), len(coordinates)
+    own = [(i, k, end) for i, each in enumerate(coordinates) for k, end in enumerate(each.ends)]
+    shifted = [(i, k, end) for i, k, end in own if end.root != 0]
+    algebraic = [(i, k) for i, k, _ in own if chart.axes[i].is_algebraic]
+    # No identifier has these names.
+    gaps = tuple((sp.Symbol(f"gap {i} {k}", positive=True), e.symbol, e.root, e.side) for i, k, e in shifted)
+    names = (*problem.states, *(gap[0].name for gap in gaps))
+    variables = SimpleNamespace(states=names, parameters=problem.parameters, delays=())
+    function = vectorised(variables, [_with_gaps(f, gaps) if gaps else f for f in formulas])
+    low, high = np.array([interval((None, None) if problem.mesh else ends(problem, i)) for i in range(n)]).T
+    low, high = np.nextafter(low + NEAREST, np.inf), np.nextafter(high - NEAREST, -np.inf)
+    is_cut = any(any(ends(problem, i)) and not each.axis.is_logarithmic for i, each in enumerate(coordinates))
+
+    def evaluated(s: Array, t: float) -> Array:
+        x = np.clip(chart.to_user(s), low, high) if is_cut else chart.to_user(s)
+        if shifted:
+            distances = [abs(chart.axes[i].width) * chart.axes[i].shares(s[..., i])[k] for i, k, _ in shifted]
+            x = np.concatenate([x, np.stack(distances, axis=-1)], axis=-1)
+        values = function(x, t)
+        for i, k in algebraic:
+            # Where x is held still, the drift goes on as that of a Bessel process.
+            held = chart.axes[i].held[k]
+            values[..., i - n] *= held / np.clip(np.abs(s[..., i] - k), ROUNDING * held, held)
+        return values
+
+    return evaluated
+
+
+@lru_cache(maxsize=20_000)
+def _with_gaps(f: sp.Basic, gaps: tuple[Gap, ...]) -> sp.Basic:
+    for gap, x, root, side in gaps if f.is_Add or isinstance(f, sp.log) else ():
+        if (rest := quotient(f.xreplace({x: root - side * gap}), gap, 1)) is not None:
+            others = tuple(each for each in gaps if each[0] != gap)
+            return gap * _with_gaps(rest.xreplace({gap: -side * (x - root)}), others)
+    arguments = [_with_gaps(argument, gaps) for argument in f.args]
+    return f if arguments == list(f.args) else f.func(*arguments)

@@ -1,0 +1,121 @@
+"""The plane on which one state has a given value, and samples of the other states on it.
+
+A sample is a row of the states, the delayed states and the time.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import sympy as sp
+
+from fpsolve._arrays import Array
+from fpsolve._model.asymptotics.expansion import Expansion, approaching
+from fpsolve._model.asymptotics.series import Series
+from fpsolve._model.problem import TIME, Problem
+from fpsolve._model.symbolic.evaluate import vectorised
+
+# Shares by which the samples near the start are off it. The first is just enough to break a coincidence.
+_SPREADS = np.array([1e-3, 0.05, 0.05])[:, None]
+_LATER = 0.371  # no round time, so that a forcing such as sin(t) is not seen only where it vanishes
+_SCATTERED, _DECADES = 400, 8  # samples all over a box, and how far they go towards its sides
+_BESIDE = 1e-7  # of the way to the start: near enough for the leading term to rule, and far above rounding
+
+
+def _with_delays(problem: Problem, states: Array) -> Array:
+    return np.concatenate([states, states[..., [delay.state for delay in problem.delays]]], axis=-1)
+
+
+@lru_cache(maxsize=16)
+def near_start(problem: Problem) -> Array:
+    start = _with_delays(problem, np.array(list(problem.start.values())))
+    phases = np.outer(1 + np.arange(len(_SPREADS)), 1.7 + np.arange(len(start)))  # any that do not repeat
+    # A state that starts at zero has no size to go by, and may have to stay positive.
+    states = np.where(start == 0, _SPREADS, start) * (1 + _SPREADS * np.sin(phases))
+    return np.column_stack([states, _LATER * (1 + np.arange(len(states)))])
+
+
+def values_at(problem: Problem, sample: Array) -> dict[str, float]:
+    """The value of every symbol."""
+    names = [*problem.states, *(delay.symbol.name for delay in problem.delays), TIME.name]
+    return {**problem.parameters, **dict(zip(names, sample.tolist(), strict=True))}
+
+
+@dataclass(frozen=True)
+class Face:
+    """Seen from the start, which is above it if `side` is -1."""
+
+    problem: Problem
+    state: int
+    value: float
+    side: int
+
+    @property
+    def coefficients(self) -> tuple[sp.Expr, sp.Expr]:
+        return self.problem.drift[self.state], self.problem.covariance[self.state, self.state]
+
+    @property
+    def is_noiseless(self) -> bool:
+        return self.coefficients[1] == 0
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether the state's drift or variance depends on anything else that moves."""
+        own = {self.problem.symbols[self.state], *self.problem.parameter_symbols}
+        return any(f.free_symbols - own for f in self.coefficients)
+
+    def expansion(self, sample: Array, phase: float | None = None) -> Expansion:
+        x, values = self.problem.symbols[self.state], values_at(self.problem, sample)
+        return Expansion(x, approaching(self.value, self.side), values, phase)
+
+    def series(self, sample: Array) -> tuple[Series, Series]:
+        """Of the drift and the variance."""
+        drift, variance = map(self.expansion(sample), self.coefficients)
+        return drift, variance
+
+    def beside(self, formulas: list[sp.Basic], samples: Array, share: float = _BESIDE) -> Array:
+        """Values (samples, formulas) at a share of the way to the start, which may be negative."""
+        start = self.problem.start[self.problem.states[self.state]]
+        points = samples[:, :-1].copy()
+        distance = abs(start - self.value) or abs(self.value) or 1.0
+        points[:, self.state] = self.value - self.side * share * distance
+        return vectorised(self.problem, formulas)(points, samples[:, -1])
+
+    def is_defined_beyond(self, samples: Array) -> bool:
+        """Whether the model goes on there, wherever it is defined on this side."""
+        formulas = [*self.problem.drift, *self.problem.noise.values()]
+        here, there = (np.isnan(self.beside(formulas, samples, s)).any(axis=1) for s in (_BESIDE, -_BESIDE))
+        return bool((here | ~there).all())
+
+    def has_wall(self, samples: Array) -> bool:
+        return bool(self.beside(list(self.problem.walls.values()), samples, -_BESIDE).any(axis=1).all())
+
+    def extremes(self, box: Array) -> Array:
+        """Of samples all over a box (2, n), those where the drift and the noise lead most to the face."""
+        problem = self.problem
+        samples = scattered(problem, box)
+        defined = np.isfinite(self.beside([*problem.drift, *problem.noise.values()], samples)).all(axis=1)
+        samples = samples[defined & ~self.beside(list(problem.walls.values()), samples).any(axis=1)]
+        if not len(samples):
+            return samples
+        drift, variance = self.beside(list(self.coefficients), samples).T
+        with np.errstate(all="ignore"):
+            on_it = np.nan_to_num(self.beside(list(self.coefficients), samples, 0.0))
+            # Where the inward drift is least on the face and beside it, alone and against the variance.
+            keys = [*(-self.side * np.nan_to_num([on_it[:, 0], drift, drift / variance])), -on_it[:, 1]]
+        return samples[np.unique(np.argmin(keys, axis=1))]
+
+
+def scattered(problem: Problem, box: Array) -> Array:
+    """Samples all over a box (2, n). Each state goes its own way, by up to some decades towards a side."""
+    start = _with_delays(problem, np.array(list(problem.start.values())))
+    random = np.random.default_rng(0)
+    upward = random.random((_SCATTERED, len(start))) < 0.5
+    factors = 10 ** (_DECADES * random.random((_SCATTERED, len(start) + 1)) ** 3)
+    sides = np.where(upward, *_with_delays(problem, box)[::-1])
+    free = start + np.where(upward, 1, -1) * np.where(start == 0, 1, abs(start)) * (factors[:, :-1] - 1)
+    with np.errstate(invalid="ignore"):
+        states = np.where(np.isfinite(sides), sides + (start - sides) / factors[:, :-1], free)
+    return np.column_stack([states, factors[:, -1] - 1])

@@ -1,0 +1,1 @@
+"""What does not exist, is infinite or is exactly zero, and the evidence for saying so."""

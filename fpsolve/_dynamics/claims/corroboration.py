@@ -1,0 +1,71 @@
+"""A second line of evidence for what the simulator saw, from the formulas and for any number of states.
+
+A slow state feels the mean of its coefficients over the law of the others (R. Khasminskii, 1968, On the
+averaging principle for Itô's equations, Kybernetika 4). So Feller's test is made with those means, over the
+points where the paths ended. States that escape together show in the flow without noise.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fpsolve._arrays import Array
+from fpsolve._dynamics.boundaries.faces import Face
+from fpsolve._dynamics.boundaries.feller import BoundaryKind, ends, interval
+from fpsolve._dynamics.boundaries.integrals import FellerTest
+from fpsolve._dynamics.claims.claim import Cause, Claim
+from fpsolve._dynamics.flow.orbits import Unbounded, Undecided, follow
+from fpsolve._dynamics.flow.system import System
+from fpsolve._model.asymptotics.series import Indeterminate, mean
+from fpsolve._model.problem import Problem
+from fpsolve._model.symbolic.evaluate import vectorised
+
+_SAMPLES, _STEPS = 128, 2000  # of the points, and of the flow
+
+
+def second_line(problem: Problem, claim: Claim) -> str | None:
+    """Grounds that bear out a claim of the paths, whose `origin` has the points (k, n) where they ended."""
+    assert claim.origin is not None
+    points, states = claim.origin[:_SAMPLES], [problem.states.index(state) for state in claim.states]
+    if claim.cause == Cause.DEGENERATE_NOISE:
+        return "the formulas at the points that were visited"
+    if claim.cause == Cause.ABSORPTION:
+        variances = [problem.covariance[i, i] for i in states]
+        there, first = (
+            abs(vectorised(problem, variances)(x)) for x in (points, list(problem.start.values()))
+        )
+        return "the noise, which vanishes there" if (there <= 1e-20 * first).all() else None
+    for i in states:
+        for end, value, side in zip(ends(problem, i), interval(ends(problem, i)), (-1, 1), strict=True):
+            moved = side * (points[:, i] - problem.start[problem.states[i]]) > 0
+            if end and end.kind == BoundaryKind.ABSORBING and (points[:, i] == value).any():
+                return f"Feller's test at {value:.6g}"
+            if moved.any() and _keeps_paths(Face(problem, i, value, side), points[moved]):
+                return "Feller's test with the mean coefficients"
+    return None if problem.delays else _flow(problem, points)
+
+
+def _keeps_paths(face: Face, points: Array) -> bool:
+    """Whether the speed measure is infinite there."""
+    delayed = points[:, [delay.state for delay in face.problem.delays]]
+    samples = np.column_stack([points, delayed, np.zeros(len(points))])
+    try:
+        drift, variance = map(mean, zip(*map(face.series, samples), strict=True))
+        if variance.is_zero:
+            return drift.sign != -face.side and (math.isinf(face.value) or drift.limit == 0)
+        return not FellerTest.of([drift], [variance], face.value, face.side).has_mean()
+    except Indeterminate:
+        return False
+
+
+def _flow(problem: Problem, points: Array) -> str | None:
+    system = System(problem)
+    try:
+        follow(system, range(len(system.states)), [], _STEPS)
+    except Unbounded:
+        return "the flow without noise"
+    except Undecided:
+        pass
+    return None

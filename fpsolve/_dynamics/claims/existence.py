@@ -1,0 +1,188 @@
+"""Claims that there is no stationary density, from a survey of the flow. Every truncated problem has one.
+
+A density is an integrable solution of L* p = 0. That no claim is raised proves nothing.
+
+| Claim                    | Proved if                                                                     |
+|--------------------------|-------------------------------------------------------------------------------|
+| the noise is degenerate  | see `brackets`                                                                |
+| paths settle at a point  | its Lyapunov exponent is negative (Khasminskii), and paths can get near       |
+| the flow runs away       | never: it is a search                                                         |
+| volume is not contracted | -L* 1 = ∇·β is a constant >= 0. Then volume is an infinite excessive measure. |
+| a species dies out       | its growth rate when rare is negative, and the noise acts in every direction  |
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import sympy as sp
+
+from fpsolve._dynamics.boundaries.signs import kept_signs
+from fpsolve._dynamics.claims import access, on_a_line
+from fpsolve._dynamics.claims.brackets import degenerate_noise
+from fpsolve._dynamics.claims.claim import Cause, Claim
+from fpsolve._dynamics.claims.on_a_line import ASK_EXIT
+from fpsolve._dynamics.flow.attractors import EXPANDING, NEUTRAL, linearised
+from fpsolve._dynamics.flow.equilibria import Sense, equilibria
+from fpsolve._dynamics.flow.system import System
+from fpsolve._dynamics.generator import JUMPS, Generator
+from fpsolve._dynamics.invasion.averages import RATE_TOLERANCE, Solver
+from fpsolve._dynamics.invasion.rates import invasions
+from fpsolve._dynamics.survey import Survey
+from fpsolve._errors import InputError
+from fpsolve._intervals import algebra
+from fpsolve._model.parse.names import in_words
+from fpsolve._model.problem import Problem
+from fpsolve._model.symbolic.chart import AxisKind
+
+_LEGS = 64  # of a way that is straight in natural coordinates
+
+
+def obstructions(survey: Survey, solver: Solver) -> Iterator[Claim]:
+    """One at a time, since the later ones cost more. `solver` is for problems with fewer states."""
+    problem = survey.generator.problem
+    yield from filter(None, [degenerate_noise(survey) or noiseless_well(survey)])
+    if problem.mesh or on_a_line.is_recurrent(problem):
+        return
+    yield from filter(None, [uncontracted_volume(survey)])
+    if survey.attractors.faces_may_attract and (found := extinction(problem, solver)):
+        yield found
+    yield from filter(None, [runaway(survey)])
+
+
+def noiseless_well(survey: Survey) -> Claim | None:
+    """A stable equilibrium at which the noise vanishes keeps the paths that come near, unless it repels."""
+    generator, states = survey.generator, survey.generator.problem.states
+    for well in survey.attractors.wells:
+        # A well is known to 1e-6 scales, so a linear zero leaves under 1e-5 of the value a scale away.
+        both = np.array([well, well + survey.scale])
+        variances = np.abs(np.einsum("kii->ki", generator.natural(both)[0]))
+        drifts = np.abs(generator.drift(both))
+        if (variances[0] > 1e-5**2 * variances[1]).any() or drifts[0].max() > 1e-5 * drifts[1].max():
+            continue
+        x = generator.chart.to_user(well * (np.abs(well) > 1e-6 * survey.scale))
+        system = System(generator.problem)
+        nearest = sorted(equilibria(system), key=lambda each: system.distance(each.point, x))
+        rate = nearest[0].rate(Sense.ALMOST_SURE) if nearest else None
+        if rate and rate.value + rate.error > 0:
+            raise InputError(
+                f"The noise vanishes at {system.describe(x)}, yet drives paths away from it. Finite elements "
+                "cannot resolve the density there. Use --method paths, or add a little constant noise."
+            )
+        way = system.start + (x - system.start) * access.way(0.0, 1.0)[:, None]
+        is_near = access.is_passable(generator.problem, way, generator.problem.walls.values())
+        return Claim(
+            Cause.ABSORPTION,
+            states,
+            f"paths settle at the point {system.describe(x)}, where the noise vanishes",
+            f"its Lyapunov exponent of {rate.value:.4g}" if rate else "the flow",
+            is_proved=bool(rate) and is_near,
+            limits=dict(zip(states, x.tolist(), strict=True)),
+            origin=system.start + (x - system.start) * 0.999 if is_near else None,
+        )
+    return None
+
+
+def runaway(survey: Survey, with_exits: bool = False) -> Claim | None:
+    """The survey's escape. Whether one of several species dies out is left to `extinction`."""
+    generator, escape, problem = survey.generator, survey.escape, survey.generator.problem
+    if not escape:
+        return None
+    state, far = escape.state, escape.point
+    if len(far) > 1 and escape.side < 0 and kept_signs(problem)[state] and not with_exits:
+        return None
+    claim = leaving(generator, state, escape.side, generator.drift(far)[state], far[state])
+    way = generator.chart.to_user(np.linspace(survey.start, escape.origin, _LEGS))
+    stops = [*problem.walls.values(), *(problem.exits.values() if with_exits else ())]
+    return replace(
+        claim,
+        grounds=f"the flow from {generator.describe(escape.origin)}",
+        origin=way[-1],
+        is_origin_reachable=(escape.origin == survey.start).all() or access.is_passable(problem, way, stops),
+    )
+
+
+def uncontracted_volume(survey: Survey) -> Claim | None:
+    """∇·β >= 0 at every seed of the survey, and no well, boundary or jump of β holds the paths back."""
+    found, generator, states = survey.attractors, survey.generator, survey.generator.problem.states
+    held = any(entry.has(*JUMPS) for entry in generator.formulas.flow) or survey.region.domain.parts[:-1]
+    if held or len(found.wells) or len(states) == 1 or not (found.divergences > -NEUTRAL).all():
+        return None
+    divergence = algebra.exact(generator.problem, generator.formulas.divergence)
+    divergence = sp.expand(divergence) if algebra.is_tame(divergence) else divergence
+    is_proved = bool(divergence.is_number and divergence >= 0)
+    if (found.divergences > EXPANDING).all():
+        rate = np.linalg.eigvals(linearised(generator, survey.start[None], survey.scale)[1]).real.max()
+        reason = (
+            f"the drift expands volume everywhere, so {in_words(states)} escape, "
+            f"at first at the rate {rate:.4g}"
+        )
+        advice = "Ask `exit` or `evolve`."
+    else:
+        reason = (
+            f"the drift does not contract volume anywhere, as on neutral cycles, so nothing holds "
+            f"{in_words(states)} back and the noise spreads the law out for ever, at no exponential rate"
+        )
+        advice = "Add crowding or damping, or ask `exit` or `evolve`."
+    return Claim(Cause.TRANSIENCE, states, reason, "the divergence of the flow", is_proved, advice)
+
+
+def extinction(problem: Problem, solver: Solver) -> Claim | None:
+    """A species dies out if its growth rate when rare is negative, against the law of the others."""
+    if len(problem.states) == 1 or not any(kept_signs(problem)) or problem.mesh or problem.delays:
+        return None
+    system, advice = System(problem), "Ask `exit` how long that takes."
+    found = invasions(system, equilibria(system), solver, RATE_TOLERANCE)
+    species, grounds = [system.states[i] for i in system.species], "the growth rates when rare"
+    if found.unrepelled:
+        return Claim(
+            Cause.EXTINCTION,
+            species,
+            f"{in_words(species)} do not coexist: {found.unrepelled}",
+            grounds,
+            False,
+            advice,
+        )
+    if not (lost := [name for name in species if any(name not in left for left in found.survivors)]):
+        return None
+    rates = {name: found.rates[name].value for name in lost if name in found.rates}
+    fall = [f". When {x} is rare, log {x} falls at the mean rate {-r:.4g}" for x, r in rates.items() if r < 0]
+    several = ". The stationary law is not unique" * (len(found.survivors) > 1)
+    verdict = (
+        found.verdict
+        if found.verdict.startswith(tuple(species))
+        else found.verdict[0].lower() + found.verdict[1:]
+    )
+    definite = None if problem.walls else access.determinants(problem, range(len(system.states)))
+    is_proved = definite is not None and all(access.never_vanishes(problem, f) for f in definite)
+    return Claim(
+        Cause.EXTINCTION, lost, verdict.rstrip(".") + "".join(fall) + several, grounds, is_proved, advice
+    )
+
+
+def leaving(generator: Generator, state: int, side: int, drift: float, far: float = 0.0) -> Claim:
+    """A state goes to an end of its axis. Its natural coordinate has this drift, at `far` if given."""
+    name, axis, speed = generator.problem.states[state], generator.chart.axes[state], side * drift
+    limit = float(axis.origin + (axis.width if side > 0 else 0))
+    if not axis.is_logarithmic or (axis.kind == AxisKind.LOG and side > 0):
+        limit = side * axis.width * np.inf
+    if not axis.is_logarithmic:
+        fate, rounding = f"escapes to {'+' if limit > 0 else '-'}infinity", 0.0
+        rate = "pushed by its drift" if far or axis.is_algebraic else f"at the mean speed {speed:.4g}"
+    else:
+        fate = (
+            "grows without bound"
+            if np.isinf(limit)
+            else "dies out"
+            if limit == 0
+            else f"tends to {limit:.6g}"
+        )
+        # At e^200 any power of the state makes the rate far larger than this.
+        rate = f"exponentially, at the rate {speed:.4g}" if speed < 1e20 else "faster than exponentially"
+        rounding = 1e-12 * abs(generator.natural(generator.start)[0][state, state])  # of Itô's correction
+    how = rate if speed > rounding else "by noise alone, on ever longer excursions"
+    limits = {name: limit} if np.isfinite(limit) else {}
+    grounds = "the mass, which grows with the truncated domain"
+    return Claim(Cause.TRANSIENCE, [name], f"{name} {fate}, {how}", grounds, False, ASK_EXIT, limits)

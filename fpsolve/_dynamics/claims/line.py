@@ -1,0 +1,164 @@
+"""Feller's theory of a state whose equation and boundaries involve no other state.
+
+Such a state is a diffusion on an interval, and its two ends decide everything: whether it has a stationary
+law, which moments that has, whether paths exit, and which moments the exit time has (S. Karlin and H. Taylor,
+1981, A Second Course in Stochastic Processes, chapter 15). The hypothesis is that the noise does not vanish
+and the drift has no pole in between, which `access` checks.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+
+from fpsolve._arrays import Array
+from fpsolve._dynamics.boundaries.faces import Face, near_start
+from fpsolve._dynamics.boundaries.feller import NEVER_REACHED, BoundaryKind, boundaries, nearest
+from fpsolve._dynamics.boundaries.integrals import FellerTest
+from fpsolve._dynamics.claims import access
+from fpsolve._model.asymptotics.expansion import Expansion, period
+from fpsolve._model.asymptotics.series import Indeterminate, Order, Series
+from fpsolve._model.problem import Problem
+from fpsolve._model.symbolic.evaluate import vectorised
+
+_PHASES = 96  # in a period: four for each wave of the highest harmonic, and a multiple of three
+_SECTIONS, _ROUNDS = 64, 8  # which place an exit or a wall to 64^-8 of a step
+
+
+@dataclass(frozen=True)
+class End:
+    """One end of the interval: an exit or a wall at an ordinary point, a boundary, or infinity."""
+
+    face: Face
+    stops: tuple[sp.Basic, ...]  # the exits and walls that concern the state
+    kind: BoundaryKind | None  # None at an ordinary point and at infinity
+    is_ordinary: bool
+    exit: str | None = None  # by which paths leave if they get there
+
+    @property
+    def value(self) -> float:
+        return self.face.value
+
+    @property
+    def state(self) -> str:
+        return self.face.problem.states[self.face.state]
+
+    @property
+    def place(self) -> str:
+        return (
+            f"{'+' if self.face.side > 0 else '-'}infinity" if math.isinf(self.value) else f"{self.value:.6g}"
+        )
+
+    @property
+    def is_trap(self) -> bool:
+        return self.kind == BoundaryKind.ABSORBING and not self.exit
+
+    @cached_property
+    def is_periodic(self) -> bool:
+        return len(self._expansions) > 1
+
+    @cached_property
+    def _expansions(self) -> list[Expansion]:
+        face, sample = self.face, near_start(self.face.problem)[0]
+        x, values = face.problem.symbols[face.state], face.problem.parameters
+        if math.isinf(self.value) and (length := period(face.coefficients, x, values)):
+            return [face.expansion(sample, length * (k + 0.5) / _PHASES) for k in range(_PHASES)]
+        return [face.expansion(sample)]
+
+    def series(self, f: sp.Basic) -> Series:
+        """Of a formula of the state. That of a periodic one is only its bound."""
+        return self.face.expansion(near_start(self.face.problem)[0])(f)
+
+    @cached_property
+    def test(self) -> FellerTest:
+        """Raises `Indeterminate`."""
+        if self.kind in (BoundaryKind.PERMEABLE, BoundaryKind.UNDECIDED):
+            raise Indeterminate
+        drifts, variances = ([each(f) for each in self._expansions] for f in self.face.coefficients)
+        return FellerTest.of(drifts, variances, self.value, self.face.side)
+
+    def divergence(self, f: sp.Basic, converges: Callable[[Order], bool]) -> int:
+        """The sign of an integral of f that diverges here, and 0 if it converges."""
+        series = self.series(f)
+        return 0 if series.is_zero or converges(series.bound) else series.sign
+
+    @cached_property
+    def _way(self) -> Array:
+        start = np.array(list(self.face.problem.start.values()))
+        values = access.way(start[self.face.state], self.value)
+        return np.where(np.arange(len(start)) == self.face.state, values[:, None], start)
+
+    @cached_property
+    def is_accessible(self) -> bool:
+        """Whether the theory's hypothesis is shown on the way from the start."""
+        variance = [self.face.coefficients[1]]
+        return len(self._way) < 2 or access.is_passable(self.face.problem, self._way, self.stops, variance)
+
+    @property
+    def beyond_barriers(self) -> Array | None:
+        """A point past the last place where the speed measure of an e-fold falls, if that is seen."""
+        x, start = self._way[:, self.face.state], self.face.problem.start[self.state]
+        if self.is_periodic or self.is_ordinary or len(x) < 2:
+            return None
+        drift, variance = vectorised(self.face.problem, self.face.coefficients)(self._way).T
+        with np.errstate(all="ignore"):
+            distance = abs(x - (start if math.isinf(self.value) else self.value))
+            rises = np.diff(np.log(distance / variance)) + (drift / variance)[1:] * np.diff(x) * 2
+        falling = np.flatnonzero(np.nan_to_num(rises) < -0.1)  # more than the error of that rough quadrature
+        if not len(falling):
+            return self._way[0]
+        return self._way[falling[-1] + 4] if falling[-1] + 4 < len(x) else None
+
+
+Line = tuple[End, End]
+
+
+def lines(problem: Problem, with_exits: bool) -> Iterator[Line]:
+    """Those of the states that are diffusions by themselves."""
+    for i, x in enumerate(() if problem.mesh else problem.symbols):
+        face, own = Face(problem, i, 0.0, 1), {x, *problem.parameter_symbols}
+        if face.is_coupled or face.is_noiseless:
+            continue
+        # With shared noise, a wall on another state pushes this one too.
+        is_shared = len(problem.covariance.row(i).values()) > 1
+        walls = [wall for wall in problem.walls.values() if is_shared or wall.has(x)]
+        exits = problem.exits if with_exits else {}
+        if all(condition.free_symbols <= own for condition in (*walls, *exits.values())):
+            lower, upper = (_end(problem, i, side, dict(exits), walls) for side in (-1, 1))
+            yield lower, upper
+
+
+def _end(problem: Problem, i: int, side: int, exits: dict[str, sp.Basic], walls: list[sp.Basic]) -> End:
+    start, boundary = np.array(list(problem.start.values())), nearest(boundaries(problem)[i])[side > 0]
+    value, stops = boundary.value if boundary else side * math.inf, (*exits.values(), *walls)
+    conditions = vectorised(problem, stops)
+
+    def holding(values: Array) -> Array:
+        return conditions(np.where(np.arange(len(start)) == i, values[:, None], start))
+
+    def exit_at(point: float) -> str | None:
+        return next(
+            (name for name, holds in zip(exits, holding(np.array([point]))[0], strict=False) if holds), None
+        )
+
+    points = np.append(start[i], access.way(start[i], value))
+    if stops and not holding(points[1:]).any():
+        thin = access.obstacles(problem, np.where(np.arange(len(start)) == i, points[1:, None], start), stops)
+        points = side * np.sort(side * np.append(points, thin[:, i]))
+    if stops and holding(points[1:]).any():
+        for _ in range(_ROUNDS):
+            first = 1 + holding(points[1:]).any(axis=1).argmax()
+            points = np.linspace(points[first - 1], points[first], _SECTIONS + 1)
+        # An exit that coincides with a wall wins, whichever way the two were rounded.
+        name = exit_at(points[-1] + side * 1e-12 * abs(points[-1] - start[i]))
+        return End(Face(problem, i, float(points[0]), side), stops, None, True, name)
+    face = Face(problem, i, value, side)
+    if boundary is None or boundary.kind in NEVER_REACHED:
+        return End(face, stops, boundary.kind if boundary else None, False)
+    beyond = value + side * 1e-12 * (abs(value) + abs(value - start[i]))
+    return End(face, stops, boundary.kind, False, exit_at(value) or exit_at(beyond))

@@ -1,0 +1,1 @@
+"""The leading terms of a formula as one state tends to a value or to infinity."""
