@@ -19,12 +19,18 @@ type Product = Callable[[Array], Array]  # of a matrix and one column
 
 
 class Arnoldi:
-    """B is `product` after `weight`, and the basis is orthonormal in x' `weight` y."""
+    """B is `product` after `first`, by default `weight`. The basis is orthonormal in x' `weight` y."""
 
     def __init__(
-        self, comm: MPI.Intracomm, product: Product, start: Array, most: int, weight: Product = np.asarray
+        self,
+        comm: MPI.Intracomm,
+        product: Product,
+        start: Array,
+        most: int,
+        weight: Product = np.asarray,
+        first: Product | None = None,
     ) -> None:
-        self._comm, self._product, self._weight = comm, product, weight
+        self._comm, self._product, self._weight, self._first = comm, product, weight, first
         self._vectors, self._weighted = np.empty((2, most + 1, len(start)))
         self.hessenberg, self.size = np.zeros((most + 1, most)), 0
         self.complete = False  # whether B maps the space into itself
@@ -36,7 +42,8 @@ class Arnoldi:
 
     def grow(self, size: int) -> None:
         while self.size < size and not self.complete:
-            vector = self._product(self._weighted[self.size][:, None])[:, 0]
+            last, weighted = self._vectors[self.size][:, None], self._weighted[self.size][:, None]
+            vector = self._product(self._first(last) if self._first else weighted)[:, 0]
             self.size = m = self.size + 1
             for _ in range(2):  # Gram-Schmidt: twice is enough
                 overlaps = all_reduce(self._comm, self._weighted[:m] @ vector)
