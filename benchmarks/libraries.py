@@ -35,7 +35,6 @@ from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.functionals import at_start
 from fpsolve._pde.fem.matrix import CellMatrix
 from fpsolve._pde.fem.operator import Operator
-from fpsolve._pde.fem.terms import mass
 from fpsolve._pde.problems.preview import first_discretisation
 from fpsolve._pde.solvers.eigenpairs import slowest_mode
 from fpsolve._pde.solvers.evolution import Evolution
@@ -190,9 +189,7 @@ def _exponential(operator: Operator, solvers: Solvers) -> None:
         return list(propagate(operator, solvers, start, 0.0, times, volumes))[-1].density[:, 0]
 
     def theirs() -> Array:
-        with solvers.solver(
-            CellMatrix(space, mass(space.element, space.weights)), operator.prescribed, 1
-        ) as solver:
+        with solvers.solver(CellMatrix(space, space.mass_matrices()), operator.prescribed, 1) as solver:
             mfn, assembled = SLEPc.MFN().create(MPI.COMM_SELF), operator.assembled(operator.prescribed, True)
             rows, columns, values = assembled.getValuesCSR()
             stiffness = csr_array((values, columns, rows))

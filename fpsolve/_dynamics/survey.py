@@ -84,7 +84,7 @@ class Survey:
         region, points = self.region, self.rays.points
         holds = self.rays.parts == part
         found = points[holds.any(axis=1), holds.argmax(axis=1)[holds.any(axis=1)]]
-        if len(found):
+        if len(found) or len(found := region.corners_of(part)):
             return found
         # Rays miss a small hole, but Newton's method finds it.
         surfaces = np.array(region.domain.surfaces_of(part), dtype=np.int64)

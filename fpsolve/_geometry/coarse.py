@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpsolve._arrays import TINY, Array, Indices
+from fpsolve._arrays import TINY, Array, Indices, Mask
 from fpsolve._dynamics.domain.surfaces import INSIDE, Part, Surfaces
 from fpsolve._model.meshes.simplex import local_edges, local_facets
 
@@ -27,6 +27,11 @@ class CoarseMesh:
     # The surfaces on which curved edges (cells, edges, 2) and faces (cells, 4, 1) lie, or -1.
     edge_surfaces: Indices | None = None
     face_surfaces: Indices | None = None
+
+    @property
+    def box(self) -> Array:
+        """Around the vertices. Its faces follow the domain's surfaces in their numbering."""
+        return np.array([self.vertices.min(axis=0), self.vertices.max(axis=0)])
 
     def place(self, surfaces: Surfaces, cells: Indices, weights: Array, highest: int = 2) -> Array:
         """The points with barycentric coordinates `weights` (cells, points, n + 1), once cells are curved.
@@ -64,6 +69,11 @@ class CoarseMesh:
         renamed = np.bincount(names[0], minlength=len(bends)) > 1
         # Two unit tangents that sum to 0.7 turn by 41°. The threshold is a heuristic.
         return self.vertices[renamed | (np.linalg.norm(bends, axis=1) > 0.7)]
+
+
+def members(dimension: int) -> Mask:
+    """The vertices of each entity of a cell, which are the bits of its number. Entity 0 has none."""
+    return (np.arange(2 ** (dimension + 1))[:, None] >> np.arange(dimension + 1)) % 2 == 1
 
 
 def _blend(weights: Array, vertices: Indices) -> tuple[Array, Array]:

@@ -18,7 +18,7 @@ import ufl
 
 from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._dynamics.domain.surfaces import INSIDE, Surfaces
-from fpsolve._geometry.coarse import CoarseMesh
+from fpsolve._geometry.coarse import CoarseMesh, members
 from fpsolve._model.meshes.simplex import CELL_NAMES, barycentric, barycentric_in, edge_lengths, local_facets
 
 _CELLS_AT_ONCE = 20_000  # to bound the memory
@@ -35,7 +35,7 @@ class _Locator:
     """Finds the coarse cell around a point, so that no tag need follow a cell from rank to rank."""
 
     def __init__(self, coarse: CoarseMesh, surfaces: Surfaces) -> None:
-        self.coarse, self.surfaces = coarse, surfaces
+        self.coarse, self.surfaces = coarse, surfaces.with_box(coarse.box)
         self.serial = _create(MPI.COMM_SELF, coarse)
         self._tree = dolfinx.geometry.bb_tree(self.serial, self.serial.topology.dim)
 
@@ -66,13 +66,13 @@ class Mesh:
         self.coarse = coarse = locator.coarse
         self.parts = coarse.parts
         self.corners = _corners(straight)
-        self._coarse_cells = locator.cells_around(self.corners.mean(axis=1))
-        self._weights = barycentric_in(coarse.vertices[coarse.cells[self._coarse_cells]], self.corners)
+        self.coarse_cells = locator.cells_around(self.corners.mean(axis=1))
+        self._weights = barycentric_in(coarse.vertices[coarse.cells[self.coarse_cells]], self.corners)
         # Facet f lies in the coarse cell's facet k if its vertices have no weight on vertex k. The
         # margin is for rounding in a tiny cell.
-        touching = self._weights < 1e-3 * np.ptp(self._weights, axis=1, keepdims=True)
-        lying = touching[:, local_facets(self.dimension)].all(axis=2)
-        self.facet_parts = np.where(lying, coarse.facet_parts[self._coarse_cells, None], INSIDE).max(axis=2)
+        self._touching = self._weights < 1e-3 * np.ptp(self._weights, axis=1, keepdims=True)
+        lying = self._touching[:, local_facets(self.dimension)].all(axis=2)
+        self.facet_parts = np.where(lying, coarse.facet_parts[self.coarse_cells, None], INSIDE).max(axis=2)
 
     @staticmethod
     def from_coarse(comm: MPI.Intracomm, coarse: CoarseMesh, surfaces: Surfaces) -> Mesh:
@@ -89,7 +89,12 @@ class Mesh:
     def nodes(self, reference: Array) -> Array:
         """The images (cells, points, n) of points of the reference cell."""
         weights = barycentric(reference)
-        return self.coarse.place(self._locator.surfaces, self._coarse_cells, weights @ self._weights)
+        return self.coarse.place(self._locator.surfaces, self.coarse_cells, weights @ self._weights)
+
+    def coarse_entities(self) -> Indices:
+        """For each entity of each cell (see `members`), the one of the coarse cell that it lies in."""
+        supports = ~self._touching @ 2 ** np.arange(self.dimension + 1)
+        return np.bitwise_or.reduce(supports[:, None] * members(self.dimension), axis=2)
 
     def halved(self) -> Mesh:
         """With every edge split."""

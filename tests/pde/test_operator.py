@@ -82,7 +82,7 @@ def test_outflow_is_the_boundary_term_of_the_weak_form():
 def test_a_term_that_kills_paths_counts_towards_its_way_out():
     """Brownian motion from 0, killed at the rate c, gets to ±1 with the probability 1 / cosh √(2c)."""
     problem = fpsolve.Problem(dx="dW", start={"x": 0}, exits={"out": "abs(x) >= 1"})
-    killing = Term(lambda at: terms.mass(at.element, 2.0 * at.weights), way_out=-1)
+    killing = Term(lambda at: at.element.mass(2.0 * at.weights), way_out=-1)
     operator = assembled(problem, (*TERMS, killing), degree=6)
     solvers, dynkin = Solvers(Budget.of(Settings(MPI.COMM_SELF), 1), {}), Dynkin(operator)
     with inverse_of(operator, solvers, operator.prescribed, np.zeros((1, 1)), 1) as inverse:

@@ -4,18 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import lru_cache
+from itertools import combinations
 
 import numpy as np
 import sympy as sp
 
-from fpsolve._arrays import Array, Indices
+from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._dynamics.boundaries.feller import BoundaryKind
 from fpsolve._dynamics.boundaries.zeros import oblique_limits
+from fpsolve._dynamics.domain.limits import Limit, held_levels
 from fpsolve._dynamics.domain.surfaces import INSIDE, NATURAL, TRAP, Domain, Part, PartKind
 from fpsolve._dynamics.generator import Generator
+from fpsolve._model.symbolic.chart import AxisKind
+from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._model.symbolic.regions import clauses
 
 _HALVINGS = 10  # an obstacle thinner than a thousandth of a segment may be missed
+_ROUNDING = 1e-10  # of a function, against its value at the start, after Newton's method
 
 
 class Region:
@@ -48,9 +53,74 @@ class Region:
         kinks = [g for switch in switches for clause in clauses(switch, problem) for g in clause]
         steady = {*problem.symbols, *problem.parameter_symbols}
         seams = [g for g in kinks if g.has(*problem.symbols) and g.free_symbols <= steady]
-        self.domain = Domain(problem, [*exits, *traps, *walls, *limits], seams)
+        self.has_traps = with_traps and generator.dimension > 1 and bool(limits)
+        if self.has_traps:  # which of the strata are, `_geometry.strata` finds
+            traps.append((TRAP, sp.false))
+        if (
+            generator.dimension == 3 and limits
+        ):  # an exit may be part of an edge, which must have a vertex there
+            seams += [g for _, holds in exits for c in clauses(holds, problem) if len(c) > 1 for g in c]
+        conditions = [*exits, *traps, *walls]
+        self.domain = Domain(problem, [*conditions, *limits], seams)
+        self.limits = tuple(
+            dict.fromkeys(
+                self._limit(surface)
+                for k in range(len(limits))
+                for surface in self.domain.surfaces_of(len(conditions) + k)
+            )
+        )
         self.start_state = np.array(list(problem.start.values()))
         self.surfaces = self.domain.seen_in(generator.chart, self.start_state)
+
+    def _limit(self, surface: int) -> Limit:
+        g, generator = self.domain.functions[surface], self.generator
+        for state, (axis, pair) in enumerate(zip(generator.chart.axes, generator.ends, strict=True)):
+            for end in pair:
+                if end and g in (end.symbol - end.root, end.root - end.symbol):
+                    is_linear = axis.kind == AxisKind.LINEAR
+                    return Limit(surface, state, end, fades=is_linear and end.variance_power > 0)
+        return Limit(surface)
+
+    def corners_of(self, part: int) -> Array:
+        """Points where several limits meet and an exit's condition holds, as it may do nowhere else."""
+        n, natural = self.generator.dimension, self.generator.chart
+        subsets = [c for size in range(2, n + 1) for c in combinations(range(len(self.limits)), size)]
+        on = np.array([np.isin(range(len(self.limits)), c) for c in subsets]).reshape(
+            len(subsets), len(self.limits)
+        )
+        if not on.size:
+            return np.zeros((0, n))
+        starts = np.tile(self.generator.start, (len(on), 1))
+        feet = self.surfaces.project(starts, np.where(on, [limit.surface for limit in self.limits], -1))
+        feet = np.where(np.isnan(levels := held_levels(self.limits, on, natural)), feet, levels)
+        values = self.surfaces.values(feet)
+        signs = np.where(
+            np.abs(values) <= _ROUNDING * np.abs(self.surfaces.values(starts)), 0, np.sign(values)
+        )
+        is_met = ~(on & (signs[:, [limit.surface for limit in self.limits]] != 0)).any(axis=1)
+        return feet[is_met & (self.domain.exit_touching(signs) == part)]
+
+    def limits_at_start(self) -> Mask:
+        functions = [self.domain.functions[limit.surface] for limit in self.limits]
+        return vectorised(self.generator.problem, functions)(self.start_state) == 0
+
+    def may_end_on(self, these: Mask, seen: Mask) -> bool:
+        """Whether paths on `these` limits may meet an exit, or a limit not `seen`. Only algebra says no."""
+        problem = self.generator.problem
+        places = dict(zip(problem.parameter_symbols, map(sp.Float, problem.parameters.values()), strict=True))
+        for low, high in self.generator.ends:
+            if end := low or high:
+                places[end.symbol] = sp.Float(end.value) - end.side * sp.Dummy(positive=True)
+        fixed = {limit.end for limit, is_on in zip(self.limits, these, strict=True) if is_on}
+        places |= {end.symbol: sp.Float(end.value) for end in fixed if end}
+        held = {end.symbol for end in fixed if end}
+        others = [limit for limit, is_seen in zip(self.limits, seen, strict=True) if not is_seen]
+        exits = [k for k, part in enumerate(self.domain.parts) if part.kind == PartKind.EXIT]
+        return any(not (limit.end and limit.end.symbol in held) for limit in others) or not all(
+            any(g.xreplace(places).is_negative for g in clause)
+            for k in exits
+            for clause in self.domain.clauses_of(k)
+        )
 
     def part_at(self, s: Array) -> Indices:
         return self.domain.part_holding(self.surfaces.values(s))

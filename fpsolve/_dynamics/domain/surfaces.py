@@ -89,6 +89,21 @@ class Domain:
                 found[holds] = index
         return found
 
+    def exit_touching(self, signs: Array) -> Indices:
+        """The first exit or trap whose condition holds if 0 counts as true, as it may at a single point."""
+        found = np.full(signs.shape[:-1], INSIDE)
+        for index, part in reversed(list(enumerate(self._clauses))):
+            for clause in part if self.parts[index].kind in (PartKind.EXIT, PartKind.TRAP) else ():
+                surfaces, sides = np.array(clause, dtype=np.int64).reshape(-1, 2).T
+                found[(sides * signs[..., surfaces] >= 0).all(axis=-1)] = index
+        return found
+
+    def clauses_of(self, part: int) -> list[list[sp.Expr]]:
+        """Its condition holds where all functions of some clause are >= 0."""
+        return [
+            [sign * self.functions[surface] for surface, sign in clause] for clause in self._clauses[part]
+        ]
+
     def surfaces_of(self, part: int) -> list[int]:
         return sorted({surface for clause in self._clauses[part] for surface, _ in clause})
 

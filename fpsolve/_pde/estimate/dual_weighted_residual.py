@@ -61,8 +61,8 @@ class Pair:
                 (self.high, self.low), loads, (raised, solution.variation), strict=True
             )
         )
-        lowered = low.interpolate(measure, high)
-        smooth = high.interpolate(lowered, low)
+        lowered = low.interpolate_density(measure, high)
+        smooth = high.interpolate_density(lowered, low)
         by_unknown = high.gather(fine) * high.averaged(measure - smooth)
         if boundary is not None:
             values, flux = boundary
@@ -74,7 +74,7 @@ class Pair:
         sizes = np.abs(lowered).mT @ (np.abs(self.low.blocks) @ np.abs(solution.variation) + np.abs(loads[1]))
         indicators = Indicators(changes, 0 * changes, 0 * changes, _ROUNDING * sizes[:, 0], 0 * changes)
         if self.discretisation.cut.any():
-            indicators += self.layer.residual(solution, loads[1], lost, measure)
+            indicators += self.layer.residual(solution, loads[1], lost, high.drawn(measure))
         return indicators
 
 

@@ -67,7 +67,14 @@ class Identities:
         self._waves = _PHASE / SPACING[n] * np.array(directions).T
         self._ito = vectorised(problem, [*problem.drift, *problem.covariance])
         natural = [k for k, part in enumerate(domain.parts) if part.kind not in _GIVEN]
-        surfaces = [] if problem.mesh else sorted({j for k in natural for j in domain.surfaces_of(k)})
+        surfaces = (
+            []
+            if problem.mesh
+            else sorted(
+                {j for k in natural for j in domain.surfaces_of(k)}
+                | {limit.surface for limit in region.limits}
+            )
+        )
         self._faces = [vectorised(problem, _jet(domain.functions[j], problem.symbols)) for j in surfaces]
         seed = self._chart.unstretch(discretisation.box.seed)
         at_seed = [self._face(face, seed) for face in self._faces]
@@ -87,7 +94,7 @@ class Identities:
             conormals = np.einsum("fqij,fqj->fqi", self._at(coefficients, walls.points)[1], walls.normals)
             w, slope, _ = self._cut_off(walls.points)
             slopes = 1j * w[..., None] * (conormals @ self._waves) + (conormals * slope).sum(-1)[..., None]
-            np.add.at(pushes, walls.cells, walls.values.mT @ (slopes * self._wave(walls.points)))
+            np.add.at(pushes, walls.cells, walls.tests.mT @ (slopes * self._wave(walls.points)))
 
         # What leaves by a prescribed unknown is the residual there. Nothing may leave by a wall.
         phi = self._cut_off(space.nodes)[0][..., None] * self._wave(space.nodes)

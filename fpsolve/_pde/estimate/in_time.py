@@ -57,7 +57,7 @@ def resting(discretisation: Discretisation, operator: Operator, fine: Array, coa
         return np.zeros(fine.shape[2])
     speeds = np.linalg.norm(coefficients.at(mesh.corners[cells].mean(axis=1))[1], axis=-1)
     still = np.abs(across.flow).sum(axis=1) <= _STILL * speeds * across.facets.areas.sum(axis=1)
-    distances = space.norms(fine - space.interpolate(coarse, discretisation.low))
+    distances = discretisation.high.norms(fine - space.interpolate(coarse, discretisation.low))
     return space.total(distances[np.unique(cells[still])].sum(axis=0))
 
 

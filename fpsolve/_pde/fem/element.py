@@ -6,7 +6,7 @@ Galerkin Methods), which keep interpolation well conditioned at a high degree.
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, cached_property
 
 import basix
 import numpy as np
@@ -47,6 +47,14 @@ class Element:
     def tabulate(self, points: Array) -> tuple[Array, Array]:
         table = self.basix.tabulate(1, np.ascontiguousarray(points))[..., 0]
         return table[0], np.ascontiguousarray(table[1:].swapaxes(0, 1))
+
+    def mass(self, weights: Array) -> Array:
+        """The matrices of ∫ c u v, where `weights` (cells, points) are those of the quadrature times c."""
+        return np.tensordot(weights, self._products, 1)
+
+    @cached_property
+    def _products(self) -> Array:
+        return np.einsum("qi,qj->qij", self.values, self.values, order="C")
 
     def legendre(self, degree: int, points: Array) -> Array:
         """The orthonormal polynomials up to a degree, lowest first, indexed (polynomial, point)."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from functools import partial
 
 import numpy as np
 import sympy as sp
@@ -10,6 +11,7 @@ import sympy as sp
 from fpsolve._arrays import Array
 from fpsolve._errors import InputError, SolverError
 from fpsolve._fields.cells import Cells
+from fpsolve._model.symbolic.chart import Chart
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._parallel import together
 from fpsolve._pde.fem.coefficients import Coefficients
@@ -35,22 +37,42 @@ def at_start(space: Space, coefficients: Coefficients) -> Array:
     return source
 
 
-def evaluated(space: Space, coefficients: Coefficients, formulas: Mapping[str, sp.Basic], t: float) -> Array:
-    """Formulas at the quadrature points (cells, points, formulas). Their keys name them in a refusal."""
-    values = vectorised(coefficients.generator.problem, formulas.values())(
-        space.states(coefficients.chart), t
-    )
+def evaluated(
+    space: Space, coefficients: Coefficients, formulas: Mapping[str, sp.Basic], t: float
+) -> list[Array]:
+    """Formulas at the quadrature points (cells, points, formulas): inside, and then on each of the sheets.
+
+    Their keys name them in a refusal.
+    """
+    function = partial(vectorised(coefficients.generator.problem, formulas.values()), t=t)
+    found = [function(space.states(coefficients.chart))]
+    found += [sheet.evaluated(coefficients.chart, function) for sheet in space.sheets]
     with together(space.comm):
-        if not np.isfinite(values).all():
-            cell, point, column = np.argwhere(~np.isfinite(values))[0]
-            where = coefficients.describe(space.points()[cell, point])
-            raise InputError(
-                f"{list(formulas)[column]} is undefined or too large at {where}, which paths may reach. "
-                "Define it everywhere in the domain."
-            )
-    return values
+        for values, sheet in zip(found, (None, *space.sheets), strict=True):
+            if not np.isfinite(values).all():
+                cell, point, column = np.argwhere(~np.isfinite(values))[0]
+                where = coefficients.describe((sheet.points if sheet else space.points())[cell, point])
+                raise InputError(
+                    f"{list(formulas)[column]} is undefined or too large at {where}, which paths may reach. "
+                    "Define it everywhere in the domain."
+                )
+    return found
 
 
-def observables(space: Space, coefficients: Coefficients, t: float = 0.0) -> Array:
+def observables(space: Space, coefficients: Coefficients, t: float = 0.0) -> list[Array]:
     formulas = coefficients.generator.problem.observables
     return evaluated(space, coefficients, {f"observables.{name}": f for name, f in formulas.items()}, t)
+
+
+def states(space: Space, chart: Chart) -> list[Array]:
+    """The user's states, in the same layout."""
+    return [space.states(chart), *(sheet.evaluated(chart, np.asarray) for sheet in space.sheets)]
+
+
+def loads(space: Space, values: Iterable[Array]) -> Array:
+    """∫ f v by cell, from f in that layout."""
+    inside, *others = values
+    total = space.load(inside)
+    for sheet, at_points in zip(space.sheets, others, strict=True):
+        sheet.add_load(total, at_points)
+    return total

@@ -18,7 +18,9 @@ from fpsolve._model.meshes.simplex import inverted
 from fpsolve._parallel import together
 from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.matrix import CellMatrix
+from fpsolve._pde.fem.restriction import add_sheet, tilted
 from fpsolve._pde.fem.space import Space
+from fpsolve._pde.fem.stratified import StratifiedSpace
 from fpsolve._pde.fem.terms import TERMS, Quadrature, Term, outflow
 
 # Both are shares of the largest variance in a cell. Below the first, the noise across a facet is only the
@@ -47,6 +49,8 @@ class Operator(CellMatrix):
         with together(space.comm):
             noise = np.concatenate([np.zeros(0), *map(self._add_cells, space.chunks())])
             self.dirichlet, areas = self._add_boundary(noise, absorbing, dirichlet)
+            if isinstance(space, StratifiedSpace):
+                self._add_strata(space, areas)
         areas = space.gather(areas)
         self.prescribed: Mask = areas.any(axis=1)
         # Each part's share of a prescribed unknown. Splitting by area where exits meet leaves no bias.
@@ -69,11 +73,21 @@ class Operator(CellMatrix):
         pulled = np.concatenate([inverse.mT @ diffusion, flow[:, :, None]], axis=2) @ inverse
         weights = np.abs(determinants) * space.element.weights
         at = Quadrature(space.element, points, weights, pulled[:, :, :-1], pulled[:, :, -1])
+        tested: Array | float = 1.0
+        if isinstance(space, StratifiedSpace):
+            at, tested = tilted(at, space.off[cells]), space.tested[cells, :, None]
         for term in self.terms:
-            self.blocks[cells] += (matrices := term.matrices(at))
+            self.blocks[cells] += (matrices := term.matrices(at) * tested)
             if term.way_out is not None:
                 self.losses[cells, :, term.way_out] += matrices.sum(axis=2)
         return largest
+
+    def _add_strata(self, space: StratifiedSpace, areas: Array) -> None:
+        """On a stratum its own equation holds, and its own noise decides where values are prescribed."""
+        for sheet in space.sheets:
+            add_sheet(self.blocks, self.losses, sheet, self.coefficients, self.terms)
+        areas[~space.tested, :-1] = 0
+        areas[space.dimensions < 0] = np.eye(areas.shape[2])[space.parts[space.dimensions < 0]]
 
     def _add_boundary(
         self, noise: Array, absorbing: Sequence[PartKind], dirichlet: Mask | None

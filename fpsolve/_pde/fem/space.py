@@ -22,6 +22,7 @@ from fpsolve._model.meshes.simplex import barycentric, determinants, inverted
 from fpsolve._model.symbolic.chart import Chart
 from fpsolve._parallel import all_reduce
 from fpsolve._pde.fem.element import element, interpolation
+from fpsolve._pde.fem.sheets import Sheet
 
 _POINTS_AT_ONCE = 40_000  # enough to hide the cost of a NumPy call, few enough to stay near the cache
 
@@ -36,6 +37,7 @@ class Facets:
     normals: Array  # outward, times the point's share of the area
     values: Array  # of the basis functions
     inverse_jacobians: Array
+    tests: Array  # the values of the test functions
 
     @property
     def areas(self) -> Array:
@@ -48,6 +50,8 @@ class Facets:
 
 class Space:
     """Functions are laid out by cell (cells, nodes, columns), or by owned unknown (size, columns)."""
+
+    sheets: tuple[Sheet, ...] = ()  # see `stratified` for a space that has any
 
     def __init__(self, mesh: Mesh, degree: int) -> None:
         self.mesh, self.comm = mesh, mesh.comm
@@ -98,7 +102,7 @@ class Space:
         normals = np.einsum("fqia,fa->fqi", inverse, reference.normals[sides])
         normals *= (np.abs(determinant) * reference.facet_weights)[..., None]
         values = reference.facet_values[sides]
-        return Facets(cells, sides, values @ nodes, normals, values, inverse)
+        return Facets(cells, sides, values @ nodes, normals, values, inverse, values)
 
     def gather(self, by_cell: Array) -> Array:
         """Sum the cells' contributions to each unknown."""
@@ -162,8 +166,15 @@ class Space:
         )
 
     def mass_times(self, owned: Array) -> Array:
-        """The same by unknown."""
+        """The same by unknown for a density, and so with the transpose."""
         return self.gather(self.mass(self.spread(owned)))
+
+    def gram_times(self, owned: Array) -> Array:
+        """With the matrix of the inner product of densities."""
+        return self.mass_times(owned)
+
+    def mass_matrices(self) -> Array:
+        return self.element.mass(self.weights)
 
     def point_masses(self, density: Array) -> Array:
         """The mass (cells, points) that each quadrature point has under a density of one column."""
@@ -179,6 +190,17 @@ class Space:
 
     def interpolate(self, by_cell: Array, source: Space) -> Array:
         return interpolation(source.element, self.element) @ by_cell
+
+    def interpolate_density(self, by_cell: Array, source: Space) -> Array:
+        return self.interpolate(by_cell, source)
+
+    def resting(self, by_cell: Array) -> Array:
+        """The mass of each density that lies on the boundary."""
+        return np.zeros(by_cell.shape[2])
+
+    def drawn(self, by_cell: Array) -> Array:
+        """Densities as ordinary functions."""
+        return by_cell
 
     def total(self, local: Array | float) -> Array:
         """The sum over ranks."""

@@ -71,13 +71,8 @@ TERMS = (Term(diffusion), Term(advection), Term(stabilisation))
 
 def outflow(boundary: Fluxes, chosen: Mask) -> Array:
     """∫ (β·n)₊ u v, for each chosen facet."""
-    values = boundary.facets.values[chosen]
-    return values.mT @ (boundary.outflow[chosen, :, None] * values)
-
-
-def mass(element: Element, weights: Array) -> Array:
-    """∫ c u v, where `weights` are those of the quadrature times c."""
-    return _contracted(weights, _value_value(element))
+    facets = boundary.facets
+    return facets.tests[chosen].mT @ (boundary.outflow[chosen, :, None] * facets.values[chosen])
 
 
 def _contracted(coefficient: Array, table: Array) -> Array:
@@ -93,11 +88,6 @@ def _gradient_gradient(element: Element) -> Array:
 @cache
 def _value_gradient(element: Element) -> Array:
     return np.einsum("qi,qbj->qbij", element.values, element.gradients, order="C")
-
-
-@cache
-def _value_value(element: Element) -> Array:
-    return np.einsum("qi,qj->qij", element.values, element.values, order="C")
 
 
 @cache

@@ -11,7 +11,7 @@ import numpy as np
 from fpsolve._arrays import Array
 from fpsolve._dynamics.domain.surfaces import PartKind
 from fpsolve._model.quantities import MEAN_TIME, ExitProbability, Integral, QuantityOfInterest, Scalar
-from fpsolve._pde.fem.functionals import at_start, observables
+from fpsolve._pde.fem.functionals import at_start, loads, observables
 from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.solvers.eigenpairs import Mode, slowest_mode
 from fpsolve._pde.solvers.pinned import Inverse, Solution
@@ -27,7 +27,7 @@ class Dynkin:
         self.operator, self.space = operator, (space := operator.space)
         problem, parts = operator.coefficients.generator.problem, space.mesh.parts
         self.source, f = at_start(space, operator.coefficients), observables(space, operator.coefficients)
-        self.absolute_loads = space.load(np.abs(f))
+        self.absolute_loads = loads(space, map(np.abs, f))
         running: list[QuantityOfInterest] = [MEAN_TIME, *map(Integral, problem.observables)]
         ends = {
             ExitProbability(name): [p.kind == PartKind.EXIT and p.name == name for p in parts]
@@ -39,7 +39,9 @@ class Dynkin:
         self.quantities = [*running, *ends, NEVER, SECOND_MOMENT]
         self.on_parts = np.pad(g, ((0, 0), (len(running), 1)))
         self.prescribed = operator.shares @ self.on_parts
-        self.loads = np.dstack([space.load(np.insert(f, 0, 1.0, axis=2)), operator.losses @ g])
+        self.loads = np.dstack(
+            [loads(space, (np.insert(part, 0, 1.0, axis=2) for part in f)), operator.losses @ g]
+        )
 
     def solve(self, inverse: Inverse) -> Solution:
         first = inverse.solve(self.loads, self.prescribed[:, :-1])

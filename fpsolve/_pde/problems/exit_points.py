@@ -2,7 +2,8 @@
 
 Where values are prescribed, the residual of z gives that flux tested with the basis, more accurately than its
 gradient does. A solve with the boundary's mass matrix turns it into a density (Hughes, Engel, Mazzei and
-Larson 2000, J. Comput. Phys. 163, 467).
+Larson 2000, J. Comput. Phys. 163, 467). What leaves along an absorbing face has no density, and stays at its
+nodes.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from petsc4py import PETSc
 from fpsolve._arrays import TINY, Array, Indices
 from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.fem.space import Facets, Space
+from fpsolve._pde.fem.stratified import StratifiedSpace
 
 _MOST_POINTS = 200_000  # which keeps a saved result's share of them near 10 MB
 # The density is only drawn. A scaled mass matrix is well conditioned on any mesh, so it takes few iterations.
@@ -26,25 +28,45 @@ def exit_points(operator: Operator, occupation: Array, flux: Array, exits: int) 
     space, mesh, chart = operator.space, operator.space.mesh, operator.coefficients.chart
     fluxes = operator.coefficients.across(space, (mesh.facet_parts >= 0) & (mesh.facet_parts < exits))
     facets, parts = fluxes.facets, mesh.facet_parts[fluxes.facets.cells, fluxes.facets.sides]
-    weights = _projected(space, facets, parts, flux * operator.shares[:, :exits])
-    weights += fluxes.outflow * facets.trace(occupation)[..., 0]
+    fluxes_by_exit, (at_nodes, atoms, exit_numbers) = _apart(
+        operator, occupation, flux * operator.shares[:, :exits]
+    )
+    weights = _projected(space, facets, parts, fluxes_by_exit)
+    weights += fluxes.outflow * (facets.tests @ occupation[facets.cells])[..., 0]
     slopes = np.abs(chart.slopes(facets.points))
     areas = np.linalg.norm(facets.normals / slopes, axis=-1) * slopes.prod(axis=-1)
-    indices, points = parts.repeat(weights.shape[1]), chart.to_user(facets.points).reshape(-1, mesh.dimension)
-    weights, totals = weights.ravel(), space.total(np.bincount(indices, weights.ravel(), exits))
+    indices, areas = np.r_[parts.repeat(weights.shape[1]), exit_numbers], np.r_[areas.ravel(), np.inf + atoms]
+    points = np.vstack([chart.to_user(facets.points).reshape(-1, mesh.dimension), at_nodes])
+    weights = np.r_[weights.ravel(), atoms]
+    totals = space.total(np.bincount(indices, weights, exits).astype(float))
 
     def rescaled(weights: Array, indices: Indices) -> Array:
         sums = space.total(np.bincount(indices, weights, exits))
         return weights * (np.maximum(totals, 0) / np.maximum(sums, TINY))[indices]
 
     weights = rescaled(np.maximum(weights, 0), indices)
-    rows = np.column_stack([points, weights / np.maximum(areas.ravel(), TINY), weights, indices])
+    rows = np.column_stack([points, weights / np.maximum(areas, TINY), weights, indices])
     kept = np.random.default_rng(0).random(len(rows)) * space.total(len(rows)) < _MOST_POINTS
     rows = rows[kept]
     rows[:, -2] = rescaled(weights[kept], indices[kept])
     rows = np.vstack(space.comm.allgather(rows))
     names = ("exit_densities", "exit_weights", "exit_indices")
-    return {"exit_points": rows[:, :-3]} | dict(zip(names, rows[:, -3:].T, strict=True))
+    arrays = {"exit_points": rows[:, :-3]} | dict(zip(names, rows[:, -3:].T, strict=True))
+    return {key: array for key, array in arrays.items() if key != names[0] or array.any() or not len(rows)}
+
+
+def _apart(
+    operator: Operator, occupation: Array, fluxes: Array
+) -> tuple[Array, tuple[Array, Array, Indices]]:
+    """The fluxes from the inside, and the points, masses and exits of those along absorbing faces."""
+    space, exits = operator.space, fluxes.shape[1]
+    if not isinstance(space, StratifiedSpace):
+        return fluxes, (np.zeros((0, space.mesh.dimension)), np.zeros(0), np.zeros(0, dtype=np.int64))
+    masses = space.spread(fluxes / space.multiplicity) + operator.losses[..., :exits] * occupation
+    cells, nodes, numbers = np.nonzero(masses * ~space.tested[..., None])
+    points = space.node_states(operator.coefficients.chart)[cells, nodes]
+    inside = space.averaged(space.tested[..., None].astype(float))
+    return fluxes * inside, (points, masses[cells, nodes, numbers], numbers)
 
 
 def _projected(space: Space, facets: Facets, parts: Indices, fluxes: Array) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 from fpsolve._answer import PDE_PROBABILITY_FLOOR
 from fpsolve._arrays import Array
 from fpsolve._dynamics.domain.surfaces import TRAP
+from fpsolve._geometry.strata import strata_of
 from fpsolve._model.quantities import (
     DECAY_RATE,
     MEAN_TIME,
@@ -36,6 +37,8 @@ from fpsolve._pde.estimate.power_tails import with_tails
 from fpsolve._pde.estimate.underflow import underflow
 from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.operator import Operator
+from fpsolve._pde.fem.stratified import StratifiedSpace, stratified
+from fpsolve._pde.problems import traps
 from fpsolve._pde.problems.dynkin import NEVER, SECOND_MOMENT, Dynkin
 from fpsolve._pde.problems.exit_points import exit_points
 from fpsolve._pde.solvers.eigenpairs import Mode
@@ -61,10 +64,12 @@ class FirstExit(Question):
     def assess(
         self, discretisation: Discretisation, solvers: Solvers, infinite: Quantities, abandoned: Quantities
     ) -> Assessment:
-        space, wells, tol = discretisation.high, discretisation.box.pins, self.budget.tol
+        wells, tol = discretisation.box.pins, self.budget.tol
+        strata = strata_of(self.region, discretisation.mesh.coarse, discretisation.chart, np.zeros(1))
+        space, coarser = (stratified(each, strata) for each in (discretisation.high, discretisation.low))
         coefficients = Coefficients(self.region.generator, discretisation.chart)
-        pair = Pair(discretisation, Operator(space, coefficients), Operator(discretisation.low, coefficients))
-        if self.escapes or discretisation.mesh.coarse.touches(TRAP):
+        pair = Pair(discretisation, Operator(space, coefficients), Operator(coarser, coefficients))
+        if self.escapes or discretisation.mesh.coarse.touches(TRAP) or (strata and strata.traps):
             infinite |= TIMES
         decays = not infinite & TIMES and DECAY_RATE not in abandoned
         low, high = Dynkin(pair.low), Dynkin(pair.high)
@@ -82,17 +87,21 @@ class FirstExit(Question):
             if decays:
                 lasting = high.quasi_stationary_mode(inverse, occupations[:, 1:], _MODE_SHARE * tol)
         measures = space.spread(occupations)
-        occupation, densities = measures[..., :1], {"occupation": measures[..., 0]}
+        occupation, densities = measures[..., :1], {"occupation": space.drawn(measures)[..., 0]}
         indicators = _indicators(pair, high, low, fine, coarse, measures, fluxes)
         # An exit that lies wholly beyond the truncation is at most as likely as getting that far.
         touched = {part.name for part in space.mesh.parts if space.mesh.coarse.touches(part)}
+        touched |= {space.mesh.parts[k].name for k in np.unique(strata.parts) if k >= 0} if strata else set()
         for name in [name for name in self.problem.exit_names if name not in touched | self.unreachable]:
-            indicators[ExitProbability(name)] += pair.layer.arrivals(occupation)
+            indicators[ExitProbability(name)] += pair.layer.arrivals(space.drawn(occupation))
         sides = (high, fine, occupation), (low, coarse, low.space.spread(spent))
         integrals = [(z, np.dstack([s.loads, 2 * s.space.mass(u.values[..., :1])])) for s, u, z in sides]
         tails, indicators = with_tails(self.problem, discretisation, indicators, integrals)
         values, lower = ({q: v + tails[q] for q, v in s.at_start(u).items()} for s, u, _ in sides)
         goals = _goals(high, values, lower, indicators, occupation)
+        if isinstance(space, StratifiedSpace):
+            goals, endless = traps.accounted_for(goals, space, self.problem)
+            infinite |= endless
         if decays:
             goals[DECAY_RATE], densities["quasi_stationary"] = _decay(
                 pair, survival, mode, mode_load, lasting
@@ -171,7 +180,7 @@ def _decay(pair: Pair, survival: Mode, mode: Solution, load: Array, lasting: Mod
     overlap = float(high.total((density * raised).sum())) or 1
     indicators = pair.weigh(mode, (survival.rate * raised, load), density).column(0) * (-1 / overlap)
     goal = Goal(lasting.rate, survival.rate, lasting.rate, indicators, effort=_DECAY_EFFORT)
-    return replace(goal, other=survival.error + lasting.error), density[..., 0]
+    return replace(goal, other=survival.error + lasting.error), high.drawn(density)[..., 0]
 
 
 def _fields(dynkin: Dynkin, solution: Solution) -> dict[str, Array]:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from fpsolve._arrays import Array
 from fpsolve._model.quantities import QuantityOfInterest, moments
 from fpsolve._pde.fem.coefficients import Coefficients
-from fpsolve._pde.fem.functionals import observables
+from fpsolve._pde.fem.functionals import observables, states
 from fpsolve._pde.fem.space import Space
 
 
@@ -16,16 +18,22 @@ class Moments:
 
     def __init__(self, space: Space, coefficients: Coefficients, density: Array, t: float = 0.0) -> None:
         self._space, self._problem = space, coefficients.generator.problem
-        self._states = space.states(coefficients.chart)
-        self._observables = observables(space, coefficients, t)
+        self._states, self._observables = (
+            states(space, coefficients.chart),
+            observables(space, coefficients, t),
+        )
         self.quantities, self.masses = moments(self._problem), space.point_masses(density)
-        means = space.total(np.einsum("cq,cqi->i", self.masses, self._states))
+        masses = [self.masses, *(sheet.weights * sheet.density(density)[..., 0] for sheet in space.sheets)]
+        means = space.total(sum(map(partial(np.einsum, "cq,cqi->i"), masses, self._states)))
         self._means = dict(zip(self._problem.states, means, strict=True))
         sums = np.zeros((2, len(self.quantities)))
-        for cells in space.chunks():
-            masses = self.masses[cells].ravel()
-            integrands = self._integrands(self, cells).reshape(-1, sums.shape[1])
-            sums += [masses @ integrands, np.abs(masses) @ np.abs(integrands)]
+        blocks = [(0, cells) for cells in space.chunks()] + [(k, slice(None)) for k in range(1, len(masses))]
+        for k, cells in blocks:
+            own, integrands = (
+                masses[k][cells].ravel(),
+                self._integrands(self, cells, k).reshape(-1, sums.shape[1]),
+            )
+            sums += [own @ integrands, np.abs(own) @ np.abs(integrands)]
         self._array, absolute = space.total(sums)
         self.values: dict[QuantityOfInterest, float] = dict(
             zip(self.quantities, self._array.tolist(), strict=True)
@@ -48,9 +56,10 @@ class Moments:
         ]
         return 1 + np.vstack([np.zeros((0, len(scales))), *pulls]) / np.where(scales > 0, scales, np.inf)
 
-    def _integrands(self, about: Moments, cells: slice) -> Array:
-        states = dict(zip(self._problem.states, np.moveaxis(self._states[cells], 2, 0), strict=True))
+    def _integrands(self, about: Moments, cells: slice, sheet: int = 0) -> Array:
+        """Sheet 0 is the inside."""
+        values = dict(zip(self._problem.states, np.moveaxis(self._states[sheet][cells], 2, 0), strict=True))
         observed = dict(
-            zip(self._problem.observables, np.moveaxis(self._observables[cells], 2, 0), strict=True)
+            zip(self._problem.observables, np.moveaxis(self._observables[sheet][cells], 2, 0), strict=True)
         )
-        return np.stack([each.integrand(states, observed, about._means) for each in self.quantities], axis=-1)
+        return np.stack([each.integrand(values, observed, about._means) for each in self.quantities], axis=-1)

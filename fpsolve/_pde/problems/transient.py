@@ -18,6 +18,7 @@ from fpsolve._dynamics.domain.surfaces import PartKind
 from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.survey import Survey
 from fpsolve._errors import InputError
+from fpsolve._geometry.strata import strata_of
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import SURVIVAL, ExitProbability, Moment, QuantityOfInterest, Scalar, scales
 from fpsolve._model.symbolic.evaluate import vectorised
@@ -32,8 +33,10 @@ from fpsolve._pde.estimate.identities import Identities
 from fpsolve._pde.estimate.indicators import Indicators
 from fpsolve._pde.estimate.truncation import Layer
 from fpsolve._pde.fem.coefficients import Coefficients
-from fpsolve._pde.fem.functionals import at_start, evaluated
+from fpsolve._pde.fem.functionals import at_start, evaluated, loads, states
 from fpsolve._pde.fem.operator import Operator
+from fpsolve._pde.fem.space import Space
+from fpsolve._pde.fem.stratified import StratifiedSpace, stratified
 from fpsolve._pde.problems import survivors
 from fpsolve._pde.problems.exit_quantiles import SAMPLES, exit_quantiles
 from fpsolve._pde.problems.moments import Moments
@@ -82,6 +85,15 @@ def evolve(
             "The mesh does not resolve the density at every time; see the errors of the curves. "
             "Ask for an earlier time by itself to have it to the tolerance."
         )
+    if (absorbed := answer.arrays.get("absorbed_shares")) is not None:
+        # No function is nearer than this to a law with such a part.
+        answer.arrays["density_errors"] = errors = errors + 2 * np.abs(absorbed)
+        answer.details["density_error"] = float(errors[-1])
+        if absorbed[-1] > question.budget.tol:
+            answer.notes.append(
+                f"A share of {absorbed[-1]:.3g} of the law lies on boundaries that absorb a state. "
+                "It counts in the moments, and the density shows it as a ridge along them."
+            )
     return answer
 
 
@@ -117,17 +129,17 @@ class Transient(Question):
         for curves in (upper, lower):
             curves.end_law_after(lasting)
         gaps = in_time.relative_gaps(times, upper.values, lower.values, upper.scales, space.mesh.dimension)
-        resting = in_time.resting(discretisation, upper.operator, upper.densities, lower.densities)
+        resting = in_time.resting(discretisation, upper.operator, upper.drawn, lower.drawn)
         gaps += in_time.gaps_of_leaving(resting, upper.values, upper.scales, count)
         stepping = np.maximum(upper.stepping, lower.stepping)
-        relative, shares = self._indicators(discretisation, upper, gaps[-1])
+        relative, shares = self._indicators(discretisation, upper, lower.space, gaps[-1])
         goals = {}
         for k, quantity in list(enumerate(upper.quantities))[0 if upper.has_survivors else count :]:
             value, scale = upper.values[-1, k], upper.scales[-1, k]
             other = stepping[-1] * scale + ROUNDING * isinstance(quantity, ExitProbability)
             coarser = value - gaps[-1, k] * scale
             goals[quantity] = Goal(value, coarser, scale, relative.column(k) * scale, other=other)
-        errors, undershoots = density_errors(discretisation, upper.densities, lower.densities)
+        errors, undershoots = density_errors(discretisation, upper.drawn, lower.drawn)
         goals[FIELDS] = fields_goal(undershoots.max(), shares * errors.max(), self.budget.tol, _EFFORT)
         widest = gaps[:, : upper.quantities.index(SURVIVAL) + 1].max()
         goals[_CURVES] = Goal(0.0, 0.0, 1.0, Indicators.of(shares * widest), effort=_EFFORT)
@@ -138,6 +150,8 @@ class Transient(Question):
         values[lasting:, :count], bars[lasting:, :count] = np.nan, np.inf
         arrays = {"times": times} | curve_arrays(upper.quantities, values, bars)
         arrays["density_errors"] = SAFETY * errors + undershoots
+        if upper.resting.any():
+            arrays["absorbed_shares"] = upper.resting
         if self.problem.exit_names:
             arrays["exit_quantiles"] = exit_quantiles(upper.snapshots[-1], lower.snapshots[-1])
         return Assessment(discretisation, goals, upper.fields, lower.fields, upper.fields, arrays)
@@ -150,8 +164,10 @@ class Transient(Question):
         instants = np.linspace(0, self.times[-1], _INSTANTS if self.problem.depends_on_time else 1)
         blend = tuple((t, 1 / len(instants)) for t in instants)
         mean = Coefficients(self.region.generator, discretisation.chart, blend)
-        high = self._evolution(Operator(discretisation.high, mean), solvers, identities)
-        low = self._evolution(Operator(discretisation.low, mean, absorbing=_ABSORBING), solvers, identities)
+        strata = strata_of(self.region, discretisation.mesh.coarse, discretisation.chart, instants)
+        upper, lower = (stratified(space, strata) for space in (discretisation.high, discretisation.low))
+        high = self._evolution(Operator(upper, mean), solvers, identities)
+        low = self._evolution(Operator(lower, mean, absorbing=_ABSORBING), solvers, identities)
         if self.problem.depends_on_time:
             coarse, grid = magnus.controlled(low, self._start(low), self.times)
             fine = magnus.along(high, self._start(high), grid, self.times)
@@ -160,10 +176,10 @@ class Transient(Question):
         return _Curves(high.operator, fine), _Curves(low.operator, coarse)
 
     def _indicators(
-        self, discretisation: Discretisation, curves: _Curves, gaps: Array
+        self, discretisation: Discretisation, curves: _Curves, low: Space, gaps: Array
     ) -> tuple[Indicators, Array]:
         """The relative errors at the last time, and each cell's share of the roughness at any time."""
-        space, times, count = discretisation.high, self.times, len(curves.last.quantities)
+        space, times, count = curves.space, self.times, len(curves.last.quantities)
         occupations = [each.occupation for each in curves.snapshots]
         memory = (
             1.0 if self.problem.depends_on_time else in_time.memory(times, curves.values / curves.scales[-1])
@@ -174,11 +190,12 @@ class Transient(Question):
         last = space.spread(occupations[-1])
         if not curves.has_survivors:  # the shares depend on where all paths were, not the last few
             remembered = last = space.spread(curves.snapshots[-1].time_spent)
-        rough = space.norms(discretisation.rough_part(np.dstack([curves.densities, remembered / times[-1]])))
+        visited = np.dstack([curves.densities, remembered / times[-1]])
+        rough = space.norms(visited - space.interpolate_density(low.interpolate_density(visited, space), low))
         leverage = np.ones((len(rough), len(gaps)))
         leverage[:, :count] = curves.last.leverage(curves.scales[-1, :count])
         changes = np.outer(space.shares(rough[:, -2:].sum(axis=1) * leverage.max(axis=1)), gaps)
-        measures = np.dstack([curves.densities[..., -1:], last])
+        measures = space.drawn(np.dstack([curves.densities[..., -1:], last]))
         layer = Layer(discretisation, curves.operator.coefficients)
         truncation = in_time.truncation(discretisation, layer, measures, curves.lost, leverage, gaps)
         return Indicators.of(changes) + truncation, space.shares(rough.max(axis=1))
@@ -186,8 +203,8 @@ class Transient(Question):
     def _evolution(self, operator: Operator, solvers: Solvers, identities: Identities) -> Evolution:
         """Its steps keep the mass accurate, and the mean squared distance from the start."""
         space = operator.space
-        squares = (space.states(operator.coefficients.chart) - self.region.start_state) ** 2
-        probes = space.gather(space.load(np.insert(squares, 0, 1.0, axis=2)))
+        squares = [(x - self.region.start_state) ** 2 for x in states(space, operator.coefficients.chart)]
+        probes = space.gather(loads(space, (np.insert(part, 0, 1.0, axis=2) for part in squares)))
         return Evolution(
             operator, solvers, probes, SAMPLES if self.problem.exit_names else 0, identities.balance
         )
@@ -196,7 +213,8 @@ class Transient(Question):
         space, coefficients = evolution.operator.space, evolution.operator.coefficients
         if self.initial is None:
             return evolution.projected(at_start(space, coefficients))
-        values = evaluated(space, coefficients, {"The initial density": self.initial}, 0.0)
+        space = space.plain if isinstance(space, StratifiedSpace) else space
+        (values,) = evaluated(space, coefficients, {"The initial density": self.initial}, 0.0)
         if space.total(float((values < 0).sum())):
             raise InputError(
                 "The initial density is negative in places. Make it zero there, as with max(0, ...)."
@@ -210,13 +228,14 @@ class _Curves:
 
     def __init__(self, operator: Operator, snapshots: list[Snapshot]) -> None:
         space, problem = operator.space, operator.coefficients.generator.problem
-        self.snapshots, self.operator = snapshots, operator
+        self.snapshots, self.operator, self.space = snapshots, operator, space
         self.stepping = np.array([each.error for each in snapshots])
         self.lost = abs(snapshots[-1].left[-1])  # through the truncation
         self.densities = space.spread(np.hstack([each.density for each in snapshots]))
         masses = space.integrals(self.densities)
         self.densities /= np.where(masses == 0, 1.0, masses)
-        self.fields = {f"density[{k}]": self.densities[..., k] for k in range(len(snapshots))}
+        self.drawn, self.resting = space.drawn(self.densities), space.resting(self.densities)
+        self.fields = {f"density[{k}]": self.drawn[..., k] for k in range(len(snapshots))}
         rows = []
         for k, snapshot in enumerate(snapshots):
             self.last = Moments(space, operator.coefficients, self.densities[..., k : k + 1], snapshot.time)
@@ -233,5 +252,6 @@ class _Curves:
         """From that time on there is no law given no exit, so its fields go and its moments count as zero."""
         self.has_survivors = count == len(self.snapshots)
         self.fields = dict(list(self.fields.items())[:count])
+        self.drawn[..., count:] = self.resting[count:] = 0.0
         self.densities[..., count:] = self.values[count:, : len(self.last.quantities)] = 0.0
         self.scales[count:, : len(self.last.quantities)] = 1.0

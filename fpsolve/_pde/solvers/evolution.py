@@ -14,7 +14,6 @@ import numpy as np
 from fpsolve._arrays import Array
 from fpsolve._pde.fem.matrix import CellMatrix
 from fpsolve._pde.fem.operator import Operator
-from fpsolve._pde.fem.terms import mass
 from fpsolve._pde.solvers.exponential import propagate
 from fpsolve._pde.solvers.linear import Solvers
 
@@ -45,9 +44,9 @@ class Evolution:
     def projected(self, source: Array) -> Snapshot:
         """The density at time 0, from the initial law tested with the basis, by cell."""
         space, source = self.operator.space, self.operator.space.gather(source)
-        masses = CellMatrix(space, mass(space.element, space.weights))
+        masses = CellMatrix(space, space.mass_matrices())
         with self.solvers.solver(masses, self.operator.prescribed, 1) as solver:
-            density = solver.solve(source)
+            density = solver.solve(source, transposed=True)
         left = space.dot(self.operator.shares, source - space.mass_times(density))[:, 0]
         return Snapshot(0.0, density, left, np.zeros_like(density))
 

@@ -18,7 +18,6 @@ from fpsolve._arrays import Array
 from fpsolve._errors import SolverError
 from fpsolve._pde.fem.matrix import CellMatrix
 from fpsolve._pde.fem.operator import Operator
-from fpsolve._pde.fem.terms import mass
 from fpsolve._pde.solvers.arnoldi import Arnoldi
 from fpsolve._pde.solvers.linear import LinearSolver, Solvers
 
@@ -59,7 +58,8 @@ class _Basis(Arnoldi):
     def __init__(self, solver: LinearSolver, shift: float, begin: float, start: Array, probes: Array) -> None:
         self.space, self.shift, self.begin, self._probes = solver.matrix.space, shift, begin, probes
         product = partial(solver.solve, transposed=True)
-        super().__init__(self.space.comm, product, start, _SIZES[-1], self.space.mass_times)
+        mass = self.space.mass_times if self.space.sheets else None  # which is then not symmetric
+        super().__init__(self.space.comm, product, start, _SIZES[-1], self.space.gram_times, mass)
 
     def flow(self, time: float, size: int) -> Array:
         """The coordinates of the density at a time, and of its integral until then, in two columns."""
@@ -106,7 +106,7 @@ def propagate(
     `probes` are functionals (by unknown) to be kept accurate, the first being the mass.
     """
     space, tol = operator.space, max(_SHARE * solvers.budget.tol, _LEAST_ERROR)
-    masses = mass(space.element, space.weights)
+    masses = space.mass_matrices()
     shift, factorised = (stops[0] - begin) / _FIRST_STEP, 0.0
     with ExitStack() as stack:
         for _ in range(_MOST_BASES):

@@ -66,7 +66,7 @@ def _distance(evolution: Evolution, one: Array, other: Array) -> float:
     """Relative to the other, in L² and in each probe, while there are paths to speak of."""
     space, both = evolution.operator.space, np.hstack([other - one, other])
     gaps, sizes = space.dot(both, evolution.probes)
-    gap, size = space.total((both * space.mass_times(both)).sum(axis=0))
+    gap, size = space.total((both * space.gram_times(both)).sum(axis=0))
     if max(abs(sizes[0]), abs(sizes[0] - gaps[0])) < _NO_MASS:
         return 0.0
     return max(np.abs(gaps / sizes).max(), np.sqrt(gap / size))
