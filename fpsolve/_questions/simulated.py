@@ -57,11 +57,13 @@ def density(problem: Problem, settings: Settings, evidence: Evidence | None = No
 
 def exit(problem: Problem, settings: Settings, evidence: Evidence | None = None) -> Answer:
     evidence = evidence or Evidence()
-    findings, finite = exits.by_theory(problem, evidence)
+    findings, decided = exits.by_theory(problem, evidence)
     seen = Evidence()
     answer = method.exit(problem, settings, evidence=seen)
     for own in seen.findings if MEAN_TIME not in facts(findings) else ():
-        grounds = None if MEAN_TIME in finite else second_line(problem, own.claim) or _escapes(problem)
+        grounds = (
+            None if MEAN_TIME in decided.finite else second_line(problem, own.claim) or _escapes(problem)
+        )
         findings.append(_agreed(replace(own.claim, grounds=grounds), own) if grounds else own)
     for finding in findings:
         finding.enter(answer)

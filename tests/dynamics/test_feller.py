@@ -71,6 +71,13 @@ def test_a_wall_reflects_only_at_a_regular_boundary(b, kind):
     assert ends(problem, 0)[0].kind == kind
 
 
+@pytest.mark.parametrize("b", ["1/3", "2/7", "1/sqrt(7)"])
+def test_exponents_that_cancel_do_so_exactly(b):
+    """Stratonovich's noise alone is Brownian motion in another coordinate, which reaches zero."""
+    problem = fpsolve.Problem(dx=f"x^({b})*(2 - x)*dW", calculus="stratonovich", start={"x": 1})
+    assert ends(problem, 0)[0].kind == OPEN
+
+
 def test_noise_that_depends_on_another_state_gives_no_boundary():
     problem = fpsolve.Problem(dx="-x*dt + (x + y)*dW1", dy="-y*dt + dW2", start={"x": 1, "y": 1})
     assert boundaries(problem) == ((), ())

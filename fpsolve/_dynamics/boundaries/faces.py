@@ -66,6 +66,15 @@ class Face:
         own = {self.problem.symbols[self.state], *self.problem.parameter_symbols}
         return any(f.free_symbols - own for f in self.coefficients)
 
+    @property
+    def is_ordinary(self) -> bool:
+        """Whether the noise is plainly there and the drift finite, which spares the series."""
+        sample = near_start(self.problem)[:1]
+        (drift, variance), (usual_drift, usual) = (
+            self.beside(list(self.coefficients), sample, s)[0] for s in (0, 0.5)
+        )
+        return bool(_BESIDE * usual < variance < usual / _BESIDE and abs(drift) <= abs(usual_drift) / _BESIDE)
+
     def expansion(self, sample: Array, phase: float | None = None) -> Expansion:
         x, values = self.problem.symbols[self.state], values_at(self.problem, sample)
         return Expansion(x, approaching(self.value, self.side), values, phase)

@@ -140,6 +140,8 @@ def _of_state(problem: Problem, state: int) -> Iterator[Boundary]:
         roots.pop(0.0, None)
         yield Boundary(x, sp.S.Zero, 0.0, -sign, BoundaryKind.UNREACHABLE, per_capita=divided)
     for value, root in roots.items():
+        if Face(problem, state, value, 1).is_ordinary:
+            continue
         for side in (-1, 1):
             face = Face(problem, state, value, side)
             if 0 <= side * (value - start) < math.inf and (

@@ -65,7 +65,8 @@ def candidates(problem: Problem, state: int) -> dict[float, sp.Expr]:
 
 @lru_cache(maxsize=4096)
 def _special(drift: sp.Expr, noise: tuple[sp.Expr, ...], variance: sp.Expr) -> tuple[sp.Expr, ...]:
-    return (*noise, *radicands(noise), variance, *denominators([drift]))
+    sums = sorted({part for entry in noise for part in entry.atoms(sp.Add)}, key=sp.default_sort_key)
+    return (*noise, *sums, variance, *denominators([drift]))
 
 
 def _valued(problem: Problem, roots: Iterable[sp.Expr]) -> dict[float, sp.Expr]:

@@ -26,12 +26,12 @@ def unreachable(problem: Problem, name: str, reason: str, grounds: str, is_prove
     return Claim(Cause.UNREACHABLE_EXIT, problem.states, reason, grounds, is_proved, quantities=quantities)
 
 
-def by_theory(problem: Problem, evidence: Evidence) -> tuple[list[Finding], set[QuantityOfInterest]]:
-    """From the formulas alone, for any number of states. Also the quantities that are finite."""
+def by_theory(problem: Problem, evidence: Evidence) -> tuple[list[Finding], on_a_line.Decided]:
+    """From the formulas alone, for any number of states. Also what else is decided."""
     decided, plain = on_a_line.exit_quantities(problem), unreachable_exits(problem)
     claims = [unreachable(problem, name, reason, "the formulas", True) for name, reason in plain.items()]
     claims += [c for c in decided.claims if not any(ExitProbability(name) in c.quantities for name in plain)]
-    return [evidence.weigh(problem, claim) for claim in claims], decided.finite
+    return [evidence.weigh(problem, claim) for claim in claims], decided
 
 
 def by_survey(survey: Survey, evidence: Evidence, decided: Collection[QuantityOfInterest]) -> list[Finding]:

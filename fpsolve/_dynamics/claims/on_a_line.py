@@ -45,6 +45,7 @@ ON_BOTH_SIDES = ". It diverges in both directions, so it has no sign"
 class Decided:
     claims: list[Claim] = field(default_factory=list)
     finite: set[QuantityOfInterest] = field(default_factory=set)
+    certain: str | None = None  # the exit that every path takes, if that may take infinitely long on average
 
 
 def _claim(end: End, cause: Cause, reason: str, advice: str = "") -> Claim:
@@ -184,6 +185,9 @@ def exit_quantities(problem: Problem) -> Decided:
             decided, MEAN_TIME, inner, lambda end: _gathers(end, sp.S.One), Cause.LONG_SURVIVAL, _why_long
         )
         _decide(decided, STD_TIME, inner, _spreads, Cause.LONG_SURVIVAL, _why_long)
+        with suppress(Indeterminate):
+            if MEAN_TIME not in decided.finite and inner and not _keeps(inner[0]) and inner[0].is_accessible:
+                decided.certain = next(end.exit for end in line if end.exit)
         for name, f in _of_one_state(problem, problem.symbols[line[0].face.state]).items():
             _decide(
                 decided,

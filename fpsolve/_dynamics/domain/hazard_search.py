@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 
 from fpsolve._arrays import ROUNDING, Array
-from fpsolve._dynamics.boundaries.feller import ends
+from fpsolve._dynamics.boundaries.feller import NEVER_REACHED, ends
 from fpsolve._dynamics.boundaries.signs import kept_signs, stuck_at_zero
 from fpsolve._dynamics.boundaries.zeros import candidates
 from fpsolve._dynamics.domain.hazards import Hazards
@@ -76,9 +76,9 @@ class HazardSearch:
     def _stop_at_boundaries(self, points: Array) -> np.ndarray:
         """Shorten each step that passes a place which neither noise nor drift crosses, and say which did."""
         problem, held = self._problem, np.zeros(points.shape[:-1], dtype=bool)
-        for i in np.flatnonzero(~self._kept).tolist():
+        for i in range(len(self.start)):
             coefficients = vectorised(problem, [problem.drift[i], problem.covariance[i, i]])
-            poles = [end.value for end in ends(problem, i) if end and end.drift_power < 0]
+            remote = [e.value for e in ends(problem, i) if e and (e.is_pole or e.kind in NEVER_REACHED)]
             for value in candidates(problem, i):
                 gaps = points[..., i] - value
                 rays, steps = np.nonzero(np.sign(gaps[:, :-1]) * np.sign(gaps[:, 1:]) < 0)
@@ -87,7 +87,7 @@ class HazardSearch:
                 crossings[:, i] = value
                 (drift, variance), (_, usual) = coefficients(crossings).T, coefficients(before).T
                 holds = (abs(variance) <= ROUNDING * usual) & (drift * gaps[rays, steps] >= 0)
-                holds |= value in poles
+                holds |= value in remote
                 short = crossings + 1e-9 * (before - crossings)
                 held[rays[holds], steps[holds] + 1], points[rays[holds], steps[holds] + 1] = (
                     True,

@@ -35,6 +35,9 @@ FAR = 1e13  # local scales, at which a start's own digits are all but lost
 # A step at most doubles the distance from the start, so `FAR` takes some fifty, and coming back as many.
 _MOST_STEPS, _MOST_REFUSALS = 110, 6
 _SHIFT_CHANGES, _SHIFT_IF_REFUSED = (0.05, 10), 4  # of the inverse time step
+# A flow that goes so many times as far out makes an excursion. One like r^6 from within so many scales stays
+# inside `FAR`.
+_EXCURSION = 100
 _NEWTON = 1e-2  # an inverse time step this small beside the Jacobian makes it Newton's step
 _AT_REST, _SAME_WELL = 1e-6, 1e-2  # in local scales
 _NEWTON_STEPS = 8  # from the well of a similar problem
@@ -78,7 +81,7 @@ def linearised(generator: Generator, points: Array, scale: Array) -> tuple[Array
 def attractors(region: Region, rays: Rays, scale: Array) -> Attractors:
     generator = region.generator
     seeds = _seeds(generator, rays)
-    ends, fates = _settle(region, seeds, scale)
+    ends, fates, bend_back = _settle(region, seeds, scale)
     rests = ends[fates == _Fate.AT_REST]
     rests = rests[thinned(rests, partial(_coincide, scale), _MOST_WELLS)]
     eigenvalues = np.linalg.eigvals(linearised(generator, rests, scale)[1])
@@ -100,7 +103,9 @@ def attractors(region: Region, rays: Rays, scale: Array) -> Attractors:
             if orbit is not None and not any(_overlap(orbit, other) for other in cycles):
                 cycles.append(orbit)
     landing = ends[0] if fates[0] == _Fate.STOPPED else None
-    runaways = np.stack([seeds, ends], axis=1)[fates == _Fate.GONE]
+    # Where flows are seen to come back from far out, one from a distant seed may do so beyond the horizon.
+    is_near = np.abs((seeds - seeds[0]) / scale).max(axis=1) < _EXCURSION
+    runaways = np.stack([seeds, ends], axis=1)[(fates == _Fate.GONE) & (is_near | (not bend_back))]
     return Attractors(wells, cycles, landing, runaways, divergences)
 
 
@@ -138,11 +143,12 @@ def _seeds(generator: Generator, rays: Rays) -> Array:
     return np.vstack([generator.start, candidates[chosen]])
 
 
-def _settle(region: Region, seeds: Array, scale: Array) -> tuple[Array, Array]:
-    """Where each seed ends, and its fate."""
+def _settle(region: Region, seeds: Array, scale: Array) -> tuple[Array, Array, bool]:
+    """Where each seed ends, its fate, and whether any flow turned back after a long excursion."""
     generator, points = region.generator, seeds.copy()
     logs, identity = generator.chart.logarithmic, np.eye(len(scale))
     fates, refusals = np.full(len(seeds), _Fate.MOVING), np.zeros(len(seeds))
+    farthest = first_distances = np.abs((seeds - seeds[0]) / scale).max(axis=1)
     shifts = np.full(len(seeds), np.nan)  # inverse time steps
     for _ in range(_MOST_STEPS):
         active = np.flatnonzero(fates == _Fate.MOVING)
@@ -170,6 +176,7 @@ def _settle(region: Region, seeds: Array, scale: Array) -> tuple[Array, Array]:
             blocked[~blocked] = np.isfinite(region.obstacles(here[~blocked], moved[~blocked])[:, 0])
         taken = forward & ~blocked
         points[active[taken]] = moved[taken]
+        farthest = np.fmax(farthest, np.abs((points - seeds[0]) / scale).max(axis=1))
         shifts[active] = shift * np.where(taken, np.clip(length, *_SHIFT_CHANGES), _SHIFT_IF_REFUSED)
         refusals[active] += blocked
         resolution = _AT_REST + 1e-12 * np.abs(here / scale).max(axis=1)  # or the rounding of a far point
@@ -182,7 +189,12 @@ def _settle(region: Region, seeds: Array, scale: Array) -> tuple[Array, Array]:
             [_Fate.IDLE, _Fate.AT_REST, _Fate.GONE, _Fate.STOPPED],
             _Fate.MOVING,
         )
-    return points, fates
+    went = farthest > _EXCURSION * np.maximum(first_distances, _EXCURSION)
+    return (
+        points,
+        fates,
+        bool((went & (np.abs((points - seeds[0]) / scale).max(axis=1) < farthest / 2)).any()),
+    )
 
 
 def _coincide(scale: Array, points: Array, point: Array) -> Mask:

@@ -13,8 +13,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 _TERMS = 6  # are kept. Each cancellation uses one up.
-# A sum below this share of its terms is zero, and two exponents that agree to so many places are equal.
-CANCELLED, _PLACES = 1e-12, 10
+CANCELLED = 1e-12  # a sum below this share of its terms is zero
+# An exponent this near to a fraction with this denominator, a multiple of 1 to 16, is that fraction. Two that
+# agree to so many places are one.
+_NEAR, _DENOMINATOR, _PLACES = 1e-11, 720_720, 9
 BEYOND_ALL = 1e6  # stands for an exponent that outweighs any that a formula has
 
 
@@ -26,6 +28,11 @@ class Undefined(Indeterminate):
     """The formula has no real value there."""
 
 
+def _snapped(exponent: float) -> float:
+    fraction = round(exponent * _DENOMINATOR, 0) / _DENOMINATOR
+    return fraction if abs(exponent - fraction) < _NEAR else exponent
+
+
 class Order(NamedTuple):
     """exp(-e/d) d^a L^-k. Of two orders, the one that compares greater is the smaller function."""
 
@@ -34,10 +41,10 @@ class Order(NamedTuple):
     k: float = 0.0
 
     def times(self, other: Order) -> Order:
-        return Order(*(round(p + q, _PLACES) for p, q in zip(self, other, strict=True)))
+        return Order(*(_snapped(p + q) for p, q in zip(self, other, strict=True)))
 
     def power(self, exponent: float) -> Order:
-        return Order(*(round(p * exponent, _PLACES) for p in self))
+        return Order(*(_snapped(p * exponent) for p in self))
 
 
 ONE, D, NOTHING = Order(), Order(a=1.0), Order(e=math.inf)
@@ -54,11 +61,14 @@ class Series:
     @staticmethod
     def of(terms: Iterable[Term], rest: Order = NOTHING) -> Series:
         sums: dict[Order, list[float]] = {}
+        orders: dict[tuple[float, ...], Order] = {}
         for order, coefficient in terms:
             if not math.isfinite(coefficient):
                 raise Indeterminate
             if order < rest:
-                sums.setdefault(order, []).append(coefficient)
+                sums.setdefault(orders.setdefault(tuple(round(p, _PLACES) for p in order), order), []).append(
+                    coefficient
+                )
         kept = sorted(
             (order, total)
             for order, parts in sums.items()

@@ -10,6 +10,7 @@ from functools import partial
 from fpsolve._answer import Answer, Estimate
 from fpsolve._dynamics.claims import exits
 from fpsolve._dynamics.claims.claim import Cause, Claim, Evidence, Finding, facts
+from fpsolve._dynamics.claims.on_a_line import Decided
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.survey import Survey
@@ -20,6 +21,7 @@ from fpsolve._pde.adapt.loop import refine
 from fpsolve._pde.adapt.outcome import Outcome
 from fpsolve._pde.adapt.question import Assessment, Face, Quantities
 from fpsolve._pde.discretisation import Discretisation
+from fpsolve._pde.estimate.errors import Goal
 from fpsolve._pde.problems.dynkin import NEVER
 from fpsolve._pde.problems.first_exit import TIMES, FirstExit
 from fpsolve._pde.solvers.linear import Solvers
@@ -31,17 +33,15 @@ _SURELY = 20  # times its error, for a probability of never leaving to count as 
 
 def exit(problem: Problem, settings: Settings, evidence: Evidence | None = None) -> Answer:
     evidence = evidence or Evidence()
-    findings, finite = exits.by_theory(problem, evidence)
+    findings, decided = exits.by_theory(problem, evidence)
     survey = Survey.of(Region(Generator(problem), with_exits=True))
-    findings += exits.by_survey(survey, evidence, finite | facts(findings).keys())
+    findings += exits.by_survey(survey, evidence, decided.finite | facts(findings).keys())
     known = facts(findings)
     unreachable = frozenset(q.exit for q in known if isinstance(q, ExitProbability))
     if unreachable == set(problem.exit_names):
         return exits.without_a_way_out(problem, "pde", findings)
     infinite = frozenset(q for q, value in known.items() if math.isinf(value))
-    question = _Informed(
-        survey.region, settings, unreachable, MEAN_TIME in infinite, infinite, frozenset(finite)
-    )
+    question = _Informed(survey.region, settings, unreachable, MEAN_TIME in infinite, infinite, decided)
     box = partial(first_box.for_exit, survey, question.budget.level)
     outcome = refine(question, box, workspace.if_suited(workspace.kept(question), survey))
     findings += [evidence.weigh(problem, claim) for claim in _claims(problem, outcome, frozenset(known))]
@@ -53,15 +53,21 @@ class _Informed(FirstExit):
     """With what is known beforehand."""
 
     infinite: Quantities
-    finite: Quantities
+    decided: Decided
 
     def diverging(self, quantity: QuantityOfInterest, face: Face, assessment: Assessment) -> Quantities:
-        return super().diverging(quantity, face, assessment) - self.finite
+        return super().diverging(quantity, face, assessment) - self.decided.finite
 
     def assess(
         self, discretisation: Discretisation, solvers: Solvers, infinite: Quantities, abandoned: Quantities
     ) -> Assessment:
-        return super().assess(discretisation, solvers, infinite | self.infinite, abandoned)
+        found = super().assess(discretisation, solvers, infinite | self.infinite, abandoned)
+        if self.decided.certain is None:
+            return found
+        # No box is wide enough to show that paths come back from where they stay infinitely long on average.
+        quantity = ExitProbability(self.decided.certain)
+        exact = Goal(1.0, 1.0, 1.0, found.goals[quantity].indicators * 0.0)
+        return replace(found, goals={**found.goals, quantity: exact})
 
 
 def _claims(problem: Problem, outcome: Outcome, known: Quantities) -> Iterator[Claim]:
