@@ -1,0 +1,78 @@
+"""Boundaries where the noise vanishes as a power, or the drift has a pole, against closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.integrate import quad
+from scipy.special import gamma, gammaincc
+
+import fpsolve
+from fpsolve import Problem
+from fpsolve._model.symbolic.chart import Axis, AxisKind
+
+
+def assert_covered(result, exact):
+    assert result.status == 0
+    for name, value in exact.items():
+        assert abs(result[name].value - value) <= result[name].error + 1e-11 * value, name
+
+
+@pytest.mark.parametrize("b", [0.1, 0.45, 0.6, 0.75, 0.97])
+@pytest.mark.parametrize("distance", ["x", "(3 - x)"])
+def test_exit_where_the_noise_vanishes(b, distance):
+    start, exits = {"x": 1 if distance == "x" else 2}, {"near": f"{distance} <= 0", "far": f"{distance} >= 2"}
+    result = fpsolve.exit(Problem(dx=f"{distance}^{b}*dW", start=start, exits=exits), tol=1e-6)
+    time = (2 ** (1 - 2 * b) - 1) / ((1 - 2 * b) * (1 - b))
+    assert_covered(result, {"mean_time": time, "probability[near]": 0.5})
+
+
+@pytest.mark.parametrize("b", [0.25, 0.9])
+def test_two_such_ends(b):
+    problem = Problem(dx=f"(x*(1 - x))^{b}*dW", start={"x": 0.3}, exits={"lost": "x <= 0", "fixed": "x >= 1"})
+    below = quad(lambda y: 1.4 / (1 - y) ** (2 * b), 0, 0.3, weight="alg", wvar=(1 - 2 * b, 0), epsabs=1e-13)[
+        0
+    ]
+    above = quad(lambda y: 0.6 / y ** (2 * b), 0.3, 1, weight="alg", wvar=(0, 1 - 2 * b), epsabs=1e-13)[0]
+    assert_covered(fpsolve.exit(problem, tol=1e-6), {"mean_time": below + above, "probability[fixed]": 0.3})
+
+
+@pytest.mark.parametrize(("b", "noise"), [(0.75, "x^0.75"), (0.5, "x^b")])
+def test_ruin_in_time(b, noise):
+    problem = Problem(dx=f"{noise}*dW", parameters={"b": b}, start={"x": 1}, exits={"ruin": "x <= 0"})
+    ruin = gammaincc(1 / (2 - 2 * b), 1 / (2 * (1 - b) ** 2 * 2))
+    assert_covered(
+        fpsolve.evolve(problem, until=2, tol=1e-3), {"probability[ruin]": ruin, "mean[x]": 1 / (1 - ruin)}
+    )
+
+
+@pytest.mark.parametrize("dimension", [1.5, 2, 3])
+def test_a_pole_is_a_boundary_without_a_wall(dimension):
+    drift = f"{(dimension - 1) / 2}/x"
+    result = fpsolve.density(Problem(dx=f"({drift} - x)*dt + dW", start={"x": 1}), tol=1e-6)
+    assert_covered(result, {"mean[x]": gamma(dimension / 2 + 0.5) / gamma(dimension / 2)})
+    problem = Problem(dx=f"{drift}*dt + dW", start={"x": 1}, exits={"in": "x <= 0", "out": "x >= 2"})
+    assert_covered(fpsolve.exit(problem, tol=1e-6), {"probability[out]": 0.5 ** max(2 - dimension, 0)})
+
+
+def test_a_result_on_such_an_axis_has_its_density_in_x_and_can_be_loaded(tmp_path):
+    problem = Problem(dx="x^0.25*dW", start={"x": 0.5}, walls={"ends": "x <= 0 or x >= 1"})
+    fpsolve.density(problem, tol=1e-6).save(tmp_path)
+    assert fpsolve.load(tmp_path)([0.04, 0.25]) == pytest.approx([2.5, 1], rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", [AxisKind.POWER, AxisKind.BETA])
+def test_the_axes_have_their_inverse_and_derivatives(kind):
+    axis = Axis(kind, 2.0, 3.0, 0.4, 0.1, 2.0, 2.5, 4.0 if kind == AxisKind.BETA else 1.0)
+    u, h = np.linspace(-2, 2, 7), 1e-5
+    assert axis.to_solver(axis.to_user(u)) == pytest.approx(u, abs=1e-10)
+    assert axis.slope(u) == pytest.approx((axis.to_user(u + h) - axis.to_user(u - h)) / (2 * h), rel=1e-7)
+    assert axis.bend(u) == pytest.approx(np.log(axis.slope(u + h) / axis.slope(u - h)) / (2 * h), abs=1e-7)
+
+
+def test_an_exit_that_is_reached_only_below_floating_point_is_refused():
+    problem = Problem(dx="x^0.999*dW", start={"x": 1}, exits={"far": "x >= 2", "zero": "x <= 0"})
+    with pytest.raises(fpsolve.InputError, match="too small for floating point"):
+        fpsolve.exit(problem)
+    result = fpsolve.exit(problem.with_tables(exits={"far": "x >= 2", "low": "x <= 0.5"}))
+    assert math.isclose(result["probability[far]"].value, 1 / 3, rel_tol=1e-4)
