@@ -15,6 +15,7 @@ import numpy as np
 
 from fpsolve._arrays import Array
 from fpsolve._fields.clipping import clipped
+from fpsolve._fields.decay import foretold
 from fpsolve._fields.fields import Fields
 from fpsolve._fields.linear import solved_box
 from fpsolve._fields.locate import Location
@@ -73,9 +74,9 @@ class Field:
 
     def error_at(self, location: Location, safety: float = _SAFETY) -> Array:
         """From the most that a lower degree changes in each point's cell, and the field's own accuracy."""
-        if self.coarser is None:
+        if self.coarser is None or np.isinf(self.accuracy):
             return np.full(len(location.u), np.inf)
-        errors = safety * location.cell_values(self.fields, self.cell_errors)
+        errors = safety * location.cell_values(self.fields, np.maximum(self.cell_errors, self._left_out))
         sizes = np.abs(self.at(location))
         if self.is_density:
             errors = self.for_users(np.where(sizes > 0, 1, 2) * errors, location.u)
@@ -106,6 +107,14 @@ class Field:
             return np.zeros(len(self.fields.nodes))
         lifted = self.coarser.nodal @ self.coarser.fields.cells.basis.table(self.fields.reference).T
         return np.abs(self.nodal - lifted).max(axis=1)
+
+    @cached_property
+    def _left_out(self) -> Array | float:
+        """On a line, what all higher degrees would add in each cell. There two may agree by chance."""
+        if self.fields.dimension > 1:
+            return 0.0
+        size, rate = foretold(self.fields.reference, self.nodal[..., None])
+        return (size / (1 - rate))[:, 0]
 
     @cached_property
     def _bulk_error(self) -> float:

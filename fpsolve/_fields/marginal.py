@@ -51,7 +51,9 @@ class Marginal:
 
         u = self._axis.to_solver(np.asarray(x, dtype=float))
         low, high = solved_box(self._fields)[:, self._index]
-        return np.where((u < low) | (u > high), np.inf, self._per_unit_state(x, errors))[()]
+        return np.where(
+            (u < low) | (u > high) | np.isinf(self._accuracy), np.inf, self._per_unit_state(x, errors)
+        )[()]
 
     def cdf(self, x: ArrayLike) -> Array:
         """The probability that the state is at most x."""
@@ -73,7 +75,7 @@ class Marginal:
         """How far the error of `cdf` may move the quantiles."""
         x = self.quantiles(levels)
         error = self.cdf_error(x)
-        low, high = self.quantiles([np.subtract(levels, error), np.add(levels, error)])
+        low, high = self.quantiles(np.clip([np.subtract(levels, error), np.add(levels, error)], 0, 1))
         # Beyond what is resolved, the quantile may lie outside a truncated domain.
         resolved = error < np.minimum(levels, np.subtract(1, levels))
         return np.where(resolved, np.maximum(high - x, x - low), np.inf)[()]

@@ -103,7 +103,7 @@ def _climb(field: Field, lines: list[Array], peak: tuple[int, ...]) -> tuple[Arr
     box = np.array([line[[0, -1]] for line in lines]).T
     point = _maximum(field, start, step, box)
     error = np.full(len(point), np.inf)
-    if field.coarser is not None:
+    if field.coarser is not None and np.isfinite(field.accuracy):
         error = np.minimum(_level_width(field, point, step), _newton_shift(field, field.coarser, point, step))
     error += field.accuracy * np.ptp(box, axis=0)
     # A peak at the edge of the search goes on rising, towards the domain's end.

@@ -43,6 +43,7 @@ class Goal:
     # The share of the budget that may be spent on it. At 1 it decides the status, and at 0 it is only
     # watched.
     effort: float = 1.0
+    least_safety: float = 0.0  # for a change that is known only as a whole, where parts may have cancelled
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,7 @@ class Errors:
         safety = np.full(len(goals), share * SAFETY)
         if last and last.quantities == list(goals):
             safety = last.measured_safety(values, unsigned, share)
+        safety = np.maximum(safety, [goal.least_safety for goal in goals.values()])
         # The indicators add up to the change exactly, but for the errors of the linear solves.
         algebraic = np.abs(values - lower - signed) * (values != lower)
         rounding += 2 * ROUNDING * np.abs(values)

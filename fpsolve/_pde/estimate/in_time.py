@@ -7,13 +7,20 @@ and was in each, times what mass there would do to the moments.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
+import sympy as sp
 
 from fpsolve._arrays import TINY, Array
 from fpsolve._dynamics.domain.surfaces import INSIDE, PartKind
+from fpsolve._model.problem import Problem
+from fpsolve._model.quantities import Average, QuantityOfInterest
 from fpsolve._pde.discretisation import Discretisation
+from fpsolve._pde.estimate.errors import MEANINGLESS, SAFETY
 from fpsolve._pde.estimate.indicators import Indicators
 from fpsolve._pde.estimate.truncation import Layer
+from fpsolve._pde.fem.functionals import observables
 from fpsolve._pde.fem.operator import Operator
 
 # One gap can be small by chance. So it is at least the first share of the widest among the means and
@@ -28,6 +35,8 @@ _OF_THE_GAP = 0.3  # is laid to those paths at most, which moves the box if refi
 # curves are near their end by definition. It has a floor, and a power below 1, so as to forget too slowly if
 # anything.
 _FEWEST_TIMES, _LONGEST_LAG, _LEAST_MEMORY, _MEMORY_POWER = 5, 0.6, 1e-4, 0.7
+FAR_TAIL = 1e-10  # of the mass. Time steps are accurate in norm, and leave less than this to chance.
+_OF_THE_BOUND = 0.3  # on what they do to a rare mean. They were seen to reach a tenth of it.
 _STILL = 1e-3  # of the flow within a cell; less across its facet is put down to the rounding of a zero
 
 
@@ -38,6 +47,39 @@ def relative_gaps(times: Array, fine: Array, coarse: Array, scales: Array, state
     gaps = np.maximum(gaps, _OF_THE_MOMENTS * gaps[:, : 2 * states].max(axis=1, keepdims=True))
     gaps[1:] = np.maximum(gaps[1:], _OF_THE_LAST * gaps[:-1] * (times[:-1] > _RECENT * times[1:])[:, None])
     return gaps
+
+
+def curve_errors(gaps: Array, others: Array, moments: int) -> Array:
+    """Relative, by (time, quantity). `others` are the errors that the gaps do not show."""
+    gaps = np.maximum(gaps, _OF_THE_LAST * np.vstack([gaps[1:], gaps[-1:]]))
+    errors = SAFETY * gaps + others
+    errors[:, :moments][errors[:, :moments] >= MEANINGLESS] = np.inf
+    return errors
+
+
+def rarities(
+    operator: Operator, density: Array, t: float, scales: Mapping[QuantityOfInterest, float]
+) -> Array:
+    """By how much each quantity magnifies the relative error of time stepping.
+
+    That is a norm's. By Cauchy and Schwarz it moves the mean of f by up to as much of √(E f²), which for a
+    rare condition is far more than the mean. Both degrees share this error, so their gap does not show it.
+    """
+    space, names = operator.space, operator.coefficients.generator.problem.observables
+    squares = observables(space, operator.coefficients, t)[0] ** 2
+    sizes = np.sqrt(space.total(np.einsum("cq,cqk->k", np.abs(space.point_masses(density)), squares)))
+    roots = dict(zip(names, sizes, strict=True))
+    ratios = [roots[q.observable] / (s or 1) if isinstance(q, Average) else 0 for q, s in scales.items()]
+    return np.maximum(_OF_THE_BOUND * np.array(ratios), 1)
+
+
+def vertex_at_start(problem: Problem) -> list[sp.Basic]:
+    """On a line, a condition that puts a vertex at the start.
+
+    Within a cell, all gaps share the factor of one polynomial at the start, and vanish at its zeros.
+    """
+    on_a_line = len(problem.states) == 1 and not problem.mesh
+    return [problem.symbols[0] >= next(iter(problem.start.values()))] if on_a_line else []
 
 
 def resting(discretisation: Discretisation, operator: Operator, fine: Array, coarse: Array) -> Array:

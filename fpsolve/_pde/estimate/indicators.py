@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpsolve._arrays import Array
+from fpsolve._fields.decay import foretold, legendre_table
+from fpsolve._pde.fem.element import Element
 
 
 @dataclass(frozen=True)
@@ -39,3 +41,18 @@ class Indicators:
     def __mul__(self, factor: float) -> Indicators:
         changes, *bounds = vars(self).values()
         return Indicators(factor * changes, *(abs(factor) * bound for bound in bounds))
+
+
+def next_change(high: Element, low: Element, blocks: Array, measure: Array, solution: Array) -> Array:
+    """On a line, by (cell, column): the change that one more degree may bring, a(u's next term, z's next).
+
+    The measure and the cells' matrices are of the higher degree, and the solution of the lower. In more
+    dimensions a degree has many terms, which do not all vanish by chance.
+    """
+    if high.dimension > 1:
+        return np.zeros_like(solution[:, 0])
+    table = legendre_table(high.nodes)
+    last, earlier = (table[:, k] - table[:, abs(k - 2)] for k in (high.degree, high.degree - 1))
+    (z, _), (u, rate) = foretold(high.nodes, measure), foretold(low.nodes, solution)
+    rows = last @ blocks
+    return z * u * (rate * np.abs(rows @ last)[:, None] + np.abs(rows @ earlier)[:, None])

@@ -1,0 +1,33 @@
+"""How large the first Legendre coefficient is that a polynomial on a line leaves out.
+
+Those of a smooth function fall geometrically (Trefethen 2013, Approximation Theory and Approximation
+Practice, chapter 8), but any one may vanish by chance. A cell on a line has only one for each degree, so two
+degrees may agree although both are wrong. Here the rate is read from pairs, and carried on from their
+envelope.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from fpsolve._arrays import TINY, Array
+
+_SLOWEST = 0.8  # from one degree to the next, as at a kink
+_UNREAD = 0.5  # is taken for that rate where the degree is too low to show it
+
+
+def legendre_table(nodes: Array) -> Array:
+    """The polynomials (node, degree) at the nodes (node, 1) of the unit interval."""
+    return np.asarray(legvander(2 * nodes[:, 0] - 1, len(nodes) - 1), dtype=float)
+
+
+def foretold(nodes: Array, values: Array) -> tuple[Array, Array]:
+    """The next coefficient's size and the rate, by (cell, column), from values (cell, node, column)."""
+    sizes = np.abs(np.linalg.inv(legendre_table(nodes)) @ values)[:, 1:]
+    rate = np.full_like(sizes[:, 0], _UNREAD)
+    if sizes.shape[1] > 2:
+        lag = min(sizes.shape[1] - 2, 2)
+        later, earlier = sizes[:, -2:].sum(axis=1), sizes[:, -2 - lag : -lag].sum(axis=1)
+        rate = np.minimum((later / np.maximum(earlier, later + TINY)) ** (1 / lag), _SLOWEST)
+    return rate * np.maximum(sizes[:, -1], rate * sizes[:, -2:][:, 0]), rate

@@ -1,0 +1,61 @@
+"""The error of an observable f that is zero on a face of the box but not beyond, as a rare condition is.
+
+No solve sees it, so both degrees give the same. What it adds is about the measure beyond the face, times the
+size of f where it sets in. That is read along rays from the face outward.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from fpsolve._answer import PDE_PROBABILITY_FLOOR
+from fpsolve._arrays import Array
+from fpsolve._model.quantities import Average, Integral, QuantityOfInterest
+from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._pde.discretisation import Discretisation
+from fpsolve._pde.estimate.errors import Goal
+from fpsolve._pde.estimate.indicators import Indicators
+from fpsolve._pde.fem.coefficients import Coefficients
+
+# In solver coordinates: closely at first, and then as far as a power tail may matter.
+_DISTANCES = np.r_[0, np.geomspace(0.05, 40, 40)]
+_DEPTH = 4  # in the same, over which the measure is taken to go on as it is at the face
+
+
+def with_unseen(
+    goals: Mapping[QuantityOfInterest, Goal],
+    discretisation: Discretisation,
+    coefficients: Coefficients,
+    measure: Array,
+    t: float = 0.0,
+    floor: float = PDE_PROBABILITY_FLOOR,
+) -> dict[QuantityOfInterest, Goal]:
+    """Such an observable is wanted as a probability with this floor is, times that size."""
+    problem, space, widened = coefficients.generator.problem, discretisation.high, dict(goals)
+    if not problem.observables or not discretisation.cut.any():
+        return widened
+    facets = space.facets(discretisation.truncation)
+    normals = facets.normals.sum(axis=1) / facets.areas.sum(axis=1, keepdims=True)
+    rays = facets.points.mean(axis=1)[:, None] + _DISTANCES[:, None] * normals[:, None]
+    values = vectorised(problem, problem.observables.values())(discretisation.chart.to_user(rays), t)
+    values = np.nan_to_num(np.abs(values), posinf=0.0)
+    first = (values > 0).argmax(axis=1, keepdims=True)
+    sizes = np.take_along_axis(values, first, axis=1)[:, 0] * (first[:, 0] > 0)
+    largest = np.max(space.comm.allgather(sizes.max(axis=0, initial=0)), axis=0)
+    if not largest.any():
+        return widened
+    beyond = _DEPTH * facets.areas * np.abs(facets.trace(measure)[..., 0])
+    rough = _DEPTH * facets.areas * np.abs(discretisation.rough_part(measure[facets.cells])).max(axis=1)
+    parts = np.zeros((2, len(measure), sizes.shape[1]))
+    for part, masses in zip(parts, (beyond, np.minimum(beyond, rough)), strict=True):
+        np.add.at(part, facets.cells, masses.sum(axis=1, keepdims=True) * sizes)
+    errors, total = Indicators.of(0.0, *parts), abs(space.integrals(measure).item())
+    for quantity, goal in goals.items():
+        if isinstance(quantity, Average | Integral):
+            k = list(problem.observables).index(quantity.observable)
+            scale = max(goal.scale, floor * total * largest[k])
+            widened[quantity] = replace(goal, scale=scale, indicators=goal.indicators + errors.column(k))
+    return widened
