@@ -163,11 +163,11 @@ def test_memory_fades_no_faster_than_the_curves_settle():
 
 
 def test_quantiles_of_an_exponential_exit_time():
-    def snapshot(rate):
-        return Snapshot(
-            2.0, *[np.zeros(0)] * 3, survival=tuple((t, np.exp(-rate * t)) for t in np.linspace(0.1, 2, 20))
-        )
+    def until(end):
+        times = np.linspace(0, end, 21)[1:]
+        curves = (tuple(zip(times, np.exp(-rate * times), strict=True)) for rate in (1.0001, 1.001))
+        return tuple(Snapshot(end, *[np.zeros(0)] * 3, survival=curve) for curve in curves)
 
-    levels, times, errors = exit_quantiles(snapshot(1.0001), snapshot(1.001)).T
+    levels, times, errors = exit_quantiles(until(2.0), until).T
     assert list(levels) == [0.1, 0.5]
     assert (np.abs(times + np.log(1 - levels)) < errors).all() and (errors < 1e-2 * times).all()

@@ -45,7 +45,8 @@ def judged(
     suspect = (tail > _SUSPECT) & (bool(state.boxes) and question.may_diverge)
     needed = np.maximum(np.where(suspect, ACCURACY[len(box.scale)], np.minimum(tail / 2, _RESOLVED)), tol)
     stalled = state.idle_solves(lambda each: each.mesh, state.errors) >= _PATIENCE
-    stalled &= mesh < np.minimum(_FAKED * tail, _RESOLVED)
+    # In time the lower degree absorbs at the truncation, so the tail itself shows as an error of the mesh.
+    stalled &= mesh < np.minimum(_FAKED * tail, np.maximum(_RESOLVED, tail * question.oscillations_travel))
     believed = large & (bool(question.settings.mesh_size) | stalled | (mesh <= needed))
     if (pursued & ~errors.optional).any():
         believed &= ~errors.optional

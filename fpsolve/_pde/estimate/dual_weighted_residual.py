@@ -15,7 +15,7 @@ import numpy as np
 
 from fpsolve._arrays import TINY, Array
 from fpsolve._pde.discretisation import Discretisation
-from fpsolve._pde.estimate.indicators import Indicators
+from fpsolve._pde.estimate.indicators import Indicators, next_change
 from fpsolve._pde.estimate.truncation import Layer
 from fpsolve._pde.fem.element import Element
 from fpsolve._pde.fem.operator import Operator
@@ -72,7 +72,8 @@ class Pair:
         # Quadrature, curving and stabilisation differ between the degrees too.
         changes = high.share(by_unknown) + (smooth.mT @ fine - lowered.mT @ coarse)[:, 0]
         sizes = np.abs(lowered).mT @ (np.abs(self.low.blocks) @ np.abs(solution.variation) + np.abs(loads[1]))
-        indicators = Indicators(changes, 0 * changes, 0 * changes, _ROUNDING * sizes[:, 0], 0 * changes)
+        hidden = next_change(high.element, low.element, self.high.blocks, measure, solution.variation)
+        indicators = Indicators(changes, 0 * changes, 0 * changes, _ROUNDING * sizes[:, 0], hidden)
         if self.discretisation.cut.any():
             indicators += self.layer.residual(solution, loads[1], lost, high.drawn(measure))
         return indicators

@@ -35,6 +35,7 @@ from fpsolve._pde.estimate.identities import Identities
 from fpsolve._pde.estimate.indicators import Indicators
 from fpsolve._pde.estimate.power_tails import with_tails
 from fpsolve._pde.estimate.underflow import underflow
+from fpsolve._pde.estimate.unseen import with_unseen
 from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.fem.stratified import StratifiedSpace, stratified
@@ -99,6 +100,7 @@ class FirstExit(Question):
         tails, indicators = with_tails(self.problem, discretisation, indicators, integrals)
         values, lower = ({q: v + tails[q] for q, v in s.at_start(u).items()} for s, u, _ in sides)
         goals = _goals(high, values, lower, indicators, occupation)
+        goals = with_unseen(goals, discretisation, coefficients, space.drawn(occupation))
         if isinstance(space, StratifiedSpace):
             goals, endless = traps.accounted_for(goals, space, self.problem)
             infinite |= endless
@@ -120,7 +122,8 @@ class FirstExit(Question):
             goals = guarded(goals, pair, tol, (in_wells, pins), coarse.column(0), loads)
         arrays = exit_points(pair.high, occupation, fluxes[:, :1], len(self.problem.exit_names))
         fields = _fields(high, fine) | densities
-        return Assessment(discretisation, goals, fields, _fields(low, coarse), densities, arrays, infinite)
+        rougher = _fields(low, coarse) | {"occupation": coarser.drawn(coarser.spread(spent))[..., 0]}
+        return Assessment(discretisation, goals, fields, rougher, densities, arrays, infinite)
 
 
 def _indicators(
@@ -135,8 +138,8 @@ def _indicators(
         coarse, (upper, lower), measures[..., :1], high.on_parts[-1], (high.prescribed, fluxes[:, :1])
     )
     # At a single point the two degrees may agree by chance, but hardly in the whole cell.
-    cell, hidden = high.source.any(axis=(1, 2)), np.zeros_like(own.changes)
-    hidden[cell] = next_degree(high.space.element, fine.variation[cell])
+    cell, hidden = high.source.any(axis=(1, 2)), own.hidden.copy()
+    hidden[cell] += next_degree(high.space.element, fine.variation[cell])
     indicators = {q: replace(own, hidden=hidden).column(k) for k, q in enumerate(high.quantities)}
     # The second moment also errs by way of the first, which is its load.
     loads, boundary = (upper[..., :1], lower[..., :1]), (high.prescribed[:, :1], fluxes[:, 1:])

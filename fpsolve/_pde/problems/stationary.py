@@ -36,6 +36,7 @@ from fpsolve._pde.estimate.identities import Identities
 from fpsolve._pde.estimate.indicators import Indicators
 from fpsolve._pde.estimate.power_tails import with_tails
 from fpsolve._pde.estimate.underflow import underflow
+from fpsolve._pde.estimate.unseen import with_unseen
 from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.problems.moments import Moments
@@ -178,6 +179,7 @@ class Stationary(Question):
             for q, value in upper.values.items()
         }
         goals |= {q: replace(goals[q], other=unseen[q.observable]) for q in goals if isinstance(q, Average)}
+        goals = with_unseen(goals, discretisation, coefficients, fine)
         goals |= {
             FIELDS: _fields_goal(discretisation, fine, coarse, tol),
             _MASS: _mass(discretisation, upper.masses),

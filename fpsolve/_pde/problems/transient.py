@@ -6,7 +6,7 @@ The moments are those of p / ∫ p, the law given no exit so far (Risken 1989, T
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy as sp
@@ -32,6 +32,7 @@ from fpsolve._pde.estimate.fields import FIELDS, density_errors, fields_goal
 from fpsolve._pde.estimate.identities import Identities
 from fpsolve._pde.estimate.indicators import Indicators
 from fpsolve._pde.estimate.truncation import Layer
+from fpsolve._pde.estimate.unseen import with_unseen
 from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.functionals import at_start, evaluated, loads, states
 from fpsolve._pde.fem.operator import Operator
@@ -54,6 +55,7 @@ _INSTANTS = 12  # at which coefficients that change are averaged
 # An exit's probability is a residual that is summed over time, and is wanted only to this times the
 # tolerance.
 _LEAST_PROBABILITY = 1e-3
+_MOST_TIGHTENING = 100  # of Magnus's steps for a rare mean, which makes them three times as many
 _VISIBLE, _FAR_OFF = 0.05, 10  # the L¹ error of a density, and the tolerances of a curve, that earn a note
 
 
@@ -61,9 +63,8 @@ def evolve(
     problem: Problem, times: Sequence[float], settings: Settings, initial: sp.Basic | None = None
 ) -> Answer:
     # Mass that has come to rest at an absorbing end still counts in the moments, so nothing traps.
-    region = Region(
-        Generator(problem), with_exits=True, with_traps=False, more=[] if initial is None else [initial]
-    )
+    seams = in_time.vertex_at_start(problem) if initial is None else [initial]
+    region = Region(Generator(problem), with_exits=True, with_traps=False, more=seams)
     question = Transient(region, settings, np.array(times, dtype=float), initial)
     outcome = refine(question, question.first_box, workspace.kept(question))
     answer = outcome.answer(q for q in outcome.best.assessment.goals if q not in (FIELDS, _CURVES))
@@ -124,6 +125,13 @@ class Transient(Question):
         space, times = discretisation.high, self.times
         identities = Identities(self.region, discretisation)
         upper, lower = self._solve(discretisation, solvers, identities)
+        sizes = dict(zip(upper.quantities, upper.scales[-1], strict=True))
+        rarities = in_time.rarities(upper.operator, upper.densities[..., -1:], times[-1], sizes)
+        if rarities.max() * max(upper.stepping[-1], lower.stepping[-1]) > self.budget.tol / 2:
+            tightening = min(rarities.max(), _MOST_TIGHTENING if self.problem.depends_on_time else np.inf)
+            strict = replace(solvers, budget=replace(self.budget, tol=self.budget.tol / tightening))
+            upper, lower = self._solve(discretisation, strict, identities)
+            solvers.work = strict.work
         count = len(upper.last.quantities)
         lasting = survivors.times_with_survivors(upper.values, lower.values, upper.scales, count)
         for curves in (upper, lower):
@@ -131,21 +139,24 @@ class Transient(Question):
         gaps = in_time.relative_gaps(times, upper.values, lower.values, upper.scales, space.mesh.dimension)
         resting = in_time.resting(discretisation, upper.operator, upper.drawn, lower.drawn)
         gaps += in_time.gaps_of_leaving(resting, upper.values, upper.scales, count)
-        stepping = np.maximum(upper.stepping, lower.stepping)
+        stepping = np.outer(np.maximum(upper.stepping, lower.stepping), rarities)
         relative, shares = self._indicators(discretisation, upper, lower.space, gaps[-1])
         goals = {}
         for k, quantity in list(enumerate(upper.quantities))[0 if upper.has_survivors else count :]:
             value, scale = upper.values[-1, k], upper.scales[-1, k]
-            other = stepping[-1] * scale + ROUNDING * isinstance(quantity, ExitProbability)
+            other = stepping[-1, k] * scale + ROUNDING * isinstance(quantity, ExitProbability)
             coarser = value - gaps[-1, k] * scale
-            goals[quantity] = Goal(value, coarser, scale, relative.column(k) * scale, other=other)
+            indicators = relative.column(k) * scale
+            goals[quantity] = Goal(value, coarser, scale, indicators, other=other, least_safety=SAFETY)
+        last, floor = upper.drawn[..., -1:], in_time.FAR_TAIL / self.budget.tol
+        goals = with_unseen(goals, discretisation, upper.operator.coefficients, last, times[-1], floor)
         errors, undershoots = density_errors(discretisation, upper.drawn, lower.drawn)
         goals[FIELDS] = fields_goal(undershoots.max(), shares * errors.max(), self.budget.tol, _EFFORT)
         widest = gaps[:, : upper.quantities.index(SURVIVAL) + 1].max()
         goals[_CURVES] = Goal(0.0, 0.0, 1.0, Indicators.of(shares * widest), effort=_EFFORT)
         goals = identities.checked(goals, *(np.asarray(c.snapshots[-1].balance) for c in (upper, lower)))
 
-        bars = (SAFETY * gaps + stepping[:, None] + upper.lost) * upper.scales
+        bars = in_time.curve_errors(gaps, stepping + upper.lost, count) * upper.scales
         values = upper.values.copy()
         values[lasting:, :count], bars[lasting:, :count] = np.nan, np.inf
         arrays = {"times": times} | curve_arrays(upper.quantities, values, bars)
@@ -153,7 +164,12 @@ class Transient(Question):
         if upper.resting.any():
             arrays["absorbed_shares"] = upper.resting
         if self.problem.exit_names:
-            arrays["exit_quantiles"] = exit_quantiles(upper.snapshots[-1], lower.snapshots[-1])
+
+            def until(time: float) -> tuple[Snapshot, Snapshot]:
+                high, low = replace(self, times=np.array([time]))._solve(discretisation, solvers, identities)
+                return high.snapshots[-1], low.snapshots[-1]
+
+            arrays["exit_quantiles"] = exit_quantiles((upper.snapshots[-1], lower.snapshots[-1]), until)
         return Assessment(discretisation, goals, upper.fields, lower.fields, upper.fields, arrays)
 
     def _solve(

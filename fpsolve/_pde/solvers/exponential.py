@@ -57,6 +57,7 @@ class _Basis(Arnoldi):
 
     def __init__(self, solver: LinearSolver, shift: float, begin: float, start: Array, probes: Array) -> None:
         self.space, self.shift, self.begin, self._probes = solver.matrix.space, shift, begin, probes
+        self._free = int(self.space.total(float((~solver.held).sum())))
         product = partial(solver.solve, transposed=True)
         mass = self.space.mass_times if self.space.sheets else None  # which is then not symmetric
         super().__init__(self.space.comm, product, start, _SIZES[-1], self.space.gram_times, mass)
@@ -86,8 +87,10 @@ class _Basis(Arnoldi):
 
     def reach(self, horizon: float, tol: float) -> float:
         """Grow until the error at the horizon is small, or else return a nearer horizon."""
-        for size in (size for size in _SIZES if size == _SIZES[0] or size < _FULLEST * self.space.unknowns):
+        whole = [self._free] if self._free <= _SIZES[-1] else []  # in which the flow is exact
+        for size in [size for size in _SIZES if size < _FULLEST * self._free] + whole:
             self.grow(size)
+            self.complete |= self.size == self._free
             self._probed = self.space.dot(self.vectors, self._probes)
             sizes = (self.size, max(self.size - _LAG, 0))
             self._generators = {m: np.eye(m) - np.linalg.inv(self.hessenberg[:m, :m]) for m in sizes}
