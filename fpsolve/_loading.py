@@ -18,11 +18,13 @@ from fpsolve._results.files.archive import read_fields, unpack
 from fpsolve._results.files.document import FORMAT, answer_from
 from fpsolve._results.files.folder import Location, find
 from fpsolve._results.result import Result
+from fpsolve._supervision.silence import silenced
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
 
+@silenced
 def load(directory: Location, comm: MPI.Intracomm | None = None) -> Result:
     """The result that `--out` or `Result.save` wrote, ready to evaluate and plot on any number of ranks."""
     comm = communicator(comm)

@@ -17,6 +17,7 @@ from fpsolve._fields.clipping import clipped
 from fpsolve._fields.fields import Fields
 from fpsolve._fields.linear import solved_box
 from fpsolve._fields.projection import Projection
+from fpsolve._supervision.silence import with_silenced_methods
 
 # Into how many parts the edges of curved cells are cut, by dimension. The lower degree gets fewer,
 # so that the difference of the two shows this error as well.
@@ -25,6 +26,7 @@ _PROBE_LEVELS = 1 / (1 + np.exp(-np.linspace(-24, 24, 385)))  # eight to a facto
 _NEARBY = 8  # probes on either side, a factor of e in the odds
 
 
+@with_silenced_methods
 class Marginal:
     """The law of one state, in the user's coordinates. Calling it gives the density.
 

@@ -24,6 +24,7 @@ from fpsolve._model.parse.namespace import TIME, Delay
 from fpsolve._model.parse.printing import formula_text
 from fpsolve._model.parse.tables import KEYS, normalise
 from fpsolve._model.symbolic.evaluate import constant_value
+from fpsolve._supervision.silence import with_silenced_methods
 
 __all__ = ["TIME", "Delay", "MeshRegion", "Problem", "restored"]
 # The attributes that no value of a parameter changes.
@@ -33,6 +34,7 @@ _OF_THE_MODEL = (
 )
 
 
+@with_silenced_methods
 class Problem:
     """The Itô equation dx = drift dt + noise dW, from `start`, until one of `exits` holds.
 

@@ -25,6 +25,7 @@ from fpsolve._results.figures.frame import density_label, grid_points
 from fpsolve._results.figures.outline import draw_boundaries
 from fpsolve._results.figures.picture import Picture
 from fpsolve._results.result import Result
+from fpsolve._supervision.silence import with_silenced_methods
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,6 +53,7 @@ def check_stationary(problem: Problem) -> None:
         check_autonomous("density", problem, with_exits=False)
 
 
+@with_silenced_methods
 class DensityResult(Result):
     question, _heading, _ignores_exits = "density", "Stationary density", True
     _possible_quantities = staticmethod(moments)

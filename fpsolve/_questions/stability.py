@@ -25,6 +25,7 @@ from fpsolve._results.report.tables import Table
 from fpsolve._results.result import Result
 from fpsolve._settings import PATHS_TOLERANCE, PDE_TOLERANCE, Settings
 from fpsolve._supervision import deadline
+from fpsolve._supervision.silence import silenced
 
 if TYPE_CHECKING:
     from sympy import Expr
@@ -100,6 +101,7 @@ class StabilityResult(Result):
         return pictures(self)
 
 
+@silenced
 def generator(problem: ProblemOrFile, function: str | Expr) -> Expr:
     """LV = sum of drift_i dV/dx_i + 1/2 sum of covariance_ik d2V/dx_i dx_k, with parameters as symbols."""
     from fpsolve._intervals.algebra import shortest
@@ -109,6 +111,7 @@ def generator(problem: ProblemOrFile, function: str | Expr) -> Expr:
     return shortest(calculus.generator(problem, of_states(problem, function)))
 
 
+@silenced
 def lyapunov_function(
     problem: ProblemOrFile,
     kind: str,

@@ -24,7 +24,6 @@ def supervised[**P, R](question: Callable[P, R]) -> Callable[P, R]:
         comm = given["comm"] if "comm" in given else launched_world()
         listener = _listener(given) if comm is None or comm.rank == 0 else None
         with (
-            silenced(),
             progress.reporting(listener, f"{question.__name__}: examining the model"),
             deadline.limited(given.get("max_time")),
             deadline.among(comm),
@@ -37,7 +36,7 @@ def supervised[**P, R](question: Callable[P, R]) -> Callable[P, R]:
                     f"there is no answer yet, and {deadline.name()} allows no more. Give it longer."
                 ) from None
 
-    return run
+    return silenced(run)
 
 
 def _listener(options: Mapping[str, Any]) -> Callable[[str], None] | None:

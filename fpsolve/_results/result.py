@@ -8,11 +8,13 @@ from fpsolve._errors import InputError
 from fpsolve._results.figures.display import show
 from fpsolve._results.files.folder import Location
 from fpsolve._results.presentation import Presentation
+from fpsolve._supervision.silence import with_silenced_methods
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+@with_silenced_methods
 class Result(Presentation):
     """The answer to a question: a read-only mapping from a quantity's name to its value and error.
 

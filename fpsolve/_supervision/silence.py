@@ -6,11 +6,14 @@ variable FPSOLVE_WARNINGS takes one of Python's actions in place of "ignore". Th
 
 from __future__ import annotations
 
+import functools
 import os
 import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
+from contextlib import ExitStack
+from contextvars import ContextVar
+from types import FunctionType
 from typing import Any
 
 _ACTIONS: dict[str | None, Any] = {action: action for action in ("error", "always", "default", "once")}
@@ -37,12 +40,37 @@ class _Filter:
 
 
 FILTER = _Filter()
+_IS_INSIDE = ContextVar("silenced", default=False)
 
 
-@contextmanager
-def silenced() -> Iterator[None]:
-    """Also a decorator. A caller's np.seterr(all="raise") does not reach in either."""
-    import numpy as np
+def silenced[**P, R](function: Callable[P, R]) -> Callable[P, R]:
+    """For whatever users call. Their own np.seterr(all="raise") does not reach in either."""
 
-    with FILTER, np.errstate(all="warn", under="ignore"):
-        yield
+    @functools.wraps(function)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> R:
+        if _IS_INSIDE.get():
+            return function(*arguments, **keywords)
+        import numpy as np
+
+        token = _IS_INSIDE.set(True)
+        try:
+            with FILTER, np.errstate(all="warn", under="ignore"):
+                return function(*arguments, **keywords)
+        finally:
+            _IS_INSIDE.reset(token)
+
+    return call
+
+
+def with_silenced_methods[T: type](kind: T) -> T:
+    """For a class that users hold: all of its own that they can call, or that is computed when first read."""
+    for name, member in list(vars(kind).items()):
+        if name.startswith("_") and name not in ("__init__", "__call__", "_repr_html_"):
+            continue
+        if isinstance(member, FunctionType):
+            setattr(kind, name, silenced(member))
+        elif isinstance(member, classmethod):
+            setattr(kind, name, classmethod(silenced(member.__func__)))
+        elif isinstance(member, functools.cached_property):
+            member.func = silenced(member.func)
+    return kind

@@ -19,6 +19,7 @@ from fpsolve._results.files.document import FORMAT, entry_of, plain
 from fpsolve._results.files.folder import Location, writing
 from fpsolve._results.files.sheets import cells
 from fpsolve._results.report.tables import Table
+from fpsolve._supervision.silence import with_silenced_methods
 from fpsolve._sweep.figure import picture
 from fpsolve._sweep.grid import Grid, Point
 from fpsolve._sweep.journal import Row
@@ -40,6 +41,7 @@ class Curve(NamedTuple):
     error: Array
 
 
+@with_silenced_methods
 class Sweep(Mapping[str, Curve]):
     """A read-only mapping from a quantity's name to its values and errors over the grid `over`."""
 

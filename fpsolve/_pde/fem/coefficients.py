@@ -55,7 +55,9 @@ class Coefficients:
         facets = space.facets(chosen)
         diffusion, flow = self.at(facets.points)
         conormals = np.einsum("fqij,fqj->fqi", diffusion, facets.normals)
-        return Fluxes(facets, np.nan_to_num(conormals), np.nan_to_num((flow * facets.normals).sum(axis=-1)))
+        with np.errstate(invalid="ignore"):  # a drift along a facet carries nothing across, even at a pole
+            outflows = np.where(facets.normals == 0, 0.0, flow * facets.normals).sum(axis=-1)
+        return Fluxes(facets, np.nan_to_num(conormals), np.nan_to_num(outflows))
 
     def describe(self, point: Array) -> str:
         return self.generator.describe(self.chart.stretch(point))

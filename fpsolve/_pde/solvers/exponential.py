@@ -117,7 +117,8 @@ def propagate(
                 stack.close()
                 shifted, factorised = CellMatrix(space, masses + shift * operator.blocks), shift
                 solver = stack.enter_context(solvers.solver(shifted, operator.prescribed, _SOLVES))
-            basis = _Basis(solver, shift, begin, density, probes)
+            with np.errstate(over="ignore", invalid="ignore"):  # in the norm, which is tested next
+                basis = _Basis(solver, shift, begin, density, probes)
             if basis.norm < _NORMS[0]:  # every path has left
                 nothing = np.zeros_like(density)
                 yield from (Step(end, nothing, nothing, lambda _: 0.0, 0.0) for end in stops[stops > begin])

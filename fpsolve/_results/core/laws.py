@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fpsolve._arrays import Array
+from fpsolve._supervision.silence import with_silenced_methods
 
 _RISK = 1e-3  # that an error fails to cover
 
@@ -30,6 +31,7 @@ class Law(Protocol):
     def quantile_errors(self, levels: ArrayLike) -> Array: ...
 
 
+@with_silenced_methods
 class Sampled:
     """The law of independent samples. The density is a histogram; errors are of sampling alone, at 99.9%."""
 

@@ -21,6 +21,7 @@ from fpsolve._results.core.laws import Law, Sampled
 from fpsolve._results.core.points import evaluate
 from fpsolve._results.core.quantity import Quantity
 from fpsolve._results.core.summary import Summary
+from fpsolve._supervision.silence import with_silenced_methods
 
 if TYPE_CHECKING:
     import pyvista
@@ -33,6 +34,7 @@ type Points = ArrayLike | Mapping[str, ArrayLike]
 type Which = str | float | None  # a field's name, or a time that `evolve` recorded
 
 
+@with_silenced_methods
 class Solution(Summary):
     """The numbers with their fields. Whatever uses a field is collective."""
 
