@@ -74,7 +74,7 @@ def in_place_of_the_solver(body):
 )
 def test_refusal_is_one_message_and_one_json_object(line, says, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    status, output, errors = call(f"{line} --json")
+    status, output, errors = call(f"{line} --json --quiet")
     assert re.search(says, errors) and errors.count("\n") == 1
     assert json.loads(output) == {"format": 1, "status": 2, "message": errors[9:-1], "quantities": {}}
     assert (status, call(line)[1], os.listdir()) == (2, "", [])
@@ -119,7 +119,7 @@ def test_ctrl_c_stops_compiled_code():
     before = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
     # The sum runs in C, where Python's own handler would have to wait for it.
     before += in_place_of_the_solver("print('busy', file=sys.stderr); sum(range(10**11))")
-    with process("density logistic.toml", before) as running:
+    with process("density logistic.toml --quiet", before) as running:
         try:
             assert running.stderr.readline() == "busy\n"
             time.sleep(0.1)

@@ -30,7 +30,7 @@ def test_a_sweep_has_each_point_once(launch, tmp_path):
 
 
 def test_a_refusal_is_said_once(launch, tmp_path):
-    job = launch(3, "fpsolve", "density", "none.toml", cwd=tmp_path)
+    job = launch(3, "fpsolve", "density", "none.toml", "--quiet", cwd=tmp_path)
     assert job.returncode == 2 and len(job.stderr.splitlines()) == 1 and "none.toml" in job.stderr
 
 

@@ -36,7 +36,8 @@ def test_exp_and_log_hold_over_the_whole_range(on_lanes, name):
 def test_the_rough_exponential_saturates_and_keeps_nan(on_lanes):
     x = every_kind_of_double()
     (found,) = on_lanes({0: elementary.rough_exp(Real.row(0))}, [x])
-    np.testing.assert_allclose(found, np.exp(np.clip(x, -700, 700)), rtol=4e-12)
+    with np.errstate(invalid="ignore"):  # some of the NaNs signal
+        np.testing.assert_allclose(found, np.exp(np.clip(x, -700, 700)), rtol=4e-12)
 
 
 @pytest.mark.parametrize("name", ["sin", "cos", "tanh"])

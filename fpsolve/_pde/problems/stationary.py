@@ -237,7 +237,7 @@ def _mass(discretisation: Discretisation, masses: Array) -> Goal:
     space, box = discretisation.high, discretisation.box
     offsets = (discretisation.chart.stretch(space.points()) - box.centre) / (_NEAR * box.scale)
     # The bump falls as r^-6, so its own integral is finite in space too.
-    mass = 1 / abs(float(space.total((masses / (1 + (offsets**2).sum(axis=-1)) ** 3).sum())))
+    mass = 1 / abs(float(space.total((masses * (1 + (offsets**2).sum(axis=-1)) ** -3).sum())))
     outlying = Indicators.of(truncation=mass * np.abs(masses.sum(axis=1)) * discretisation.layer)
     return Goal(mass, mass, mass, outlying, effort=0.0)
 
