@@ -21,14 +21,14 @@ from functools import lru_cache
 import scipy
 import sympy as sp
 
-from fpsolve._arrays import TINY
+from fpsolve._arrays import ROUNDING
 from fpsolve._dynamics.boundaries.faces import Face, near_start
 from fpsolve._dynamics.boundaries.feller import Boundary, BoundaryKind, Row, boundaries, ends
 from fpsolve._errors import InputError
 from fpsolve._intervals.algebra import is_tame
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.calculus import derivative
-from fpsolve._model.symbolic.chart import Axis, AxisKind
+from fpsolve._model.symbolic.chart import NEAREST, Axis, AxisKind
 
 Coefficients = tuple[tuple[sp.Expr, ...], sp.ImmutableMatrix]  # the drift and the noise
 
@@ -69,7 +69,8 @@ def _exponent(problem: Problem, state: int, end: Boundary) -> float:
     if rate * _HIGHEST_EXPONENT >= 1:
         return 1 / rate
     stops = [*problem.exits.values(), *problem.walls.values()]
-    if not Face(problem, state, end.value, end.side).beside(stops, near_start(problem), TINY**0.25).any():
+    face, nearest = Face(problem, state, end.value, end.side), ROUNDING if end.value else NEAREST
+    if not face.beside(stops, near_start(problem), nearest).any():
         raise InputError(
             f"{end.symbol} reaches {end.value:.6g} only by way of numbers too small for floating point. "
             "Put an exit or a wall a little short of that."

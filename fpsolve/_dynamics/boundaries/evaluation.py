@@ -31,15 +31,20 @@ def in_natural_coordinates(
     chart, n = Chart(tuple(each.axis for each in coordinates)), len(coordinates)
     own = [(i, k, end) for i, each in enumerate(coordinates) for k, end in enumerate(each.ends)]
     shifted = [(i, k, end) for i, k, end in own if end.root != 0]
-    algebraic = [(i, k) for i, k, _ in own if chart.axes[i].is_algebraic]
+    by_noise = [(i, k) for i, k, end in own if end.drift_power >= end.variance_power - 1]
+    bessel = [(i, k) for i, k in by_noise if chart.axes[i].is_algebraic]
     # No identifier has these names.
     gaps = tuple((sp.Symbol(f"gap {i} {k}", positive=True), e.symbol, e.root, e.side) for i, k, e in shifted)
     names = (*problem.states, *(gap[0].name for gap in gaps))
     variables = SimpleNamespace(states=names, parameters=problem.parameters, delays=())
     function = vectorised(variables, [_with_gaps(f, gaps) if gaps else f for f in formulas])
+    # As in exp(x) / (1 + exp(x)). Extended precision has sixteen times the range.
+    may_overflow = any(f.has(sp.exp, sp.sinh, sp.cosh) for f in formulas)
     low, high = np.array([interval((None, None) if problem.mesh else ends(problem, i)) for i in range(n)]).T
     low, high = np.nextafter(low + NEAREST, np.inf), np.nextafter(high - NEAREST, -np.inf)
-    is_cut = any(any(ends(problem, i)) and not each.axis.is_logarithmic for i, each in enumerate(coordinates))
+    is_cut = any(
+        sum(map(bool, ends(problem, i))) > len(each.ends) * each.axis.is_logarithmic for i, each in enumerate(coordinates)
+    )
 
     def evaluated(s: Array, t: float) -> Array:
         x = np.clip(chart.to_user(s), low, high) if is_cut else chart.to_user(s)
@@ -47,7 +52,9 @@ def in_natural_coordinates(
             distances = [abs(chart.axes[i].width) * chart.axes[i].shares(s[..., i])[k] for i, k, _ in shifted]
             x = np.concatenate([x, np.stack(distances, axis=-1)], axis=-1)
         values = function(x, t)
-        for i, k in algebraic:
+        if may_overflow and (lost := ~np.isfinite(values).all(axis=-1)).any():
+            values[lost] = function(x[lost].astype(np.longdouble), t)
+        for i, k in bessel:
             # Where x is held still, the drift goes on as that of a Bessel process.
             held = chart.axes[i].held[k]
             values[..., i - n] *= held / np.clip(np.abs(s[..., i] - k), ROUNDING * held, held)
@@ -58,9 +65,12 @@ def in_natural_coordinates(
 
 @lru_cache(maxsize=20_000)
 def _with_gaps(f: sp.Basic, gaps: tuple[Gap, ...]) -> sp.Basic:
-    for gap, x, root, side in gaps if f.is_Add or isinstance(f, sp.log) else ():
-        if (rest := quotient(f.xreplace({x: root - side * gap}), gap, 1)) is not None:
-            others = tuple(each for each in gaps if each[0] != gap)
-            return gap * _with_gaps(rest.xreplace({gap: -side * (x - root)}), others)
+    """From the leaves up, so that a sum within another is not lost in it."""
     arguments = [_with_gaps(argument, gaps) for argument in f.args]
-    return f if arguments == list(f.args) else f.func(*arguments)
+    f = f if arguments == list(f.args) else f.func(*arguments)
+    for gap, x, root, side in gaps if f.is_Add or isinstance(f, sp.log) else ():
+        plain, written = f.as_independent(gap, as_Add=True)
+        if plain.has(x) and (rest := quotient(plain.xreplace({x: root - side * gap}), gap, 1)) is not None:
+            others = tuple(each for each in gaps if each[0] != gap)
+            return written + gap * _with_gaps(rest.xreplace({gap: -side * (x - root)}), others)
+    return f

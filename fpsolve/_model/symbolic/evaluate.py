@@ -41,7 +41,7 @@ def _special(name: str) -> Operation:
     def operation(x: Any) -> Any:
         import scipy.special
 
-        return getattr(scipy.special, name)(x)
+        return getattr(scipy.special, name)(np.asarray(x, dtype=float))
 
     return operation
 
@@ -155,6 +155,7 @@ def vectorised(problem: Variables, expressions: Iterable[Basic | float]) -> Vect
     """f(x, t), from points of shape (..., states) to values of shape (..., expressions).
 
     A condition gives 0 or 1, and what is undefined gives NaN. `t` broadcasts over the points.
+    Points in extended precision are worked on in that, and the values are rounded.
     Further columns of x hold the delayed states; without them those equal the present ones.
     """
     program = _compiled(tuple(sympy.sympify(expression, strict=True) for expression in expressions))
@@ -165,7 +166,7 @@ def vectorised(problem: Variables, expressions: Iterable[Basic | float]) -> Vect
     used = set(program.inputs.values())
 
     def function(x: ArrayLike, t: ArrayLike = 0.0) -> Array:
-        points, times = np.asarray(x, dtype=float), np.asarray(t, dtype=float)
+        points, times = np.asarray(x, dtype=np.result_type(getattr(x, "dtype", float), float)), np.asarray(t, dtype=float)
         shape, layout = points.shape[:-1], layouts[points.shape[-1]]
         points = points.reshape(-1, points.shape[-1])
         if times.ndim:
