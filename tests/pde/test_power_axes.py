@@ -76,3 +76,24 @@ def test_an_exit_that_is_reached_only_below_floating_point_is_refused():
         fpsolve.exit(problem)
     result = fpsolve.exit(problem.with_tables(exits={"far": "x >= 2", "low": "x <= 0.5"}))
     assert math.isclose(result["probability[far]"].value, 1 / 3, rel_tol=1e-4)
+
+
+def test_an_exit_on_which_a_formula_ends():
+    """The scale density is exp(-2 x^1.5)."""
+    for shift in (0, 0.1, 0.7, 5.3):
+        exits = {"low": f"x <= {shift}", "high": f"x >= {shift + 1}"}
+        noise = f"sqrt(1 + (x - {shift})^1.5)"
+        problem = Problem(
+            dx=f"1.5*sqrt(x - {shift})*{noise}^2*dt + {noise}*dW", start={"x": shift + 0.5}, exits=exits
+        )
+        half, whole = (quad(lambda y: math.exp(-2 * y**1.5), 0, end, epsabs=1e-13)[0] for end in (0.5, 1))
+        assert_covered(fpsolve.exit(problem), {"probability[high]": half / whole})
+
+
+def test_a_logistic_function_does_not_overflow():
+    problem = Problem(dx="-0.01*(exp(4*x) - 1)/(exp(4*x) + 1)*dt + dW", start={"x": 0})
+    variance = [
+        quad(lambda y, k=k: y**k * math.exp(-0.01 * np.logaddexp(2 * y, -2 * y)), 0, 4000, points=[5])[0]
+        for k in (2, 0)
+    ]
+    assert_covered(fpsolve.density(problem), {"var[x]": variance[0] / variance[1]})

@@ -43,7 +43,8 @@ def in_natural_coordinates(
     low, high = np.array([interval((None, None) if problem.mesh else ends(problem, i)) for i in range(n)]).T
     low, high = np.nextafter(low + NEAREST, np.inf), np.nextafter(high - NEAREST, -np.inf)
     is_cut = any(
-        sum(map(bool, ends(problem, i))) > len(each.ends) * each.axis.is_logarithmic for i, each in enumerate(coordinates)
+        sum(map(bool, ends(problem, i))) > len(each.ends) * each.axis.is_logarithmic
+        for i, each in enumerate(coordinates)
     )
 
     def evaluated(s: Array, t: float) -> Array:

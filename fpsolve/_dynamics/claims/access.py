@@ -58,7 +58,7 @@ def is_passable(
     if problem.mesh or problem.delays or (definite := definite or determinants(problem, moving)) is None:
         return False
     drifts = [problem.drift[i] for i in moving]
-    nonzero = [algebra.exact(problem, f) for f in (*definite, *denominators([*drifts, *definite]))]
+    nonzero = [g for f in (*definite, *denominators([*drifts, *definite])) for g in _bases(problem, f)]
     defined, barred = ([algebra.exact(problem, f) for f in each] for each in (drifts, stops))
 
     def is_clear(boxes: Interval) -> Mask:
@@ -101,8 +101,7 @@ def determinants(problem: Problem, states: Sequence[int]) -> list[sp.Expr] | Non
     blocks = [np.flatnonzero(labels == label).tolist() for label in sorted(set(labels[list(states)]))]
     if max(map(len, blocks), default=0) > _LARGEST_BLOCK:
         return None
-    found = [covariance.extract(block, block).det(method="laplace") for block in blocks]
-    return [algebra.factored(algebra.exact(problem, f)) if f.is_Add else f for f in found]
+    return [covariance.extract(block, block).det(method="laplace") for block in blocks]
 
 
 def state_space(problem: Problem) -> Region:
@@ -127,10 +126,16 @@ def _everywhere(space: Region, formulas: list[sp.Basic], test: Callable[[Interva
     return not len(unsettled(space, settle, formulas, _MOST_BOXES).lo)
 
 
+def _bases(problem: Problem, f: sp.Expr) -> list[sp.Expr]:
+    """The factors at whose zeros f has a zero or a pole. An exponential has none, although it may underflow."""
+    written = algebra.exact(problem, f)
+    factors = sp.Mul.make_args(algebra.factored(written) if written.is_Add else written)
+    return [base for base in (g.base if g.is_Pow else g for g in factors) if not isinstance(base, sp.exp)]
+
+
 def never_vanishes(problem: Problem, f: sp.Expr) -> bool:
     """Whether f is shown to keep one sign in the state space."""
-    factors = sp.Mul.make_args(algebra.factored(algebra.exact(problem, f)))
-    bases = [g.base if g.is_Pow else g for g in factors if not isinstance(g, sp.exp)]
+    bases = _bases(problem, f)
     return not problem.delays and _everywhere(
         state_space(problem), bases, lambda ranges: ranges.excludes_zero
     )

@@ -166,7 +166,10 @@ def vectorised(problem: Variables, expressions: Iterable[Basic | float]) -> Vect
     used = set(program.inputs.values())
 
     def function(x: ArrayLike, t: ArrayLike = 0.0) -> Array:
-        points, times = np.asarray(x, dtype=np.result_type(getattr(x, "dtype", float), float)), np.asarray(t, dtype=float)
+        points, times = (
+            np.asarray(x, dtype=np.result_type(getattr(x, "dtype", float), float)),
+            np.asarray(t, dtype=float),
+        )
         shape, layout = points.shape[:-1], layouts[points.shape[-1]]
         points = points.reshape(-1, points.shape[-1])
         if times.ndim:

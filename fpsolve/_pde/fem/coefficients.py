@@ -11,6 +11,8 @@ from fpsolve._dynamics.generator import Generator
 from fpsolve._model.symbolic.chart import Chart
 from fpsolve._pde.fem.space import Facets, Space
 
+_DEPTHS = 1e-14, 1e-12, 1e-10  # in solver coordinates; the later ones serve a state with a large offset
+
 
 @dataclass(frozen=True)
 class Fluxes:
@@ -54,6 +56,12 @@ class Coefficients:
         """`chosen` marks the facets, by (cell, side)."""
         facets = space.facets(chosen)
         diffusion, flow = self.at(facets.points)
+        # A formula such as sqrt(x) may end on the facet, and rounding puts some of its points beyond.
+        for depth in _DEPTHS:
+            if not (beyond := np.isnan(flow + np.einsum("...ii->...i", diffusion)).any(axis=-1)).any():
+                break
+            inward = -facets.normals[beyond] / facets.areas[beyond][:, None]
+            diffusion[beyond], flow[beyond] = self.at(facets.points[beyond] + depth * inward)
         conormals = np.einsum("fqij,fqj->fqi", diffusion, facets.normals)
         with np.errstate(invalid="ignore"):  # a drift along a facet carries nothing across, even at a pole
             outflows = np.where(facets.normals == 0, 0.0, flow * facets.normals).sum(axis=-1)
