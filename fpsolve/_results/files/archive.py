@@ -29,8 +29,13 @@ def pack(arrays: Mapping[str, Any]) -> bytes:
 
 
 def unpack(path: Path) -> dict[str, Array]:
-    with np.load(path, allow_pickle=False) as archive:
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
         return dict(archive)
+
+
+def _described(axis: Axis) -> dict[str, Any]:
+    """Without exponents where there are none, so that an earlier release reads what it can."""
+    return {key: value for key, value in asdict(axis).items() if axis.is_algebraic or "exponent" not in key}
 
 
 def write_fields(fields: Fields, stage: Stage, stem: str = "cells") -> dict[str, Any]:
@@ -47,7 +52,7 @@ def write_fields(fields: Fields, stage: Stage, stem: str = "cells") -> dict[str,
         stage.write(file, pack({"nodes": fields.nodes[cells], "tags": tags[cells], **values}))
         pieces.append({"file": file, "cells": len(tags[cells])})
     return {
-        "chart": [asdict(axis) for axis in fields.chart.axes],
+        "chart": [_described(axis) for axis in fields.chart.axes],
         "degree": fields.degree,
         "reference": fields.reference,
         "values": names,
