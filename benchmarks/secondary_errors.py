@@ -313,8 +313,8 @@ def trial(seed: int, paths: bool = False) -> dict[str, Array]:
     )
     for kind, *columns in case.compare(result):
         values, errors, truths = (np.ravel(column).astype(float) for column in columns)
-        misses = np.abs(values - truths) - REFERENCE_ACCURACY * np.maximum(np.abs(truths), 0.1)
         with np.errstate(all="ignore"):
+            misses = np.abs(values - truths) - REFERENCE_ACCURACY * np.maximum(np.abs(truths), 0.1)
             shortfalls = np.where(misses <= 0, 0, np.nan_to_num(misses / errors, nan=np.inf))
         ratios[kind] += np.where(np.isinf(errors), np.nan, shortfalls).tolist()
     return {kind: np.array(found) for kind, found in ratios.items()}

@@ -1,9 +1,12 @@
-"""How large the first Legendre coefficient is that a polynomial on a line leaves out.
+"""What a polynomial leaves out, where its gap to the lower degree does not show it.
 
-Those of a smooth function fall geometrically (Trefethen 2013, Approximation Theory and Approximation
-Practice, chapter 8), but any one may vanish by chance. A cell on a line has only one for each degree, so two
-degrees may agree although both are wrong. Here the rate is read from pairs, and carried on from their
-envelope.
+The Legendre coefficients of a smooth function fall geometrically (Trefethen 2013, Approximation Theory and
+Approximation Practice, chapter 8), but any one may vanish by chance. A cell on a line has only one for each
+degree, so two degrees may agree although both are wrong. Here the rate is read from pairs, and carried on
+from their envelope.
+
+Of a pole d^-α at the end of a cell, degree p shows the value at about d = 1/p². So the gap between two
+degrees is the share 2α/p of the value, which tells how the pole goes on from there.
 """
 
 from __future__ import annotations
@@ -14,6 +17,7 @@ from numpy.polynomial.legendre import legvander
 from fpsolve._arrays import TINY, Array
 
 _SLOWEST = 0.8  # from one degree to the next, as at a kink
+_ON_THE_BOUNDARY = 1e-9  # of a cell. A lesser depth is lost in the rounding of a small cell's nodes.
 _UNREAD = 0.5  # is taken for that rate where the degree is too low to show it
 
 
@@ -31,3 +35,11 @@ def foretold(nodes: Array, values: Array) -> tuple[Array, Array]:
         later, earlier = sizes[:, -2:].sum(axis=1), sizes[:, -2 - lag : -lag].sum(axis=1)
         rate = np.minimum((later / np.maximum(earlier, later + TINY)) ** (1 / lag), _SLOWEST)
     return rate * np.maximum(sizes[:, -1], rate * sizes[:, -2:][:, 0]), rate
+
+
+def pole(values: Array, gaps: Array, depths: Array, degree: int) -> Array:
+    """By how much a density may exceed its values, at these shares of a cell from the boundary."""
+    with np.errstate(all="ignore"):
+        exponents = np.minimum(np.nan_to_num(degree * gaps / np.abs(values)), 1)  # twice α, which is below 1
+        nearness = np.maximum(1 / (degree * np.where(depths > _ON_THE_BOUNDARY, depths, TINY)), 1)
+        return np.abs(values) * np.expm1(exponents * np.log(nearness))

@@ -15,13 +15,14 @@ import numpy as np
 
 from fpsolve._arrays import Array
 from fpsolve._fields.clipping import clipped
-from fpsolve._fields.decay import foretold
+from fpsolve._fields.decay import foretold, pole
 from fpsolve._fields.fields import Fields
 from fpsolve._fields.linear import solved_box
 from fpsolve._fields.locate import Location
 from fpsolve._fields.marginal import Marginal
 from fpsolve._fields.polynomials import quadrature, subdivision
 from fpsolve._model.meshes.simplex import barycentric
+from fpsolve._model.parse.names import NATURAL_NAME
 from fpsolve._model.quantities import MEAN_TIME, STD_TIME, QuantityOfInterest
 from fpsolve._parallel import all_reduce
 
@@ -79,6 +80,11 @@ class Field:
         errors = safety * location.cell_values(self.fields, np.maximum(self.cell_errors, self._left_out))
         sizes = np.abs(self.at(location))
         if self.is_density:
+            values, depths = (
+                location.values(self.fields, self.name),
+                location.depths(self.fields, NATURAL_NAME),
+            )
+            errors += pole(values, errors / safety, depths, self.fields.degree)
             errors = self.for_users(np.where(sizes > 0, 1, 2) * errors, location.u)
             errors = np.where(location.inside, errors, 0.0)
         elif self._squared:

@@ -12,6 +12,7 @@ import numpy as np
 
 from fpsolve._arrays import Array, Indices
 from fpsolve._fields.fields import Fields
+from fpsolve._model.meshes.simplex import barycentric
 from fpsolve._parallel import all_reduce
 
 _CHUNK = 8192  # points at a time, to stay in the cache
@@ -43,6 +44,14 @@ class Location:
         values = np.zeros(len(self.u))
         values[self._mine] = constants[self._cells[self._mine]]
         return all_reduce(fields.comm, values) / self._owners
+
+    def depths(self, fields: Fields, boundary: str) -> Array:
+        """The share of its cell by which each point lies off a boundary; 1 if the cell has no facet there."""
+        on = np.zeros((len(fields.nodes), fields.dimension + 1), dtype=bool)
+        on[tuple(np.reshape(fields.boundaries.get(boundary, ()), (-1, 2)).astype(int).T)] = True
+        depths, weights = np.zeros(len(self.u)), barycentric(self._points[self._mine])
+        depths[self._mine] = np.where(on[self._cells[self._mine]], weights, 1).min(axis=1)
+        return all_reduce(fields.comm, depths) / self._owners
 
     def gradients(self, fields: Fields, name: str) -> Array:
         """Its derivatives by the solver coordinates."""

@@ -14,9 +14,11 @@ from numpy.typing import ArrayLike
 
 from fpsolve._arrays import Array
 from fpsolve._fields.clipping import clipped
+from fpsolve._fields.decay import pole
 from fpsolve._fields.fields import Fields
 from fpsolve._fields.linear import solved_box
 from fpsolve._fields.projection import Projection
+from fpsolve._model.parse.names import NATURAL_NAME
 from fpsolve._supervision.silence import with_silenced_methods
 
 # Into how many parts the edges of curved cells are cut, by dimension. The lower degree gets fewer,
@@ -49,7 +51,10 @@ class Marginal:
         def errors(u: Array) -> Array:
             shown = self._shown(u)
             cut = np.abs(self._fine.density(u) - shown)
-            return 2 * self._nearby(u, self._gaps[0]) + cut + (self._accuracy + self._masses[1]) * shown
+            gaps = self._nearby(u, self._gaps[0])
+            if NATURAL_NAME in self._fields.boundaries:
+                cut += pole(shown, gaps / 2, self._fine.depths(u), self._fields.degree)
+            return 2 * gaps + cut + (self._accuracy + self._masses[1]) * shown
 
         u = self._axis.to_solver(np.asarray(x, dtype=float))
         low, high = solved_box(self._fields)[:, self._index]

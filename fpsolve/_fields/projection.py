@@ -67,6 +67,13 @@ class Projection:
         passed = np.bincount(np.searchsorted(ordered, self._high), 2 * self._series[0], len(ordered) + 1)
         return all_reduce(self._comm, passed.cumsum()[:-1] + self._sum(self._integrals, ordered))[place]
 
+    def depths(self, u: Array) -> Array:
+        """The distance to the nearer end, as a share of the widest piece that touches it."""
+        widths, slack = self._high - self._low, _NEGLIGIBLE * (self.high - self.low)
+        touching = self._low < self.low + slack, self._high > self.high - slack
+        first, last = all_reduce(self._comm, [widths[each].max(initial=0) for each in touching], "max")
+        return np.minimum((u - self.low) / first, (self.high - u) / last)
+
     def quantiles(self, levels: Array) -> Array:
         """By bracketed root finding, all levels at once."""
         from scipy.optimize.elementwise import find_root

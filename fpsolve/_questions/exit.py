@@ -10,7 +10,13 @@ from fpsolve._answer import Answer
 from fpsolve._errors import InputError
 from fpsolve._model.parse.names import blame, quoted
 from fpsolve._model.problem import Problem
-from fpsolve._model.quantities import DECAY_RATE, ExitProbability, QuantityOfInterest, exit_quantities
+from fpsolve._model.quantities import (
+    DECAY_RATE,
+    MEAN_TIME,
+    ExitProbability,
+    QuantityOfInterest,
+    exit_quantities,
+)
 from fpsolve._questions.ask import ask
 from fpsolve._questions.figures.exit import pictures
 from fpsolve._questions.options import Options
@@ -71,7 +77,8 @@ class ExitResult(Result):
         arrays = self._answers["paths"].arrays if "paths" in self._answers else {}
         if len(arrays.get("exit_indices", ())) and (arrays["exit_indices"] >= 0).all():
             title = "Quantiles of the exit time, from the paths"
-            table, sheet = distributions.quantiles({"exit time": Sampled(arrays["exit_times"])}, title)
+            bias = float(self._answers["paths"].details.get("bias", {}).get(MEAN_TIME.name, 0.0))
+            table, sheet = distributions.quantiles({"exit time": Sampled(arrays["exit_times"], bias)}, title)
             shown.append(table)
             full["exit_quantiles"] = Table("", ["level", "time", "error"], [row[1:] for row in sheet.rows])
         return shown, full

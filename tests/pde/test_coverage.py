@@ -9,6 +9,7 @@ from scipy import stats
 
 import fpsolve
 from fpsolve._fields.decay import foretold, legendre_table
+from fpsolve._results.core.laws import Sampled
 
 CASES = Path(__file__).parents[1] / "cases"
 
@@ -85,3 +86,22 @@ def test_the_time_spent_beyond_the_first_box():
     )
     result = fpsolve.exit(problem, tol=1e-2)
     assert result.status == 0 and covers(result["integral[far]"], math.expm1(2) * math.exp(-26) / 2)
+
+
+@pytest.mark.parametrize("shape", [0.2, 0.9])
+def test_a_density_with_a_pole(shape):
+    result = fpsolve.density(fpsolve.Problem(dx=f"({shape} - x)*dt + sqrt(2*x)*dW", start={"x": 1}))
+    x, marginal = np.geomspace(1e-14, 5, 30), result.marginal("x")
+    for values, errors in ((result(x), result.error_at(x)), (marginal(x), marginal.error(x))):
+        assert (np.abs(values - stats.gamma.pdf(x, shape)) <= errors).all() and errors[-2] < 1e-2
+
+
+@pytest.mark.parametrize("law", [stats.norm(), stats.gamma(0.5), stats.t(3)], ids=["normal", "pole", "heavy"])
+def test_a_histogram_covers_its_bins_and_the_shift_of_its_samples(law):
+    found = Sampled(law.rvs(200_000, random_state=1) + 0.01, shift=0.01)
+    x = law.ppf(levels := np.linspace(1e-4, 1 - 1e-4, 400))
+    assert (np.abs(found(x) - law.pdf(x)) <= found.error(x)).all() and np.median(
+        found.error(x) / law.pdf(x)
+    ) < 0.4
+    assert (np.abs(found.cdf(x) - levels) <= found.cdf_error(x)).all()
+    assert (np.abs(found.quantiles(levels) - x) <= found.quantile_errors(levels)).all()

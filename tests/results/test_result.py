@@ -145,7 +145,7 @@ def test_the_errors_of_sampled_laws_cover():
     assert law.quantile_errors(0.5) < 0.08 and law.quantile_errors(1e-4) == np.inf
     x = np.linspace(-1, 15, 100_000)
     assert np.trapezoid(law(x), x) == pytest.approx(1, abs=1e-3)
-    assert abs(law(1.0) - np.exp(-1)) < law.error(1.0) < 0.15
+    assert abs(law(1.0) - np.exp(-1)) < law.error(1.0) < 0.2
 
 
 @pytest.mark.parametrize(

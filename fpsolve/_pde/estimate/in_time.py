@@ -51,7 +51,7 @@ def relative_gaps(times: Array, fine: Array, coarse: Array, scales: Array, state
 
 def curve_errors(gaps: Array, others: Array, moments: int) -> Array:
     """Relative, by (time, quantity). `others` are the errors that the gaps do not show."""
-    gaps = np.maximum(gaps, _OF_THE_LAST * np.vstack([gaps[1:], gaps[-1:]]))
+    gaps = np.maximum(gaps, np.vstack([gaps[1:], gaps[-1:]]))  # a gap changes sign now and then
     errors = SAFETY * gaps + others
     errors[:, :moments][errors[:, :moments] >= MEANINGLESS] = np.inf
     return errors

@@ -197,9 +197,8 @@ class Transient(Question):
         """The relative errors at the last time, and each cell's share of the roughness at any time."""
         space, times, count = curves.space, self.times, len(curves.last.quantities)
         occupations = [each.occupation for each in curves.snapshots]
-        memory = (
-            1.0 if self.problem.depends_on_time else in_time.memory(times, curves.values / curves.scales[-1])
-        )
+        relative = curves.values / np.where(curves.scales[-1] > 0, curves.scales[-1], np.inf)
+        memory = 1.0 if self.problem.depends_on_time else in_time.memory(times, relative)
         remembered = space.spread(
             (memory * np.diff(np.hstack(occupations), prepend=0)).sum(axis=1, keepdims=True)
         )

@@ -33,24 +33,33 @@ class Law(Protocol):
 
 @with_silenced_methods
 class Sampled:
-    """The law of independent samples. The density is a histogram; errors are of sampling alone, at 99.9%."""
+    """The law of independent samples, each of which the step may have moved by `shift`.
 
-    def __init__(self, samples: Array) -> None:
-        self._ordered = np.sort(samples)
+    The density is a histogram. The errors of sampling are at 99.9%.
+    """
+
+    def __init__(self, samples: Array, shift: float = 0.0) -> None:
+        self._ordered, self._shift = np.sort(samples), shift
 
     def __call__(self, x: ArrayLike) -> Array:
         counts, widths = self._bins(x)
         return counts / (len(self._ordered) * widths)
 
     def error(self, x: ArrayLike) -> Array:
+        """A density may vary in a bin as it does to the next ones. In the outer bins nothing bounds it."""
         counts, widths = self._bins(x)
-        return self._proportion_error(counts / len(self._ordered)) / widths
+        last, heights = len(self._edges) - 1, np.pad(self(self._edges[1:]), 2)
+        lower, upper = (np.searchsorted(self._edges, np.add(x, side * self._shift)) for side in (-1, 1))
+        variation = np.abs([heights[k + 1] - self(x) for k in (lower - 1, upper + 1)]).max(axis=0)
+        errors = self._proportion_error(counts / len(self._ordered)) / widths + variation
+        return np.where((lower > 1) & (upper < last), errors, np.inf)[()]
 
     def cdf(self, x: ArrayLike) -> Array:
         return np.searchsorted(self._ordered, x, "right") / len(self._ordered)
 
     def cdf_error(self, x: ArrayLike) -> Array:
-        return self._proportion_error(self.cdf(x))
+        below, lower, upper = (self.cdf(np.add(x, side * self._shift)) for side in (0, -1, 1))
+        return np.maximum(*(np.abs(each - below) + self._proportion_error(each) for each in (lower, upper)))
 
     def quantiles(self, levels: ArrayLike) -> Array:
         return np.quantile(self._ordered, np.asarray(levels, dtype=float))
@@ -60,7 +69,7 @@ class Sampled:
         error = self._proportion_error(levels)
         x, low, high = self.quantiles(np.clip([levels, levels - error, levels + error], 0, 1))
         resolved = error < np.minimum(levels, 1 - levels)
-        return np.where(resolved, np.maximum(high - x, x - low), np.inf)[()]
+        return np.where(resolved, np.maximum(high - x, x - low) + self._shift, np.inf)[()]
 
     def _proportion_error(self, proportion: Array) -> Array:
         exponent = math.log(2 / _RISK) / len(self._ordered)

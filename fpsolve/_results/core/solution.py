@@ -79,7 +79,8 @@ class Solution(Summary):
             raise InputError(f"{state!r} is not a state. The states are {', '.join(self.problem.states)}.")
         axis = self.problem.states.index(state)
         if field is None and not self.field_names and len(self.arrays.get("samples", ())):
-            return Sampled(self.arrays["samples"][:, axis])
+            samples = self.arrays["samples"][:, axis]
+            return Sampled(samples, verdict.step_shift(state, samples, self._main))
         return self._density(field).marginal(axis)
 
     def quantile(self, state: str, level: float, field: Which = None) -> Quantity:

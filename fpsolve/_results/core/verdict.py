@@ -100,13 +100,13 @@ def compare_marginals(marginals: Mapping[str, Law], paths: Answer) -> dict[str, 
     chance = math.sqrt(math.log(2 * len(marginals) / MARGINALS_FALSE_ALARM) / (2 * len(samples)))
     checks = {}
     for column, (state, marginal) in zip(samples.T, marginals.items(), strict=True):
-        distance, error = _distance(marginal, np.sort(column), _step_shift(state, column, paths))
+        distance, error = _distance(marginal, np.sort(column), step_shift(state, column, paths))
         if error < _VACUOUS and math.isfinite(paths.estimates.get(Mean(state), _EXACT).error):
             checks[state] = MarginalCheck(distance, chance + _STEP_PROBABILITY + error)
     return checks
 
 
-def _step_shift(state: str, samples: Array, paths: Answer) -> float:
+def step_shift(state: str, samples: Array, paths: Answer) -> float:
     """How far the step's bias may have moved a sample."""
     low, high = np.quantile(samples, [0.16, 0.84])  # one standard deviation either way, were the law normal
     spread = (high - low) / 2
