@@ -87,14 +87,16 @@ def test_truncation_in_time_grows_with_the_leverage_and_the_lost_mass():
 
 
 @pytest.mark.parametrize("ratio", [0.7, 2.0, 5.0])
-def test_safety_factor_is_measured_from_a_refinement(ratio):
+@pytest.mark.parametrize("on_a_line", [False, True])
+def test_safety_factor_is_measured_from_a_refinement(ratio, on_a_line):
     """The true value is 1, and the error is `ratio` times the change with the degree."""
-    space, errors = first(NORMAL).high, None
+    plane = fpsolve.Problem(dx="-x*dt + dW1", dy="-y*dt + dW2", start={"x": 0, "y": 0})
+    space, errors = first(NORMAL if on_a_line else plane).high, None
     for change in (1e-2, 4e-3):
         value = 1 + ratio * change
         goal = Goal(value, value - change, 1.0, Indicators.of(np.array([change])))
         errors = Errors.of({MEAN_TIME: goal}, space, errors, smooth=False)
-    assert errors.total == pytest.approx([SAFETY * ratio * change])
+    assert errors.total == pytest.approx([SAFETY * max(ratio, on_a_line) * change])
 
 
 def test_failure_of_the_indicators_to_add_up_is_the_algebraic_error():

@@ -82,6 +82,8 @@ class Errors:
         if last and last.quantities == list(goals):
             safety = last.measured_safety(values, unsigned, share)
         safety = np.maximum(safety, [goal.least_safety for goal in goals.values()])
+        if space.mesh.dimension == 1:  # a refinement measures a cell or two, and another may then matter most
+            safety = np.maximum(safety, SAFETY)
         # The indicators add up to the change exactly, but for the errors of the linear solves.
         algebraic = np.abs(values - lower - signed) * (values != lower)
         rounding += 2 * ROUNDING * np.abs(values)

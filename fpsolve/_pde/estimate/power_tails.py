@@ -20,11 +20,13 @@ import numpy as np
 
 from fpsolve._arrays import ROUNDING, TINY, Array, Mask
 from fpsolve._dynamics.domain.rays import FARTHEST_LOG
+from fpsolve._dynamics.generator import Generator
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import QuantityOfInterest
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._pde.discretisation import Discretisation
 from fpsolve._pde.estimate.indicators import Indicators
+from fpsolve._pde.estimate.underflow import held_still
 from fpsolve._pde.fem.space import Space
 from fpsolve._pde.truncation.quasi_potential import SIDES
 
@@ -44,7 +46,7 @@ _BEYOND = np.linspace(0, 100, 51)  # e-folds past the face, where the formulas a
 
 
 def with_tails(
-    problem: Problem,
+    generator: Generator,
     discretisation: Discretisation,
     indicators: Mapping[QuantityOfInterest, Indicators],
     integrals: Sequence[tuple[Array, Array]],
@@ -58,6 +60,9 @@ def with_tails(
     space, spaces = discretisation.high, (discretisation.high, discretisation.low)
     shifts, errors = dict.fromkeys(indicators, 0.0), dict(indicators)
     reaches = _e_folds(discretisation, discretisation.box.bounds).max(axis=0)
+    if (np.abs(discretisation.box.bounds[:, generator.chart.logarithmic]) > FARTHEST_LOG).any():
+        frozen = held_still(discretisation, generator, *integrals[0])
+        errors = {quantity: each + frozen.column(k) for k, (quantity, each) in enumerate(errors.items())}
     if not (far := discretisation.cut.ravel() & (reaches > _NEAREST) & (reaches < _RESOLVED)).any():
         return shifts, errors
     folds = [_e_folds(discretisation, discretisation.chart.stretch(each.nodes)) for each in spaces]
@@ -79,7 +84,7 @@ def with_tails(
             assumed = _SAFETY * (abs(tail - fine.tails[0, k]) + outlying * abs(tail))
             if fine.decay[k] > 0 and assumed + mesh < believed:
                 point = _weightiest(discretisation, terms[0][..., k] * on_face[:, None])
-                bend = _bend(problem, discretisation, point, face)
+                bend = _bend(generator.problem, discretisation, point, face)
                 assumed += abs(tail) * _EXPONENT * bend / fine.decay[k]
                 if assumed + mesh < min(believed, max(cut, bound)):
                     shifts[quantity] += float(tail)

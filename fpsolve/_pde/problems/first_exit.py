@@ -97,7 +97,7 @@ class FirstExit(Question):
             indicators[ExitProbability(name)] += pair.layer.arrivals(space.drawn(occupation))
         sides = (high, fine, occupation), (low, coarse, low.space.spread(spent))
         integrals = [(z, np.dstack([s.loads, 2 * s.space.mass(u.values[..., :1])])) for s, u, z in sides]
-        tails, indicators = with_tails(self.problem, discretisation, indicators, integrals)
+        tails, indicators = with_tails(self.region.generator, discretisation, indicators, integrals)
         values, lower = ({q: v + tails[q] for q, v in s.at_start(u).items()} for s, u, _ in sides)
         goals = _goals(high, values, lower, indicators, occupation)
         goals = with_unseen(goals, discretisation, coefficients, space.drawn(occupation))

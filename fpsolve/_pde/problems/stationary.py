@@ -168,7 +168,9 @@ class Stationary(Question):
         weighed = pair.weigh(solution, (fine_loads := upper.loads(lower), loads), fine)
         indicators = {q: weighed.column(k) for k, q in enumerate(upper.values)}
         integrals = (fine, fine_loads), (coarse, loads)
-        tails, indicators = with_tails(self.problem, discretisation, indicators, integrals, normalised=True)
+        tails, indicators = with_tails(
+            self.region.generator, discretisation, indicators, integrals, normalised=True
+        )
         known = upper.values | dict.fromkeys(infinite, math.inf)
         sizes = scales(known, upper.magnitudes, PDE_PROBABILITY_FLOOR)
         unseen = underflow(high, coefficients, fine)
