@@ -5,6 +5,10 @@ diffusion of fewer states, until they reach an exit or a lower stratum (Epstein 
 Diffusion Operators Arising in Population Biology). A piece of a stratum from which they can reach neither is
 a trap.
 
+Where several square-root noises vanish together, each distance d_k is a squared Bessel process of the
+dimension 2 d_k b_k / D_k, with its inward drift b_k. Paths arrive if these add up to less than 2 (Revuz and
+Yor 1999, Continuous Martingales and Brownian Motion, chapter XI). For one limit that is Feller's condition.
+
 All is decided on the coarse mesh, which every rank holds, at the centre of each vertex, edge and facet. Such
 an entity is named by a cell and a bit for each of its vertices.
 """
@@ -16,13 +20,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpsolve._arrays import Array, Indices, Mask
-from fpsolve._dynamics.boundaries.feller import BoundaryKind
-from fpsolve._dynamics.domain.limits import Limit, held_levels, motion, snapped
+from fpsolve._dynamics.boundaries.feller import NEVER_REACHED, BoundaryKind
+from fpsolve._dynamics.boundaries.motion import motion
+from fpsolve._dynamics.domain.limits import Limit, held_levels, snapped
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE, TRAP, TRUNCATION, Surfaces
 from fpsolve._geometry.coarse import CoarseMesh, members
 from fpsolve._model.meshes.topology import number
 from fpsolve._model.symbolic.chart import Chart
+from fpsolve._model.symbolic.evaluate import vectorised
 
 _ON = 1e-7  # in solver coordinates; the mesher lets a vertex this near a surface stand for one on it
 # Shares of the way into a cell, a decade apart. Near enough for the leading powers to rule.
@@ -131,7 +137,9 @@ class _Entities:
         bessel, crossed = bessel.min(axis=0), (noisy & (power < _SLACK)).any(axis=0)
         one = (bessel < 1 - _SLACK**3) | pushed.any(axis=0)
         for k, limit in enumerate(limits):
-            if not limit.fades:  # Feller's test has found that paths arrive
+            if limit.end and limit.end.kind in NEVER_REACHED:
+                one[:, limit.surface], bessel[:, limit.surface] = False, np.inf
+            elif not limit.fades:  # Feller's test has found that paths arrive
                 one[:, limit.surface] = crossed[:, limit.surface] = True
                 bessel[:, limit.surface] = ~self.is_held[self.inner, k]
         met, codimension = between[:, self._limits], self.sizes[self.outer] - self.sizes[self.inner]
@@ -143,18 +151,14 @@ class _Entities:
         )
 
     def coefficients(self, chosen: Mask) -> tuple[Array, Array]:
-        """D and the Itô drift of the natural coordinates, without their parts in the states that are held."""
-        generator, on = self.region.generator, self.on[chosen]
-        s = np.where(
-            np.isnan(levels := held_levels(self.region.limits, on, generator.chart)),
-            self.chart.stretch(self.points[chosen]),
-            levels,
-        )
-        free = np.isnan(levels)
+        """The covariance and the user's drift in the solver's units, less their parts in the held states."""
+        problem, natural = self.region.generator.problem, self.region.generator.chart
+        values = vectorised(problem, [*problem.drift, *problem.covariance])(self.states[chosen])
+        free = np.isnan(held_levels(self.region.limits, self.on[chosen], natural))
         with np.errstate(all="ignore"):
-            return np.where(free[:, None] & free[..., None], generator.natural(s)[0], 0), np.where(
-                free, generator.drift(s), 0
-            )
+            units = np.where(free, 1 / self.chart.slopes(self.points[chosen]), 0)
+            rows = np.nan_to_num(values.reshape(-1, self.n + 1, self.n) * units[:, None])
+        return rows[:, 1:] * units[..., None], rows[:, 0]
 
     def leads_out(self, chosen: Mask) -> Mask:
         """Whether noise or drift carries paths out of the box, at entities on its faces."""
@@ -278,7 +282,7 @@ class _Labels:
             if piece in reached and goes_on:
                 unseen |= cut
             elif piece in reached:
-                ranks = np.linalg.matrix_rank(np.nan_to_num(e.coefficients(here)[0]), rtol=_ROUNDING**0.5)
+                ranks = np.linalg.matrix_rank(e.coefficients(here)[0], rtol=_ROUNDING**0.5)
                 traps.append(Trap(e.states[here], bool((ranks >= self._dimensions[here]).all())))
         return traps, unseen
 

@@ -37,9 +37,8 @@ class Region:
         pairs = zip(generator.chart.axes, generator.ends, strict=True)
         for axis, end in ((axis, end) for axis, pair in pairs for end in pair if end):
             beyond = end.side * (end.symbol - end.root) >= 0
-            if (
-                end.is_pole and end.kind == BoundaryKind.REPELLING
-            ):  # or the noise would seem to cross an exit there
+            # Or the noise would seem to cross an exit there.
+            if end.is_pole and end.kind == BoundaryKind.REPELLING:
                 exits = [(part, holds & ~beyond) for part, holds in exits]
             if end.kind == BoundaryKind.ABSORBING and generator.dimension == 1 and with_traps:
                 traps.append((TRAP, beyond))
@@ -56,9 +55,8 @@ class Region:
         self.has_traps = with_traps and generator.dimension > 1 and bool(limits)
         if self.has_traps:  # which of the strata are, `_geometry.strata` finds
             traps.append((TRAP, sp.false))
-        if (
-            generator.dimension == 3 and limits
-        ):  # an exit may be part of an edge, which must have a vertex there
+        # An exit may be part of an edge, which must have a vertex where that ends.
+        if generator.dimension == 3 and limits:
             seams += [g for _, holds in exits for c in clauses(holds, problem) if len(c) > 1 for g in c]
         conditions = [*exits, *traps, *walls]
         self.domain = Domain(problem, [*conditions, *limits], seams)
