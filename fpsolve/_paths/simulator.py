@@ -17,6 +17,7 @@ from fpsolve._paths.driver.facets import boundary_of
 from fpsolve._paths.driver.history import history_for
 from fpsolve._paths.kernel import layout
 from fpsolve._paths.kernel.dynamics import Coordinates, Dynamics
+from fpsolve._paths.kernel.limits import CLOSEST_APPROACH
 from fpsolve._paths.kernel.step import kernel_for
 
 
@@ -112,16 +113,16 @@ class Simulator:
 def _floors(dynamics: Dynamics, stepping: Stepping) -> dict[int, float]:
     """The shortest time scales. Short steps are cheap near an exit, where paths spend little time.
 
-    The shares are tuned, but for 1e-12, which only makes steps end. A smaller one lowers the bias at a given
+    The shares are tuned, but for the least, which make steps end. A smaller one lowers the bias at a given
     fraction and takes more steps. Every floor shortens with the fraction, so refinement sees that bias.
     """
     if not stepping.adaptive:
         return {layout.EXIT_FLOOR: math.inf}
     scale = min(stepping.scale, stepping.finest)
     floor = scale * stepping.fraction
-    is_clipped = any(bounds != (None, None) for bounds in dynamics.bounds)
+    is_clipped = any(bounds != (None, None) for bounds in dynamics.bounds) or bool(dynamics.faces)
     # Whether a path that is pushed off an exit ever gets there is decided on all scales alike.
-    exit_share = 1e-12 if dynamics.resists_exit else 1 / 64 if dynamics.has_junctions else 1
+    exit_share = CLOSEST_APPROACH if dynamics.resists_exit else 1 / 64 if dynamics.has_junctions else 1
     return {
         layout.EXIT_FLOOR: floor * exit_share,
         layout.WALL_FLOOR: stepping.scale / 8,

@@ -12,7 +12,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import sympy
@@ -27,6 +27,7 @@ from fpsolve._model.problem import Delay, Problem
 from fpsolve._model.symbolic.calculus import derivative
 from fpsolve._model.symbolic.evaluate import constant_value
 from fpsolve._model.symbolic.regions import clauses
+from fpsolve._paths.kernel.limits import is_out_of_reach, oblique_faces, order_of_arrival, required
 
 _SWITCHES = (sympy.Rel, sympy.sign, sympy.floor, sympy.Heaviside)
 Bounds = tuple[Expr | None, ...]  # the lower and the upper
@@ -40,6 +41,7 @@ class Dynamics:
     symbols: tuple[Symbol, ...]
     signs: tuple[int, ...]
     bounds: tuple[Bounds, ...]
+    faces: tuple[tuple[Expr, bool], ...]  # oblique bounds g <= 0, and whether they absorb
     drift: tuple[Expr, ...]
     columns: tuple[tuple[Expr, ...], ...]
     delays: tuple[Delay, ...]
@@ -51,6 +53,7 @@ class Dynamics:
     with_exits: bool
     with_poles: tuple[int, ...]  # the states whose drift has one
     resists_exit: bool  # whether the drift pushes paths off an exit at which the noise vanishes
+    arrival_order: float = field(compare=False)  # of the bias there, which does not change the kernel
 
     @property
     def has_junctions(self) -> bool:
@@ -62,7 +65,7 @@ class Dynamics:
         switches = (node for c in self.columns for entry in c for node in entry.atoms(*_SWITCHES))
         noise_jumps = any(node.has(*self.symbols) for node in switches)
         is_singular = self.resists_exit or (self.has_junctions and bool(self.exits or self.meshed))
-        return 0.5 if noise_jumps or (is_singular and not adaptive) else 1.0
+        return min(0.5 if noise_jumps or (is_singular and not adaptive) else 1.0, self.arrival_order)
 
     def derivative(self, formula: Expr, i: int) -> Expr:
         """By u_i."""
@@ -82,19 +85,21 @@ def dynamics_of(problem: Problem, with_exits: bool, integrands: tuple[Basic, ...
     clipped = [clipping(problem, i) for i in range(len(signs))]
     zeros = [end for i, sign in enumerate(signs) if sign for end in boundaries(problem)[i] if end.per_capita]
     bounds = [end for pair in clipped for end in pair if end]
-    repelling = [end for end in bounds if end.kind == BoundaryKind.OPEN]
     conditions = problem.exits.values() if with_exits else ()
     exits = [(k, clause) for k, condition in enumerate(conditions) for clause in clauses(condition, problem)]
     walls = [clause for condition in problem.walls.values() for clause in clauses(condition, problem)]
     behind_poles = {i: poles(problem, i) for i, sign in enumerate(signs) if not sign}
     walls += [(g,) for found in behind_poles.values() for g in found]
     exits = [(k, clause) for k, clause in exits if not _is_beyond(clause, problem, zeros)]
+    needs = {clause: required(clause, problem, bounds) for _, clause in exits}
+    exits = [(k, clause) for k, clause in exits if not is_out_of_reach(problem, needs[clause])]
     walls = [clause for clause in walls if not _is_beyond(clause, problem, zeros + bounds)]
     surfaces = tuple(dict.fromkeys(g for clause in [*(c for _, c in exits), *walls] for g in clause))
     return Dynamics(
         symbols=problem.symbols,
         signs=signs,
         bounds=tuple(tuple(end.root if end else None for end in pair) for pair in clipped),
+        faces=oblique_faces(problem),
         drift=tuple(drift),
         columns=tuple(tuple(column) for column in noise.T.tolist() if any(entry != 0 for entry in column)),
         delays=problem.delays,
@@ -105,7 +110,8 @@ def dynamics_of(problem: Problem, with_exits: bool, integrands: tuple[Basic, ...
         meshed=problem.mesh is not None,
         with_exits=with_exits,
         with_poles=tuple(i for i, found in behind_poles.items() if found),
-        resists_exit=any(_is_beyond(c, problem, repelling) for _, c in exits),
+        resists_exit=any(end.kind == BoundaryKind.OPEN for _, clause in exits for end in needs[clause]),
+        arrival_order=min((order_of_arrival(problem, needs[clause]) for _, clause in exits), default=1.0),
     )
 
 

@@ -171,7 +171,7 @@ class _Step:
         stepped = SCHEMES[scheme](begin, h, end, draws)
         if self.bounded:
             stepped = self._guarded(begin, h, stepped, euler(begin, h, end, draws))
-        resting = here.u
+        stepped, resting = surfaces.absorbed(here, stepped), here.u
         if any(self.dynamics.walls):
             mirrored = surfaces.reflected(here, mode)
             resting = [where(mode.equals(layout.HOLD), a, b) for a, b in zip(here.u, mirrored, strict=True)]

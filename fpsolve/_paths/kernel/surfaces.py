@@ -28,8 +28,12 @@ from fpsolve._paths.vector.lanes import (
     at_least,
     at_most,
     dot,
+    total,
     where,
 )
+
+# A path rests this far beyond a face, for the size of its terms, where no rounding gives it noise again.
+_BEYOND = 1e-14
 
 
 def nearest(clauses: Iterable[Clause], levels: Vector, distances: Vector) -> Real:
@@ -78,6 +82,26 @@ def reflected(here: Point, surface: Bits) -> Vector:
     # From near a ridge of g, the wall that was found may be another one. The driver then undoes the step.
     length = where(dot(normal, direction) > 0, -2 * level / dot(normal, turned), 0)
     return along(here.u, turned, length)
+
+
+def absorbed(begin: Point, u: Vector) -> Vector:
+    """The end of a step, put back on each oblique face that absorbs, if it lies beyond.
+
+    Each state gives way in proportion to its variance, so that one which is absorbed itself stays so.
+    """
+    for g in (g for g, absorbs in begin.dynamics.faces if absorbs):
+        end = begin.at(u, begin.t)
+        normal, shares = end.gradient(g), []
+        for i, slope in enumerate(normal):
+            variance = total(column[i] * column[i] for column in begin.columns)
+            is_clipped = Mask.of(0) if begin.dynamics.signs[i] else ~end.x[i].equals(u[i])
+            shares.append(where(is_clipped, 0, variance * slope))
+        size = total(
+            abs(a if sign else a * x) for a, x, sign in zip(normal, end.x, begin.dynamics.signs, strict=True)
+        )
+        excess, rate = end.value(g) - _BEYOND * size, dot(shares, normal)
+        u = along(u, shares, where((excess > -2 * _BEYOND * size) & (rate > 0), -excess / rate, 0))
+    return u
 
 
 def _selected(point: Point, surface: Bits) -> tuple[Real, Vector]:

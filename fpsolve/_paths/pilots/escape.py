@@ -19,9 +19,12 @@ import numpy as np
 from sympy import Add
 
 from fpsolve._arrays import Array, Mask
+from fpsolve._dynamics.boundaries.faces import near_start
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.sampler import Sampler
+
+_AT_REST = 1e-12  # of a coefficient's size at the start
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,19 @@ def _distances(sampler: Sampler, u: Array) -> Array:
     x = sampler.coordinates.to_user(u)
     with np.errstate(all="ignore"):
         times = [np.max([_distance(sampler, k, x) for k in c], axis=0) for _, c in sampler.dynamics.exits]
-    return np.min([np.full(len(x), math.inf), *times], axis=0)
+    return np.where(_is_at_rest(sampler, x), math.inf, np.min([np.full(len(x), math.inf), *times], axis=0))
+
+
+def _is_at_rest(sampler: Sampler, x: Array) -> Mask:
+    """Whether a path is on a bound, and has neither noise nor drift there, but for rounding."""
+    problem, faces = sampler.problem, [g for g, _ in sampler.dynamics.faces]
+    on_bound = ((x == sampler.coordinates.low) | (x == sampler.coordinates.high)).any(axis=1)
+    on_bound |= (vectorised(problem, faces)(x) >= 0).any(axis=1)
+    if problem.depends_on_time or not on_bound.any():
+        return np.zeros(len(x), dtype=bool)
+    rates = vectorised(problem, [*problem.drift, *problem.covariance.diagonal()])
+    usual = np.abs(rates(near_start(problem)[:, :-1])).max(axis=0)
+    return on_bound & (np.abs(rates(x)) <= _AT_REST * usual).all(axis=1)
 
 
 def _distance(sampler: Sampler, surface: int, x: Array) -> Array:

@@ -100,7 +100,8 @@ def _refuse_undefined(sampler: Sampler, x: Array, t: Array) -> None:
     undefined = np.isnan(vectorised(problem, [*problem.drift, *problem.noise.values()])(x, t)).any(axis=1)
     # At extreme sizes the cause may be an overflow, and on a few points an overshoot.
     is_moderate = (abs(x) < 1e30) & ((abs(x) > 1e-30) | (sampler.coordinates.signs == 0))
-    undefined &= is_moderate.all(axis=1)
+    beyond_a_face = vectorised(problem, [g for g, _ in sampler.dynamics.faces])(x, t) >= 0
+    undefined &= is_moderate.all(axis=1) & ~beyond_a_face.any(axis=1)
     if undefined.mean() > 0.25 and not problem.delays:
         point = point_text(x[undefined][0], problem.states)
         raise InputError(
