@@ -127,7 +127,7 @@ def _everywhere(space: Region, formulas: list[sp.Basic], test: Callable[[Interva
 
 
 def _bases(problem: Problem, f: sp.Expr) -> list[sp.Expr]:
-    """The factors at whose zeros f has a zero or a pole. An exponential has none, although it may underflow."""
+    """The factors at whose zeros f has a zero or a pole. An exponential has none, but may underflow."""
     written = algebra.exact(problem, f)
     factors = sp.Mul.make_args(algebra.factored(written) if written.is_Add else written)
     return [base for base in (g.base if g.is_Pow else g for g in factors) if not isinstance(base, sp.exp)]

@@ -40,6 +40,7 @@ class Claim:
     grounds: str
     is_proved: bool = False
     advice: str = ""
+    is_weak: bool = False  # whether many models with an answer give such grounds, so that they raise no doubt
     limits: Mapping[str, float] = field(default_factory=dict)  # the finite values that states tend to
     origin: Array | None = None  # a point from which it shows sooner than from the start
     is_origin_reachable: bool = True  # if that is not shown, the paths must find their own way there
@@ -73,7 +74,8 @@ class Finding:
 
     @property
     def is_refuted(self) -> bool:
-        return not self.claim.is_proved and self.seen is not None and self.seen.agrees is False
+        agrees = self.seen and self.seen.agrees
+        return not self.claim.is_proved and (agrees is False or (self.claim.is_weak and not agrees))
 
     def text(self, fact: str, suspicion: str) -> str:
         """Sentences that begin with one of these two, and say what the evidence is."""
@@ -154,7 +156,7 @@ class Evidence:
         """
         doubts = []
         for claim in claims:
-            if not (claim.is_origin_reachable or self.experiment):
+            if not self.experiment and (claim.is_weak or not claim.is_origin_reachable):
                 continue
             if (finding := self.weigh(problem, claim)).is_fact:
                 raise finding.error()

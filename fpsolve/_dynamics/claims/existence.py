@@ -2,13 +2,13 @@
 
 A density is an integrable solution of L* p = 0. That no claim is raised proves nothing.
 
-| Claim                    | Proved if                                                                     |
-|--------------------------|-------------------------------------------------------------------------------|
-| the noise is degenerate  | see `brackets`                                                                |
-| paths settle at a point  | its Lyapunov exponent is negative (Khasminskii), and paths can get near       |
-| the flow runs away       | never: it is a search                                                         |
-| volume is not contracted | -L* 1 = ∇·β is a constant >= 0. Then volume is an infinite excessive measure. |
-| a species dies out       | its growth rate when rare is negative, and the noise acts in every direction  |
+| Claim                                   | Proved if                                                                     |
+|-----------------------------------------|-------------------------------------------------------------------------------|
+| the noise is degenerate                 | see `brackets`                                                                |
+| paths settle at a point                 | its Lyapunov exponent is negative (Khasminskii), and paths can get near       |
+| the flow runs away, or has no attractor | never: it is a search                                                         |
+| volume is not contracted                | -L* 1 = ∇·β is a constant >= 0. Then volume is an infinite excessive measure. |
+| a species dies out                      | its growth rate when rare is negative, and the noise acts in every direction  |
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ def obstructions(survey: Survey, solver: Solver) -> Iterator[Claim]:
     yield from filter(None, [uncontracted_volume(survey)])
     if survey.attractors.faces_may_attract and (found := extinction(problem, solver)):
         yield found
-    yield from filter(None, [runaway(survey)])
+    yield from filter(None, [runaway(survey) or no_attractor(survey)])
 
 
 def noiseless_well(survey: Survey) -> Claim | None:
@@ -102,6 +102,20 @@ def runaway(survey: Survey, with_exits: bool = False) -> Claim | None:
         origin=way[-1],
         is_origin_reachable=(escape.origin == survey.start).all() or access.is_passable(problem, way, stops),
     )
+
+
+def no_attractor(survey: Survey) -> Claim | None:
+    """The flow comes to rest nowhere, and leaves or does not close. Noise may hold the paths all the same."""
+    found, states = survey.attractors, survey.generator.problem.states
+    if (
+        len(found.wells)
+        or survey.bounded
+        or found.landing is not None
+        or (found.cycles and not len(found.runaways))
+    ):
+        return None
+    reason, grounds = f"nothing holds {in_words(states)} back", "the flow, which has no attractor"
+    return Claim(Cause.TRANSIENCE, states, reason, grounds, advice=ASK_EXIT, is_weak=True)
 
 
 def uncontracted_volume(survey: Survey) -> Claim | None:

@@ -44,6 +44,7 @@ _BEYOND_THE_MESH = 1e4
 _LEAST_DIGITS = 1e-5  # where rounding a state moves it by this much, the user's formulas cannot be read
 _ENTRY_ROUNDING = 10 * np.finfo(float).eps  # of a row of the matrix, against its diagonal
 _CUT_OFF = 2.0  # in solver coordinates, the distance over which φ falls to zero at a natural boundary
+_INSIDE = 1e-12  # in solver coordinates: above the rounding of a point, and below any error that is reported
 _GIVEN = PartKind.EXIT, PartKind.WALL, PartKind.TRUNCATION
 
 # From the time spent and the law at its start less that at its end (both by unknown), and the error of time
@@ -91,7 +92,9 @@ class Identities:
         walls = space.facets(reflecting & (mesh.facet_parts != INSIDE))
         pushes = np.zeros((*space.dofs.shape, self._waves.shape[1]), dtype=complex)
         if len(walls.cells):
-            conormals = np.einsum("fqij,fqj->fqi", self._at(coefficients, walls.points)[1], walls.normals)
+            # Just inside, since a formula may end on the wall.
+            inside = walls.points - _INSIDE * walls.normals / walls.areas[..., None]
+            conormals = np.einsum("fqij,fqj->fqi", self._at(coefficients, inside)[1], walls.normals)
             w, slope, _ = self._cut_off(walls.points)
             slopes = 1j * w[..., None] * (conormals @ self._waves) + (conormals * slope).sum(-1)[..., None]
             np.add.at(pushes, walls.cells, walls.tests.mT @ (slopes * self._wave(walls.points)))

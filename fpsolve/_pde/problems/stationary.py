@@ -129,7 +129,9 @@ class Stationary(Question):
         if quantity != _MASS:
             return _with_covariances(self.problem, frozenset([quantity]))
         # Paths that settle may yet be right, if the mass lies further out. They are asked only once.
-        if not any(each.claim.cause == Cause.TRANSIENCE for each in self.evidence.findings):
+        if not any(
+            each.claim.cause == Cause.TRANSIENCE and not each.is_refuted for each in self.evidence.findings
+        ):
             drift = _drift_near(face, generator, assessment.discretisation, assessment.fields["density"])
             self.evidence.doubts(self.problem, [existence.leaving(generator, axis, 2 * side - 1, drift)])
         return frozenset()
