@@ -2,13 +2,14 @@
 
 A density is an integrable solution of L* p = 0. That no claim is raised proves nothing.
 
-| Claim                                   | Proved if                                                                     |
-|-----------------------------------------|-------------------------------------------------------------------------------|
-| the noise is degenerate                 | see `brackets`                                                                |
-| paths settle at a point                 | its Lyapunov exponent is negative (Khasminskii), and paths can get near       |
-| the flow runs away, or has no attractor | never: it is a search                                                         |
-| volume is not contracted                | -L* 1 = ∇·β is a constant >= 0. Then volume is an infinite excessive measure. |
-| a species dies out                      | its growth rate when rare is negative, and the noise acts in every direction  |
+| Claim                    | Proved if                                                                    |
+|--------------------------|------------------------------------------------------------------------------|
+| the noise is degenerate  | see `brackets`                                                               |
+| paths settle at a point  | its Lyapunov exponent is negative (Khasminskii), and paths can get near      |
+| volume is not contracted | -L* 1 = ∇·β is a constant >= 0, so volume is an infinite excessive measure   |
+| a species dies out       | its growth rate when rare is negative, and the noise acts in every direction |
+
+That the flow runs away, or has no attractor, is found by a search and is never proved.
 """
 
 from __future__ import annotations
