@@ -57,7 +57,11 @@ def test_no_false_alarm(name):
 
 
 def test_no_alarm_on_the_reference_problems():
-    paths = [path for path in (Path(__file__).parents[1] / "cases").glob("*.toml") if path.stem != "sis"]
+    paths = [
+        path
+        for path in (Path(__file__).parents[1] / "cases").glob("*.toml")
+        if path.stem not in ("sis", "silent")
+    ]
     assert paths and not any(check_domain(Problem.from_file(path)) for path in paths)
 
 

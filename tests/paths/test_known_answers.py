@@ -41,9 +41,7 @@ def test_the_error_covers_the_truth_and_meets_the_tolerance(name):
 @pytest.mark.parametrize(
     ("name", "quantity", "said"),
     [
-        ("tail, no mean", "mean_time", "still running"),
         ("tail, may level off", "mean_time", "still running"),
-        ("tail, no variance", "var[x]", "extreme paths"),
         ("tail, martingale", "mean[x]", "extreme paths"),
         ("tail, two wells", "mean[x]", "do not mix"),
     ],
@@ -54,13 +52,21 @@ def test_what_paths_cannot_see_gets_an_infinite_error(name, quantity, said):
 
 
 @pytest.mark.parametrize(
+    ("name", "quantity"), [("tail, no mean", "mean_time"), ("tail, no variance", "var[x]")]
+)
+def test_a_theorem_says_what_paths_cannot(name, quantity):
+    result, _ = ask(name, tol=0.1, max_steps=1e8)
+    assert (result[quantity].value, result[quantity].error) == (math.inf, 0) and "Feller" in result.message
+
+
+@pytest.mark.parametrize(
     ("name", "said"),
     [
         ("absent, predator dies", "y dies out"),
-        ("absent, drifts from a wall", "x spreads or drifts"),
-        ("absent, explodes", "x grows without bound"),
+        ("absent, drifts from a wall", "x escapes to .infinity, at the mean speed 0.2"),
+        ("absent, explodes", "x escapes to .infinity in a finite time"),
         ("absent, absorbed", "x reaches 0"),
-        ("absent, point", "x settles"),
+        ("absent, point", "x tends to 1"),
         ("events, conserved", "conserved"),
     ],
 )
