@@ -294,7 +294,7 @@ def draw(seed: int, paths: bool = False) -> tuple[Case, dict[str, Any]]:
     plane = len(case.tables["start"]) > 1
     options: dict[str, Any] = {"tol": 10 ** -rng.uniform(1.5, 4 if plane else 6)}
     if paths:
-        options = {"method": "paths", "seed": seed, "tol": 0.03}
+        options = {"method": "paths", "seed": seed, "tol": 0.1}
     elif setting == "budget":
         options = {"tol": 1e-8, "max_unknowns": int(10 ** rng.uniform(*((3, 3.8) if plane else (1.6, 2.4))))}
     elif setting == "mesh size":

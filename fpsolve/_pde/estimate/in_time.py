@@ -49,12 +49,16 @@ def relative_gaps(times: Array, fine: Array, coarse: Array, scales: Array, state
     return gaps
 
 
-def curve_errors(gaps: Array, others: Array, moments: int) -> Array:
-    """Relative, by (time, quantity). `others` are the errors that the gaps do not show."""
-    gaps = np.maximum(gaps, np.vstack([gaps[1:], gaps[-1:]]))  # a gap changes sign now and then
-    errors = SAFETY * gaps + others
-    errors[:, :moments][errors[:, :moments] >= MEANINGLESS] = np.inf
-    return errors
+def curve_errors(gaps: Array, others: Array, scales: Array, moments: int) -> Array:
+    """Absolute, by (time, quantity). `others` are the relative errors that the gaps do not show.
+
+    A gap changes sign now and then, so the next time's counts too: for an exit's share, at its larger scale.
+    """
+    later = np.vstack([gaps[1:], gaps[-1:]])
+    later[:-1, moments + 1 :] *= scales[1:, moments + 1 :] / scales[:-1, moments + 1 :]
+    errors = SAFETY * np.maximum(gaps, later) + others
+    unreliable = (errors >= MEANINGLESS) & (np.arange(errors.shape[1]) < moments)
+    return np.where(unreliable, np.inf, errors * scales)
 
 
 def rarities(

@@ -156,7 +156,7 @@ class Transient(Question):
         goals[_CURVES] = Goal(0.0, 0.0, 1.0, Indicators.of(shares * widest), effort=_EFFORT)
         goals = identities.checked(goals, *(np.asarray(c.snapshots[-1].balance) for c in (upper, lower)))
 
-        bars = in_time.curve_errors(gaps, stepping + upper.lost, count) * upper.scales
+        bars = in_time.curve_errors(gaps, stepping + upper.lost, upper.scales, count)
         values = upper.values.copy()
         values[lasting:, :count], bars[lasting:, :count] = np.nan, np.inf
         arrays = {"times": times} | curve_arrays(upper.quantities, values, bars)
