@@ -58,6 +58,8 @@ class Strata:
     fading: Mask
     traps: tuple[Trap, ...]
     unseen: Mask  # where the truncation cuts a stratum short of all its ways out
+    # The least power of the distance with which solutions leave a corner that no lower stratum leads to.
+    power: float
 
 
 def strata_of(region: Region, coarse: CoarseMesh, chart: Chart, times: Array) -> Strata | None:
@@ -102,7 +104,7 @@ class _Entities:
         self.inner, self.outer = self.numbers[cell, inner[pair]], self.numbers[cell, outer[pair]]
         steps = centres[outer[pair]] - centres[inner[pair]]
         near = np.array([self._placed(cell, centres[inner[pair]] + share * steps) for share in _NEAR])
-        self.arrives, self.crosses = self._approach(near, noise[:, self.numbers[cell, -1]])
+        self.arrives, self.crosses, self.powers = self._approach(near, noise[:, self.numbers[cell, -1]])
 
         cut = coarse.facet_parts[self.cells] == coarse.parts.index(TRUNCATION)
         self.is_cut = np.zeros(len(vertices), dtype=bool)
@@ -123,8 +125,11 @@ class _Entities:
         """Each surface's g, L g and ∇g·D∇g, by (time, ..., surface)."""
         return np.split(np.array([self._motion(states, t) for t in self._times]), 3, axis=-1)
 
-    def _approach(self, near: Array, usual_noise: Array) -> tuple[Mask, Mask]:
-        """By pair, whether paths in the larger entity reach the smaller, and do so with their full noise."""
+    def _approach(self, near: Array, usual_noise: Array) -> tuple[Mask, Mask, Array]:
+        """By pair, whether paths in the larger entity reach the smaller, and do so with their full noise.
+
+        The last array is 1 less half the Bessel dimension.
+        """
         limits, between = self.region.limits, self.zeros[self.inner] & ~self.zeros[self.outer]
         read = self._read(snapped(self.chart.to_user(near), limits, self.on[self.outer]))
         (_, g), (drift, nearer_drift), (noise, nearer_noise) = (part.swapaxes(0, 1) for part in read)
@@ -146,9 +151,8 @@ class _Entities:
         total = np.where(met, bessel[:, self._limits], 0).sum(axis=1)
         several = (met.sum(axis=1) >= codimension) & (total < 1 - _SLACK**3)
         is_facet = codimension == 1
-        return np.where(is_facet, (one & between).any(axis=1), several), is_facet & (crossed & between).any(
-            axis=1
-        )
+        arrives = np.where(is_facet, (one & between).any(axis=1), several)
+        return arrives, is_facet & (crossed & between).any(axis=1), 1 - total
 
     def coefficients(self, chosen: Mask) -> tuple[Array, Array]:
         """The covariance and the user's drift in the solver's units, less their parts in the held states."""
@@ -233,7 +237,17 @@ class _Labels:
         dimensions = np.where(self.held, -1, self._dimensions)
         fading = np.array([self._fading(k, dimensions) for k in range(len(self.sets))])[self.labels]
         tables = table(e.on, 0), table(dimensions, e.n), table(self.parts, INSIDE), table(fading, 0)
-        return Strata(e.region.limits, e.surfaces, *tables, tuple(traps), table(unseen, 0))
+        return Strata(
+            e.region.limits, e.surfaces, *tables, tuple(traps), table(unseen, 0), self._power(dimensions)
+        )
+
+    def _power(self, dimensions: Indices) -> float:
+        e, own = self._entities, self._dimensions[self._entities.outer]
+        ending = self._is_piece[e.outer] & e.arrives & (dimensions[e.inner] < own)
+        is_reached = np.isin(
+            e.inner, e.inner[(e.sizes[e.inner] == own - 1) & self._is_piece[e.outer] & e.arrives]
+        )
+        return float(e.powers[ending & ~is_reached].min(initial=np.inf))
 
     def _fading(self, label: int, dimensions: Indices) -> Mask:
         """The limits on which a lower stratum bounds this one, wherever the mesh's vertices span them."""

@@ -11,6 +11,8 @@ from fpsolve._geometry.background import Sizing
 from fpsolve._geometry.mesh import Mesh
 from fpsolve._geometry.mesher import coarse_mesh
 from fpsolve._pde.fem.space import Space
+from fpsolve._pde.problems.preview import first_discretisation
+from fpsolve._settings import Settings
 
 # The start, what holds outside, and the volume.
 JUNCTIONS = {
@@ -61,3 +63,13 @@ def test_a_wall_and_an_exit_meet_where_another_wall_ends():
     )
     time = fpsolve.exit(problem)["mean_time"]
     assert abs(time.value - 9.554742589) < time.error < 1e-3
+
+
+def test_a_bent_surface_meets_the_truncation_in_space():
+    equations = {"du": "(3 - u)*dt + dW1", "dv": "(1 - v)*dt + dW2", "dw": "-w*dt + dW3"}
+    problem = fpsolve.Problem(equations=equations, start={"u": 3, "v": 1, "w": 0}, exits={"flip": "v >= u"})
+    first = first_discretisation(problem, Settings(MPI.COMM_SELF))
+    on_exit = first.high.element.on_facet[None] & (first.mesh.facet_parts == 0)[..., None]
+    u, v, _ = first.chart.to_user(first.high.nodes[on_exit.any(axis=1)]).T
+    assert first.cut.any()
+    assert np.abs(u - v).max() < 1e-9

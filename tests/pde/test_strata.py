@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from scipy.integrate import quad
+from scipy.special import gamma, gammaincc
 
 import fpsolve
 from fpsolve._dynamics.domain.region import Region
@@ -18,6 +19,7 @@ from fpsolve._geometry.strata import strata_of
 from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.functionals import loads, states
 from fpsolve._pde.fem.operator import Operator
+from fpsolve._pde.fem.sheets import tilt
 from fpsolve._pde.fem.stratified import stratified
 from fpsolve._pde.problems.preview import first_discretisation
 from fpsolve._settings import Settings
@@ -102,6 +104,16 @@ def test_faces_that_turn_paths_back(x_drift, y_drift, time):
     assert_covers(fpsolve.exit(problem, tol=1e-3), {"mean_time": time})
 
 
+def test_the_error_covers_close_to_fellers_condition():
+    """The time goes as r^0.17 at the corner, so one more degree removes little of its error."""
+    equations = {"dx": "(0.403 - x)*dt + sqrt(x)*dW1", "dy": "(0.011 - y)*dt + sqrt(y)*dW2"}
+    problem = fpsolve.Problem(equations=equations, start={"x": 0.1, "y": 0.9}, exits=GONE)
+    m = 2 * 0.414
+    scale_times_speed = lambda r: 2 ** (1 - m) * gamma(m) * gammaincc(m, 2 * r) * math.exp(2 * r)  # noqa: E731
+    time = quad(scale_times_speed, 0, 1, weight="alg", wvar=(-m, 0))[0]
+    assert_covers(fpsolve.exit(problem, tol=0.1), {"mean_time": time})
+
+
 def test_an_ordinary_exit_is_also_reached_along_a_face():
     result = fpsolve.exit(strains((1, 1, 1), (1, 0.5, 1), exits={"large": "x >= 3"} | GONE))
     assert_covers(result, {"probability[large]": rises(1, 3), "probability[gone]": 1 - rises(1, 3)})
@@ -161,6 +173,9 @@ def test_the_operator_is_the_generator_on_each_stratum_of_a_simplex():
     product = first.chart.to_user(space.nodes)[..., :2].prod(axis=-1, keepdims=True)
     load = loads(space, (x[..., :2].prod(axis=-1, keepdims=True) for x in states(space, first.chart)))
     applied, expected = space.gather(operator.apply(product)), space.gather(load)
-    for sheet, accuracy in zip(space.sheets, (1e-10, 1e-2), strict=True):
-        rows = space.dofs[space.dimensions == sheet.element.dimension]
-        assert applied[rows].sum() == pytest.approx(expected[rows].sum(), rel=accuracy)
+    for sheet in space.sheets:
+        # The test function ω / ω = 1 on each stratum, for which the quadrature is exact.
+        omega = np.zeros(space.size)
+        omega[space.dofs[sheet.cells[:, None], sheet.nodes]] = tilt(sheet.off, sheet.element.nodes)[0]
+        assert (omega @ expected).item() > 1
+        assert omega @ applied == pytest.approx(omega @ expected, rel=1e-10)

@@ -108,6 +108,7 @@ class FirstExit(Question):
             goals[DECAY_RATE], densities["quasi_stationary"] = _decay(
                 pair, survival, mode, mode_load, lasting
             )
+        goals = traps.with_corner_safety(goals, space)
         near = ~discretisation.cut.any() | (np.abs(space.mesh.corners).max(axis=(1, 2)) < _DRAWN)
         drawn = fine.values[..., int(MEAN_TIME in infinite) : high.quantities.index(NEVER)]
         goals[FIELDS] = fields_goal(0.0, roughness(discretisation, drawn, near & ~discretisation.layer), tol)

@@ -38,7 +38,7 @@ from fpsolve._pde.fem.functionals import at_start, evaluated, loads, states
 from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.fem.space import Space
 from fpsolve._pde.fem.stratified import StratifiedSpace, stratified
-from fpsolve._pde.problems import survivors
+from fpsolve._pde.problems import survivors, traps
 from fpsolve._pde.problems.exit_quantiles import SAMPLES, exit_quantiles
 from fpsolve._pde.problems.moments import Moments
 from fpsolve._pde.solvers import magnus
@@ -150,6 +150,7 @@ class Transient(Question):
             goals[quantity] = Goal(value, coarser, scale, indicators, other=other, least_safety=SAFETY)
         last, floor = upper.drawn[..., -1:], in_time.FAR_TAIL / self.budget.tol
         goals = with_unseen(goals, discretisation, upper.operator.coefficients, last, times[-1], floor)
+        goals = traps.with_corner_safety(goals, upper.space)
         errors, undershoots = density_errors(discretisation, upper.drawn, lower.drawn)
         goals[FIELDS] = fields_goal(undershoots.max(), shares * errors.max(), self.budget.tol, _EFFORT)
         widest = gaps[:, : upper.quantities.index(SURVIVAL) + 1].max()

@@ -1,4 +1,4 @@
-"""What the strata that paths never leave mean for the exit problem.
+"""What the places at which paths stop for good, traps and lone corners, mean for the goals.
 
 A path in a trap gathers f for ever, so E ∫ f dt is infinite unless f vanishes there. A stratum whose ways out
 may all lie beyond the truncation is solved as a trap, and no digit counts until the box has grown to them.
@@ -18,7 +18,26 @@ from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._pde.adapt.question import Quantities
 from fpsolve._pde.estimate.errors import Goal
 from fpsolve._pde.estimate.indicators import Indicators
+from fpsolve._pde.fem.space import Space
 from fpsolve._pde.fem.stratified import StratifiedSpace
+
+_MARGIN = 2  # on the law below, which holds only for high degrees
+
+
+def with_corner_safety(
+    goals: Mapping[QuantityOfInterest, Goal], space: Space
+) -> dict[QuantityOfInterest, Goal]:
+    """At a corner where solutions go as r^q, the error falls with the degree only as p^(-2q).
+
+    So it is the last change over (p / (p - 1))^(2q) - 1 (Babuška and Suri 1987, SIAM J. Numer.
+    Anal. 24, 750).
+    """
+    power, degree = (
+        space.strata.power if isinstance(space, StratifiedSpace) else math.inf,
+        space.element.degree,
+    )
+    least = _MARGIN / ((degree / (degree - 1)) ** (2 * power) - 1)
+    return {q: replace(goal, least_safety=max(goal.least_safety, least)) for q, goal in goals.items()}
 
 
 def accounted_for(
