@@ -157,7 +157,7 @@ class Survey:
             return (
                 drift.sign != face.side
                 if variance.is_zero
-                else FellerTest.of([drift], [variance], end, face.side).has_mean()
+                else FellerTest.of([drift], [variance], end, face.side).lets_paths_settle
             )
         except Indeterminate:
             return False

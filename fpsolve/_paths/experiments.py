@@ -237,9 +237,9 @@ def _tail(sampler: Sampler, claim: Claim, stages: list[_Stage]) -> Observation:
 
 
 def _flatness(sampler: Sampler, claim: Claim, stages: list[_Stage]) -> Observation:
-    """The step takes paths off a curved surface in the long run, so the flattest stage counts."""
+    """At the last stage, since any cloud is flat at first. By then the step may have bent a curved one."""
     thickness = math.inf
-    for cloud in (stage.points[:, -1] for stage in stages if len(stage.points) > _NEIGHBOURS):
+    for cloud in (stage.points[:, -1] for stage in stages[-1:] if len(stage.points) > _NEIGHBOURS):
         cloud = np.nan_to_num(
             (cloud - cloud.mean(axis=0)) / (cloud.std(axis=0) + 1e-12 * abs(cloud).max(axis=0) + TINY)
         )

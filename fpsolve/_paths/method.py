@@ -7,7 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 from fpsolve._answer import Answer, Estimate
-from fpsolve._errors import DoesNotExistError, SolverError
+from fpsolve._dynamics.claims.claim import Suspicion
+from fpsolve._errors import SolverError
 from fpsolve._model.problem import Problem
 from fpsolve._paths.questions.density import density
 from fpsolve._paths.questions.evolve import evolve
@@ -26,11 +27,16 @@ def check(
     expected: Expected,
     **arguments: Any,
 ) -> Answer:
-    """One of the questions, on a fraction of the usual budget. No estimate depends on `expected`."""
+    """One of the questions, on a fraction of the usual budget. No estimate depends on `expected`.
+
+    Raises a `Suspicion` that there is no density.
+    """
     try:
         return question(problem, settings=settings, expected=expected, **arguments)
-    except (DoesNotExistError, SolverError) as error:
+    except Suspicion:
+        raise
+    except SolverError as error:
         unknown = dict.fromkeys(expected, Estimate(math.nan, math.inf))
         return Answer(
-            "paths", unknown, False, [f"The paths found otherwise. {error}"], details={"seed": settings.seed}
+            "paths", unknown, False, [f"The paths failed. {error}"], details={"seed": settings.seed}
         )

@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import Any
 
 from fpsolve._answer import Answer, Estimate
-from fpsolve._dynamics.claims.claim import Claim, Evidence, Observation
+from fpsolve._dynamics.claims.claim import Claim, Evidence, Observation, Suspicion
 from fpsolve._errors import SolverError
 from fpsolve._model.problem import Problem
 from fpsolve._settings import Settings
@@ -31,6 +31,10 @@ def answered(
                 answers["paths"] = paths.check(
                     getattr(paths, question), problem, own_tolerance, answers[first].estimates, **arguments
                 )
+        except Suspicion as suspicion:
+            answers[first].converged = False
+            answers[first].notes.append(f"The two methods disagree. {suspicion}")
+            answers["paths"] = Answer("paths", {}, False, details={"seed": settings.seed})
         except deadline.OutOfTime:
             answers["paths"] = Answer("paths", {}, False, details={"seed": settings.seed})
         for finding in (

@@ -55,6 +55,8 @@ class Clipped:
         """Take the observable out of the answers, and refuse if it mattered. Returns a note."""
         first = next(iter(answers.values()))
         share, tol = self._share(first), tol or (PDE_TOLERANCE if first.method == "pde" else PATHS_TOLERANCE)
+        if math.isnan(share) and first.estimates:
+            raise self.refusals[0]
         if share > _OF_THE_TOLERANCE * tol:
             raise InputError(
                 f"{self.refusals[0]} Paths spend {share:.1g} of their time where a rate is negative."

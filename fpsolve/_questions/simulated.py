@@ -5,14 +5,13 @@ What the paths alone seem to show is a suspicion, until the formulas or the surv
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 from fpsolve._answer import Answer, Estimate
-from fpsolve._dynamics.claims import existence, exits, on_a_line, structure
+from fpsolve._dynamics.claims import existence, exits, on_a_line, structure, tails
 from fpsolve._dynamics.claims.claim import Cause, Claim, Evidence, Finding, Suspicion, facts
 from fpsolve._dynamics.claims.corroboration import second_line
 from fpsolve._dynamics.domain.region import Region
@@ -33,24 +32,22 @@ def density(problem: Problem, settings: Settings, evidence: Evidence | None = No
     evidence = evidence or Evidence()
     doubts = evidence.doubts(problem, structure.obstructions(problem, partial(_estimates, settings)))
     try:
+        doubts += evidence.doubts(problem, _surveyed(problem, settings))
+    except Suspicion as suspicion:  # a longer run may yet bear it out
+        doubts.append(suspicion.finding)
+    try:
         answer = method.density(problem, settings)
     except Suspicion as suspicion:
         seen = suspicion.finding.claim
         if grounds := second_line(problem, seen):
             raise _agreed(replace(seen, grounds=grounds), suspicion.finding).error() from None
-        for claim in _surveyed(problem, settings):
-            if set(claim.states) & set(seen.states):
-                raise _agreed(claim, suspicion.finding).error() from None
+        for claim in (each.claim for each in evidence.findings if set(each.claim.states) & set(seen.states)):
+            raise _agreed(claim, suspicion.finding).error() from None
         raise
-    if not all(math.isfinite(estimate.error) for estimate in answer.estimates.values()):
-        try:
-            doubts += evidence.doubts(problem, _surveyed(problem, settings))
-        except Suspicion as suspicion:
-            doubts.append(suspicion.finding)
     for finding in doubts:
         answer.converged = False
         answer.notes.append(finding.denial)
-    for claim in on_a_line.stationary_moments(problem).claims:
+    for claim in (*on_a_line.stationary_moments(problem).claims, *tails.heavy_tails(problem)):
         evidence.weigh(problem, claim).enter(answer)
     return answer
 
@@ -58,20 +55,23 @@ def density(problem: Problem, settings: Settings, evidence: Evidence | None = No
 def exit(problem: Problem, settings: Settings, evidence: Evidence | None = None) -> Answer:
     evidence = evidence or Evidence()
     findings, decided = exits.by_theory(problem, evidence)
+    with suppress(InputError):
+        findings += exits.by_survey(_survey(problem, True), evidence, decided.finite | facts(findings).keys())
     seen = Evidence()
     answer = method.exit(problem, settings, evidence=seen)
     for own in seen.findings if MEAN_TIME not in facts(findings) else ():
-        grounds = (
-            None if MEAN_TIME in decided.finite else second_line(problem, own.claim) or _escapes(problem)
-        )
-        findings.append(_agreed(replace(own.claim, grounds=grounds), own) if grounds else own)
+        doubts = [each for each in findings if MEAN_TIME in each.claim.quantities]
+        grounds = doubts[0].claim.grounds if doubts else second_line(problem, own.claim)
+        is_borne_out = grounds and MEAN_TIME not in decided.finite
+        findings = [each for each in findings if each not in doubts]
+        findings.append(_agreed(replace(own.claim, grounds=grounds or ""), own) if is_borne_out else own)
     for finding in findings:
         finding.enter(answer)
     return answer
 
 
 def _agreed(claim: Claim, own: Finding) -> Finding:
-    return Finding(replace(claim, is_proved=False), own.seen)
+    return Finding(replace(claim, is_proved=False, is_weak=False), own.seen)
 
 
 def _estimates(settings: Settings, problem: Problem, tol: float) -> dict[QuantityOfInterest, Estimate]:
@@ -92,10 +92,3 @@ def _surveyed(problem: Problem, settings: Settings) -> Iterator[Claim]:
         yield from (claim for claim in claims if claim.cause != Cause.DEGENERATE_NOISE)
         return
     yield from filter(None, [existence.extinction(problem, partial(_estimates, settings))])
-
-
-def _escapes(problem: Problem) -> str | None:
-    with suppress(InputError):
-        if claim := existence.runaway(_survey(problem, True), with_exits=True):
-            return claim.grounds
-    return None

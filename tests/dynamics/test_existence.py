@@ -86,7 +86,7 @@ def test_the_formulas_deny_no_density_that_exists(tables):
     "tables",
     [
         {"dx": "2*dt + dW", "walls": {"thin": "abs(x - 7) <= 1e-3"}},
-        {"dx": "cos(x/3)*dt + cos(x/3)*dW"},
+        {"dx": "(3 - exp(x/2))*dt + (3 - exp(x/2))*dW"},
         {"dx": "sin(x)*dt + cos(x)*dW1", "dy": "(sin(x) - y)*dt + dW2"},
     ],
 )

@@ -69,7 +69,7 @@ def _with_gaps(f: sp.Basic, gaps: tuple[Gap, ...]) -> sp.Basic:
     """From the leaves up, so that a sum within another is not lost in it."""
     arguments = [_with_gaps(argument, gaps) for argument in f.args]
     f = f if arguments == list(f.args) else f.func(*arguments)
-    for gap, x, root, side in gaps if f.is_Add or isinstance(f, sp.log) else ():
+    for gap, x, root, side in gaps if f.is_Add or isinstance(f, sp.log | sp.sin | sp.cos) else ():
         plain, written = f.as_independent(gap, as_Add=True)
         if plain.has(x) and (rest := quotient(plain.xreplace({x: root - side * gap}), gap, 1)) is not None:
             others = tuple(each for each in gaps if each[0] != gap)

@@ -187,12 +187,15 @@ def _classify(face: Face, root: sp.Expr, points: Array) -> Boundary | None:
     try:
         limits = np.array([drift.limit for drift in drifts])
         if p <= 0 and not (limits == math.inf).all():
-            return None
+            # What becomes of a path that a pole draws in, the equation does not say.
+            return boundary if (limits == -math.inf).all() and a <= -1 else None
         if not is_known or (p == math.inf and not limits.any() and not face.is_noiseless):
             raise Indeterminate
         kind = _kind(face, points, limits, drifts, variances)
     except Indeterminate:
         return boundary if p > 0 else None
+    if p <= 0 and kind == BoundaryKind.PERMEABLE:  # paths go to and fro, as at any point
+        return None
     return replace(boundary, kind=kind, confines=p > 0 and bool((limits >= 0).all()))
 
 
@@ -209,8 +212,10 @@ def _kind(
         is_integrable(b.bound.power(-1)) for b in carried
     ):
         return BoundaryKind.REPELLING if inward else BoundaryKind.UNREACHABLE
-    # A variance that vanishes more slowly than d lets no bounded drift hold a path back.
-    crossed = outward or (inward and any(Order() < a.bound < D for a in variances))
+    # No drift holds back a noise that vanishes more slowly than d, unless 2b/a fails to be integrable.
+    crossed = outward or (
+        inward and any(test.variance < D and is_integrable(test.ratio.bound) for test in tests)
+    )
     if crossed and face.is_defined_beyond(points):
         return BoundaryKind.PERMEABLE
     can_reflect = bool(tests) and all(test.has_mean() for test in tests)

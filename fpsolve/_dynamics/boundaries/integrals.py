@@ -22,12 +22,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from fpsolve._model.asymptotics.series import BEYOND_ALL, ONE, D, Indeterminate, Order, Series, mean
+import numpy as np
+
+from fpsolve._model.asymptotics.series import (
+    BEYOND_ALL,
+    CANCELLED,
+    ONE,
+    D,
+    Indeterminate,
+    Order,
+    Series,
+    mean,
+)
 
 _BORDER = Order(a=-1.0, k=1.0)  # 1/(d L), the least order that is not integrable
 _POLE, _DOUBLE_POLE = Order(a=-1.0), Order(a=-2.0)
-# A mean over a period counts if it is so many times its change with a third of the points.
-_QUADRATURE_MARGIN = 10
+_QUADRATURE_MARGIN = 10  # the harmonics of a jump fall only as 1/k, so their aliases add up
 
 
 def is_integrable(order: Order) -> bool:
@@ -112,6 +122,11 @@ class FellerTest:
             f.times(Order(a=1.0, k=-1.0 * (self.scale.a == -1))).times(self.variance.power(-1))
         )
 
+    @property
+    def lets_paths_settle(self) -> bool:
+        """Whether an end that does not reflect leaves room for a stationary law."""
+        return self.has_mean() and not self.attracts
+
     def has_mean(self, f: Order = ONE) -> bool:
         """Whether ∫ |f| m converges."""
         return is_integrable(f.times(self.speed))
@@ -130,10 +145,13 @@ def _averaged(phases: Sequence[Series]) -> Series:
     """
     if len(phases) == 1:
         return phases[0]
-    fine, rough = mean(phases), dict(mean(phases[1::3]).terms)
+    fine, doubtful = mean(phases), []
     if min(phase.bound for phase in phases) < min(ONE, fine.bound):
         raise Indeterminate
-    doubtful = (
-        order for order, c in fine.terms if _QUADRATURE_MARGIN * abs(c - rough.get(order, 0)) > abs(c)
-    )
-    return Series.of(fine.terms, next(doubtful, fine.rest))
+    for order in {order for phase in phases for order, _ in phase.terms}:
+        values = np.array([dict(phase.terms).get(order, 0.0) for phase in phases])
+        # The mean errs by the harmonics that the points cannot tell from a constant. The last ones seen bound
+        # them.
+        error = _QUADRATURE_MARGIN * np.abs(np.fft.rfft(values)[len(values) // 3 :]).max() / len(values)
+        doubtful += [order] * bool(error > max(abs(values.mean()), CANCELLED * np.abs(values).max()))
+    return Series.of(fine.terms, min([fine.rest, *doubtful]))

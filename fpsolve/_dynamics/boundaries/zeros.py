@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
 import sympy as sp
 
+from fpsolve._intervals.algebra import factors
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.calculus import derivative
 from fpsolve._model.symbolic.evaluate import constant_value, vectorised
@@ -31,8 +32,8 @@ def radicands(formulas: Iterable[sp.Expr]) -> list[sp.Expr]:
 def denominators(formulas: Iterable[sp.Expr]) -> list[sp.Expr]:
     """The factors whose zeros are poles of the formulas."""
     powers = {power for formula in formulas for power in formula.atoms(sp.Pow) if power.exp.is_negative}
-    factors = {f.base if f.is_Pow else f for power in powers for f in sp.Mul.make_args(power.base)}
-    return sorted(factors, key=sp.default_sort_key)
+    bases = {f.base if f.is_Pow else f for power in powers for f in sp.Mul.make_args(power.base)}
+    return sorted(bases, key=sp.default_sort_key)
 
 
 @lru_cache(maxsize=64)
@@ -59,8 +60,27 @@ def candidates(problem: Problem, state: int) -> dict[float, sp.Expr]:
     """The values of a state that may be boundaries whatever the other states are, with their roots."""
     x, noise = problem.symbols[state], tuple(problem.noise.row(state).values())
     special = _special(problem.drift[state], noise, problem.covariance[state, state])
-    found = _valued(problem, _roots(special, x, problem.parameter_symbols))
+    found = _valued(problem, [*_roots(special, x, problem.parameter_symbols), *_nodes(problem, state)])
     return (found if noise else found | guarded_values(problem, state)) | {0.0: sp.S.Zero}
+
+
+def _nodes(problem: Problem, state: int) -> Iterator[sp.Expr]:
+    """The zeros next to the start of each sine and cosine in a state's noise."""
+    x, start = problem.symbols[state], problem.start[problem.states[state]]
+    for wave in sorted(problem.noise.row(state).atoms(sp.sin, sp.cos), key=sp.default_sort_key):
+        turns = wave.args[0] / sp.pi - (sp.S.Half if isinstance(wave, sp.cos) else 0)
+        if root_if_linear(turns, x, problem.parameter_symbols) is not None:
+            below = math.floor(constant_value(turns, {**problem.parameters, x.name: start}))
+            yield from (root_if_linear(turns - k, x, problem.parameter_symbols) for k in (below, below + 1))
+
+
+def possible_poles(problem: Problem, state: int, f: sp.Basic) -> list[float]:
+    """The values of a state at which a denominator of f may vanish."""
+    if not (below := tuple(denominators([f]))):
+        return []
+    return list(
+        _valued(problem, [*_roots(below, problem.symbols[state], problem.parameter_symbols), sp.S.Zero])
+    )
 
 
 @lru_cache(maxsize=4096)
@@ -90,6 +110,8 @@ def _roots(
                 return {root}
             if not derivative(derivative(g, x), x).has(x):
                 return set(sp.roots(g, x))
+            if len(parts := factors(g)) > 2:
+                return set().union(*(roots(part) for part, _ in parts))
         if isinstance(g, sp.log):
             return roots(g.args[0] - 1)
         g = sp.factor_terms(g) if g.is_Add else g

@@ -16,8 +16,8 @@ import numpy as np
 import scipy
 import sympy as sp
 
-from fpsolve._arrays import Array, Mask
-from fpsolve._dynamics.boundaries.feller import NEVER_REACHED, ends, interval
+from fpsolve._arrays import TINY, Array, Mask
+from fpsolve._dynamics.boundaries.feller import NEVER_REACHED, Boundary, ends, interval
 from fpsolve._dynamics.boundaries.zeros import denominators, root_if_linear
 from fpsolve._intervals import algebra
 from fpsolve._intervals.boxes import Region, unsettled
@@ -141,15 +141,18 @@ def never_vanishes(problem: Problem, f: sp.Expr) -> bool:
     )
 
 
-def never_holds(problem: Problem, condition: sp.Basic) -> bool:
-    """Whether a condition is shown to fail wherever a path may be, on the ends that paths reach too."""
+def never_holds(problem: Problem, condition: sp.Basic, held: Iterable[Boundary] = ()) -> bool:
+    """Whether a condition is shown to fail wherever a path may be, on the ends that paths reach too.
+
+    Only the paths count that stay on the `held` boundaries.
+    """
     lo, hi = np.array([interval(ends(problem, i)) for i in range(len(problem.states))]).T
     inner = state_space(problem)
     remote = np.array(
         [[bool(e and e.kind in NEVER_REACHED) for e in ends(problem, i)] for i in range(len(lo))]
     ).T
-    lo, hi = np.where(
-        remote, [lo + _RESOLVED * abs(lo) + NEAREST, hi - _RESOLVED * abs(hi) - NEAREST], [lo, hi]
-    )
+    lo, hi = np.where(remote, [np.nextafter(lo + TINY, np.inf), np.nextafter(hi - TINY, -np.inf)], [lo, hi])
+    for end in held:
+        lo[problem.symbols.index(end.symbol)] = hi[problem.symbols.index(end.symbol)] = end.value
     space = replace(inner, boxes=Interval(lo[None], hi[None]))
     return _everywhere(space, [algebra.exact(problem, condition)], lambda ranges: ranges.hi == 0)

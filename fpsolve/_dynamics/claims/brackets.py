@@ -27,6 +27,8 @@ from fpsolve._model.symbolic.calculus import derivative
 Field = tuple[sp.Expr, ...]
 _NEAR = slice(18, 30)  # the steps of a ray from half a local scale to ten
 _POINTS = 15
+_WELL = 1e-9  # local scales, to which Newton's method leaves a well
+_GROUNDS, _ADVICE = "the Lie brackets of the noise and the drift", "Eliminate a state, or use --method paths."
 _MARGIN = 100  # a singular value counts if it is so many times what rounding could make it
 
 
@@ -43,9 +45,10 @@ def degenerate_noise(survey: Survey) -> Claim | None:
         exact(problem, b) - sp.Add(*(c[i] for c in corrections)) / 2 for i, b in enumerate(problem.drift)
     )
 
-    def span(fields: list[Field], at: Array = points) -> tuple[int, Array]:
+    def span(fields: list[Field], at: Array = points, radius: float = 0.0) -> tuple[int, Array]:
+        sides = [generator.chart.to_user(at + sign * radius * survey.scale) for sign in (-1, 1)]
         ranges = enclose(
-            [f for field in fields for f in field], x, Interval.point(generator.chart.to_user(at))
+            [f for field in fields for f in field], x, Interval(np.minimum(*sides), np.maximum(*sides))
         )
         return _span(ranges.reshape(len(at), -1, n), generator.chart.slopes(at) * survey.scale)
 
@@ -62,6 +65,13 @@ def degenerate_noise(survey: Survey) -> Claim | None:
                 fields, waiting, rank = [*fields, bracket], [*waiting, bracket], more
     rank, missed = span(fields)
     if rank == n:
+        # Noise that two copies of a system share may draw them together, on to a surface where the rank
+        # falls.
+        for well in (w for w in survey.attractors.wells if 0 < span(fields, w[None], _WELL)[0] < n):
+            reason = f"the law gathers on a surface through {generator.describe(well)}"
+            return Claim(
+                Cause.DEGENERATE_NOISE, problem.states, reason, _GROUNDS, advice=_ADVICE, is_weak=True
+            )
         return None
     if span([*fields, drift])[0] == n and not any(
         span(fields, w[None])[0] == rank for w in survey.attractors.wells
@@ -73,9 +83,9 @@ def degenerate_noise(survey: Survey) -> Claim | None:
         involved,
         f"the noise never reaches {'a combination of ' * (len(involved) > 1)}{in_words(involved)}. "
         "The law lies on a set of lower dimension, and is not unique if that quantity is conserved",
-        "the Lie brackets of the noise and the drift",
+        _GROUNDS,
         is_proved=all(map(is_smooth, (*problem.drift, *problem.noise))),
-        advice="Eliminate a state, or use --method paths.",
+        advice=_ADVICE,
     )
 
 

@@ -31,7 +31,7 @@ class Cause(StrEnum):
     UNREACHABLE_EXIT = auto()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Claim:
     cause: Cause
     states: Sequence[str]  # those that it concerns
@@ -62,7 +62,7 @@ Experiment = Callable[[Problem, Claim], Observation]
 _NOT_ASKED = Observation(None, "none were run")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Finding:
     claim: Claim
     seen: Observation | None

@@ -48,14 +48,14 @@ def second_line(problem: Problem, claim: Claim) -> str | None:
 
 
 def _keeps_paths(face: Face, points: Array) -> bool:
-    """Whether the speed measure is infinite there."""
+    """Whether the end attracts, or the speed measure is infinite there."""
     delayed = points[:, [delay.state for delay in face.problem.delays]]
     samples = np.column_stack([points, delayed, np.zeros(len(points))])
     try:
         drift, variance = map(mean, zip(*map(face.series, samples), strict=True))
         if variance.is_zero:
             return drift.sign != -face.side and (math.isinf(face.value) or drift.limit == 0)
-        return not FellerTest.of([drift], [variance], face.value, face.side).has_mean()
+        return not FellerTest.of([drift], [variance], face.value, face.side).lets_paths_settle
     except Indeterminate:
         return False
 

@@ -20,6 +20,7 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
+from fpsolve._dynamics.boundaries.feller import boundaries
 from fpsolve._dynamics.boundaries.signs import kept_signs
 from fpsolve._dynamics.claims import access, on_a_line
 from fpsolve._dynamics.claims.brackets import degenerate_noise
@@ -28,15 +29,17 @@ from fpsolve._dynamics.claims.on_a_line import ASK_EXIT
 from fpsolve._dynamics.flow.attractors import EXPANDING, NEUTRAL, linearised
 from fpsolve._dynamics.flow.equilibria import Sense, equilibria
 from fpsolve._dynamics.flow.system import System
-from fpsolve._dynamics.generator import JUMPS, Generator
+from fpsolve._dynamics.generator import JUMPS, Generator, is_elliptic
 from fpsolve._dynamics.invasion.averages import RATE_TOLERANCE, Solver
 from fpsolve._dynamics.invasion.rates import invasions
 from fpsolve._dynamics.survey import Survey
 from fpsolve._errors import InputError
 from fpsolve._intervals import algebra
+from fpsolve._intervals.enclosure import at_points
 from fpsolve._model.parse.names import in_words
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.chart import AxisKind
+from fpsolve._model.symbolic.evaluate import vectorised
 
 _LEGS = 64  # of a way that is straight in natural coordinates
 
@@ -95,21 +98,26 @@ def runaway(survey: Survey, with_exits: bool = False) -> Claim | None:
     if len(far) > 1 and escape.side < 0 and kept_signs(problem)[state] and not with_exits:
         return None
     claim = leaving(generator, state, escape.side, generator.drift(far)[state], far[state])
-    way = generator.chart.to_user(np.linspace(survey.start, escape.origin, _LEGS))
+    way = generator.chart.to_user(natural := np.linspace(survey.start, escape.origin, _LEGS))
     stops = [*problem.walls.values(), *(problem.exits.values() if with_exits else ())]
-    return replace(
-        claim,
-        grounds=f"the flow from {generator.describe(escape.origin)}",
-        origin=way[-1],
-        is_origin_reachable=(escape.origin == survey.start).all() or access.is_passable(problem, way, stops),
-    )
+    claim = replace(claim, grounds=f"the flow from {generator.describe(escape.origin)}")
+    if (escape.origin == survey.start).all() or access.is_passable(problem, way, stops):
+        return replace(claim, origin=way[-1])
+    if not generator.is_elliptic:
+        return replace(claim, origin=way[-1], is_origin_reachable=False)
+    # Something may bar the way, and does if the noise is seen to end on it, so paths must show it from the
+    # start.
+    zeros = [end for found in boundaries(problem) for end in found]
+    sides = np.sign(vectorised(problem, [end.symbol - end.root for end in zeros])(way))
+    is_barred = (sides[0] != sides[-1]).any() or not is_elliptic(generator.natural(natural)[0]).all()
+    return replace(claim, is_weak=bool(is_barred))
 
 
 def no_attractor(survey: Survey) -> Claim | None:
     """The flow comes to rest nowhere, and leaves or does not close. Noise may hold the paths all the same."""
     found, states = survey.attractors, survey.generator.problem.states
     if (
-        len(found.wells)
+        found.may_rest
         or survey.bounded
         or found.landing is not None
         or (found.cycles and not len(found.runaways))
@@ -127,6 +135,9 @@ def uncontracted_volume(survey: Survey) -> Claim | None:
         return None
     divergence = algebra.exact(generator.problem, generator.formulas.divergence)
     divergence = sp.expand(divergence) if algebra.is_tame(divergence) else divergence
+    points = generator.chart.to_user(survey.rays.points[survey.rays.visible])
+    if (at_points(divergence, generator.problem.symbols, points).hi < 0).any():  # however weak the damping
+        return None
     is_proved = bool(divergence.is_number and divergence >= 0)
     if (found.divergences > EXPANDING).all():
         rate = np.linalg.eigvals(linearised(generator, survey.start[None], survey.scale)[1]).real.max()
@@ -200,4 +211,4 @@ def leaving(generator: Generator, state: int, side: int, drift: float, far: floa
     how = rate if speed > rounding else "by noise alone, on ever longer excursions"
     limits = {name: limit} if np.isfinite(limit) else {}
     grounds = "the mass, which grows with the truncated domain"
-    return Claim(Cause.TRANSIENCE, [name], f"{name} {fate}, {how}", grounds, False, ASK_EXIT, limits)
+    return Claim(Cause.TRANSIENCE, [name], f"{name} {fate}, {how}", grounds, False, ASK_EXIT, limits=limits)

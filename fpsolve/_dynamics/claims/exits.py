@@ -5,16 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Iterator
 from dataclasses import replace
+from itertools import islice
+
+import numpy as np
 
 from fpsolve._answer import Answer, Estimate
-from fpsolve._dynamics.boundaries.signs import stuck_at_zero
+from fpsolve._dynamics.boundaries.feller import ends
 from fpsolve._dynamics.claims import access, on_a_line
 from fpsolve._dynamics.claims.claim import Cause, Claim, Evidence, Finding, facts
 from fpsolve._dynamics.claims.existence import runaway
+from fpsolve._dynamics.claims.structure import absorbing_face
 from fpsolve._dynamics.domain.checks import unreachable_exits
 from fpsolve._dynamics.domain.surfaces import PartKind
 from fpsolve._dynamics.survey import Survey
-from fpsolve._errors import InputError
+from fpsolve._model.parse.names import in_words
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import DECAY_RATE, MEAN_TIME, STD_TIME, ExitProbability, QuantityOfInterest
 
@@ -31,16 +35,45 @@ def by_theory(problem: Problem, evidence: Evidence) -> tuple[list[Finding], on_a
     decided, plain = on_a_line.exit_quantities(problem), unreachable_exits(problem)
     claims = [unreachable(problem, name, reason, "the formulas", True) for name, reason in plain.items()]
     claims += [c for c in decided.claims if not any(ExitProbability(name) in c.quantities for name in plain)]
-    return [evidence.weigh(problem, claim) for claim in claims], decided
+    if (
+        len(problem.states) > 1
+        and not problem.mesh
+        and MEAN_TIME not in decided.finite
+        and not any(MEAN_TIME in c.quantities for c in claims)
+    ):
+        claims += islice(_traps(problem), 1)
+    findings = [evidence.weigh(problem, claim) for claim in claims]
+    return [finding for finding in findings if not finding.is_refuted], decided
+
+
+def _traps(problem: Problem) -> Iterator[Claim]:
+    """A face that absorbs and holds no exit, however rarely it is reached; or else a corner of such faces."""
+    found = ((i, end) for i in range(len(problem.states)) for end in ends(problem, i) if end)
+    faces = {end: claim for i, end in found if (claim := absorbing_face(problem, i, end, with_exits=True))}
+    corner = {end.symbol: end for end in faces}.values()
+    for held in [*([end] for end in faces), *[list(corner)] * (len(corner) > 1)]:
+        if not all(access.never_holds(problem, condition, held) for condition in problem.exits.values()):
+            continue
+        claim, limits = faces[held[0]], {end.symbol.name: end.value for end in held}
+        if len(held) > 1:
+            start = np.array(list(problem.start.values()))
+            way = (
+                start
+                + (np.array(list({**problem.start, **limits}.values())) - start)
+                * access.way(0.0, 1.0)[:, None]
+            )
+            is_near = access.is_passable(problem, way, [*problem.exits.values(), *problem.walls.values()])
+            reason = f"{in_words(list(limits))} are all absorbed"
+            claim = replace(claim, reason=reason, is_proved=False, origin=way[-1] if is_near else None)
+        reason = f"a path may never exit, as {claim.reason}"
+        yield replace(
+            claim, cause=Cause.LONG_SURVIVAL, reason=reason, advice="", limits=limits, quantities=ENDLESS
+        )
 
 
 def by_survey(survey: Survey, evidence: Evidence, decided: Collection[QuantityOfInterest]) -> list[Finding]:
     """Of the quantities that are not decided yet. What the paths refute is dropped."""
     problem = survey.generator.problem
-    for state in stuck_at_zero(problem):
-        raise InputError(
-            f"start.{state} is zero, and {state} stays there. Start it above zero, or leave it out."
-        )
     findings = [evidence.weigh(problem, claim) for claim in _unseen(survey, decided)]
     closed = all(q in decided or q in facts(findings) for q in map(ExitProbability, problem.exit_names))
     claim = None if closed or problem.mesh or MEAN_TIME in decided else runaway(survey, with_exits=True)

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,14 +20,16 @@ from fpsolve._arrays import Array
 from fpsolve._dynamics.boundaries.faces import Face, near_start
 from fpsolve._dynamics.boundaries.feller import NEVER_REACHED, BoundaryKind, boundaries, nearest
 from fpsolve._dynamics.boundaries.integrals import FellerTest
+from fpsolve._dynamics.boundaries.zeros import possible_poles
 from fpsolve._dynamics.claims import access
 from fpsolve._model.asymptotics.expansion import Expansion, period
 from fpsolve._model.asymptotics.series import Indeterminate, Order, Series
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.evaluate import vectorised
 
-_PHASES = 96  # in a period: four for each wave of the highest harmonic, and a multiple of three
+_PHASES = 96  # in a period: four for each wave of the highest harmonic
 _SECTIONS, _ROUNDS = 64, 8  # which place an exit or a wall to 64^-8 of a step
+_PLACED = 1e-12  # of its distance from the start, which is some ten times that
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class End:
     kind: BoundaryKind | None  # None at an ordinary point and at infinity
     is_ordinary: bool
     exit: str | None = None  # by which paths leave if they get there
+    may_be_left: bool = False  # whether paths may pass the other end for good, and so never come back here
 
     @property
     def value(self) -> float:
@@ -77,10 +80,24 @@ class End:
     @cached_property
     def test(self) -> FellerTest:
         """Raises `Indeterminate`."""
-        if self.kind in (BoundaryKind.PERMEABLE, BoundaryKind.UNDECIDED):
+        if self.is_passable:
             raise Indeterminate
         drifts, variances = ([each(f) for each in self._expansions] for f in self.face.coefficients)
-        return FellerTest.of(drifts, variances, self.value, self.face.side)
+        test = FellerTest.of(drifts, variances, self.value, self.face.side)
+        if self.may_be_left and not test.attracts:
+            raise Indeterminate
+        return test
+
+    @property
+    def is_passable(self) -> bool:
+        return self.kind in (BoundaryKind.PERMEABLE, BoundaryKind.UNDECIDED)
+
+    @property
+    def keeps_paths(self) -> bool:
+        """Whether a path may go there for good. Raises `Indeterminate`."""
+        return self.is_trap or (
+            self.kind != BoundaryKind.OPEN and not self.is_ordinary and self.test.attracts
+        )
 
     def divergence(self, f: sp.Basic, converges: Callable[[Order], bool]) -> int:
         """The sign of an integral of f that diverges here, and 0 if it converges."""
@@ -130,7 +147,34 @@ def lines(problem: Problem, with_exits: bool) -> Iterator[Line]:
         exits = problem.exits if with_exits else {}
         if all(condition.free_symbols <= own for condition in (*walls, *exits.values())):
             lower, upper = (_end(problem, i, side, dict(exits), walls) for side in (-1, 1))
-            yield lower, upper
+            yield replace(lower, may_be_left=upper.is_passable), replace(upper, may_be_left=lower.is_passable)
+
+
+def singular_points(line: Line, f: sp.Basic = sp.S.One) -> list[End]:
+    """Where an integral of f may diverge: at the singular ends, and from either side at the poles of f."""
+    (lower, upper), found = line, [end for end in line if not end.is_ordinary]
+    problem, state, start = lower.face.problem, lower.face.state, lower.face.problem.start[lower.state]
+    for value in possible_poles(problem, state, f):
+        at = [
+            end
+            for end in line
+            if end.is_ordinary and abs(value - end.value) <= _PLACED * abs(start - end.value)
+        ]
+        found += [replace(end, face=replace(end.face, value=value)) for end in at]
+        if not at and lower.value < value < upper.value:
+            inner = replace(
+                lower, kind=None, is_ordinary=True, exit=None, may_be_left=any(e.is_passable for e in line)
+            )
+            found += [replace(inner, face=Face(problem, state, value, side)) for side in (-1, 1)]
+    return found
+
+
+def _may_stop_short(face: Face, stops: tuple[sp.Basic, ...]) -> bool:
+    """Whether an exit or a wall may begin between the last point of the way and the end."""
+    try:
+        return any(map(face.expansion(near_start(face.problem)[0]).holds, stops))
+    except Indeterminate:
+        return True
 
 
 def _end(problem: Problem, i: int, side: int, exits: dict[str, sp.Basic], walls: list[sp.Basic]) -> End:
@@ -155,9 +199,13 @@ def _end(problem: Problem, i: int, side: int, exits: dict[str, sp.Basic], walls:
             first = 1 + holding(points[1:]).any(axis=1).argmax()
             points = np.linspace(points[first - 1], points[first], _SECTIONS + 1)
         # An exit that coincides with a wall wins, whichever way the two were rounded.
-        name = exit_at(points[-1] + side * 1e-12 * abs(points[-1] - start[i]))
+        name = exit_at(points[-1] + side * _PLACED * abs(points[-1] - start[i]))
         return End(Face(problem, i, float(points[0]), side), stops, None, True, name)
     face = Face(problem, i, value, side)
+    if _may_stop_short(face, stops):
+        return End(face, stops, BoundaryKind.UNDECIDED, False)
+    if boundary and boundary.kind == BoundaryKind.UNDECIDED and boundary.is_pole:  # it draws paths in
+        return End(face, stops, None, False, exit_at(value))
     if boundary is None or boundary.kind in NEVER_REACHED:
         return End(face, stops, boundary.kind if boundary else None, False)
     beyond = value + side * 1e-12 * (abs(value) + abs(value - start[i]))

@@ -2,7 +2,7 @@
 
 | Claim                              | At some end                                                    |
 |------------------------------------|----------------------------------------------------------------|
-| no stationary density              | it absorbs, or ∫ m diverges                                    |
+| no stationary density              | it absorbs or attracts, or ∫ m diverges                        |
 | the mean of f is infinite          | ∫ |f| m diverges                                               |
 | the mean exit time is infinite     | that is no exit, and attracts, or ∫ m diverges                 |
 | its variance is infinite           | ∫ T m diverges, with the mean time T                           |
@@ -20,9 +20,8 @@ from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
-from fpsolve._dynamics.boundaries.feller import BoundaryKind
 from fpsolve._dynamics.claims.claim import Cause, Claim
-from fpsolve._dynamics.claims.line import End, Line, lines
+from fpsolve._dynamics.claims.line import End, Line, lines, singular_points
 from fpsolve._model.asymptotics.series import ONE, D, Indeterminate
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import (
@@ -36,6 +35,7 @@ from fpsolve._model.quantities import (
     QuantityOfInterest,
     moments,
 )
+from fpsolve._model.symbolic.evaluate import constant_value
 
 ASK_EXIT = "Ask `exit` how long that takes, or `evolve` for the law at a time."
 ON_BOTH_SIDES = ". It diverges in both directions, so it has no sign"
@@ -51,20 +51,17 @@ class Decided:
 def _claim(end: End, cause: Cause, reason: str, advice: str = "") -> Claim:
     limits = {end.state: end.value} if math.isfinite(end.value) else {}
     grounds = f"Feller's test at {end.place}"
-    return Claim(cause, [end.state], reason, grounds, end.is_accessible, advice, limits, end.beyond_barriers)
-
-
-def _singular(line: Line) -> list[End]:
-    return [end for end in line if not end.is_ordinary]
+    origin = end.beyond_barriers if end.is_accessible else None
+    return Claim(cause, [end.state], reason, grounds, end.is_accessible, advice, limits=limits, origin=origin)
 
 
 def obstructions(problem: Problem) -> Iterator[Claim]:
     """Why there is no stationary density, with the ends that attract first."""
     found = []
-    for end in (end for line in lines(problem, with_exits=False) for end in _singular(line)):
+    for end in (end for line in lines(problem, with_exits=False) for end in singular_points(line)):
         with suppress(Indeterminate):
-            if end.is_trap or not end.test.has_mean():
-                found.append((not end.is_trap and not end.test.attracts, end))
+            if end.keeps_paths or not end.test.has_mean():
+                found.append((not end.keeps_paths, end))
     for _, end in sorted(found, key=lambda pair: pair[0]):
         if end.is_trap:
             yield _claim(end, Cause.ABSORPTION, *absorption(end.state, end.value))
@@ -76,9 +73,11 @@ def is_recurrent(problem: Problem) -> bool:
     """Whether the problem has one state, and neither of its ends stands in the way of a density."""
     try:
         found = (
-            [_singular(line) for line in lines(problem, with_exits=False)] if len(problem.states) == 1 else []
+            [singular_points(line) for line in lines(problem, with_exits=False)]
+            if len(problem.states) == 1
+            else []
         )
-        return bool(found) and all(not end.is_trap and end.test.has_mean() for end in found[0])
+        return bool(found) and all(not end.keeps_paths and end.test.has_mean() for end in found[0])
     except Indeterminate:
         return False
 
@@ -93,7 +92,7 @@ def absorption(state: str, value: float) -> tuple[str, str]:
 
 
 def _fate(end: End) -> str:
-    """What the state does at an end where the speed measure is infinite."""
+    """What the state does at an end that stands in the way of a density."""
     if math.isinf(end.value):
         fate = f"{end.state} escapes to {end.place}"
     else:
@@ -165,7 +164,7 @@ def stationary_moments(problem: Problem) -> Decided:
             _decide(
                 decided,
                 quantity,
-                _singular(line),
+                singular_points(line, f),
                 lambda end, f=f: end.divergence(f, end.test.has_mean),  # type: ignore[misc]
                 Cause.HEAVY_TAIL,
                 lambda end: f"the density is too heavy towards {end.place}",
@@ -176,23 +175,28 @@ def stationary_moments(problem: Problem) -> Decided:
 def exit_quantities(problem: Problem) -> Decided:
     decided = Decided()
     for line in lines(problem, with_exits=True):
-        if not any(end.kind in (BoundaryKind.PERMEABLE, BoundaryKind.UNDECIDED) for end in line):
+        if not any(end.is_passable for end in line):
             _unreached(decided, problem, line)
         if not any(end.exit for end in line):
             break
-        inner = [end for end in _singular(line) if not end.exit]
+        inner = [end for end in singular_points(line) if not end.exit]
         _decide(
             decided, MEAN_TIME, inner, lambda end: _gathers(end, sp.S.One), Cause.LONG_SURVIVAL, _why_long
         )
         _decide(decided, STD_TIME, inner, _spreads, Cause.LONG_SURVIVAL, _why_long)
         with suppress(Indeterminate):
-            if MEAN_TIME not in decided.finite and inner and not _keeps(inner[0]) and inner[0].is_accessible:
+            if (
+                MEAN_TIME not in decided.finite
+                and inner
+                and not inner[0].keeps_paths
+                and inner[0].is_accessible
+            ):
                 decided.certain = next(end.exit for end in line if end.exit)
         for name, f in _of_one_state(problem, problem.symbols[line[0].face.state]).items():
             _decide(
                 decided,
                 Integral(name),
-                _singular(line),
+                singular_points(line, f),
                 lambda end, f=f: _gathers(end, f),  # type: ignore[misc]
                 Cause.LONG_SURVIVAL,
                 lambda end: f"paths gather too much of it towards {end.place}",
@@ -219,18 +223,17 @@ def _unreached(decided: Decided, problem: Problem, line: Line) -> None:
             )
 
 
-def _keeps(end: End) -> bool:
-    """Whether a path may go there for good."""
-    return end.is_trap or (end.kind != BoundaryKind.OPEN and end.test.attracts)
-
-
 def _gathers(end: End, f: sp.Basic) -> int:
-    if end.is_trap and (series := end.series(f)).limit:
-        return series.sign
+    if end.is_trap:
+        there = constant_value(f, {**end.face.problem.parameters, end.state: end.value})
+        if there := end.series(f).limit if math.isnan(there) else there:
+            return 1 if there > 0 else -1
     # One that reaches infinity has not left, and its time goes on.
     if math.isinf(end.value) and end.test.is_reached and end.series(f).bound <= ONE:
         return end.series(f).sign
-    return end.divergence(f, end.test.is_finite_on_the_way if end.exit or _keeps(end) else end.test.has_mean)
+    return end.divergence(
+        f, end.test.is_finite_on_the_way if end.exit or end.keeps_paths else end.test.has_mean
+    )
 
 
 def _spreads(end: End) -> int:
@@ -240,6 +243,6 @@ def _spreads(end: End) -> int:
 def _why_long(end: End) -> str:
     if end.is_trap:
         return f"a path may never exit, as {absorption(end.state, end.value)[0]}"
-    if _keeps(end):
+    if end.keeps_paths:
         return f"a path may never exit, as {_fate(end)}"
     return f"every path exits, but some first wander too far towards {end.place}"

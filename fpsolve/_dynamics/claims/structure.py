@@ -38,7 +38,7 @@ def obstructions(problem: Problem, solver: Solver) -> Iterator[Claim]:
     """`solver` is for problems with fewer states, and serves only to tell a speed."""
     for state in stuck_at_zero(problem):
         reason, advice = f"{state} starts at zero and stays there", "Start it above zero."
-        yield Claim(Cause.ABSORPTION, [state], reason, _FORMULAS, True, advice, {state: 0.0})
+        yield Claim(Cause.ABSORPTION, [state], reason, _FORMULAS, True, advice, limits={state: 0.0})
     if not any(exact(problem, problem.covariance).diagonal()):
         reason = f"there is no noise on {in_words(problem.states)}, so the law stays a point"
         yield Claim(Cause.DEGENERATE_NOISE, problem.states, reason, _FORMULAS, True)
@@ -55,7 +55,7 @@ def _samples(problem: Problem) -> Array:
     return scattered(problem, np.array([box.lo, box.hi]))[:, : len(problem.states)]
 
 
-def absorbing_face(problem: Problem, i: int, end: Boundary) -> Claim | None:
+def absorbing_face(problem: Problem, i: int, end: Boundary, with_exits: bool = False) -> Claim | None:
     """Proved if the face is invariant, is reached opposite the start, and paths can get near it there."""
     face, state = Face(problem, i, end.value, end.side), problem.states[i]
     if end.kind != BoundaryKind.ABSORBING or problem.delays or face.is_noiseless:
@@ -63,9 +63,10 @@ def absorbing_face(problem: Problem, i: int, end: Boundary) -> Claim | None:
     start, values = np.array(list(problem.start.values())), access.way(problem.start[state], end.value)
     others = np.vstack([start, _samples(problem)[::10]])
     ways = np.where(np.arange(len(start)) == i, values[:, None], others[:, None])
-    if vectorised(problem, problem.walls.values())(ways).any(axis=(1, 2)).all():
+    stops = [*problem.walls.values(), *(problem.exits.values() if with_exits else ())]
+    if vectorised(problem, stops)(ways).any(axis=(1, 2)).all():
         return None
-    is_near, is_reached = access.is_passable(problem, ways[0], problem.walls.values()), False
+    is_near, is_reached = access.is_passable(problem, ways[0], stops), False
     with suppress(Indeterminate):
         drift, variance = face.series(np.append(start, 0.0))
         is_reached = FellerTest.of([drift], [variance], end.value, end.side).is_reached
@@ -81,8 +82,8 @@ def absorbing_face(problem: Problem, i: int, end: Boundary) -> Claim | None:
         grounds,
         is_proved,
         advice,
-        {state: end.value},
-        origin if is_near else None,
+        limits={state: end.value},
+        origin=origin if is_near else None,
     )
 
 
@@ -159,7 +160,7 @@ def _motion(problem: Problem, i: int, solver: Solver) -> str:
             return f"nothing holds {state} back"
         speed = mean.value if abs(mean.value) > mean.error else 0.0
     if speed == 0:
-        return f"{state} escapes to infinity, by noise alone, on ever longer excursions"
+        return f"{state} escapes to infinity on ever longer excursions, unless the other states determine it"
     if is_log:
         fate = "grows without bound" if speed > 0 else "dies out"
         return f"{state} {fate}, exponentially, at the rate {abs(float(speed)):.4g}"

@@ -61,11 +61,13 @@ class Attractors:
     landing: Array | None  # where the flow from the start meets the boundary
     runaways: Array  # (k, 2, n): where a flow that leaves for ever began, and where it was last seen
     divergences: Array  # ∇·β at the seeds, over the size of the terms in it
+    may_rest: bool = True  # whether some equilibrium is not clearly unstable
+    all_settled: bool = True  # whether every seed came to rest or to the boundary
 
     @property
     def faces_may_attract(self) -> bool:
         """Whether the flow leaves room for a species to die out."""
-        return bool(len(self.runaways) or not len(self.wells))
+        return not (self.all_settled and len(self.wells))
 
 
 def linearised(generator: Generator, points: Array, scale: Array) -> tuple[Array, Array]:
@@ -106,7 +108,9 @@ def attractors(region: Region, rays: Rays, scale: Array) -> Attractors:
     # Where flows are seen to come back from far out, one from a distant seed may do so beyond the horizon.
     is_near = np.abs((seeds - seeds[0]) / scale).max(axis=1) < _EXCURSION
     runaways = np.stack([seeds, ends], axis=1)[(fates == _Fate.GONE) & (is_near | (not bend_back))]
-    return Attractors(wells, cycles, landing, runaways, divergences)
+    may_rest = bool((eigenvalues.real.max(axis=1) < EXPANDING * fastest).any())
+    all_settled = bool(np.isin(fates, [_Fate.AT_REST, _Fate.STOPPED]).all())
+    return Attractors(wells, cycles, landing, runaways, divergences, may_rest, all_settled)
 
 
 def sole_well(generator: Generator, rays: Rays, scale: Array, guess: Array) -> Attractors | None:

@@ -102,6 +102,6 @@ def check_conservation(sampler: Sampler, cloud: Array) -> None:
     if singular[-1] < 1e-13 * singular[0]:  # some hundred roundings
         states = [problem.states[i] for i in np.flatnonzero(abs(directions[-1]) > 1e-6)]
         reason = (
-            f"a sum of {listed(states)} is conserved, so each start has its own law; use it to remove one"
+            f"a sum of {listed(states)} is conserved where paths go, so the law is flat; use it to remove one"
         )
         raise _suspect(Cause.DEGENERATE_NOISE, states, reason, "none of them changed it", x)

@@ -8,12 +8,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from fpsolve._answer import Answer, Estimate
+from fpsolve._dynamics.boundaries.signs import stuck_at_zero
 from fpsolve._dynamics.claims import exits
 from fpsolve._dynamics.claims.claim import Cause, Claim, Evidence, Finding, facts
 from fpsolve._dynamics.claims.on_a_line import Decided
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.survey import Survey
+from fpsolve._errors import InputError
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import DECAY_RATE, MEAN_TIME, ExitProbability, Integral, QuantityOfInterest
 from fpsolve._pde.adapt import workspace
@@ -32,6 +34,10 @@ _SURELY = 20  # times its error, for a probability of never leaving to count as 
 
 
 def exit(problem: Problem, settings: Settings, evidence: Evidence | None = None) -> Answer:
+    for state in stuck_at_zero(problem):
+        raise InputError(
+            f"start.{state} is zero, and {state} stays there. Start it above zero, or leave it out."
+        )
     evidence = evidence or Evidence()
     findings, decided = exits.by_theory(problem, evidence)
     survey = Survey.of(Region(Generator(problem), with_exits=True))

@@ -15,9 +15,9 @@ import numpy as np
 
 from fpsolve._answer import PDE_PROBABILITY_FLOOR, Answer, Estimate
 from fpsolve._arrays import TINY, Array
-from fpsolve._dynamics.claims import existence, on_a_line, structure
+from fpsolve._dynamics.claims import existence, on_a_line, structure, tails
 from fpsolve._dynamics.claims.claim import Cause, Claim, Evidence, Finding, facts
-from fpsolve._dynamics.claims.on_a_line import ASK_EXIT, ON_BOTH_SIDES
+from fpsolve._dynamics.claims.on_a_line import ON_BOTH_SIDES
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.survey import Survey
@@ -43,7 +43,7 @@ from fpsolve._pde.problems.moments import Moments
 from fpsolve._pde.solvers.linear import Solvers
 from fpsolve._pde.solvers.pinned import Inverse, inverse_of
 from fpsolve._pde.truncation import first_box
-from fpsolve._pde.truncation.box import Box
+from fpsolve._pde.truncation.box import Box, exponential
 from fpsolve._settings import Settings
 
 _MASS = Scalar("the mass")  # as a multiple of that near the centre; it is infinite if there is no density
@@ -68,7 +68,7 @@ def density(
     )
     doubts += evidence.doubts(problem, existence.obstructions(survey, solver))
     decided = on_a_line.stationary_moments(problem)
-    findings = [evidence.weigh(problem, claim) for claim in decided.claims]
+    findings = [evidence.weigh(problem, claim) for claim in (*decided.claims, *tails.heavy_tails(problem))]
     question = replace(
         question,
         invasion_checked=survey.attractors.faces_may_attract,
@@ -125,6 +125,9 @@ class Stationary(Question):
     def diverging(self, quantity: QuantityOfInterest, face: Face, assessment: Assessment) -> Quantities:
         generator, (side, axis) = self.region.generator, face
         if quantity in self.finite:
+            return frozenset()
+        is_far = not generator.chart.logarithmic[axis] or (side and exponential(generator.chart)[axis])
+        if is_far and not isinstance(quantity, Average) and tails.are_cut_off(self.problem):
             return frozenset()
         if quantity != _MASS:
             return _with_covariances(self.problem, frozenset([quantity]))
@@ -261,27 +264,16 @@ def _answer(question: Stationary, outcome: Outcome, findings: list[Finding], dou
     answer = outcome.answer(moments(problem))
     errors = outcome.best.errors
     goals = outcome.best.assessment.goals
-    tails = errors.relative(errors.truncation)
-    outlying = errors.named(tails)[_MASS]
-    beyond = min(outlying, float(tails[: 2 * len(problem.states)].max()))
+    truncated = errors.relative(errors.truncation)
+    outlying = errors.named(truncated)[_MASS]
+    beyond = min(outlying, float(truncated[: 2 * len(problem.states)].max()))
     answer.details["density_error"] = outcome.best.error(FIELDS) + float(goals[FIELDS].value) + beyond
     later = [each for each in evidence.findings if not each.claim.quantities and not each.is_refuted]
     if not answer.converged and not later and outlying > _OUTLYING and _MASS not in question.finite:
-        reason, grounds = (
-            "the law spreads without end",
-            "the mass, much of which follows the truncation outward",
-        )
-        later = [
-            evidence.weigh(problem, Claim(Cause.TRANSIENCE, problem.states, reason, grounds, advice=ASK_EXIT))
-        ]
-        if later[0].is_fact:
-            raise later[0].error()
+        answer.notes.append("Much of the mass follows the truncation outward, so there may be no density.")
     # The mass is no longer in doubt once it has converged.
-    for finding in (
-        each
-        for each in later
-        if each in doubts or each.claim.cause != Cause.TRANSIENCE or not answer.converged
-    ):
+    settled = [each for each in later if each.claim.cause == Cause.TRANSIENCE and answer.converged]
+    for finding in (each for each in later if each in doubts or each not in settled):
         answer.notes.append(finding.denial)
         answer.converged = False
     for quantity in [q for q in answer.estimates if q in outcome.state.infinite]:
