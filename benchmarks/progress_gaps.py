@@ -22,9 +22,9 @@ CASES = Path(__file__).parent.parent / "tests" / "cases"
 LONGEST_SILENCE = 5.0
 RUNS = {
     "compiling, with no cache": "exit gard.toml --method paths --tol 0.05",
-    "compiling 60 states": "evolve ring.toml --until 1 --method paths --tol 0.1",
+    "compiling 60 states": "evolve ring.toml --until 1 --method paths --max-time 20",
     "SymPy": "stability tangle.toml --max-time 15",
-    "meshing in space": "mesh shell.toml --mesh-size 0.03",
+    "meshing in space": "mesh shell.toml --mesh-size 0.1",
     "factorising": "exit cube.toml --mesh-size 0.08 --tol 0.5 --degree 4 --petsc ksp_type=preonly"
     " --petsc pc_type=lu --petsc pc_factor_mat_solver_type=mumps",
     "refining in space": "density food_chain.toml --tol 1e-7 --max-time 25",

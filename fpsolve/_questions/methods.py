@@ -50,7 +50,11 @@ def evidence_for(settings: Settings, tests_proofs: bool = False) -> Evidence:
     """With the simulator, which is loaded only when there is a claim to test."""
 
     def experiment(problem: Problem, claim: Claim) -> Observation:
-        return import_module("fpsolve._paths.experiments").experiment(settings, problem, claim)
+        try:
+            deadline.check()
+            return import_module("fpsolve._paths.experiments").experiment(settings, problem, claim)
+        except deadline.OutOfTime:  # the claim stays open, and an answer in hand is not lost
+            return Observation(None, f"{deadline.name()} ended them")
 
     return Evidence(experiment, tests_proofs)
 

@@ -101,7 +101,7 @@ def best(values: Iterable[tuple[str, float, float]]) -> None:
 
 
 @contextmanager
-def within(label: str) -> Iterator[None]:
+def within(label: str, is_brief: bool = False) -> Iterator[None]:
     """A part that is made of whole solves. Their lines follow its label, and show only if they last."""
     if (reporter := _REPORTER.get()) is None:
         yield
@@ -109,7 +109,7 @@ def within(label: str) -> Iterator[None]:
     before = reporter.labels, reporter.activity, reporter.muted
     reporter.labels = (*reporter.labels, label)
     try:
-        (report if label else note)("")
+        (note if is_brief else report)("")
         reporter.muted = True
         yield
     finally:

@@ -38,7 +38,7 @@ class StationaryLikelihood:
     def __init__(self, family: Family, x: Array, settings: Settings, theta: Array, level: float) -> None:
         self.family, self.x, self.level, self._given = family, x, level, settings
         self._settings = replace(settings, tol=level, workspace={})
-        with progress.within("adapting the mesh"):
+        with progress.within("fit: adapting the mesh"):
             adapted = _pde.density(family.at(theta), self._settings)
         self._exhausted = not adapted.converged
         fields = self.solve(theta)
@@ -73,7 +73,7 @@ class StationaryLikelihood:
         return cls(family, x, settings, family.guess, _FIRST_TOLERANCE), family.guess
 
     def solve(self, theta: Array) -> Fields:
-        with progress.within(""):
+        with progress.within("fit: trying other values", is_brief=True):
             fields = _pde.density(self.family.at(theta), self._settings, frozen=True).fields
         if fields is None:
             raise SolverError("the solver gave no density")

@@ -12,9 +12,11 @@ from fpsolve._pde.discretisation import Discretisation, discretise
 from fpsolve._pde.problems.stationary import surveyed
 from fpsolve._pde.truncation import first_box
 from fpsolve._settings import Settings
+from fpsolve._supervision import progress
 
 
 def mesh(problem: Problem, settings: Settings) -> Answer:
+    progress.note("mesh: finding the domain and its first mesh")
     discretisation = first_discretisation(problem, settings)
     fields, total = discretisation.fields(discretisation.high, {}), settings.comm.allreduce
     facets = {name: total(len(rows)) for name, rows in fields.boundaries.items()}
