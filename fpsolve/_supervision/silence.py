@@ -7,6 +7,7 @@ variable FPSOLVE_WARNINGS takes one of Python's actions in place of "ignore". Th
 from __future__ import annotations
 
 import functools
+import logging
 import os
 import threading
 import warnings
@@ -30,6 +31,10 @@ class _Filter:
             if not self._users:
                 action = _ACTIONS.get(os.environ.get("FPSOLVE_WARNINGS"), "ignore")
                 self._undo.enter_context(warnings.catch_warnings(action=action))
+                # Matplotlib warns through its logger, which prints only if it has no handler at all.
+                logger, handler = logging.getLogger("matplotlib"), logging.NullHandler()
+                logger.addHandler(handler)
+                self._undo.callback(logger.removeHandler, handler)
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
