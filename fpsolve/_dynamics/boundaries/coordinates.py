@@ -18,7 +18,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import lru_cache
 
-import scipy
 import sympy as sp
 
 from fpsolve._arrays import ROUNDING
@@ -91,7 +90,7 @@ def _algebraic(reached: list[Boundary], exponents: list[float]) -> Coordinate:
         AxisKind.BETA, first.value, last.value - first.value, exponent=exponents[0], far_exponent=exponents[1]
     )
     a, b = (1 / m for m in exponents)
-    size = float(scipy.special.beta(a, b)) * (last.root - first.root) ** (a + b - 1)
+    size = axis.complete_beta * (last.root - first.root) ** (a + b - 1)
     return Coordinate(axis, size * sp.Mul(*factors), (first, last))
 
 

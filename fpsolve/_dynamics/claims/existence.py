@@ -41,6 +41,9 @@ from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.chart import AxisKind
 from fpsolve._model.symbolic.evaluate import vectorised
 
+# Local scales beyond which the rounding of a cubic term exceeds the flow near the start, and can fake an
+# escape.
+_ROUNDED = 2e5
 _LEGS = 64  # of a way that is straight in natural coordinates
 
 
@@ -100,7 +103,9 @@ def runaway(survey: Survey, with_exits: bool = False) -> Claim | None:
     claim = leaving(generator, state, escape.side, generator.drift(far)[state], far[state])
     way = generator.chart.to_user(natural := np.linspace(survey.start, escape.origin, _LEGS))
     stops = [*problem.walls.values(), *(problem.exits.values() if with_exits else ())]
-    claim = replace(claim, grounds=f"the flow from {generator.describe(escape.origin)}")
+    distance = abs(way[-1] - way[0]) / abs(generator.chart.slopes(survey.start) * survey.scale)
+    grounds = f"the flow from {generator.describe(escape.origin)}"
+    claim = replace(claim, grounds=grounds, is_weak=bool(distance.max() > _ROUNDED))
     if (escape.origin == survey.start).all() or access.is_passable(problem, way, stops):
         return replace(claim, origin=way[-1])
     if not generator.is_elliptic:
@@ -110,7 +115,7 @@ def runaway(survey: Survey, with_exits: bool = False) -> Claim | None:
     zeros = [end for found in boundaries(problem) for end in found]
     sides = np.sign(vectorised(problem, [end.symbol - end.root for end in zeros])(way))
     is_barred = (sides[0] != sides[-1]).any() or not is_elliptic(generator.natural(natural)[0]).all()
-    return replace(claim, is_weak=bool(is_barred))
+    return replace(claim, is_weak=claim.is_weak or bool(is_barred))
 
 
 def no_attractor(survey: Survey) -> Claim | None:

@@ -204,8 +204,9 @@ def _end(problem: Problem, i: int, side: int, exits: dict[str, sp.Basic], walls:
     face = Face(problem, i, value, side)
     if _may_stop_short(face, stops):
         return End(face, stops, BoundaryKind.UNDECIDED, False)
-    if boundary and boundary.kind == BoundaryKind.UNDECIDED and boundary.is_pole:  # it draws paths in
-        return End(face, stops, None, False, exit_at(value))
+    if boundary and boundary.kind == BoundaryKind.UNDECIDED and boundary.is_pole:
+        # It draws paths in. Whatever becomes of them there, they cannot come back if ∫ m diverges.
+        return End(face, stops, BoundaryKind.OPEN, False, exit_at(value))
     if boundary is None or boundary.kind in NEVER_REACHED:
         return End(face, stops, boundary.kind if boundary else None, False)
     beyond = value + side * 1e-12 * (abs(value) + abs(value - start[i]))

@@ -17,7 +17,7 @@ CANCELLED = 1e-12  # a sum below this share of its terms is zero
 # An exponent this near to a fraction with this denominator, a multiple of 1 to 16, is that fraction. Two that
 # agree to so many places are one.
 _NEAR, _DENOMINATOR, _PLACES = 1e-11, 720_720, 9
-BEYOND_ALL = 1e6  # stands for an exponent that outweighs any that a formula has
+BEYOND_ALL = 1e50  # stands for an exponent that outweighs any that a formula has
 
 
 class Indeterminate(Exception):
@@ -41,10 +41,18 @@ class Order(NamedTuple):
     k: float = 0.0
 
     def times(self, other: Order) -> Order:
-        return Order(*(_snapped(p + q) for p, q in zip(self, other, strict=True)))
+        # e has the units of the state, so only its cancellation can be told.
+        e = self.e + other.e
+        e = 0.0 if abs(e) < CANCELLED * abs(self.e) else e
+        return Order(e, _snapped(self.a + other.a), _snapped(self.k + other.k))
 
     def power(self, exponent: float) -> Order:
-        return Order(*(_snapped(p * exponent) for p in self))
+        return Order(self.e * exponent, _snapped(self.a * exponent), _snapped(self.k * exponent))
+
+    @property
+    def key(self) -> tuple[float, ...]:
+        """The same for orders that differ by rounding."""
+        return self.e and float(f"{self.e:.{_PLACES}g}"), round(self.a, _PLACES), round(self.k, _PLACES)
 
 
 ONE, D, NOTHING = Order(), Order(a=1.0), Order(e=math.inf)
@@ -66,9 +74,7 @@ class Series:
             if not math.isfinite(coefficient):
                 raise Indeterminate
             if order < rest:
-                sums.setdefault(orders.setdefault(tuple(round(p, _PLACES) for p in order), order), []).append(
-                    coefficient
-                )
+                sums.setdefault(orders.setdefault(order.key, order), []).append(coefficient)
         kept = sorted(
             (order, total)
             for order, parts in sums.items()

@@ -7,11 +7,11 @@ the axes, and has the equation in them.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from enum import StrEnum, auto
 
 import numpy as np
-import scipy
 
 from fpsolve._arrays import Array, Mask
 
@@ -92,12 +92,20 @@ class Axis:
         )
         if self.kind == AxisKind.POWER:
             return np.minimum(near, 1 / self.held[0]) ** self.exponent, np.ones_like(s)
-        a, b, inverse = 1 / self.exponent, 1 / self.far_exponent, scipy.special.betaincinv
-        low = s < scipy.special.betainc(a, b, 0.5)
-        nearer = inverse(
+        from scipy.special import betainc, betaincinv  # results are imported without SciPy
+
+        a, b = 1 / self.exponent, 1 / self.far_exponent
+        low = s < betainc(a, b, 0.5)
+        nearer = betaincinv(
             np.where(low, a, b), np.where(low, b, a), np.minimum(np.where(low, near, far), 0.999)
         )
         return np.where(low, nearer, 1 - nearer), np.where(low, 1 - nearer, nearer)
+
+    @property
+    def complete_beta(self) -> float:
+        """B(1/m, 1/m'), which is m if m' is 1."""
+        a, b = 1 / self.exponent, 1 / self.far_exponent
+        return math.gamma(a) * math.gamma(b) / math.gamma(a + b)
 
     @property
     def held(self) -> Array:
@@ -123,7 +131,7 @@ class Axis:
         (near, far), a, b = self.shares(s), 1 / self.exponent, 1 / self.far_exponent
         if self.kind == AxisKind.LOGIT:
             return near * far, far - near
-        slope = scipy.special.beta(a, b) * near ** (1 - a) * far ** (1 - b)
+        slope = self.complete_beta * near ** (1 - a) * far ** (1 - b)
         return slope, slope * ((1 - a) / near - (1 - b) / far)
 
     def to_user(self, u: Array) -> Array:
@@ -151,9 +159,11 @@ class Axis:
             elif self.kind == AxisKind.POWER:
                 s = np.sign(s) * np.abs(s) ** (1 / self.exponent)
             elif self.kind == AxisKind.BETA:
-                a, b, integral = 1 / self.exponent, 1 / self.far_exponent, scipy.special.betainc
+                from scipy.special import betainc
+
+                a, b = 1 / self.exponent, 1 / self.far_exponent
                 near, far = (np.sign(y) * np.minimum(np.abs(y), 1) for y in (s, 1 - s))
-                lower, upper = integral(a, b, np.abs(near)), integral(b, a, np.abs(far))
+                lower, upper = betainc(a, b, np.abs(near)), betainc(b, a, np.abs(far))
                 s = np.where(s < 0.5, np.sign(near) * lower, 1 - np.sign(far) * upper)
         return self.unstretch(s)
 

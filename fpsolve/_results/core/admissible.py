@@ -8,6 +8,7 @@ is refuted, and becomes infinite.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,7 +28,7 @@ from fpsolve._model.quantities import (
 _SUM_ROUNDING = 100 * ROUNDING  # of shares that were each gathered over many steps
 
 
-def make_admissible(answer: Answer) -> None:
+def make_admissible(answer: Answer, exits: Sequence[str]) -> None:
     refuted = []
     for quantity, estimate in answer.estimates.items():
         value, error = _within_range(answer, quantity, estimate.value, estimate.error)
@@ -38,7 +39,8 @@ def make_admissible(answer: Answer) -> None:
             answer.set_curve(quantity, *_within_range(answer, quantity, *curve))
     if refuted:
         _fail(answer, f"{listed(refuted)} came out beyond what is possible, and has no reliable digit.")
-    _check_sum(answer)
+    if all(ExitProbability(name) in answer.estimates for name in exits):
+        _check_sum(answer)
 
 
 def _within_range(

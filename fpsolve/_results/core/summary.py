@@ -34,7 +34,7 @@ class Summary(Mapping[str, Quantity]):
     def __init__(self, problem: Problem, answers: Mapping[str, Answer], comm: MPI.Intracomm) -> None:
         self.problem, self._answers, self.comm = problem, dict(answers), comm
         for answer in answers.values():
-            make_admissible(answer)
+            make_admissible(answer, problem.exit_names)
         self._compared = "pde" in answers and "paths" in answers
         self._main = answers["pde"] if self._compared else next(iter(answers.values()))
         self.versions: Mapping[str, str] = {}  # of a loaded result: what computed it
