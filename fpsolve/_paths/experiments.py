@@ -28,7 +28,13 @@ from fpsolve._arrays import TINY, Array, Indices, Mask
 from fpsolve._dynamics.claims.claim import Cause, Claim, Observation
 from fpsolve._errors import InputError, SolverError
 from fpsolve._model.problem import Problem
-from fpsolve._model.quantities import MEAN_TIME, STD_TIME, ExitProbability, Moment
+from fpsolve._model.quantities import (
+    STD_TIME,
+    ExitProbability,
+    Integral,
+    Moment,
+    QuantityOfInterest,
+)
 from fpsolve._model.symbolic.chart import NEAREST
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._paths.kernel.layout import BLOWN_UP, LARGEST, RUNNING
@@ -180,9 +186,7 @@ def _escape(sampler: Sampler, claim: Claim, stages: list[_Stage]) -> Observation
 
 
 def _survival(sampler: Sampler, claim: Claim, stages: list[_Stage]) -> Observation:
-    moment = 1 if MEAN_TIME in claim.quantities else 2
-    if moment == 2 and STD_TIME not in claim.quantities:
-        return Observation(None, "they cannot follow an integral to infinity")
+    """∫ f dt over the survivors diverges unless each stage adds less than the one before."""
     if found := _overflow(sampler, stages):
         return found
     last, judged = stages[-1], stages[-_JUDGED:]
@@ -198,13 +202,24 @@ def _survival(sampler: Sampler, claim: Claim, stages: list[_Stage]) -> Observati
     )
     index, error = -np.log(shares).sum() / span, np.sqrt((1 / shares - 1).sum() / _PATHS) / span
     resting = (np.ptp(sampler.coordinates.to_user(last.points), axis=1) == 0).any(axis=1).mean() > 1 / 2
+    first = stages[-_JUDGED - 1]
+    growth = (
+        np.min([np.log(_rate(sampler, q, last) / _rate(sampler, q, first)) for q in claim.quantities]) / span
+    )
     # The last term allows for a tail that is not yet a pure power.
-    if index <= moment + _DEVIATIONS * error + 0.1 and (
-        resting or _recedes(_reach(sampler, claim, stages)).any()
-    ):
+    diverges = index <= 1 + growth + _DEVIATIONS * error + 0.1
+    if diverges and (resting or _recedes(_reach(sampler, claim, stages)).any()):
         how = f"fell like t^-{index:.2g}" if index > 0.01 else "no longer fell"
         return Observation(True, f"by t = {last.time:.3g} the number of survivors {how}")
     return Observation(None, f"some were still near at t = {last.time:.3g}")
+
+
+def _rate(sampler: Sampler, quantity: QuantityOfInterest, stage: _Stage) -> float:
+    """The size of what a survivor adds to the quantity in a unit of time; NaN if that is nothing."""
+    if not isinstance(quantity, Integral):
+        return stage.time if quantity == STD_TIME else 1.0
+    f = vectorised(sampler.problem, [sampler.problem.observables[quantity.observable]])
+    return float(abs(f(sampler.coordinates.to_user(stage.points))).mean()) or math.nan
 
 
 def _arrivals(sampler: Sampler, claim: Claim, stages: list[_Stage]) -> Observation:

@@ -12,9 +12,11 @@ import sympy as sp
 from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._dynamics.boundaries.feller import BoundaryKind
 from fpsolve._dynamics.boundaries.zeros import oblique_limits
+from fpsolve._dynamics.claims.access import never_vanishes
 from fpsolve._dynamics.domain.limits import Limit, held_levels
 from fpsolve._dynamics.domain.surfaces import INSIDE, NATURAL, TRAP, Domain, Part, PartKind
 from fpsolve._dynamics.generator import Generator
+from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.chart import AxisKind
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._model.symbolic.regions import clauses
@@ -33,7 +35,7 @@ class Region:
         problem = generator.problem
         exits = [(Part(name, PartKind.EXIT), holds) for name, holds in problem.exits.items() if with_exits]
         walls = [(Part(name, PartKind.WALL), holds) for name, holds in problem.walls.items()]
-        traps, limits = [], [(NATURAL, g >= 0) for g in ([] if problem.mesh else oblique_limits(problem))]
+        traps, limits = [], [(NATURAL, g >= 0) for g in ([] if problem.mesh else _oblique(problem))]
         pairs = zip(generator.chart.axes, generator.ends, strict=True)
         for axis, end in ((axis, end) for axis, pair in pairs for end in pair if end):
             beyond = end.side * (end.symbol - end.root) >= 0
@@ -145,6 +147,11 @@ class Region:
             starts, ends = np.vstack([starts, middles]), np.vstack([middles, ends])
             owners = np.tile(owners, 2)
         return found
+
+
+def _oblique(problem: Problem) -> list[sp.Expr]:
+    """Without those that the states' own ends keep paths from, beyond which they may not even be defined."""
+    return [g for g in oblique_limits(problem) if not never_vanishes(problem, g)]
 
 
 @lru_cache(maxsize=256)
