@@ -40,7 +40,9 @@ def text(formula: sp.Basic) -> str:
         for r in formula.atoms(sp.Rational)
         if r.q > 1 and 10**12 % r.q == 0 and abs(r) != HALF
     }
-    return sp.sstr(formula.xreplace(decimals), full_prec=False, order="none").replace("**", "^")
+    return sp.sstr(
+        formula.xreplace(decimals | {sp.E: sp.Symbol("exp(1)")}), full_prec=False, order="none"
+    ).replace("**", "^")
 
 
 def problem_file(model: Model, bend: Bend, units: Units) -> str:

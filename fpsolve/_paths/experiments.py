@@ -161,7 +161,7 @@ def _overflow(sampler: Sampler, stages: list[_Stage]) -> Observation | None:
 
 
 def _escape(sampler: Sampler, claim: Claim, stages: list[_Stage]) -> Observation:
-    if found := _overflow(sampler, stages):
+    if claim.cause != Cause.ABSORPTION and (found := _overflow(sampler, stages)):
         return found
     last, own = stages[-1], np.isin(sampler.problem.states, claim.states)
     arrived = np.isinf(_distances(sampler, claim, last.points[:, _STOPS // 2 :])[..., own]).all(axis=(1, 2))

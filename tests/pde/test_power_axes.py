@@ -97,3 +97,22 @@ def test_a_logistic_function_does_not_overflow():
         for k in (2, 0)
     ]
     assert_covered(fpsolve.density(problem), {"var[x]": variance[0] / variance[1]})
+
+
+def test_the_error_covers_a_power_tail_that_sets_in_slowly():
+    """The density is x^-4.8 exp(-c / sqrt(x)), so 1 / sqrt(x) has a Gamma law of shape 7.6."""
+    result = fpsolve.density(Problem(dx="(0.36/sqrt(x) - 0.35131)*dt + 0.43*sqrt(x)*dW", start={"x": 2.3}))
+    first, second = ((4 * 0.36 / 0.43**2) ** (2 * k) * gamma(7.6 - 2 * k) / gamma(7.6) for k in (1, 2))
+    assert_covered(result, {"mean[x]": first, "var[x]": second - first**2})
+
+
+def test_a_pole_carries_paths_to_an_exit_where_the_noise_vanishes():
+    """Dynkin's formula for x^2, whose generator is the observable."""
+    problem = Problem(
+        dx="-dt/x + x*dW",
+        start={"x": 1},
+        exits={"gone": "x <= 0", "far": "x >= 2"},
+        observables={"f": "x^2 - 2"},
+    )
+    result = fpsolve.exit(problem, tol=1e-6)
+    assert result["integral[f]"].value == pytest.approx(4 * result["probability[far]"].value - 1, abs=1e-5)

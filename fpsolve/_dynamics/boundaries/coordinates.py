@@ -62,7 +62,12 @@ def natural_coordinate(problem: Problem, state: int) -> Coordinate:
 def _exponent(problem: Problem, state: int, end: Boundary) -> float:
     """m."""
     a, p = end.drift_power, end.variance_power
-    if end.kind not in (BoundaryKind.ABSORBING, BoundaryKind.OPEN) or end.is_pole or p == 1 or a <= 0 < p - 1:
+    if (
+        end.kind not in (BoundaryKind.ABSORBING, BoundaryKind.OPEN)
+        or end.is_pole
+        or p == 1
+        or (a <= 0 < p - 1 and end.kind == BoundaryKind.OPEN)
+    ):
         return 1.0
     rate = max(1 - p / 2, (1 - a) * (a < p - 1))
     if rate * _HIGHEST_EXPONENT >= 1:

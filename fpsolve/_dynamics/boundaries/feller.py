@@ -203,7 +203,10 @@ def _kind(
     face: Face, points: Array, limits: Array, drifts: list[Series], variances: list[Series]
 ) -> BoundaryKind:
     """`drifts` point away from the boundary, and `limits` are their values on it."""
-    inward, outward = (limits > 0).any(), (limits < 0).any()
+    inward, outward = (
+        (limits > 0).any(),
+        ((limits < 0) & np.isfinite(limits)).any(),
+    )  # a pole carries nothing across
     tests = [
         FellerTest.of([b], [a], 0.0, -1) for b, a in zip(drifts, variances, strict=True) if not a.is_zero
     ]

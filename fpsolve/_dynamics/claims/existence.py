@@ -64,10 +64,11 @@ def noiseless_well(survey: Survey) -> Claim | None:
     generator, states = survey.generator, survey.generator.problem.states
     for well in survey.attractors.wells:
         # A well is known to 1e-6 scales, so a linear zero leaves under 1e-5 of the value a scale away.
-        both = np.array([well, well + survey.scale])
-        variances = np.abs(np.einsum("kii->ki", generator.natural(both)[0]))
-        drifts = np.abs(generator.drift(both))
-        if (variances[0] > 1e-5**2 * variances[1]).any() or drifts[0].max() > 1e-5 * drifts[1].max():
+        points = well + np.outer([0, 1, -1], survey.scale)
+        variances = np.abs(np.einsum("kii->ki", generator.natural(points)[0]))
+        drifts = np.abs(generator.drift(points))
+        usual, pull = np.fmin.reduce(variances[1:]), np.fmin.reduce(drifts[1:].max(axis=1))
+        if (variances[0] > 1e-5**2 * usual).any() or drifts[0].max() > 1e-5 * pull:
             continue
         x = generator.chart.to_user(well * (np.abs(well) > 1e-6 * survey.scale))
         system = System(generator.problem)

@@ -29,13 +29,21 @@ class State:
     ] = ()  # the earlier ones, with magnitudes
     optional_solves: int = 0  # since the tolerance was met
     optional_growths: int = 0
+    former: Errors | None = None  # the last in the box before
     # Since the box last changed:
     errors: tuple[Errors, ...] = ()
     excesses: tuple[float, ...] = ()  # the largest error over its target, while the errors mean something
     blind_solves: int = 0  # in a row that gave no digit
 
     def in_new_box(self, discretisation: Discretisation) -> State:
-        return replace(self, discretisation=discretisation, errors=(), excesses=(), blind_solves=0)
+        return replace(
+            self,
+            discretisation=discretisation,
+            former=self.errors[-1],
+            errors=(),
+            excesses=(),
+            blind_solves=0,
+        )
 
     def on(self, discretisation: Discretisation) -> State:
         return replace(self, discretisation=discretisation)

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -61,6 +61,7 @@ class Errors:
     oscillation: Array
     rounding: Array
     other: Array
+    widening: Array | float = 1.0  # the factor that `after` put on the truncation error
 
     @staticmethod
     def of(
@@ -89,6 +90,19 @@ class Errors:
         rounding += 2 * ROUNDING * np.abs(values)
         parts = algebraic, truncation, oscillation, rounding, other
         return Errors(list(goals), values, scales, efforts, unsigned, safety, *parts)
+
+    def after(self, former: Errors | None) -> Errors:
+        """With the truncation error scaled by how the values moved since the `former` box.
+
+        It has a margin of its own where a tail is light, and none where that falls as a power.
+        """
+        if former is None or former.quantities != self.quantities:
+            return self
+        with np.errstate(all="ignore"):
+            moved = np.abs(self.values - former.values) - self.mesh - former.mesh
+            seen = np.nan_to_num(SAFETY * moved / (former.truncation / former.widening - self.truncation))
+        widening = np.clip(seen, 1, SAFETY)
+        return replace(self, truncation=self.truncation * widening, widening=widening)
 
     def measured_safety(self, values: Array, unsigned: Array, share: float) -> Array:
         """If the error is κ Σ|η_c| on this mesh and the next, the values move by κ times the sum's fall."""
