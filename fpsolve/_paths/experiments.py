@@ -23,6 +23,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
+import sympy as sp
 
 from fpsolve._arrays import TINY, Array, Indices, Mask
 from fpsolve._dynamics.claims.claim import Cause, Claim, Observation
@@ -51,6 +52,7 @@ _JUDGED = 3  # stages, a factor of 64 in time
 # Diffusion doubles a distance in a stage, and chance moves a quantile of so many paths by under a tenth.
 _RECEDING = 1.3
 _SOME = 0.02  # of the paths; fewer may be the fault of a long step
+_NO_RETURN = 12  # an exponent, for a probability of 6e-6
 _DEVIATIONS = 3.3  # for 99.9%
 _TAIL, _NEIGHBOURS, _FLAT = (
     0.02,
@@ -110,7 +112,11 @@ def _stages(sampler: Sampler, starts: Array, cloned: bool) -> Iterator[_Stage]:
         stepping = Stepping(min(scale, stops[0]), _FRACTION, finest=finest if cloned else math.inf)
         ends = sampler.pilot(stepping, stops, starts, step_limit=2 * _STEPS / _PATHS)
         running, complete = ends.outcomes == RUNNING, ~np.isnan(ends.points[:, -1, 0])
-        overflowed = abs(sampler.coordinates.to_user(ends.positions[ends.outcomes == BLOWN_UP])) >= LARGEST
+        overflowed = (
+            abs(x := sampler.coordinates.to_user(ends.positions[ends.outcomes == BLOWN_UP])) >= LARGEST
+        )
+        if (overflowed & _may_return(sampler, x)).any(axis=1).sum() >= _SOME * _PATHS:
+            return  # the range of floating point ends before anything shows
         stalled = (running & ~complete).mean() > 0.1  # on the limit of steps
         if stalled and not overflowed.any():
             return
@@ -124,6 +130,21 @@ def _stages(sampler: Sampler, starts: Array, cloned: bool) -> Iterator[_Stage]:
             return
         starts = np.resize(random.permutation(starts), (_PATHS, starts.shape[1])) if cloned else starts
         scale, horizon = time_scales.among(sampler, cloud, np.zeros(len(cloud))), _GROWTH * horizon
+
+
+def _may_return(sampler: Sampler, x: Array) -> Mask:
+    """The logarithms of points (k, n) whose drift v is too weak to keep them from coming back the distance g.
+
+    That has the probability exp(-2 v g / σ²), and an overflow is only a few hundred e-folds away.
+    """
+    dynamics = sampler.dynamics
+    variances = [sp.Add(*(column[i] ** 2 for column in dynamics.columns)) for i in range(x.shape[1])]
+    drift, variance = (
+        vectorised(sampler.problem, f)(np.clip(x, -1 / NEAREST, 1 / NEAREST))
+        for f in (dynamics.drift, variances)
+    )
+    with np.errstate(all="ignore"):
+        return (sampler.coordinates.signs != 0) & (2 * abs(drift) * math.log(LARGEST) < _NO_RETURN * variance)
 
 
 def _distances(sampler: Sampler, claim: Claim, u: Array) -> Array:

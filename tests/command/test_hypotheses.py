@@ -53,6 +53,11 @@ ANSWERS = {
         model(1, dx="x*dt + 0.5*x*dW", exits={"up": "log(x) >= 80"}),
         {"mean_time": 80 / 0.875},
     ),
+    "paths that range over hundreds of decades": (
+        "exit",
+        model(2, dx="0.0449*x*dt + 0.3*x*dW", exits={"out": "x <= 1"}),
+        {"mean_time": math.log(2) / 1e-4},
+    ),
     "a trap has its own value": (
         "exit",
         model(1, dx="sqrt(x)*dW", exits={"up": "x >= 2"}, observables=COUNTED),
@@ -102,6 +107,18 @@ UNSURE = {
         "exit",
         model(1, dx="(0.01 + sign(cos(x) - 0.03))*dt + dW", exits={"out": "x <= 0"}),
         "mean_time",
+        False,
+    ),
+    "a slow fall of two logarithms": (
+        "exit",
+        model(
+            2,
+            3,
+            dx="0.0449*x*dt + 0.3*x*dW1",
+            dy="0.0449*y*dt + 0.3*y*(0.8*dW2 - 0.6*dW1)",
+            exits={"out": "x <= 1 or y <= 1"},
+        ),
+        "std_time",
         False,
     ),
     "weak damping": ("density", model(1, dx="y*dt", dy="(-x - 1e-7*y)*dt + dW"), "var[x]", False),

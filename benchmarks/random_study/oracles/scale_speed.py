@@ -110,5 +110,6 @@ def _dynkin(
     for side in np.flatnonzero(absorbing):
         # u' is continuous at the origin, where the rays point opposite ways.
         slopes[side] = slopes[side] - at_origin[1 - side] * np.exp(-rays[side].potential)
-        value = at_origin[1 - side] * rays[side].scale - rises[side]
-    return value, slopes
+    # Either side gives u. Behind a barrier it is the difference of two large numbers.
+    side = min(np.flatnonzero(absorbing), key=lambda side: rays[side].scale)
+    return at_origin[1 - side] * rays[side].scale - rises[side], slopes

@@ -1,4 +1,4 @@
-"""The stationary tails of a state that others act on, by Feller's test with those held at sampled values.
+"""The tails of a state that others act on, by Feller's test with those held at sampled values.
 
 A power tail may begin beyond any box and any path, and a cut-off may come after both. The formulas show
 either. That is no theorem, since the others move.
@@ -13,7 +13,7 @@ from contextlib import suppress
 import numpy as np
 
 from fpsolve._dynamics.boundaries.faces import Face, near_start, scattered
-from fpsolve._dynamics.boundaries.feller import ends
+from fpsolve._dynamics.boundaries.feller import BoundaryKind, ends, interval
 from fpsolve._dynamics.boundaries.integrals import FellerTest
 from fpsolve._dynamics.claims import access
 from fpsolve._dynamics.claims.claim import Cause, Claim
@@ -49,6 +49,33 @@ def are_cut_off(problem: Problem) -> bool:
         faces = [face for face in _infinities(problem) if not face.is_noiseless]
         return bool(faces) and all(
             test.is_steep and not test.attracts for face in faces for test in _tests(face)
+        )
+    except Indeterminate:
+        return False
+
+
+def times_are_cut_off(problem: Problem) -> bool:
+    """Whether every remote end that no boundary hides sends paths, or their logarithms, steadily back.
+
+    The exit time then has an exponential tail, however late that sets in.
+    """
+    stops, faces = [*problem.exits.values(), *problem.walls.values()], []
+    for i in range(0 if problem.mesh else len(problem.states)):
+        pairs = zip(ends(problem, i), interval(ends(problem, i)), (-1, 1), strict=True)
+        faces += [
+            Face(problem, i, v, side)
+            for end, v, side in pairs
+            if not end or end.kind == BoundaryKind.UNREACHABLE
+        ]
+    try:
+        faces = [
+            f
+            for f in faces
+            if not f.is_noiseless and not any(map(f.expansion(near_start(problem)[0]).holds, stops))
+        ]
+        tests = (test for face in faces for test in _tests(face))
+        return bool(faces) and all(
+            test.lets_paths_settle and (test.is_steep or test.return_time.a == 0) for test in tests
         )
     except Indeterminate:
         return False

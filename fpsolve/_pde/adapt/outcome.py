@@ -57,7 +57,8 @@ class Outcome:
             )
         elif not answer.converged:
             name = errors.quantities[np.where(self.state.decisive(errors), relative, -1).argmax()].name
-            size = f"a relative error of {worst:.1g}" if worst < MEANINGLESS else "no reliable digit"
+            digits = 1 if worst > 2 * tol else 3  # or it would read as the tolerance itself
+            size = f"a relative error of {worst:.{digits}g}" if worst < MEANINGLESS else "no reliable digit"
             if errors.named(relative).get(ESCAPE_TIMES, 0) > tol:
                 name = ESCAPE_TIMES.name.capitalize()
                 size = "no reliable digit, so the wells may be wrongly weighted"

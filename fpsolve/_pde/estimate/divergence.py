@@ -33,7 +33,9 @@ def diverges(natural: Chart, face: tuple[int, int], magnitudes: Sequence[tuple[B
     folds, sizes = np.array(list(seen.items())[-3:]).T
     if len(seen) > 1 and folds[-1] >= _FAR[n] and sizes[-1] > _EXPLOSION * sizes[-2]:
         return True
-    slopes = np.diff(sizes) / np.diff(folds)
+    # So far out only a logarithm's powers still change, and they diverge as those of a linear axis do.
+    in_logarithms = is_log and folds[-1] >= _FAR_TOWARDS_A_BOUND[n]
+    slopes = np.diff(sizes) / np.diff(np.log(folds) if in_logarithms else folds)
     steady = len(seen) > 2 and slopes[1] >= (1 - _SLACK * ACCURACY[n]) * slopes[0] > 0
     is_bounded = is_log and not (side and exponential(natural)[axis])
     return bool(steady and folds[-1] >= (_FAR_TOWARDS_A_BOUND if is_bounded else _FAR)[n])

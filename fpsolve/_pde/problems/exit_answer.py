@@ -9,7 +9,7 @@ from functools import partial
 
 from fpsolve._answer import Answer, Estimate
 from fpsolve._dynamics.boundaries.signs import stuck_at_zero
-from fpsolve._dynamics.claims import exits
+from fpsolve._dynamics.claims import exits, tails
 from fpsolve._dynamics.claims.claim import Cause, Claim, Evidence, Finding, facts
 from fpsolve._dynamics.claims.on_a_line import Decided
 from fpsolve._dynamics.domain.region import Region
@@ -62,6 +62,8 @@ class _Informed(FirstExit):
     decided: Decided
 
     def diverging(self, quantity: QuantityOfInterest, face: Face, assessment: Assessment) -> Quantities:
+        if quantity.is_probability or (quantity in TIMES and tails.times_are_cut_off(self.problem)):
+            return frozenset()
         return super().diverging(quantity, face, assessment) - self.decided.finite
 
     def assess(

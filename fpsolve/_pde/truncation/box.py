@@ -39,6 +39,9 @@ class Box:
     pins: Array  # a point in each metastable well
     seed: Array  # a point of the domain
     growths: Array  # (2, n): how often each face has been moved out
+    has_moments: bool = (
+        True  # whether powers of the states are integrated, which limits how far a log axis goes up
+    )
 
     @property
     def radii(self) -> Array:
@@ -52,7 +55,11 @@ class Box:
     def limits(self, natural: Chart) -> Array:
         """How far the faces may go before floating point gives out."""
         far = np.where(natural.logarithmic, _LOWEST_LOG, _FARTHEST * self.scale)
-        highest = np.where(exponential(natural), np.maximum(_HIGHEST_LOG, self.bounds[1]), self.centre + far)
+        highest = np.where(
+            exponential(natural) & self.has_moments,
+            np.maximum(_HIGHEST_LOG, self.bounds[1]),
+            self.centre + far,
+        )
         return np.array([self.centre - far, highest])
 
     def scaled(self, factors: Array) -> Array:
@@ -61,7 +68,8 @@ class Box:
     def grown(self, natural: Chart, faces: Mask) -> Box:
         factors, logs = _GROWTH[np.minimum(self.growths, len(_GROWTH) - 1).astype(int)], natural.logarithmic
         # Going up a log axis multiplies the state, so a step at most squares it.
-        factors[1] = np.where(logs, np.minimum(np.sqrt(factors[1]), 2), factors[1])
+        is_resolved = self.has_moments | (self.bounds[1] < _HIGHEST_LOG)
+        factors[1] = np.where(logs & is_resolved, np.minimum(np.sqrt(factors[1]), 2), factors[1])
         # A face halts once where the state is last resolved, so that a moment's divergence gets its chance.
         limits = self.limits(natural)
         limits[0] = np.where(logs & (self.bounds[0] > 1 - FARTHEST_LOG), -FARTHEST_LOG, limits[0])

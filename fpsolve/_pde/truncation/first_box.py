@@ -6,6 +6,7 @@ These are heuristics. They decide only where the refinement starts.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -60,7 +61,8 @@ def for_exit(survey: Survey, level: float) -> Box:
     )
     distances = np.linalg.norm((exits - survey.start) / sets[0].width, axis=1)
     nearest = exits[distances <= _NEAR_EXITS * distances.min(initial=np.inf)]
-    return _truncated(sets, [*nearest, *survey.way_out(sets[-1].width)], survey.start, _pins(survey))
+    box = _truncated(sets, [*nearest, *survey.way_out(sets[-1].width)], survey.start, _pins(survey))
+    return replace(box, has_moments=bool(survey.generator.problem.observables))
 
 
 def for_evolution(survey: Survey, sets: Sequence[LevelSet]) -> Box:
