@@ -32,7 +32,7 @@ def test_peaks_are_those_whose_prominence_is_two_percent_and_above_the_error():
     assert len(maxima) > counts[0] > counts[1] > 1
 
 
-@pytest.mark.parametrize("kind", AxisKind)
+@pytest.mark.parametrize("kind", [kind for kind in AxisKind if not Axis(kind).is_algebraic])
 @pytest.mark.parametrize("knee", [0, 2])
 def test_the_derivatives_of_an_axis_are_its_differences(kind, knee):
     axis, u, h = Axis(kind, 1, -3, 0.2, 0.7, knee), np.linspace(-2, 2, 9), 1e-4

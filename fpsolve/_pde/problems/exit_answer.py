@@ -17,7 +17,14 @@ from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.survey import Survey
 from fpsolve._errors import InputError
 from fpsolve._model.problem import Problem
-from fpsolve._model.quantities import DECAY_RATE, MEAN_TIME, ExitProbability, Integral, QuantityOfInterest
+from fpsolve._model.quantities import (
+    DECAY_RATE,
+    MEAN_TIME,
+    ExitProbability,
+    Integral,
+    QuantityOfInterest,
+    Scalar,
+)
 from fpsolve._pde.adapt import workspace
 from fpsolve._pde.adapt.loop import refine
 from fpsolve._pde.adapt.outcome import Outcome
@@ -30,6 +37,7 @@ from fpsolve._pde.solvers.linear import Solvers
 from fpsolve._pde.truncation import first_box
 from fpsolve._settings import Settings
 
+_RETURN, _EFFORT = Scalar("the return from the truncation"), 0.3  # as for the decay rate
 _SURELY = 20  # times its error, for a probability of never leaving to count as positive
 
 
@@ -73,9 +81,24 @@ class _Informed(FirstExit):
         if self.decided.certain is None:
             return found
         # No box is wide enough to show that paths come back from where they stay infinitely long on average.
+        # What it lacks of 1 still moves the box out a little, for the sake of the time spent.
         quantity = ExitProbability(self.decided.certain)
-        exact = Goal(1.0, 1.0, 1.0, found.goals[quantity].indicators * 0.0)
-        return replace(found, goals={**found.goals, quantity: exact})
+        computed = found.goals[quantity]
+        goals = {
+            quantity: Goal(1.0, 1.0, 1.0, computed.indicators * 0.0),
+            _RETURN: replace(computed, effort=_EFFORT),
+        }
+        fields, coarser = (
+            {**each, quantity.name: 0 * each[quantity.name] + 1} for each in (found.fields, found.coarser)
+        )
+        shares = {key: found.arrays[key] / computed.value for key in ("exit_weights", "exit_densities")}
+        return replace(
+            found,
+            goals={**found.goals, **goals},
+            fields=fields,
+            coarser=coarser,
+            arrays={**found.arrays, **shares},
+        )
 
 
 def _claims(problem: Problem, outcome: Outcome, known: Quantities) -> Iterator[Claim]:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fpsolve._arrays import ROUNDING
 from fpsolve._fields.linear import boundary_names
 from fpsolve._model.quantities import (
     DECAY_RATE,
@@ -52,7 +53,9 @@ def pictures(result: Solution) -> Iterator[Picture]:
 def _frame(result: Solution) -> list[Span]:
     """All of a bounded domain; of a truncated one, where paths from the start go and leave."""
     fields, states = result._fields, result.problem.states
-    ends = fields.bounds().T
+    # An end at zero that was rounded up would call for a log scale.
+    rounding = 10 * ROUNDING * np.abs(list(result.problem.start.values())) * ~fields.chart.logarithmic
+    ends = (fields.bounds() * (np.abs(fields.bounds()) > rounding)).T
     guides = [name for name in ("occupation", "quasi_stationary") if name in fields.values]
     if not guides or not UNNAMED.keys() & set(boundary_names(fields)):
         return [whole(state, *end) for state, end in zip(states, ends, strict=True)]
@@ -63,6 +66,7 @@ def _frame(result: Solution) -> list[Span]:
             there = arrays["exit_indices"] == index
             if (weights := arrays["exit_weights"][there]).sum() > 0:
                 places += weighted_quantiles(arrays["exit_points"][there, i], weights, [0.02, 0.98]).tolist()
+        places = [place * (abs(place) > rounding[i]) for place in places]
         # An infinite time is spent as far out as the truncation lets it, which is no guide.
         if MEAN_TIME.name not in fields.values and np.ptp(places) > 1e-9 * np.abs(places).max():
             spans[i] = whole(state, min(places), max(places)).padded(2)
