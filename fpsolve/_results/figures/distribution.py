@@ -29,7 +29,8 @@ _MOST_STATES = 24
 def density_spans(result: Solution, field: Field) -> list[Span]:
     """A frame around a density's mass, out to the domain's ends where those are near. Collective."""
     states, ends = result.problem.states, field.fields.bounds().T
-    spans = [span_of(state, field.marginal(i).quantiles) for i, state in enumerate(states)]
+    is_linear = ~field.fields.chart.logarithmic
+    spans = [span_of(state, field.marginal(i).quantiles, is_linear[i]) for i, state in enumerate(states)]
     return [span.padded(0.06).reaching(end, 0.1) for span, end in zip(spans, ends, strict=True)]
 
 

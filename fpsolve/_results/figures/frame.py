@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LEVELS = np.array([0.0005, 0.01, 0.5, 0.99, 0.9995])
+_AT_ZERO = 1e-3  # of the bulk, which is under a pixel. Mass that rests at zero has no place on a log scale.
 _SKEWED = 10  # a positive state gets a log axis when its 99% quantile is this many medians
 
 
@@ -69,10 +70,11 @@ class Span:
         return np.log(np.maximum(x, 1e-300)) if self.log else np.asarray(x, dtype=float)
 
 
-def span_of(name: str, quantiles: Callable[[Array], Array]) -> Span:
+def span_of(name: str, quantiles: Callable[[Array], Array], may_reach_zero: bool = False) -> Span:
     """The span that holds a law, but for the far end of a heavy tail."""
     values = quantiles(_LEVELS)
     log = bool(values[1] > 0 and values[3] > _SKEWED * values[2])
+    log &= not (may_reach_zero and values[1] < _AT_ZERO * values[3])
     if not values[-1] > values[0]:
         half = abs(values[2]) / 2 or 1.0
         return Span(name, values[2] - half, values[2] + half)
