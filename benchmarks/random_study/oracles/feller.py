@@ -67,6 +67,7 @@ def classify(drift: sp.Expr, variance: sp.Expr, z: sp.Symbol, end: sp.Expr, outw
     require(sp.nan not in (a.coefficient, b.coefficient) and a.logarithms == 0 and b.logarithms <= 1)
     kappa, order = a.power - 2 * distance, (b.power + distance - a.power, b.logarithms)
     ratio = 2 * b.coefficient / a.coefficient
+    require(sp.nan not in order)  # the exponents could not be had
     slope = ratio * sp.oo if order > (0, 0) else (ratio if order == (0, 0) else 0) - sp.Integer(distance)
     stretch = max(order[0], sp.S.Zero)
     attracts = positive(slope)

@@ -29,6 +29,8 @@ class Undefined(Indeterminate):
 
 
 def _snapped(exponent: float) -> float:
+    if exponent.is_integer():
+        return exponent
     fraction = round(exponent * _DENOMINATOR, 0) / _DENOMINATOR
     return fraction if abs(exponent - fraction) < _NEAR else exponent
 
@@ -52,6 +54,8 @@ class Order(NamedTuple):
     @property
     def key(self) -> tuple[float, ...]:
         """The same for orders that differ by rounding."""
+        if not self.e and self.a.is_integer() and self.k.is_integer():
+            return self
         return self.e and float(f"{self.e:.{_PLACES}g}"), round(self.a, _PLACES), round(self.k, _PLACES)
 
 
