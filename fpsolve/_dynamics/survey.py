@@ -14,7 +14,6 @@ import sympy as sp
 
 from fpsolve._arrays import Array
 from fpsolve._dynamics.boundaries.faces import Face
-from fpsolve._dynamics.boundaries.integrals import FellerTest
 from fpsolve._dynamics.domain.rays import FARTHEST_LOG, Rays, cast, local_scale
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE
@@ -155,9 +154,7 @@ class Survey:
         try:
             drift, variance = face.series(sample)
             return (
-                drift.sign != face.side
-                if variance.is_zero
-                else FellerTest.of([drift], [variance], end, face.side).lets_paths_settle
+                drift.sign != face.side if variance.is_zero else face.test(drift, variance).lets_paths_settle
             )
         except Indeterminate:
             return False

@@ -1,7 +1,6 @@
 """Short simulations that test a claim of the analysis: the second line of evidence.
 
-Paths run in stages, each four times as long as the last, until a budget of steps is spent. Only the last
-stages are judged, since any law spreads at first.
+Paths run in `stages`. Only the last are judged, since any law spreads at first.
 
 | Claim                         | Paths agree if                                                        |
 |-------------------------------|-----------------------------------------------------------------------|
@@ -10,22 +9,17 @@ stages are judged, since any law spreads at first.
 | a stationary mean is infinite | the tail of its integrand has an index of at most 1                   |
 | a moment k of the exit time is | the survivors fall no faster than t^-k, and recede or have come to rest |
 | an exit is out of reach       | none takes it                                                         |
-
-The survivors of each stage are copied to make up their number, as in W. Fleming and M. Viot's particle
-system, so that a survival far below one in a thousand still shows.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy
-import sympy as sp
 
-from fpsolve._arrays import TINY, Array, Indices, Mask
+from fpsolve._arrays import TINY, Array, Mask
 from fpsolve._dynamics.claims.claim import Cause, Claim, Observation
 from fpsolve._errors import InputError, SolverError
 from fpsolve._model.problem import Problem
@@ -38,36 +32,19 @@ from fpsolve._model.quantities import (
 )
 from fpsolve._model.symbolic.chart import NEAREST
 from fpsolve._model.symbolic.evaluate import vectorised
-from fpsolve._paths.kernel.layout import BLOWN_UP, LARGEST, RUNNING
+from fpsolve._paths.kernel.layout import LARGEST
 from fpsolve._paths.pilots import time_scales
 from fpsolve._paths.pilots.overdispersed import amplified
+from fpsolve._paths.pilots.stages import PATHS, SOME, STOPS, Stage, in_stages
 from fpsolve._paths.sampler import Sampler
-from fpsolve._paths.simulator import Stepping
 from fpsolve._settings import Settings
 
-_PATHS, _STOPS, _GROWTH = 512, 16, 4
-_STEPS, _MOST_STAGES = 6e7, 40  # about a second, and 24 decades of time where steps can grow
-_FRACTION = 1 / 8  # of the time scale: long, since no accuracy is needed, yet stable
 _JUDGED = 3  # stages, a factor of 64 in time
 # Diffusion doubles a distance in a stage, and chance moves a quantile of so many paths by under a tenth.
 _RECEDING = 1.3
-_SOME = 0.02  # of the paths; fewer may be the fault of a long step
-_NO_RETURN = 12  # an exponent, for a probability of 6e-6
 _DEVIATIONS = 3.3  # for 99.9%
-_TAIL, _NEIGHBOURS, _FLAT = (
-    0.02,
-    16,
-    0.02,
-)  # the share in Hill's estimate; a patch of the cloud, and its thickness
-
-
-@dataclass(frozen=True)
-class _Stage:
-    time: float  # since the first began
-    points: Array  # (paths, stops, states) as u, of the paths that ran to its end
-    overflowed: Mask  # (paths, states): in which states the paths that blew up did
-    exits: Indices
-    paths: int
+_TAIL = 0.02  # the share of the samples in Hill's estimate
+_NEIGHBOURS, _FLAT = 16, 0.02  # a patch of the cloud, and its thickness
 
 
 def experiment(settings: Settings, problem: Problem, claim: Claim) -> Observation:
@@ -75,7 +52,7 @@ def experiment(settings: Settings, problem: Problem, claim: Claim) -> Observatio
     sampler = Sampler(problem, replace(settings.nested(None), max_steps=None), with_exits)
     sampler.settings.progress(f"paths: testing whether {claim.reason.partition('.')[0][:80]}")
     try:
-        stages = list(_stages(sampler, _starts(sampler, claim), cloned=with_exits))
+        stages = list(in_stages(sampler, _starts(sampler, claim), cloned=with_exits))
     except (InputError, SolverError) as error:
         return Observation(None, f"they could not be run ({str(error).rstrip('.')})")
     if not stages:
@@ -95,56 +72,13 @@ def _starts(sampler: Sampler, claim: Claim) -> Array:
     if claim.origin is not None and claim.cause != Cause.HEAVY_TAIL:
         origin = sampler.coordinates.from_user(claim.origin)
     if claim.is_origin_reachable:
-        return np.tile(origin, (_PATHS, 1))
+        return np.tile(origin, (PATHS, 1))
     # Stronger noise goes where the true noise can, only sooner. The points nearest the origin are taken.
     found = np.vstack([start, *amplified(sampler, time_scales.at_start(sampler))])
     units = np.maximum(abs(origin - start), np.quantile(abs(found - start), 0.25, axis=0) + TINY)
     return np.resize(
-        found[np.argsort(np.linalg.norm((found - origin) / units, axis=1))[:_PATHS]], (_PATHS, len(start))
+        found[np.argsort(np.linalg.norm((found - origin) / units, axis=1))[:PATHS]], (PATHS, len(start))
     )
-
-
-def _stages(sampler: Sampler, starts: Array, cloned: bool) -> Iterator[_Stage]:
-    finest = scale = horizon = time_scales.at_start(sampler)
-    time, random = 0.0, sampler.generator()
-    for _ in range(_MOST_STAGES):
-        stops = np.linspace(0, horizon, _STOPS + 1)[1:]
-        stepping = Stepping(min(scale, stops[0]), _FRACTION, finest=finest if cloned else math.inf)
-        ends = sampler.pilot(stepping, stops, starts, step_limit=2 * _STEPS / _PATHS)
-        running, complete = ends.outcomes == RUNNING, ~np.isnan(ends.points[:, -1, 0])
-        overflowed = (
-            abs(x := sampler.coordinates.to_user(ends.positions[ends.outcomes == BLOWN_UP])) >= LARGEST
-        )
-        if (overflowed & _may_return(sampler, x)).any(axis=1).sum() >= _SOME * _PATHS:
-            return  # the range of floating point ends before anything shows
-        stalled = (running & ~complete).mean() > 0.1  # on the limit of steps
-        if stalled and not overflowed.any():
-            return
-        time += horizon
-        yield _Stage(time, ends.points[complete], overflowed, ends.outcomes[ends.outcomes >= 0], len(starts))
-        starts, cloud = (
-            ends.points[complete, -1],
-            ends.points[complete, _STOPS // 2 :].reshape(-1, starts.shape[1]),
-        )
-        if stalled or len(starts) < _SOME * _PATHS or sampler.spent + ends.steps.sum() > _STEPS:
-            return
-        starts = np.resize(random.permutation(starts), (_PATHS, starts.shape[1])) if cloned else starts
-        scale, horizon = time_scales.among(sampler, cloud, np.zeros(len(cloud))), _GROWTH * horizon
-
-
-def _may_return(sampler: Sampler, x: Array) -> Mask:
-    """The logarithms of points (k, n) whose drift v is too weak to keep them from coming back the distance g.
-
-    That has the probability exp(-2 v g / σ²), and an overflow is only a few hundred e-folds away.
-    """
-    dynamics = sampler.dynamics
-    variances = [sp.Add(*(column[i] ** 2 for column in dynamics.columns)) for i in range(x.shape[1])]
-    drift, variance = (
-        vectorised(sampler.problem, f)(np.clip(x, -1 / NEAREST, 1 / NEAREST))
-        for f in (dynamics.drift, variances)
-    )
-    with np.errstate(all="ignore"):
-        return (sampler.coordinates.signs != 0) & (2 * abs(drift) * math.log(LARGEST) < _NO_RETURN * variance)
 
 
 def _distances(sampler: Sampler, claim: Claim, u: Array) -> Array:
@@ -159,7 +93,7 @@ def _distances(sampler: Sampler, claim: Claim, u: Array) -> Array:
     return distances
 
 
-def _reach(sampler: Sampler, claim: Claim, stages: list[_Stage]) -> Array:
+def _reach(sampler: Sampler, claim: Claim, stages: list[Stage]) -> Array:
     """By stage and state, the distance that a tenth of the paths exceed."""
     rows = [_distances(sampler, claim, stage.points).mean(axis=1) for stage in stages if len(stage.points)]
     return np.reshape(
@@ -173,28 +107,28 @@ def _recedes(reach: Array) -> Mask:
     return (last[1:] > _RECEDING * last[:-1]).all(axis=0) & (len(reach) > _JUDGED)
 
 
-def _overflow(sampler: Sampler, stages: list[_Stage]) -> Observation | None:
+def _overflow(sampler: Sampler, stages: list[Stage]) -> Observation | None:
     counts = np.sum([stage.overflowed.sum(axis=0) for stage in stages], axis=0)
-    if counts.max() < _SOME * _PATHS:
+    if counts.max() < SOME * PATHS:
         return None
     state = sampler.problem.states[counts.argmax()]
-    return Observation(True, f"on {min(counts.max(), _PATHS)} of {_PATHS}, {state} passed {LARGEST:g}")
+    return Observation(True, f"on {min(counts.max(), PATHS)} of {PATHS}, {state} passed {LARGEST:g}")
 
 
-def _escape(sampler: Sampler, claim: Claim, stages: list[_Stage]) -> Observation:
+def _escape(sampler: Sampler, claim: Claim, stages: list[Stage]) -> Observation:
     if claim.cause != Cause.ABSORPTION and (found := _overflow(sampler, stages)):
         return found
     last, own = stages[-1], np.isin(sampler.problem.states, claim.states)
-    arrived = np.isinf(_distances(sampler, claim, last.points[:, _STOPS // 2 :])[..., own]).all(axis=(1, 2))
-    if arrived.sum() >= _SOME * _PATHS:
-        return Observation(True, f"{arrived.sum()} of {_PATHS} got there and stayed")
+    arrived = np.isinf(_distances(sampler, claim, last.points[:, STOPS // 2 :])[..., own]).all(axis=(1, 2))
+    if arrived.sum() >= SOME * PATHS:
+        return Observation(True, f"{arrived.sum()} of {PATHS} got there and stayed")
     reach = _reach(sampler, claim, stages)
     receding = _recedes(reach)[own]
     if receding.all() if claim.cause == Cause.ABSORPTION else receding.any():
         return Observation(True, f"they were still on their way at t = {last.time:.3g}")
     if (
         len(reach) <= _JUDGED
-        or len(last.points) < (1 - _SOME) * _PATHS
+        or len(last.points) < (1 - SOME) * PATHS
         or (reach[-1] > _RECEDING * reach[-_JUDGED]).any()
     ):
         return Observation(None, f"by t = {last.time:.3g} they had neither left nor settled")
@@ -206,12 +140,12 @@ def _escape(sampler: Sampler, claim: Claim, stages: list[_Stage]) -> Observation
     )
 
 
-def _survival(sampler: Sampler, claim: Claim, stages: list[_Stage]) -> Observation:
+def _survival(sampler: Sampler, claim: Claim, stages: list[Stage]) -> Observation:
     """∫ f dt over the survivors diverges unless each stage adds less than the one before."""
     if found := _overflow(sampler, stages):
         return found
     last, judged = stages[-1], stages[-_JUDGED:]
-    if len(last.points) < _SOME * _PATHS and len(last.exits) > (1 - 2 * _SOME) * _PATHS:
+    if len(last.points) < SOME * PATHS and len(last.exits) > (1 - 2 * SOME) * PATHS:
         return Observation(
             None if claim.origin is None else False, f"next to none was left by t = {last.time:.3g}"
         )
@@ -221,7 +155,7 @@ def _survival(sampler: Sampler, claim: Claim, stages: list[_Stage]) -> Observati
         np.array([len(each.points) / each.paths for each in judged]),
         math.log(last.time / stages[-_JUDGED - 1].time),
     )
-    index, error = -np.log(shares).sum() / span, np.sqrt((1 / shares - 1).sum() / _PATHS) / span
+    index, error = -np.log(shares).sum() / span, np.sqrt((1 / shares - 1).sum() / PATHS) / span
     resting = (np.ptp(sampler.coordinates.to_user(last.points), axis=1) == 0).any(axis=1).mean() > 1 / 2
     first = stages[-_JUDGED - 1]
     growth = (
@@ -235,7 +169,7 @@ def _survival(sampler: Sampler, claim: Claim, stages: list[_Stage]) -> Observati
     return Observation(None, f"some were still near at t = {last.time:.3g}")
 
 
-def _rate(sampler: Sampler, quantity: QuantityOfInterest, stage: _Stage) -> float:
+def _rate(sampler: Sampler, quantity: QuantityOfInterest, stage: Stage) -> float:
     """The size of what a survivor adds to the quantity in a unit of time; NaN if that is nothing."""
     if not isinstance(quantity, Integral):
         return stage.time if quantity == STD_TIME else 1.0
@@ -243,7 +177,7 @@ def _rate(sampler: Sampler, quantity: QuantityOfInterest, stage: _Stage) -> floa
     return float(abs(f(sampler.coordinates.to_user(stage.points))).mean()) or math.nan
 
 
-def _arrivals(sampler: Sampler, claim: Claim, stages: list[_Stage]) -> Observation:
+def _arrivals(sampler: Sampler, claim: Claim, stages: list[Stage]) -> Observation:
     names = sampler.problem.exit_names
     claimed = [names.index(q.exit) for q in claim.quantities if isinstance(q, ExitProbability)]
     if count := sum(np.isin(stage.exits, claimed).sum() for stage in stages):
@@ -251,11 +185,11 @@ def _arrivals(sampler: Sampler, claim: Claim, stages: list[_Stage]) -> Observati
     return Observation(True, f"none had taken it by t = {stages[-1].time:.3g}")
 
 
-def _tail(sampler: Sampler, claim: Claim, stages: list[_Stage]) -> Observation:
+def _tail(sampler: Sampler, claim: Claim, stages: list[Stage]) -> Observation:
     """By B. Hill's estimate (1975, Annals of Statistics 3). The tail may begin beyond the samples."""
     problem = sampler.problem
     x = sampler.coordinates.to_user(stages[-1].points.reshape(-1, len(problem.states)))
-    if (count := int(_TAIL * len(x))) < _STOPS:
+    if (count := int(_TAIL * len(x))) < STOPS:
         return Observation(None, "too few of them lasted")
     states = dict(zip(problem.states, (x - np.median(x, axis=0)).T, strict=True))
     observed = dict(
@@ -272,7 +206,7 @@ def _tail(sampler: Sampler, claim: Claim, stages: list[_Stage]) -> Observation:
     return Observation(True if agrees else None, f"their tail has the index {index:.2g}")
 
 
-def _flatness(sampler: Sampler, claim: Claim, stages: list[_Stage]) -> Observation:
+def _flatness(sampler: Sampler, claim: Claim, stages: list[Stage]) -> Observation:
     """At the last stage, since any cloud is flat at first. By then the step may have bent a curved one."""
     thickness = math.inf
     for cloud in (stage.points[:, -1] for stage in stages[-1:] if len(stage.points) > _NEIGHBOURS):

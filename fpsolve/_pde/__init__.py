@@ -3,9 +3,9 @@
 # First, since PyPI's PETSc and DOLFINx find MPI's library only once mpi4py has loaded it.
 from mpi4py import MPI  # noqa: F401  # isort: skip
 
+from fpsolve._pde.problems.density_answer import density
 from fpsolve._pde.problems.exit_answer import exit
 from fpsolve._pde.problems.preview import mesh
-from fpsolve._pde.problems.stationary import density
 from fpsolve._pde.problems.transient import evolve
 
 __all__ = ["density", "evolve", "exit", "mesh"]

@@ -21,7 +21,9 @@ def on_one_mesh():
     def assess(problem, bounds=None, **options):
         settings, exits = Settings(MPI.COMM_SELF, **options), bool(problem.exit_names)
         region, discretisation = Region(Generator(problem), exits), first_discretisation(problem, settings)
-        question = FirstExit(region, settings, frozenset(), False) if exits else Stationary(region, settings)
+        question = (
+            FirstExit(region, settings, frozenset(), False) if exits else Stationary(region, settings, None)
+        )
         if bounds is not None:
             discretisation = question.discretise(replace(discretisation.box, bounds=np.array(bounds)))
         assessment = question.assess(discretisation, Solvers(question.budget, {}), frozenset(), frozenset())

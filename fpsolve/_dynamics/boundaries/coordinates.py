@@ -21,7 +21,7 @@ from functools import lru_cache
 import sympy as sp
 
 from fpsolve._arrays import ROUNDING
-from fpsolve._dynamics.boundaries.faces import Face, near_start
+from fpsolve._dynamics.boundaries.faces import Face, near_start, stops_of
 from fpsolve._dynamics.boundaries.feller import Boundary, BoundaryKind, Row, boundaries, ends
 from fpsolve._errors import InputError
 from fpsolve._intervals.algebra import is_tame
@@ -72,9 +72,8 @@ def _exponent(problem: Problem, state: int, end: Boundary) -> float:
     rate = max(1 - p / 2, (1 - a) * (a < p - 1))
     if rate * _HIGHEST_EXPONENT >= 1:
         return 1 / rate
-    stops = [*problem.exits.values(), *problem.walls.values()]
     face, nearest = Face(problem, state, end.value, end.side), ROUNDING if end.value else NEAREST
-    if not face.beside(stops, near_start(problem), nearest).any():
+    if not face.beside(stops_of(problem), near_start(problem), nearest).any():
         raise InputError(
             f"{end.symbol} reaches {end.value:.6g} only by way of numbers too small for floating point. "
             "Put an exit or a wall a little short of that."

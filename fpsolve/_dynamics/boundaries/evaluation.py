@@ -15,7 +15,7 @@ import sympy as sp
 
 from fpsolve._arrays import ROUNDING, Array
 from fpsolve._dynamics.boundaries.coordinates import Coordinate
-from fpsolve._dynamics.boundaries.feller import ends, interval
+from fpsolve._dynamics.boundaries.feller import ends, ranges
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.chart import NEAREST, Chart
 from fpsolve._model.symbolic.evaluate import vectorised
@@ -40,7 +40,7 @@ def in_natural_coordinates(
     function = vectorised(variables, [_with_gaps(f, gaps) if gaps else f for f in formulas])
     # As in exp(x) / (1 + exp(x)). Extended precision has sixteen times the range.
     may_overflow = any(f.has(sp.exp, sp.sinh, sp.cosh) for f in formulas)
-    low, high = np.array([interval((None, None) if problem.mesh else ends(problem, i)) for i in range(n)]).T
+    low, high = np.outer([-1, 1], np.full(n, np.inf)) if problem.mesh else ranges(problem)
     low, high = np.nextafter(low + NEAREST, np.inf), np.nextafter(high - NEAREST, -np.inf)
     is_cut = any(
         sum(map(bool, ends(problem, i))) > len(each.ends) * each.axis.is_logarithmic

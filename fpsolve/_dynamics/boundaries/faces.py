@@ -12,6 +12,7 @@ import numpy as np
 import sympy as sp
 
 from fpsolve._arrays import Array
+from fpsolve._dynamics.boundaries.integrals import FellerTest
 from fpsolve._model.asymptotics.expansion import Expansion, approaching
 from fpsolve._model.asymptotics.series import Series
 from fpsolve._model.problem import TIME, Problem
@@ -35,6 +36,11 @@ def near_start(problem: Problem) -> Array:
     # A state that starts at zero has no size to go by, and may have to stay positive.
     states = np.where(start == 0, _SPREADS, start) * (1 + _SPREADS * np.sin(phases))
     return np.column_stack([states, _LATER * (1 + np.arange(len(states)))])
+
+
+def stops_of(problem: Problem, with_exits: bool = True) -> list[sp.Basic]:
+    """The conditions that hold where no path goes on."""
+    return [*(problem.exits.values() if with_exits else ()), *problem.walls.values()]
 
 
 def values_at(problem: Problem, sample: Array) -> dict[str, float]:
@@ -83,6 +89,10 @@ class Face:
         """Of the drift and the variance."""
         drift, variance = map(self.expansion(sample), self.coefficients)
         return drift, variance
+
+    def test(self, drift: Series, variance: Series) -> FellerTest:
+        """Raises `Indeterminate`."""
+        return FellerTest.of([drift], [variance], self.value, self.side)
 
     def beside(self, formulas: list[sp.Basic], samples: Array, share: float = _BESIDE) -> Array:
         """Values (samples, formulas) at a share of the way to the start, which may be negative."""

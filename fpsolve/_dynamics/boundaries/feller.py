@@ -50,7 +50,7 @@ class BoundaryKind(StrEnum):
 
 
 NEVER_REACHED = BoundaryKind.UNREACHABLE, BoundaryKind.REPELLING
-_PASSABLE = BoundaryKind.PERMEABLE, BoundaryKind.UNDECIDED
+PASSABLE = BoundaryKind.PERMEABLE, BoundaryKind.UNDECIDED
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ def ends(problem: Problem, state: int) -> Ends:
 
 
 def _ends(found: Iterable[Boundary]) -> Ends:
-    return nearest(boundary for boundary in found if boundary.kind not in _PASSABLE)
+    return nearest(boundary for boundary in found if boundary.kind not in PASSABLE)
 
 
 def interval(pair: Ends) -> list[float]:
@@ -124,11 +124,23 @@ def interval(pair: Ends) -> list[float]:
     return [end.value if end else side * math.inf for end, side in zip(pair, (-1, 1), strict=True)]
 
 
+def ranges(problem: Problem) -> Array:
+    """The box (2, n) between the ends of all states."""
+    return np.array([interval(ends(problem, i)) for i in range(len(problem.states))]).T
+
+
+def end_faces(problem: Problem, state: int) -> Iterator[tuple[Boundary | None, Face]]:
+    """The lower and the upper end, each with its face, which is at infinity if there is no boundary."""
+    pair = ends(problem, state)
+    for end, value, side in zip(pair, interval(pair), (-1, 1), strict=True):
+        yield end, Face(problem, state, value, side)
+
+
 def _guards(problem: Problem, state: int, boundary: Boundary) -> bool:
     needed = (
         boundary.per_capita or boundary.drift_power < 0 or boundary.value in guarded_values(problem, state)
     )
-    return boundary.kind not in _PASSABLE and bool(needed)
+    return boundary.kind not in PASSABLE and bool(needed)
 
 
 def _of_state(problem: Problem, state: int) -> Iterator[Boundary]:
@@ -156,7 +168,7 @@ def _of_state(problem: Problem, state: int) -> Iterator[Boundary]:
 def _within(problem: Problem, state: int, boundary: Boundary, box: Array) -> Boundary:
     """The boundary, given the samples that are hardest on it from all over the box."""
     face = Face(problem, state, boundary.value, boundary.side)
-    if boundary.kind in _PASSABLE or not face.is_coupled:
+    if boundary.kind in PASSABLE or not face.is_coupled:
         return boundary
     found = _classify(face, boundary.root, np.vstack([near_start(problem), face.extremes(box)]))
     return (

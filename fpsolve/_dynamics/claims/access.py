@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -17,7 +16,8 @@ import scipy
 import sympy as sp
 
 from fpsolve._arrays import TINY, Array, Mask
-from fpsolve._dynamics.boundaries.feller import NEVER_REACHED, Boundary, ends, interval
+from fpsolve._dynamics.boundaries.faces import scattered
+from fpsolve._dynamics.boundaries.feller import NEVER_REACHED, Boundary, ends, ranges
 from fpsolve._dynamics.boundaries.zeros import denominators, root_if_linear
 from fpsolve._intervals import algebra
 from fpsolve._intervals.boxes import Region, unsettled
@@ -106,8 +106,7 @@ def determinants(problem: Problem, states: Sequence[int]) -> list[sp.Expr] | Non
 
 def state_space(problem: Problem) -> Region:
     """The open box between each state's ends, and between the walls on that state alone."""
-    start = np.array(list(problem.start.values()))
-    lo, hi = np.array([interval(ends(problem, i)) for i in range(len(start))]).T
+    lo, hi = ranges(problem)
     planes = [c[0] for wall in problem.walls.values() for c in clauses(wall, problem) if len(c) == 1]
     for (i, x), g in product(enumerate(problem.symbols), planes):
         if (root := root_if_linear(g, x, problem.parameter_symbols)) is not None:
@@ -116,6 +115,17 @@ def state_space(problem: Problem) -> Region:
     lo, hi = (
         v + side * np.where(np.isinf(v), 0, _RESOLVED * abs(v) + NEAREST) for v, side in ((lo, 1), (hi, -1))
     )
+    return _box(problem, lo, hi)
+
+
+def samples(problem: Problem) -> Array:
+    """From all over the state space, as `faces` has them."""
+    box = state_space(problem).hull
+    return scattered(problem, np.array([box.lo, box.hi]))
+
+
+def _box(problem: Problem, lo: Array, hi: Array) -> Region:
+    start = np.array(list(problem.start.values()))
     return Region(problem.symbols, Interval(lo[None], hi[None]), np.where(start == 0, 1.0, abs(start)))
 
 
@@ -137,7 +147,7 @@ def never_vanishes(problem: Problem, f: sp.Expr) -> bool:
     """Whether f is shown to keep one sign in the state space."""
     bases = _bases(problem, f)
     return not problem.delays and _everywhere(
-        state_space(problem), bases, lambda ranges: ranges.excludes_zero
+        state_space(problem), bases, lambda values: values.excludes_zero
     )
 
 
@@ -146,13 +156,12 @@ def never_holds(problem: Problem, condition: sp.Basic, held: Iterable[Boundary] 
 
     Only the paths count that stay on the `held` boundaries.
     """
-    lo, hi = np.array([interval(ends(problem, i)) for i in range(len(problem.states))]).T
-    inner = state_space(problem)
+    lo, hi = ranges(problem)
     remote = np.array(
         [[bool(e and e.kind in NEVER_REACHED) for e in ends(problem, i)] for i in range(len(lo))]
     ).T
     lo, hi = np.where(remote, [np.nextafter(lo + TINY, np.inf), np.nextafter(hi - TINY, -np.inf)], [lo, hi])
     for end in held:
         lo[problem.symbols.index(end.symbol)] = hi[problem.symbols.index(end.symbol)] = end.value
-    space = replace(inner, boxes=Interval(lo[None], hi[None]))
-    return _everywhere(space, [algebra.exact(problem, condition)], lambda ranges: ranges.hi == 0)
+    space = _box(problem, lo, hi)
+    return _everywhere(space, [algebra.exact(problem, condition)], lambda values: values.hi == 0)

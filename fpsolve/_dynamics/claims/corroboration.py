@@ -13,8 +13,7 @@ import numpy as np
 
 from fpsolve._arrays import Array
 from fpsolve._dynamics.boundaries.faces import Face
-from fpsolve._dynamics.boundaries.feller import BoundaryKind, ends, interval
-from fpsolve._dynamics.boundaries.integrals import FellerTest
+from fpsolve._dynamics.boundaries.feller import BoundaryKind, end_faces
 from fpsolve._dynamics.claims.claim import Cause, Claim
 from fpsolve._dynamics.flow.orbits import Unbounded, Undecided, follow
 from fpsolve._dynamics.flow.system import System
@@ -38,13 +37,13 @@ def second_line(problem: Problem, claim: Claim) -> str | None:
         )
         return "the noise, which vanishes there" if (there <= 1e-20 * first).all() else None
     for i in states:
-        for end, value, side in zip(ends(problem, i), interval(ends(problem, i)), (-1, 1), strict=True):
-            moved = side * (points[:, i] - problem.start[problem.states[i]]) > 0
-            if end and end.kind == BoundaryKind.ABSORBING and (points[:, i] == value).any():
-                return f"Feller's test at {value:.6g}"
-            if moved.any() and _keeps_paths(Face(problem, i, value, side), points[moved]):
+        for end, face in end_faces(problem, i):
+            moved = face.side * (points[:, i] - problem.start[problem.states[i]]) > 0
+            if end and end.kind == BoundaryKind.ABSORBING and (points[:, i] == face.value).any():
+                return f"Feller's test at {face.value:.6g}"
+            if moved.any() and _keeps_paths(face, points[moved]):
                 return "Feller's test with the mean coefficients"
-    return None if problem.delays else _flow(problem, points)
+    return None if problem.delays else _flow(problem)
 
 
 def _keeps_paths(face: Face, points: Array) -> bool:
@@ -55,12 +54,12 @@ def _keeps_paths(face: Face, points: Array) -> bool:
         drift, variance = map(mean, zip(*map(face.series, samples), strict=True))
         if variance.is_zero:
             return drift.sign != -face.side and (math.isinf(face.value) or drift.limit == 0)
-        return not FellerTest.of([drift], [variance], face.value, face.side).lets_paths_settle
+        return not face.test(drift, variance).lets_paths_settle
     except Indeterminate:
         return False
 
 
-def _flow(problem: Problem, points: Array) -> str | None:
+def _flow(problem: Problem) -> str | None:
     system = System(problem)
     try:
         follow(system, range(len(system.states)), [], _STEPS)

@@ -20,6 +20,7 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
+from fpsolve._dynamics.boundaries.faces import stops_of
 from fpsolve._dynamics.boundaries.feller import boundaries
 from fpsolve._dynamics.boundaries.signs import kept_signs
 from fpsolve._dynamics.claims import access, on_a_line
@@ -103,7 +104,7 @@ def runaway(survey: Survey, with_exits: bool = False) -> Claim | None:
         return None
     claim = leaving(generator, state, escape.side, generator.drift(far)[state], far[state])
     way = generator.chart.to_user(natural := np.linspace(survey.start, escape.origin, _LEGS))
-    stops = [*problem.walls.values(), *(problem.exits.values() if with_exits else ())]
+    stops = stops_of(problem, with_exits)
     distance = abs(way[-1] - way[0]) / abs(generator.chart.slopes(survey.start) * survey.scale)
     grounds = f"the flow from {generator.describe(escape.origin)}"
     claim = replace(claim, grounds=grounds, is_weak=bool(distance.max() > _ROUNDED))

@@ -10,6 +10,7 @@ from itertools import islice
 import numpy as np
 
 from fpsolve._answer import Answer, Estimate
+from fpsolve._dynamics.boundaries.faces import stops_of
 from fpsolve._dynamics.boundaries.feller import ends
 from fpsolve._dynamics.claims import access, on_a_line
 from fpsolve._dynamics.claims.claim import Cause, Claim, Evidence, Finding, facts
@@ -62,7 +63,7 @@ def _traps(problem: Problem) -> Iterator[Claim]:
                 + (np.array(list({**problem.start, **limits}.values())) - start)
                 * access.way(0.0, 1.0)[:, None]
             )
-            is_near = access.is_passable(problem, way, [*problem.exits.values(), *problem.walls.values()])
+            is_near = access.is_passable(problem, way, stops_of(problem))
             reason = f"{in_words(list(limits))} are all absorbed"
             claim = replace(claim, reason=reason, is_proved=False, origin=way[-1] if is_near else None)
         reason = f"a path may never exit, as {claim.reason}"

@@ -9,16 +9,16 @@ and the drift has no pole in between, which `access` checks.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import sympy as sp
 
 from fpsolve._arrays import Array
 from fpsolve._dynamics.boundaries.faces import Face, near_start
-from fpsolve._dynamics.boundaries.feller import NEVER_REACHED, BoundaryKind, boundaries, nearest
+from fpsolve._dynamics.boundaries.feller import NEVER_REACHED, PASSABLE, BoundaryKind, boundaries, nearest
 from fpsolve._dynamics.boundaries.integrals import FellerTest
 from fpsolve._dynamics.boundaries.zeros import possible_poles
 from fpsolve._dynamics.claims import access
@@ -90,7 +90,7 @@ class End:
 
     @property
     def is_passable(self) -> bool:
-        return self.kind in (BoundaryKind.PERMEABLE, BoundaryKind.UNDECIDED)
+        return self.kind in PASSABLE
 
     @property
     def keeps_paths(self) -> bool:
@@ -135,8 +135,10 @@ class End:
 Line = tuple[End, End]
 
 
-def lines(problem: Problem, with_exits: bool) -> Iterator[Line]:
+@lru_cache(maxsize=16)
+def lines(problem: Problem, with_exits: bool) -> tuple[Line, ...]:
     """Those of the states that are diffusions by themselves."""
+    found = []
     for i, x in enumerate(() if problem.mesh else problem.symbols):
         face, own = Face(problem, i, 0.0, 1), {x, *problem.parameter_symbols}
         if face.is_coupled or face.is_noiseless:
@@ -147,7 +149,10 @@ def lines(problem: Problem, with_exits: bool) -> Iterator[Line]:
         exits = problem.exits if with_exits else {}
         if all(condition.free_symbols <= own for condition in (*walls, *exits.values())):
             lower, upper = (_end(problem, i, side, dict(exits), walls) for side in (-1, 1))
-            yield replace(lower, may_be_left=upper.is_passable), replace(upper, may_be_left=lower.is_passable)
+            found.append(
+                (replace(lower, may_be_left=upper.is_passable), replace(upper, may_be_left=lower.is_passable))
+            )
+    return tuple(found)
 
 
 def singular_points(line: Line, f: sp.Basic = sp.S.One) -> list[End]:

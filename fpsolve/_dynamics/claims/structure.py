@@ -9,9 +9,8 @@ import numpy as np
 import sympy as sp
 
 from fpsolve._arrays import Array
-from fpsolve._dynamics.boundaries.faces import Face, scattered
+from fpsolve._dynamics.boundaries.faces import Face, stops_of
 from fpsolve._dynamics.boundaries.feller import Boundary, BoundaryKind, ends
-from fpsolve._dynamics.boundaries.integrals import FellerTest
 from fpsolve._dynamics.boundaries.signs import kept_signs, log_coefficients, stuck_at_zero
 from fpsolve._dynamics.claims import access, on_a_line
 from fpsolve._dynamics.claims.claim import Cause, Claim
@@ -51,8 +50,7 @@ def obstructions(problem: Problem, solver: Solver) -> Iterator[Claim]:
 
 
 def _samples(problem: Problem) -> Array:
-    box = access.state_space(problem).hull
-    return scattered(problem, np.array([box.lo, box.hi]))[:, : len(problem.states)]
+    return access.samples(problem)[:, : len(problem.states)]
 
 
 def absorbing_face(problem: Problem, i: int, end: Boundary, with_exits: bool = False) -> Claim | None:
@@ -63,13 +61,12 @@ def absorbing_face(problem: Problem, i: int, end: Boundary, with_exits: bool = F
     start, values = np.array(list(problem.start.values())), access.way(problem.start[state], end.value)
     others = np.vstack([start, _samples(problem)[::10]])
     ways = np.where(np.arange(len(start)) == i, values[:, None], others[:, None])
-    stops = [*problem.walls.values(), *(problem.exits.values() if with_exits else ())]
+    stops = stops_of(problem, with_exits)
     if vectorised(problem, stops)(ways).any(axis=(1, 2)).all():
         return None
     is_near, is_reached = access.is_passable(problem, ways[0], stops), False
     with suppress(Indeterminate):
-        drift, variance = face.series(np.append(start, 0.0))
-        is_reached = FellerTest.of([drift], [variance], end.value, end.side).is_reached
+        is_reached = face.test(*face.series(np.append(start, 0.0))).is_reached
     there = [exact(problem, f).xreplace({end.symbol: exact(problem, end.root)}) for f in face.coefficients]
     reason, advice = on_a_line.absorption(state, end.value)
     origin = np.where(np.arange(len(start)) == i, end.value + _BESIDE * (start - end.value), start)

@@ -12,8 +12,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from fpsolve._dynamics.boundaries.faces import Face, near_start, scattered
-from fpsolve._dynamics.boundaries.feller import BoundaryKind, ends, interval
+from fpsolve._dynamics.boundaries.faces import Face, near_start, stops_of
+from fpsolve._dynamics.boundaries.feller import BoundaryKind, end_faces
 from fpsolve._dynamics.boundaries.integrals import FellerTest
 from fpsolve._dynamics.claims import access
 from fpsolve._dynamics.claims.claim import Cause, Claim
@@ -27,20 +27,14 @@ _SAMPLES = 24
 def _infinities(problem: Problem) -> Iterator[Face]:
     for i, x in enumerate(() if problem.mesh or problem.delays else problem.symbols):
         if not any(wall.has(x) for wall in problem.walls.values()):
-            yield from (
-                Face(problem, i, s * math.inf, s)
-                for s, end in zip((-1, 1), ends(problem, i), strict=True)
-                if not end
-            )
+            yield from (face for end, face in end_faces(problem, i) if not end)
 
 
 def _tests(face: Face) -> Iterator[FellerTest]:
     """The first is near the start. Raises `Indeterminate`."""
-    drift, variance = face.series(near_start(face.problem)[0])
-    yield FellerTest.of([drift], [variance], face.value, face.side)
-    box = access.state_space(face.problem).hull
-    for drift, variance in map(face.series, scattered(face.problem, np.array([box.lo, box.hi]))[:_SAMPLES]):
-        yield FellerTest.of([drift], [variance], face.value, face.side)
+    yield face.test(*face.series(near_start(face.problem)[0]))
+    for sample in access.samples(face.problem)[:_SAMPLES]:
+        yield face.test(*face.series(sample))
 
 
 def are_cut_off(problem: Problem) -> bool:
@@ -59,14 +53,13 @@ def times_are_cut_off(problem: Problem) -> bool:
 
     The exit time then has an exponential tail, however late that sets in.
     """
-    stops, faces = [*problem.exits.values(), *problem.walls.values()], []
-    for i in range(0 if problem.mesh else len(problem.states)):
-        pairs = zip(ends(problem, i), interval(ends(problem, i)), (-1, 1), strict=True)
-        faces += [
-            Face(problem, i, v, side)
-            for end, v, side in pairs
-            if not end or end.kind == BoundaryKind.UNREACHABLE
-        ]
+    stops = stops_of(problem)
+    faces = [
+        face
+        for i in range(0 if problem.mesh else len(problem.states))
+        for end, face in end_faces(problem, i)
+        if not end or end.kind == BoundaryKind.UNREACHABLE
+    ]
     try:
         faces = [
             f

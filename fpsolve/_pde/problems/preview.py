@@ -9,7 +9,7 @@ from fpsolve._dynamics.survey import Survey
 from fpsolve._model.problem import Problem
 from fpsolve._pde.budget import Budget
 from fpsolve._pde.discretisation import Discretisation, discretise
-from fpsolve._pde.problems.stationary import surveyed
+from fpsolve._pde.problems.density_answer import surveyed
 from fpsolve._pde.truncation import first_box
 from fpsolve._settings import Settings
 from fpsolve._supervision import progress

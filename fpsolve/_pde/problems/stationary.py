@@ -9,23 +9,17 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import numpy as np
 
-from fpsolve._answer import PDE_PROBABILITY_FLOOR, Answer, Estimate
+from fpsolve._answer import PDE_PROBABILITY_FLOOR
 from fpsolve._arrays import TINY, Array
-from fpsolve._dynamics.claims import existence, on_a_line, structure, tails
-from fpsolve._dynamics.claims.claim import Cause, Claim, Evidence, Finding, facts
-from fpsolve._dynamics.claims.on_a_line import ON_BOTH_SIDES
-from fpsolve._dynamics.domain.region import Region
+from fpsolve._dynamics.claims import existence, tails
+from fpsolve._dynamics.claims.claim import Cause, Evidence
 from fpsolve._dynamics.generator import Generator
-from fpsolve._dynamics.survey import Survey
+from fpsolve._dynamics.invasion.averages import Solver
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import Average, Covariance, Mean, QuantityOfInterest, Scalar, moments, scales
-from fpsolve._pde.adapt import workspace
-from fpsolve._pde.adapt.loop import refine
-from fpsolve._pde.adapt.outcome import Outcome
 from fpsolve._pde.adapt.question import Assessment, Face, Quantities, Question
 from fpsolve._pde.discretisation import Discretisation
 from fpsolve._pde.estimate.barriers import guarded
@@ -42,60 +36,17 @@ from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.problems.moments import Moments
 from fpsolve._pde.solvers.linear import Solvers
 from fpsolve._pde.solvers.pinned import Inverse, inverse_of
-from fpsolve._pde.truncation import first_box
 from fpsolve._pde.truncation.box import Box, exponential
-from fpsolve._settings import Settings
 
-_MASS = Scalar("the mass")  # as a multiple of that near the centre; it is infinite if there is no density
+MASS = Scalar("the mass")  # as a multiple of that near the centre; it is infinite if there is no density
 _NEAR = 4  # scales from the centre, which takes in the attractors
 _MINOR = 0.05  # a peak this low, beside the highest, hardly shows in the errors
-_OUTLYING = 0.02  # a share of the mass along the truncation that no well placed box has
 _FINER_ON_A_LINE = 20  # for the fields: cells are cheap there, and a density may be infinite at an end
-
-
-def density(
-    problem: Problem, settings: Settings, frozen: bool = False, evidence: Evidence | None = None
-) -> Answer:
-    """If `frozen`, on the workspace's mesh as it is, so that answers are smooth in the parameters."""
-    evidence, solver = evidence or Evidence(), partial(_estimates, settings)
-    doubts = [] if frozen else evidence.doubts(problem, structure.obstructions(problem, solver))
-    question = Stationary(Region(Generator(problem), with_exits=False), settings, evidence)
-    earlier = workspace.kept(question)
-    if earlier and frozen:
-        return _answer(question, refine(question, lambda: earlier.box, earlier, frozen), [], [])
-    survey = Survey.of(
-        question.region, earlier.box.pins[0] if earlier and len(earlier.box.pins) == 1 else None
-    )
-    doubts += evidence.doubts(problem, existence.obstructions(survey, solver))
-    decided = on_a_line.stationary_moments(problem)
-    findings = [evidence.weigh(problem, claim) for claim in (*decided.claims, *tails.heavy_tails(problem))]
-    question = replace(
-        question,
-        invasion_checked=survey.attractors.faces_may_attract,
-        infinite=frozenset(facts(findings)),
-        finite=frozenset(decided.finite | ({_MASS} if on_a_line.is_recurrent(problem) else set())),
-    )
-    box = partial(first_box.for_density, survey, question.budget.level)
-    return _answer(question, refine(question, box, workspace.if_suited(earlier, survey)), findings, doubts)
-
-
-def surveyed(problem: Problem, settings: Settings) -> Survey:
-    """Raises if the formulas or the survey show that there is no density."""
-    solver = partial(_estimates, settings)
-    Evidence().doubts(
-        problem, (claim for claim in structure.obstructions(problem, solver) if claim.is_proved)
-    )
-    survey = Survey.of(Region(Generator(problem), with_exits=False))
-    Evidence().doubts(problem, (claim for claim in existence.obstructions(survey, solver) if claim.is_proved))
-    return survey
-
-
-def _estimates(settings: Settings, problem: Problem, tol: float) -> dict[QuantityOfInterest, Estimate]:
-    return density(problem, settings.nested(tol)).estimates
 
 
 @dataclass(frozen=True)
 class Stationary(Question):
+    solver: Solver  # for problems with fewer states
     evidence: Evidence = field(default_factory=Evidence)
     invasion_checked: bool = False
     # What is known beforehand:
@@ -119,7 +70,7 @@ class Stationary(Question):
             each.growths[0, self.region.generator.chart.logarithmic] > 1 for each in (box, grown)
         )
         suspect = after.any() and not before.any() and not self.invasion_checked
-        if suspect and (found := existence.extinction(self.problem, partial(_estimates, self.settings))):
+        if suspect and (found := existence.extinction(self.problem, self.solver)):
             self.evidence.doubts(self.problem, [found])
 
     def diverging(self, quantity: QuantityOfInterest, face: Face, assessment: Assessment) -> Quantities:
@@ -129,8 +80,8 @@ class Stationary(Question):
         is_far = not generator.chart.logarithmic[axis] or (side and exponential(generator.chart)[axis])
         if is_far and not isinstance(quantity, Average) and tails.are_cut_off(self.problem):
             return frozenset()
-        if quantity != _MASS:
-            return _with_covariances(self.problem, frozenset([quantity]))
+        if quantity != MASS:
+            return with_covariances(self.problem, frozenset([quantity]))
         # Paths that settle may yet be right, if the mass lies further out. They are asked only once.
         if not any(
             each.claim.cause == Cause.TRANSIENCE and not each.is_refuted for each in self.evidence.findings
@@ -142,7 +93,7 @@ class Stationary(Question):
     def assess(
         self, discretisation: Discretisation, solvers: Solvers, infinite: Quantities, abandoned: Quantities
     ) -> Assessment:
-        infinite |= _with_covariances(self.problem, self.infinite)
+        infinite |= with_covariances(self.problem, self.infinite)
         high, low, box, tol = discretisation.high, discretisation.low, discretisation.box, self.budget.tol
         coefficients = Coefficients(self.region.generator, discretisation.chart)
         pair = Pair(discretisation, Operator(high, coefficients), Operator(low, coefficients))
@@ -189,7 +140,7 @@ class Stationary(Question):
         goals = with_unseen(goals, discretisation, coefficients, fine)
         goals |= {
             FIELDS: _fields_goal(discretisation, fine, coarse, tol),
-            _MASS: _mass(discretisation, upper.masses),
+            MASS: _mass(discretisation, upper.masses),
         }
         identities = Identities(self.region, discretisation)
         goals = identities.checked(goals, *map(identities.stationary, (pair.high, pair.low), (fine, coarse)))
@@ -204,7 +155,7 @@ class Stationary(Question):
         )
 
 
-def _with_covariances(problem: Problem, infinite: Quantities) -> Quantities:
+def with_covariances(problem: Problem, infinite: Quantities) -> Quantities:
     """No covariance is finite without the means."""
     covariances = (each for each in moments(problem) if isinstance(each, Covariance))
     return infinite.union(c for c in covariances if {Mean(c.first), Mean(c.second)} & infinite)
@@ -257,39 +208,3 @@ def _drift_near(face: Face, generator: Generator, discretisation: Discretisation
     masses = space.point_masses(density[..., None])[cells]
     moved, held = space.total(np.array([(masses * drift).sum(), masses.sum()]))
     return float(moved / (held or 1))
-
-
-def _answer(question: Stationary, outcome: Outcome, findings: list[Finding], doubts: list[Finding]) -> Answer:
-    problem, evidence = question.problem, question.evidence
-    answer = outcome.answer(moments(problem))
-    errors = outcome.best.errors
-    goals = outcome.best.assessment.goals
-    truncated = errors.relative(errors.truncation)
-    outlying = errors.named(truncated)[_MASS]
-    beyond = min(outlying, float(truncated[: 2 * len(problem.states)].max()))
-    answer.details["density_error"] = outcome.best.error(FIELDS) + float(goals[FIELDS].value) + beyond
-    later = [each for each in evidence.findings if not each.claim.quantities and not each.is_refuted]
-    if not answer.converged and not later and outlying > _OUTLYING and _MASS not in question.finite:
-        answer.notes.append("Much of the mass follows the truncation outward, so there may be no density.")
-    # The mass is no longer in doubt once it has converged.
-    settled = [each for each in later if each.claim.cause == Cause.TRANSIENCE and answer.converged]
-    for finding in (each for each in later if each in doubts or each not in settled):
-        answer.notes.append(finding.denial)
-        answer.converged = False
-    for quantity in [q for q in answer.estimates if q in outcome.state.infinite]:
-        if quantity not in _with_covariances(problem, frozenset(facts(findings))):
-            findings = [*findings, evidence.weigh(problem, _heavy_tail(problem, quantity, goals[quantity]))]
-    for finding in findings:
-        implied = dict.fromkeys(_with_covariances(problem, frozenset(finding.claim.quantities)), math.inf)
-        replace(
-            finding, claim=replace(finding.claim, quantities={**implied, **finding.claim.quantities})
-        ).enter(answer)
-    return answer
-
-
-def _heavy_tail(problem: Problem, quantity: QuantityOfInterest, goal: Goal) -> Claim:
-    # It has a sign if the integral of one sign is three times that of the other.
-    balance = goal.value / goal.magnitude
-    reason = "the density's tail is too heavy" + ON_BOTH_SIDES * (abs(balance) <= 1 / 2)
-    grounds, value = "its growth with the truncated domain", -math.inf if balance < -1 / 2 else math.inf
-    return Claim(Cause.HEAVY_TAIL, problem.states, reason, grounds, quantities={quantity: value})
