@@ -61,7 +61,7 @@ def test_a_result_on_such_an_axis_has_its_density_in_x_and_can_be_loaded(tmp_pat
     assert fpsolve.load(tmp_path)([0.04, 0.25]) == pytest.approx([2.5, 1], rel=1e-4)
 
 
-@pytest.mark.parametrize("kind", [AxisKind.POWER, AxisKind.BETA])
+@pytest.mark.parametrize("kind", [AxisKind.POWER, AxisKind.BETA, AxisKind.ODDS])
 def test_the_axes_have_their_inverse_and_derivatives(kind):
     axis = Axis(kind, 2.0, 3.0, 0.4, 0.1, 2.0, 2.5, 4.0 if kind == AxisKind.BETA else 1.0)
     u, h = np.linspace(-2, 2, 7), 1e-5
@@ -116,3 +116,23 @@ def test_a_pole_carries_paths_to_an_exit_where_the_noise_vanishes():
     )
     result = fpsolve.exit(problem, tol=1e-6)
     assert result["integral[f]"].value == pytest.approx(4 * result["probability[far]"].value - 1, abs=1e-5)
+
+
+@pytest.mark.parametrize("b", [0.25, 0.75])
+@pytest.mark.parametrize(("u", "start"), [("x", 0.4), ("(3 - x)", 2.6)])
+def test_one_end_is_reached_and_paths_tend_to_the_other(b, u, start, tmp_path):
+    # A bounded martingale ends at 0 or 1, and keeps its mean.
+    problem = Problem(dx=f"{u}^{b}*(1 - {u})^1.5*dW", start={"x": start}, exits={"lost": f"{u} <= 0"})
+    result = fpsolve.exit(problem, tol=1e-5)
+    assert_covered(result, {"probability[lost]": 0.6})
+    assert result["mean_time"].value == math.inf
+    result.save(tmp_path)
+    assert fpsolve.load(tmp_path)["probability[lost]"] == result["probability[lost]"]
+
+
+def test_a_density_between_a_power_end_and_an_unreachable_one():
+    # The speed measure is x^-1/2 (1 - x)^-1/2, a beta law.
+    problem = Problem(
+        dx="-0.75*x^0.5*(1 - x)*dt + x^0.25*(1 - x)*dW", start={"x": 0.4}, walls={"floor": "x <= 0"}
+    )
+    assert_covered(fpsolve.density(problem, tol=1e-6), {"mean[x]": 0.5, "var[x]": 0.125})

@@ -47,9 +47,10 @@ def natural_coordinate(problem: Problem, state: int) -> Coordinate:
     """A given mesh stays as it is."""
     x, start = problem.symbols[state], problem.start[problem.states[state]]
     found = [] if problem.mesh else [end for end in ends(problem, state) if end]
-    if reached := [end for end in found if _exponent(problem, state, end) != 1]:
-        return _algebraic(reached, [_exponent(problem, state, end) for end in reached])
     remote = [end for end in found if end.kind == BoundaryKind.UNREACHABLE and end.value != start]
+    if reached := [end for end in found if _exponent(problem, state, end) != 1]:
+        exponents = [_exponent(problem, state, end) for end in reached]
+        return _odds(reached[0], remote[0], exponents[0]) if remote else _algebraic(reached, exponents)
     if len(remote) == 2:
         low, high = remote
         slope = (x - low.root) * (high.root - x) / (high.root - low.root)
@@ -79,6 +80,15 @@ def _exponent(problem: Problem, state: int, end: Boundary) -> float:
             "Put an exit or a wall a little short of that."
         )
     return 1.0
+
+
+def _odds(reached: Boundary, remote: Boundary, m: float) -> Coordinate:
+    near, far = (-end.side * (end.symbol - end.root) for end in (reached, remote))
+    slope = (
+        near ** (1 - 1 / m) * far * sp.sqrt(near ** (2 / m) + far ** (2 / m)) / (remote.root - reached.root)
+    )
+    axis = Axis(AxisKind.ODDS, reached.value, remote.value - reached.value, exponent=m)
+    return Coordinate(axis, slope, (reached, remote))
 
 
 def _algebraic(reached: list[Boundary], exponents: list[float]) -> Coordinate:

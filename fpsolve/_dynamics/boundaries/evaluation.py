@@ -32,7 +32,7 @@ def in_natural_coordinates(
     own = [(i, k, end) for i, each in enumerate(coordinates) for k, end in enumerate(each.ends)]
     shifted = [(i, k, end) for i, k, end in own if end.root != 0]
     by_noise = [(i, k) for i, k, end in own if end.drift_power >= end.variance_power - 1]
-    bessel = [(i, k) for i, k in by_noise if chart.axes[i].is_algebraic]
+    bessel = [(i, k) for i, k in by_noise if chart.axes[i].is_algebraic and not (k and chart.logarithmic[i])]
     # No identifier has these names.
     gaps = tuple((sp.Symbol(f"gap {i} {k}", positive=True), e.symbol, e.root, e.side) for i, k, e in shifted)
     names = (*problem.states, *(gap[0].name for gap in gaps))
@@ -43,7 +43,7 @@ def in_natural_coordinates(
     low, high = np.outer([-1, 1], np.full(n, np.inf)) if problem.mesh else ranges(problem)
     low, high = np.nextafter(low + NEAREST, np.inf), np.nextafter(high - NEAREST, -np.inf)
     is_cut = any(
-        sum(map(bool, ends(problem, i))) > len(each.ends) * each.axis.is_logarithmic
+        sum(map(bool, ends(problem, i))) > len(each.ends) * (not each.axis.is_algebraic)
         for i, each in enumerate(coordinates)
     )
 
@@ -54,7 +54,8 @@ def in_natural_coordinates(
             x = np.concatenate([x, np.stack(distances, axis=-1)], axis=-1)
         values = function(x, t)
         if may_overflow and (lost := ~np.isfinite(values).all(axis=-1)).any():
-            values[lost] = function(x[lost].astype(np.longdouble), t)
+            with np.errstate(over="ignore"):  # in the cast, of what is still too large
+                values[lost] = function(x[lost].astype(np.longdouble), t)
         for i, k in bessel:
             # Where x is held still, the drift goes on as that of a Bessel process.
             held = chart.axes[i].held[k]

@@ -44,9 +44,11 @@ class Region:
                 exits = [(part, holds & ~beyond) for part, holds in exits]
             if end.kind == BoundaryKind.ABSORBING and generator.dimension == 1 and with_traps:
                 traps.append((TRAP, beyond))
+            elif end.kind == BoundaryKind.UNREACHABLE:  # which the chart has put at infinity
+                continue
             elif end.is_pole or axis.is_algebraic:  # in whose coordinate the noise does not die away
                 limits.append((Part(NATURAL.name, PartKind.WALL), beyond))
-            elif end.kind != BoundaryKind.UNREACHABLE:
+            else:
                 limits.append((NATURAL, beyond))
         formulas = [*problem.observables.values(), *generator.formulas.flow, *more]
         # These vanish where a formula jumps or has a kink.

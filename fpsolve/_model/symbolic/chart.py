@@ -26,6 +26,7 @@ class AxisKind(StrEnum):
     LOGIT = auto()
     POWER = auto()
     BETA = auto()
+    ODDS = auto()
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,10 @@ class Axis:
     | logit  | width / (1 + e^-s) | a state that keeps between two values       |
     | power  | width * s^m        | one that reaches `origin`, where s = 0      |
     | beta   | width * I^-1(s)    | one that reaches two values, at s = 0 and 1 |
+    | odds   | width / (1 + 1/r)  | one that reaches `origin`, but not the other |
 
     I is the incomplete beta function of 1/m and 1/m', so x leaves its ends as the powers m and m' of s.
+    The odds r = sinh(s/m)^m are a power of s near `origin`, and exponential far from it.
     A negative width turns the axis round. s = centre + scale * u up to about |u| = knee and grows
     exponentially from there, so that a few cells reach far into a tail. A knee of 0 means none.
     """
@@ -57,12 +60,12 @@ class Axis:
     @property
     def is_logarithmic(self) -> bool:
         """Whether it puts a boundary at infinity."""
-        return self.kind in (AxisKind.LOG, AxisKind.LOGIT)
+        return self.kind in (AxisKind.LOG, AxisKind.LOGIT, AxisKind.ODDS)
 
     @property
     def is_algebraic(self) -> bool:
         """Whether it has an end at which x is a power of s. Beyond, it goes on as its mirror image."""
-        return self.kind in (AxisKind.POWER, AxisKind.BETA)
+        return self.kind in (AxisKind.POWER, AxisKind.BETA, AxisKind.ODDS)
 
     def natural(self, u: Array) -> Array:
         """s, which may be u itself: in the inner loop of a fit, each pass over an array counts."""
@@ -85,6 +88,9 @@ class Axis:
 
         They are positive also beyond an end, and never below e^-230.
         """
+        if self.kind == AxisKind.ODDS:
+            odds = np.sinh(self._angle(s)) ** self.exponent
+            return odds / (1 + odds), 1 / (1 + odds)
         if self.is_logarithmic:
             return self._shape(s), self._shape(-s)
         near, far = (
@@ -110,7 +116,13 @@ class Axis:
     @property
     def held(self) -> Array:
         """The distances in s from each end of an algebraic axis, within which x is held still."""
-        return np.exp(-_LARGEST_EXPONENT / np.array([self.exponent, self.far_exponent]))
+        least = np.exp(-_LARGEST_EXPONENT / np.array([self.exponent, self.far_exponent]))
+        return self.exponent * np.arcsinh(least) if self.kind == AxisKind.ODDS else least
+
+    def _angle(self, s: Array) -> Array:
+        """|s| / m, within the range where the odds change."""
+        limits = np.arcsinh(np.exp(np.array([-_LARGEST_EXPONENT, _LARGEST_EXPONENT]) / self.exponent))
+        return np.clip(np.abs(s) / self.exponent, *limits)
 
     def _shape(self, s: Array) -> Array:
         """(x - origin) / width."""
@@ -131,6 +143,9 @@ class Axis:
         (near, far), a, b = self.shares(s), 1 / self.exponent, 1 / self.far_exponent
         if self.kind == AxisKind.LOGIT:
             return near * far, far - near
+        if self.kind == AxisKind.ODDS:
+            rate = 1 / np.tanh(self._angle(s))  # of the log odds
+            return near * far * rate, (far - near) * rate + a * (1 / rate - rate)
         slope = self.complete_beta * near ** (1 - a) * far ** (1 - b)
         return slope, slope * ((1 - a) / near - (1 - b) / far)
 
@@ -158,6 +173,9 @@ class Axis:
                 s = np.log(s) - np.log1p(-s)
             elif self.kind == AxisKind.POWER:
                 s = np.sign(s) * np.abs(s) ** (1 / self.exponent)
+            elif self.kind == AxisKind.ODDS:
+                odds = np.abs(s) / (1 - np.abs(s))
+                s = np.sign(s) * self.exponent * np.arcsinh(odds ** (1 / self.exponent))
             elif self.kind == AxisKind.BETA:
                 from scipy.special import betainc
 
@@ -176,7 +194,7 @@ class Chart:
 
     @property
     def logarithmic(self) -> Mask:
-        """The axes that put a boundary at infinity: those of kind log or logit."""
+        """The axes that put a boundary at infinity: those of kind log, logit or odds."""
         return np.array([axis.is_logarithmic for axis in self.axes])
 
     def stretch(self, u: Array) -> Array:
