@@ -78,7 +78,14 @@ class Rays:
 
     def hits(self) -> Array:
         """The first point beyond the boundary on each ray that has one."""
-        return self.points[self.blocked, (self.parts[self.blocked] != INSIDE).argmax(axis=1)]
+        return self.points[self._first_beyond]
+
+    def parts_hit(self) -> Indices:
+        return self.parts[self._first_beyond]
+
+    @property
+    def _first_beyond(self) -> tuple[Mask, Indices]:
+        return self.blocked, (self.parts[self.blocked] != INSIDE).argmax(axis=1)
 
 
 def cast(region: Region, scale: Array, detail: int) -> Rays:

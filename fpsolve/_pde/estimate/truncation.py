@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fpsolve._arrays import Array, Indices
+from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._dynamics.domain.surfaces import INSIDE
 from fpsolve._dynamics.flow.streamlines import overshoots
 from fpsolve._pde.discretisation import Discretisation
@@ -27,6 +27,7 @@ _OSCILLATION_SHARE = 0.3  # a real tail that hides under oscillations is smaller
 # So many times the rough part of a measure may be oscillation. More may, in a cell where it turns negative.
 _ROUGH, _ROUGH_IF_NEGATIVE = 3, 100
 _MIXED = 0.2  # a measure whose one sign has this share of the other's weight on a face is all oscillation
+_AGREED = 0.3  # of the sum of the sizes, which a sum of oscillations does not reach at both degrees
 _SLOWEST_DECAY = 0.9  # from one layer to the next, which limits their geometric series to ten terms
 # A path that overshoots r times as far moves a variance by r², for r times as long. Up to this r, `_SAFETY`
 # has it.
@@ -76,6 +77,23 @@ class Layer:
     def arrivals(self, occupation: Array) -> Indicators:
         """The probability of reaching the truncation at all."""
         return self._weighted(_speeds(self._outer), occupation).column(0)
+
+    def diverted(self, solution: Solution, values: Array, beyond: Mask, measures: Array) -> Indicators:
+        """For each column, from the ways out that lie `beyond` each face (face, way).
+
+        A path that reaches the face may end there with its `values` (way, column), of which no slope within
+        the box shows anything. A face counts if the `measures` of both degrees agree on either side of its
+        layer. Arrivals that are too rare for that may be 1e-30 of the measure, and are left to the first box.
+        """
+        facets, is_seen = self._outer.facets, np.zeros(len(beyond), dtype=bool)
+        for side in (self._outer, self._inner):
+            arrivals = self._trace(side, measures) * _speeds(side)
+            signed, unsigned = self._by_face(side, arrivals), self._by_face(side, np.abs(arrivals))
+            is_seen |= signed.min(axis=1) > _AGREED * unsigned.max(axis=1)
+        ways = (beyond & is_seen[:, None])[self._discretisation.nearest_faces[facets.cells]]
+        own = solution.level[facets.cells] + facets.trace(solution.variation)
+        gaps = (np.abs(own[:, :, None] - values) * ways[:, None, :, None]).max(axis=2)
+        return self._weighted(_speeds(self._outer) * gaps / _SAFETY, measures[..., :1])
 
     def mass_beyond(self, density: Array) -> Indicators:
         """The mass that a density would have outside, if it went on for a unit of the solver coordinates."""

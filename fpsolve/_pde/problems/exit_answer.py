@@ -8,11 +8,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from fpsolve._answer import Answer, Estimate
+from fpsolve._arrays import Mask
 from fpsolve._dynamics.boundaries.signs import stuck_at_zero
 from fpsolve._dynamics.claims import exits, tails
 from fpsolve._dynamics.claims.claim import Cause, Claim, Evidence, Finding, facts
 from fpsolve._dynamics.claims.on_a_line import Decided
 from fpsolve._dynamics.domain.region import Region
+from fpsolve._dynamics.domain.surfaces import PartKind
 from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.survey import Survey
 from fpsolve._errors import InputError
@@ -35,6 +37,8 @@ from fpsolve._pde.problems.dynkin import NEVER
 from fpsolve._pde.problems.first_exit import TIMES, FirstExit
 from fpsolve._pde.solvers.linear import Solvers
 from fpsolve._pde.truncation import first_box
+from fpsolve._pde.truncation.box import Box
+from fpsolve._pde.truncation.quasi_potential import SIDES
 from fpsolve._settings import Settings
 
 _RETURN, _EFFORT = Scalar("the return from the truncation"), 0.3  # as for the decay rate
@@ -55,7 +59,10 @@ def exit(problem: Problem, settings: Settings, evidence: Evidence | None = None)
     if unreachable == set(problem.exit_names):
         return exits.without_a_way_out(problem, "pde", findings)
     infinite = frozenset(q for q, value in known.items() if math.isinf(value))
-    question = _Informed(survey.region, settings, unreachable, MEAN_TIME in infinite, infinite, decided)
+    may_escape = decided.certain is None and any(MEAN_TIME in each.claim.quantities for each in findings)
+    question = _Informed(
+        survey.region, settings, unreachable, MEAN_TIME in infinite, infinite, decided, survey, may_escape
+    )
     box = partial(first_box.for_exit, survey, question.budget.level)
     outcome = refine(question, box, workspace.if_suited(workspace.kept(question), survey))
     findings += [evidence.weigh(problem, claim) for claim in _claims(problem, outcome, frozenset(known))]
@@ -68,6 +75,17 @@ class _Informed(FirstExit):
 
     infinite: Quantities
     decided: Decided
+    survey: Survey
+    may_escape: bool
+
+    def ways_beyond(self, box: Box) -> Mask:
+        parts, rays = self.region.domain.parts, self.survey.rays
+        beyond = super().ways_beyond(box)
+        for k in (k for k, part in enumerate(parts) if part.kind in (PartKind.EXIT, PartKind.TRAP)):
+            points = rays.hits()[rays.parts_hit() == k]
+            beyond[:, k] = (SIDES * (points[:, None] - box.bounds) > 0).any(axis=0).ravel()
+        beyond[:, -1] = self.may_escape
+        return beyond
 
     def diverging(self, quantity: QuantityOfInterest, face: Face, assessment: Assessment) -> Quantities:
         if quantity.is_probability or (quantity in TIMES and tails.times_are_cut_off(self.problem)):

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fpsolve._answer import PDE_PROBABILITY_FLOOR
-from fpsolve._arrays import Array
+from fpsolve._arrays import Array, Mask
 from fpsolve._dynamics.domain.surfaces import TRAP
 from fpsolve._geometry.strata import strata_of
 from fpsolve._model.quantities import (
@@ -45,6 +45,7 @@ from fpsolve._pde.problems.exit_points import exit_points
 from fpsolve._pde.solvers.eigenpairs import Mode
 from fpsolve._pde.solvers.linear import Solvers
 from fpsolve._pde.solvers.pinned import Solution, inverse_of
+from fpsolve._pde.truncation.box import Box
 
 TIMES: Quantities = frozenset([MEAN_TIME, STD_TIME])
 _SOLVES = 15  # about so many right-hand sides at each degree, most of them for the eigenpair
@@ -61,6 +62,10 @@ class FirstExit(Question):
 
     def diverging(self, quantity: QuantityOfInterest, face: Face, assessment: Assessment) -> Quantities:
         return TIMES if quantity == MEAN_TIME else frozenset([quantity])
+
+    def ways_beyond(self, box: Box) -> Mask:
+        """The parts where paths end that lie beyond each face of a box (face, part). The last is infinity."""
+        return np.zeros((box.bounds.size, len(self.region.domain.parts)), dtype=bool)
 
     def assess(
         self, discretisation: Discretisation, solvers: Solvers, infinite: Quantities, abandoned: Quantities
@@ -83,7 +88,7 @@ class FirstExit(Question):
                 mode = inverse.solve(mode_load)
         with inverse_of(pair.high, solvers, pair.high.prescribed, wells, _SOLVES) as inverse:
             fine, (occupations, fluxes) = high.solve(inverse), high.occupations(inverse)
-            if guards := len(pins.T) and MEAN_TIME not in infinite:
+            if guards := len(pins.T):
                 in_wells = inverse.solve_transposed(inverse.pins)
             if decays:
                 lasting = high.quasi_stationary_mode(inverse, occupations[:, 1:], _MODE_SHARE * tol)
@@ -98,6 +103,11 @@ class FirstExit(Question):
         sides = (high, fine, occupation), (low, coarse, low.space.spread(spent))
         integrals = [(z, np.dstack([s.loads, 2 * s.space.mass(u.values[..., :1])])) for s, u, z in sides]
         tails, indicators = with_tails(self.region.generator, discretisation, indicators, integrals)
+        if (beyond := self.ways_beyond(discretisation.box) & discretisation.cut.reshape(-1, 1)).any():
+            raised = discretisation.high.interpolate(coarser.drawn(coarser.spread(spent)), discretisation.low)
+            both = np.dstack([space.drawn(occupation), raised])
+            diverted = pair.layer.diverted(coarse, high.on_parts, beyond, both)
+            indicators = {q: each + diverted.column(k) for k, (q, each) in enumerate(indicators.items())}
         values, lower = ({q: v + tails[q] for q, v in s.at_start(u).items()} for s, u, _ in sides)
         goals = _goals(high, values, lower, indicators, occupation)
         goals = with_unseen(goals, discretisation, coefficients, space.drawn(occupation))

@@ -15,7 +15,7 @@ import numpy as np
 from fpsolve._arrays import TINY, Array
 from fpsolve._dynamics.domain.rays import directions, local_scale
 from fpsolve._dynamics.domain.region import Region
-from fpsolve._dynamics.domain.surfaces import INSIDE
+from fpsolve._dynamics.domain.surfaces import INSIDE, PartKind
 from fpsolve._dynamics.flow.attractors import linearised
 from fpsolve._dynamics.generator import is_elliptic
 
@@ -23,6 +23,7 @@ SIDES = np.array([[-1.0], [1.0]])
 _RADII = 1.15 ** np.arange(-50, 60)  # from 1e-3 to 4e3 deviations, finely enough to place a face to 15%
 # A Gaussian's U is 2 at two deviations. Where U gets there sooner than the second figure, it sets the width.
 _TWO_DEVIATIONS, _NEARLY_TWO = 2.0, 1.5
+_HIGHEST_BARRIER = 350.0  # beyond which the square of the mean time overflows
 _FLAT = 1e8  # a variance of this many squared scales says that the linear model holds nothing back
 # A density thinner than this share of a deviation is left to refinement, which keeps the first mesh small.
 _THINNEST = 1e-2
@@ -78,6 +79,8 @@ def around_equilibrium(region: Region, point: Array, level: float) -> LevelSet:
         usable = np.abs(np.linalg.det(matrices)) > 0
         slopes = -np.linalg.solve(np.where(usable[..., None, None], matrices, np.eye(n)), flows[..., None])
     rises = _integral(np.where(usable, (slopes[..., 0] * towards[:, None]).sum(axis=-1), np.nan))
+    level += _barrier(region, points, rises)
+    gaussian = gaussian_reach(level) * width * SIDES
     reach = _within(region, points, _crossing(rises, level, _UNBOUNDED * gaussian_reach(level)))
     width *= min(1.0, _crossing(rises[-2 * n :], _TWO_DEVIATIONS, _TWO_DEVIATIONS).min() / _NEARLY_TWO)
     ends = towards * reach[:, None] * scale
@@ -123,10 +126,30 @@ def _integral(slopes: Array) -> Array:
         return np.cumsum((slopes[:, 1:] + slopes[:, :-1]) / 2 * np.diff(_RADII), axis=1)
 
 
+def _heights(rises: Array) -> Array:
+    """U above its least value so far."""
+    with np.errstate(invalid="ignore"):
+        return rises - np.minimum.accumulate(np.minimum(rises, 0), axis=1)
+
+
+def _barrier(region: Region, points: Array, rises: Array) -> float:
+    """The least rise of U on the way to an exit, or 0 if no ray meets one.
+
+    Paths go as high in every direction before they leave, so any pass of about that height competes.
+    """
+    exits = [k for k, part in enumerate(region.domain.parts) if part.kind == PartKind.EXIT]
+    if not exits or not region.domain.surfaces:
+        return 0.0
+    parts = region.part_at(points)[:, 1:]
+    first = np.arange(len(parts)), (parts != INSIDE).argmax(axis=1)
+    peaks = np.maximum.accumulate(_heights(rises), axis=1)[first]
+    peaks = peaks[np.isin(parts[first], exits) & np.isfinite(peaks)]
+    return min(float(peaks.min()), _HIGHEST_BARRIER) if len(peaks) else 0.0
+
+
 def _crossing(rises: Array, level: float, default: float) -> Array:
     """The radius on each ray at which U has risen by `level` above its least value so far."""
-    with np.errstate(invalid="ignore"):
-        reached = rises - np.minimum.accumulate(np.minimum(rises, 0), axis=1) >= level
+    reached = _heights(rises) >= level
     return np.where(reached.any(axis=1), _RADII[1:][reached.argmax(axis=1)], default)
 
 
