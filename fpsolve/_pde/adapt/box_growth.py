@@ -30,6 +30,7 @@ _SUSPECT, _TESTED, _NEARLY = 0.03, 0.01, 3
 # A face moves for these shares of the tolerance or of the truncation error, but never for less than the last.
 _OF_TOLERANCE, _OF_ERROR, _LEAST_SHARE = 0.05, 0.1, 1e-3
 _OPTIONAL_GROWTHS = 2  # for the sake of optional goals alone, since each restarts the refinement
+_OF_THE_GAP = 0.3  # in time, a smooth tail with this share of the error is believed before any refinement
 _PATIENCE = 2  # idle solves, after which an error is taken not to be the mesh's
 
 
@@ -45,8 +46,14 @@ def judged(
     suspect = (tail > _SUSPECT) & (bool(state.boxes) and question.may_diverge)
     needed = np.maximum(np.where(suspect, ACCURACY[len(box.scale)], np.minimum(tail / 2, _RESOLVED)), tol)
     stalled = state.idle_solves(lambda each: each.mesh, state.errors) >= _PATIENCE
+    stalled &= mesh < np.minimum(
+        _FAKED * tail, np.maximum(_RESOLVED, tail if question.oscillations_travel else 0)
+    )
     # In time the lower degree absorbs at the truncation, so the tail itself shows as an error of the mesh.
-    stalled &= mesh < np.minimum(_FAKED * tail, np.maximum(_RESOLVED, tail * question.oscillations_travel))
+    if question.oscillations_travel:
+        is_smooth = errors.oscillation < _RESOLVED * errors.truncation
+        stalled |= is_smooth & (real > (_RESOLVED if state.errors[1:] else _OF_THE_GAP) * mesh)
+        large |= pursued & stalled & (real > _RESOLVED * mesh)
     believed = large & (bool(question.settings.mesh_size) | stalled | (mesh <= needed))
     if (pursued & ~errors.optional).any():
         believed &= ~errors.optional
