@@ -5,8 +5,10 @@ This is L u = b·∇u + D : ∇∇u in divergence form (Pavliotis 2014, Stochast
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
+from itertools import combinations
 
 import numpy as np
 import sympy as sp
@@ -100,12 +102,17 @@ class Formulas:
     states: Row
     slopes: Row  # dx/ds
 
-    @property
-    def divergence(self) -> sp.Expr:
-        """∇·β."""
-        return sp.Add(
-            *(h * derivative(f, x) for f, x, h in zip(self.flow, self.states, self.slopes, strict=True))
-        )
+    def divergence(self, states: Iterable[int]) -> sp.Expr:
+        """∇·β in these directions."""
+        return sp.Add(*(self.slopes[i] * derivative(self.flow[i], self.states[i]) for i in states))
+
+    def closed_sets(self) -> Iterator[tuple[int, ...]]:
+        """The sets of several states, but not all, whose equations involve no others."""
+        n = len(self.states)
+        for chosen in (c for size in range(2, n) for c in combinations(range(n), size)):
+            others = [x for i, x in enumerate(self.states) if i not in chosen]
+            if not any(f.has(*others) for i in chosen for f in (self.drift[i], *self.diffusion.row(i))):
+                yield chosen
 
 
 @lru_cache(maxsize=64)

@@ -22,6 +22,15 @@ NO_DENSITY = {
     "a pole draws paths in": model(4, dx="(4 - x - 1/x)*dt + 0.5*dW"),
     "a cubic zero absorbs": model(0.5, dx="x*(1 - x^3)*dt + 0.3*x*sqrt(1 - x^3)*dW"),
     "shared noise synchronises": model(1, -1, dx="(x - x^3)*dt + dW", dy="(y - y^3)*dt + dW"),
+    "an undamped pair drives a third state": Problem(
+        dx="sinh(y)*dt + dW1", dy="-x^3*dt + dW2", dz="(x - z)*dt + dW3", start={"x": 0, "y": 0, "z": 0}
+    ),
+    "a neutral mode of a linear model": Problem(
+        dx="(y - x + z)*dt + dW1",
+        dy="(z - x)*dt + dW2",
+        dz="(x - y - z)*dt + dW3",
+        start={"x": 0, "y": 0, "z": 0},
+    ),
     "a distant barrier": model(0, dx="(0.001*x^3 - x + 0.1*y)*dt + 0.1*dW1", dy=OU),
 }
 

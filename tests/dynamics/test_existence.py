@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import sympy
 
 from fpsolve import InputError, Problem
 from fpsolve._answer import Estimate
@@ -9,6 +10,7 @@ from fpsolve._dynamics.claims import existence, structure
 from fpsolve._dynamics.claims.brackets import degenerate_noise
 from fpsolve._dynamics.claims.claim import Cause
 from fpsolve._dynamics.domain.region import Region
+from fpsolve._dynamics.flow.system import System
 from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.survey import Survey
 from fpsolve._model.quantities import Average
@@ -167,3 +169,34 @@ def test_a_predator_dies_out_at_its_rate_when_rare():
     found = existence.extinction(model, quadrature)
     assert found.is_proved and found.states == ["y"] and found.reason.endswith("at the mean rate 0.1")
     assert existence.extinction(model.replace(d=0.85), quadrature) is None
+
+
+def test_rouths_table_agrees_with_the_eigenvalues():
+    random, verdicts = np.random.default_rng(0), []
+    for size in random.integers(1, 5, 120):
+        matrix = random.integers(-2, 3, (size, size)) - np.eye(size, dtype=int)
+        verdicts.append(existence._is_hurwitz(sympy.Matrix(matrix)))
+        assert verdicts[-1] == (np.linalg.eigvals(matrix).real.max() < -1e-3)
+    assert 20 < sum(verdicts) < 100
+
+
+@pytest.mark.parametrize(("damping", "has_none"), [(0, True), (1e-9, False)])
+def test_an_undamped_pair_is_seen_beside_a_damped_state(damping, has_none):
+    found = survey(dx="y^3*dt + dW1", dy=f"(-x - {damping}*y)*dt + dW2", dz="(x - z)*dt + dW3")
+    claim = existence.undamped(found)
+    assert (claim.is_proved and claim.states == ["x", "y"]) if has_none else claim is None
+
+
+@pytest.mark.parametrize(
+    ("formula", "limit"),
+    [
+        ("y*(1 - exp(-2*x))/x + 3", "2*y + 3"),
+        ("y + x*log(x/(2 + tanh(y)))^3/(1 + log(x/(2 + tanh(y)))^2)", "y"),
+        ("y - log(x)", "oo"),
+        ("y - log(5*x/(27*(2 + tanh(y/7))))^3 + 1/(1 + log(5*x/(27*(2 + tanh(y/7))))^2)", "oo"),
+    ],
+)
+def test_limits_where_a_species_is_absent(formula, limit):
+    model = problem(dx="x*(1 - x)*dt + x*dW1", dy="-y*dt + dW2")
+    found = System(model).without(model.formula(formula), [0])
+    assert found == (getattr(sympy, limit) if limit in ("oo", "nan") else model.formula(limit))

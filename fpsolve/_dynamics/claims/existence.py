@@ -7,6 +7,7 @@ A density is an integrable solution of L* p = 0. That no claim is raised proves 
 | the noise is degenerate  | see `brackets`                                                               |
 | paths settle at a point  | its Lyapunov exponent is negative (Khasminskii), and paths can get near      |
 | volume is not contracted | -L* 1 = ∇·β is a constant >= 0, so volume is an infinite excessive measure   |
+| a part is undamped       | the same for states that feel no others; or a linear drift is not Hurwitz    |
 | a species dies out       | its growth rate when rare is negative, and the noise acts in every direction |
 
 That the flow runs away, or has no attractor, is found by a search and is never proved.
@@ -14,8 +15,9 @@ That the flow runs away, or has no attractor, is found by a search and is never 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import zip_longest
 
 import numpy as np
 import sympy as sp
@@ -39,6 +41,7 @@ from fpsolve._intervals import algebra
 from fpsolve._intervals.enclosure import at_points
 from fpsolve._model.parse.names import in_words
 from fpsolve._model.problem import Problem
+from fpsolve._model.symbolic.calculus import derivative
 from fpsolve._model.symbolic.chart import AxisKind
 from fpsolve._model.symbolic.evaluate import vectorised
 
@@ -54,7 +57,7 @@ def obstructions(survey: Survey, solver: Solver) -> Iterator[Claim]:
     yield from filter(None, [degenerate_noise(survey) or noiseless_well(survey)])
     if problem.mesh or on_a_line.is_recurrent(problem):
         return
-    yield from filter(None, [uncontracted_volume(survey)])
+    yield from filter(None, [uncontracted_volume(survey) or undamped(survey)])
     if survey.attractors.faces_may_attract and (found := extinction(problem, solver)):
         yield found
     yield from filter(None, [runaway(survey) or no_attractor(survey)])
@@ -134,14 +137,23 @@ def no_attractor(survey: Survey) -> Claim | None:
     return Claim(Cause.TRANSIENCE, states, reason, grounds, advice=ASK_EXIT, is_weak=True)
 
 
+def _is_free(survey: Survey) -> bool:
+    """Whether no well, boundary or jump of β holds the paths back."""
+    jumps = any(entry.has(*JUMPS) for entry in survey.generator.formulas.flow)
+    return not (jumps or survey.region.domain.parts[:-1] or len(survey.attractors.wells))
+
+
+def _divergence(generator: Generator, states: Iterable[int]) -> sp.Expr:
+    divergence = algebra.exact(generator.problem, generator.formulas.divergence(states))
+    return sp.expand(divergence) if algebra.is_tame(divergence) else divergence
+
+
 def uncontracted_volume(survey: Survey) -> Claim | None:
-    """∇·β >= 0 at every seed of the survey, and no well, boundary or jump of β holds the paths back."""
+    """∇·β >= 0 at every seed of the survey."""
     found, generator, states = survey.attractors, survey.generator, survey.generator.problem.states
-    held = any(entry.has(*JUMPS) for entry in generator.formulas.flow) or survey.region.domain.parts[:-1]
-    if held or len(found.wells) or len(states) == 1 or not (found.divergences > -NEUTRAL).all():
+    if not _is_free(survey) or len(states) == 1 or not (found.divergences > -NEUTRAL).all():
         return None
-    divergence = algebra.exact(generator.problem, generator.formulas.divergence)
-    divergence = sp.expand(divergence) if algebra.is_tame(divergence) else divergence
+    divergence = _divergence(generator, range(len(states)))
     points = generator.chart.to_user(survey.rays.points[survey.rays.visible])
     if (at_points(divergence, generator.problem.symbols, points).hi < 0).any():  # however weak the damping
         return None
@@ -160,6 +172,44 @@ def uncontracted_volume(survey: Survey) -> Claim | None:
         )
         advice = "Add crowding or damping, or ask `exit` or `evolve`."
     return Claim(Cause.TRANSIENCE, states, reason, "the divergence of the flow", is_proved, advice)
+
+
+def undamped(survey: Survey) -> Claim | None:
+    """Volume contracts as a whole, but not among states that feel no others, or not in a linear mode."""
+    generator, problem = survey.generator, survey.generator.problem
+    if not _is_free(survey) or not generator.is_elliptic:
+        return None
+    formulas, advice = generator.formulas, "Add crowding or damping, or ask `exit` or `evolve`."
+    for chosen in formulas.closed_sets():
+        if (divergence := _divergence(generator, chosen)).is_number and divergence >= 0:
+            states = [problem.states[i] for i in chosen]
+            reason = f"{in_words(states)} feel no other state, and their drift does not contract volume"
+            return Claim(Cause.TRANSIENCE, states, reason, "the divergence of the flow", True, advice)
+    jacobian = sp.Matrix(
+        [
+            [h * derivative(b, x) for x, h in zip(formulas.states, formulas.slopes, strict=True)]
+            for b in formulas.drift
+        ]
+    )
+    jacobian, diffusion = (algebra.exact(problem, each) for each in (jacobian, formulas.diffusion))
+    if not all(entry.is_Rational for entry in jacobian) or diffusion.free_symbols or _is_hurwitz(jacobian):
+        return None
+    reason = (
+        "the model is linear and has a mode that does not decay, in which the noise spreads the law for ever"
+    )
+    return Claim(Cause.TRANSIENCE, problem.states, reason, "the Routh-Hurwitz criterion", True, advice)
+
+
+def _is_hurwitz(matrix: sp.Matrix) -> bool:
+    """Whether every eigenvalue has a negative real part: the first column of Routh's table is positive."""
+    coefficients = matrix.charpoly().all_coeffs()
+    upper, lower = coefficients[::2], coefficients[1::2]
+    while lower:
+        if lower[0] <= 0:
+            return False
+        pairs = zip_longest(upper[1:], lower[1:], fillvalue=0)
+        upper, lower = lower, [a - upper[0] / lower[0] * b for a, b in pairs]
+    return True
 
 
 def extinction(problem: Problem, solver: Solver) -> Claim | None:

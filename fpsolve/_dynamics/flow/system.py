@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from itertools import permutations
 
@@ -11,11 +12,14 @@ import numpy as np
 import sympy as sp
 
 from fpsolve._arrays import Array, Mask
+from fpsolve._dynamics.boundaries.faces import near_start, values_at
 from fpsolve._dynamics.boundaries.signs import kept_signs, log_coefficients, stuck_at_zero
 from fpsolve._intervals.algebra import exact
 from fpsolve._intervals.boxes import Region
-from fpsolve._intervals.enclosure import enclose
+from fpsolve._intervals.enclosure import enclose, is_smooth
 from fpsolve._intervals.interval import Interval
+from fpsolve._model.asymptotics.expansion import Expansion, approaching
+from fpsolve._model.asymptotics.series import ONE, Indeterminate
 from fpsolve._model.parse.names import in_words, point_text
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.calculus import derivative, generator
@@ -26,6 +30,8 @@ from fpsolve._model.symbolic.regions import clauses
 Face = tuple[int, ...]  # the species that are present
 _UNDEFINED = (sp.nan, sp.zoo, sp.AccumBounds)
 _BRANCHED = (sp.Min, sp.Max, sp.Piecewise)
+# Operations in a formula. SymPy can take minutes over the limit of a longer one.
+_SHORT, _SHORT_IF_INFINITE = 30, 10
 
 
 class System:
@@ -126,10 +132,30 @@ class System:
         try:
             for i in order:
                 f = f.replace(lambda part: isinstance(part, _BRANCHED), partial(self._branch, i))
-                f = sp.limit(f, self.symbols[i], 0, "-" if self.signs[i] < 0 else "+")
+                f = self._limit_in(f, i)
         except (NotImplementedError, ValueError, TypeError):
             return sp.nan
         return sp.nan if f.has(*_UNDEFINED, sp.Limit) else f
+
+    def _limit_in(self, f: sp.Expr, i: int) -> sp.Expr:
+        """Term by term where that gives a value. A long formula that cannot be taken apart is given up."""
+        x = self.symbols[i]
+        if not (value := f.xreplace({x: sp.S.Zero})).has(*_UNDEFINED):
+            return value
+        if f.is_Add and not (value := sp.Add(*(self._limit_in(term, i) for term in f.args))).has(*_UNDEFINED):
+            return value
+        operations = sp.count_ops(f.as_independent(x, as_Add=False)[1])
+        with suppress(Indeterminate):
+            samples = (values_at(self.problem, sample) for sample in near_start(self.problem))
+            series = [Expansion(x, approaching(0.0, -int(self.sides[i])), at)(f) for at in samples]
+            if is_smooth(f) and all(each.bound > ONE for each in series):
+                return sp.S.Zero
+            if operations > _SHORT_IF_INFINITE and any(each.leading[0] < ONE for each in series):
+                return sp.nan
+        if operations <= _SHORT:
+            return sp.limit(f, x, 0, "-" if self.signs[i] < 0 else "+")
+        parts = [self._limit_in(part, i) for part in f.args] if f.is_Mul else [sp.nan]
+        return sp.nan if any(part.has(*_UNDEFINED) for part in parts) else f.func(*parts)
 
     def _branch(self, i: int, f: sp.Expr) -> sp.Expr:
         """The branch that holds as one state tends to zero, for small and large values of the others."""
