@@ -84,6 +84,11 @@ def test_a_revolved_exponential_law_is_gaussian():
     assert close(law.mean(z**2), 1) and close(law.mean(z**2 * Z[1] ** 4), 3)
 
 
+def test_an_exit_time_under_a_strong_drift():
+    line = diffusion(LINE, 800, R(1, 4), limits=(R(49, 100), R(3, 2)))
+    assert close(line.gathered(sp.S.One, [False, True])[0], 1 / 800)
+
+
 def test_exit_times():
     brownian = passage(diffusion(LINE, 0, 1, "1/4", (0, 1)), [True, True])
     assert close(brownian["mean_time"], 3 / 16) and close(brownian["probability[high]"], 1 / 4)

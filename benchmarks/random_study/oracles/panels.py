@@ -22,6 +22,8 @@ class Resolution(NamedTuple):
 RESOLUTIONS = Resolution(16, 0.17, 250), Resolution(20, 0.13, 300)
 # Panels widen with the distance, up to where their polynomials still follow e^(6r).
 WIDENING, WIDEST = 0.06, 2.0
+# The first is divided: a strong drift makes a layer there, which both resolutions would miss alike.
+GRADING = 4.0 ** np.arange(-9, 0)
 
 
 class Panels:
@@ -31,6 +33,7 @@ class Panels:
         length, edges = min(length, resolution.reach), [0.0]
         while edges[-1] < length:
             edges.append(edges[-1] + min(max(resolution.width, WIDENING * edges[-1]), WIDEST))
+        edges[1:1] = edges[1] * GRADING
         scaled = np.array(edges, np.longdouble) * length / edges[-1]
         nodes, weights = legendre.leggauss(resolution.points)
         self.halves = np.diff(scaled)[:, None] / 2
