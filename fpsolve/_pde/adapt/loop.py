@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fpsolve._errors import SolverError
+from fpsolve._errors import InputError, SolverError
 from fpsolve._pde.adapt import workspace
 from fpsolve._pde.adapt.outcome import Outcome, Solve
 from fpsolve._pde.adapt.question import Question
@@ -61,6 +61,11 @@ def refine(
         if best is None:
             raise
         reason = str(stop).rstrip(".")
+    except InputError as error:
+        # The formulas have passed their checks, so far out it is mostly floating point that gives way.
+        if best is None or not state.boxes:
+            raise
+        reason = f"in a wider domain {str(error).partition('. ')[0].rstrip('.')}"
     except deadline.OutOfTime:
         if best is None:
             raise
