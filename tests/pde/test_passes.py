@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from scipy.integrate import cumulative_simpson
+from scipy.integrate import cumulative_simpson, quad
 
 import fpsolve
 from fpsolve import Problem
@@ -53,3 +53,11 @@ def test_the_error_shows_a_pass_that_the_first_box_missed(monkeypatch):
     assert_covered(fpsolve.exit(well(0.11, {"low": f"x <= {LOW}"})), "probability[low]", probability)
     both = well(0.11, {"out": f"x <= {LOW} or x >= {HIGH}"}, **OTHER)
     assert_covered(fpsolve.exit(both, tol=1e-2), "mean_time", time)
+
+
+def test_an_escape_whose_speed_underflows():
+    # z = sinh(x) has the drift 0.4 tanh(z) - z / (1 + z²) and unit noise.
+    drift = "0.4*tanh(sinh(x))/cosh(x) - 1.5*sinh(x)/cosh(x)^3"
+    problem = Problem(dx=f"({drift})*dt + dW/cosh(x)", start={"x": -1.2}, exits={"low": "x <= -1.5"})
+    above = [quad(lambda z: (1 + z**2) / math.cosh(z) ** 0.8, math.sinh(x), 200)[0] for x in (-1.2, -1.5)]
+    assert_covered(fpsolve.exit(problem, tol=1e-6), "probability[low]", above[0] / above[1])

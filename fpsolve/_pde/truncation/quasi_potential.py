@@ -81,7 +81,12 @@ def around_equilibrium(region: Region, point: Array, level: float) -> LevelSet:
     rises = _integral(np.where(usable, (slopes[..., 0] * towards[:, None]).sum(axis=-1), np.nan))
     level += _barrier(region, points, rises)
     gaussian = gaussian_reach(level) * width * SIDES
-    reach = _within(region, points, _crossing(rises, level, _UNBOUNDED * gaussian_reach(level)))
+    furthest = np.full(len(points), _UNBOUNDED * gaussian_reach(level))
+    if any(part.kind == PartKind.EXIT for part in region.domain.parts):
+        # Where U has fallen as much for good, no path comes back. Further out the coefficients may underflow.
+        endless = _within(region, points, furthest) == furthest
+        furthest[endless] = np.minimum(_crossing(-rises, level, furthest), furthest)[endless]
+    reach = _within(region, points, _crossing(rises, level, furthest))
     width *= min(1.0, _crossing(rises[-2 * n :], _TWO_DEVIATIONS, _TWO_DEVIATIONS).min() / _NEARLY_TWO)
     ends = towards * reach[:, None] * scale
     bounds = np.array([ends.min(axis=0), ends.max(axis=0)])
@@ -147,7 +152,7 @@ def _barrier(region: Region, points: Array, rises: Array) -> float:
     return min(float(peaks.min()), _HIGHEST_BARRIER) if len(peaks) else 0.0
 
 
-def _crossing(rises: Array, level: float, default: float) -> Array:
+def _crossing(rises: Array, level: float, default: Array | float) -> Array:
     """The radius on each ray at which U has risen by `level` above its least value so far."""
     reached = _heights(rises) >= level
     return np.where(reached.any(axis=1), _RADII[1:][reached.argmax(axis=1)], default)
