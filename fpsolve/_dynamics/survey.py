@@ -17,7 +17,7 @@ from fpsolve._dynamics.boundaries.faces import Face
 from fpsolve._dynamics.domain.rays import FARTHEST_LOG, Rays, cast, local_scale
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE
-from fpsolve._dynamics.flow.attractors import FAR, Attractors, attractors, linearised, sole_well
+from fpsolve._dynamics.flow.attractors import EXCURSION, FAR, Attractors, attractors, linearised, sole_well
 from fpsolve._dynamics.flow.streamlines import streamlines
 from fpsolve._dynamics.generator import Generator
 from fpsolve._model.asymptotics.series import Indeterminate
@@ -121,7 +121,11 @@ class Survey:
         # A state that is still on its way back may yet turn the runaway round. One without noise has
         # arrived when it is within a thousandth of its scale.
         unsettled = np.abs(flow) > contraction * (_DEVIATIONS * scatter + 1e-3 * self.scale)
-        if (unsettled & (flow * offset < 0)).any() and not (np.linalg.eigvals(jacobian).real > 0).all():
+        # On an outward spiral some state always is. But from a distant seed, a flow that comes back may pass
+        # any horizon first, and look no different there.
+        is_near = np.abs((origin - self.start) / self.scale).max() < EXCURSION
+        is_spiral = is_near and (np.linalg.eigvals(jacobian).real > 0).all()
+        if (unsettled & (flow * offset < 0)).any() and not is_spiral:
             return None
         around = far + np.concatenate([k * np.diag(scatter) for k in (-_DEVIATIONS, -2, 2, _DEVIATIONS)])
         # On a line the density is exp(∫ β/D), so any outward flow leaves it without an integral.

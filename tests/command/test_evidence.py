@@ -59,6 +59,12 @@ def test_paths_tell_an_escape_from_a_return(c, k, agrees):
     assert seen(LINE.replace(c=c, k=k), Cause.TRANSIENCE, origin=np.array([30.0])).agrees is agrees
 
 
+@pytest.mark.parametrize("origin", [1e7, 3e7, 1e8, 3e8, 1e9])
+def test_an_overflow_against_the_drift_is_the_fault_of_the_step(origin):
+    problem = Problem(dx="-x^3*dt + dW", start={"x": 1})
+    assert not seen(problem, Cause.TRANSIENCE, origin=np.array([origin])).agrees
+
+
 @pytest.mark.parametrize(("c", "agrees"), [(0.5, True), (0, True), (-0.5, False)])
 def test_paths_tell_an_infinite_mean_time_from_a_finite_one(c, agrees):
     found = seen(LINE.replace(c=c), Cause.LONG_SURVIVAL, origin=np.ones(1), quantities={MEAN_TIME: math.inf})

@@ -156,6 +156,16 @@ def test_there_is_no_escape_past_a_wall_or_where_noise_turns_the_flow():
     assert len(model.attractors.runaways) and model.escape is None
 
 
+@pytest.mark.parametrize("power", [5, 7])
+def test_a_flow_that_passes_the_horizon_on_its_way_back_is_no_escape(power):
+    """Far out, the flow keeps to the level sets of 3 x^(1/3) + 3 y^(power + 1) / (power + 1), or sinks."""
+    model = survey(
+        dx=f"(x - x^(4/3)/6 + 3*y^{power}*x^(4/3) + 0.5*x)*dt + x*dW1",
+        dy=f"(4*x^(1/3) - x^(2/3) - y^{power}/2)*dt + dW2",
+    )
+    assert len(model.attractors.runaways) and model.escape is None
+
+
 @pytest.mark.parametrize(("damping", "says"), [(0.2, None), (0, "neutral"), (-0.2, "at the rate 0.1")])
 def test_an_oscillator_needs_damping(damping, says):
     found = existence.uncontracted_volume(survey(dx="v*dt", dv=f"(-x - {damping}*v)*dt + dW"))

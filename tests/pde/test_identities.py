@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
 
 import fpsolve
 from fpsolve._dynamics.domain.surfaces import PartKind
 from fpsolve._dynamics.generator import Generator
 from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.solvers import evolution
+from fpsolve._pde.truncation import quasi_potential
 
 LOGISTIC = fpsolve.Problem(dx="x*(1 - x)*dt + 0.5*x*dW", start={"x": 1.0})
 PLANE = fpsolve.Problem(
@@ -23,6 +25,15 @@ CORRIDOR = fpsolve.Problem(
 BETWEEN = CORRIDOR.with_tables(walls={}, exits={"out": "x >= 1", "back": "x <= 0"})
 FORCED = CORRIDOR.with_tables(equations={"dx": "t*dt + (1 + 0.3*x)*dW"})
 SQUARE_ROOT = fpsolve.Problem(dx="(0.3 - x)*dt + sqrt(x)*dW", start={"x": 1.0})
+QUEUE = fpsolve.Problem(
+    events={
+        "arrival": {"rate": "1.2/(1.6 + x)/tau", "change": {"x": 0.5}},
+        "service": {"rate": "0.92/tau", "change": {"x": -0.5}},
+    },
+    parameters={"tau": 1.0},
+    start={"x": 3.3},
+    walls={"empty": "x <= 0"},
+)
 QUESTIONS = {
     "log axis": lambda: fpsolve.density(LOGISTIC),
     "oblique wall": lambda: fpsolve.density(PLANE, max_unknowns=20_000),
@@ -117,3 +128,22 @@ def test_paths_that_rest_on_an_exit_do_not_pass_for_survivors():
     elastic = fpsolve.Problem(dS="S^0.75*dW", start={"S": 100.0}, exits={"ruin": "S <= 0"})
     ruin = fpsolve.evolve(elastic, times=[10.0], max_unknowns=400)["probability[ruin]"]
     assert abs(ruin.value - 9 * math.exp(-8)) <= ruin.error
+
+
+def test_oscillations_that_both_degrees_share_are_no_density(monkeypatch):
+    """A first box far too large hides the layer at the wall in a corner of one cell."""
+    monkeypatch.setattr(quasi_potential, "local_scale", lambda region, point: np.array([1e60]))
+    result = fpsolve.density(QUEUE, tol=1e-5)
+    assert result.status == 1 and "largely negative" in result.message
+    assert all(q.error == math.inf for q in result.values())
+
+
+@pytest.mark.parametrize("unit", [0.21, 0.3, 0.42])
+def test_a_pole_behind_a_wall_does_not_set_the_scale(unit):
+    def speed(x):
+        variance = 0.3 / (1.6 + x) + 0.23
+        return math.exp(-4 * x) * (0.668 + 0.23 * x) ** (2.4 / 0.23) / variance
+
+    mean = quad(lambda x: x * speed(x), 0, 40)[0] / quad(speed, 0, 40)[0]
+    found = fpsolve.density(QUEUE.replace(tau=unit), tol=1e-5)["mean[x]"]
+    assert abs(found.value - mean) <= found.error + 1e-9 < 1e-5

@@ -49,7 +49,7 @@ def local_scale(region: Region, point: Array) -> Array:
             reach = np.sqrt(2 * _TIMES[:, None] * noise) + _TIMES[:, None] * speed
         slopes = np.nan_to_num((flows - flow) / np.tile(tried, 2)[..., None], posinf=0, neginf=0)
         rates = np.abs(np.linalg.eigvals(slopes.reshape(-1, 2, n, n))).max(axis=(1, 2))
-        changed = rates * _TIMES > 0.5
+        changed = (rates * _TIMES > 0.5) | np.isinf(flows).any(axis=(1, 2))  # as at a pole behind a wall
         noisier = ((np.abs(there - variances) > variances) & (variances > 0)).any(axis=(1, 2))
         changed |= (tried[:, generator.chart.logarithmic] > 1).any(axis=1)
         outside = region.part_at(probes) != INSIDE

@@ -21,6 +21,7 @@ from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE
 from fpsolve._dynamics.flow.roots import thinned
 from fpsolve._dynamics.flow.stepping import steps
+from fpsolve._dynamics.flow.walls import beside_walls, wall_wells
 from fpsolve._dynamics.generator import Generator
 
 _MOST_WELLS, _MOST_SEEDS = 40, 150  # every solve waits for this search, and each well costs two linear solves
@@ -37,7 +38,7 @@ _MOST_STEPS, _MOST_REFUSALS = 110, 6
 _SHIFT_CHANGES, _SHIFT_IF_REFUSED = (0.05, 10), 4  # of the inverse time step
 # A flow that goes so many times as far out makes an excursion. One like r^6 from within so many scales stays
 # inside `FAR`.
-_EXCURSION = 100
+EXCURSION = 100
 _NEWTON = 1e-2  # an inverse time step this small beside the Jacobian makes it Newton's step
 _AT_REST, _SAME_WELL = 1e-6, 1e-2  # in local scales
 _NEWTON_STEPS = 8  # from the well of a similar problem
@@ -57,12 +58,18 @@ class _Fate(IntEnum):
 @dataclass(frozen=True)
 class Attractors:
     wells: Array  # stable equilibria (k, n)
+    on_walls: Array  # stable points of the flow along a wall
     cycles: list[Array]  # points along each lasting orbit
     landing: Array | None  # where the flow from the start meets the boundary
     runaways: Array  # (k, 2, n): where a flow that leaves for ever began, and where it was last seen
     divergences: Array  # ∇·β at the seeds, over the size of the terms in it
     may_rest: bool = True  # whether some equilibrium is not clearly unstable
     all_settled: bool = True  # whether every seed came to rest or to the boundary
+
+    @property
+    def points(self) -> Array:
+        """One on each attractor."""
+        return np.vstack([self.wells, self.on_walls, *(cycle[-1] for cycle in self.cycles)])
 
     @property
     def faces_may_attract(self) -> bool:
@@ -82,13 +89,16 @@ def linearised(generator: Generator, points: Array, scale: Array) -> tuple[Array
 
 def attractors(region: Region, rays: Rays, scale: Array) -> Attractors:
     generator = region.generator
-    seeds = _seeds(generator, rays)
+    seeds = np.vstack([_seeds(generator, rays), beside_walls(region, rays, scale)])
     ends, fates, bend_back = _settle(region, seeds, scale)
     rests = ends[fates == _Fate.AT_REST]
     rests = rests[thinned(rests, partial(_coincide, scale), _MOST_WELLS)]
     eigenvalues = np.linalg.eigvals(linearised(generator, rests, scale)[1])
     fastest = np.abs(eigenvalues).max(axis=1)
     wells = rests[eigenvalues.real.max(axis=1) < -NEUTRAL * fastest]
+
+    on_walls = wall_wells(region, ends[fates == _Fate.STOPPED], scale)
+    on_walls = on_walls[thinned(on_walls, partial(_coincide, scale), _MOST_WELLS)]
 
     jacobians = linearised(generator, seeds, scale)[1]
     with np.errstate(all="ignore"):
@@ -106,11 +116,11 @@ def attractors(region: Region, rays: Rays, scale: Array) -> Attractors:
                 cycles.append(orbit)
     landing = ends[0] if fates[0] == _Fate.STOPPED else None
     # Where flows are seen to come back from far out, one from a distant seed may do so beyond the horizon.
-    is_near = np.abs((seeds - seeds[0]) / scale).max(axis=1) < _EXCURSION
+    is_near = np.abs((seeds - seeds[0]) / scale).max(axis=1) < EXCURSION
     runaways = np.stack([seeds, ends], axis=1)[(fates == _Fate.GONE) & (is_near | (not bend_back))]
     may_rest = bool((eigenvalues.real.max(axis=1) < EXPANDING * fastest).any())
     all_settled = bool(np.isin(fates, [_Fate.AT_REST, _Fate.STOPPED]).all())
-    return Attractors(wells, cycles, landing, runaways, divergences, may_rest, all_settled)
+    return Attractors(wells, on_walls, cycles, landing, runaways, divergences, may_rest, all_settled)
 
 
 def sole_well(generator: Generator, rays: Rays, scale: Array, guess: Array) -> Attractors | None:
@@ -134,7 +144,7 @@ def sole_well(generator: Generator, rays: Rays, scale: Array, guess: Array) -> A
         falling = ((slopes * generator.flow(points)).sum(axis=1) < 0).all()
     if not falling or rays.blocked.any() or not (np.diagonal(jacobian) < 0).all():
         return None
-    return Attractors(well, [], None, np.zeros((0, 2, len(guess))), np.array([-1.0]))
+    return Attractors(well, well[:0], [], None, np.zeros((0, 2, len(guess))), np.array([-1.0]))
 
 
 def _seeds(generator: Generator, rays: Rays) -> Array:
@@ -193,7 +203,7 @@ def _settle(region: Region, seeds: Array, scale: Array) -> tuple[Array, Array, b
             [_Fate.IDLE, _Fate.AT_REST, _Fate.GONE, _Fate.STOPPED],
             _Fate.MOVING,
         )
-    went = farthest > _EXCURSION * np.maximum(first_distances, _EXCURSION)
+    went = farthest > EXCURSION * np.maximum(first_distances, EXCURSION)
     return (
         points,
         fates,

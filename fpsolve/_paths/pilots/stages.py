@@ -50,6 +50,7 @@ def in_stages(sampler: Sampler, starts: Array, cloned: bool) -> Iterator[Stage]:
         )
         if (overflowed & _may_return(sampler, x)).any(axis=1).sum() >= SOME * PATHS:
             return  # the range of floating point ends before anything shows
+        overflowed &= ~(overflowed & _is_thrown(sampler, x)).any(axis=1, keepdims=True)
         stalled = (running & ~complete).mean() > 0.1  # on the limit of steps
         if stalled and not overflowed.any():
             return
@@ -63,6 +64,13 @@ def in_stages(sampler: Sampler, starts: Array, cloned: bool) -> Iterator[Stage]:
             return
         starts = np.resize(random.permutation(starts), (PATHS, starts.shape[1])) if cloned else starts
         scale, horizon = time_scales.among(sampler, cloud, np.zeros(len(cloud))), _GROWTH * horizon
+
+
+def _is_thrown(sampler: Sampler, x: Array) -> Mask:
+    """The states of points (k, n) that their drift pulls back. A step too long for it has put them there."""
+    x = np.clip(x, -1 / NEAREST, 1 / NEAREST)
+    drift = vectorised(sampler.problem, sampler.dynamics.drift)(x)
+    return np.sign(drift) * np.sign(sampler.coordinates.from_user(x)) < 0
 
 
 def _may_return(sampler: Sampler, x: Array) -> Mask:

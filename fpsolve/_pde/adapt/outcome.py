@@ -14,6 +14,7 @@ from fpsolve._pde.adapt.question import Assessment
 from fpsolve._pde.adapt.state import State
 from fpsolve._pde.estimate.barriers import ESCAPE_TIMES
 from fpsolve._pde.estimate.errors import MEANINGLESS, Errors
+from fpsolve._pde.estimate.fields import FIELDS
 from fpsolve._pde.estimate.identities import AMPLIFICATION, IDENTITIES
 from fpsolve._pde.solvers.linear import Solvers
 
@@ -54,6 +55,14 @@ class Outcome:
                 f"The tolerance {tol:g} was not reached, since a check failed: the solution misses Dynkin's "
                 f"formula by {residual:.1g} of its terms, where the mesh explains {allowed:.1g}. "
                 "No error can be given. Compare with --method paths."
+            )
+        elif min(residual, values.get(FIELDS, 0.0)) > MEANINGLESS:
+            # Oscillations that dwarf the density excuse any residual, and can be the same at both degrees.
+            reason = "a check failed" if answer.converged else self.reason
+            _distrust(answer, self.state.infinite)
+            answer.notes.append(
+                f"The tolerance {tol:g} was not reached: {reason}. The density is largely negative, so the "
+                "mesh does not resolve it, and no error can be given. Compare with --method paths."
             )
         elif not answer.converged:
             name = errors.quantities[np.where(self.state.decisive(errors), relative, -1).argmax()].name

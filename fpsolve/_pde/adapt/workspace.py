@@ -26,9 +26,9 @@ def if_suited(discretisation: Discretisation | None, survey: Survey) -> Discreti
     if discretisation is None:
         return None
     found, box = survey.attractors, discretisation.box
-    if len(found.wells) != len(box.pins) or found.cycles or len(found.runaways):
+    if len(found.points) != len(box.pins) or found.cycles or len(found.runaways):
         return None
-    gaps = (np.abs(found.wells[:, None] - box.pins) / box.scale).max(axis=2)
+    gaps = (np.abs(found.points[:, None] - box.pins) / box.scale).max(axis=2)
     return discretisation if (gaps.min(axis=1, initial=np.inf) < _MOVED).all() else None
 
 

@@ -33,24 +33,26 @@ _NEAR_EXITS = 1.5  # exits within this many times the distance of the nearest ar
 # The domain may go on behind a hole. It is looked for within so many of its sizes, and given this margin.
 _BEHIND, _BEHIND_MARGIN = 3, 1.2
 _MOST_ASPECT = {1: 1.0, 2: 8.0, 3: 3.0}  # of a bounded domain, whose cells grow in number with it
+_INSIDE = 1e-4  # of the way from a wall to the start, since a formula may end on the wall
 _OTHER_UNITS = 30  # a user's mesh is taken to mix units if it is so much longer than it is wide
 
 
 def for_density(survey: Survey, level: float) -> Box:
     region, landing, problem = survey.region, survey.attractors.landing, survey.generator.problem
     if problem.mesh:
-        return _around_mesh(problem.mesh, survey, _pins(survey))
+        return _around_mesh(problem.mesh, survey, survey.attractors.points)
     sets = _around_attractors(survey, level)
     if not sets and survey.bounded:
         return _around_domain(survey, sets)
     sets = sets or [around_point(region, survey.start if landing is None else landing, level)]
+    sets += _on_walls(survey, sets, level)
     # Where there are walls, only the start can tell which piece of the domain is meant.
-    return _truncated(sets, [], survey.start if problem.walls else sets[0].centre, _pins(survey))
+    return _truncated(sets, [], survey.start if problem.walls else sets[0].centre, survey.attractors.points)
 
 
 def for_exit(survey: Survey, level: float) -> Box:
     if mesh := survey.generator.problem.mesh:
-        return _around_mesh(mesh, survey, _pins(survey))
+        return _around_mesh(mesh, survey, survey.attractors.points)
     sets = _around_attractors(survey, level)
     if survey.bounded:
         return _around_domain(survey, sets)
@@ -61,7 +63,8 @@ def for_exit(survey: Survey, level: float) -> Box:
     )
     distances = np.linalg.norm((exits - survey.start) / sets[0].width, axis=1)
     nearest = exits[distances <= _NEAR_EXITS * distances.min(initial=np.inf)]
-    box = _truncated(sets, [*nearest, *survey.way_out(sets[-1].width)], survey.start, _pins(survey))
+    more = [*nearest, *survey.way_out(sets[-1].width)]
+    box = _truncated(sets + _on_walls(survey, sets, level), more, survey.start, survey.attractors.points)
     return replace(box, has_moments=bool(survey.generator.problem.observables))
 
 
@@ -79,8 +82,11 @@ def _around_attractors(survey: Survey, level: float) -> list[LevelSet]:
     return [*(around_equilibrium(region, well, level) for well in found.wells), *along_cycles]
 
 
-def _pins(survey: Survey) -> Array:
-    return np.vstack([survey.attractors.wells, *(cycle[-1] for cycle in survey.attractors.cycles)])
+def _on_walls(survey: Survey, sets: Sequence[LevelSet], level: float) -> list[LevelSet]:
+    """Around the wells on walls that lie beyond these sets. A thin layer within them is left to refinement."""
+    low, high = _bounds(np.vstack([each.bounds for each in sets]))
+    beyond = (well for well in survey.attractors.on_walls if ((well < low) | (well > high)).any())
+    return [around_point(survey.region, well + _INSIDE * (survey.start - well), level) for well in beyond]
 
 
 def _bounds(points: Sequence[Array] | Array) -> Array:
@@ -113,7 +119,7 @@ def _around_domain(survey: Survey, sets: Sequence[LevelSet]) -> Box:
         # Make the noise the same along each axis, as far as the domain's shape allows.
         aspects = np.minimum(scale / noise / (scale / noise).min(), _MOST_ASPECT[len(scale)])
         scale = scale / aspects * np.sqrt(aspects.max())
-    return Box(centre, scale, bounds, scale < 0, tuple(sets), _pins(survey), start, 0 * bounds)
+    return Box(centre, scale, bounds, scale < 0, tuple(sets), survey.attractors.points, start, 0 * bounds)
 
 
 def _around_mesh(mesh: MeshRegion, survey: Survey, pins: Array) -> Box:
