@@ -1,8 +1,8 @@
 """Wells on a reflecting boundary: the stable points of the flow that slides along it.
 
 Paths reflect along the conormal D n, so where β presses against walls with the normals N the flow is
-β - D Nᵀ λ, with the λ >= 0 that makes it tangent (Skorokhod's problem). If β = -D∇U, it rests at the minima of
-U within the domain. Such a well holds mass behind a barrier as any other does, although β has no zero there.
+β - D Nᵀ λ, with the λ >= 0 that makes it tangent (Skorokhod's problem). If β = -D∇U, it rests at the minima
+of U within the domain. Such a well holds mass behind a barrier as any other does, though β has no zero there.
 """
 
 from __future__ import annotations
@@ -67,7 +67,7 @@ def _reflecting(region: Region) -> Indices:
 
 @dataclass(frozen=True)
 class _Contacts:
-    """Points (p, n), the side of each reflecting surface that is outward (p, k), and those that they touch."""
+    """Points (p, n), the outward side of each reflecting surface (p, k), and the surfaces that they touch."""
 
     region: Region
     scale: Array

@@ -150,8 +150,14 @@ class Axis:
         return slope, slope * ((1 - a) / near - (1 - b) / far)
 
     def to_user(self, u: Array) -> Array:
-        shape = self._shape(self.natural(u))
-        return self.origin + (shape if self.width == 1 else self.width * shape)
+        s = self.natural(u)
+        shape = self._shape(s)
+        x = self.origin + (shape if self.width == 1 else self.width * shape)
+        if self.origin == -self.width and self.kind in (AxisKind.LOGIT, AxisKind.BETA, AxisKind.ODDS):
+            # A far end at zero can be approached far more closely than that sum shows.
+            gap = np.where((s > 1) & (self.kind == AxisKind.BETA), -1, 1) * self.shares(s)[1]
+            return np.where(shape > 0.5, self.origin * gap, x)
+        return x
 
     def slope(self, u: Array) -> Array:
         """dx/du."""

@@ -58,7 +58,7 @@ def stabilisation(at: Quadrature) -> Array:
     It vanishes at the order of the method, conserves mass, and adds no noise to the model.
     """
     degree = at.element.degree
-    speed = reduce(np.hypot, np.moveaxis(at.flow, -1, 0), TINY)  # a square may underflow
+    speed = reduce(np.hypot, np.moveaxis(at.flow, -1, 0), np.array(TINY))  # a square may underflow
     direction = at.flow / speed[..., None]
     along = np.einsum("cqa,cqa->cq", direction, np.einsum("cqab,cqb->cqa", at.diffusion, direction))
     share = (speed / np.hypot(speed, _ONSET * degree * along)) ** 4

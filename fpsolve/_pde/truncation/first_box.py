@@ -83,7 +83,7 @@ def _around_attractors(survey: Survey, level: float) -> list[LevelSet]:
 
 
 def _on_walls(survey: Survey, sets: Sequence[LevelSet], level: float) -> list[LevelSet]:
-    """Around the wells on walls that lie beyond these sets. A thin layer within them is left to refinement."""
+    """Around the wells on walls beyond these sets. A thin layer within them is left to refinement."""
     low, high = _bounds(np.vstack([each.bounds for each in sets]))
     beyond = (well for well in survey.attractors.on_walls if ((well < low) | (well > high)).any())
     return [around_point(survey.region, well + _INSIDE * (survey.start - well), level) for well in beyond]
