@@ -14,14 +14,14 @@ import numpy as np
 import sympy as sp
 
 from fpsolve._arrays import Array, Mask
+from fpsolve._dynamics.boundaries.continuation import Continued
 from fpsolve._dynamics.boundaries.coordinates import natural_coordinate, transformed
-from fpsolve._dynamics.boundaries.evaluation import in_natural_coordinates
 from fpsolve._dynamics.boundaries.feller import Row, ends
 from fpsolve._errors import InputError
 from fpsolve._model.parse.names import point_text
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.calculus import derivative
-from fpsolve._model.symbolic.chart import Chart
+from fpsolve._model.symbolic.chart import LARGEST_EXPONENT, Chart
 
 # Of the determinant of the noise's correlations, which is 1 if they are independent and 0 if they are
 # degenerate. Rounding leaves about 1e-16 of a zero, and this is halfway there on a logarithmic scale.
@@ -53,13 +53,13 @@ class Generator:
                 "The noise may jump, and finite elements need it continuous. "
                 "Write it with min, max, abs or tanh, or use --method paths."
             )
-        function = partial(in_natural_coordinates, problem, coordinates)
+        self._function = function = partial(Continued, problem, coordinates)
         self._diffusion_and_flow = function([*formulas.diffusion, *formulas.flow])
         self._flow, self._drift = function(formulas.flow), function(formulas.drift)
 
-    def natural(self, s: Array, t: float = 0.0) -> tuple[Array, Array]:
-        """D (..., n, n) and β (..., n)."""
-        n, values = self.dimension, self._diffusion_and_flow(s, t)
+    def natural(self, s: Array, t: float = 0.0, hold: float = LARGEST_EXPONENT) -> tuple[Array, Array]:
+        """D (..., n, n) and β (..., n). On a logarithmic axis, only logarithms change beyond ±`hold`."""
+        n, values = self.dimension, self._diffusion_and_flow(s, t, hold)
         return values[..., : n * n].reshape(*s.shape, n), values[..., n * n :]
 
     @cached_property
@@ -74,6 +74,20 @@ class Generator:
     def drift(self, s: Array, t: float = 0.0) -> Array:
         """The Itô drift b."""
         return self._drift(s, t)
+
+    def observed(self, s: Array, t: float = 0.0, hold: float = LARGEST_EXPONENT) -> Array:
+        """The observables, also where the chart holds a state still."""
+        return self._observed(s, t, hold)[..., : -self.dimension]
+
+    @cached_property
+    def _observed(self) -> Continued:
+        return self._function([*self.problem.observables.values(), *[sp.S.Zero] * self.dimension])
+
+    @cached_property
+    def has_logarithms(self) -> bool:
+        """Whether a coefficient or an observable has the logarithm of a state on a logarithmic axis."""
+        observed = bool(self.problem.observables) and self._observed.has_logarithms
+        return observed or self._diffusion_and_flow.has_logarithms
 
     def at(self, chart: Chart, u: Array, t: float = 0.0) -> tuple[Array, Array]:
         """D and β in the solver coordinates of a chart that stretches the natural one."""

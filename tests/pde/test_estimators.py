@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from mpi4py import MPI
-from scipy.special import digamma, ndtr
+from scipy.special import gamma, ndtr
 
 import fpsolve
 from fpsolve._dynamics.generator import Generator
@@ -131,14 +131,14 @@ def test_a_leaking_barrier_takes_away_every_error_bar(on_one_mesh):
     assert np.isfinite(resolved.total).all()
 
 
-def test_underflow_covers_the_logarithm_of_a_state_too_small_to_hold(on_one_mesh):
-    shape = 0.01
+def test_underflow_covers_a_slow_power_of_a_state_too_small_to_hold(on_one_mesh):
+    shape, power = 0.01, 1e-4
     problem = fpsolve.Problem(
-        dx=f"x*(1 + {shape} - x)*dt + sqrt(2)*x*dW", start={"x": 1}, observables={"log_x": "log(x)"}
+        dx=f"x*(1 + {shape} - x)*dt + sqrt(2)*x*dW", start={"x": 1}, observables={"slow": f"x^{power}"}
     )
     assessment, _ = on_one_mesh(problem, [[-2500.0], [4.0]], mesh_size=0.001)
-    goal = assessment.goals[Average("log_x")]
-    assert goal.other == pytest.approx(goal.value - digamma(shape), rel=1e-2)
+    goal = assessment.goals[Average("slow")]
+    assert 1 < goal.other / (goal.value - gamma(shape + power) / gamma(shape)) < 1.1
 
 
 @pytest.mark.parametrize(("power", "expected"), [(0.5, True), (1.0, True), (1.01, False), (2.0, False)])

@@ -139,7 +139,7 @@ def test_oscillations_that_both_degrees_share_are_no_density(monkeypatch):
 
 
 @pytest.mark.parametrize("unit", [0.21, 0.3, 0.42])
-def test_a_pole_behind_a_wall_does_not_set_the_scale(unit):
+def test_a_queue_with_a_pole_behind_its_wall(unit):
     def speed(x):
         variance = 0.3 / (1.6 + x) + 0.23
         return math.exp(-4 * x) * (0.668 + 0.23 * x) ** (2.4 / 0.23) / variance

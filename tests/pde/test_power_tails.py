@@ -62,12 +62,3 @@ def test_a_tail_that_the_budget_cannot_follow_counts_in_the_error():
     )
     result = fpsolve.density(student, max_unknowns=8000)
     assert result.status == 1 and covers(result, "var[x]", 1 / 0.6) and result["var[x]"].error < 0.5
-
-
-def test_a_tail_in_the_logarithm_outlasts_floating_point():
-    """The logarithm is a Bessel process, and its own tail falls as a power."""
-    problem = fpsolve.Problem(
-        dx="x*(0.5 - 1.2/log(x))*dt + x*dW", start={"x": math.exp(2)}, exits={"in": f"x <= {math.e}"}
-    )
-    result = fpsolve.exit(problem, tol=1e-5)
-    assert covers(result, "mean_time", 3 / 1.4) and result["mean_time"].error < 0.3

@@ -25,9 +25,12 @@ Gap = tuple[sp.Symbol, sp.Symbol, sp.Expr, int]  # its symbol, and the state, ro
 
 
 def in_natural_coordinates(
-    problem: Problem, coordinates: Sequence[Coordinate], formulas: Sequence[sp.Expr]
-) -> Callable[[Array, float], Array]:
-    """f(s, t), for formulas of which the last n are a drift."""
+    problem: Problem,
+    coordinates: Sequence[Coordinate],
+    formulas: Sequence[sp.Expr],
+    variables: Sequence[sp.Symbol] = (),
+) -> Callable[..., Array]:
+    """f(s, t), for formulas of which the last n are a drift. Further variables' values (..., k) follow t."""
     chart, n = Chart(tuple(each.axis for each in coordinates)), len(coordinates)
     own = [(i, k, end) for i, each in enumerate(coordinates) for k, end in enumerate(each.ends)]
     shifted = [(i, k, end) for i, k, end in own if end.root != 0]
@@ -35,9 +38,9 @@ def in_natural_coordinates(
     bessel = [(i, k) for i, k in by_noise if chart.axes[i].is_algebraic and not (k and chart.logarithmic[i])]
     # No identifier has these names.
     gaps = tuple((sp.Symbol(f"gap {i} {k}", positive=True), e.symbol, e.root, e.side) for i, k, e in shifted)
-    names = (*problem.states, *(gap[0].name for gap in gaps))
-    variables = SimpleNamespace(states=names, parameters=problem.parameters, delays=())
-    function = vectorised(variables, [_with_gaps(f, gaps) if gaps else f for f in formulas])
+    names = (*problem.states, *(gap[0].name for gap in gaps), *(each.name for each in variables))
+    scope = SimpleNamespace(states=names, parameters=problem.parameters, delays=())
+    function = vectorised(scope, [_with_gaps(f, gaps) if gaps else f for f in formulas])
     # As in exp(x) / (1 + exp(x)). Extended precision has sixteen times the range.
     may_overflow = any(f.has(sp.exp, sp.sinh, sp.cosh) for f in formulas)
     low, high = np.outer([-1, 1], np.full(n, np.inf)) if problem.mesh else ranges(problem)
@@ -47,11 +50,12 @@ def in_natural_coordinates(
         for i, each in enumerate(coordinates)
     )
 
-    def evaluated(s: Array, t: float) -> Array:
+    def evaluated(s: Array, t: float, *further: Array) -> Array:
         x = np.clip(chart.to_user(s), low, high) if is_cut else chart.to_user(s)
         if shifted:
             distances = [abs(chart.axes[i].width) * chart.axes[i].shares(s[..., i])[k] for i, k, _ in shifted]
             x = np.concatenate([x, np.stack(distances, axis=-1)], axis=-1)
+        x = np.concatenate([x, *further], axis=-1) if further else x
         values = function(x, t)
         if may_overflow and (lost := ~np.isfinite(values).all(axis=-1)).any():
             with np.errstate(over="ignore"):  # in the cast, of what is still too large

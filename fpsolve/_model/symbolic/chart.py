@@ -16,8 +16,8 @@ import numpy as np
 from fpsolve._arrays import Array, Mask
 
 # Beyond this a state is held still, so that products of three states neither vanish nor overflow.
-_LARGEST_EXPONENT = 230.0
-NEAREST = float(np.exp(-_LARGEST_EXPONENT))  # that a state comes to an end
+LARGEST_EXPONENT = 230.0
+NEAREST = float(np.exp(-LARGEST_EXPONENT))  # that a state comes to an end
 
 
 class AxisKind(StrEnum):
@@ -116,12 +116,12 @@ class Axis:
     @property
     def held(self) -> Array:
         """The distances in s from each end of an algebraic axis, within which x is held still."""
-        least = np.exp(-_LARGEST_EXPONENT / np.array([self.exponent, self.far_exponent]))
+        least = np.exp(-LARGEST_EXPONENT / np.array([self.exponent, self.far_exponent]))
         return self.exponent * np.arcsinh(least) if self.kind == AxisKind.ODDS else least
 
     def _angle(self, s: Array) -> Array:
         """|s| / m, within the range where the odds change."""
-        limits = np.arcsinh(np.exp(np.array([-_LARGEST_EXPONENT, _LARGEST_EXPONENT]) / self.exponent))
+        limits = np.arcsinh(np.exp(np.array([-LARGEST_EXPONENT, LARGEST_EXPONENT]) / self.exponent))
         return np.clip(np.abs(s) / self.exponent, *limits)
 
     def _shape(self, s: Array) -> Array:
@@ -131,7 +131,7 @@ class Axis:
         if self.is_algebraic:
             near, far = self.shares(s)
             return np.where(s < 0, -near, np.where((s > 1) & (self.kind == AxisKind.BETA), 1 + far, near))
-        s = np.clip(s, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+        s = np.clip(s, -LARGEST_EXPONENT, LARGEST_EXPONENT)
         return np.exp(s) if self.kind == AxisKind.LOG else 1 / (1 + np.exp(-s))
 
     def _rise(self, s: Array) -> tuple[Array | float, Array | float]:
@@ -202,6 +202,10 @@ class Chart:
     def logarithmic(self) -> Mask:
         """The axes that put a boundary at infinity: those of kind log, logit or odds."""
         return np.array([axis.is_logarithmic for axis in self.axes])
+
+    def is_held(self, s: Array) -> Mask:
+        """The natural points that lie so far along a logarithmic axis that x no longer follows."""
+        return (self.logarithmic & (np.abs(s) > LARGEST_EXPONENT)).any(axis=-1)
 
     def stretch(self, u: Array) -> Array:
         """The natural coordinates s of points in solver ones."""

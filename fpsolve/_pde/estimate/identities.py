@@ -178,6 +178,8 @@ class Identities:
             steps = np.stack([np.maximum(a.stretch(u[..., i])[1], 1) for i, a in enumerate(chart.axes)], -1)
             blur = ROUNDING * (np.abs(x / slopes) * np.where(chart.logarithmic, steps, 1)).sum(axis=-1)
             unread = ~((blur < _LEAST_DIGITS) & np.isfinite(drift.sum(-1) + diffusion.sum(axis=(-2, -1))))
+        if coefficients.generator.has_logarithms:  # which go on where x is held still
+            unread |= chart.is_held(chart.stretch(u))
         drift[unread], diffusion[unread], blur[unread] = 0, 0, 1
         return drift, diffusion, blur
 

@@ -8,6 +8,9 @@ condition is not felt.
 The error has three parts: the change with nearer steps, which shows the terms of lower order; that with the
 degree; and how far the model's formulas bend away from pure powers beyond the box. Where that is
 too large, the tail is not added, but still bounds the truncation error from below.
+
+If the formulas have the logarithm of a state, a tail may be a power of that too. It is never added, and
+bounds the error in the same way.
 """
 
 from __future__ import annotations
@@ -23,15 +26,16 @@ from fpsolve._dynamics.domain.rays import FARTHEST_LOG
 from fpsolve._dynamics.generator import Generator
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import QuantityOfInterest
+from fpsolve._model.symbolic.chart import LARGEST_EXPONENT
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._pde.discretisation import Discretisation
 from fpsolve._pde.estimate.indicators import Indicators
 from fpsolve._pde.estimate.underflow import held_still
 from fpsolve._pde.fem.space import Space
+from fpsolve._pde.truncation.box import Box
 from fpsolve._pde.truncation.quasi_potential import SIDES
 
 _NEAREST = 4.0  # e-folds to a face. Nearer than that, terms of lower order are not yet small.
-_RESOLVED = 230.0  # e-folds, beyond which the chart holds a state still
 # Where the partial integrals end, and over what width, as shares of the way. The face is six widths off.
 _ENDS, _WIDTH = np.array([0.4, 0.52, 0.64, 0.76]), 0.04
 # A term of lower order that falls by only a tenth in a step leaves nine times its change.
@@ -57,15 +61,35 @@ def with_tails(
     `integrals` has the measure z and the loads ∫ f v by cell, at the higher degree and at the lower. If z was
     `normalised` within the box, a tail is wrong by the share of the mass that lies beyond.
     """
-    space, spaces = discretisation.high, (discretisation.high, discretisation.low)
-    shifts, errors = dict.fromkeys(indicators, 0.0), dict(indicators)
-    reaches = _e_folds(discretisation, discretisation.box.bounds).max(axis=0)
-    if (np.abs(discretisation.box.bounds[:, generator.chart.logarithmic]) > FARTHEST_LOG).any():
+    box, logs = discretisation.box, generator.chart.logarithmic
+    if (np.abs(box.bounds[:, logs]) > FARTHEST_LOG).any():
         frozen = held_still(discretisation, generator, *integrals[0])
-        errors = {quantity: each + frozen.column(k) for k, (quantity, each) in enumerate(errors.items())}
-    if not (far := discretisation.cut.ravel() & (reaches > _NEAREST) & (reaches < _RESOLVED)).any():
+        indicators = {
+            quantity: each + frozen.column(k) for k, (quantity, each) in enumerate(indicators.items())
+        }
+    read = partial(_read, generator.problem, discretisation, integrals, normalised)
+    if generator.has_logarithms:
+        indicators = read(indicators, np.zeros_like(logs))[1]
+    return read(indicators, logs)
+
+
+def _read(
+    problem: Problem,
+    discretisation: Discretisation,
+    integrals: Sequence[tuple[Array, Array]],
+    normalised: bool,
+    indicators: Mapping[QuantityOfInterest, Indicators],
+    exponential: Mask,
+) -> tuple[dict[QuantityOfInterest, float], dict[QuantityOfInterest, Indicators]]:
+    """The tails as powers of e^s along the `exponential` axes, and of s along the rest."""
+    space, spaces, box = discretisation.high, (discretisation.high, discretisation.low), discretisation.box
+    shifts, errors = dict.fromkeys(indicators, 0.0), dict(indicators)
+    reaches = _e_folds(box, exponential, box.bounds).max(axis=0)
+    far = discretisation.cut.ravel() & (reaches > _NEAREST) & (reaches < LARGEST_EXPONENT)
+    if not far.any():
         return shifts, errors
-    folds = [_e_folds(discretisation, discretisation.chart.stretch(each.nodes)) for each in spaces]
+    may_add = (exponential == discretisation.chart.logarithmic).all()
+    folds = [_e_folds(box, exponential, discretisation.chart.stretch(each.nodes)) for each in spaces]
     terms = [measure * loads for measure, loads in integrals]
     masses = integrals[0][0][..., 0] * (space.weights @ space.element.values) * normalised
     for face in np.flatnonzero(far):
@@ -82,9 +106,9 @@ def with_tails(
             tail, bound = fine.tails[1, k], _MARGIN * fine.beyond[k]
             mesh, believed = abs(tail - coarse.tails[1, k]), _BELIEVED * abs(tail + fine.outer[k])
             assumed = _SAFETY * (abs(tail - fine.tails[0, k]) + outlying * abs(tail))
-            if fine.decay[k] > 0 and assumed + mesh < believed:
+            if may_add and fine.decay[k] > 0 and assumed + mesh < believed:
                 point = _weightiest(discretisation, terms[0][..., k] * on_face[:, None])
-                bend = _bend(generator.problem, discretisation, point, face)
+                bend = _bend(problem, discretisation, point, face)
                 assumed += abs(tail) * _EXPONENT * bend / fine.decay[k]
                 if assumed + mesh < min(believed, max(cut, bound)):
                     shifts[quantity] += float(tail)
@@ -131,11 +155,10 @@ def _resized(space: Space, indicators: Indicators, cells: Mask, error: float) ->
     )
 
 
-def _e_folds(discretisation: Discretisation, s: Array) -> Array:
+def _e_folds(box: Box, exponential: Mask, s: Array) -> Array:
     """Of natural points (..., n) towards each face (..., 2n), and far below zero on the other side."""
-    box, logarithmic = discretisation.box, discretisation.chart.logarithmic
     offsets = SIDES * (s - box.centre)[..., None, :]
-    folds = np.where(logarithmic, offsets, np.log(np.maximum(offsets / box.scale, TINY)))
+    folds = np.where(exponential, offsets, np.log(np.maximum(offsets / box.scale, TINY)))
     return folds.reshape(*s.shape[:-1], -1)
 
 
@@ -162,7 +185,7 @@ def _weightiest(discretisation: Discretisation, by_node: Array) -> Array:
 def _bend(problem: Problem, discretisation: Discretisation, point: Array, face: np.intp) -> float:
     """The most by which the logarithm of a formula departs from a straight line, on a ray from a point."""
     box, chart, n = discretisation.box, discretisation.chart, len(point)
-    folds = _e_folds(discretisation, point)
+    folds = _e_folds(box, chart.logarithmic, point)
     moving = folds.reshape(2, n).max(axis=0) > folds[face] / 2
     offsets = point - box.centre
     steps = _BEYOND[:, None] * moving + min(FARTHEST_LOG - _BEYOND[-1] - folds[face], 0) * moving

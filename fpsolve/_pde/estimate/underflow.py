@@ -1,11 +1,11 @@
 """The errors from where a state is too small or too large for floating point.
 
-Beyond a logarithm of ±FARTHEST_LOG the chart soon holds the state still, while an observable f, such as
-log x, may go on changing. The estimate extends the change that f shows there in a straight line, and weights
-it with the measure.
+Beyond a logarithm of ±FARTHEST_LOG the chart soon holds the state still. Its logarithms go on, but an
+observable with a power as slow as x^0.01 would too. An earlier hold shows that change. The estimate extends
+it in a straight line, and weights it with the measure.
 
-So may the coefficients, and then the measure itself is wrong there: a tail that falls as a power of the
-logarithm becomes an exponential one. All that lies there is in doubt, by many times the change they show.
+If the coefficients show such a change, the measure itself is wrong. All that lies there is then in doubt, by
+many times the change.
 """
 
 from __future__ import annotations
@@ -15,14 +15,13 @@ import numpy as np
 from fpsolve._arrays import Array
 from fpsolve._dynamics.domain.rays import FARTHEST_LOG
 from fpsolve._dynamics.generator import Generator
-from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._pde.discretisation import Discretisation
 from fpsolve._pde.estimate.indicators import Indicators
 from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.space import Space
 
 _SEEN = 30  # the e-folds from there to where the chart holds a state still
-# A drift like 1 / log x shows a change of about a tenth. A tail that is barely integrable may then be ten
+# A drift that slowly fades may show a change of a tenth. A tail that is barely integrable may then be ten
 # times what was computed.
 _GOING_ON = 100
 
@@ -34,9 +33,8 @@ def underflow(space: Space, coefficients: Coefficients, measure: Array) -> dict[
         return {}
     s, logs = coefficients.chart.stretch(space.points()), natural.logarithmic
     beyond = np.maximum(np.abs(s[..., logs]) - FARTHEST_LOG, 0).sum(axis=-1)
-    far, function = beyond > 0, vectorised(problem, problem.observables.values())
-    held = np.where(logs, np.clip(s[far], -FARTHEST_LOG, FARTHEST_LOG), s[far])
-    changes = np.abs(function(natural.to_user(s[far])) - function(natural.to_user(held)))
+    far, observed = beyond > 0, coefficients.generator.observed
+    changes = np.abs(observed(s[far]) - observed(s[far], hold=FARTHEST_LOG))
     weights = np.abs(space.point_masses(measure)) * np.maximum(beyond / _SEEN - 1, 0)
     return dict(zip(problem.observables, space.total(weights[far] @ changes).tolist(), strict=True))
 
@@ -49,12 +47,11 @@ def held_still(
     beyond = logs & (np.abs(s) > FARTHEST_LOG)
     far, changes = beyond.any(axis=-1), np.zeros(s.shape[:-1])
     if far.any():
-        ends = (np.where(beyond, np.sign(s) * end, s)[far] for end in (FARTHEST_LOG, FARTHEST_LOG + _SEEN))
-        (noise, flow), (held_noise, held_flow) = (
-            (np.einsum("kii->ki", diffusion), drift) for diffusion, drift in map(generator.natural, ends)
-        )
+        both = (generator.natural(s[far], hold=FARTHEST_LOG + more) for more in (0, _SEEN))
+        (noise, flow), (held_noise, held_flow) = ((np.einsum("kii->ki", d), drift) for d, drift in both)
         # Over so many e-folds, noise counts that many times less than drift.
+        folds = np.where(beyond, np.abs(s), FARTHEST_LOG)[far]
         with np.errstate(all="ignore"):
-            moved = np.abs(flow - held_flow) + np.abs(noise - held_noise) / FARTHEST_LOG
-            changes[far] = np.nan_to_num(moved / (np.abs(flow) + noise / FARTHEST_LOG)).max(axis=1)
+            moved = np.abs(flow - held_flow) + np.abs(noise - held_noise) / folds
+            changes[far] = np.nan_to_num(moved / (np.abs(flow) + noise / folds)).max(axis=1)
     return Indicators.of(truncation=_GOING_ON * (changes[..., None] * np.abs(measure * loads)).sum(axis=1))

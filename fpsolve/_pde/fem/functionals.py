@@ -60,8 +60,14 @@ def evaluated(
 
 
 def observables(space: Space, coefficients: Coefficients, t: float = 0.0) -> list[Array]:
-    formulas = coefficients.generator.problem.observables
-    return evaluated(space, coefficients, {f"observables.{name}": f for name, f in formulas.items()}, t)
+    generator, chart = coefficients.generator, coefficients.chart
+    formulas = generator.problem.observables
+    found = evaluated(space, coefficients, {f"observables.{name}": f for name, f in formulas.items()}, t)
+    if formulas and generator.has_logarithms:
+        s = chart.stretch(space.points())
+        if (held := chart.is_held(s)).any():
+            found[0][held] = generator.observed(s[held], t)
+    return found
 
 
 def states(space: Space, chart: Chart) -> list[Array]:
