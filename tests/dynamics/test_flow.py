@@ -62,6 +62,17 @@ def test_the_local_scale_is_the_deviation_in_any_units(length, time):
     assert ((ratios > 1 / 5) & (ratios < 5)).all()
 
 
+@pytest.mark.parametrize("unit", [0.21, 0.3, 1])
+def test_a_pole_behind_a_wall_does_not_set_the_scale(unit):
+    events = {
+        "arrival": {"rate": f"1.2/({unit}*(x/3.5 - 0.9))", "change": {"x": 1.75}},
+        "service": {"rate": f"0.92/{unit}", "change": {"x": -1.75}},
+    }
+    queue = Problem(events=events, start={"x": 20.3}, walls={"empty": "x <= 8.75"})
+    region = Region(Generator(queue), with_exits=False)
+    assert all(1 < local_scale(region, np.array([x]))[0] < 10 for x in (8.75, 9, 10))
+
+
 def test_streamlines_of_a_rotation_are_circles():
     generator = Generator(model(dx="-y*dt + dW1", dy="x*dt + dW2"))
     points = np.vstack(list(streamlines(generator, np.array([[20.0, 0]]), np.zeros(2), np.ones(2))))
