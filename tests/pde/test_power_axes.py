@@ -136,3 +136,14 @@ def test_a_density_between_a_power_end_and_an_unreachable_one():
         dx="-0.75*x^0.5*(1 - x)*dt + x^0.25*(1 - x)*dW", start={"x": 0.4}, walls={"floor": "x <= 0"}
     )
     assert_covered(fpsolve.density(problem, tol=1e-6), {"mean[x]": 0.5, "var[x]": 0.125})
+
+
+@pytest.mark.parametrize("tol", [1e-5, 1e-6, 1e-8])
+@pytest.mark.parametrize("power", [0.35, 0.4, 0.45])
+def test_tiny_cells_for_a_singular_density_do_not_spoil_its_moments(power, tol):
+    """The speed measure is x^(-2 power), so this is a Beta law."""
+    problem = fpsolve.Problem(dx=f"x^{power}*dW", start={"x": 0.5}, walls={"low": "x <= 0", "high": "x >= 1"})
+    result, shape = fpsolve.density(problem, tol=tol), 1 - 2 * power
+    assert (
+        result.status == 0 and abs(result["mean[x]"].value - shape / (shape + 1)) <= result["mean[x]"].error
+    )

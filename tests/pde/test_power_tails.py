@@ -2,8 +2,10 @@
 
 import math
 
+import numpy as np
 import pytest
 from scipy.special import kv
+from scipy.stats import poisson
 
 import fpsolve
 
@@ -62,3 +64,18 @@ def test_a_tail_that_the_budget_cannot_follow_counts_in_the_error():
     )
     result = fpsolve.density(student, max_unknowns=8000)
     assert result.status == 1 and covers(result, "var[x]", 1 / 0.6) and result["var[x]"].error < 0.5
+
+
+@pytest.mark.parametrize("degrees_of_freedom", [4.2, 4.6, 6])
+def test_the_three_halves_model_has_a_power_tail_at_once(degrees_of_freedom):
+    """1/x is a squared Bessel process, whose law is a Poisson mixture of Gamma laws."""
+    half, time = degrees_of_freedom / 2, 0.06
+    problem = fpsolve.Problem(dx=f"{4 - degrees_of_freedom}*x^2*dt + 2*x^1.5*dW", start={"x": 1})
+    counts = np.arange(200)
+    weights, shapes = poisson.pmf(counts, 1 / (2 * time)), half + counts - 1
+    mean, square = (
+        weights @ (1 / shapes) / (2 * time),
+        weights @ (1 / shapes / (shapes - 1)) / (2 * time) ** 2,
+    )
+    result = fpsolve.evolve(problem, times=[time], tol=1e-2, max_unknowns=150)
+    assert covers(result, "var[x]", square - mean**2) and result["var[x]"].error < 0.1

@@ -15,14 +15,13 @@ import numpy as np
 
 from fpsolve._arrays import TINY, Array
 from fpsolve._pde.discretisation import Discretisation
-from fpsolve._pde.estimate.indicators import Indicators, next_change
+from fpsolve._pde.estimate.indicators import ENTRY_ROUNDING, Indicators, blurring, next_change
 from fpsolve._pde.estimate.truncation import Layer
 from fpsolve._pde.fem.element import Element
 from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.fem.space import Space
 from fpsolve._pde.solvers.pinned import Solution
 
-_ROUNDING = 3 * np.finfo(float).eps  # once each for a matrix's entry, its product and their sum
 # How the last degree, and the one before it, foretell the next. They take a decay of 5 to 10 a degree, which
 # is that of a resolved cell. The second serves where symmetry empties every other degree.
 _FROM_LAST, _FROM_EARLIER = 0.2, 0.01
@@ -73,7 +72,10 @@ class Pair:
         changes = high.share(by_unknown) + (smooth.mT @ fine - lowered.mT @ coarse)[:, 0]
         sizes = np.abs(lowered).mT @ (np.abs(self.low.blocks) @ np.abs(solution.variation) + np.abs(loads[1]))
         hidden = next_change(high.element, low.element, self.high.blocks, measure, solution.variation)
-        indicators = Indicators(changes, 0 * changes, 0 * changes, _ROUNDING * sizes[:, 0], hidden)
+        rounding = ENTRY_ROUNDING * sizes[:, 0] + blurring(
+            high, (np.abs(measure).mT @ np.abs(loads[0]))[:, 0]
+        )
+        indicators = Indicators(changes, 0 * changes, 0 * changes, rounding, hidden)
         if self.discretisation.cut.any():
             indicators += self.layer.residual(solution, loads[1], lost, high.drawn(measure))
         return indicators

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import TINY, Array
 from fpsolve._fields.decay import foretold, legendre_table
 from fpsolve._pde.fem.element import Element
+from fpsolve._pde.fem.space import Space
+
+ENTRY_ROUNDING = 3 * np.finfo(float).eps  # once each for a matrix's entry, its product and their sum
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,19 @@ class Indicators:
     def __mul__(self, factor: float) -> Indicators:
         changes, *bounds = vars(self).values()
         return Indicators(factor * changes, *(abs(factor) * bound for bound in bounds))
+
+
+def blurring(space: Space, parts: Array) -> Array:
+    """The errors in the parts (cells, columns) of some integrals, from rounding the places of the nodes.
+
+    Those lie about 1/p² of a cell apart. In a tiny cell they keep few digits, and so do its Jacobian and a
+    coefficient with a pole. That counts where a singular density has mass. Cells err independently.
+    """
+    mesh = space.mesh
+    shares = ENTRY_ROUNDING * space.element.degree**2 * np.abs(mesh.corners).max(axis=(1, 2)) / mesh.diameters
+    errors = shares[:, None] * parts
+    weights = errors / np.maximum(space.total(errors.sum(axis=0)), TINY)
+    return errors * np.sqrt(space.total((weights**2).sum(axis=0)))
 
 
 def next_change(high: Element, low: Element, blocks: Array, measure: Array, solution: Array) -> Array:

@@ -55,11 +55,13 @@ def with_tails(
     indicators: Mapping[QuantityOfInterest, Indicators],
     integrals: Sequence[tuple[Array, Array]],
     normalised: bool = False,
+    in_time: bool = False,
 ) -> tuple[dict[QuantityOfInterest, float], dict[QuantityOfInterest, Indicators]]:
     """What to add to each quantity, and its errors then.
 
     `integrals` has the measure z and the loads ∫ f v by cell, at the higher degree and at the lower. If z was
-    `normalised` within the box, a tail is wrong by the share of the mass that lies beyond.
+    `normalised` within the box, a tail is wrong by the share of the mass that lies beyond. A law `in_time`
+    has had only so long to fill its tail, so nothing is added to it.
     """
     box, logs = discretisation.box, generator.chart.logarithmic
     if (np.abs(box.bounds[:, logs]) > FARTHEST_LOG).any():
@@ -67,7 +69,7 @@ def with_tails(
         indicators = {
             quantity: each + frozen.column(k) for k, (quantity, each) in enumerate(indicators.items())
         }
-    read = partial(_read, generator.problem, discretisation, integrals, normalised)
+    read = partial(_read, generator.problem, discretisation, integrals, normalised, in_time)
     if generator.has_logarithms:
         indicators = read(indicators, np.zeros_like(logs))[1]
     return read(indicators, logs)
@@ -78,6 +80,7 @@ def _read(
     discretisation: Discretisation,
     integrals: Sequence[tuple[Array, Array]],
     normalised: bool,
+    in_time: bool,
     indicators: Mapping[QuantityOfInterest, Indicators],
     exponential: Mask,
 ) -> tuple[dict[QuantityOfInterest, float], dict[QuantityOfInterest, Indicators]]:
@@ -88,7 +91,8 @@ def _read(
     far = discretisation.cut.ravel() & (reaches > _NEAREST) & (reaches < LARGEST_EXPONENT)
     if not far.any():
         return shifts, errors
-    may_add = (exponential == discretisation.chart.logarithmic).all()
+    may_add = (exponential == discretisation.chart.logarithmic).all() and not in_time
+    compared = -2 if in_time else -1  # in time the lower degree absorbs at the face, so the last step differs
     folds = [_e_folds(box, exponential, discretisation.chart.stretch(each.nodes)) for each in spaces]
     terms = [measure * loads for measure, loads in integrals]
     masses = integrals[0][0][..., 0] * (space.weights @ space.element.values) * normalised
@@ -98,13 +102,12 @@ def _read(
         sums = map(partial(np.tensordot, axes=((0, 1), (0, 1))), windows, terms)
         fine, coarse = (_Series.of(space.total(each), reach) for each in sums)
         outlying = abs(float(space.total((masses * windows[0][..., -1]).sum())))
-        for k in np.flatnonzero(
-            fine.is_steady & (np.abs(fine.outer - coarse.outer) < np.abs(fine.outer) / 2)
-        ):
+        is_resolved = np.abs(fine.steps - coarse.steps)[compared] < np.abs(fine.steps[compared]) / 2
+        for k in np.flatnonzero(fine.is_steady & is_resolved):
             old = errors[quantity := list(indicators)[k]]
             cut = max(float(space.total(old.truncation[on_face].sum())), TINY)
             tail, bound = fine.tails[1, k], _MARGIN * fine.beyond[k]
-            mesh, believed = abs(tail - coarse.tails[1, k]), _BELIEVED * abs(tail + fine.outer[k])
+            mesh, believed = abs(tail - coarse.tails[1, k]), _BELIEVED * abs(tail + fine.steps[-1, k])
             assumed = _SAFETY * (abs(tail - fine.tails[0, k]) + outlying * abs(tail))
             if may_add and fine.decay[k] > 0 and assumed + mesh < believed:
                 point = _weightiest(discretisation, terms[0][..., k] * on_face[:, None])
@@ -125,7 +128,7 @@ def _read(
 class _Series:
     """What the integrals between the ends say of each quantity."""
 
-    outer: Array  # the integral from the last end to the face
+    steps: Array  # the integrals, of which the last is from the last end to the face
     decay: Array  # ε
     is_steady: Mask  # whether the integrand keeps its sign, and falls no faster than a power
     beyond: Array  # the size of the tail, roughly
@@ -139,10 +142,15 @@ class _Series:
             steady = (later < earlier + _STEADY * np.maximum(np.abs(earlier), 1)) & (
                 steps[-1] / steps[-2] > 0
             )
-            decay = later / (_ENDS[-1] - _ENDS[-2]) / reach
-            beyond = np.abs(steps[-1]) / np.maximum(np.expm1(decay * reach * (1 - _ENDS[-1])), _SLOWEST)
+            step = _ENDS[-1] - _ENDS[-2]
+            # A fall that is still slowing, as lower orders die out, goes on slowing as far as the face.
+            slowing = np.where(earlier > np.abs(later), np.abs(later) / earlier, 1) ** (
+                (1 - _ENDS[-2]) / step
+            )
+            decay, fall = later / step / reach, later * slowing * (1 - _ENDS[-1]) / step
+            beyond = np.abs(steps[-1]) / np.maximum(np.expm1(fall), _SLOWEST)
             rests = np.cumsum(steps[:1:-1], axis=0)[::-1]
-            return _Series(steps[-1], decay, steady, beyond, steps[1:-1] * ratios / (1 - ratios) - rests)
+            return _Series(steps, decay, steady, beyond, steps[1:-1] * ratios / (1 - ratios) - rests)
 
 
 def _resized(space: Space, indicators: Indicators, cells: Mask, error: float) -> Indicators:

@@ -5,7 +5,7 @@ The moments are those of p / ∫ p, the law given no exit so far (Risken 1989, T
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,7 +30,8 @@ from fpsolve._pde.estimate import in_time
 from fpsolve._pde.estimate.errors import SAFETY, Goal
 from fpsolve._pde.estimate.fields import FIELDS, density_errors, fields_goal
 from fpsolve._pde.estimate.identities import Identities
-from fpsolve._pde.estimate.indicators import Indicators
+from fpsolve._pde.estimate.indicators import Indicators, blurring
+from fpsolve._pde.estimate.power_tails import with_tails
 from fpsolve._pde.estimate.truncation import Layer
 from fpsolve._pde.estimate.unseen import with_unseen
 from fpsolve._pde.fem.coefficients import Coefficients
@@ -141,13 +142,17 @@ class Transient(Question):
         gaps += in_time.gaps_of_leaving(resting, upper.values, upper.scales, count)
         stepping = np.outer(np.maximum(upper.stepping, lower.stepping), rarities)
         relative, shares = self._indicators(discretisation, upper, lower.space, gaps[-1])
+        by_quantity = {q: relative.column(k) * upper.scales[-1, k] for k, q in enumerate(upper.quantities)}
+        if upper.has_survivors and discretisation.cut.any():
+            by_quantity |= _with_tails(discretisation, upper, lower, by_quantity)
         goals = {}
         for k, quantity in list(enumerate(upper.quantities))[0 if upper.has_survivors else count :]:
             value, scale = upper.values[-1, k], upper.scales[-1, k]
             other = stepping[-1, k] * scale + ROUNDING * isinstance(quantity, ExitProbability)
             coarser = value - gaps[-1, k] * scale
-            indicators = relative.column(k) * scale
-            goals[quantity] = Goal(value, coarser, scale, indicators, other=other, least_safety=SAFETY)
+            goals[quantity] = Goal(
+                value, coarser, scale, by_quantity[quantity], other=other, least_safety=SAFETY
+            )
         last, floor = upper.drawn[..., -1:], in_time.FAR_TAIL / self.budget.tol
         goals = with_unseen(goals, discretisation, upper.operator.coefficients, last, times[-1], floor)
         goals = traps.with_corner_safety(goals, upper.space)
@@ -214,7 +219,8 @@ class Transient(Question):
         measures = space.drawn(np.dstack([curves.densities[..., -1:], last]))
         layer = Layer(discretisation, curves.operator.coefficients)
         truncation = in_time.truncation(discretisation, layer, measures, curves.lost, leverage, gaps)
-        return Indicators.of(changes) + truncation, space.shares(rough.max(axis=1))
+        blurred = blurring(discretisation.high, discretisation.high.norms(measures[..., :1]) * leverage)
+        return replace(Indicators.of(changes), rounding=blurred) + truncation, space.shares(rough.max(axis=1))
 
     def _evolution(self, operator: Operator, solvers: Solvers, identities: Identities) -> Evolution:
         """Its steps keep the mass accurate, and the mean squared distance from the start."""
@@ -237,6 +243,25 @@ class Transient(Question):
             )
         source = space.load(values * coefficients.chart.jacobian(space.points())[..., None])
         return evolution.projected(source / space.total(source.sum()))
+
+
+def _with_tails(
+    discretisation: Discretisation,
+    upper: _Curves,
+    lower: _Curves,
+    indicators: Mapping[QuantityOfInterest, Indicators],
+) -> dict[QuantityOfInterest, Indicators]:
+    """The errors of the moments at the last time, if the law has a power tail."""
+    coefficients, time = upper.operator.coefficients, upper.snapshots[-1].time
+    integrals = [
+        (z, Moments(space, coefficients, z, time).loads(upper.last))
+        for space, z in (
+            (discretisation.high, upper.drawn[..., -1:]),
+            (discretisation.low, lower.drawn[..., -1:]),
+        )
+    ]
+    of_moments = dict(list(indicators.items())[: len(upper.last.quantities)])
+    return with_tails(coefficients.generator, discretisation, of_moments, integrals, in_time=True)[1]
 
 
 class _Curves:
