@@ -80,7 +80,7 @@ class FirstExit(Question):
         decays = not infinite & TIMES and DECAY_RATE not in abandoned
         low, high = Dynkin(pair.low), Dynkin(pair.high)
         with inverse_of(pair.low, solvers, pair.low.prescribed, wells, _SOLVES) as inverse:
-            coarse, pins = low.solve(inverse), inverse.pins
+            coarse, pins, coarse_chain = low.solve(inverse), inverse.pins, inverse.wells()
             spent = inverse.solve_transposed(low.space.gather(low.source))
             if decays:
                 survival = low.survival_mode(inverse, coarse.values[..., -1:], _MODE_SHARE * tol)
@@ -89,7 +89,7 @@ class FirstExit(Question):
         with inverse_of(pair.high, solvers, pair.high.prescribed, wells, _SOLVES) as inverse:
             fine, (occupations, fluxes) = high.solve(inverse), high.occupations(inverse)
             if guards := len(pins.T):
-                in_wells = inverse.solve_transposed(inverse.pins)
+                in_wells, chain = inverse.solve_transposed(inverse.pins), inverse.wells()
             if decays:
                 lasting = high.quasi_stationary_mode(inverse, occupations[:, 1:], _MODE_SHARE * tol)
         measures = space.spread(occupations)
@@ -130,7 +130,9 @@ class FirstExit(Question):
         goals = identities.checked(goals, *balances)
         if guards:
             loads = high.loads[..., :1], low.loads[..., :1]
-            goals = guarded(goals, pair, tol, (in_wells, pins), coarse.column(0), loads)
+            goals = guarded(
+                goals, pair, tol, (in_wells, pins), coarse.column(0), loads, (chain, coarse_chain)
+            )
         arrays = exit_points(pair.high, occupation, fluxes[:, :1], len(self.problem.exit_names))
         fields = _fields(high, fine) | densities
         rougher = _fields(low, coarse) | {"occupation": coarser.drawn(coarser.spread(spent))[..., 0]}

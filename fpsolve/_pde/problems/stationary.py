@@ -109,6 +109,7 @@ class Stationary(Question):
                 heights = np.array(others) / max(peak, TINY)
                 if not (may_move and heights.max(initial=0) > 1 / _MINOR):
                     occupations = inverse.solve_transposed(inverse.pins[:, (minor := heights < _MINOR)])
+                    chain = inverse.wells()
                     break
             wells = wells[np.argsort(np.arange(len(wells)) != 1 + heights.argmax(), kind="stable")]
             discretisation = discretisation.with_pins(wells)
@@ -120,6 +121,7 @@ class Stationary(Question):
             if minor.any():
                 away = _time_away(discretisation, wells[0], lower.masses)
                 guard = (occupations, inverse.pins[:, minor]), inverse.solve(away[1]), away
+                chains = chain, inverse.wells()
         upper = Moments(high, coefficients, fine)
         weighed = pair.weigh(solution, (fine_loads := upper.loads(lower), loads), fine)
         indicators = {q: weighed.column(k) for k, q in enumerate(upper.values)}
@@ -144,7 +146,7 @@ class Stationary(Question):
         }
         identities = Identities(self.region, discretisation)
         goals = identities.checked(goals, *map(identities.stationary, (pair.high, pair.low), (fine, coarse)))
-        goals = guarded(goals, pair, tol, *guard) if minor.any() else goals
+        goals = guarded(goals, pair, tol, *guard, chains) if minor.any() else goals
         return Assessment(
             discretisation,
             goals,

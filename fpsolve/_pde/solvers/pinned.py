@@ -17,6 +17,7 @@ import numpy as np
 
 from fpsolve._arrays import Array, Mask
 from fpsolve._pde.fem.operator import Operator
+from fpsolve._pde.fem.space import Space
 from fpsolve._pde.solvers.gth import Chain
 from fpsolve._pde.solvers.linear import LinearSolver, Solvers
 
@@ -34,6 +35,22 @@ class Solution:
 
     def column(self, k: int) -> Solution:
         return Solution(self.level[..., [k]], self.variation[..., [k]])
+
+
+@dataclass(frozen=True)
+class Wells:
+    """What the pins' chain is made of, by unknown and with a column for each pin."""
+
+    committors: Array  # and a last one for being lost
+    laws: Array  # the time spent between leaving a pin and reaching any, scaled to 1 at the pin
+    rates: Array  # of leaving for another pin or being lost, in that scale
+    own_rates: Array  # of leaving the pin for any other unknown
+
+    def committor(self, space: Space, k: int) -> Solution:
+        committors = space.spread(self.committors)
+        is_near = (committors.mean(axis=1).argmax(axis=1) == k)[:, None, None]
+        others = np.delete(committors, k, axis=2).sum(axis=2, keepdims=True)
+        return Solution(1.0 * is_near, np.where(is_near, -others, committors[..., [k]]))
 
 
 class Inverse:
@@ -69,6 +86,14 @@ class Inverse:
         arrivals = self.space.dot(self._committors[:, :-1], np.where(self.boundary[:, None], 0.0, sources))
         return direct + self._local_laws @ self._chain.solve_transposed(arrivals)
 
+    def wells(self) -> Wells | None:
+        """None unless there are several."""
+        if (count := self.pins.shape[1]) < 2:
+            return None
+        rates = (self._rates * (1 - np.eye(count, count + 1))).sum(axis=1)
+        own_rates = np.diagonal(self.space.dot(self.pins, self.operator.times(self.pins)))
+        return Wells(self._committors, self._local_laws, rates, own_rates)
+
     @cached_property
     def _committors(self) -> Array:
         """The probability of reaching each pin first; the last column is that of being lost first."""
@@ -85,10 +110,14 @@ class Inverse:
         )
 
     @cached_property
-    def _chain(self) -> Chain:
+    def _rates(self) -> Array:
         rates = -self.operator.times(self._committors)
         rates[:, -1:] += self._loss
-        return Chain(self.space.dot(self.pins, rates))
+        return self.space.dot(self.pins, rates)
+
+    @cached_property
+    def _chain(self) -> Chain:
+        return Chain(self._rates)
 
 
 @contextmanager
