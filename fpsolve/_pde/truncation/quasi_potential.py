@@ -4,6 +4,9 @@ If β = -(D + Q)∇U for an antisymmetric Q, the density is e^-U (Kwon, Ao and T
 At a stable equilibrium with the Jacobian J, the Lyapunov equation J C + C J' = -2D gives the covariance C,
 and Q = (C J' - J C) / 2. With that Q held fixed, U is integrated along rays. It is the quadratic Lyapunov
 function of a linear model, Volterra's function for Lotka-Volterra, and the energy of a damped oscillator.
+
+Far out Q is another, and that U may stay low where no path goes. The action of the ray itself is no less
+than the true U (Heymann and Vanden-Eijnden 2008, Comm. Pure Appl. Math. 61, 1052), and ends those rays.
 """
 
 from __future__ import annotations
@@ -31,6 +34,7 @@ _THINNEST = 1e-2
 # where U cannot be had, no further than the third up a log axis, and at the last where U never reaches the
 # level.
 _NEAREST, _WITHOUT_U, _UP_A_LOG, _UNBOUNDED = 3, 1.2, 1.5, 30
+_DETOUR = 6  # a bent way is taken to cost no less than the straight one over this
 # Away from an equilibrium, in local scales: the reach where U does not rise, and the bounds of the width.
 _BLIND_REACH, _WIDTHS = 8.0, (0.2, 3.0)
 # As shares of a cycle's size: the bounds of its width, and the finest cells, of which it then takes some
@@ -82,11 +86,16 @@ def around_equilibrium(region: Region, point: Array, level: float) -> LevelSet:
     level += _barrier(region, points, rises)
     gaussian = gaussian_reach(level) * width * SIDES
     furthest = np.full(len(points), _UNBOUNDED * gaussian_reach(level))
-    if any(part.kind == PartKind.EXIT for part in region.domain.parts):
+    if has_exits := any(part.kind == PartKind.EXIT for part in region.domain.parts):
         # Where U has fallen as much for good, no path comes back. Further out the coefficients may underflow.
         endless = _within(region, points, furthest) == furthest
         furthest[endless] = np.minimum(_crossing(-rises, level, furthest), furthest)[endless]
     reach = _within(region, points, _crossing(rises, level, furthest))
+    if n > 1 and is_elliptic(diffusion) and not has_exits:
+        actions = _actions(towards, diffusions, flows)
+        # Rotation makes the ray dearer than U even where the model is linear, and that factor is taken out.
+        actions *= np.clip(rises[:, :1] / actions[:, :1], 0, 1)
+        reach = np.minimum(reach, _crossing(actions, _DETOUR * level, np.inf))
     width *= min(1.0, _crossing(rises[-2 * n :], _TWO_DEVIATIONS, _TWO_DEVIATIONS).min() / _NEARLY_TWO)
     ends = towards * reach[:, None] * scale
     bounds = np.array([ends.min(axis=0), ends.max(axis=0)])
@@ -129,6 +138,17 @@ def around_cycle(region: Region, cycle: Array, level: float) -> list[LevelSet]:
 def _integral(slopes: Array) -> Array:
     with np.errstate(all="ignore"):
         return np.cumsum((slopes[:, 1:] + slopes[:, :-1]) / 2 * np.diff(_RADII), axis=1)
+
+
+def _actions(towards: Array, diffusions: Array, flows: Array) -> Array:
+    """∫ (|d| |β| - d·β) / 2 along each ray d, in the metric D⁻¹."""
+    with np.errstate(all="ignore"):
+        usable = np.linalg.det(diffusions) > 0
+        both = np.stack(np.broadcast_arrays(towards[:, None], flows), axis=-1)
+        metric = np.where(usable[..., None, None], diffusions, np.eye(towards.shape[1]))
+        gram = both.swapaxes(-1, -2) @ np.linalg.solve(metric, both)
+        slopes = (np.sqrt(gram[..., 0, 0] * gram[..., 1, 1]) - gram[..., 0, 1]) / 2
+    return _integral(np.where(usable, slopes, np.nan))
 
 
 def _heights(rises: Array) -> Array:
