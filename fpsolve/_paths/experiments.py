@@ -202,6 +202,8 @@ def _tail(sampler: Sampler, claim: Claim, stages: list[Stage]) -> Observation:
     ]
     largest = np.log(np.sort(np.abs(integrands), axis=1)[:, -count - 1 :])
     index = (1 / (largest[:, 1:] - largest[:, :1]).mean(axis=1)).max()
+    if math.isnan(index):
+        return Observation(None, "their tail lies beyond floating point")
     agrees = index * (1 - _DEVIATIONS / math.sqrt(count)) <= 1
     return Observation(True if agrees else None, f"their tail has the index {index:.2g}")
 

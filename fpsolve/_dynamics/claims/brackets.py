@@ -6,7 +6,8 @@ If they span n only with the drift, the motion across those surfaces feels no no
 Math. 119). That leaves a density if the motion is a rotation, but not if it has an equilibrium that attracts.
 
 The rank of analytic fields is the same at almost all points, so it is taken at a few that are in no special
-position. Interval arithmetic tells a small entry from the remains of a cancellation.
+position, and at the start. Interval arithmetic tells a small entry from the remains of a cancellation. A low
+rank proves nothing unless, at one of those few, every bracket could be evaluated.
 """
 
 from __future__ import annotations
@@ -37,6 +38,7 @@ def degenerate_noise(survey: Survey) -> Claim | None:
     near, n = rays.points[:, _NEAR][rays.visible[:, _NEAR]], generator.dimension
     off_the_axes = 0.01 * survey.scale * np.sin(1 + np.arange(n))
     points = np.vstack([survey.start, near[:: max(1, len(near) // _POINTS)]]) + off_the_axes
+    points = np.vstack([survey.start, points])
     if is_elliptic(np.nan_to_num(generator.natural(points)[0])).any():
         return None
     x, noises = problem.symbols, [tuple(column) for column in exact(problem, problem.noise).T.tolist()]
@@ -54,13 +56,14 @@ def degenerate_noise(survey: Survey) -> Claim | None:
 
     # A bracket of fields that add no direction adds none either, so at most n - 1 are kept beside the
     # noise's.
-    fields, waiting = list(noises), list(noises)
+    fields, waiting, tried = list(noises), list(noises), [drift, *noises]
     while waiting and (rank := span(fields)[0]) < n:
         field = waiting.pop(0)
         for other in (drift, *noises):
             bracket = tuple(
                 a - b for a, b in zip(_along(other, field, x), _along(field, other, x), strict=True)
             )
+            tried.append(bracket)
             if (more := span([*fields, bracket])[0]) > rank:
                 fields, waiting, rank = [*fields, bracket], [*waiting, bracket], more
     rank, missed = span(fields)
@@ -77,6 +80,8 @@ def degenerate_noise(survey: Survey) -> Claim | None:
         span(fields, w[None])[0] == rank for w in survey.attractors.wells
     ):
         return None
+    values = enclose(sum(tried, ()), x, Interval.point(generator.chart.to_user(points[1:])))
+    is_seen = bool(np.isfinite(values.magnitude).all(axis=1).any())
     involved = [problem.states[i] for i in np.flatnonzero(missed > 1e-6)]  # more than rounding
     return Claim(
         Cause.DEGENERATE_NOISE,
@@ -84,8 +89,9 @@ def degenerate_noise(survey: Survey) -> Claim | None:
         f"the noise never reaches {'a combination of ' * (len(involved) > 1)}{in_words(involved)}. "
         "The law lies on a set of lower dimension, and is not unique if that quantity is conserved",
         _GROUNDS,
-        is_proved=all(map(is_smooth, (*problem.drift, *problem.noise))),
+        is_proved=is_seen and all(map(is_smooth, (*problem.drift, *problem.noise))),
         advice=_ADVICE,
+        is_weak=not is_seen,
     )
 
 

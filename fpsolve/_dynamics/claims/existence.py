@@ -220,14 +220,9 @@ def extinction(problem: Problem, solver: Solver) -> Claim | None:
     found = invasions(system, equilibria(system), solver, RATE_TOLERANCE)
     species, grounds = [system.states[i] for i in system.species], "the growth rates when rare"
     if found.unrepelled:
-        return Claim(
-            Cause.EXTINCTION,
-            species,
-            f"{in_words(species)} do not coexist: {found.unrepelled}",
-            grounds,
-            False,
-            advice,
-        )
+        fate = "do not coexist" if len(species) > 1 else "does not persist"
+        reason = f"{in_words(species)} {fate}: {found.unrepelled}"
+        return Claim(Cause.EXTINCTION, species, reason, grounds, False, advice)
     if not (lost := [name for name in species if any(name not in left for left in found.survivors)]):
         return None
     rates = {name: found.rates[name].value for name in lost if name in found.rates}

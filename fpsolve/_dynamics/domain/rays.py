@@ -19,6 +19,7 @@ from fpsolve._dynamics.domain.surfaces import INSIDE
 
 FARTHEST_LOG = 200.0  # e^200 is as good as infinite
 _TIMES = 3.0 ** np.arange(-65, 65)  # 1e-31 to 1e30, for any unit of time
+_LEAP = 1e6  # of the distance from one time to the next. A chain of n states gives 3^(n + 1/2).
 _RADII = 1.3 ** np.arange(-20, 135)  # 0.005 to 2e15 local scales, where the start's digits are lost
 
 
@@ -50,6 +51,8 @@ def local_scale(region: Region, point: Array) -> Array:
         slopes = np.nan_to_num((flows - flow) / np.tile(tried, 2)[..., None], posinf=0, neginf=0)
         rates = np.abs(np.linalg.eigvals(slopes.reshape(-1, 2, n, n))).max(axis=(1, 2))
         changed = (rates * _TIMES > 0.5) | np.isinf(flows).any(axis=(1, 2))  # as at a pole behind a wall
+        # Steep coefficients can overflow between two times, where no power of t would grow so much.
+        changed[1:] |= ((tried[1:] > _LEAP * tried[:-1]) & (tried[:-1] > 0)).any(axis=1)
         noisier = ((np.abs(there - variances) > variances) & (variances > 0)).any(axis=(1, 2))
         changed |= (tried[:, generator.chart.logarithmic] > 1).any(axis=1)
         outside = region.part_at(probes) != INSIDE

@@ -16,7 +16,7 @@ from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import Integral, QuantityOfInterest
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._pde.adapt.question import Quantities
-from fpsolve._pde.estimate.errors import Goal
+from fpsolve._pde.estimate.errors import SAFETY, Goal
 from fpsolve._pde.estimate.indicators import Indicators
 from fpsolve._pde.fem.space import Space
 from fpsolve._pde.fem.stratified import StratifiedSpace
@@ -30,13 +30,12 @@ def with_corner_safety(
     """At a corner where solutions go as r^q, the error falls with the degree only as p^(-2q).
 
     So it is the last change over (p / (p - 1))^(2q) - 1 (Babuška and Suri 1987, SIAM J. Numer.
-    Anal. 24, 750).
+    Anal. 24, 750). Any other corner of strata is a cell or two, from which no smaller factor can be measured.
     """
-    power, degree = (
-        space.strata.power if isinstance(space, StratifiedSpace) else math.inf,
-        space.element.degree,
-    )
-    least = _MARGIN / ((degree / (degree - 1)) ** (2 * power) - 1)
+    if not isinstance(space, StratifiedSpace):
+        return dict(goals)
+    degree = space.element.degree
+    least = max(_MARGIN / ((degree / (degree - 1)) ** (2 * space.strata.power) - 1), SAFETY)
     return {q: replace(goal, least_safety=max(goal.least_safety, least)) for q, goal in goals.items()}
 
 
