@@ -19,7 +19,7 @@ from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.survey import Survey
 from fpsolve._errors import InputError
 from fpsolve._model.problem import Problem
-from fpsolve._model.quantities import MEAN_TIME, QuantityOfInterest
+from fpsolve._model.quantities import MEAN_TIME, ExitProbability, QuantityOfInterest
 from fpsolve._paths import method
 from fpsolve._paths.method import evolve, simulate
 from fpsolve._questions.suitability import MOST_PDE_STATES
@@ -57,6 +57,10 @@ def exit(problem: Problem, settings: Settings, evidence: Evidence | None = None)
     findings, decided = exits.by_theory(problem, evidence)
     with suppress(InputError):
         findings += exits.by_survey(_survey(problem, True), evidence, decided.finite | facts(findings).keys())
+    if not evidence.tests_proofs and all(
+        ExitProbability(name) in facts(findings) for name in problem.exit_names
+    ):
+        return exits.without_a_way_out(problem, "paths", findings)
     seen = Evidence()
     answer = method.exit(problem, settings, evidence=seen)
     for own in seen.findings if MEAN_TIME not in facts(findings) else ():

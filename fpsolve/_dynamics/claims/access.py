@@ -25,7 +25,7 @@ from fpsolve._intervals.enclosure import enclose
 from fpsolve._intervals.interval import Interval
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.calculus import derivative
-from fpsolve._model.symbolic.chart import NEAREST
+from fpsolve._model.symbolic.chart import APART, NEAREST
 from fpsolve._model.symbolic.evaluate import constant_value, vectorised
 from fpsolve._model.symbolic.regions import clauses
 
@@ -154,13 +154,13 @@ def never_vanishes(problem: Problem, f: sp.Expr) -> bool:
 def never_holds(problem: Problem, condition: sp.Basic, held: Iterable[Boundary] = ()) -> bool:
     """Whether a condition is shown to fail wherever a path may be, on the ends that paths reach too.
 
-    Only the paths count that stay on the `held` boundaries.
+    Only paths that stay on the `held` boundaries count. A threshold within rounding of an end is the end.
     """
     lo, hi = ranges(problem)
     remote = np.array(
         [[bool(e and e.kind in NEVER_REACHED) for e in ends(problem, i)] for i in range(len(lo))]
     ).T
-    lo, hi = np.where(remote, [np.nextafter(lo + TINY, np.inf), np.nextafter(hi - TINY, -np.inf)], [lo, hi])
+    lo, hi = np.array([lo, hi]) + [[1], [-1]] * np.where(remote, APART * np.abs([lo, hi]) + TINY, 0)
     for end in held:
         lo[problem.symbols.index(end.symbol)] = hi[problem.symbols.index(end.symbol)] = end.value
     space = _box(problem, lo, hi)

@@ -11,7 +11,7 @@ import numpy as np
 
 from fpsolve._answer import Answer, Estimate
 from fpsolve._dynamics.boundaries.faces import stops_of
-from fpsolve._dynamics.boundaries.feller import ends
+from fpsolve._dynamics.boundaries.feller import NEVER_REACHED, ends
 from fpsolve._dynamics.claims import access, on_a_line
 from fpsolve._dynamics.claims.claim import Cause, Claim, Evidence, Finding, facts
 from fpsolve._dynamics.claims.existence import runaway
@@ -24,6 +24,7 @@ from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import DECAY_RATE, MEAN_TIME, STD_TIME, ExitProbability, QuantityOfInterest
 
 ENDLESS: dict[QuantityOfInterest, float] = {MEAN_TIME: math.inf, STD_TIME: math.inf}
+_NOWHERE = "its condition holds nowhere that paths go"
 
 
 def unreachable(problem: Problem, name: str, reason: str, grounds: str, is_proved: bool = False) -> Claim:
@@ -36,6 +37,7 @@ def by_theory(problem: Problem, evidence: Evidence) -> tuple[list[Finding], on_a
     decided, plain = on_a_line.exit_quantities(problem), unreachable_exits(problem)
     claims = [unreachable(problem, name, reason, "the formulas", True) for name, reason in plain.items()]
     claims += [c for c in decided.claims if not any(ExitProbability(name) in c.quantities for name in plain)]
+    claims += _on_remote_ends(problem, {q for claim in claims for q in claim.quantities})
     if (
         len(problem.states) > 1
         and not problem.mesh
@@ -45,6 +47,16 @@ def by_theory(problem: Problem, evidence: Evidence) -> tuple[list[Finding], on_a
         claims += islice(_traps(problem), 1)
     findings = [evidence.weigh(problem, claim) for claim in claims]
     return [finding for finding in findings if not finding.is_refuted], decided
+
+
+def _on_remote_ends(problem: Problem, decided: Collection[QuantityOfInterest]) -> Iterator[Claim]:
+    """An exit on an end that is never reached. Unless that end is 0, rounding would carry paths on to it."""
+    found = (end for i in range(len(problem.states)) for end in ends(problem, i) if end)
+    remote = {end.symbol for end in found if end.value and end.kind in NEVER_REACHED}
+    for name, condition in problem.exits.items():
+        is_open = ExitProbability(name) not in decided and remote & condition.free_symbols
+        if is_open and access.never_holds(problem, condition):
+            yield unreachable(problem, name, _NOWHERE, "interval arithmetic", True)
 
 
 def _traps(problem: Problem) -> Iterator[Claim]:
@@ -95,9 +107,7 @@ def _unseen(survey: Survey, decided: Collection[QuantityOfInterest]) -> Iterator
         ):
             is_proved = access.never_holds(problem, problem.exits[part.name])
             grounds = "interval arithmetic" if is_proved else "a search for its boundary"
-            yield unreachable(
-                problem, part.name, "its condition holds nowhere that paths go", grounds, is_proved
-            )
+            yield unreachable(problem, part.name, _NOWHERE, grounds, is_proved)
 
 
 def without_a_way_out(problem: Problem, method: str, findings: list[Finding]) -> Answer:

@@ -14,6 +14,7 @@ import sympy as sp
 
 from fpsolve._arrays import Array, Indices
 from fpsolve._dynamics.boundaries.zeros import root_if_linear
+from fpsolve._dynamics.claims.access import never_vanishes
 from fpsolve._model.parse.names import NATURAL_NAME, TRUNCATION_NAME
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.chart import Chart
@@ -61,7 +62,7 @@ class Domain:
             [
                 [self._register(g) for factors in case for g in factors]
                 for clause in clauses(condition, problem)
-                for case in product(*(_cases(g, problem.symbols) for g in clause))
+                for case in product(*(_cases(_numerator(problem, g), problem.symbols) for g in clause))
             ]
             for _, condition in conditions
         ]
@@ -113,7 +114,7 @@ class Domain:
         planes = list(self._planes(chart, inner_point))
 
         def values(u: Array) -> Array:
-            found = self._values(chart.to_user(u))
+            found = self._values(chart.apart(chart.to_user(u)))
             for k, i, sign, level in planes:
                 found[..., k] = sign * (chart.axes[i].natural(u[..., i]) - level)
             return np.where(np.isnan(found), beyond, found)
@@ -145,6 +146,19 @@ class Domain:
                         sign,
                         float(natural.to_solver(np.array(constant_value(root, problem.parameters)))),
                     )
+
+
+def _numerator(problem: Problem, g: sp.Expr) -> sp.Expr:
+    """With the sign of g, but without a divisor that keeps its own.
+
+    A plane such as x / (x + y) = 0 is then known for one, and for the same as the boundary x = 0.
+    """
+    states = problem.symbols
+    divisor = sp.Mul(*(f for f in sp.Mul.make_args(g) if f.is_Pow and f.exp.is_negative and f.has(*states)))
+    if divisor == 1 or not (g / divisor).has(*states) or not never_vanishes(problem, divisor):
+        return g
+    at_start = constant_value(divisor, {**problem.parameters, **problem.start})
+    return int(np.sign(at_start)) * g / divisor if 0 < abs(at_start) < math.inf else g
 
 
 @lru_cache(maxsize=1024)

@@ -13,11 +13,12 @@ from enum import StrEnum, auto
 
 import numpy as np
 
-from fpsolve._arrays import Array, Mask
+from fpsolve._arrays import ROUNDING, Array, Mask
 
 # Beyond this a state is held still, so that products of three states neither vanish nor overflow.
 LARGEST_EXPONENT = 230.0
 NEAREST = float(np.exp(-LARGEST_EXPONENT))  # that a state comes to an end
+APART = 32 * ROUNDING  # of an end's value, which outlasts the rounding of a short formula
 
 
 class AxisKind(StrEnum):
@@ -159,6 +160,15 @@ class Axis:
             return np.where(shape > 0.5, self.origin * gap, x)
         return x
 
+    def apart(self, x: Array) -> Array:
+        """x, but not so near an end at infinite s that rounding could put it on the end or beyond."""
+        if not self.is_logarithmic:
+            return x
+        side, far = math.copysign(1, self.width), self.origin + self.width
+        first = -math.inf if self.kind == AxisKind.ODDS else side * self.origin + APART * abs(self.origin)
+        last = math.inf if self.kind == AxisKind.LOG else side * far - APART * abs(far)
+        return side * np.clip(side * x, first, last)
+
     def slope(self, u: Array) -> Array:
         """dx/du."""
         s, stretching, _ = self.stretch(u)
@@ -219,6 +229,9 @@ class Chart:
         if self.axes.count(self.axes[0]) == len(self.axes):  # quicker than column by column
             return self.axes[0].to_user(u)
         return np.stack([axis.to_user(u[..., i]) for i, axis in enumerate(self.axes)], axis=-1)
+
+    def apart(self, x: Array) -> Array:
+        return np.stack([axis.apart(x[..., i]) for i, axis in enumerate(self.axes)], axis=-1)
 
     def to_solver(self, x: Array) -> Array:
         return np.stack([axis.to_solver(x[..., i]) for i, axis in enumerate(self.axes)], axis=-1)

@@ -18,7 +18,7 @@ from fpsolve._pde.adapt.question import Question
 from fpsolve._pde.adapt.remedies import Stop, remedied
 from fpsolve._pde.adapt.state import State
 from fpsolve._pde.discretisation import Discretisation
-from fpsolve._pde.estimate.errors import MEANINGLESS, Errors
+from fpsolve._pde.estimate.errors import Errors
 from fpsolve._pde.solvers.linear import Solvers
 from fpsolve._pde.truncation.box import Box
 from fpsolve._supervision import deadline, progress
@@ -83,7 +83,7 @@ def _show(question: Question, state: State, errors: Errors) -> None:
     if question.settings.is_nested or not len(decisive):
         return
     relative = errors.relative(errors.total)
-    bars = np.where(relative < MEANINGLESS, errors.total, np.inf)
+    bars = np.where(errors.is_meaningful, errors.total, np.inf)
     shown = dict.fromkeys([decisive[0], decisive[relative[decisive].argmax()]])
     progress.best((errors.quantities[k].name, errors.values[k], bars[k]) for k in shown)
 
@@ -103,7 +103,8 @@ def _solved(question: Question, state: State) -> tuple[State, Solve]:
         solvers.force_direct, solvers.iterative = True, False
         assessment = question.assess(discretisation, solvers, state.infinite, state.abandoned)
     last = state.errors[-1] if state.errors else None
-    errors = Errors.of(assessment.goals, discretisation.high, last, question.is_smooth).after(state.former)
+    errors = Errors.of(assessment.goals, discretisation.high, last, question.is_smooth)
+    errors = errors.after(state.former, is_first=last is None)
     state = replace(
         state.on(assessment.discretisation),
         direct=solvers.force_direct,

@@ -42,11 +42,13 @@ class Outcome:
         """With these quantities, and all fields but the `omitted`."""
         assessment, errors, tol = self.best.assessment, self.best.errors, self.best.solvers.budget.tol
         relative, discretisation = errors.relative(errors.total), assessment.discretisation
+        # Of two boxes that contradict each other, the later is believed only once it has converged.
+        relative = np.where(errors.is_disputed & (relative > tol), np.inf, relative)
         values = errors.named(errors.values)
         bars = errors.named(np.where(relative < MEANINGLESS, errors.total, np.inf))
         estimates = {q: Estimate(values[q], bars[q]) for q in quantities if q != IDENTITIES}
         estimates |= {quantity: Estimate(math.inf, 0.0) for quantity in self.state.infinite & set(estimates)}
-        worst = self.state.worst(errors)
+        worst = float(relative[self.state.decisive(errors)].max(initial=0))
         answer = Answer("pde", estimates, worst <= tol, arrays=dict(assessment.arrays), history=self.history)
         residual, allowed = self._check()
         if residual > max(allowed, tol / AMPLIFICATION):

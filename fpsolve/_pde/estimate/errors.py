@@ -62,6 +62,8 @@ class Errors:
     rounding: Array
     other: Array
     widening: Array | float = 1.0  # the factor that `after` put on the truncation error
+    leap: Array | float = 0.0  # from the value in the box before, until a second mesh has confirmed it
+    is_disputed: Mask | bool = False  # whether the box before gave quite another value, and an error for it
 
     @staticmethod
     def of(
@@ -91,18 +93,27 @@ class Errors:
         parts = algebraic, truncation, oscillation, rounding, other
         return Errors(list(goals), values, scales, efforts, unsigned, safety, *parts)
 
-    def after(self, former: Errors | None) -> Errors:
+    def after(self, former: Errors | None, is_first: bool) -> Errors:
         """With the truncation error scaled by how the values moved since the `former` box.
 
-        It has a margin of its own where a tail is light, and none where that falls as a power.
+        It has a margin of its own where a tail is light, and none where that falls as a power. The first mesh
+        of a box is coarse, and both degrees may lose the same slow motion on it, so it alone proves no leap.
         """
         if former is None or former.quantities != self.quantities:
             return self
         with np.errstate(all="ignore"):
-            moved = np.abs(self.values - former.values) - self.mesh - former.mesh
+            change = np.abs(self.values - former.values)
+            moved = change - self.mesh - former.mesh
             seen = np.nan_to_num(SAFETY * moved / (former.truncation / former.widening - self.truncation))
         widening = np.clip(seen, 1, SAFETY)
-        return replace(self, truncation=self.truncation * widening, widening=widening)
+        leaps = self.is_meaningful & (change > MEANINGLESS * self.scales) & (self.efforts == 1)
+        return replace(
+            self,
+            truncation=self.truncation * widening,
+            widening=widening,
+            leap=np.where(leaps & is_first, change, 0.0),
+            is_disputed=leaps & former.is_meaningful & (change > self.total + former.total),
+        )
 
     def measured_safety(self, values: Array, unsigned: Array, share: float) -> Array:
         """If the error is κ Σ|η_c| on this mesh and the next, the values move by κ times the sum's fall."""
@@ -114,13 +125,17 @@ class Errors:
 
     @property
     def mesh(self) -> Array:
-        return self.safety * self.unsigned + self.algebraic
+        return self.safety * self.unsigned + self.algebraic + self.leap
 
     @property
     def total(self) -> Array:
         return np.nan_to_num(
             self.mesh + self.truncation + self.rounding + self.other, nan=math.inf, posinf=math.inf
         )
+
+    @property
+    def is_meaningful(self) -> Mask:
+        return self.relative(self.total) < MEANINGLESS
 
     @property
     def optional(self) -> Mask:
