@@ -26,6 +26,7 @@ SIDES = np.array([[-1.0], [1.0]])
 _RADII = 1.15 ** np.arange(-50, 60)  # from 1e-3 to 4e3 deviations, finely enough to place a face to 15%
 # A Gaussian's U is 2 at two deviations. Where U gets there sooner than the second figure, it sets the width.
 _TWO_DEVIATIONS, _NEARLY_TWO = 2.0, 1.5
+_NONLINEAR = 0.05  # deviations. Where |U| gets there sooner still, the well is too flat to linearise.
 _HIGHEST_BARRIER = 350.0  # beyond which the square of the mean time overflows
 _FLAT = 1e8  # a variance of this many squared scales says that the linear model holds nothing back
 # A density thinner than this share of a deviation is left to refinement, which keeps the first mesh small.
@@ -83,6 +84,8 @@ def around_equilibrium(region: Region, point: Array, level: float) -> LevelSet:
         usable = np.abs(np.linalg.det(matrices)) > 0
         slopes = -np.linalg.solve(np.where(usable[..., None, None], matrices, np.eye(n)), flows[..., None])
     rises = _integral(np.where(usable, (slopes[..., 0] * towards[:, None]).sum(axis=-1), np.nan))
+    if (np.abs(rises[-2 * n :, _RADII[1:] < _NONLINEAR]) > _TWO_DEVIATIONS).any():
+        return around_point(region, point, level)
     level += _barrier(region, points, rises)
     gaussian = gaussian_reach(level) * width * SIDES
     furthest = np.full(len(points), _UNBOUNDED * gaussian_reach(level))
