@@ -6,7 +6,7 @@ Feller's: against a constant outward flow v, a path comes back a distance d with
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +18,7 @@ from fpsolve._dynamics.domain.rays import FARTHEST_LOG, Rays, cast, local_scale
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE
 from fpsolve._dynamics.flow.attractors import EXCURSION, FAR, Attractors, attractors, linearised, sole_well
-from fpsolve._dynamics.flow.streamlines import streamlines
+from fpsolve._dynamics.flow.streamlines import followed, streamlines
 from fpsolve._dynamics.generator import Generator
 from fpsolve._model.asymptotics.series import Indeterminate
 from fpsolve._model.symbolic.chart import AxisKind
@@ -27,6 +27,8 @@ _RAY_DETAIL = {1: 1, 2: 4, 3: 2}  # 2, 32 and 98 rays; more see more, but every 
 _MOST_RUNAWAYS = 12  # those that began nearest to the start
 _NO_RETURN = 30  # the least v d / D: a path then comes back with a probability of 1e-13
 _DEVIATIONS = 5  # as far as noise is taken to put the other states
+_SUPERLINEAR = 1.5  # the power of a state in its own flow, from which it soon blows up
+_STIFF = 1e4  # times the flow's rate at the start. Rough steps from there may fake an escape.
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,7 @@ class Escape:
     side: int
     point: Array
     origin: Array  # where its flow began
+    is_followed: bool = True  # False if the flow there is stiff, and accurate steps lose it
 
 
 @dataclass(frozen=True)
@@ -101,9 +104,19 @@ class Survey:
         runaways = self.attractors.runaways
         nearest = runaways[np.argsort(np.abs((runaways[:, 0] - self.start) / self.scale).max(axis=1))]
         for origin, far in nearest[:_MOST_RUNAWAYS]:
-            if found := self._escape(far, origin):
+            if not (found := self._escape(far, origin)):
+                continue
+            if len(far) == 1 or self.generator.chart.logarithmic[found.state] or not self._is_stiff(origin):
                 return found
+            if (leaves := followed(self.generator, origin, self.start, self.scale)[0]) is not False:
+                return replace(found, is_followed=bool(leaves))
         return None
+
+    def _is_stiff(self, point: Array) -> bool:
+        jacobians = linearised(self.generator, np.array([self.start, point]), self.scale)[1]
+        noise = np.diagonal(self.generator.natural(self.start)[0]) / self.scale**2
+        usual, there = np.abs(jacobians).max(axis=(1, 2))
+        return not there < _STIFF * max(usual, noise.max())
 
     def _escape(self, far: Array, origin: Array) -> Escape | None:
         """The flow must point outward wherever noise may put the other states, and outweigh the noise."""
@@ -121,6 +134,9 @@ class Survey:
         # A state that is still on its way back may yet turn the runaway round. One without noise has
         # arrived when it is within a thousandth of its scale.
         unsettled = np.abs(flow) > contraction * (_DEVIATIONS * scatter + 1e-3 * self.scale)
+        # But not if it hardly moves, here or further out, while the runaway blows up by itself.
+        if jacobian[state, state] * travel_time > _SUPERLINEAR and self._outruns(state, side, far):
+            unsettled &= np.abs(flow) * travel_time > 1e-3 * self.scale
         # On an outward spiral some state always is. But from a distant seed, a flow that comes back may pass
         # any horizon first, and look no different there.
         is_near = np.abs((origin - self.start) / self.scale).max() < EXCURSION
@@ -139,6 +155,24 @@ class Survey:
             return Escape(state, side, far, origin)
         return None
 
+    def _face(self, state: int, side: int) -> Face:
+        """At that end of the state's natural axis."""
+        axis = self.generator.chart.axes[state]
+        is_finite = axis.is_logarithmic and (side < 0 or axis.kind != AxisKind.LOG)
+        end = axis.origin + (side > 0) * axis.width if is_finite else side * axis.width * np.inf
+        return Face(self.generator.problem, state, end, side * int(np.sign(axis.width)))
+
+    def _outruns(self, state: int, side: int, far: Array) -> bool:
+        """Whether the others drift ever less in each e-fold of a state on its way to infinity."""
+        problem, face = self.generator.problem, self._face(state, side)
+        time = problem.symbols[state] / problem.drift[state]
+        try:
+            expansion = face.expansion(np.append(self.generator.chart.to_user(far), 0.0))
+            others = (b for k, b in enumerate(problem.drift) if k != state)
+            return bool(np.isinf(face.value)) and all(expansion(b * time).limit == 0 for b in others)
+        except Indeterminate:
+            return False
+
     def _turns_later(self, state: int, side: int, far: Array) -> bool:
         """Whether Feller's test, with the other states held, says that the flow comes back from further out.
 
@@ -148,15 +182,9 @@ class Survey:
         logs = (log for f in (*problem.drift, *problem.noise.values()) for log in f.atoms(sp.log))
         if not chart.logarithmic[state] or not any(log.has(problem.symbols[state]) for log in logs):
             return False
-        axis, sample = chart.axes[state], np.append(chart.to_user(far), 0.0)
-        end = (
-            axis.origin + (side > 0) * axis.width
-            if side < 0 or axis.kind != AxisKind.LOG
-            else axis.width * np.inf
-        )
-        face = Face(problem, state, end, side * int(np.sign(axis.width)))
+        face = self._face(state, side)
         try:
-            drift, variance = face.series(sample)
+            drift, variance = face.series(np.append(chart.to_user(far), 0.0))
             return (
                 drift.sign != face.side if variance.is_zero else face.test(drift, variance).lets_paths_settle
             )

@@ -6,6 +6,10 @@ from mpi4py import MPI
 from scipy.linalg import solve_continuous_lyapunov
 
 import fpsolve
+from fpsolve._dynamics.domain.region import Region
+from fpsolve._dynamics.flow.streamlines import followed
+from fpsolve._dynamics.generator import Generator
+from fpsolve._dynamics.survey import Survey
 from fpsolve._pde.problems.preview import first_discretisation
 from fpsolve._settings import Settings
 
@@ -84,3 +88,50 @@ def test_a_box_too_wide_for_its_mesh_gives_no_false_bar(unknowns):
         exits={"high": "x >= 1.84"},
     )
     assert covers(fpsolve.exit(problem, tol=1e-4, max_unknowns=unknowns), "probability[high]", 0.14 / 1.84)
+
+
+def test_a_fast_rotation_that_swings_far_out_is_no_escape():
+    """In y and sinh x the radius is that of an Ornstein-Uhlenbeck process, whatever the rotation."""
+    problem = fpsolve.Problem(
+        definitions={"w": "sinh(x)", "turn": "0.46*(y^2 + w^2)"},
+        dx="(-0.4*w + turn*y - 0.1922*w/cosh(x)^2)/cosh(x)*dt + 0.62/cosh(x)*dW2",
+        dy="(-0.4*y - turn*w)*dt + 0.62*dW1",
+        start={"x": -0.36, "y": -0.5},
+        exits={"low": "y^2 + w^2 <= 0.17"},
+    )
+    # T' = 1 / (0.4 r)
+    truth = np.log((np.sinh(0.36) ** 2 + 0.25) / 0.17) / 0.8
+    result = fpsolve.exit(problem, tol=1e-2)
+    assert result.status == 0 and covers(result, "mean_time", truth)
+
+
+@pytest.mark.parametrize(
+    ("dx", "dy", "origin", "leaves"),
+    [
+        ("-x + (x/300)^9", "x - y", (1e3, 0), True),
+        ("-x + (x/300)^9", "x - y", (500, 0), False),
+        ("-x - x^3", "x^6 - y", (1e3, 0), False),
+    ],
+)
+def test_accurate_steps_tell_an_escape_from_an_excursion(dx, dy, origin, leaves):
+    problem = fpsolve.Problem(dx=f"({dx})*dt + dW1", dy=f"({dy})*dt + dW2", start={"x": 0, "y": 0})
+    assert followed(Generator(problem), np.array(origin, float), np.zeros(2), np.ones(2))[0] is leaves
+
+
+@pytest.mark.parametrize("push", ["(x/10)^2", "(x/30)^5", "(x/300)^9"])
+def test_a_blow_up_behind_a_high_barrier_leaves_no_density(push):
+    problem = fpsolve.Problem(
+        dx=f"({push} - x - 0.1*y)*dt + dW1", dy="(x - y)*dt + dW2", start={"x": 0, "y": 0}
+    )
+    with pytest.raises(fpsolve.DoesNotExistError, match="x escapes"):
+        fpsolve.density(problem)
+
+
+@pytest.mark.parametrize(("growth", "exists"), [("x^2/100", False), ("x^3/1e4 - x^4/1e9", True)])
+def test_a_species_that_explodes_beyond_a_threshold_has_no_density(growth, exists):
+    problem = fpsolve.Problem(
+        dx=f"x*(1 - x + {growth} - 0.1*y)*dt + 0.2*x*dW1",
+        dy="y*(1 - y + 0.1*x/(1 + x))*dt + 0.2*y*dW2",
+        start={"x": 1, "y": 1},
+    )
+    assert (Survey.of(Region(Generator(problem), with_exits=False)).escape is None) == exists

@@ -111,6 +111,12 @@ def runaway(survey: Survey, with_exits: bool = False) -> Claim | None:
     distance = abs(way[-1] - way[0]) / abs(generator.chart.slopes(survey.start) * survey.scale)
     grounds = f"the flow from {generator.describe(escape.origin)}"
     claim = replace(claim, grounds=grounds, is_weak=bool(distance.max() > _ROUNDED))
+    if not escape.is_followed:
+        # Paths from there would share the flow's fault, so they are no second line of evidence.
+        if not len(survey.attractors.points):
+            return replace(claim, is_weak=True)
+        reason = f"{claim.reason}, if {grounds} is no artefact of rounding"
+        claim = replace(claim, reason=reason, grounds="", is_weak=True)
     if (escape.origin == survey.start).all() or access.is_passable(problem, way, stops):
         return replace(claim, origin=way[-1])
     if not generator.is_elliptic:

@@ -21,6 +21,7 @@ from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE
 from fpsolve._dynamics.flow.roots import thinned
 from fpsolve._dynamics.flow.stepping import steps
+from fpsolve._dynamics.flow.streamlines import followed
 from fpsolve._dynamics.flow.walls import beside_walls, wall_wells
 from fpsolve._dynamics.generator import Generator
 
@@ -39,6 +40,7 @@ _SHIFT_CHANGES, _SHIFT_IF_REFUSED = (0.05, 10), 4  # of the inverse time step
 # A flow that goes so many times as far out makes an excursion. One like r^6 from within so many scales stays
 # inside `FAR`.
 EXCURSION = 100
+_OUTWARD = 2  # times its first distance, for a seed that the steps did not bring to an end
 _NEWTON = 1e-2  # an inverse time step this small beside the Jacobian makes it Newton's step
 _AT_REST, _SAME_WELL = 1e-6, 1e-2  # in local scales
 _NEWTON_STEPS = 8  # from the well of a similar problem
@@ -118,6 +120,8 @@ def attractors(region: Region, rays: Rays, scale: Array) -> Attractors:
     # Where flows are seen to come back from far out, one from a distant seed may do so beyond the horizon.
     is_near = np.abs((seeds - seeds[0]) / scale).max(axis=1) < EXCURSION
     runaways = np.stack([seeds, ends], axis=1)[(fates == _Fate.GONE) & (is_near | (not bend_back))]
+    if not len(runaways) and not bend_back:
+        runaways = _blow_up(region, seeds[fates == _Fate.MOVING], ends[fates == _Fate.MOVING], scale)
     may_rest = bool((eigenvalues.real.max(axis=1) < EXPANDING * fastest).any())
     all_settled = bool(np.isin(fates, [_Fate.AT_REST, _Fate.STOPPED]).all())
     return Attractors(wells, on_walls, cycles, landing, runaways, divergences, may_rest, all_settled)
@@ -196,10 +200,9 @@ def _settle(region: Region, seeds: Array, scale: Array) -> tuple[Array, Array, b
         resolution = _AT_REST + 1e-12 * np.abs(here / scale).max(axis=1)  # or the rounding of a far point
         is_newton = shift < _NEWTON * np.abs(jacobian).max(axis=(1, 2))
         at_rest = taken & is_newton & (np.abs(step).max(axis=1) < resolution)
-        gone = np.where(logs, np.abs(moved) > FARTHEST_LOG, np.abs(moved - generator.start) > FAR * scale)
         idle = ~usable | (~flow.any(axis=1) & ~jacobian.any(axis=(1, 2)))
         fates[active] = np.select(
-            [idle, at_rest, taken & gone.any(axis=1), refusals[active] > _MOST_REFUSALS],
+            [idle, at_rest, taken & _is_gone(generator, moved, scale), refusals[active] > _MOST_REFUSALS],
             [_Fate.IDLE, _Fate.AT_REST, _Fate.GONE, _Fate.STOPPED],
             _Fate.MOVING,
         )
@@ -209,6 +212,24 @@ def _settle(region: Region, seeds: Array, scale: Array) -> tuple[Array, Array, b
         fates,
         bool((went & (np.abs((points - seeds[0]) / scale).max(axis=1) < farthest / 2)).any()),
     )
+
+
+def _is_gone(generator: Generator, points: Array, scale: Array) -> Mask:
+    is_far = np.abs(points - generator.start) > FAR * scale
+    return np.where(generator.chart.logarithmic, np.abs(points) > FARTHEST_LOG, is_far).any(axis=1)
+
+
+def _blow_up(region: Region, seeds: Array, ends: Array, scale: Array) -> Array:
+    """The runaway from the nearest seed that was still on its way out, since implicit steps crawl up x^5."""
+    generator = region.generator
+    first, last = (np.abs((each - generator.start) / scale).max(axis=1) for each in (seeds, ends))
+    outward = np.flatnonzero(last > np.maximum(_OUTWARD * first, EXCURSION))
+    for origin in seeds[outward[np.argsort(first[outward])[:1]]] if len(scale) > 1 else ():
+        leaves, points = followed(generator, origin, generator.start, scale)
+        gone = np.flatnonzero(_is_gone(generator, points, scale))
+        if leaves and len(gone) and (region.part_at(points[: gone[0] + 1]) == INSIDE).all():
+            return np.array([[origin, points[gone[0] - 1]]])  # the next may lie where x is held still
+    return np.zeros((0, 2, len(scale)))
 
 
 def _coincide(scale: Array, points: Array, point: Array) -> Mask:
@@ -231,11 +252,11 @@ def _orbit(region: Region, origin: Array, scale: Array, time: float, wells: Arra
             return None
         if count % _LAP == 0:
             earlier, later = np.split(np.array(points[-_LAP:]), 2)
-            if (region.part_at(later) != INSIDE).any():
+            if (region.part_at(later) != INSIDE).any() or not np.isfinite(generator.flow(later)).all():
                 return None
             if _overlap(earlier, later, _CLOSED):
                 break
-    return later
+    return later if np.ptp(later, axis=0).all() else None
 
 
 def _overlap(one: Array, other: Array, within: float = _SAME_CYCLE) -> bool:
