@@ -39,7 +39,9 @@ class Escape:
     side: int
     point: Array
     origin: Array  # where its flow began
-    is_followed: bool = True  # False if the flow there is stiff, and accurate steps lose it
+    is_followed: bool = (
+        True  # False if the flow there is stiff, and neither its steps nor its formulas settle it
+    )
 
 
 @dataclass(frozen=True)
@@ -108,9 +110,26 @@ class Survey:
                 continue
             if len(far) == 1 or self.generator.chart.logarithmic[found.state] or not self._is_stiff(origin):
                 return found
-            if (leaves := followed(self.generator, origin, self.start, self.scale)[0]) is not False:
-                return replace(found, is_followed=bool(leaves))
+            return self._from_nearer(found)
         return None
+
+    def _from_nearer(self, found: Escape) -> Escape | None:
+        """Follow the flow accurately from ever further along the way to a stiff origin, until one leaves.
+
+        Across a barrier the flow jumps from near to infinity. Excursions grow by degrees, and from far enough
+        they outlast floating point, so one large excursion discredits the escape.
+        """
+        offset = found.origin - self.start
+        doublings = int(np.log2(max(np.abs(offset / self.scale).max(), 1)))
+        for origin in self.start + np.outer(0.5 ** np.arange(doublings, -1, -1), offset):
+            leaves, points = followed(self.generator, origin, self.start, self.scale)
+            distances = np.abs((points - self.start) / self.scale).max(axis=1)
+            if leaves is False and distances.max() > EXCURSION * distances[0]:
+                return None
+            if leaves and (self.region.part_at(points[distances < FAR]) == INSIDE).all():
+                is_shown = not self._is_stiff(origin) or self._outruns(found.state, found.side, found.point)
+                return replace(found, origin=origin, is_followed=is_shown)
+        return None if leaves is False else replace(found, is_followed=False)
 
     def _is_stiff(self, point: Array) -> bool:
         jacobians = linearised(self.generator, np.array([self.start, point]), self.scale)[1]

@@ -135,3 +135,15 @@ def test_a_species_that_explodes_beyond_a_threshold_has_no_density(growth, exist
         start={"x": 1, "y": 1},
     )
     assert (Survey.of(Region(Generator(problem), with_exits=False)).escape is None) == exists
+
+
+@pytest.mark.parametrize("shear", [0.37, 0.6])
+def test_an_excursion_beyond_floating_point_is_no_escape(shear):
+    """Far out v² + log x is conserved, so from v = -30 the flow returns only from e^900."""
+    problem = fpsolve.Problem(
+        definitions={"v": f"{shear}*sqrt(1 + x^2) - y", "b": "-2*x - 0.17*v*(1 + x^2)"},
+        dx="b*dt + dW1",
+        dy=f"({shear}*x*b/sqrt(1 + x^2) + 2*v - 0.085*x)*dt + dW2",
+        start={"x": 0.6, "y": 2.7},
+    )
+    assert Survey.of(Region(Generator(problem), with_exits=False)).escape is None
