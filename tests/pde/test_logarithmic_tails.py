@@ -78,3 +78,18 @@ def test_a_slow_power_is_not_continued_and_says_so():
     )
     result = fpsolve.density(problem, tol=1e-3)
     assert result.status == 1 and covers(result["mean[s]"], (digamma(4) - math.log(10)) / 0.002)
+
+
+def test_observables_keep_the_distance_to_an_end_that_is_not_zero():
+    """s = log(x / (1 - x)) has the density 2 / (π (1 + s²)²). Where 1 - x rounds to 0 lies 4e-6 of it."""
+    problem = fpsolve.Problem(
+        calculus="stratonovich",
+        definitions={"s": "log(x/(1 - x))"},
+        dx="x*(1 - x)*(-2*s/(1 + s^2)*dt + dW)",
+        start={"x": 0.6},
+        observables={"f": "s^2/(1 + s^2)", "g": "(1 + s^2)^0.5"},
+    )
+    result = fpsolve.density(problem, tol=1e-6)
+    assert result.status == 0
+    for name, truth in {"mean[f]": 1 / 4, "mean[g]": 4 / np.pi}.items():
+        assert abs(result[name].value - truth) <= result[name].error

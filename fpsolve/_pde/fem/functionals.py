@@ -17,6 +17,7 @@ from fpsolve._parallel import together
 from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.space import Space
 
+_NEAR_AN_END = 1e-3  # of its value, where the distance to it has lost three digits
 _REACH = 1.5  # a cell's points lie within one diameter of a vertex, and a curved cell's a little further
 
 
@@ -44,30 +45,45 @@ def evaluated(
 
     Their keys name them in a refusal.
     """
-    function = partial(vectorised(coefficients.generator.problem, formulas.values()), t=t)
-    found = [function(space.states(coefficients.chart))]
-    found += [sheet.evaluated(coefficients.chart, function) for sheet in space.sheets]
+    return _checked(space, coefficients, formulas, _at_states(space, coefficients, formulas.values(), t))
+
+
+def _at_states(
+    space: Space, coefficients: Coefficients, formulas: Iterable[sp.Basic], t: float
+) -> list[Array]:
+    function = partial(vectorised(coefficients.generator.problem, formulas), t=t)
+    on_sheets = (sheet.evaluated(coefficients.chart, function) for sheet in space.sheets)
+    return [function(space.states(coefficients.chart)), *on_sheets]
+
+
+def _checked(
+    space: Space, coefficients: Coefficients, names: Iterable[str], found: list[Array]
+) -> list[Array]:
     with together(space.comm):
         for values, sheet in zip(found, (None, *space.sheets), strict=True):
             if not np.isfinite(values).all():
                 cell, point, column = np.argwhere(~np.isfinite(values))[0]
                 where = coefficients.describe((sheet.points if sheet else space.points())[cell, point])
                 raise InputError(
-                    f"{list(formulas)[column]} is undefined or too large at {where}, which paths may reach. "
+                    f"{list(names)[column]} is undefined or too large at {where}, which paths may reach. "
                     "Define it everywhere in the domain."
                 )
     return found
 
 
 def observables(space: Space, coefficients: Coefficients, t: float = 0.0) -> list[Array]:
+    """By the natural coordinates where x itself has lost its distance to an end."""
     generator, chart = coefficients.generator, coefficients.chart
     formulas = generator.problem.observables
-    found = evaluated(space, coefficients, {f"observables.{name}": f for name, f in formulas.items()}, t)
-    if formulas and generator.has_logarithms:
-        s = chart.stretch(space.points())
-        if (held := chart.is_held(s)).any():
-            found[0][held] = generator.observed(s[held], t)
-    return found
+    found = _at_states(space, coefficients, formulas.values(), t)
+    if formulas:
+        s, x = chart.stretch(space.points()), space.states(chart)
+        lost = chart.is_held(s) & generator.has_logarithms
+        for i, end in ((i, end) for i, pair in enumerate(generator.ends) for end in pair if end):
+            lost |= np.abs(x[..., i] - end.value) < _NEAR_AN_END * abs(end.value)
+        if lost.any():
+            found[0][lost] = generator.observed(s[lost], t)
+    return _checked(space, coefficients, [f"observables.{name}" for name in formulas], found)
 
 
 def states(space: Space, chart: Chart) -> list[Array]:
