@@ -179,3 +179,17 @@ def test_the_operator_is_the_generator_on_each_stratum_of_a_simplex():
         omega[space.dofs[sheet.cells[:, None], sheet.nodes]] = tilt(sheet.off, sheet.element.nodes)[0]
         assert (omega @ expected).item() > 1
         assert omega @ applied == pytest.approx(omega @ expected, rel=1e-10)
+
+
+@pytest.mark.parametrize("unit", [1, 0.0043, 6.1e7])
+def test_shared_noise_that_fades_at_an_exit_leaves_its_probability_one(unit):
+    """Along the exit β has a pole, which must not cross a facet that rounding has tilted."""
+    problem = fpsolve.Problem(
+        definitions={"u": f"x/{unit}"},
+        dx=f"{unit}*((0.35*tanh(u) - 1.1*u^3)*dt + 0.81*sqrt(u/(1 + u))*dW1)",
+        dy="(-1.6*y - 0.58*tanh(u))*dt - 0.22*dW1 + 1.2*dW2",
+        start={"x": 0.1 * unit, "y": 0.66},
+        exits={"low": "x <= 0"},
+    )
+    result = fpsolve.exit(problem, tol=1e-3, max_unknowns=30_000)
+    assert result.status == 0 and result["probability[low]"].value == pytest.approx(1, abs=1e-3)

@@ -11,6 +11,7 @@ from fpsolve._dynamics.generator import Generator
 from fpsolve._model.symbolic.chart import Chart
 from fpsolve._pde.fem.space import Facets, Space
 
+_TILT = 1e-12  # in radians, that rounding may give a facet of unit size
 _DEPTHS = 1e-14, 1e-12, 1e-10  # in solver coordinates; the later ones serve a state with a large offset
 
 
@@ -63,8 +64,10 @@ class Coefficients:
             inward = -facets.normals[beyond] / facets.areas[beyond][:, None]
             diffusion[beyond], flow[beyond] = self.at(facets.points[beyond] + depth * inward)
         conormals = np.einsum("fqij,fqj->fqi", diffusion, facets.normals)
+        tilts = _TILT * (1 + 1 / space.mesh.diameters[facets.cells, None]) * facets.areas
         with np.errstate(invalid="ignore"):  # a drift along a facet carries nothing across, even at a pole
-            outflows = np.where(facets.normals == 0, 0.0, flow * facets.normals).sum(axis=-1)
+            is_along = np.abs(facets.normals) <= tilts[..., None]
+            outflows = np.where(is_along, 0.0, flow * facets.normals).sum(axis=-1)
         return Fluxes(facets, np.nan_to_num(conormals), np.nan_to_num(outflows))
 
     def describe(self, point: Array) -> str:
