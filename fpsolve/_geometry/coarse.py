@@ -9,13 +9,15 @@ Babuška, Finite Element Analysis, 1991.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fpsolve._arrays import TINY, Array, Indices, Mask
-from fpsolve._dynamics.domain.surfaces import INSIDE, Part, Surfaces
-from fpsolve._model.meshes.simplex import local_edges, local_facets
+from fpsolve._dynamics.domain.surfaces import INSIDE, TRUNCATION, Part, Surfaces
+from fpsolve._geometry.cut import CutMesh
+from fpsolve._model.meshes.simplex import barycentric_in, local_edges, local_facets
+from fpsolve._model.meshes.topology import neighbours
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,21 @@ class CoarseMesh:
     # The surfaces on which curved edges (cells, edges, 2) and faces (cells, 4, 1) lie, or -1.
     edge_surfaces: Indices | None = None
     face_surfaces: Indices | None = None
+    whole: CutMesh | None = None  # on the same vertices, with any cells that were left out. Mmg starts from it.
+    metric: Array | None = None  # the logarithm of the one that it was made for, by vertex
+
+    @property
+    def is_whole(self) -> bool:
+        return not self.whole or len(self.whole.cells) == len(self.cells)
+
+    def only(self, kept: Mask) -> CoarseMesh:
+        """With these cells, and truncated where they met the others."""
+        across = neighbours(self.cells)
+        parts = np.where((across >= 0) & ~kept[across], self.parts.index(TRUNCATION), self.facet_parts)
+        edges, faces = (None if on is None else on[kept] for on in (self.edge_surfaces, self.face_surfaces))
+        return replace(
+            self, cells=self.cells[kept], facet_parts=parts[kept], edge_surfaces=edges, face_surfaces=faces
+        )
 
     @property
     def box(self) -> Array:
@@ -51,6 +68,10 @@ class CoarseMesh:
                 placed = self.place(surfaces, cells[curved], foot, lower)
                 points[curved] += blend * displacement(surfaces, placed, onto[curved])
         return points
+
+    def cells_near(self, points: Array) -> Indices:
+        """For each point, the cell that it is deepest in, or least outside."""
+        return barycentric_in(self.vertices[self.cells], points[None]).min(axis=2).argmax(axis=0)
 
     def touches(self, part: Part) -> bool:
         return part in self.parts and bool((self.facet_parts == self.parts.index(part)).any())

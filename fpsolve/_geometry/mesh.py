@@ -36,6 +36,7 @@ class _Locator:
 
     def __init__(self, coarse: CoarseMesh, surfaces: Surfaces) -> None:
         self.coarse, self.surfaces = coarse, surfaces.with_box(coarse.box)
+        self.given = surfaces
         self.serial = _create(MPI.COMM_SELF, coarse)
         self._tree = dolfinx.geometry.bb_tree(self.serial, self.serial.topology.dim)
 
@@ -95,6 +96,11 @@ class Mesh:
         """For each entity of each cell (see `members`), the one of the coarse cell that it lies in."""
         supports = ~self._touching @ 2 ** np.arange(self.dimension + 1)
         return np.bitwise_or.reduce(supports[:, None] * members(self.dimension), axis=2)
+
+    @property
+    def surfaces(self) -> Surfaces:
+        """Of the domain, without the faces of the box."""
+        return self._locator.given
 
     def halved(self) -> Mesh:
         """With every edge split."""

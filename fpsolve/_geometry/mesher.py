@@ -7,6 +7,7 @@ invalid mesh is made finer, are heuristics that trade attempts against cells.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import product
 
@@ -17,12 +18,16 @@ from fpsolve._dynamics.domain.surfaces import INSIDE, Domain, Part, Surfaces
 from fpsolve._errors import SolverError
 from fpsolve._geometry.background import Sizing, background
 from fpsolve._geometry.coarse import CoarseMesh, displacement
+from fpsolve._geometry.curvature import within_curvature
+from fpsolve._geometry.metric import on_eigenvalues
+from fpsolve._supervision import deadline
 from fpsolve._geometry.cut import CutMesh, cut
-from fpsolve._geometry.remesh import remeshed
+from fpsolve._geometry.remesh import remeshed, to_metric
 from fpsolve._model.meshes.simplex import local_edges, local_facets, signed_volumes
 from fpsolve._model.meshes.topology import look_up, neighbours, number
 
 _FINENESS = (1.5, 1.0, 0.7, 0.45, 0.3)  # tried in turn; the first only in space, where cells are dear
+_ATTEMPTS = 5  # at a mesh for a metric
 
 
 def coarse_mesh(domain: Domain, surfaces: Surfaces, box: Array, sizing: Sizing, seed: Array) -> CoarseMesh:
@@ -37,13 +42,45 @@ def coarse_mesh(domain: Domain, surfaces: Surfaces, box: Array, sizing: Sizing, 
             except RuntimeError:
                 continue
         curved = _fit_to_surfaces(mesh, boxed, domain.parts)
-        if _is_valid(curved, mesh, boxed):
+        if not _folded(curved, mesh, boxed).any():
             return curved
         sizing = replace(sizing, spacing=0.85 * sizing.spacing)
     raise SolverError(
         "The domain could not be meshed: its boundary may have a cusp, or two surfaces that just touch. "
         "Move them apart or let them overlap, or use --method paths."
     )
+
+
+def adapted(coarse: CoarseMesh, surfaces: Surfaces, metric_at: Callable[[Array], Array], passes: int) -> CoarseMesh | None:
+    """The whole domain again, for the logarithm of a metric. None if no valid mesh is found.
+
+    Mmg reads a metric at the vertices that it is given, so each pass sees finer detail of it.
+    """
+    boxed, found = surfaces.with_box(coarse.box), None
+    for _ in range(passes):
+        assert (mesh := (found or coarse).whole)
+        metric = within_curvature(mesh, surfaces, metric_at(mesh.vertices))
+        if not (finer := _valid_for(mesh, metric, boxed, coarse.parts)):
+            break
+        found = finer
+    return found
+
+
+def _valid_for(mesh: CutMesh, metric: Array, boxed: Surfaces, parts: tuple[Part, ...]) -> CoarseMesh | None:
+    """Around cells that fold, the metric is made rounder for the next attempt."""
+    for _ in range(_ATTEMPTS):
+        deadline.check()
+        try:
+            mesh, metric = to_metric(mesh, metric)
+        except RuntimeError:
+            return None
+        curved = _fit_to_surfaces(mesh, boxed, parts)
+        if not (folded := _folded(curved, mesh, boxed)).any():
+            return replace(curved, metric=metric)
+        if __import__("os").environ.get("V"): print("      folded", folded.sum(), len(folded))
+        around = np.unique(mesh.cells[folded])
+        metric[around] = on_eigenvalues(lambda v: np.maximum(v, v[:, :1] + 2 * np.log(2)), metric[around])
+    return None
 
 
 def _relaxed(mesh: CutMesh, domain: Domain, sizing: Sizing) -> CutMesh:
@@ -74,7 +111,8 @@ def _fit_to_surfaces(mesh: CutMesh, surfaces: Surfaces, parts: tuple[Part, ...])
         face_surfaces = facet_patches[..., 1:].copy()
         flat = _is_flat(surfaces, vertices[facets].reshape(-1, 3, 3), face_surfaces.reshape(-1, 1))
         face_surfaces[flat.reshape(-1, 4)] = -1
-    return CoarseMesh(vertices, mesh.cells, parts, facet_patches[..., 0], edge_surfaces, face_surfaces)
+    whole = replace(mesh, vertices=vertices)
+    return CoarseMesh(vertices, mesh.cells, parts, facet_patches[..., 0], edge_surfaces, face_surfaces, whole)
 
 
 def _carriers(mesh: CutMesh, surfaces: Surfaces, entities: Indices, most: int) -> tuple[Indices, Indices]:
@@ -101,15 +139,13 @@ def _is_flat(surfaces: Surfaces, corners: Array, onto: Indices) -> Mask:
     return np.abs(displacement(surfaces, samples, onto)).max(axis=(1, 2)) < 1e-13  # rounding
 
 
-def _is_valid(curved: CoarseMesh, straight: CutMesh, surfaces: Surfaces) -> bool:
-    """Whether the boundary is whole and named, and no cell has folded or nearly so."""
-    if ((neighbours(curved.cells) < 0) != (curved.facet_parts != INSIDE)).any():
-        return False
+def _folded(curved: CoarseMesh, straight: CutMesh, surfaces: Surfaces) -> Mask:
+    """The cells that have folded or nearly so, and those where the boundary is not whole and named."""
+    folded = ((neighbours(curved.cells) < 0) != (curved.facet_parts != INSIDE)).any(axis=1)
     volumes = signed_volumes(straight.vertices[straight.cells])
-    if not (signed_volumes(curved.vertices[curved.cells]) / volumes > 0.1).all():
-        return False
-    if curved.edge_surfaces is None:
-        return True
+    folded |= ~(signed_volumes(curved.vertices[curved.cells]) / volumes > 0.1)
+    if curved.edge_surfaces is None or folded.any():
+        return folded
     corners = curved.cells.shape[1]
     cells = np.flatnonzero((curved.edge_surfaces >= 0).any(axis=(1, 2)))
     lattice = np.array([point for point in product(range(3), repeat=corners) if sum(point) == 2]) / 2
@@ -117,4 +153,5 @@ def _is_valid(curved: CoarseMesh, straight: CutMesh, surfaces: Surfaces) -> bool
     probes = ((1 - step) * lattice[:, None] + step * np.eye(corners)).reshape(-1, corners)
     placed = curved.place(surfaces, cells, np.broadcast_to(probes, (len(cells), *probes.shape)))
     small = signed_volumes(placed.reshape(-1, corners, corners - 1)) / step ** (corners - 1)
-    return bool((small / volumes[cells].repeat(len(lattice)) > 0.05).all())
+    folded[cells] = ~(small.reshape(len(cells), len(lattice)) / volumes[cells, None] > 0.05).all(axis=1)
+    return folded

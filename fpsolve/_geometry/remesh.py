@@ -2,20 +2,45 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from fpsolve._arrays import Array
 from fpsolve._geometry.cut import CutMesh
+from fpsolve._geometry.metric import cells_for, logarithm, on_eigenvalues
 from fpsolve._model.meshes.simplex import signed_volumes, turn_over
 
 # The ratio of neighbouring edges, by dimension. A steeper one gives fewer cells, of worse shape.
 _GRADING = {2: 1.8, 3: 2.2}
+_MEGABYTES, _MEGABYTES_PER_CELL = 60, 2e-3  # the second is about ten times what a cell takes
 
 
 def remeshed(mesh: CutMesh) -> CutMesh:
     """A mesh of the same patches, with their corners and ridges. Its `sizes` are no longer meaningful."""
-    return _merge_intervals(mesh) if mesh.vertices.shape[1] == 1 else _remesh(mesh)
+    if (dimension := mesh.vertices.shape[1]) == 1:
+        return _merge_intervals(mesh)
+    mmg, smallest, largest = _given(mesh), float(mesh.sizes.min()), float(mesh.sizes.max())
+    mmg["metric"] = mesh.sizes[:, None]
+    # The sizes already follow the curvature, which Mmg could only guess from the facets.
+    mmg.remesh(hmin=0.1 * smallest, hmax=largest, hausd=largest, hgrad=_GRADING[dimension], verbose=-1)
+    return _taken(mmg, mesh)
+
+
+def to_metric(mesh: CutMesh, metric: Array) -> tuple[CutMesh, Array]:
+    """The same for the logarithm of a metric at the vertices, and that at the new ones."""
+    import os
+    dimension, mmg = mesh.vertices.shape[1], _given(mesh, cells_for(mesh.vertices, mesh.cells, metric))
+    upper, extent = np.triu_indices(dimension), float(np.ptp(mesh.vertices, axis=0).max())
+    mmg["tensor"] = np.ascontiguousarray(on_eigenvalues(np.exp, metric)[:, *upper])  # its strides are not read
+    smallest = float(np.exp(-np.linalg.eigvalsh(metric).max() / 2))
+    mmg.remesh(hmin=0.1 * smallest, hmax=extent / 2, hausd=extent, hgrad=float(os.environ.get("HGRAD", -1)), verbose=-1)
+    mesh = _taken(mmg, mesh)
+    matrices = np.empty((len(mesh.vertices), dimension, dimension))
+    matrices[:, *upper] = matrices.mT[:, *upper] = mmg["tensor"]
+    return mesh, logarithm(matrices)
 
 
 def _merge_intervals(mesh: CutMesh) -> CutMesh:
@@ -29,22 +54,23 @@ def _merge_intervals(mesh: CutMesh) -> CutMesh:
     return replace(mesh, vertices=points[:, None], cells=cells, facets=facets)
 
 
-def _remesh(mesh: CutMesh) -> CutMesh:
+def _given(mesh: CutMesh, expected: float = 0) -> Any:
     import mmgpy
 
     dimension = mesh.vertices.shape[1]
     cells = mesh.cells.astype(np.int32)
     turn_over(cells, signed_volumes(mesh.vertices[cells]) < 0)
+    mmg = mmgpy.MmgMesh2D() if dimension == 2 else mmgpy.MmgMesh3D()
+    # Mmg would prepare room for six million cells, which takes a second. It heeds a limit only if that is set
+    # before the mesh is, and the binding sets options only on the way to remeshing.
+    with suppress(RuntimeError):
+        mmg.remesh(mem=_MEGABYTES + int(_MEGABYTES_PER_CELL * max(expected, len(cells))), verbose=-1)
     if dimension == 2:
-        mmg = mmgpy.MmgMesh2D()
         mmg.set_mesh_size(vertices=len(mesh.vertices), triangles=len(cells), edges=len(mesh.facets))
         set_cells, set_facets = mmg.set_triangles, mmg.set_edges
-        get_cells, get_facets = mmg.get_triangles_with_refs, mmg.get_edges_with_refs
     else:
-        mmg = mmgpy.MmgMesh3D()
         mmg.set_mesh_size(vertices=len(mesh.vertices), tetrahedra=len(cells), triangles=len(mesh.facets))
         set_cells, set_facets = mmg.set_tetrahedra, mmg.set_triangles
-        get_cells, get_facets = mmg.get_tetrahedra_with_refs, mmg.get_triangles_with_refs
     mmg.set_vertices(mesh.vertices)
     set_cells(cells, mesh.regions + 1)
     set_facets(mesh.facets.astype(np.int32), mesh.facet_patches + 1)
@@ -54,12 +80,14 @@ def _remesh(mesh: CutMesh) -> CutMesh:
     if len(corners):
         mmg.set_corners(corners)
         mmg.set_required_vertices(corners)
-    mmg["metric"] = mesh.sizes[:, None]
-    # The sizes already follow the curvature, which Mmg could only guess from the facets.
-    smallest, largest = float(mesh.sizes.min()), float(mesh.sizes.max())
-    mmg.remesh(hmin=0.1 * smallest, hmax=largest, hausd=largest, hgrad=_GRADING[dimension], verbose=-1)
+    return mmg
 
-    (new_cells, regions), (facets, patches) = get_cells(), get_facets()
+
+def _taken(mmg: Any, mesh: CutMesh) -> CutMesh:
+    if mesh.vertices.shape[1] == 2:
+        (new_cells, regions), (facets, patches) = mmg.get_triangles_with_refs(), mmg.get_edges_with_refs()
+    else:
+        (new_cells, regions), (facets, patches) = mmg.get_tetrahedra_with_refs(), mmg.get_triangles_with_refs()
     return replace(
         mesh,
         vertices=mmg.get_vertices(),

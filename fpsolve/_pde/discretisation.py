@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import dolfinx
 import numpy as np
@@ -20,7 +20,7 @@ from fpsolve._geometry.background import Sizing
 from fpsolve._geometry.coarse import CoarseMesh
 from fpsolve._geometry.imported import imported_mesh
 from fpsolve._geometry.mesh import Mesh
-from fpsolve._geometry.mesher import coarse_mesh
+from fpsolve._geometry.mesher import adapted, coarse_mesh
 from fpsolve._model.meshes.simplex import local_facets
 from fpsolve._model.symbolic.chart import Chart
 from fpsolve._parallel import on_root
@@ -28,6 +28,7 @@ from fpsolve._pde.budget import Budget
 from fpsolve._pde.fem.space import Space
 from fpsolve._pde.truncation.box import SPACING, Box
 from fpsolve._pde.truncation.quasi_potential import SIDES
+from fpsolve._pde.truncation.trimming import first_metric, trimmed
 from fpsolve._settings import Settings
 from fpsolve._supervision import deadline
 
@@ -38,6 +39,7 @@ _LAYER, _LAYER_IN_CELLS, _THICKEST_LAYER = 0.2, 0.9, 0.5
 _WIDENING, _MOST_WIDENINGS = 1.8, 3
 _LOWEST_DEGREE = 2  # which leaves one below it for the error
 _COARSENINGS = 1, 2, 4  # of the first cells, in turn. The graded ones grow by the square.
+_FITTED, _PASSES = {2: 2.0, 3: float(__import__("os").environ.get("SIZE", 2.5))}, 3  # the first cells of a cover, in deviations, and the passes that make them
 _ON_A_FACE = 1e-7  # relative; the mesher moves vertices within a face, but for rounding
 
 
@@ -71,6 +73,8 @@ class Discretisation:
     def inner_bounds(self) -> Array:
         """In solver coordinates. The layer between these and the truncation measures its error."""
         bounds = self.chart.unstretch(self.box.bounds)
+        if self.box.cover:
+            return bounds
         thickness = np.maximum(_LAYER * np.abs(bounds), _LAYER_IN_CELLS * SPACING[self.mesh.dimension])
         thickness = np.minimum(thickness, _THICKEST_LAYER * np.abs(bounds))
         return np.where(self.cut, bounds - SIDES * thickness, SIDES * np.inf)
@@ -82,7 +86,10 @@ class Discretisation:
 
     @cached_property
     def layer(self) -> Mask:
-        return (self._depths() > 0).any(axis=1) | self.truncation.any(axis=1)
+        if not self.box.cover:
+            return (self._depths() > 0).any(axis=1) | self.truncation.any(axis=1)
+        on_truncation = self.low.gather((self.truncation @ self.low.element.on_facet)[..., None].astype(float))
+        return self.low.spread(on_truncation).any(axis=(1, 2))
 
     @cached_property
     def nearest_faces(self) -> Indices:
@@ -171,6 +178,18 @@ def _first_mesh(
         while comm.allreduce(mesh.diameters.max(initial=0), MPI.MAX) > largest:
             mesh = halved(mesh, 1)
         return (box, chart, cut), mesh
+    if box.cover:
+        bounds, seed = chart.unstretch(box.bounds), chart.unstretch(box.seed)
+
+        def fitted() -> tuple[CoarseMesh, Mask]:
+            assert box.cover
+            sizing = Sizing(2 * SPACING[n], np.zeros((0, n)), np.zeros(0))
+            coarse = coarse_mesh(region.domain, surfaces, bounds, sizing, seed)
+            metric = partial(first_metric, box.cover, chart, coarsening * _FITTED[n])
+            return trimmed(adapted(coarse, surfaces, metric, _PASSES) or coarse, box, chart), _cut_faces(coarse, bounds)
+
+        coarse, cut = on_root(comm, fitted)
+        return (box, chart, cut), Mesh.from_coarse(comm, coarse, surfaces)
     # Only a box without knees is widened, so the chart stays the same.
     for widenings in range(_MOST_WIDENINGS + 1):
         deadline.check()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fpsolve._arrays import Indices, Mask
+from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._model.meshes.simplex import local_facets
 
 
@@ -15,8 +15,8 @@ def number(entities: Indices) -> tuple[Indices, Indices]:
     return rows[first], numbers.reshape(entities.shape[:-1])
 
 
-def distinct(rows: Indices) -> tuple[Indices, Indices]:
-    """The index and the inverse that `np.unique` gives along the first axis, by sorting plain integers."""
+def distinct(rows: Indices | Array) -> tuple[Indices, Indices]:
+    """The index and the inverse that `np.unique` gives along the first axis, by a plain sort."""
     order = np.lexsort(rows.T[::-1])
     new = np.ones(len(rows), dtype=bool)
     new[1:] = np.diff(rows[order], axis=0).any(axis=1)
@@ -46,10 +46,10 @@ def neighbours(cells: Indices) -> Indices:
     return across.reshape(cells.shape)
 
 
-def connected_piece(across: Indices, allowed: Mask, seed: int) -> Mask:
-    """The allowed cells that can be reached from the seed."""
+def connected_piece(across: Indices, allowed: Mask, seeds: int | Indices) -> Mask:
+    """The allowed cells that can be reached from the seeds."""
     reached = np.zeros(len(across), dtype=bool)
-    front = np.array([seed])
+    front = np.atleast_1d(seeds)
     while len(front):
         reached[front] = True
         front = np.unique(across[front])

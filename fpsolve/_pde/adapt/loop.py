@@ -37,7 +37,7 @@ def refine(
     ):
         earlier = None
         progress.note(f"{question.name}: finding the domain and its first mesh")
-    state, best, history = State(earlier or question.discretise(first_box())), None, []
+    state, best, history = State(earlier) if earlier else _first(question, first_box()), None, []
     reason = "the mesh is frozen" if frozen else f"{_MOST_SOLVES} refinements were not enough"
     try:
         for _ in range(_MOST_SOLVES):
@@ -50,7 +50,7 @@ def refine(
             if frozen:
                 break
             if earlier and not worst < _UNSUITED * tol:
-                state, earlier, best = State(question.discretise(first_box(), earlier.degree)), None, None
+                state, earlier, best = _first(question, first_box(), earlier.degree), None, None
             elif following := remedied(question, state, solve):
                 state = following
             else:
@@ -75,6 +75,12 @@ def refine(
     assert best is not None
     workspace.keep(question, best.assessment.discretisation)
     return Outcome(best, state, history, reason)
+
+
+def _first(question: Question, box: Box, degree: int | None = None) -> State:
+    """In space even the first mesh of a box costs more than a pilot run."""
+    is_piloted = question.budget.dimension > 2
+    return State(question.discretise(is_piloted and question.covered(box) or box, degree), is_piloted=is_piloted)
 
 
 def _show(question: Question, state: State, errors: Errors) -> None:

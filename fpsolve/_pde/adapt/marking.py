@@ -28,8 +28,8 @@ _TWICE = {1: 100, 2: 10, 3: 100}
 _FAR_OFF = 10  # times the target, from which singular corners get two more levels in place of one
 
 
-def excesses(assessment: Assessment, errors: Errors, pursued: Mask, targets: Array, at_source: bool) -> Array:
-    """Errors (cells, goals) that refinement can reduce, in units of the relative `targets`.
+def parts(assessment: Assessment, errors: Errors, targets: Array, at_source: bool = False) -> Array:
+    """Errors (cells, kind, goals) that refinement can reduce, in units of the relative `targets`.
 
     Oscillations along the truncation are goals of their own, and wait until the inside is roughly right. They
     are refined where they show, or `at_source`, where the mesh's error is.
@@ -40,10 +40,15 @@ def excesses(assessment: Assessment, errors: Errors, pursued: Mask, targets: Arr
     by_cell = np.array(unsigned + (unsigned if at_source else [each.oscillation for each in indicators])).T
     mesh = errors.relative(errors.mesh)
     excess = np.array([mesh, np.where(mesh < SETTLED, errors.relative(errors.oscillation), 0)]) / targets
-    chosen = (pursued & (excess > _NEGLIGIBLE)).ravel()
     with np.errstate(all="ignore"):
-        shares = by_cell[:, chosen] / space.total(by_cell[:, chosen].sum(axis=0))
-    return shares * np.minimum(excess.ravel()[chosen], _LARGEST_EXCESS)
+        shares = np.nan_to_num(by_cell / space.total(by_cell.sum(axis=0)), posinf=0.0)
+    return shares.reshape(len(shares), *excess.shape) * np.minimum(excess, _LARGEST_EXCESS)
+
+
+def excesses(assessment: Assessment, errors: Errors, pursued: Mask, targets: Array, at_source: bool) -> Array:
+    """Those parts (cells, columns) that are worth marking for."""
+    by_cell = parts(assessment, errors, targets, at_source)
+    return by_cell[:, pursued & (assessment.discretisation.high.total(by_cell.sum(axis=0)) > _NEGLIGIBLE)]
 
 
 def refined(mesh: Mesh, excesses: Array, caution: float) -> Mesh | None:

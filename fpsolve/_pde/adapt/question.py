@@ -31,6 +31,7 @@ class Assessment:
     fields: Mapping[str, Array]
     coarser: Mapping[str, Array]
     densities: Collection[str]
+    measures: Array  # by cell and at the higher degree, what the errors are weighed with
     arrays: Mapping[str, Array] = field(default_factory=dict)
     infinite: Quantities = frozenset()
 
@@ -58,6 +59,10 @@ class Question(ABC):
 
     def check_growth(self, box: Box, grown: Box) -> None:  # noqa: B027
         """Raise if the need for a wider box shows that there is no answer."""
+
+    def covered(self, box: Box) -> Box | None:
+        """A box with a cover of the density, if the question has a way to find one."""
+        return None
 
     @property
     def is_smooth(self) -> bool:

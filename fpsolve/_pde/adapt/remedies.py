@@ -12,11 +12,11 @@ from dataclasses import replace
 import numpy as np
 
 from fpsolve._arrays import Array, Mask
-from fpsolve._pde.adapt import box_growth, goals, marking, stall
+from fpsolve._pde.adapt import box_growth, goals, marking, remeshing, stall
 from fpsolve._pde.adapt.outcome import Solve
 from fpsolve._pde.adapt.question import Question
 from fpsolve._pde.adapt.state import State
-from fpsolve._pde.discretisation import OverBudgetError
+from fpsolve._pde.discretisation import Discretisation, OverBudgetError
 from fpsolve._pde.estimate.errors import MEANINGLESS
 from fpsolve._supervision import deadline
 
@@ -27,6 +27,7 @@ _ROUNDING_OF_TOLERANCE, _ROUNDING_OF_MESH, _LEAST_ROUNDING = 0.1, 0.01, 1e-11
 _MOST_PINS, _SAME_WELL = 60, 0.3  # each pin costs two linear solves; nearer than so many scales, two are one
 # After so many solves without a digit, and within this share of the budget, the degree is raised to the last.
 _BARRIER_SOLVES, _EARLY, _BARRIER_DEGREE = 6, 0.1, 7
+_PILOT_AFTER, _FAR_OFF = 50_000, 30
 _PATIENCE = 14  # idle solves. It is generous, since grading into a singularity is slow to show, and cheap.
 # Ever fewer cells are marked until the mesh fits the budget. It is not worth a solve for less than this
 # growth.
@@ -55,14 +56,22 @@ def remedied(question: Question, state: State, solve: Solve) -> State | None:
         return replace(state, direct=True)
     if (pin := _another_pin(solve, pursued, tol)) is not None:
         return state.on(discretisation.with_pins(np.vstack([discretisation.box.pins, pin])))
+    if not state.is_piloted and state.work > _PILOT_AFTER and state.worst(errors) > _FAR_OFF * tol:
+        state = replace(state, is_piloted=True)
+        if not state.infinite and (box := question.covered(discretisation.box)):
+            with suppress(OverBudgetError):
+                return State(question.discretise(box), is_piloted=True)
     judged, faces, targets = box_growth.judged(question, state, solve.assessment, pursued)
-    if judged.infinite != state.infinite:
+    if judged.infinite != state.infinite and discretisation.mesh.coarse.is_whole:
         return judged
     if not (pursued := pursued & ~errors.among(judged.abandoned)).any():
         return None
     following = None
-    if faces.any():
-        grown = discretisation.box.grown(question.region.generator.chart, faces)
+    if faces.any() and not discretisation.mesh.coarse.is_whole:
+        with suppress(OverBudgetError):
+            following = state.in_new_box(_untrimmed(question, state, solve, pursued))
+    elif faces.any():
+        grown = discretisation.box.untrimmed().grown(question.region.generator.chart, faces)
         question.check_growth(discretisation.box, grown)
         with suppress(OverBudgetError):
             following = judged.in_new_box(question.discretise(grown, discretisation.degree))
@@ -73,6 +82,14 @@ def remedied(question: Question, state: State, solve: Solve) -> State | None:
     if following.discretisation.high.unknowns > _in_time(state):
         raise deadline.giving_up()
     return following
+
+
+def _untrimmed(question: Question, state: State, solve: Solve, pursued: Mask) -> Discretisation:
+    """The level set has proved too small, so the whole box takes its place."""
+    whole, budget = replace(state.discretisation, box=state.discretisation.box.untrimmed()), question.budget
+    kept, targets = pursued | state.decisive(solve.errors), np.full(len(pursued), budget.tol)
+    same = remeshing.remeshed(whole, solve, kept, targets, 0, budget.unknowns)
+    return same or question.discretise(whole.box, whole.degree)
 
 
 def _in_time(state: State) -> float:
@@ -120,6 +137,9 @@ def _finer(question: Question, state: State, solve: Solve, pursued: Mask, target
     if not by_cell.shape[1]:
         raise Stop("rounding errors are larger")
     most = min(budget.unknowns, _OF_THE_TIME * _in_time(state))
+    kept = pursued | state.decisive(errors)
+    if fine := remeshing.remeshed(coarse, solve, kept, targets, idle, most):
+        return state.on(fine)
     for caution in _CAUTIONS:
         if (mesh := marking.refined(coarse.mesh, by_cell, caution)) is None:
             raise Stop("the cells cannot be made smaller")

@@ -27,6 +27,7 @@ class State:
     boxes: tuple[
         tuple[Box, Mapping[QuantityOfInterest, float]], ...
     ] = ()  # the earlier ones, with magnitudes
+    is_piloted: bool = False  # whether a cover has been looked for
     optional_solves: int = 0  # since the tolerance was met
     optional_growths: int = 0
     former: Errors | None = None  # the last in the box before

@@ -44,6 +44,7 @@ class Goal:
     # watched.
     effort: float = 1.0
     least_safety: float = 0.0  # for a change that is known only as a whole, where parts may have cancelled
+    solution: Array | None = None  # by cell, the backward solution of the lower degree that the error is of
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from fpsolve._pde.fem.space import Space
 class CellMatrix:
     space: Space
     blocks: Array  # (cells, test function, trial function)
+    damping: Array | None = None  # of the stabilisation in them, which a lower degree needs anew
 
     def apply(self, by_cell: Array, transposed: bool = False) -> Array:
         return (self.blocks.mT if transposed else self.blocks) @ by_cell
@@ -25,14 +26,14 @@ class CellMatrix:
     def times(self, owned: Array, transposed: bool = False) -> Array:
         return self.space.gather(self.apply(self.space.spread(owned), transposed))
 
-    def assembled(self, held: Mask, transposed: bool) -> PETSc.Mat:
+    def assembled(self, held: Mask) -> PETSc.Mat:
         """With the rows and columns of the identity for the `held` unknowns."""
         space, first = self.space, self.space.index_map.local_range[0]
         matrix = _preallocated(space)
         numbers = np.where(held, -1.0, first + np.arange(space.size))  # PETSc skips a negative one
         numbers = space.spread(numbers[:, None])[..., 0].astype(PETSc.IntType)
         for cells in space.chunks():
-            values = (self.blocks.mT if transposed else self.blocks)[cells].reshape(-1, space.element.size**2)
+            values = self.blocks[cells].reshape(-1, space.element.size**2)
             matrix.setValuesRCV(numbers[cells], numbers[cells], values, addv=True)
         if len(rows := (first + np.flatnonzero(held)).astype(PETSc.IntType)[:, None]):
             matrix.setValuesRCV(rows, rows, np.ones(rows.shape), addv=True)

@@ -42,6 +42,7 @@ class Operator(CellMatrix):
         `dirichlet` overrides which of the boundary's facets then get prescribed values.
         """
         super().__init__(space, np.zeros((*space.dofs.shape, space.element.size)))
+        self.damping: Array = np.zeros((len(space.mesh), space.mesh.dimension, space.mesh.dimension))
         self.coefficients, self.terms = coefficients, terms
         # The rate at which paths are lost to each part, tested with the basis: (cells, nodes, parts).
         # It sums to A 1, but is free of that product's cancellation.
@@ -80,6 +81,7 @@ class Operator(CellMatrix):
             self.blocks[cells] += (matrices := term.matrices(at) * tested)
             if term.way_out is not None:
                 self.losses[cells, :, term.way_out] += matrices.sum(axis=2)
+        self.damping[cells] = at.damping
         return largest
 
     def _add_strata(self, space: StratifiedSpace, areas: Array) -> None:

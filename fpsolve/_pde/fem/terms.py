@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
 
 import numpy as np
 
@@ -31,6 +31,16 @@ class Quadrature:
     weights: Array
     diffusion: Array
     flow: Array
+
+    @cached_property
+    def damping(self) -> Array:
+        """p τ ββ' of the stabilisation, averaged over each cell."""
+        speed = reduce(np.hypot, np.moveaxis(self.flow, -1, 0), np.array(TINY))  # a square may underflow
+        direction = self.flow / speed[..., None]
+        along = np.einsum("cqa,cqa->cq", direction, np.einsum("cqab,cqb->cqa", self.diffusion, direction))
+        share = (speed / np.hypot(speed, _ONSET * self.element.degree * along)) ** 4
+        tensor = (direction * (share * speed * self.weights)[..., None]).mT @ direction
+        return _DAMPING * tensor / self.element.weights.sum()
 
 
 @dataclass(frozen=True)
@@ -57,13 +67,12 @@ def stabilisation(at: Quadrature) -> Array:
     This local projection (Becker and Braack 2001, Calcolo 38, 173) acts where drift dominates a cell.
     It vanishes at the order of the method, conserves mass, and adds no noise to the model.
     """
-    degree = at.element.degree
-    speed = reduce(np.hypot, np.moveaxis(at.flow, -1, 0), np.array(TINY))  # a square may underflow
-    direction = at.flow / speed[..., None]
-    along = np.einsum("cqa,cqa->cq", direction, np.einsum("cqab,cqb->cqa", at.diffusion, direction))
-    share = (speed / np.hypot(speed, _ONSET * degree * along)) ** 4
-    tensor = (direction * (share * speed * at.weights / degree)[..., None]).mT @ direction
-    return _contracted(_DAMPING * tensor / at.element.weights.sum(), _fluctuations(at.element))
+    return damped(at.damping, at.element)
+
+
+def damped(damping: Array, element: Element) -> Array:
+    """That term at any degree."""
+    return _contracted(damping / element.degree, _fluctuations(element))
 
 
 TERMS = (Term(diffusion), Term(advection), Term(stabilisation))

@@ -45,6 +45,7 @@ def density(
     findings = [evidence.weigh(problem, claim) for claim in (*decided.claims, *tails.heavy_tails(problem))]
     question = replace(
         question,
+        survey=survey,
         invasion_checked=survey.attractors.faces_may_attract,
         infinite=frozenset(facts(findings)),
         finite=frozenset(decided.finite | ({MASS} if on_a_line.is_recurrent(problem) else set())),

@@ -110,6 +110,10 @@ class FirstExit(Question):
             indicators = {q: each + diverted.column(k) for k, (q, each) in enumerate(indicators.items())}
         values, lower = ({q: v + tails[q] for q, v in s.at_start(u).items()} for s, u, _ in sides)
         goals = _goals(high, values, lower, indicators, occupation)
+        goals |= {
+            q: replace(goals[q], solution=coarse.variation[..., k]) for k, q in enumerate(low.quantities[:-1])
+        }
+        goals[STD_TIME] = replace(goals[STD_TIME], solution=coarse.variation[..., -1])
         goals = with_unseen(goals, discretisation, coefficients, space.drawn(occupation))
         if isinstance(space, StratifiedSpace):
             goals, endless = traps.accounted_for(goals, space, self.problem)
@@ -136,7 +140,7 @@ class FirstExit(Question):
         arrays = exit_points(pair.high, occupation, fluxes[:, :1], len(self.problem.exit_names))
         fields = _fields(high, fine) | densities
         rougher = _fields(low, coarse) | {"occupation": coarser.drawn(coarser.spread(spent))[..., 0]}
-        return Assessment(discretisation, goals, fields, rougher, densities, arrays, infinite)
+        return Assessment(discretisation, goals, fields, rougher, densities, occupation, arrays, infinite)
 
 
 def _indicators(

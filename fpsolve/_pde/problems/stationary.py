@@ -18,6 +18,9 @@ from fpsolve._dynamics.claims import existence, tails
 from fpsolve._dynamics.claims.claim import Cause, Evidence
 from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.invasion.averages import Solver
+from fpsolve._dynamics.survey import Survey
+from fpsolve._parallel import on_root
+from fpsolve._pde.truncation import first_box
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import Average, Covariance, Mean, QuantityOfInterest, Scalar, moments, scales
 from fpsolve._pde.adapt.question import Assessment, Face, Quantities, Question
@@ -52,7 +55,13 @@ class Stationary(Question):
     # What is known beforehand:
     infinite: Quantities = frozenset()
     finite: Quantities = frozenset()
+    survey: Survey | None = None
     name = "density"
+
+    def covered(self, box: Box) -> Box | None:
+        if not (survey := self.survey) or self.infinite or self.settings.mesh_size:
+            return None
+        return on_root(self.settings.comm, lambda: first_box.from_pilot(survey, box, self.budget.level))
 
     @property
     def is_smooth(self) -> bool:
@@ -134,9 +143,10 @@ class Stationary(Question):
         unseen = underflow(high, coefficients, fine)
         goals = {
             q: Goal(
-                value + tails[q], lower.values[q] + tails[q], sizes[q], indicators[q], upper.magnitudes[q]
+                value + tails[q], lower.values[q] + tails[q], sizes[q], indicators[q], upper.magnitudes[q],
+                solution=solution.variation[..., k],
             )
-            for q, value in upper.values.items()
+            for k, (q, value) in enumerate(upper.values.items())
         }
         goals |= {q: replace(goals[q], other=unseen[q.observable]) for q in goals if isinstance(q, Average)}
         goals = with_unseen(goals, discretisation, coefficients, fine)
@@ -153,6 +163,7 @@ class Stationary(Question):
             {"density": fine[..., 0]},
             {"density": coarse[..., 0]},
             ["density"],
+            fine,
             infinite=infinite,
         )
 

@@ -115,7 +115,8 @@ def propagate(
         for _ in range(_MOST_BASES):
             if shift != factorised:
                 stack.close()
-                shifted, factorised = CellMatrix(space, masses + shift * operator.blocks), shift
+                shifted = CellMatrix(space, masses + shift * operator.blocks, shift * operator.damping)
+                factorised = shift
                 solver = stack.enter_context(solvers.solver(shifted, operator.prescribed, _SOLVES))
             with np.errstate(over="ignore", invalid="ignore"):  # in the norm, which is tested next
                 basis = _Basis(solver, shift, begin, density, probes)

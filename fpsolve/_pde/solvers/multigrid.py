@@ -1,58 +1,61 @@
 """Multigrid over the degrees p, 2 and 1 on one mesh (Rønquist and Patera 1987, J. Sci. Comput. 2, 389).
 
-Each level is the Galerkin product P'A P with the interpolation P from the degree below, and so inherits
-the stabilisation. The smoother is ILU on each rank's block.
+A coarser level is the Galerkin product P'A P with the interpolation P from its degree. The stabilisation acts
+only on the highest degree and is lost in that product, so each level gets its own. The smoother is `schwarz`.
 """
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
-from itertools import pairwise
 
 import numpy as np
-from petsc4py import PETSc
 
-from fpsolve._arrays import Mask
+from fpsolve._arrays import Array, Mask
+from fpsolve._pde.fem.element import interpolation
+from fpsolve._pde.fem.matrix import CellMatrix
 from fpsolve._pde.fem.space import Space
+from fpsolve._pde.fem.terms import damped
+from fpsolve._pde.solvers import ksp
+from fpsolve._pde.solvers.schwarz import Schwarz
 
-_SMOOTHER = {
-    "pc_mg_galerkin": "both",
-    "mg_levels_ksp_type": "gmres",
-    "mg_levels_ksp_max_it": "2",
-    "mg_levels_pc_type": "bjacobi",
-}
-_ALGEBRAIC = {"ksp_type": "gmres", "ksp_max_it": "4", "pc_type": "gamg"}
-_LARGEST_DIRECT_COARSE = 100_000  # past this, factorising the coarsest level would outweigh the finest
+_ALGEBRAIC = {"ksp_type": "richardson", "ksp_max_it": "3", "ksp_convergence_test": "skip", "pc_type": "gamg"}
+_LARGEST_DIRECT_COARSE = 200_000  # past this, factorising a level would outweigh the finest
 
 
-def set_levels(
-    preconditioner: PETSc.PC, space: Space, held: Mask, direct: Mapping[str, str]
-) -> dict[str, str]:
-    """Returns PETSc's options for the levels. `direct` are those of a factorisation."""
-    spaces = [space, *(Space(space.mesh, lower) for lower in ([2, 1] if space.element.degree > 3 else [1]))]
-    preconditioner.setType("mg")
-    preconditioner.setMGLevels(len(spaces))
-    for level, (fine, coarse) in enumerate(pairwise(spaces), start=1):
-        matrix, held = prolongation(fine, coarse, held)
-        preconditioner.setMGInterpolation(len(spaces) - level, matrix)
-        matrix.destroy()
-    coarsest = {**direct, **(_ALGEBRAIC if spaces[-1].unknowns > _LARGEST_DIRECT_COARSE else {})}
-    return _SMOOTHER | {f"mg_coarse_{option}": value for option, value in coarsest.items()}
+class Multigrid:
+    """One V-cycle, for several columns at once."""
 
+    def __init__(self, matrix: CellMatrix, held: Mask, overlap: float) -> None:
+        self._matrix, self._free, fine = matrix, ~held[:, None], matrix.space
+        self._smoother = Schwarz(matrix, held, overlap)
+        self._lower = lower = Space(fine.mesh, 2 if fine.element.degree > 2 else 1)
+        self._table = table = interpolation(lower.element, fine.element)
+        nearest = np.linalg.norm(lower.element.nodes[:, None] - fine.element.nodes, axis=-1).argmin(axis=1)
+        self._held = held = lower.gather(fine.spread(held[:, None].astype(float))[:, nearest])[:, 0] > 0
+        self._weights = self._free / fine.multiplicity
+        coarse = CellMatrix(lower, np.empty((*lower.dofs.shape, lower.element.size)), matrix.damping)
+        for cells in fine.chunks():
+            coarse.blocks[cells] = table.T @ matrix.blocks[cells] @ table
+        if matrix.damping is not None and lower.element.degree < fine.element.degree:
+            coarse.blocks += damped(matrix.damping, lower.element)
+        self._coarse: Multigrid | ksp.Assembled
+        if lower.unknowns <= _LARGEST_DIRECT_COARSE:
+            self._coarse = ksp.Assembled(coarse, held, ksp.direct(lower))
+        elif lower.element.degree > 1:
+            self._coarse = Multigrid(coarse, held, 1.0)
+        else:
+            self._coarse = ksp.Assembled(coarse, held, _ALGEBRAIC)
 
-def prolongation(fine: Space, coarse: Space, held: Mask) -> tuple[PETSc.Mat, Mask]:
-    """DOLFINx's interpolation, kept from joining free unknowns to held ones; and the held coarse unknowns."""
-    from dolfinx.fem.petsc import interpolation_matrix
+    def solve(self, loads: Array, transposed: bool) -> Array:
+        fine, lower = self._matrix.space, self._lower
+        x = self._smoother(loads, transposed).copy()
+        residuals = self._weights * (loads - self._matrix.times(x, transposed))
+        restricted = lower.gather(self._table.T @ fine.spread(residuals))
+        restricted[self._held] = 0
+        x += self._weights * fine.gather(self._table @ lower.spread(self._coarse.solve(restricted, transposed)))
+        x += self._smoother(loads - self._matrix.times(x, transposed), transposed)
+        return x
 
-    nearest = np.linalg.norm(coarse.element.nodes[:, None] - fine.element.nodes, axis=-1).argmin(axis=1)
-    coarse_held = coarse.gather(fine.spread(held[:, None].astype(float))[:, nearest])[:, 0] > 0
-    matrix = interpolation_matrix(coarse.dolfinx, fine.dolfinx)
-    matrix.assemble()
-    # With S = ±1 for free and held unknowns, P + S P S is 2P where they are alike and 0 where they are not.
-    signed, (columns, rows) = matrix.copy(), matrix.createVecs()
-    rows.array[:], columns.array[:] = 0.5 - held, 0.5 - coarse_held
-    signed.diagonalScale(rows, columns)
-    matrix.aypx(0.25, signed, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-    matrix.scale(2)
-    signed.destroy(), rows.destroy(), columns.destroy()
-    return matrix, coarse_held
+    def close(self) -> None:
+        self._coarse.close()

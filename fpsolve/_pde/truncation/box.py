@@ -15,6 +15,7 @@ from fpsolve._arrays import Array, Mask
 from fpsolve._dynamics.domain.rays import FARTHEST_LOG
 from fpsolve._dynamics.generator import Generator
 from fpsolve._model.symbolic.chart import AxisKind, Chart
+from fpsolve._pde.truncation.cover import Cover
 from fpsolve._pde.truncation.quasi_potential import LevelSet
 
 # By the number of states, in solver coordinates, whose unit is about a standard deviation: the size of the
@@ -42,6 +43,7 @@ class Box:
     has_moments: bool = (
         True  # whether powers of the states are integrated, which limits how far a log axis goes up
     )
+    cover: Cover | None = None  # of the density, which truncates further and shapes the first cells
 
     @property
     def radii(self) -> Array:
@@ -64,6 +66,9 @@ class Box:
 
     def scaled(self, factors: Array) -> Array:
         return self.centre + (self.bounds - self.centre) * factors
+
+    def untrimmed(self) -> Box:
+        return replace(self, cover=replace(self.cover, level_set=None)) if self.cover else self
 
     def grown(self, natural: Chart, faces: Mask) -> Box:
         factors, logs = _GROWTH[np.minimum(self.growths, len(_GROWTH) - 1).astype(int)], natural.logarithmic

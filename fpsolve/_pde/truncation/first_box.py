@@ -14,7 +14,9 @@ from fpsolve._arrays import Array
 from fpsolve._dynamics.domain.surfaces import INSIDE, PartKind
 from fpsolve._dynamics.survey import Survey
 from fpsolve._model.meshes.region import MeshRegion
+from fpsolve._pde.truncation import pilot
 from fpsolve._pde.truncation.box import SPACING, Box, exponential
+from fpsolve._pde.truncation.cover import Cover
 from fpsolve._pde.truncation.quasi_potential import (
     SIDES,
     LevelSet,
@@ -34,6 +36,8 @@ _NEAR_EXITS = 1.5  # exits within this many times the distance of the nearest ar
 _BEHIND, _BEHIND_MARGIN = 3, 1.2
 _MOST_ASPECT = {1: 1.0, 2: 8.0, 3: 3.0}  # of a bounded domain, whose cells grow in number with it
 _INSIDE = 1e-4  # of the way from a wall to the start, since a formula may end on the wall
+_ROOM = 0.5  # of its reach, between the samples and the box
+_HEAVY = 100  # deviations. A tail that reaches so far is a power law, which the box follows better.
 _OTHER_UNITS = 30  # a user's mesh is taken to mix units if it is so much longer than it is wide
 
 
@@ -48,6 +52,28 @@ def for_density(survey: Survey, level: float) -> Box:
     sets += _on_walls(survey, sets, level)
     # Where there are walls, only the start can tell which piece of the domain is meant.
     return _truncated(sets, [], survey.start if problem.walls else sets[0].centre, survey.attractors.points)
+
+
+def from_pilot(survey: Survey, box: Box, level: float) -> Box | None:
+    """Around the level set that a pilot run fills, unless that is bounded anyway, or has no end in sight."""
+    found, generator = survey.attractors, survey.generator
+    if survey.bounded or generator.problem.mesh:
+        return None
+    origins = np.vstack([found.wells, found.on_walls, *found.cycles])
+    typical, outlying = pilot.samples(survey.region, origins if len(origins) else box.seed[None], box.scale, level)
+    centre, scale, core = typical.mean(axis=0), typical.std(axis=0), _bounds(np.vstack([typical, outlying]))
+    widths = np.subtract(*np.percentile(typical, [84, 16], axis=0)) / 2
+    if not (np.abs(core - centre) < _HEAVY * widths).all():
+        return None
+    # Up a log axis the moments live where the state has its mean.
+    means = core[1] + np.log(np.exp(np.maximum(typical - core[1], -_HEAVY)).mean(axis=0))
+    centre = np.where(exponential(generator.chart), means, centre)
+    room = _ROOM * np.abs(core - centre) + _CLEARANCE * scale
+    room[1] = np.where(exponential(generator.chart), np.minimum(room[1], _CLEARANCE_UP_A_LOG), room[1])
+    bounds = core + SIDES * room * _UNEVEN
+    bounds = _bounds([*bounds, *(box.seed + SIDES * scale)]) if generator.problem.walls else bounds
+    seed = box.seed if generator.problem.walls else typical[-1]
+    return Box(centre, scale, bounds, box.stretched, (), box.pins, seed, 0 * bounds, cover=Cover.of(typical, outlying))
 
 
 def for_exit(survey: Survey, level: float) -> Box:

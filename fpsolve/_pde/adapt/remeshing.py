@@ -1,0 +1,100 @@
+"""When to make a new mesh in place of splitting cells, and the metric for it.
+
+Splitting keeps the shapes of cells, costs little and needs no single rank. So it serves while a mesh is small,
+if other shapes promise little, once remeshing has stalled, and for the largest meshes.
+"""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+
+import numpy as np
+
+from fpsolve._arrays import TINY, Array, Mask
+from fpsolve._geometry.mesh import Mesh
+from fpsolve._geometry.mesher import adapted
+from fpsolve._geometry.metric import frames
+from fpsolve._model.meshes.topology import distinct
+from fpsolve._parallel import on_root
+from fpsolve._pde.adapt import marking
+from fpsolve._pde.adapt.anisotropy import Model
+from fpsolve._pde.adapt.outcome import Solve
+from fpsolve._pde.discretisation import Discretisation
+from fpsolve._pde.estimate.errors import MEANINGLESS
+from fpsolve._pde.truncation.trimming import trimmed
+
+_P = lambda k, v: float(os.environ.get(k, v))
+FEW_UNKNOWNS = _P("FEW", 10_000)  # which are solved in less time than other shapes would save
+_MOST_CELLS = 60_000  # for Mmg, which runs on one rank
+_PROMISING = _P("PROMISE", 0.6)  # the share of the error that better shapes are to leave at most
+_PATIENCE = 3  # idle solves
+_GROWTH = _P("MOST", 2.2)  # of the number of cells in a step
+_AIM = 0.7  # of the target, since a mesh that just misses costs another
+_OUTSIDE = 1.6  # by which cells that were left out grow in each step
+
+
+def remeshed(
+    discretisation: Discretisation, solve: Solve, kept: Mask, targets: Array, idle: int, most: float
+) -> Discretisation | None:
+    """With the goals that are `kept` in view, and at most so many unknowns. None if cells are to be split."""
+    mesh, space = discretisation.mesh, discretisation.high
+    cells, is_begun = space.total(len(mesh)), mesh.coarse.metric is not None
+    if not mesh.coarse.whole or cells > _MOST_CELLS or idle >= _PATIENCE:
+        return None
+    if cells > len(mesh.coarse.cells) if is_begun else space.unknowns < FEW_UNKNOWNS:
+        return None
+    model = _model(solve, kept, targets)
+    left, error = space.total(np.array([model.errors @ model.gains, model.errors.sum()]))
+    if os.environ.get("V"): print(f"      gain {left / error:.2f} excess {error:.2g}")
+    if not is_begun and not left < _PROMISING * error:
+        return None
+    counts = model.counts(_AIM, cells * min(_GROWTH, _AIM * most / space.unknowns))
+    rows = mesh.comm.gather((mesh.nodes(space.element.nodes[: mesh.dimension + 1]), mesh.corners, counts, model.shapes))
+
+    def remesh():
+        points, metric = _at_vertices(mesh, *map(np.concatenate, zip(*rows, strict=True)))
+        coarse = adapted(mesh.coarse, mesh.surfaces, _nearest(points, metric), 1 if is_begun else 3)
+        return coarse and trimmed(coarse, discretisation.box, discretisation.chart)
+
+    if not (coarse := on_root(mesh.comm, remesh)):
+        return None
+    fine = discretisation.on(Mesh.from_coarse(mesh.comm, coarse, mesh.surfaces), discretisation.degree)
+    return fine if fine.high.unknowns <= most else None
+
+
+def _model(solve: Solve, kept: Mask, targets: Array) -> Model:
+    assessment, errors = solve.assessment, solve.errors
+    high, low = assessment.discretisation.high, assessment.discretisation.low
+    excesses = marking.parts(assessment, errors, targets)[..., kept].sum(axis=1)
+    by_cell = excesses.max(axis=1)
+    by_cell *= high.total(excesses.sum(axis=0)).max() / max(float(high.total(by_cell.sum())), TINY)
+    solutions = [goal.solution for goal, is_kept in zip(assessment.goals.values(), kept, strict=True) if is_kept]
+    factors = [(assessment.measures, high.element, None)]
+    if any(known := [each is not None for each in solutions]) and _P("FAC", 2) > 1:
+        weights = excesses[:, known] / np.maximum(by_cell, TINY)[:, None]
+        factors.append((np.dstack([each for each in solutions if each is not None]), low.element, weights))
+    return Model.of(high.mesh, by_cell, _P("ORD", 2) * low.element.degree + high.mesh.dimension, factors)
+
+
+def _at_vertices(mesh: Mesh, curved: Array, straight: Array, counts: Array, shapes: Array) -> tuple[Array, Array]:
+    """Points and the logarithms of the metric there, from the cells of all ranks."""
+    n, coarse = mesh.dimension, mesh.coarse
+    first, numbers = distinct(straight.reshape(-1, n))
+    by_cell = [counts, np.abs(np.linalg.det(frames(straight))), *(counts * shapes.reshape(len(counts), -1).T)]
+    wanted, volumes, *sums = (np.bincount(numbers, each.repeat(n + 1)) for each in by_cell)
+    sizes = 2 / n * np.log(wanted / volumes)
+    metric = (np.array(sums) / wanted).T.reshape(-1, n, n) + sizes[:, None, None] * np.eye(n)
+    points = curved.reshape(-1, n)[first]
+    if coarse.metric is None:
+        return points, metric
+    outside = np.setdiff1d(np.arange(len(coarse.vertices)), coarse.cells)
+    coarser = coarse.metric[outside] - 2 * np.log(_OUTSIDE) * np.eye(n)
+    return np.vstack([points, coarse.vertices[outside]]), np.vstack([metric, coarser])
+
+
+def _nearest(points: Array, values: Array):
+    from scipy.spatial import KDTree
+
+    tree = KDTree(points)
+    return lambda places: values[tree.query(places)[1]]

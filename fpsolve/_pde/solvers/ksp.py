@@ -1,0 +1,143 @@
+"""PETSc's solvers for A x = b and A' x = b, on the assembled matrix or on the cells' matrices as they are.
+
+MUMPS factorises (Amestoy, Duff, L'Excellent and Koster 2001, SIAM J. Matrix Anal. Appl. 23, 15). Without a
+matrix, flexible GMRES runs (Saad 1993, SIAM J. Sci. Comput. 14, 461). Several loads then make one long vector,
+since reading the cells' matrices costs more than multiplying by them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from itertools import count
+from typing import Any, Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from fpsolve._arrays import TINY, Array, Mask
+from fpsolve._errors import SolverError
+from fpsolve._pde.fem.matrix import CellMatrix
+from fpsolve._pde.fem.space import Space
+from fpsolve._pde.solvers import unlocked
+
+type Options = Mapping[str, str]
+
+_DIRECT = {
+    "ksp_type": "preonly",
+    "pc_type": "lu",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_14": "100",  # per cent of spare memory, for the pivots that drift delays
+}
+_MINIMUM_FILL = {"mat_mumps_icntl_7": "2"}  # in the plane it orders faster than dissection, and as well
+_prefixes = count()
+
+
+class Solver(Protocol):
+    """Loads and solutions are by unknown, and zero on the held ones."""
+
+    def solve(self, loads: Array, transposed: bool) -> Array: ...
+
+    def close(self) -> None: ...
+
+
+def direct(space: Space) -> Options:
+    return _DIRECT | (_MINIMUM_FILL if space.mesh.dimension < 3 and space.comm.size == 1 else {})
+
+
+class Assembled:
+    def __init__(self, matrix: CellMatrix, held: Mask, options: Options) -> None:
+        self._space, self.iterations = matrix.space, 0
+        assembled = matrix.assembled(held)
+        self._ksp = _configured(assembled, options)
+        assembled.destroy()
+
+    def solve(self, loads: Array, transposed: bool) -> Array:
+        shape = (len(loads), self._space.unknowns), (PETSc.DECIDE, loads.shape[1])
+        b, x = (PETSc.Mat().createDense(shape, comm=self._space.comm) for _ in range(2))
+        b.setUp().getDenseArray()[:] = loads
+        b.assemble(), x.setUp().assemble()
+        unlocked.call("KSPMatSolveTranspose" if transposed else "KSPMatSolve", self._ksp, b, x)
+        solutions = x.getDenseArray().copy("C")
+        x.destroy(), b.destroy()
+        self.iterations = max(self.iterations, _checked(self._ksp, self._space, solutions))
+        return solutions
+
+    def close(self) -> None:
+        self._ksp.destroy()
+
+
+class Krylov:
+    def __init__(
+        self, matrix: CellMatrix, held: Mask, preconditioner: Solver, options: Callable[[bool], Options]
+    ) -> None:
+        """The `options` depend on whether the system is the transposed one."""
+        self._matrix, self._free, self._preconditioner = matrix, ~held[:, None], preconditioner
+        self._options, self.iterations = options, 0
+
+    def solve(self, loads: Array, transposed: bool) -> Array:
+        space, columns = self._matrix.space, loads.shape[1]
+        sizes = np.sqrt(space.total(np.einsum("ik,ik->k", loads, loads))) + TINY
+        product = _Shell(lambda x: self._matrix.times(x, transposed) * self._free, columns)
+        shape = loads.size, space.unknowns * columns
+        operator = PETSc.Mat().createPython((shape, shape), product, comm=space.comm).setUp()
+        cycle = _Shell(lambda r: self._preconditioner.solve(r, transposed), columns)
+        ksp, (x, b) = _configured(operator, self._options(transposed), cycle), operator.createVecs()
+        b.array[:] = (loads / sizes).ravel()
+        ksp.solve(b, x)
+        solutions = x.array_r.reshape(loads.shape) * sizes
+        try:
+            self.iterations = max(self.iterations, _checked(ksp, space, solutions))
+        finally:
+            x.destroy(), b.destroy(), ksp.destroy(), operator.destroy()
+        return solutions
+
+    def close(self) -> None:
+        self._preconditioner.close()
+
+
+class _Shell:
+    """A function of columns, as PETSc calls a matrix or a preconditioner."""
+
+    def __init__(self, function: Callable[[Array], Array], columns: int) -> None:
+        self._function, self._columns = function, columns
+
+    def apply(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        try:
+            with np.errstate(all="ignore"):
+                y.array[:] = self._function(x.array_r.reshape(-1, self._columns)).ravel()
+        except SolverError:  # of a coarse level. PETSc stops at this value, and an exception would derail it.
+            y.set(np.nan)
+
+    mult = apply
+
+
+def _configured(matrix: PETSc.Mat, options: Options, preconditioner: _Shell | None = None) -> PETSc.KSP:
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOptionsPrefix(f"fpsolve{next(_prefixes)}_")
+    ksp.setOperators(matrix)
+    if preconditioner:
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(preconditioner)
+    database = PETSc.Options(ksp.getOptionsPrefix())
+    for option, value in options.items():
+        database[option] = value
+    try:
+        ksp.setFromOptions()
+        unlocked.call("KSPSetUp", ksp)
+        unlocked.call("KSPSetUpOnBlocks", ksp)
+    except PETSc.Error as error:
+        raise SolverError(f"PETSc could not set up its solver: {str(error).splitlines()[-1]}") from None
+    finally:
+        for option in options:
+            del database[option]
+    return ksp
+
+
+def _checked(ksp: PETSc.KSP, space: Space, solutions: Array) -> int:
+    """The iterations of a solve that succeeded."""
+    finite = not space.total(float(not np.isfinite(solutions).all()))
+    if ksp.getConvergedReason() <= 0 or not finite:
+        names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+        cause = names.get(ksp.getConvergedReason()) if finite else "a singular matrix"
+        raise SolverError(f"The linear solver failed on {space.unknowns:,} unknowns ({cause}).")
+    return ksp.getIterationNumber()

@@ -1,0 +1,161 @@
+"""The smoother S = Σ_v R_v' W_v (R_v A R_v')⁻¹ R_v, which solves exactly on the cells around each vertex v.
+
+R_v picks the unknowns inside that star, and the weights W_v are the hat function of v. Such an additive Schwarz
+method does not mind the degree (Schöberl, Melenk, Pechstein and Zaglmayr 2008, IMA J. Numer. Anal. 28, 1).
+Unlike ILU it also stays stable where drift dominates, and it is the same on any number of ranks.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import dolfinx
+import numpy as np
+
+from fpsolve._arrays import TINY, Array, Indices, Mask
+from fpsolve._model.meshes.simplex import barycentric
+from fpsolve._pde.fem.matrix import CellMatrix
+
+_ENTRIES_AT_ONCE = 400_000  # of the cells' matrices, which keeps a batch of stars near the cache
+_PIVOTED = 24  # the size up to which LAPACK inverts a block. Larger ones are quicker by products.
+
+
+@dataclass(frozen=True)
+class _Stars:
+    """Some stars, padded to one size with an unknown that is always zero."""
+
+    unknowns: Indices
+    inverses: Array  # W_v (R_v A R_v')⁻¹ in single precision, which halves the memory and the time
+
+
+class Schwarz:
+    def __init__(self, matrix: CellMatrix, held: Mask, overlap: float) -> None:
+        """An `overlap` of 1 takes whole stars, and one near 0 only the nodes that are nearest to each vertex."""
+        from scipy.sparse import csr_array
+
+        space, n = matrix.space, matrix.space.mesh.dimension
+        self._size, self._buffers = space.size, dict[int, dolfinx.la.Vector]()
+        dofs, borrowed, is_free = self._borrow(matrix, held)
+        count, hats = len(is_free), barycentric(space.element.nodes).T
+        hats = np.where(hats > (1 - overlap) * hats.max(axis=0) + 1e-9, hats, 0)
+        nodes = np.array([np.flatnonzero(hat) for hat in hats])
+        weights = np.take_along_axis(hats / hats.sum(axis=0), nodes, axis=1)
+        # The rows of a graded mesh differ by more than single precision spans.
+        diagonal = np.abs(space.gather(np.einsum("cii->ci", matrix.blocks)[..., None]))
+        self._scales = np.where(diagonal > 0, diagonal + TINY, 1.0) ** -0.5
+        scales = np.append(self._extended(self._scales)[:, 0], 0)
+
+        cells, corners = np.nonzero((dofs[:, : n + 1] < space.size))
+        vertices = dofs[cells, corners]
+        valences = np.bincount(vertices, minlength=space.size)
+        order = np.lexsort((vertices, valences[vertices]))
+        firsts = np.flatnonzero(np.diff(vertices[order], prepend=-1))
+        starts = firsts[np.flatnonzero(np.diff(firsts * nodes.shape[1] ** 2 // _ENTRIES_AT_ONCE, prepend=-1))]
+        self._batches = []
+        for pairs in np.split(order, starts[1:]) if len(order) else ():
+            cell, own = cells[pairs], nodes[corners[pairs]]
+            unknowns, blocks = dofs[cell[:, None], own], np.empty((*own.shape, own.shape[1]))
+            for source, first, chosen in (
+                (matrix.blocks, 0, cell < len(matrix.blocks)),
+                (borrowed, len(matrix.blocks), cell >= len(matrix.blocks)),
+            ):
+                within = own[chosen]
+                blocks[chosen] = source[cell[chosen, None, None] - first, within[:, :, None], within[:, None]]
+            unknowns = np.where(is_free[unknowns], unknowns, count)
+            blocks *= scales[unknowns][:, :, None] * scales[unknowns][:, None]
+            self._batches.append(_stars(vertices[pairs], unknowns, blocks, weights[corners[pairs]], count))
+        unknowns = np.concatenate([np.zeros(0, np.int32), *(each.unknowns.ravel() for each in self._batches)])
+        ones, places = np.ones(len(unknowns), np.float32), np.arange(len(unknowns), dtype=np.int32)
+        self._sum = csr_array((ones, (unknowns, places)), shape=(count + 1, len(unknowns)))
+
+    def __call__(self, residuals: Array, transposed: bool) -> Array:
+        columns, first = residuals.shape[1], 0
+        extended = self._extended(residuals * self._scales)
+        sizes = np.abs(extended).max(axis=0, initial=TINY)
+        single = np.zeros((len(extended) + 1, columns), np.float32)
+        np.divide(extended, sizes, out=single[:-1], casting="same_kind")
+        parts = np.empty((self._sum.shape[1], columns), np.float32)
+        for stars in self._batches:
+            out = parts[first : (first := first + stars.unknowns.size)].reshape(*stars.unknowns.shape, columns)
+            np.matmul(stars.inverses.mT if transposed else stars.inverses, single[stars.unknowns], out=out)
+        return self._summed((self._sum @ parts)[:-1] * sizes) * self._scales
+
+    def _borrow(self, matrix: CellMatrix, held: Mask) -> tuple[Indices, Array, Mask]:
+        """With other ranks' cells around our vertices: all cells' unknowns, those cells' matrices, and a mask."""
+        space, comm, blocks = matrix.space, matrix.space.comm, matrix.blocks
+        self._index_map = None
+        if comm.size == 1:
+            return space.dofs, blocks[:0], ~held
+        first, last = space.index_map.local_range
+        numbers = np.r_[np.arange(first, last), space.index_map.ghosts][space.dofs]
+        ranges = np.array(comm.allgather(last))
+        owners = np.searchsorted(ranges, numbers[:, : space.mesh.dimension + 1], side="right")
+        parcels: list[tuple[Indices, Array]] = [(numbers[:0], blocks[:0])] * comm.size
+        for rank in np.setdiff1d(owners, [comm.rank]):
+            wanted = (owners == rank).any(axis=1)
+            parcels[rank] = numbers[wanted], blocks[wanted]
+        theirs, borrowed = map(np.concatenate, zip(*comm.alltoall(parcels), strict=True))
+        numbers = np.vstack([numbers, theirs])
+        is_ghost = (numbers < first) | (numbers >= last)
+        ghosts, places = np.unique(numbers[is_ghost], return_inverse=True)
+        dofs = (numbers - first).astype(np.int32)
+        dofs[is_ghost] = space.size + places
+        owners = np.searchsorted(ranges, ghosts, side="right").astype(np.int32)
+        self._index_map = dolfinx.common.IndexMap(comm, space.size, ghosts, owners, 0)
+        return dofs, borrowed, self._extended(held[:, None].astype(float))[:, 0] == 0
+
+    def _buffer(self, columns: int) -> dolfinx.la.Vector:
+        if columns not in self._buffers:
+            self._buffers[columns] = dolfinx.la.vector(self._index_map, columns)
+        return self._buffers[columns]
+
+    def _extended(self, owned: Array) -> Array:
+        if self._index_map is None:
+            return owned
+        buffer = self._buffer(owned.shape[1])
+        buffer.array[: owned.size] = owned.ravel()
+        buffer.scatter_forward()
+        return buffer.array.reshape(-1, owned.shape[1])
+
+    def _summed(self, extended: Array) -> Array:
+        if self._index_map is None:
+            return extended
+        buffer = self._buffer(extended.shape[1])
+        buffer.array[:] = extended.ravel()
+        buffer.scatter_reverse(dolfinx.la.InsertMode.add)
+        return buffer.array.reshape(extended.shape)[: self._size]
+
+
+def _stars(vertices: Indices, unknowns: Indices, blocks: Array, weights: Array, nothing: int) -> _Stars:
+    """From a row for each cell of each star. The unknown `nothing` stands for the held ones."""
+    star = np.cumsum(np.diff(vertices, prepend=vertices[0]) != 0)[:, None]
+    keys, places = np.unique(star * (nothing + 1) + unknowns, return_inverse=True)
+    firsts = np.searchsorted(keys, np.arange(star[-1, 0] + 2) * (nothing + 1))
+    places, size, count = places - firsts[star], np.diff(firsts).max(), len(firsts) - 1
+    entries = ((star * size + places) * size)[:, :, None] + places[:, None]
+    matrices = np.bincount(entries.ravel(), blocks.ravel(), count * size**2).astype(np.float32)
+    padded, hats = np.full((count, size), nothing, np.int32), np.zeros((count, size, 1), np.float32)
+    padded[star, places], hats[star, places, 0] = unknowns, weights
+    matrices = matrices.reshape(count, size, size)
+    diagonals = np.einsum("sii->si", matrices)
+    diagonals[diagonals == 0] = 1
+    with np.errstate(all="ignore"):
+        inverses = _inverted(matrices)
+    inverses[~np.isfinite(inverses.sum(axis=(1, 2)))] = 0
+    return _Stars(padded, np.multiply(inverses, hats, out=inverses))
+
+
+def _inverted(matrices: Array) -> Array:
+    """By Schur complements. Rows are exchanged only within the smallest blocks, which a smoother can afford."""
+    if (size := matrices.shape[1]) <= _PIVOTED:
+        try:
+            return np.linalg.inv(matrices)
+        except np.linalg.LinAlgError:
+            return np.linalg.pinv(np.nan_to_num(matrices))
+    a, b = slice(size // 2), slice(size // 2, size)
+    first, inverses = _inverted(matrices[:, a, a]), np.empty_like(matrices)
+    right, below = first @ matrices[:, a, b], matrices[:, b, a] @ first
+    inverses[:, b, b] = second = _inverted(matrices[:, b, b] - below @ matrices[:, a, b])
+    inverses[:, a, b], inverses[:, b, a] = -(right @ second), -(second @ below)
+    inverses[:, a, a] = first - inverses[:, a, b] @ below
+    return inverses
