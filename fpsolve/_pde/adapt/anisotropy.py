@@ -26,7 +26,7 @@ import os
 _P = lambda k, v: float(os.environ.get(k, v))
 _STEPS = 6  # towards the best shape
 _MOST_STRETCH = _P("STRETCH", 2.0)  # of a cell's length in one direction, at a fixed volume
-_RESIZING = 1 / _P("SHRINK", 3), _P("GROW", 1.6)  # the limits on the change of a cell's diameter
+_RESIZING = 1 / _P("SHRINK", 3), _P("GROW", 1.3)  # the limits on the change of a cell's diameter
 
 # Functions by cell (cells, nodes, columns), their element, and the weight of each column in each cell.
 # Without weights, each counts by its size.
@@ -59,14 +59,14 @@ class Model:
         shapes = traceless(logarithm(inverses @ on_eigenvalues(np.exp, steps) @ inverses.mT))
         return Model(mesh, errors, order, shapes, np.exp(logs[:, 0, 0] * (order - n) / 2))
 
-    def counts(self, target: float, most: float) -> Array:
-        """Into how many cells each is to turn, for that total error with at most so many cells."""
+    def counts(self, target: float, least: float, most: float) -> Array:
+        """Into how many cells each is to turn, for that total error with a number of cells within limits."""
         n, comm = self.mesh.dimension, self.mesh.comm
         errors = self.errors * self.gains
         each = comm.allreduce(errors.sum()) * np.geomspace(1e-14, 1, 200)
         totals = np.array([[(m := self._counts(errors, e)).sum(), errors @ m ** (1 - self.order / n)] for e in each])
         cells, left = comm.allreduce(totals).T
-        fine_enough = max(np.searchsorted(left, target) - 1, 0)
+        fine_enough = max(min(np.searchsorted(left, target), (cells > least).sum()) - 1, 0)
         return self._counts(errors, each[min(max(fine_enough, (cells > most).sum()), len(each) - 1)])
 
     def _counts(self, errors: Array, each: float) -> Array:

@@ -30,7 +30,7 @@ _MOST_CELLS = 60_000  # for Mmg, which runs on one rank
 _PROMISING = _P("PROMISE", 0.6)  # the share of the error that better shapes are to leave at most
 _PATIENCE = 3  # idle solves
 _GROWTH = _P("MOST", 2.2)  # of the number of cells in a step
-_AIM = 0.7  # of the target, since a mesh that just misses costs another
+_AIM = 0.6  # of the target, since a mesh that just misses costs another
 _OUTSIDE = 1.6  # by which cells that were left out grow in each step
 
 
@@ -49,7 +49,7 @@ def remeshed(
     if os.environ.get("V"): print(f"      gain {left / error:.2f} excess {error:.2g}")
     if not is_begun and not left < _PROMISING * error:
         return None
-    counts = model.counts(_AIM, cells * min(_GROWTH, _AIM * most / space.unknowns))
+    counts = model.counts(_AIM, cells * _P("LEAST", 1.3), cells * min(_GROWTH, 0.8 * most / space.unknowns))
     rows = mesh.comm.gather((mesh.nodes(space.element.nodes[: mesh.dimension + 1]), mesh.corners, counts, model.shapes))
 
     def remesh():

@@ -36,7 +36,7 @@ class Fluxes:
 
 @dataclass(frozen=True)
 class Coefficients:
-    """`blend` gives times and weights, for a sum of the coefficients at several times."""
+    """`blend` gives times and weights, for a mean of the coefficients at several times."""
 
     generator: Generator
     chart: Chart
@@ -48,10 +48,7 @@ class Coefficients:
             return self.generator.at(self.chart, points, self.blend[0][0])
         times, weights = np.array(self.blend).T
         diffusions, flows = zip(*(self.generator.at(self.chart, points, t) for t in times), strict=True)
-        diffusion = np.tensordot(weights, diffusions, 1)
-        # A negative weight must not turn the noise negative.
-        diffusion[(np.einsum("...ii->...i", diffusion) < 0).any(axis=-1)] = 0
-        return diffusion, np.tensordot(weights, flows, 1)
+        return np.tensordot(weights, diffusions, 1), np.tensordot(weights, flows, 1)
 
     def across(self, space: Space, chosen: Mask) -> Fluxes:
         """`chosen` marks the facets, by (cell, side)."""

@@ -77,8 +77,6 @@ def _along(sheet: Sheet, coefficients: Coefficients) -> tuple[Array, Array]:
                 diffusion += weight * generator.natural(s, t)[0] / (slopes[..., None] * slopes[..., None, :])
                 drift += weight * generator.drift(s, t) / slopes
         diffusion[np.broadcast_to(fixed[..., None] | fixed[..., None, :], diffusion.shape)] = 0
-        if len(coefficients.blend) > 1:  # a negative weight must not turn the noise negative
-            diffusion[np.trace(diffusion, axis1=-2, axis2=-1) < 0] = 0
         drift = np.where(fixed, 0, drift - np.einsum("...ii->...i", diffusion) * bends)
         return np.concatenate([diffusion, drift[..., None, :]], axis=-2)
 

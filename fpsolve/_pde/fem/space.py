@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import basix.ufl
 import dolfinx
@@ -25,6 +26,7 @@ from fpsolve._pde.fem.element import element, interpolation
 from fpsolve._pde.fem.sheets import Sheet
 
 _POINTS_AT_ONCE = 40_000  # enough to hide the cost of a NumPy call, few enough to stay near the cache
+_MANY_NODES = 30_000  # of all cells, from which a sparse matrix repays loading SciPy
 
 
 @dataclass(frozen=True)
@@ -107,9 +109,12 @@ class Space:
     def gather(self, by_cell: Array) -> Array:
         """Sum the cells' contributions to each unknown."""
         columns, local = by_cell.shape[2], self.size + self.index_map.num_ghosts
-        sums = np.empty((local, columns))
-        for k in range(columns):
-            sums[:, k] = np.bincount(self.dofs.ravel(), by_cell[..., k].ravel(), local)
+        if self.dofs.size > _MANY_NODES:
+            sums = self._summation @ by_cell.reshape(self.dofs.size, columns)
+        else:
+            sums = np.empty((local, columns))
+            for k in range(columns):
+                sums[:, k] = np.bincount(self.dofs.ravel(), by_cell[..., k].ravel(), local)
         if self.comm.size > 1 and columns:
             buffer = self._buffer(columns)
             buffer.array[:] = sums.ravel()
@@ -117,17 +122,24 @@ class Space:
             sums = buffer.array.reshape(local, columns).copy()
         return sums[: self.size]
 
+    @cached_property
+    def _summation(self) -> Any:
+        from scipy.sparse import csc_array
+
+        places, shape = np.arange(self.dofs.size + 1, dtype=np.int32), (self.dofs.max() + 1, self.dofs.size)
+        return csc_array((np.ones(self.dofs.size), self.dofs.ravel(), places), shape=shape)
+
     def spread(self, owned: Array) -> Array:
         """Copy each unknown's value to the cells around it."""
         columns = owned.shape[1]
         if not columns:
             return np.zeros((*self.dofs.shape, 0))
         if self.comm.size == 1:
-            return owned[self.dofs]
+            return owned.take(self.dofs, axis=0)
         buffer = self._buffer(columns)
         buffer.array[: owned.size] = owned.ravel()
         buffer.scatter_forward()
-        return buffer.array.reshape(-1, columns)[self.dofs]
+        return buffer.array.reshape(-1, columns).take(self.dofs, axis=0)
 
     def _buffer(self, columns: int) -> dolfinx.la.Vector:
         if columns not in self._buffers:

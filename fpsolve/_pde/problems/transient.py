@@ -42,7 +42,7 @@ from fpsolve._pde.fem.stratified import StratifiedSpace, stratified
 from fpsolve._pde.problems import survivors, traps
 from fpsolve._pde.problems.exit_quantiles import SAMPLES, exit_quantiles
 from fpsolve._pde.problems.moments import Moments
-from fpsolve._pde.solvers import magnus
+from fpsolve._pde.solvers import radau
 from fpsolve._pde.solvers.evolution import Evolution, Snapshot
 from fpsolve._pde.solvers.linear import Solvers
 from fpsolve._pde.truncation import first_box, gaussian_closure
@@ -56,7 +56,7 @@ _INSTANTS = 12  # at which coefficients that change are averaged
 # An exit's probability is a residual that is summed over time, and is wanted only to this times the
 # tolerance.
 _LEAST_PROBABILITY = 1e-3
-_MOST_TIGHTENING = 100  # of Magnus's steps for a rare mean, which makes them three times as many
+_MOST_TIGHTENING = 100  # of Radau's steps for a rare mean, which makes them twice as many
 _VISIBLE, _FAR_OFF = 0.05, 10  # the L¹ error of a density, and the tolerances of a curve, that earn a note
 
 
@@ -191,8 +191,8 @@ class Transient(Question):
         high = self._evolution(Operator(upper, mean), solvers, identities)
         low = self._evolution(Operator(lower, mean, absorbing=_ABSORBING), solvers, identities)
         if self.problem.depends_on_time:
-            coarse, grid = magnus.controlled(low, self._start(low), self.times)
-            fine = magnus.along(high, self._start(high), grid, self.times)
+            coarse, grid = radau.controlled(low, self._start(low), self.times)
+            fine = radau.along(high, self._start(high), grid, self.times)
         else:
             coarse, fine = (each.advance(self._start(each), self.times) for each in (low, high))
         return _Curves(high.operator, fine), _Curves(low.operator, coarse)

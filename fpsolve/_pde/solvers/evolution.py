@@ -6,7 +6,7 @@ the mass sum to one exactly (Hughes, Engel, Mazzei and Larson 2000, J. Comput. P
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,6 +16,9 @@ from fpsolve._pde.fem.matrix import CellMatrix
 from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.solvers.exponential import propagate
 from fpsolve._pde.solvers.linear import Solvers
+
+# From a step's time spent, its loss of density and its error: what left by each part, and its balance.
+type Tally = Callable[[Array, Array, float], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -52,24 +55,43 @@ class Evolution:
 
     def advance(self, now: Snapshot, stops: Array) -> list[Snapshot]:
         """The snapshots at the stops, with the coefficients held still."""
-        operator, space, snapshots = self.operator, self.operator.space, []
-        losses, balance = space.gather(operator.losses), self.balance(operator)
-        for step in propagate(operator, self.solvers, now.density, now.time, stops, self.probes):
-            net = space.mass_times(now.density - step.density)
-            absorbed = net - operator.times(step.integral, transposed=True)
-            left = space.total(operator.shares.T @ absorbed + losses.T @ step.integral)[:, 0]
-            remaining = space.dot(self.probes[:, :1], (now.density + step.density) / 2).item()
-            times = np.linspace(now.time, step.end, self.samples + 1)[1:]
-            now = Snapshot(
-                step.end,
-                step.density,
-                now.left + left,
-                now.occupation + step.integral / (abs(remaining) or 1.0),
-                now.error + step.error,
-                (*now.survival, *((time, step.mass_at(time)) for time in times)),
-                now.balance + balance(step.integral, net, step.error),
-                now.time_spent + step.integral,
-            )
+        tally, snapshots = self.tally(self.operator), []
+        for step in propagate(self.operator, self.solvers, now.density, now.time, stops, self.probes, self.samples):
+            now = self.after(now, step.end, step.density, [(tally, step.integral)], step.error, step.masses)
             if step.end in stops:
                 snapshots.append(now)
         return snapshots
+
+    def tally(self, operator: Operator) -> Tally:
+        space, losses, balance = operator.space, operator.space.gather(operator.losses), self.balance(operator)
+
+        def tally(spent: Array, net: Array, error: float) -> tuple[Array, Array]:
+            absorbed = net - operator.times(spent, transposed=True)
+            return space.total(operator.shares.T @ absorbed + losses.T @ spent)[:, 0], balance(spent, net, error)
+
+        return tally
+
+    def after(
+        self,
+        now: Snapshot,
+        end: float,
+        density: Array,
+        spent: Sequence[tuple[Tally, Array]],
+        error: float,
+        survival: Iterable[tuple[float, float]],
+    ) -> Snapshot:
+        """A step later. The time that is `spent` in it comes in parts, each under one operator."""
+        space, integral = self.operator.space, np.sum([part for _, part in spent], axis=0)
+        net = space.mass_times(now.density - density) / len(spent)
+        left, balance = map(sum, zip(*(tally(part, net, error / len(spent)) for tally, part in spent), strict=True))
+        remaining = space.dot(self.probes[:, :1], (now.density + density) / 2).item()
+        return Snapshot(
+            end,
+            density,
+            now.left + left,
+            now.occupation + integral / (abs(remaining) or 1.0),
+            now.error + error,
+            (*now.survival, *survival),
+            now.balance + balance,
+            now.time_spent + integral,
+        )

@@ -7,10 +7,11 @@ many times, and give the integral of p too. SLEPc's MFN builds a new basis for e
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -48,7 +49,7 @@ class Step:
     end: float
     density: Array
     integral: Array  # of the density over the step
-    mass_at: Callable[[float], float]  # at any time within it
+    masses: list[tuple[float, float]]  # rows of (time, mass) within it
     error: float  # relative
 
 
@@ -71,8 +72,16 @@ class _Basis(Arnoldi):
         with np.errstate(all="ignore"):
             return expm(matrix)[:size, [0, -1]] * self.norm * [1, duration]
 
-    def mass_at(self, time: float) -> float:
-        return float(self.flow(time, self.size)[:, 0] @ self._probed[:, 0])
+    def masses(self, first: float, last: float, count: int) -> list[tuple[float, float]]:
+        """Rows of (time, mass) after each of so many equal parts of a span."""
+        from scipy.linalg import expm
+
+        rows, coordinates = [], self.flow(first, self.size)[:, 0]
+        with np.errstate(all="ignore"):
+            part = expm(self._generators[self.size] * (last - first) / count / self.shift)
+            for time in np.linspace(first, last, count + 1)[1:].tolist():
+                rows.append((time, float((coordinates := part @ coordinates) @ self._probed[:, 0])))
+        return rows
 
     def error(self, time: float) -> float:
         """Against a smaller space: in norm, and in each of the probes."""
@@ -101,28 +110,34 @@ class _Basis(Arnoldi):
         return horizon
 
 
+def shifted(operator: Operator, solvers: Solvers, shift: float) -> AbstractContextManager[LinearSolver]:
+    """A solver for M + γA."""
+    blocks = operator.space.mass_matrices() + shift * operator.blocks
+    return solvers.solver(CellMatrix(operator.space, blocks, shift * operator.damping), operator.prescribed, _SOLVES)
+
+
 def propagate(
-    operator: Operator, solvers: Solvers, density: Array, begin: float, stops: Array, probes: Array
+    operator: Operator, solvers: Solvers, density: Array, begin: float, stops: Array, probes: Array, samples: int
 ) -> Iterator[Step]:
     """Steps that end at each of the `stops`, and elsewhere as needed.
 
-    `probes` are functionals (by unknown) to be kept accurate, the first being the mass.
+    `probes` are functionals (by unknown) to be kept accurate, the first being the mass, of which each step
+    has so many `samples`.
     """
-    space, tol = operator.space, max(_SHARE * solvers.budget.tol, _LEAST_ERROR)
-    masses = space.mass_matrices()
+    tol = max(_SHARE * solvers.budget.tol, _LEAST_ERROR)
     shift, factorised = (stops[0] - begin) / _FIRST_STEP, 0.0
     with ExitStack() as stack:
         for _ in range(_MOST_BASES):
             if shift != factorised:
                 stack.close()
-                shifted = CellMatrix(space, masses + shift * operator.blocks, shift * operator.damping)
-                factorised = shift
-                solver = stack.enter_context(solvers.solver(shifted, operator.prescribed, _SOLVES))
+                solver, factorised = stack.enter_context(shifted(operator, solvers, shift)), shift
             with np.errstate(over="ignore", invalid="ignore"):  # in the norm, which is tested next
                 basis = _Basis(solver, shift, begin, density, probes)
             if basis.norm < _NORMS[0]:  # every path has left
                 nothing = np.zeros_like(density)
-                yield from (Step(end, nothing, nothing, lambda _: 0.0, 0.0) for end in stops[stops > begin])
+                for first, end in pairwise([begin, *stops[stops > begin]]):
+                    times = np.linspace(first, end, samples + 1)[1:].tolist()
+                    yield Step(end, nothing, nothing, [(time, 0.0) for time in times], 0.0)
                 return
             if not basis.norm < _NORMS[1]:
                 raise SolverError("The density grew without bound on this mesh. Use --method paths.")
@@ -135,8 +150,9 @@ def propagate(
                     break
                 at_end, integral = basis.flow(end, basis.size).T
                 both = basis.vectors @ np.column_stack([at_end, integral - gathered])
+                masses = basis.masses(begin, end, samples) if samples else []
                 density, begin, gathered = both[:, :1], end, integral
-                yield Step(end, density, both[:, 1:], basis.mass_at, error)
+                yield Step(end, density, both[:, 1:], masses, error)
             if begin == stops[-1]:
                 return
             length = (begin - basis.begin) / shift

@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-import os
 
 import numpy as np
 
@@ -28,7 +27,7 @@ _RESIDUAL, _RESIDUAL_TRANSPOSED, _LEAST_RESIDUAL = 1e-3, 1e-6, 1e-12
 # The unknowns up to which factorising is the quicker. In space it takes N² operations against multigrid's N
 # for each right-hand side, so the limit rises by the middle figure with each of those.
 _DIRECT_IN_THE_PLANE = 3_000_000
-_DIRECT_IN_SPACE, _DIRECT_PER_SOLVE, _MOST_DIRECT_IN_SPACE = 30_000, 10_000, 150_000
+_DIRECT_IN_SPACE, _DIRECT_PER_SOLVE, _MOST_DIRECT_IN_SPACE = 10_000, 6_000, 150_000
 # In space the factors of N unknowns fill the memory of N (N / 5000)^(1/3). That of the second is always
 # there.
 _FILL_ONSET, _ALWAYS_AFFORDABLE = 5e3, 1e5
@@ -105,8 +104,7 @@ class LinearSolver:
             return ksp.Assembled(self.matrix, self.held, {**ksp.direct(self.matrix.space), **self._options})
         if "pc_type" in self._options:
             return ksp.Assembled(self.matrix, self.held, self._iterative(True))
-        overlap = float(os.environ.get("OV", 1))
-        return ksp.Krylov(self.matrix, self.held, Multigrid(self.matrix, self.held, overlap), self._iterative)
+        return ksp.Krylov(self.matrix, self.held, Multigrid(self.matrix, self.held), self._iterative)
 
     def _iterative(self, transposed: bool) -> Mapping[str, str]:
         residual = max(self._tol * (_RESIDUAL_TRANSPOSED if transposed else _RESIDUAL), _LEAST_RESIDUAL)

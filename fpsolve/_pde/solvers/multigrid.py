@@ -6,9 +6,6 @@ only on the highest degree and is lost in that product, so each level gets its o
 
 from __future__ import annotations
 
-import os
-from collections.abc import Mapping
-
 import numpy as np
 
 from fpsolve._arrays import Array, Mask
@@ -26,9 +23,9 @@ _LARGEST_DIRECT_COARSE = 200_000  # past this, factorising a level would outweig
 class Multigrid:
     """One V-cycle, for several columns at once."""
 
-    def __init__(self, matrix: CellMatrix, held: Mask, overlap: float) -> None:
+    def __init__(self, matrix: CellMatrix, held: Mask) -> None:
         self._matrix, self._free, fine = matrix, ~held[:, None], matrix.space
-        self._smoother = Schwarz(matrix, held, overlap)
+        self._smoother = Schwarz(matrix, held)
         self._lower = lower = Space(fine.mesh, 2 if fine.element.degree > 2 else 1)
         self._table = table = interpolation(lower.element, fine.element)
         nearest = np.linalg.norm(lower.element.nodes[:, None] - fine.element.nodes, axis=-1).argmin(axis=1)
@@ -43,7 +40,7 @@ class Multigrid:
         if lower.unknowns <= _LARGEST_DIRECT_COARSE:
             self._coarse = ksp.Assembled(coarse, held, ksp.direct(lower))
         elif lower.element.degree > 1:
-            self._coarse = Multigrid(coarse, held, 1.0)
+            self._coarse = Multigrid(coarse, held)
         else:
             self._coarse = ksp.Assembled(coarse, held, _ALGEBRAIC)
 

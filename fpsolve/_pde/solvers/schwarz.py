@@ -16,7 +16,7 @@ from fpsolve._arrays import TINY, Array, Indices, Mask
 from fpsolve._model.meshes.simplex import barycentric
 from fpsolve._pde.fem.matrix import CellMatrix
 
-_ENTRIES_AT_ONCE = 400_000  # of the cells' matrices, which keeps a batch of stars near the cache
+_ENTRIES_AT_ONCE = 150_000  # of the cells' matrices, which keeps a batch of stars near the cache
 _PIVOTED = 24  # the size up to which LAPACK inverts a block. Larger ones are quicker by products.
 
 
@@ -29,17 +29,15 @@ class _Stars:
 
 
 class Schwarz:
-    def __init__(self, matrix: CellMatrix, held: Mask, overlap: float) -> None:
-        """An `overlap` of 1 takes whole stars, and one near 0 only the nodes that are nearest to each vertex."""
+    def __init__(self, matrix: CellMatrix, held: Mask) -> None:
         from scipy.sparse import csr_array
 
         space, n = matrix.space, matrix.space.mesh.dimension
         self._size, self._buffers = space.size, dict[int, dolfinx.la.Vector]()
         dofs, borrowed, is_free = self._borrow(matrix, held)
         count, hats = len(is_free), barycentric(space.element.nodes).T
-        hats = np.where(hats > (1 - overlap) * hats.max(axis=0) + 1e-9, hats, 0)
-        nodes = np.array([np.flatnonzero(hat) for hat in hats])
-        weights = np.take_along_axis(hats / hats.sum(axis=0), nodes, axis=1)
+        nodes = np.array([np.flatnonzero(~opposite) for opposite in space.element.on_facet])
+        weights = np.take_along_axis(hats, nodes, axis=1)
         # The rows of a graded mesh differ by more than single precision spans.
         diagonal = np.abs(space.gather(np.einsum("cii->ci", matrix.blocks)[..., None]))
         self._scales = np.where(diagonal > 0, diagonal + TINY, 1.0) ** -0.5
@@ -77,7 +75,7 @@ class Schwarz:
         parts = np.empty((self._sum.shape[1], columns), np.float32)
         for stars in self._batches:
             out = parts[first : (first := first + stars.unknowns.size)].reshape(*stars.unknowns.shape, columns)
-            np.matmul(stars.inverses.mT if transposed else stars.inverses, single[stars.unknowns], out=out)
+            np.matmul(stars.inverses.mT if transposed else stars.inverses, single.take(stars.unknowns, axis=0), out=out)
         return self._summed((self._sum @ parts)[:-1] * sizes) * self._scales
 
     def _borrow(self, matrix: CellMatrix, held: Mask) -> tuple[Indices, Array, Mask]:

@@ -23,6 +23,7 @@ from fpsolve._pde.truncation.quasi_potential import (
     around_cycle,
     around_equilibrium,
     around_point,
+    remoteness,
 )
 
 _CORE = 3.0  # the attractors and the nearest exits lie within this of the origin of solver coordinates
@@ -36,6 +37,8 @@ _NEAR_EXITS = 1.5  # exits within this many times the distance of the nearest ar
 _BEHIND, _BEHIND_MARGIN = 3, 1.2
 _MOST_ASPECT = {1: 1.0, 2: 8.0, 3: 3.0}  # of a bounded domain, whose cells grow in number with it
 _INSIDE = 1e-4  # of the way from a wall to the start, since a formula may end on the wall
+# Of so many wells, which may go on for ever as on a washboard, those so many levels away are left out.
+_MANY_WELLS, _REMOTE = 8, 3
 _ROOM = 0.5  # of its reach, between the samples and the box
 _HEAVY = 100  # deviations. A tail that reaches so far is a power law, which the box follows better.
 _OTHER_UNITS = 30  # a user's mesh is taken to mix units if it is so much longer than it is wide
@@ -79,9 +82,13 @@ def from_pilot(survey: Survey, box: Box, level: float) -> Box | None:
 def for_exit(survey: Survey, level: float) -> Box:
     if mesh := survey.generator.problem.mesh:
         return _around_mesh(mesh, survey, survey.attractors.points)
-    sets = _around_attractors(survey, level)
     if survey.bounded:
-        return _around_domain(survey, sets)
+        return _around_domain(survey, _around_attractors(survey, level))
+    wells, pins = survey.attractors.wells, survey.attractors.points
+    is_remote = np.zeros(len(pins), dtype=bool)
+    if len(wells) > _MANY_WELLS:
+        is_remote[: len(wells)] = [remoteness(survey.region, w, survey.start) > _REMOTE * level for w in wells]
+    sets = _around_attractors(survey, level, wells[~is_remote[: len(wells)]])
     sets.append(around_point(survey.region, survey.start, level))
     parts = enumerate(survey.region.domain.parts)
     exits = np.vstack(
@@ -90,8 +97,9 @@ def for_exit(survey: Survey, level: float) -> Box:
     distances = np.linalg.norm((exits - survey.start) / sets[0].width, axis=1)
     nearest = exits[distances <= _NEAR_EXITS * distances.min(initial=np.inf)]
     more = [*nearest, *survey.way_out(sets[-1].width)]
-    box = _truncated(sets + _on_walls(survey, sets, level), more, survey.start, survey.attractors.points)
-    return replace(box, has_moments=bool(survey.generator.problem.observables))
+    box = _truncated(sets + _on_walls(survey, sets, level), more, survey.start, pins)
+    is_remote &= (pins != np.clip(pins, *box.bounds)).any(axis=1)
+    return replace(box, pins=pins[~is_remote], has_moments=bool(survey.generator.problem.observables))
 
 
 def for_evolution(survey: Survey, sets: Sequence[LevelSet]) -> Box:
@@ -102,10 +110,10 @@ def for_evolution(survey: Survey, sets: Sequence[LevelSet]) -> Box:
     return _truncated(sets, [], survey.start, no_pins, np.where(upward, _CLEARANCE_UP_A_LOG, np.inf))
 
 
-def _around_attractors(survey: Survey, level: float) -> list[LevelSet]:
+def _around_attractors(survey: Survey, level: float, wells: Array | None = None) -> list[LevelSet]:
     region, found = survey.region, survey.attractors
     along_cycles = [each for cycle in found.cycles for each in around_cycle(region, cycle, level)]
-    return [*(around_equilibrium(region, well, level) for well in found.wells), *along_cycles]
+    return [*(around_equilibrium(region, well, level) for well in (found.wells if wells is None else wells)), *along_cycles]
 
 
 def _on_walls(survey: Survey, sets: Sequence[LevelSet], level: float) -> list[LevelSet]:

@@ -35,6 +35,7 @@ _THINNEST = 1e-2
 # where U cannot be had, no further than the third up a log axis, and at the last where U never reaches the
 # level.
 _NEAREST, _WITHOUT_U, _UP_A_LOG, _UNBOUNDED = 3, 1.2, 1.5, 30
+_ON_THE_WAY = 400  # points between a well and halfway to the start
 _DETOUR = 6  # a bent way is taken to cost no less than the straight one over this
 # Away from an equilibrium, in local scales: the reach where U does not rise, and the bounds of the width.
 _BLIND_REACH, _WIDTHS = 8.0, (0.2, 3.0)
@@ -58,11 +59,7 @@ def gaussian_reach(level: float) -> float:
 
 def around_equilibrium(region: Region, point: Array, level: float) -> LevelSet:
     generator, n = region.generator, len(point)
-    scale = local_scale(region, point)
-    jacobian = linearised(generator, point[None], scale)[1][0]
-    diffusion = generator.natural(point)[0] / np.outer(scale, scale)
-    lyapunov = np.kron(jacobian, np.eye(n)) + np.kron(np.eye(n), jacobian)
-    covariance = np.linalg.lstsq(lyapunov, -2 * diffusion.ravel(), rcond=None)[0].reshape(n, n)
+    scale, diffusion, covariance, rotation = _linear_model(region, point)
     variances = np.diagonal(covariance)
     if not ((variances > 0) & (variances < _FLAT)).all():
         return around_point(region, point, level)
@@ -79,11 +76,7 @@ def around_equilibrium(region: Region, point: Array, level: float) -> LevelSet:
     if not is_elliptic(diffusion) and not np.allclose(diffusions, diffusion):
         # The form of U fails when the direction of the noise turns.
         return LevelSet(point, width, point + _WITHOUT_U * gaussian, thinness * width)
-    with np.errstate(all="ignore"):
-        matrices = diffusions + (covariance @ jacobian.T - jacobian @ covariance) / 2
-        usable = np.abs(np.linalg.det(matrices)) > 0
-        slopes = -np.linalg.solve(np.where(usable[..., None, None], matrices, np.eye(n)), flows[..., None])
-    rises = _integral(np.where(usable, (slopes[..., 0] * towards[:, None]).sum(axis=-1), np.nan))
+    rises = _integral((_gradients(diffusions + rotation, flows) * towards[:, None]).sum(axis=-1))
     if (np.abs(rises[-2 * n :, _RADII[1:] < _NONLINEAR]) > _TWO_DEVIATIONS).any():
         return around_point(region, point, level)
     level += _barrier(region, points, rises)
@@ -109,6 +102,41 @@ def around_equilibrium(region: Region, point: Array, level: float) -> LevelSet:
             bounds[1], np.where(generator.chart.logarithmic, _UP_A_LOG * gaussian[1], np.inf)
         )
     return LevelSet(point, width, point + bounds, thinness * width)
+
+
+def remoteness(region: Region, well: Array, start: Array) -> float:
+    """By how much U keeps a well out of the second moment of a time: its rise from the start, less its depth.
+
+    Paths get there with the probability e^-(rise + depth), and stay for a time of e^depth.
+    """
+    scale, _, _, rotation = _linear_model(region, well)
+    way = (start - well) / scale
+    near = np.geomspace(_RADII[0] / max(np.abs(way).max(), 1), 1 / 2, _ON_THE_WAY)
+    shares = np.r_[0, near, 1 - near[::-1], 1]
+    diffusions, flows = region.generator.natural(well + np.outer(shares, way * scale))
+    slopes = _gradients(diffusions / np.outer(scale, scale) + rotation, flows / scale) @ way
+    with np.errstate(all="ignore"):
+        rises = np.cumsum((slopes[1:] + slopes[:-1]) / 2 * np.diff(shares))
+        return float(np.nan_to_num(-rises[-1] - max(rises.max(), 0)))
+
+
+def _linear_model(region: Region, point: Array) -> tuple[Array, Array, Array, Array]:
+    """The local scale, and in its units D, C and Q."""
+    scale, identity = local_scale(region, point), np.eye(len(point))
+    jacobian = linearised(region.generator, point[None], scale)[1][0]
+    diffusion = region.generator.natural(point)[0] / np.outer(scale, scale)
+    lyapunov = np.kron(jacobian, identity) + np.kron(identity, jacobian)
+    covariance = np.linalg.lstsq(lyapunov, -2 * diffusion.ravel(), rcond=None)[0].reshape(identity.shape)
+    with np.errstate(all="ignore"):
+        return scale, diffusion, covariance, (covariance @ jacobian.T - jacobian @ covariance) / 2
+
+
+def _gradients(matrices: Array, flows: Array) -> Array:
+    """∇U from D + Q and β, or NaN."""
+    with np.errstate(all="ignore"):
+        usable = np.abs(np.linalg.det(matrices))[..., None] > 0
+        regular = np.where(usable[..., None], matrices, np.eye(flows.shape[-1]))
+        return np.where(usable, -np.linalg.solve(regular, flows[..., None])[..., 0], np.nan)
 
 
 def around_point(region: Region, point: Array, level: float) -> LevelSet:

@@ -1,0 +1,175 @@
+"""The forward equation M dp/dt = -A(t)'p, by collocation at five Radau points: M (P_i - p) = -h Σ a_ij A_j' P_j.
+
+The method has order 9, and its last stage is the end of the step (Hairer and Wanner 1996, Solving Ordinary
+Differential Equations II, IV.5 and IV.8). So the fast modes follow the coefficients without lag, and a step
+is as long as their smoothness allows. The error is the collocation polynomial's defect at the start of the
+step, which lets no jump in time slip between two steps.
+
+GMRES solves for the stages. With K = M + γhA' it is preconditioned by K⁻¹ + (γa⁻¹ - I)(I - K⁻¹M)K⁻¹, which
+is exact for both the slowest and the stiffest modes. One real factorisation then serves many steps.
+"""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from fpsolve._arrays import TINY, Array
+from fpsolve._errors import SolverError
+from fpsolve._pde.fem.operator import Operator
+from fpsolve._pde.solvers.arnoldi import Arnoldi
+from fpsolve._pde.solvers.evolution import Evolution, Snapshot
+from fpsolve._pde.solvers.exponential import shifted
+
+_STAGES = 5
+_POINTS = np.append((legendre.legroots([0] * (_STAGES - 1) + [1, -1]).real[:-1] + 1) / 2, 1)
+_POWERS = np.vander(_POINTS, _STAGES + 1, increasing=True)
+_BUTCHER = (_POWERS[:, 1:] / np.arange(1, _STAGES + 1)) @ np.linalg.inv(_POWERS[:, :-1])
+_FIRST_SLOPE = np.linalg.inv(_POWERS[:, 1:])[0]  # of the polynomial, from its rises to the stages
+_SHIFT = np.linalg.det(_BUTCHER) ** (1 / _STAGES)  # γ, the mean size of its eigenvalues
+
+_MOST_STEPS = 5000  # which ends a hopeless run
+_FEWEST_STEPS = 20  # so that a long step does not straddle a change in the coefficients unseen
+_FIRST_STEP = 1e-4  # of the whole time
+_SHARE = 0.2  # of the tolerance, which leaves most of it to the mesh
+# A step's share of that is its share of the time, but no less than this, or a jump could never be crossed.
+_LEAST_SHARE = 0.01
+_ALGEBRAIC, _LEAST_ERROR = 0.02, 1e-13  # GMRES leaves this share of a step's error, or what rounding allows
+_MOST_ITERATIONS, _SLOW = 40, 14  # after a slow solve, the matrix is factorised anew
+_STALE = 2.0  # and also for a step that is so many times longer or shorter
+# The usual control (Hairer, Nørsett and Wanner 1993, Solving Ordinary Differential Equations I, II.4):
+# a margin, the limits of a change, and how far a step stretches to end at a stop.
+_MARGIN, _CHANGES, _STRETCH = 0.85, (0.1, 4.0), 1.1
+_NO_MASS = 1e-100  # well before the squares in a norm underflow
+
+
+def along(evolution: Evolution, now: Snapshot, grid: list[float], times: Array) -> list[Snapshot]:
+    """The snapshots at the times, in steps that end at the points of the grid."""
+    snapshots = []
+    with _Collocation(evolution, times[-1]) as method:
+        for end in grid:
+            if not method.solve(now, end):
+                raise SolverError("A time step did not converge on this mesh. Use --method paths.")
+            now = method.accepted(now, 0.0)
+            if end in times:
+                snapshots.append(now)
+    return snapshots
+
+
+def controlled(evolution: Evolution, now: Snapshot, times: Array) -> tuple[list[Snapshot], list[float]]:
+    """The snapshots at the times, and the grid of the steps that were chosen."""
+    snapshots: list[Snapshot] = []
+    grid, length = [], _FIRST_STEP * times[-1]
+    with _Collocation(evolution, times[-1]) as method:
+        for _ in range(_MOST_STEPS):
+            stop = times[len(snapshots)]
+            steps = np.ceil((stop - now.time) / (_STRETCH * length))
+            end = stop if steps <= 1 else now.time + (stop - now.time) / steps
+            error, allowed = method.error(now) if method.solve(now, end) else np.inf, method.allowed
+            change = np.clip(_MARGIN * (allowed / max(error, TINY)) ** (1 / (_STAGES + 1)), *_CHANGES)
+            length = min((end - now.time) * change, times[-1] / _FEWEST_STEPS)
+            if error <= allowed:
+                now = method.accepted(now, error)
+                grid.append(end)
+                if end == stop:
+                    snapshots.append(now)
+                if end == times[-1]:
+                    return snapshots, grid
+    raise SolverError("The coefficients change too often in this span of time. Use --method paths.")
+
+
+class _Collocation(ExitStack):
+    """It holds the factorisation, and the stages of the last step that was tried."""
+
+    def __init__(self, evolution: Evolution, span: float) -> None:
+        super().__init__()
+        self._evolution, self._space, self._span = evolution, evolution.operator.space, span
+        self._shift, self._is_slow, self._at_start = 0.0, False, self._operator(0.0)
+
+    def solve(self, now: Snapshot, end: float) -> bool:
+        """Whether GMRES found the stages."""
+        self._length = length = end - now.time
+        self._times = np.append(now.time + length * _POINTS[:-1], end)
+        self._operators = list(map(self._operator, self._times))
+        share = _SHARE * max(length / self._span, _LEAST_SHARE)
+        self.allowed = max(share * self._evolution.solvers.budget.tol, _LEAST_ERROR / _ALGEBRAIC)
+        self._stages = now.density.repeat(_STAGES, axis=1)
+        if abs(self._masses(now.density)[0]) < _NO_MASS:
+            self._stages *= 0
+            return True
+        is_stale = self._is_slow or not self._shift / _STALE < _SHIFT * length < self._shift * _STALE
+        for is_fresh in (is_stale, True):
+            if is_fresh:
+                self.close()
+                self._shift = _SHIFT * length
+                self._solver = self.enter_context(shifted(self._operators[2], self._evolution.solvers, self._shift))
+            iterations = self._iterate(now.density)
+            self._is_slow = iterations > _SLOW
+            if iterations < _MOST_ITERATIONS or is_fresh:
+                break
+        return iterations < _MOST_ITERATIONS
+
+    def error(self, now: Snapshot) -> float:
+        """Relative to the end of the step, in L² and in each probe."""
+        space, end = self._space, self._stages[:, -1:]
+        if abs(self._masses(end)[0]) < _NO_MASS and abs(self._masses(now.density)[0]) < _NO_MASS:
+            return 0.0
+        slope = space.mass_times((self._stages - now.density) @ _FIRST_SLOPE[:, None])
+        defect = _SHIFT * (slope + self._length * self._at_start.times(now.density, transposed=True))
+        both = np.hstack([self._solver.solve(defect, transposed=True), end])
+        gaps, sizes = space.dot(both, self._evolution.probes)
+        gap, size = space.total((both * space.gram_times(both)).sum(axis=0))
+        with np.errstate(all="ignore"):
+            return float(np.nan_to_num([*np.abs(gaps / sizes), np.sqrt(gap / size)], nan=np.inf).max())
+
+    def accepted(self, now: Snapshot, error: float) -> Snapshot:
+        self._at_start = self._operators[-1]
+        spent = [
+            (self._evolution.tally(operator), self._length * weight * stage[:, None])
+            for operator, weight, stage in zip(self._operators, _BUTCHER[-1], self._stages.T, strict=True)
+        ]
+        survival = zip(self._times.tolist(), self._masses(self._stages).tolist(), strict=True)
+        return self._evolution.after(now, self._times[-1], self._stages[:, -1:], spent, error, survival)
+
+    def _operator(self, time: float) -> Operator:
+        mean = self._evolution.operator
+        coefficients = replace(mean.coefficients, blend=((time, 1.0),))
+        return Operator(mean.space, coefficients, mean.terms, dirichlet=mean.dirichlet)
+
+    def _masses(self, densities: Array) -> Array:
+        return self._space.dot(self._evolution.probes[:, :1], densities)[0]
+
+    def _iterate(self, start: Array) -> int:
+        """Improve the stages, and count the iterations."""
+        space = self._space
+        residual = self._preconditioned(space.mass_times(start) - self._system(self._stages))
+        wanted = _ALGEBRAIC * self.allowed * np.sqrt(space.total((start**2).sum()))
+
+        def product(x: Array) -> Array:
+            return self._preconditioned(self._system(x.reshape(-1, _STAGES)))
+
+        basis = Arnoldi(space.comm, product, residual, _MOST_ITERATIONS)
+        for size in range(1, _MOST_ITERATIONS + 1):
+            basis.grow(size)
+            matrix, load = basis.hessenberg[: size + 1, :size], basis.norm * np.eye(size + 1)[0]
+            if not np.isfinite(matrix).all():
+                return _MOST_ITERATIONS
+            weights = np.linalg.lstsq(matrix, load)[0]
+            if basis.complete or np.linalg.norm(matrix @ weights - load) <= wanted:
+                break
+        self._stages += (basis.vectors @ weights).reshape(-1, _STAGES)
+        return size
+
+    def _system(self, stages: Array) -> Array:
+        by_cell = self._space.spread(stages)
+        rates = np.dstack([each.apply(by_cell[..., [k]], True) for k, each in enumerate(self._operators)])
+        return self._space.mass_times(stages) + self._length * self._space.gather(rates) @ _BUTCHER.T
+
+    def _preconditioned(self, residuals: Array) -> Array:
+        once = self._solver.solve(residuals, transposed=True)
+        stiff = once - self._solver.solve(self._space.mass_times(once), transposed=True)
+        mixing = self._shift / self._length * np.linalg.inv(_BUTCHER) - np.eye(_STAGES)
+        return (once + stiff @ mixing.T).reshape(-1, 1)
