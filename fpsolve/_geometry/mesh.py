@@ -87,6 +87,14 @@ class Mesh:
     def diameters(self) -> Array:
         return edge_lengths(self.corners).max(axis=1)
 
+    @cached_property
+    def is_curved(self) -> Mask:
+        carriers = [on for on in (self.coarse.edge_surfaces, self.coarse.face_surfaces) if on is not None]
+        is_curved = np.zeros(len(self.coarse.cells), dtype=bool)
+        for on in carriers:
+            is_curved |= (on >= 0).any(axis=(1, 2))
+        return is_curved[self.coarse_cells]
+
     def nodes(self, reference: Array) -> Array:
         """The images (cells, points, n) of points of the reference cell."""
         weights = barycentric(reference)

@@ -78,7 +78,10 @@ class Axis:
         """s, ds/du, and the ratio of the second derivative to the first."""
         if not self.knee:
             return self.natural(u), np.full_like(u, self.scale), np.zeros_like(u)
-        return self.natural(u), self.scale * np.cosh(u / self.knee), np.tanh(u / self.knee) / self.knee
+        sinh = np.sinh(u / self.knee)
+        with np.errstate(over="ignore"):
+            cosh = np.where(np.abs(sinh) < 1 / ROUNDING, np.sqrt(1 + sinh * sinh), np.abs(sinh))
+        return self.centre + self.scale * self.knee * sinh, self.scale * cosh, sinh / (self.knee * cosh)
 
     def unstretch(self, s: Array) -> Array:
         u = (s - self.centre) / self.scale
@@ -151,7 +154,9 @@ class Axis:
         return slope, slope * ((1 - a) / near - (1 - b) / far)
 
     def to_user(self, u: Array) -> Array:
-        s = self.natural(u)
+        return self._state(self.natural(u))
+
+    def _state(self, s: Array) -> Array:
         shape = self._shape(s)
         x = self.origin + (shape if self.width == 1 else self.width * shape)
         if self.origin == -self.width and self.kind in (AxisKind.LOGIT, AxisKind.BETA, AxisKind.ODDS):
@@ -178,6 +183,12 @@ class Axis:
         """The ratio of the second derivative of x to the first."""
         s, stretching, bend = self.stretch(u)
         return bend + stretching * self._rise(s)[1]
+
+    def jet(self, u: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """At once: s, ds/du, x, `slope` and `bend`."""
+        s, stretching, bend = self.stretch(u)
+        rise, own = self._rise(s)
+        return s, stretching, self._state(s), self.width * rise * stretching, bend + stretching * own
 
     def to_solver(self, x: Array) -> Array:
         """The inverse map; NaN or infinite where x is out of range."""

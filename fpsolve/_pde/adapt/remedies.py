@@ -27,7 +27,7 @@ _ROUNDING_OF_TOLERANCE, _ROUNDING_OF_MESH, _LEAST_ROUNDING = 0.1, 0.01, 1e-11
 _MOST_PINS, _SAME_WELL = 60, 0.3  # each pin costs two linear solves; nearer than so many scales, two are one
 # After so many solves without a digit, and within this share of the budget, the degree is raised to the last.
 _BARRIER_SOLVES, _EARLY, _BARRIER_DEGREE = 6, 0.1, 7
-_PILOT_AFTER, _FAR_OFF = 50_000, 30
+_PILOT_AFTER, _REMESH_AFTER, _FAR_OFF, _REMESHING_PATIENCE = 50_000, 100_000, 30, 3
 _PATIENCE = 14  # idle solves. It is generous, since grading into a singularity is slow to show, and cheap.
 # Ever fewer cells are marked until the mesh fits the budget. It is not worth a solve for less than this
 # growth.
@@ -88,7 +88,7 @@ def _untrimmed(question: Question, state: State, solve: Solve, pursued: Mask) ->
     """The level set has proved too small, so the whole box takes its place."""
     whole, budget = replace(state.discretisation, box=state.discretisation.box.untrimmed()), question.budget
     kept, targets = pursued | state.decisive(solve.errors), np.full(len(pursued), budget.tol)
-    same = remeshing.remeshed(whole, solve, kept, targets, 0, budget.unknowns)
+    same = remeshing.remeshed(whole, solve, kept, targets, budget.unknowns)
     return same or question.discretise(whole.box, whole.degree)
 
 
@@ -138,7 +138,8 @@ def _finer(question: Question, state: State, solve: Solve, pursued: Mask, target
         raise Stop("rounding errors are larger")
     most = min(budget.unknowns, _OF_THE_TIME * _in_time(state))
     kept = pursued | state.decisive(errors)
-    if fine := remeshing.remeshed(coarse, solve, kept, targets, idle, most):
+    is_worthwhile = coarse.mesh.coarse.metric is not None or state.work > _REMESH_AFTER and excess > _FAR_OFF
+    if is_worthwhile and idle < _REMESHING_PATIENCE and (fine := remeshing.remeshed(coarse, solve, kept, targets, most)):
         return state.on(fine)
     for caution in _CAUTIONS:
         if (mesh := marking.refined(coarse.mesh, by_cell, caution)) is None:

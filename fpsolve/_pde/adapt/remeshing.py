@@ -25,30 +25,23 @@ from fpsolve._pde.estimate.errors import MEANINGLESS
 from fpsolve._pde.truncation.trimming import trimmed
 
 _P = lambda k, v: float(os.environ.get(k, v))
-FEW_UNKNOWNS = _P("FEW", 10_000)  # which are solved in less time than other shapes would save
 _MOST_CELLS = 60_000  # for Mmg, which runs on one rank
-_PROMISING = _P("PROMISE", 0.6)  # the share of the error that better shapes are to leave at most
-_PATIENCE = 3  # idle solves
-_GROWTH = _P("MOST", 2.2)  # of the number of cells in a step
+_GROWTH = _P("MOST", 2)  # of the number of cells in a step
 _AIM = 0.6  # of the target, since a mesh that just misses costs another
 _OUTSIDE = 1.6  # by which cells that were left out grow in each step
 
 
 def remeshed(
-    discretisation: Discretisation, solve: Solve, kept: Mask, targets: Array, idle: int, most: float
+    discretisation: Discretisation, solve: Solve, kept: Mask, targets: Array, most: float
 ) -> Discretisation | None:
     """With the goals that are `kept` in view, and at most so many unknowns. None if cells are to be split."""
     mesh, space = discretisation.mesh, discretisation.high
     cells, is_begun = space.total(len(mesh)), mesh.coarse.metric is not None
-    if not mesh.coarse.whole or cells > _MOST_CELLS or idle >= _PATIENCE:
+    if not mesh.coarse.whole or cells > _MOST_CELLS:
         return None
-    if cells > len(mesh.coarse.cells) if is_begun else space.unknowns < FEW_UNKNOWNS:
+    if is_begun and cells > len(mesh.coarse.cells):
         return None
     model = _model(solve, kept, targets)
-    left, error = space.total(np.array([model.errors @ model.gains, model.errors.sum()]))
-    if os.environ.get("V"): print(f"      gain {left / error:.2f} excess {error:.2g}")
-    if not is_begun and not left < _PROMISING * error:
-        return None
     counts = model.counts(_AIM, cells * _P("LEAST", 1.3), cells * min(_GROWTH, 0.8 * most / space.unknowns))
     rows = mesh.comm.gather((mesh.nodes(space.element.nodes[: mesh.dimension + 1]), mesh.corners, counts, model.shapes))
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from fpsolve._arrays import ROUNDING, Array, Mask
 from fpsolve._model.quantities import QuantityOfInterest
+from fpsolve._pde.estimate.cancellation import share_left
 from fpsolve._pde.estimate.indicators import Indicators
 from fpsolve._pde.fem.space import Space
 
@@ -81,6 +82,8 @@ class Errors:
             for each in (goal.indicators for goal in goals.values())
         ]
         signed, unsigned, truncation, oscillation, rounding = space.total(np.array(sums)).T
+        changes = np.array([goal.indicators.changes for goal in goals.values()]).T
+        unsigned -= (1 - share_left(space, changes)) * np.nan_to_num(space.total(np.abs(changes).sum(axis=0)))
         share = _WHEN_SMOOTH if smooth else 1.0
         safety = np.full(len(goals), share * SAFETY)
         if last and last.quantities == list(goals):

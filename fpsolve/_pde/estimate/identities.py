@@ -12,15 +12,16 @@ degrees. The check fails if that bar does not cover. Then the other bars are not
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import itertools
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, reduce
 from itertools import combinations
 
 import numpy as np
 import sympy as sp
 
-from fpsolve._arrays import ROUNDING, TINY, Array
+from fpsolve._arrays import ROUNDING, TINY, Array, Indices
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE, PartKind
 from fpsolve._model.quantities import QuantityOfInterest, Scalar
@@ -31,6 +32,7 @@ from fpsolve._pde.estimate.errors import SAFETIES, Goal
 from fpsolve._pde.estimate.indicators import Indicators
 from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.operator import Operator
+from fpsolve._pde.fem.space import Space
 from fpsolve._pde.truncation.box import SPACING
 
 # Its value is the residual, relative to the sizes of the terms, and its error is what that may be.
@@ -63,7 +65,7 @@ class Identities:
     def __init__(self, region: Region, discretisation: Discretisation) -> None:
         problem, domain, n = region.generator.problem, region.domain, region.generator.dimension
         self._chart, self._space = discretisation.chart, discretisation.high
-        axes = np.eye(n)
+        axes, self._nodal = np.eye(n), dict[Space, Array]()
         directions = [*axes, *(a + b for a, b in combinations(axes, 2)), np.resize([0.5, -0.5], n)]
         self._waves = _PHASE / SPACING[n] * np.array(directions).T
         self._ito = vectorised(problem, [*problem.drift, *problem.covariance])
@@ -83,42 +85,61 @@ class Identities:
 
     def balance(self, operator: Operator) -> Balance:
         space, mesh, coefficients = operator.space, operator.space.mesh, operator.coefficients
-        kinds = np.array([part.kind for part in mesh.parts])
-        rates = np.empty((*space.dofs.shape, 4 * self._waves.shape[1]))
-        for cells in space.chunks():
-            rates[cells] = space.load(self._generated(coefficients, space.points(cells)), cells)
-
+        kinds, count = np.array([part.kind for part in mesh.parts]), self._waves.shape[1]
         reflecting = np.isin(kinds, [PartKind.WALL, PartKind.TRUNCATION])[mesh.facet_parts]
         walls = space.facets(reflecting & (mesh.facet_parts != INSIDE))
-        pushes = np.zeros((*space.dofs.shape, self._waves.shape[1]), dtype=complex)
+        pushes = np.zeros((0, space.element.size, 2 * count))
         if len(walls.cells):
             # Just inside, since a formula may end on the wall.
             inside = walls.points - _INSIDE * walls.normals / walls.areas[..., None]
             conormals = np.einsum("fqij,fqj->fqi", self._at(coefficients, inside)[1], walls.normals)
             w, slope, _ = self._cut_off(walls.points)
             slopes = 1j * w[..., None] * (conormals @ self._waves) + (conormals * slope).sum(-1)[..., None]
-            np.add.at(pushes, walls.cells, walls.tests.mT @ (slopes * self._wave(walls.points)))
+            pushes = walls.tests.mT @ _parts(slopes * self._wave(walls.points))
 
         # What leaves by a prescribed unknown is the residual there. Nothing may leave by a wall.
-        phi = self._cut_off(space.nodes)[0][..., None] * self._wave(space.nodes)
         leaving = space.spread(operator.shares[:, kinds != PartKind.WALL].sum(axis=1, keepdims=True))
         lost = operator.losses[..., kinds != PartKind.WALL].sum(axis=2, keepdims=True)
-        phi, pushes, count = _parts(phi), _parts(pushes), self._waves.shape[1]
-        rates[..., : 2 * count] += operator.apply(leaving * phi) - lost * phi - pushes
-        rates[..., 3 * count :] += _ENTRY_ROUNDING * np.abs(np.einsum("cii->ci", operator.blocks))[..., None]
-        staying = (1 - leaving) * phi / space.spread(space.multiplicity)
+        ending = np.flatnonzero((leaving.any(axis=1) | lost.any(axis=1))[:, 0])
+        phi = self._at_nodes(space, ending)
+        departures = operator.blocks[ending] @ (leaving[ending] * phi) - lost[ending] * phi
+        staying, diagonals = (1 - leaving) / space.spread(space.multiplicity), np.einsum("cii->ci", operator.blocks)
+        kept: list[tuple[slice, Array]] = []
+        uses = itertools.count()
+
+        def generated() -> Iterable[tuple[slice, Array]]:
+            """Kept from the second use on, since they take as much memory as the matrix."""
+            rates = ((cells, self._generated(coefficients, space.points(cells))) for cells in space.chunks())
+            if (use := next(uses)) == 1:
+                kept.extend(rates)
+            return kept if use else rates
 
         def balance(spent: Array, net: Array, stepping: float) -> Array:
-            z, nodal = space.spread(spent).ravel(), space.spread(net).ravel()
-            by_node = rates.reshape(len(z), 4 * count)
-            signed = z @ by_node[:, : 2 * count] + nodal @ staying.reshape(len(z), 2 * count)
-            sizes = np.abs(z @ by_node[:, 2 * count : 3 * count]) + np.abs(net).sum()
-            missing = np.abs(z) @ np.abs(by_node[:, 3 * count :])
-            rows = space.total(np.r_[signed, sizes, missing]).reshape(4, count)
+            z, nodal, sums = space.spread(spent), space.spread(net) * staying, np.zeros(4 * count)
+            masses = space.point_masses(z)
+            for cells, rates in generated():
+                own, rates = masses[cells].ravel(), rates.reshape(-1, 4 * count)
+                sums += np.r_[own @ rates[:, : 3 * count], np.abs(own) @ rates[:, 3 * count :]]
+            changed = np.flatnonzero(nodal.any(axis=(1, 2)))
+            for weights, values in (
+                (z[ending], departures), (-z[walls.cells], pushes), (nodal[changed], self._at_nodes(space, changed))
+            ):
+                sums[: 2 * count] += weights.ravel() @ values.reshape(-1, 2 * count)
+            sums[2 * count : 3 * count] = np.abs(sums[2 * count : 3 * count]) + np.abs(net).sum()
+            sums[3 * count :] += _ENTRY_ROUNDING * np.abs(z[..., 0] * diagonals).sum()
+            rows = space.total(sums).reshape(4, count)
             rows[3] += stepping
             return rows
 
         return balance
+
+    def _at_nodes(self, space: Space, cells: Indices) -> Array:
+        """The real and imaginary parts of φ. Those of all cells are kept, for the steps in time."""
+        if space not in self._nodal and 2 * len(cells) <= len(space.mesh):
+            return _parts(self._cut_off(nodes := space.nodes[cells])[0][..., None] * self._wave(nodes))
+        if space not in self._nodal:
+            self._nodal[space] = _parts(self._cut_off(space.nodes)[0][..., None] * self._wave(space.nodes))
+        return self._nodal[space] if len(cells) == len(space.mesh) else self._nodal[space][cells]
 
     def stationary(self, operator: Operator, density: Array) -> Array:
         """Of a density by cell. The paths that it loses at the truncation start again somewhere."""
@@ -170,16 +191,18 @@ class Identities:
     def _at(self, coefficients: Coefficients, u: Array) -> tuple[Array, Array, Array]:
         """The Itô drift and D of the solver coordinates, and their relative rounding error."""
         chart, n = self._chart, u.shape[-1]
-        x, slopes = chart.to_user(u), chart.slopes(u)
         with np.errstate(all="ignore"):
-            values = np.sum([weight * self._ito(x, t) for t, weight in coefficients.blend], axis=0)
-            diffusion = values[..., n:].reshape(*u.shape, n) / slopes[..., :, None] / slopes[..., None, :] / 2
-            drift = values[..., :n] / slopes - np.einsum("...ii->...i", diffusion) * self._bends(u)
-            steps = np.stack([np.maximum(a.stretch(u[..., i])[1], 1) for i, a in enumerate(chart.axes)], -1)
-            blur = ROUNDING * (np.abs(x / slopes) * np.where(chart.logarithmic, steps, 1)).sum(axis=-1)
-            unread = ~((blur < _LEAST_DIGITS) & np.isfinite(drift.sum(-1) + diffusion.sum(axis=(-2, -1))))
+            jets = zip(*(axis.jet(u[..., i]) for i, axis in enumerate(chart.axes)), strict=True)
+            s, stretching, x, slopes, bends = (np.stack(part, axis=-1) for part in jets)
+            values = reduce(np.add, (weight * self._ito(x, t) for t, weight in coefficients.blend))
+            diffusion = values[..., n:].reshape(*u.shape, n) / slopes[..., :, None] / (2 * slopes[..., None, :])
+            drift = values[..., :n] / slopes - np.einsum("...ii->...i", diffusion) * bends
+            steps = np.where(chart.logarithmic, np.maximum(stretching, 1), 1)
+            blur = ROUNDING * np.einsum("...i,...i->...", np.abs(x / slopes), steps)
+            sums = np.einsum("...i->...", drift) + np.einsum("...ij->...", diffusion)
+            unread = ~((blur < _LEAST_DIGITS) & np.isfinite(sums))
         if coefficients.generator.has_logarithms:  # which go on where x is held still
-            unread |= chart.is_held(chart.stretch(u))
+            unread |= chart.is_held(s)
         drift[unread], diffusion[unread], blur[unread] = 0, 0, 1
         return drift, diffusion, blur
 
@@ -187,7 +210,10 @@ class Identities:
         return np.stack([axis.bend(u[..., i]) for i, axis in enumerate(self._chart.axes)], axis=-1)
 
     def _wave(self, u: Array) -> Array:
-        return np.exp(1j * (u @ self._waves))
+        """From one exponential for each axis, which is what takes the time."""
+        halves = np.exp(0.5j * _PHASE / SPACING[u.shape[-1]] * np.moveaxis(u, -1, 0))
+        axes, last = halves * halves, (half.conj() if i % 2 else half for i, half in enumerate(halves))
+        return np.stack([*axes, *(a * b for a, b in combinations(axes, 2)), reduce(np.multiply, last)], axis=-1)
 
     def _cut_off(self, u: Array) -> tuple[Array, Array, Array]:
         """w = Π g² / (1 + g²) over the natural boundaries g = 0, with its gradient and Hessian."""

@@ -16,6 +16,7 @@ from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._dynamics.domain.surfaces import INSIDE
 from fpsolve._dynamics.flow.streamlines import overshoots
 from fpsolve._pde.discretisation import Discretisation
+from fpsolve._pde.estimate.cancellation import share_left
 from fpsolve._pde.estimate.indicators import Indicators
 from fpsolve._pde.fem.coefficients import Coefficients, Fluxes
 from fpsolve._pde.solvers.pinned import Solution
@@ -72,7 +73,9 @@ class Layer:
         # Oscillations make no detours.
         further = self._weighted(leaks * (self._detours[:, None, None] - 1), measure)
         further = Indicators.of(truncation=further.truncation - further.oscillation)
-        return self._weighted(fluxes * series[:, None] + leaks, measure) + further
+        # The ratios of oscillations say nothing of a tail, and a cover ends where no path was seen.
+        inflation = growth * series if self._discretisation.box.cover else None
+        return self._weighted(fluxes * series[:, None] + leaks, measure, inflation) + further
 
     def arrivals(self, occupation: Array) -> Indicators:
         """The probability of reaching the truncation at all."""
@@ -155,8 +158,11 @@ class Layer:
         growth = np.maximum(np.minimum(_ratio(*sizes)[faces], local) / self._noise_growth[:, None], 1)
         return growth, 1 / (1 - np.minimum(growth * _ratio(*fluxes)[faces], _SLOWEST_DECAY))
 
-    def _weighted(self, residuals: Array, measure: Array) -> Indicators:
-        """`residuals` are at the points of the outer facets, and include their areas."""
+    def _weighted(self, residuals: Array, measure: Array, inflation: Array | None = None) -> Indicators:
+        """`residuals` are at the points of the outer facets, and include their areas.
+
+        Oscillations count without the `inflation` (facet, column) that is in them.
+        """
         cells, signed = self._outer.facets.cells, self._trace(self._outer, measure)
         rough = np.abs(self._discretisation.rough_part(measure[cells])).mean(axis=1, keepdims=True)
         rough *= np.where(measure[cells].min(axis=1, keepdims=True) < 0, _ROUGH_IF_NEGATIVE, _ROUGH)
@@ -166,7 +172,12 @@ class Layer:
         signs = np.array([self._by_face(self._outer, np.maximum(s * signed, 0) * residuals) for s in (1, -1)])
         mixed = signs.min(axis=0) > _MIXED * signs.max(axis=0)
         oscillation = np.where(mixed[self._discretisation.nearest_faces], whole, oscillation)
-        counted = _OSCILLATION_SHARE * oscillation
+        fluxes, sizes = np.zeros((2, *whole.shape))
+        plain = signed * (residuals if inflation is None else residuals / inflation[:, None])
+        np.add.at(fluxes, cells, plain.sum(axis=1))
+        np.add.at(sizes, cells, _SAFETY * np.abs(plain).sum(axis=1))
+        counted = np.minimum(_OSCILLATION_SHARE, share_left(self._discretisation.low, fluxes))
+        counted = counted * oscillation * (1 if inflation is None else np.nan_to_num(_ratio(sizes, whole)))
         return Indicators.of(truncation=whole - oscillation + counted, oscillation=counted)
 
     def _trace(self, side: Fluxes, measure: Array) -> Array:

@@ -71,14 +71,14 @@ class Operator(CellMatrix):
                 "Correct it, or keep the paths away with an exit or a wall."
             )
         inverse, determinants = inverted(space.jacobians(cells))
-        pulled = np.concatenate([inverse.mT @ diffusion, flow[:, :, None]], axis=2) @ inverse
         weights = np.abs(determinants) * space.element.weights
-        at = Quadrature(space.element, points, weights, pulled[:, :, :-1], pulled[:, :, -1])
-        tested: Array | float = 1.0
+        at = Quadrature(space.element, points, weights, *_pulled_back(inverse, diffusion, flow))
+        tested = None
         if isinstance(space, StratifiedSpace):
             at, tested = tilted(at, space.off[cells]), space.tested[cells, :, None]
         for term in self.terms:
-            self.blocks[cells] += (matrices := term.matrices(at) * tested)
+            matrices = term.matrices(at)
+            self.blocks[cells] += (matrices := matrices if tested is None else matrices * tested)
             if term.way_out is not None:
                 self.losses[cells, :, term.way_out] += matrices.sum(axis=2)
         self.damping[cells] = at.damping
@@ -116,3 +116,13 @@ class Operator(CellMatrix):
         on_facets = space.element.on_facet[sides] * areas.sum(axis=1, keepdims=True)
         np.add.at(extents.mT, (cells[held], parts[held]), on_facets[held])
         return held, extents
+
+
+def _pulled_back(inverse: Array, diffusion: Array, flow: Array) -> tuple[Array, Array]:
+    """D and β in reference coordinates. For a straight cell each is one product over all its points."""
+    if inverse.shape[1] > 1:
+        pulled = np.concatenate([inverse.mT @ diffusion, flow[:, :, None]], axis=2) @ inverse
+        return pulled[:, :, :-1], pulled[:, :, -1]
+    inverse, size = inverse[:, 0], flow.shape[2] ** 2
+    both = (inverse[:, :, None, :, None] * inverse[:, None, :, None, :]).reshape(-1, size, size)
+    return (diffusion.reshape(*flow.shape[:2], size) @ both).reshape(diffusion.shape), flow @ inverse

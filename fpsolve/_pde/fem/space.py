@@ -64,6 +64,7 @@ class Space:
         self.size: int = self.index_map.size_local
         self.unknowns: int = self.index_map.size_global
         self._states: tuple[Chart, Array] | None = None
+        self._facets: dict[bytes, Facets] = {}
         self._buffers: dict[int, dolfinx.la.Vector] = {}
 
     @cached_property
@@ -92,13 +93,20 @@ class Space:
         return self._states[1]
 
     def jacobians(self, cells: slice) -> Array:
-        """∂u_i/∂ξ_a at the quadrature points, indexed (cell, point, a, i)."""
+        """∂u_i/∂ξ_a at the quadrature points, indexed (cell, point, a, i). Straight cells have one point."""
         nodes, gradients = self.nodes[cells], self.element.gradients
+        if not self.mesh.is_curved[cells].any():
+            return (nodes[:, 1 : self.mesh.dimension + 1] - nodes[:, :1])[:, None]
         flat = gradients.reshape(-1, self.element.size) @ (nodes - nodes[:, :1])
         return flat.reshape(len(nodes), *gradients.shape[:2], self.mesh.dimension)
 
     def facets(self, chosen: Mask) -> Facets:
-        cells, sides = np.nonzero(chosen)
+        """The last few are kept, since coefficients that change in time ask for the same at every step."""
+        if (key := np.packbits(chosen).tobytes()) not in self._facets:
+            self._facets = dict(list(self._facets.items())[-2:]) | {key: self._facets_at(*np.nonzero(chosen))}
+        return self._facets[key]
+
+    def _facets_at(self, cells: Indices, sides: Indices) -> Facets:
         nodes, reference = self.nodes[cells], self.element
         inverse, determinant = inverted(reference.facet_gradients[sides] @ (nodes - nodes[:, :1])[:, None])
         normals = np.einsum("fqia,fa->fqi", inverse, reference.normals[sides])

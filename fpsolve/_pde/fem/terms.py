@@ -12,7 +12,7 @@ from functools import cache, cached_property, reduce
 
 import numpy as np
 
-from fpsolve._arrays import TINY, Array, Mask
+from fpsolve._arrays import TINY, Array, Indices, Mask
 from fpsolve._pde.fem.coefficients import Fluxes
 from fpsolve._pde.fem.element import Element
 
@@ -20,6 +20,7 @@ from fpsolve._pde.fem.element import Element
 _DAMPING = 0.3
 # It is half on near this Péclet number between nodes, where central differences begin to oscillate.
 _ONSET = 2.0
+_LARGEST_TABULATED = int(__import__("os").environ.get("TAB", 60))  # basis functions. For more, the tables take longer to make and read than they save.
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,13 @@ class Quadrature:
     @cached_property
     def damping(self) -> Array:
         """p τ ββ' of the stabilisation, averaged over each cell."""
-        speed = reduce(np.hypot, np.moveaxis(self.flow, -1, 0), np.array(TINY))  # a square may underflow
-        direction = self.flow / speed[..., None]
+        unit = reduce(np.maximum, np.moveaxis(np.abs(self.flow), -1, 0), np.array(TINY))  # squares may underflow
+        direction = self.flow / unit[..., None]
+        length = np.sqrt(np.maximum(np.einsum("cqa,cqa->cq", direction, direction), 1))
+        direction, speed = direction / length[..., None], unit * length
         along = np.einsum("cqa,cqa->cq", direction, np.einsum("cqab,cqb->cqa", self.diffusion, direction))
-        share = (speed / np.hypot(speed, _ONSET * self.element.degree * along)) ** 4
+        with np.errstate(over="ignore"):
+            share = np.square(1 / (1 + np.square(_ONSET * self.element.degree * along / speed)))
         tensor = (direction * (share * speed * self.weights)[..., None]).mT @ direction
         return _DAMPING * tensor / self.element.weights.sum()
 
@@ -53,11 +57,19 @@ class Term:
 
 def diffusion(at: Quadrature) -> Array:
     """∫ ∇v·D∇u."""
-    return _contracted(at.weights[..., None, None] * at.diffusion, _gradient_gradient(at.element))
+    if at.element.size > _LARGEST_TABULATED:
+        slopes = at.element.gradients
+        fluxes = (at.weights[..., None, None] * at.diffusion) @ slopes
+        return slopes.reshape(-1, at.element.size).T @ fluxes.reshape(len(fluxes), -1, at.element.size)
+    (table, places), (a, b) = _gradient_gradient(at.element), np.triu_indices(at.element.dimension)
+    return _contracted(at.weights[..., None] * at.diffusion[..., a, b], table).take(places, axis=1)
 
 
 def advection(at: Quadrature) -> Array:
     """-∫ v β·∇u."""
+    if at.element.size > _LARGEST_TABULATED:
+        carried = (-at.weights[..., None] * at.flow).swapaxes(0, 1) @ at.element.gradients
+        return at.element.values.T @ carried.swapaxes(0, 1)
     return _contracted(-at.weights[..., None] * at.flow, _value_gradient(at.element))
 
 
@@ -75,6 +87,11 @@ def damped(damping: Array, element: Element) -> Array:
     return _contracted(damping / element.degree, _fluctuations(element))
 
 
+def streamline_diffusion(damping: Array, element: Element) -> Array:
+    """∫ τ (β·∇v)(β·∇u), which is of the first order only, and so serves in preconditioners alone."""
+    return _contracted(damping / element.degree, _stiffnesses(element))
+
+
 TERMS = (Term(diffusion), Term(advection), Term(stabilisation))
 
 
@@ -90,13 +107,24 @@ def _contracted(coefficient: Array, table: Array) -> Array:
 
 
 @cache
-def _gradient_gradient(element: Element) -> Array:
-    return np.einsum("qai,qbj->qabij", element.gradients, element.gradients, order="C")
+def _gradient_gradient(element: Element) -> tuple[Array, Indices]:
+    """For the upper triangles of D and of a cell's matrix alone, and each entry's place in the latter."""
+    (a, b), (i, j) = np.triu_indices(element.dimension), np.triu_indices(element.size)
+    first, second = element.gradients[:, a], element.gradients[:, b]
+    table = (first[..., i] * second[..., j] + second[..., i] * first[..., j]) / (1 + (a == b))[:, None]
+    places = np.empty((element.size, element.size), dtype=np.intp)
+    places[i, j] = places[j, i] = np.arange(len(i))
+    return np.ascontiguousarray(table), places
 
 
 @cache
 def _value_gradient(element: Element) -> Array:
     return np.einsum("qi,qbj->qbij", element.values, element.gradients, order="C")
+
+
+@cache
+def _stiffnesses(element: Element) -> Array:
+    return np.einsum("q,qai,qbj->abij", element.weights, element.gradients, element.gradients, optimize=True)
 
 
 @cache

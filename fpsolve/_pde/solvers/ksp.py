@@ -8,7 +8,7 @@ since reading the cells' matrices costs more than multiplying by them.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from itertools import count
+from itertools import chain, count
 from typing import Any, Protocol
 
 import numpy as np
@@ -47,23 +47,27 @@ def direct(space: Space) -> Options:
 class Assembled:
     def __init__(self, matrix: CellMatrix, held: Mask, options: Options) -> None:
         self._space, self.iterations = matrix.space, 0
+        self._dense: dict[int, list[PETSc.Mat]] = {}
         assembled = matrix.assembled(held)
         self._ksp = _configured(assembled, options)
         assembled.destroy()
 
     def solve(self, loads: Array, transposed: bool) -> Array:
-        shape = (len(loads), self._space.unknowns), (PETSc.DECIDE, loads.shape[1])
-        b, x = (PETSc.Mat().createDense(shape, comm=self._space.comm) for _ in range(2))
-        b.setUp().getDenseArray()[:] = loads
-        b.assemble(), x.setUp().assemble()
+        if (columns := loads.shape[1]) not in self._dense:
+            shape = (len(loads), self._space.unknowns), (PETSc.DECIDE, columns)
+            self._dense[columns] = [PETSc.Mat().createDense(shape, comm=self._space.comm).setUp() for _ in "bx"]
+            for matrix in self._dense[columns]:
+                matrix.assemble()
+        b, x = self._dense[columns]
+        b.getDenseArray()[:] = loads
         unlocked.call("KSPMatSolveTranspose" if transposed else "KSPMatSolve", self._ksp, b, x)
         solutions = x.getDenseArray().copy("C")
-        x.destroy(), b.destroy()
         self.iterations = max(self.iterations, _checked(self._ksp, self._space, solutions))
         return solutions
 
     def close(self) -> None:
-        self._ksp.destroy()
+        for each in (self._ksp, *chain(*self._dense.values())):
+            each.destroy()
 
 
 class Krylov:

@@ -17,6 +17,7 @@ from fpsolve._pde.solvers import ksp
 from fpsolve._pde.solvers.schwarz import Schwarz
 
 _ALGEBRAIC = {"ksp_type": "richardson", "ksp_max_it": "3", "ksp_convergence_test": "skip", "pc_type": "gamg"}
+_DAMPING = 2  # times its stabilisation, since a coarse level is to be stable rather than accurate
 _LARGEST_DIRECT_COARSE = 200_000  # past this, factorising a level would outweigh the finest
 
 
@@ -35,7 +36,7 @@ class Multigrid:
         for cells in fine.chunks():
             coarse.blocks[cells] = table.T @ matrix.blocks[cells] @ table
         if matrix.damping is not None and lower.element.degree < fine.element.degree:
-            coarse.blocks += damped(matrix.damping, lower.element)
+            coarse.blocks += _DAMPING * damped(matrix.damping, lower.element)
         self._coarse: Multigrid | ksp.Assembled
         if lower.unknowns <= _LARGEST_DIRECT_COARSE:
             self._coarse = ksp.Assembled(coarse, held, ksp.direct(lower))

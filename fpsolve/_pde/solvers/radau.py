@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from contextlib import ExitStack
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -33,7 +34,8 @@ _SHIFT = np.linalg.det(_BUTCHER) ** (1 / _STAGES)  # γ, the mean size of its ei
 
 _MOST_STEPS = 5000  # which ends a hopeless run
 _FEWEST_STEPS = 20  # so that a long step does not straddle a change in the coefficients unseen
-_FIRST_STEP = 1e-4  # of the whole time
+_OPENING, _FIRST_STEP = 0.05, 1e-3  # of the first time asked for
+_MOST_OPENINGS = 5
 _SHARE = 0.2  # of the tolerance, which leaves most of it to the mesh
 # A step's share of that is its share of the time, but no less than this, or a jump could never be crossed.
 _LEAST_SHARE = 0.01
@@ -48,9 +50,9 @@ _NO_MASS = 1e-100  # well before the squares in a norm underflow
 
 def along(evolution: Evolution, now: Snapshot, grid: list[float], times: Array) -> list[Snapshot]:
     """The snapshots at the times, in steps that end at the points of the grid."""
-    snapshots = []
-    with _Collocation(evolution, times[-1]) as method:
-        for end in grid:
+    snapshots, now = [], _frozen(evolution, now, np.linspace(0, grid[0], 3)) if grid[0] else now
+    with _Collocation(evolution, now.time, times[-1]) as method:
+        for end in grid[1:]:
             if not method.solve(now, end):
                 raise SolverError("A time step did not converge on this mesh. Use --method paths.")
             now = method.accepted(now, 0.0)
@@ -62,8 +64,9 @@ def along(evolution: Evolution, now: Snapshot, grid: list[float], times: Array) 
 def controlled(evolution: Evolution, now: Snapshot, times: Array) -> tuple[list[Snapshot], list[float]]:
     """The snapshots at the times, and the grid of the steps that were chosen."""
     snapshots: list[Snapshot] = []
-    grid, length = [], _FIRST_STEP * times[-1]
-    with _Collocation(evolution, times[-1]) as method:
+    now = _opened(evolution, now, times)
+    grid, length = [now.time], now.time / 2 or _FIRST_STEP * times[0]
+    with _Collocation(evolution, now.time, times[-1]) as method:
         for _ in range(_MOST_STEPS):
             stop = times[len(snapshots)]
             steps = np.ceil((stop - now.time) / (_STRETCH * length))
@@ -81,21 +84,60 @@ def controlled(evolution: Evolution, now: Snapshot, times: Array) -> tuple[list[
     raise SolverError("The coefficients change too often in this span of time. Use --method paths.")
 
 
+def _opened(evolution: Evolution, now: Snapshot, times: Array) -> Snapshot:
+    """After as long as the coefficients can be held still. Collocation would crawl out of a point start."""
+    end, allowed = _OPENING * times[0], _allowed(evolution, 0.0)
+    for _ in range(_MOST_OPENINGS):
+        whole, halves = (_frozen(evolution, now, np.linspace(0, end, count)) for count in (2, 3))
+        if (error := _relative(evolution, halves.density - whole.density, halves.density)) <= allowed:
+            return replace(halves, error=halves.error + error)
+        end *= max(_MARGIN * (allowed / error) ** (1 / 2), _CHANGES[0] ** 2)
+    return now
+
+
+def _frozen(evolution: Evolution, now: Snapshot, grid: Array) -> Snapshot:
+    """By exponentials, with the coefficients' means by Simpson's rule."""
+    for begin, end in pairwise(grid):
+        blend, before = tuple(zip(np.linspace(begin, end, 3), (1 / 6, 2 / 3, 1 / 6), strict=True)), now.survival
+        (now,) = replace(evolution, operator=_operator(evolution, blend)).advance(now, np.array([end]))
+        now = replace(now, survival=before + now.survival[-1:])  # within, the means are not the coefficients
+    return now
+
+
+def _operator(evolution: Evolution, blend: tuple[tuple[float, float], ...]) -> Operator:
+    mean = evolution.operator
+    return Operator(mean.space, replace(mean.coefficients, blend=blend), mean.terms, dirichlet=mean.dirichlet)
+
+
+def _allowed(evolution: Evolution, share_of_time: float) -> float:
+    return max(_SHARE * max(share_of_time, _LEAST_SHARE) * evolution.solvers.budget.tol, _LEAST_ERROR / _ALGEBRAIC)
+
+
+def _relative(evolution: Evolution, error: Array, density: Array) -> float:
+    """In L² and in each probe, while there are paths to speak of."""
+    space, both = evolution.operator.space, np.hstack([error, density])
+    gaps, sizes = space.dot(both, evolution.probes)
+    gap, size = space.total((both * space.gram_times(both)).sum(axis=0))
+    if max(abs(sizes[0]), abs(gaps[0])) < _NO_MASS:
+        return 0.0
+    with np.errstate(all="ignore"):
+        return float(np.nan_to_num([*np.abs(gaps / sizes), np.sqrt(gap / size)], nan=np.inf).max())
+
+
 class _Collocation(ExitStack):
     """It holds the factorisation, and the stages of the last step that was tried."""
 
-    def __init__(self, evolution: Evolution, span: float) -> None:
+    def __init__(self, evolution: Evolution, begin: float, span: float) -> None:
         super().__init__()
         self._evolution, self._space, self._span = evolution, evolution.operator.space, span
-        self._shift, self._is_slow, self._at_start = 0.0, False, self._operator(0.0)
+        self._shift, self._is_slow, self._at_start = 0.0, False, _operator(evolution, ((begin, 1.0),))
 
     def solve(self, now: Snapshot, end: float) -> bool:
         """Whether GMRES found the stages."""
         self._length = length = end - now.time
         self._times = np.append(now.time + length * _POINTS[:-1], end)
-        self._operators = list(map(self._operator, self._times))
-        share = _SHARE * max(length / self._span, _LEAST_SHARE)
-        self.allowed = max(share * self._evolution.solvers.budget.tol, _LEAST_ERROR / _ALGEBRAIC)
+        self._operators = [_operator(self._evolution, ((time, 1.0),)) for time in self._times]
+        self.allowed = _allowed(self._evolution, length / self._span)
         self._stages = now.density.repeat(_STAGES, axis=1)
         if abs(self._masses(now.density)[0]) < _NO_MASS:
             self._stages *= 0
@@ -113,17 +155,11 @@ class _Collocation(ExitStack):
         return iterations < _MOST_ITERATIONS
 
     def error(self, now: Snapshot) -> float:
-        """Relative to the end of the step, in L² and in each probe."""
-        space, end = self._space, self._stages[:, -1:]
-        if abs(self._masses(end)[0]) < _NO_MASS and abs(self._masses(now.density)[0]) < _NO_MASS:
+        if not self._space.total(float(self._stages.any())):
             return 0.0
-        slope = space.mass_times((self._stages - now.density) @ _FIRST_SLOPE[:, None])
+        slope = self._space.mass_times((self._stages - now.density) @ _FIRST_SLOPE[:, None])
         defect = _SHIFT * (slope + self._length * self._at_start.times(now.density, transposed=True))
-        both = np.hstack([self._solver.solve(defect, transposed=True), end])
-        gaps, sizes = space.dot(both, self._evolution.probes)
-        gap, size = space.total((both * space.gram_times(both)).sum(axis=0))
-        with np.errstate(all="ignore"):
-            return float(np.nan_to_num([*np.abs(gaps / sizes), np.sqrt(gap / size)], nan=np.inf).max())
+        return _relative(self._evolution, self._solver.solve(defect, transposed=True), self._stages[:, -1:])
 
     def accepted(self, now: Snapshot, error: float) -> Snapshot:
         self._at_start = self._operators[-1]
@@ -133,11 +169,6 @@ class _Collocation(ExitStack):
         ]
         survival = zip(self._times.tolist(), self._masses(self._stages).tolist(), strict=True)
         return self._evolution.after(now, self._times[-1], self._stages[:, -1:], spent, error, survival)
-
-    def _operator(self, time: float) -> Operator:
-        mean = self._evolution.operator
-        coefficients = replace(mean.coefficients, blend=((time, 1.0),))
-        return Operator(mean.space, coefficients, mean.terms, dirichlet=mean.dirichlet)
 
     def _masses(self, densities: Array) -> Array:
         return self._space.dot(self._evolution.probes[:, :1], densities)[0]

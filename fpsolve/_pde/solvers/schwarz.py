@@ -2,7 +2,8 @@
 
 R_v picks the unknowns inside that star, and the weights W_v are the hat function of v. Such an additive Schwarz
 method does not mind the degree (Schöberl, Melenk, Pechstein and Zaglmayr 2008, IMA J. Numer. Anal. 28, 1).
-Unlike ILU it also stays stable where drift dominates, and it is the same on any number of ranks.
+Where drift dominates, a star's own problem is nearly singular, so it gets streamline diffusion. The smoother is
+the same on any number of ranks.
 """
 
 from __future__ import annotations
@@ -15,8 +16,11 @@ import numpy as np
 from fpsolve._arrays import TINY, Array, Indices, Mask
 from fpsolve._model.meshes.simplex import barycentric
 from fpsolve._pde.fem.matrix import CellMatrix
+from fpsolve._pde.fem.terms import streamline_diffusion
 
 _ENTRIES_AT_ONCE = 150_000  # of the cells' matrices, which keeps a batch of stars near the cache
+# Times the stabilisation's τ. A chaotic food chain's solves stall below 1, and milder ones hardly mind 2.
+_DAMPING = 2
 _PIVOTED = 24  # the size up to which LAPACK inverts a block. Larger ones are quicker by products.
 
 
@@ -49,16 +53,15 @@ class Schwarz:
         order = np.lexsort((vertices, valences[vertices]))
         firsts = np.flatnonzero(np.diff(vertices[order], prepend=-1))
         starts = firsts[np.flatnonzero(np.diff(firsts * nodes.shape[1] ** 2 // _ENTRIES_AT_ONCE, prepend=-1))]
-        self._batches = []
+        self._batches, is_ours = [], cells < len(matrix.blocks)
+        entries = nodes[:, :, None] * space.element.size + nodes[:, None]
         for pairs in np.split(order, starts[1:]) if len(order) else ():
             cell, own = cells[pairs], nodes[corners[pairs]]
             unknowns, blocks = dofs[cell[:, None], own], np.empty((*own.shape, own.shape[1]))
-            for source, first, chosen in (
-                (matrix.blocks, 0, cell < len(matrix.blocks)),
-                (borrowed, len(matrix.blocks), cell >= len(matrix.blocks)),
-            ):
-                within = own[chosen]
-                blocks[chosen] = source[cell[chosen, None, None] - first, within[:, :, None], within[:, None]]
+            for corner, kept in enumerate(entries):
+                ours, theirs = ((corners[pairs] == corner) & (is_ours[pairs] == side) for side in (True, False))
+                blocks[ours] = _damped(matrix, cell[ours]).take(kept, axis=1)
+                blocks[theirs] = borrowed[cell[theirs] - len(matrix.blocks)].take(kept, axis=1)
             unknowns = np.where(is_free[unknowns], unknowns, count)
             blocks *= scales[unknowns][:, :, None] * scales[unknowns][:, None]
             self._batches.append(_stars(vertices[pairs], unknowns, blocks, weights[corners[pairs]], count))
@@ -80,18 +83,18 @@ class Schwarz:
 
     def _borrow(self, matrix: CellMatrix, held: Mask) -> tuple[Indices, Array, Mask]:
         """With other ranks' cells around our vertices: all cells' unknowns, those cells' matrices, and a mask."""
-        space, comm, blocks = matrix.space, matrix.space.comm, matrix.blocks
+        space, comm, nothing = matrix.space, matrix.space.comm, _damped(matrix, np.zeros(0, int))
         self._index_map = None
         if comm.size == 1:
-            return space.dofs, blocks[:0], ~held
+            return space.dofs, nothing, ~held
         first, last = space.index_map.local_range
         numbers = np.r_[np.arange(first, last), space.index_map.ghosts][space.dofs]
         ranges = np.array(comm.allgather(last))
         owners = np.searchsorted(ranges, numbers[:, : space.mesh.dimension + 1], side="right")
-        parcels: list[tuple[Indices, Array]] = [(numbers[:0], blocks[:0])] * comm.size
+        parcels: list[tuple[Indices, Array]] = [(numbers[:0], nothing)] * comm.size
         for rank in np.setdiff1d(owners, [comm.rank]):
-            wanted = (owners == rank).any(axis=1)
-            parcels[rank] = numbers[wanted], blocks[wanted]
+            wanted = np.flatnonzero((owners == rank).any(axis=1))
+            parcels[rank] = numbers[wanted], _damped(matrix, wanted)
         theirs, borrowed = map(np.concatenate, zip(*comm.alltoall(parcels), strict=True))
         numbers = np.vstack([numbers, theirs])
         is_ghost = (numbers < first) | (numbers >= last)
@@ -122,6 +125,14 @@ class Schwarz:
         buffer.array[:] = extended.ravel()
         buffer.scatter_reverse(dolfinx.la.InsertMode.add)
         return buffer.array.reshape(extended.shape)[: self._size]
+
+
+def _damped(matrix: CellMatrix, cells: Indices) -> Array:
+    """Some cells' matrices, each in one row."""
+    blocks, element = matrix.blocks[cells], matrix.space.element
+    if matrix.damping is not None:
+        blocks += streamline_diffusion(_DAMPING * matrix.damping[cells], element)
+    return blocks.reshape(len(cells), element.size**2)
 
 
 def _stars(vertices: Indices, unknowns: Indices, blocks: Array, weights: Array, nothing: int) -> _Stars:
