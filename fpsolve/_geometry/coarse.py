@@ -29,7 +29,9 @@ class CoarseMesh:
     # The surfaces on which curved edges (cells, edges, 2) and faces (cells, 4, 1) lie, or -1.
     edge_surfaces: Indices | None = None
     face_surfaces: Indices | None = None
-    whole: CutMesh | None = None  # on the same vertices, with any cells that were left out. Mmg starts from it.
+    whole: CutMesh | None = (
+        None  # on the same vertices, with any cells that were left out. Mmg starts from it.
+    )
     metric: Array | None = None  # the logarithm of the one that it was made for, by vertex
 
     @property

@@ -28,7 +28,8 @@ def within_curvature(mesh: CutMesh, surfaces: Surfaces, metric: Array) -> Array:
         points, own = mesh.vertices[on], on_eigenvalues(np.exp, metric[on])
         with np.errstate(all="ignore"):
             ahead, behind = (
-                surfaces.gradients(points[:, None] + step * np.eye(n))[:, :, surface] for step in (_STEP, -_STEP)
+                surfaces.gradients(points[:, None] + step * np.eye(n))[:, :, surface]
+                for step in (_STEP, -_STEP)
             )
             slopes = np.linalg.norm(gradients := (ahead + behind).mean(axis=1) / 2, axis=1)[:, None]
             normals = np.nan_to_num(gradients / slopes)

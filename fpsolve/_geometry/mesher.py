@@ -19,12 +19,12 @@ from fpsolve._errors import SolverError
 from fpsolve._geometry.background import Sizing, background
 from fpsolve._geometry.coarse import CoarseMesh, displacement
 from fpsolve._geometry.curvature import within_curvature
-from fpsolve._geometry.metric import on_eigenvalues
-from fpsolve._supervision import deadline
 from fpsolve._geometry.cut import CutMesh, cut
+from fpsolve._geometry.metric import on_eigenvalues
 from fpsolve._geometry.remesh import remeshed, to_metric
 from fpsolve._model.meshes.simplex import local_edges, local_facets, signed_volumes
 from fpsolve._model.meshes.topology import look_up, neighbours, number
+from fpsolve._supervision import deadline
 
 _FINENESS = (1.5, 1.0, 0.7, 0.45, 0.3)  # tried in turn; the first only in space, where cells are dear
 _ATTEMPTS = 5  # at a mesh for a metric
@@ -51,7 +51,9 @@ def coarse_mesh(domain: Domain, surfaces: Surfaces, box: Array, sizing: Sizing, 
     )
 
 
-def adapted(coarse: CoarseMesh, surfaces: Surfaces, metric_at: Callable[[Array], Array], passes: int) -> CoarseMesh | None:
+def adapted(
+    coarse: CoarseMesh, surfaces: Surfaces, metric_at: Callable[[Array], Array], passes: int
+) -> CoarseMesh | None:
     """The whole domain again, for the logarithm of a metric. None if no valid mesh is found.
 
     Mmg reads a metric at the vertices that it is given, so each pass sees finer detail of it.
@@ -77,7 +79,6 @@ def _valid_for(mesh: CutMesh, metric: Array, boxed: Surfaces, parts: tuple[Part,
         curved = _fit_to_surfaces(mesh, boxed, parts)
         if not (folded := _folded(curved, mesh, boxed)).any():
             return replace(curved, metric=metric)
-        if __import__("os").environ.get("V"): print("      folded", folded.sum(), len(folded))
         around = np.unique(mesh.cells[folded])
         metric[around] = on_eigenvalues(lambda v: np.maximum(v, v[:, :1] + 2 * np.log(2)), metric[around])
     return None

@@ -31,12 +31,14 @@ def remeshed(mesh: CutMesh) -> CutMesh:
 
 def to_metric(mesh: CutMesh, metric: Array) -> tuple[CutMesh, Array]:
     """The same for the logarithm of a metric at the vertices, and that at the new ones."""
-    import os
     dimension, mmg = mesh.vertices.shape[1], _given(mesh, cells_for(mesh.vertices, mesh.cells, metric))
     upper, extent = np.triu_indices(dimension), float(np.ptp(mesh.vertices, axis=0).max())
-    mmg["tensor"] = np.ascontiguousarray(on_eigenvalues(np.exp, metric)[:, *upper])  # its strides are not read
+    mmg["tensor"] = np.ascontiguousarray(
+        on_eigenvalues(np.exp, metric)[:, *upper]
+    )  # its strides are not read
     smallest = float(np.exp(-np.linalg.eigvalsh(metric).max() / 2))
-    mmg.remesh(hmin=0.1 * smallest, hmax=extent / 2, hausd=extent, hgrad=float(os.environ.get("HGRAD", -1)), verbose=-1)
+    # Its own grading would spread each thin direction into the others, and triple the cells.
+    mmg.remesh(hmin=0.1 * smallest, hmax=extent / 2, hausd=extent, hgrad=-1, verbose=-1)
     mesh = _taken(mmg, mesh)
     matrices = np.empty((len(mesh.vertices), dimension, dimension))
     matrices[:, *upper] = matrices.mT[:, *upper] = mmg["tensor"]
@@ -87,7 +89,10 @@ def _taken(mmg: Any, mesh: CutMesh) -> CutMesh:
     if mesh.vertices.shape[1] == 2:
         (new_cells, regions), (facets, patches) = mmg.get_triangles_with_refs(), mmg.get_edges_with_refs()
     else:
-        (new_cells, regions), (facets, patches) = mmg.get_tetrahedra_with_refs(), mmg.get_triangles_with_refs()
+        (new_cells, regions), (facets, patches) = (
+            mmg.get_tetrahedra_with_refs(),
+            mmg.get_triangles_with_refs(),
+        )
     return replace(
         mesh,
         vertices=mmg.get_vertices(),

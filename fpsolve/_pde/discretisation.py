@@ -39,7 +39,10 @@ _LAYER, _LAYER_IN_CELLS, _THICKEST_LAYER = 0.2, 0.9, 0.5
 _WIDENING, _MOST_WIDENINGS = 1.8, 3
 _LOWEST_DEGREE = 2  # which leaves one below it for the error
 _COARSENINGS = 1, 2, 4  # of the first cells, in turn. The graded ones grow by the square.
-_FITTED, _PASSES = {2: 2.0, 3: float(__import__("os").environ.get("SIZE", 2.5))}, 3  # the first cells of a cover, in deviations, and the passes that make them
+_FITTED, _PASSES = (
+    {2: 2.0, 3: 2.5},
+    3,
+)  # the first cells of a cover in deviations, and the passes that make them
 _ON_A_FACE = 1e-7  # relative; the mesher moves vertices within a face, but for rounding
 
 
@@ -88,7 +91,9 @@ class Discretisation:
     def layer(self) -> Mask:
         if not self.box.cover:
             return (self._depths() > 0).any(axis=1) | self.truncation.any(axis=1)
-        on_truncation = self.low.gather((self.truncation @ self.low.element.on_facet)[..., None].astype(float))
+        on_truncation = self.low.gather(
+            (self.truncation @ self.low.element.on_facet)[..., None].astype(float)
+        )
         return self.low.spread(on_truncation).any(axis=(1, 2))
 
     @cached_property
@@ -186,7 +191,9 @@ def _first_mesh(
             sizing = Sizing(2 * SPACING[n], np.zeros((0, n)), np.zeros(0))
             coarse = coarse_mesh(region.domain, surfaces, bounds, sizing, seed)
             metric = partial(first_metric, box.cover, chart, coarsening * _FITTED[n])
-            return trimmed(adapted(coarse, surfaces, metric, _PASSES) or coarse, box, chart), _cut_faces(coarse, bounds)
+            return trimmed(adapted(coarse, surfaces, metric, _PASSES) or coarse, box, chart), _cut_faces(
+                coarse, bounds
+            )
 
         coarse, cut = on_root(comm, fitted)
         return (box, chart, cut), Mesh.from_coarse(comm, coarse, surfaces)

@@ -22,11 +22,9 @@ from fpsolve._geometry.mesh import Mesh
 from fpsolve._geometry.metric import frames, logarithm, on_eigenvalues, regular_edges, traceless
 from fpsolve._pde.fem.element import Element
 
-import os
-_P = lambda k, v: float(os.environ.get(k, v))
 _STEPS = 6  # towards the best shape
-_MOST_STRETCH = _P("STRETCH", 2.0)  # of a cell's length in one direction, at a fixed volume
-_RESIZING = 1 / _P("SHRINK", 3), _P("GROW", 1.3)  # the limits on the change of a cell's diameter
+_MOST_STRETCH = 2.0  # of a cell's length in one direction, at a fixed volume
+_RESIZING = 1 / 3, 1.3  # the limits on the change of a cell's diameter
 
 # Functions by cell (cells, nodes, columns), their element, and the weight of each column in each cell.
 # Without weights, each counts by its size.
@@ -64,7 +62,9 @@ class Model:
         n, comm = self.mesh.dimension, self.mesh.comm
         errors = self.errors * self.gains
         each = comm.allreduce(errors.sum()) * np.geomspace(1e-14, 1, 200)
-        totals = np.array([[(m := self._counts(errors, e)).sum(), errors @ m ** (1 - self.order / n)] for e in each])
+        totals = np.array(
+            [[(m := self._counts(errors, e)).sum(), errors @ m ** (1 - self.order / n)] for e in each]
+        )
         cells, left = comm.allreduce(totals).T
         fine_enough = max(min(np.searchsorted(left, target), (cells > least).sum()) - 1, 0)
         return self._counts(errors, each[min(max(fine_enough, (cells > most).sum()), len(each) - 1)])
@@ -81,7 +81,9 @@ def _traces(form: Array, moments: Array) -> Array:
 def _form(values: Array, element: Element, weights: Array | None) -> Array:
     """H, in the coordinates in which each cell is regular. It is exact for a sum of powers along axes."""
     table, n = _highest_derivatives(element), element.dimension
-    slopes = (table.reshape(-1, element.size) @ values).reshape(len(values), *table.shape[:2], values.shape[2])
+    slopes = (table.reshape(-1, element.size) @ values).reshape(
+        len(values), *table.shape[:2], values.shape[2]
+    )
     slopes /= np.abs(slopes).max(axis=(1, 2, 3) if weights is None else (1, 2), keepdims=True, initial=TINY)
     slopes *= 1 if weights is None else np.sqrt(weights)[:, None, None]
     slopes = np.nan_to_num(slopes).reshape(len(values), n, table.shape[1] * values.shape[2])

@@ -80,7 +80,9 @@ def refine(
 def _first(question: Question, box: Box, degree: int | None = None) -> State:
     """In space even the first mesh of a box costs more than a pilot run."""
     is_piloted = question.budget.dimension > 2
-    return State(question.discretise(is_piloted and question.covered(box) or box, degree), is_piloted=is_piloted)
+    return State(
+        question.discretise(is_piloted and question.covered(box) or box, degree), is_piloted=is_piloted
+    )
 
 
 def _show(question: Question, state: State, errors: Errors) -> None:

@@ -1,7 +1,8 @@
 """What to change after a solve that missed a goal.
 
 Each cause of error has its remedy, and they are tried in this order: a direct solver for the algebraic error,
-another pin for rounding, a wider box for the truncation, and a higher degree or smaller cells for the mesh.
+another pin for rounding, a wider box for the truncation, and a higher degree or other cells for the mesh. A solve
+that proves dear starts again, once, from the cover that a pilot run gives.
 """
 
 from __future__ import annotations
@@ -27,6 +28,8 @@ _ROUNDING_OF_TOLERANCE, _ROUNDING_OF_MESH, _LEAST_ROUNDING = 0.1, 0.01, 1e-11
 _MOST_PINS, _SAME_WELL = 60, 0.3  # each pin costs two linear solves; nearer than so many scales, two are one
 # After so many solves without a digit, and within this share of the budget, the degree is raised to the last.
 _BARRIER_SOLVES, _EARLY, _BARRIER_DEGREE = 6, 0.1, 7
+# Work (unknowns times linear solves) after which a pilot run pays, and remeshing does, if the error is still
+# so many times too large. Splitting takes over again after so many idle solves.
 _PILOT_AFTER, _REMESH_AFTER, _FAR_OFF, _REMESHING_PATIENCE = 50_000, 100_000, 30, 3
 _PATIENCE = 14  # idle solves. It is generous, since grading into a singularity is slow to show, and cheap.
 # Ever fewer cells are marked until the mesh fits the budget. It is not worth a solve for less than this
@@ -139,7 +142,11 @@ def _finer(question: Question, state: State, solve: Solve, pursued: Mask, target
     most = min(budget.unknowns, _OF_THE_TIME * _in_time(state))
     kept = pursued | state.decisive(errors)
     is_worthwhile = coarse.mesh.coarse.metric is not None or state.work > _REMESH_AFTER and excess > _FAR_OFF
-    if is_worthwhile and idle < _REMESHING_PATIENCE and (fine := remeshing.remeshed(coarse, solve, kept, targets, most)):
+    if (
+        is_worthwhile
+        and idle < _REMESHING_PATIENCE
+        and (fine := remeshing.remeshed(coarse, solve, kept, targets, most))
+    ):
         return state.on(fine)
     for caution in _CAUTIONS:
         if (mesh := marking.refined(coarse.mesh, by_cell, caution)) is None:

@@ -1,33 +1,36 @@
 """When to make a new mesh in place of splitting cells, and the metric for it.
 
-Splitting keeps the shapes of cells, costs little and needs no single rank. So it serves while a mesh is small,
-if other shapes promise little, once remeshing has stalled, and for the largest meshes.
+Splitting keeps the shapes of cells, costs little and needs no single rank. So it serves while solves are
+cheap, once remeshing has stalled, and for the largest meshes.
 """
 
 from __future__ import annotations
 
-import os
-from dataclasses import replace
+from collections.abc import Callable
 
 import numpy as np
 
 from fpsolve._arrays import TINY, Array, Mask
+from fpsolve._geometry.coarse import CoarseMesh
 from fpsolve._geometry.mesh import Mesh
 from fpsolve._geometry.mesher import adapted
 from fpsolve._geometry.metric import frames
 from fpsolve._model.meshes.topology import distinct
 from fpsolve._parallel import on_root
 from fpsolve._pde.adapt import marking
-from fpsolve._pde.adapt.anisotropy import Model
+from fpsolve._pde.adapt.anisotropy import Factor, Model
 from fpsolve._pde.adapt.outcome import Solve
 from fpsolve._pde.discretisation import Discretisation
-from fpsolve._pde.estimate.errors import MEANINGLESS
 from fpsolve._pde.truncation.trimming import trimmed
 
-_P = lambda k, v: float(os.environ.get(k, v))
 _MOST_CELLS = 60_000  # for Mmg, which runs on one rank
-_GROWTH = _P("MOST", 2)  # of the number of cells in a step
+_GROWTH = (
+    1.3,
+    2.0,
+)  # of the number of cells in a step. With less, chance would decide whether the error falls.
+_OF_THE_BUDGET = 0.8  # that is asked for, since Mmg may make more cells
 _AIM = 0.6  # of the target, since a mesh that just misses costs another
+_PASSES = 3  # of Mmg, for it to see the detail of a mesh whose cells were split
 _OUTSIDE = 1.6  # by which cells that were left out grow in each step
 
 
@@ -41,13 +44,17 @@ def remeshed(
         return None
     if is_begun and cells > len(mesh.coarse.cells):
         return None
+    if (growth := min(_GROWTH[1], _OF_THE_BUDGET * most / space.unknowns)) < 1:
+        return None
     model = _model(solve, kept, targets)
-    counts = model.counts(_AIM, cells * _P("LEAST", 1.3), cells * min(_GROWTH, 0.8 * most / space.unknowns))
-    rows = mesh.comm.gather((mesh.nodes(space.element.nodes[: mesh.dimension + 1]), mesh.corners, counts, model.shapes))
+    counts = model.counts(_AIM, cells * _GROWTH[0], cells * growth)
+    rows = mesh.comm.gather(
+        (mesh.nodes(space.element.nodes[: mesh.dimension + 1]), mesh.corners, counts, model.shapes)
+    )
 
-    def remesh():
+    def remesh() -> CoarseMesh | None:
         points, metric = _at_vertices(mesh, *map(np.concatenate, zip(*rows, strict=True)))
-        coarse = adapted(mesh.coarse, mesh.surfaces, _nearest(points, metric), 1 if is_begun else 3)
+        coarse = adapted(mesh.coarse, mesh.surfaces, _nearest(points, metric), 1 if is_begun else _PASSES)
         return coarse and trimmed(coarse, discretisation.box, discretisation.chart)
 
     if not (coarse := on_root(mesh.comm, remesh)):
@@ -62,15 +69,19 @@ def _model(solve: Solve, kept: Mask, targets: Array) -> Model:
     excesses = marking.parts(assessment, errors, targets)[..., kept].sum(axis=1)
     by_cell = excesses.max(axis=1)
     by_cell *= high.total(excesses.sum(axis=0)).max() / max(float(high.total(by_cell.sum())), TINY)
-    solutions = [goal.solution for goal, is_kept in zip(assessment.goals.values(), kept, strict=True) if is_kept]
-    factors = [(assessment.measures, high.element, None)]
-    if any(known := [each is not None for each in solutions]) and _P("FAC", 2) > 1:
+    solutions = [
+        goal.solution for goal, is_kept in zip(assessment.goals.values(), kept, strict=True) if is_kept
+    ]
+    factors: list[Factor] = [(assessment.measures, high.element, None)]
+    if any(known := [each is not None for each in solutions]):
         weights = excesses[:, known] / np.maximum(by_cell, TINY)[:, None]
         factors.append((np.dstack([each for each in solutions if each is not None]), low.element, weights))
-    return Model.of(high.mesh, by_cell, _P("ORD", 2) * low.element.degree + high.mesh.dimension, factors)
+    return Model.of(high.mesh, by_cell, 2 * low.element.degree + high.mesh.dimension, factors)
 
 
-def _at_vertices(mesh: Mesh, curved: Array, straight: Array, counts: Array, shapes: Array) -> tuple[Array, Array]:
+def _at_vertices(
+    mesh: Mesh, curved: Array, straight: Array, counts: Array, shapes: Array
+) -> tuple[Array, Array]:
     """Points and the logarithms of the metric there, from the cells of all ranks."""
     n, coarse = mesh.dimension, mesh.coarse
     first, numbers = distinct(straight.reshape(-1, n))
@@ -86,7 +97,7 @@ def _at_vertices(mesh: Mesh, curved: Array, straight: Array, counts: Array, shap
     return np.vstack([points, coarse.vertices[outside]]), np.vstack([metric, coarser])
 
 
-def _nearest(points: Array, values: Array):
+def _nearest(points: Array, values: Array) -> Callable[[Array], Array]:
     from scipy.spatial import KDTree
 
     tree = KDTree(points)

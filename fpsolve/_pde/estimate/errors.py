@@ -87,7 +87,9 @@ class Errors:
         share = _WHEN_SMOOTH if smooth else 1.0
         safety = np.full(len(goals), share * SAFETY)
         if last and last.quantities == list(goals):
-            safety = last.measured_safety(values, unsigned, share)
+            # A new mesh moves a ragged truncation too, which has its own error.
+            moved = np.abs(values - last.values) - (space.mesh.coarse.metric is not None) * last.truncation
+            safety = last.measured_safety(np.maximum(moved, 0), unsigned, share)
         safety = np.maximum(safety, [goal.least_safety for goal in goals.values()])
         if space.mesh.dimension == 1:  # a refinement measures a cell or two, and another may then matter most
             safety = np.maximum(safety, SAFETY)
@@ -119,11 +121,11 @@ class Errors:
             is_disputed=leaps & former.is_meaningful & (change > self.total + former.total),
         )
 
-    def measured_safety(self, values: Array, unsigned: Array, share: float) -> Array:
+    def measured_safety(self, moved: Array, unsigned: Array, share: float) -> Array:
         """If the error is κ Σ|η_c| on this mesh and the next, the values move by κ times the sum's fall."""
         with np.errstate(all="ignore"):
             fall = self.unsigned - unsigned
-            seen = np.maximum(SAFETY * np.abs(values - self.values) / fall, self.safety / _FASTEST_FALL)
+            seen = np.maximum(SAFETY * moved / fall, self.safety / _FASTEST_FALL)
         telling = (fall > _REMOVED * self.unsigned) & (self.unsigned < _ASYMPTOTIC * self.scales)
         return np.where(telling, np.clip(seen, share * SAFETIES[0], SAFETIES[1]), self.safety)
 

@@ -103,7 +103,10 @@ class Identities:
         ending = np.flatnonzero((leaving.any(axis=1) | lost.any(axis=1))[:, 0])
         phi = self._at_nodes(space, ending)
         departures = operator.blocks[ending] @ (leaving[ending] * phi) - lost[ending] * phi
-        staying, diagonals = (1 - leaving) / space.spread(space.multiplicity), np.einsum("cii->ci", operator.blocks)
+        staying, diagonals = (
+            (1 - leaving) / space.spread(space.multiplicity),
+            np.einsum("cii->ci", operator.blocks),
+        )
         kept: list[tuple[slice, Array]] = []
         uses = itertools.count()
 
@@ -122,7 +125,9 @@ class Identities:
                 sums += np.r_[own @ rates[:, : 3 * count], np.abs(own) @ rates[:, 3 * count :]]
             changed = np.flatnonzero(nodal.any(axis=(1, 2)))
             for weights, values in (
-                (z[ending], departures), (-z[walls.cells], pushes), (nodal[changed], self._at_nodes(space, changed))
+                (z[ending], departures),
+                (-z[walls.cells], pushes),
+                (nodal[changed], self._at_nodes(space, changed)),
             ):
                 sums[: 2 * count] += weights.ravel() @ values.reshape(-1, 2 * count)
             sums[2 * count : 3 * count] = np.abs(sums[2 * count : 3 * count]) + np.abs(net).sum()
@@ -195,7 +200,9 @@ class Identities:
             jets = zip(*(axis.jet(u[..., i]) for i, axis in enumerate(chart.axes)), strict=True)
             s, stretching, x, slopes, bends = (np.stack(part, axis=-1) for part in jets)
             values = reduce(np.add, (weight * self._ito(x, t) for t, weight in coefficients.blend))
-            diffusion = values[..., n:].reshape(*u.shape, n) / slopes[..., :, None] / (2 * slopes[..., None, :])
+            diffusion = (
+                values[..., n:].reshape(*u.shape, n) / slopes[..., :, None] / (2 * slopes[..., None, :])
+            )
             drift = values[..., :n] / slopes - np.einsum("...ii->...i", diffusion) * bends
             steps = np.where(chart.logarithmic, np.maximum(stretching, 1), 1)
             blur = ROUNDING * np.einsum("...i,...i->...", np.abs(x / slopes), steps)
@@ -213,7 +220,9 @@ class Identities:
         """From one exponential for each axis, which is what takes the time."""
         halves = np.exp(0.5j * _PHASE / SPACING[u.shape[-1]] * np.moveaxis(u, -1, 0))
         axes, last = halves * halves, (half.conj() if i % 2 else half for i, half in enumerate(halves))
-        return np.stack([*axes, *(a * b for a, b in combinations(axes, 2)), reduce(np.multiply, last)], axis=-1)
+        return np.stack(
+            [*axes, *(a * b for a, b in combinations(axes, 2)), reduce(np.multiply, last)], axis=-1
+        )
 
     def _cut_off(self, u: Array) -> tuple[Array, Array, Array]:
         """w = Π g² / (1 + g²) over the natural boundaries g = 0, with its gradient and Hessian."""

@@ -20,7 +20,7 @@ from fpsolve._pde.fem.element import Element
 _DAMPING = 0.3
 # It is half on near this Péclet number between nodes, where central differences begin to oscillate.
 _ONSET = 2.0
-_LARGEST_TABULATED = int(__import__("os").environ.get("TAB", 60))  # basis functions. For more, the tables take longer to make and read than they save.
+_LARGEST_TABULATED = 60  # basis functions. For more, the tables take longer to make and read than they save.
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,9 @@ class Quadrature:
     @cached_property
     def damping(self) -> Array:
         """p τ ββ' of the stabilisation, averaged over each cell."""
-        unit = reduce(np.maximum, np.moveaxis(np.abs(self.flow), -1, 0), np.array(TINY))  # squares may underflow
+        unit = reduce(
+            np.maximum, np.moveaxis(np.abs(self.flow), -1, 0), np.array(TINY)
+        )  # squares may underflow
         direction = self.flow / unit[..., None]
         length = np.sqrt(np.maximum(np.einsum("cqa,cqa->cq", direction, direction), 1))
         direction, speed = direction / length[..., None], unit * length

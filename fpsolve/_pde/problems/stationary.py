@@ -19,10 +19,9 @@ from fpsolve._dynamics.claims.claim import Cause, Evidence
 from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.invasion.averages import Solver
 from fpsolve._dynamics.survey import Survey
-from fpsolve._parallel import on_root
-from fpsolve._pde.truncation import first_box
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import Average, Covariance, Mean, QuantityOfInterest, Scalar, moments, scales
+from fpsolve._parallel import on_root
 from fpsolve._pde.adapt.question import Assessment, Face, Quantities, Question
 from fpsolve._pde.discretisation import Discretisation
 from fpsolve._pde.estimate.barriers import guarded
@@ -39,6 +38,7 @@ from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.problems.moments import Moments
 from fpsolve._pde.solvers.linear import Solvers
 from fpsolve._pde.solvers.pinned import Inverse, inverse_of
+from fpsolve._pde.truncation import first_box
 from fpsolve._pde.truncation.box import Box, exponential
 
 MASS = Scalar("the mass")  # as a multiple of that near the centre; it is infinite if there is no density
@@ -143,7 +143,11 @@ class Stationary(Question):
         unseen = underflow(high, coefficients, fine)
         goals = {
             q: Goal(
-                value + tails[q], lower.values[q] + tails[q], sizes[q], indicators[q], upper.magnitudes[q],
+                value + tails[q],
+                lower.values[q] + tails[q],
+                sizes[q],
+                indicators[q],
+                upper.magnitudes[q],
                 solution=solution.variation[..., k],
             )
             for k, (q, value) in enumerate(upper.values.items())

@@ -176,7 +176,9 @@ class Transient(Question):
                 return high.snapshots[-1], low.snapshots[-1]
 
             arrays["exit_quantiles"] = exit_quantiles((upper.snapshots[-1], lower.snapshots[-1]), until)
-        return Assessment(discretisation, goals, upper.fields, lower.fields, upper.fields, upper.drawn, arrays)
+        return Assessment(
+            discretisation, goals, upper.fields, lower.fields, upper.fields, upper.drawn, arrays
+        )
 
     def _solve(
         self, discretisation: Discretisation, solvers: Solvers, identities: Identities

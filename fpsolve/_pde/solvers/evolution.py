@@ -56,18 +56,26 @@ class Evolution:
     def advance(self, now: Snapshot, stops: Array) -> list[Snapshot]:
         """The snapshots at the stops, with the coefficients held still."""
         tally, snapshots = self.tally(self.operator), []
-        for step in propagate(self.operator, self.solvers, now.density, now.time, stops, self.probes, self.samples):
+        for step in propagate(
+            self.operator, self.solvers, now.density, now.time, stops, self.probes, self.samples
+        ):
             now = self.after(now, step.end, step.density, [(tally, step.integral)], step.error, step.masses)
             if step.end in stops:
                 snapshots.append(now)
         return snapshots
 
     def tally(self, operator: Operator) -> Tally:
-        space, losses, balance = operator.space, operator.space.gather(operator.losses), self.balance(operator)
+        space, losses, balance = (
+            operator.space,
+            operator.space.gather(operator.losses),
+            self.balance(operator),
+        )
 
         def tally(spent: Array, net: Array, error: float) -> tuple[Array, Array]:
             absorbed = net - operator.times(spent, transposed=True)
-            return space.total(operator.shares.T @ absorbed + losses.T @ spent)[:, 0], balance(spent, net, error)
+            return space.total(operator.shares.T @ absorbed + losses.T @ spent)[:, 0], balance(
+                spent, net, error
+            )
 
         return tally
 
@@ -83,7 +91,9 @@ class Evolution:
         """A step later. The time that is `spent` in it comes in parts, each under one operator."""
         space, integral = self.operator.space, np.sum([part for _, part in spent], axis=0)
         net = space.mass_times(now.density - density) / len(spent)
-        left, balance = map(sum, zip(*(tally(part, net, error / len(spent)) for tally, part in spent), strict=True))
+        left, balance = map(
+            sum, zip(*(tally(part, net, error / len(spent)) for tally, part in spent), strict=True)
+        )
         remaining = space.dot(self.probes[:, :1], (now.density + density) / 2).item()
         return Snapshot(
             end,

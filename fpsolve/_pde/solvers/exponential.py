@@ -113,11 +113,19 @@ class _Basis(Arnoldi):
 def shifted(operator: Operator, solvers: Solvers, shift: float) -> AbstractContextManager[LinearSolver]:
     """A solver for M + γA."""
     blocks = operator.space.mass_matrices() + shift * operator.blocks
-    return solvers.solver(CellMatrix(operator.space, blocks, shift * operator.damping), operator.prescribed, _SOLVES)
+    return solvers.solver(
+        CellMatrix(operator.space, blocks, shift * operator.damping), operator.prescribed, _SOLVES
+    )
 
 
 def propagate(
-    operator: Operator, solvers: Solvers, density: Array, begin: float, stops: Array, probes: Array, samples: int
+    operator: Operator,
+    solvers: Solvers,
+    density: Array,
+    begin: float,
+    stops: Array,
+    probes: Array,
+    samples: int,
 ) -> Iterator[Step]:
     """Steps that end at each of the `stops`, and elsewhere as needed.
 

@@ -55,7 +55,9 @@ class Assembled:
     def solve(self, loads: Array, transposed: bool) -> Array:
         if (columns := loads.shape[1]) not in self._dense:
             shape = (len(loads), self._space.unknowns), (PETSc.DECIDE, columns)
-            self._dense[columns] = [PETSc.Mat().createDense(shape, comm=self._space.comm).setUp() for _ in "bx"]
+            self._dense[columns] = [
+                PETSc.Mat().createDense(shape, comm=self._space.comm).setUp() for _ in "bx"
+            ]
             for matrix in self._dense[columns]:
                 matrix.assemble()
         b, x = self._dense[columns]

@@ -19,8 +19,8 @@ from fpsolve._pde.solvers import ksp
 from fpsolve._pde.solvers.multigrid import Multigrid
 from fpsolve._supervision import deadline
 
-# A healthy solve takes 10 to 130 iterations, so one that needs more has stalled.
-_ITERATIVE = {"ksp_type": "fgmres", "ksp_atol": "0", "ksp_max_it": "150", "ksp_gmres_restart": "50"}
+# A healthy solve takes 6 to 100 iterations. An early restart would stall the slower ones.
+_ITERATIVE = {"ksp_type": "fgmres", "ksp_atol": "0", "ksp_max_it": "300", "ksp_gmres_restart": "150"}
 # The residual that GMRES leaves, as a share of the tolerance. Densities are needed far into their tails.
 # Rounding keeps it from going below the last.
 _RESIDUAL, _RESIDUAL_TRANSPOSED, _LEAST_RESIDUAL = 1e-3, 1e-6, 1e-12
@@ -31,7 +31,7 @@ _DIRECT_IN_SPACE, _DIRECT_PER_SOLVE, _MOST_DIRECT_IN_SPACE = 10_000, 6_000, 150_
 # In space the factors of N unknowns fill the memory of N (N / 5000)^(1/3). That of the second is always
 # there.
 _FILL_ONSET, _ALWAYS_AFFORDABLE = 5e3, 1e5
-_ENTRIES_AT_ONCE = 2_000_000  # of the loads on a rank, of which GMRES may keep a hundred times as many
+_ENTRIES_AT_ONCE = 700_000  # of the loads on a rank, of which GMRES keeps two copies for each iteration
 
 
 @dataclass
@@ -93,7 +93,9 @@ class LinearSolver:
             deadline.check()
             solver, columns = self._solver or self._prepare(), slice(first, first + step)
             self._solver = solver
-            solutions[:, columns] = solver.solve(np.where(self.held[:, None], 0.0, loads[:, columns]), transposed)
+            solutions[:, columns] = solver.solve(
+                np.where(self.held[:, None], 0.0, loads[:, columns]), transposed
+            )
             self.iterations = solver.iterations
         self.solves += loads.shape[1]
         solutions[self.held] = 0

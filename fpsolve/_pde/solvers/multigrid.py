@@ -16,7 +16,7 @@ from fpsolve._pde.fem.terms import damped
 from fpsolve._pde.solvers import ksp
 from fpsolve._pde.solvers.schwarz import Schwarz
 
-_ALGEBRAIC = {"ksp_type": "richardson", "ksp_max_it": "3", "ksp_convergence_test": "skip", "pc_type": "gamg"}
+_ALGEBRAIC = {"ksp_type": "gmres", "ksp_max_it": "4", "ksp_convergence_test": "skip", "pc_type": "gamg"}
 _DAMPING = 2  # times its stabilisation, since a coarse level is to be stable rather than accurate
 _LARGEST_DIRECT_COARSE = 200_000  # past this, factorising a level would outweigh the finest
 
@@ -51,7 +51,9 @@ class Multigrid:
         residuals = self._weights * (loads - self._matrix.times(x, transposed))
         restricted = lower.gather(self._table.T @ fine.spread(residuals))
         restricted[self._held] = 0
-        x += self._weights * fine.gather(self._table @ lower.spread(self._coarse.solve(restricted, transposed)))
+        x += self._weights * fine.gather(
+            self._table @ lower.spread(self._coarse.solve(restricted, transposed))
+        )
         x += self._smoother(loads - self._matrix.times(x, transposed), transposed)
         return x
 

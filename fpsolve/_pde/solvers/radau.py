@@ -98,7 +98,10 @@ def _opened(evolution: Evolution, now: Snapshot, times: Array) -> Snapshot:
 def _frozen(evolution: Evolution, now: Snapshot, grid: Array) -> Snapshot:
     """By exponentials, with the coefficients' means by Simpson's rule."""
     for begin, end in pairwise(grid):
-        blend, before = tuple(zip(np.linspace(begin, end, 3), (1 / 6, 2 / 3, 1 / 6), strict=True)), now.survival
+        blend, before = (
+            tuple(zip(np.linspace(begin, end, 3), (1 / 6, 2 / 3, 1 / 6), strict=True)),
+            now.survival,
+        )
         (now,) = replace(evolution, operator=_operator(evolution, blend)).advance(now, np.array([end]))
         now = replace(now, survival=before + now.survival[-1:])  # within, the means are not the coefficients
     return now
@@ -110,7 +113,9 @@ def _operator(evolution: Evolution, blend: tuple[tuple[float, float], ...]) -> O
 
 
 def _allowed(evolution: Evolution, share_of_time: float) -> float:
-    return max(_SHARE * max(share_of_time, _LEAST_SHARE) * evolution.solvers.budget.tol, _LEAST_ERROR / _ALGEBRAIC)
+    return max(
+        _SHARE * max(share_of_time, _LEAST_SHARE) * evolution.solvers.budget.tol, _LEAST_ERROR / _ALGEBRAIC
+    )
 
 
 def _relative(evolution: Evolution, error: Array, density: Array) -> float:
@@ -147,7 +152,9 @@ class _Collocation(ExitStack):
             if is_fresh:
                 self.close()
                 self._shift = _SHIFT * length
-                self._solver = self.enter_context(shifted(self._operators[2], self._evolution.solvers, self._shift))
+                self._solver = self.enter_context(
+                    shifted(self._operators[2], self._evolution.solvers, self._shift)
+                )
             iterations = self._iterate(now.density)
             self._is_slow = iterations > _SLOW
             if iterations < _MOST_ITERATIONS or is_fresh:

@@ -47,7 +47,7 @@ class Schwarz:
         self._scales = np.where(diagonal > 0, diagonal + TINY, 1.0) ** -0.5
         scales = np.append(self._extended(self._scales)[:, 0], 0)
 
-        cells, corners = np.nonzero((dofs[:, : n + 1] < space.size))
+        cells, corners = np.nonzero(dofs[:, : n + 1] < space.size)
         vertices = dofs[cells, corners]
         valences = np.bincount(vertices, minlength=space.size)
         order = np.lexsort((vertices, valences[vertices]))
@@ -59,7 +59,9 @@ class Schwarz:
             cell, own = cells[pairs], nodes[corners[pairs]]
             unknowns, blocks = dofs[cell[:, None], own], np.empty((*own.shape, own.shape[1]))
             for corner, kept in enumerate(entries):
-                ours, theirs = ((corners[pairs] == corner) & (is_ours[pairs] == side) for side in (True, False))
+                ours, theirs = (
+                    (corners[pairs] == corner) & (is_ours[pairs] == side) for side in (True, False)
+                )
                 blocks[ours] = _damped(matrix, cell[ours]).take(kept, axis=1)
                 blocks[theirs] = borrowed[cell[theirs] - len(matrix.blocks)].take(kept, axis=1)
             unknowns = np.where(is_free[unknowns], unknowns, count)
@@ -77,8 +79,14 @@ class Schwarz:
         np.divide(extended, sizes, out=single[:-1], casting="same_kind")
         parts = np.empty((self._sum.shape[1], columns), np.float32)
         for stars in self._batches:
-            out = parts[first : (first := first + stars.unknowns.size)].reshape(*stars.unknowns.shape, columns)
-            np.matmul(stars.inverses.mT if transposed else stars.inverses, single.take(stars.unknowns, axis=0), out=out)
+            out = parts[first : (first := first + stars.unknowns.size)].reshape(
+                *stars.unknowns.shape, columns
+            )
+            np.matmul(
+                stars.inverses.mT if transposed else stars.inverses,
+                single.take(stars.unknowns, axis=0),
+                out=out,
+            )
         return self._summed((self._sum @ parts)[:-1] * sizes) * self._scales
 
     def _borrow(self, matrix: CellMatrix, held: Mask) -> tuple[Indices, Array, Mask]:

@@ -20,7 +20,7 @@ _FEWEST = 40  # samples in a group
 _INHERITED = 0.003  # of its parent's covariance, since a few samples of one path lie along a thread
 _LEAST_RADIUS = 3.0  # in deviations, so that neighbours overlap
 # On the radii. Paths that the flow sweeps along the truncation are lost, so it must lie well beyond them.
-_MARGIN = float(__import__('os').environ.get('G', 2))
+_MARGIN = 2.0
 _WORTHWHILE = 0.9  # of the volume, for a split
 _PRICE, _LEAST_GAIN = 100.0, 0.1  # in the log likelihood: of one more Gaussian, and for each sample
 _BULK, _GRADING = 2.5, 0.6  # beyond so many deviations, cells grow by this share of the distance
@@ -61,7 +61,9 @@ class Cover:
         """From samples of the density, and of the whole level set."""
         centre, scale = typical.mean(axis=0), typical.std(axis=0)
         mixture = _grouped((typical - centre) / scale, _likelihood)
-        return Cover(centre, scale, mixture, _grouped((np.vstack([typical, outlying]) - centre) / scale, _volume))
+        return Cover(
+            centre, scale, mixture, _grouped((np.vstack([typical, outlying]) - centre) / scale, _volume)
+        )
 
     def holds(self, points: Array) -> Mask:
         assert (groups := self.level_set)
@@ -114,7 +116,9 @@ def _cheapest(samples: Array, parent: Array, cost: _Cost) -> tuple[float, list[t
         ordered = np.sort(along[:, -1])
         beyond = along[:, -1] >= np.clip((ordered[0] + ordered[-1]) / 2, ordered[_FEWEST], ordered[-_FEWEST])
         if not beyond.all():
-            (one, first), (other, second) = (_cheapest(samples[s], covariance, cost) for s in (beyond, ~beyond))
+            (one, first), (other, second) = (
+                _cheapest(samples[s], covariance, cost) for s in (beyond, ~beyond)
+            )
             if one + other < most:
                 return one + other, first + second
     return own, [(centre, covariance, radius)]

@@ -60,10 +60,12 @@ def for_density(survey: Survey, level: float) -> Box:
 def from_pilot(survey: Survey, box: Box, level: float) -> Box | None:
     """Around the level set that a pilot run fills, unless that is bounded anyway, or has no end in sight."""
     found, generator = survey.attractors, survey.generator
-    if survey.bounded or generator.problem.mesh:
+    if survey.bounded or generator.problem.mesh or generator.dimension == 1:
         return None
     origins = np.vstack([found.wells, found.on_walls, *found.cycles])
-    typical, outlying = pilot.samples(survey.region, origins if len(origins) else box.seed[None], box.scale, level)
+    typical, outlying = pilot.samples(
+        survey.region, origins if len(origins) else box.seed[None], box.scale, level
+    )
     centre, scale, core = typical.mean(axis=0), typical.std(axis=0), _bounds(np.vstack([typical, outlying]))
     widths = np.subtract(*np.percentile(typical, [84, 16], axis=0)) / 2
     if not (np.abs(core - centre) < _HEAVY * widths).all():
@@ -76,7 +78,17 @@ def from_pilot(survey: Survey, box: Box, level: float) -> Box | None:
     bounds = core + SIDES * room * _UNEVEN
     bounds = _bounds([*bounds, *(box.seed + SIDES * scale)]) if generator.problem.walls else bounds
     seed = box.seed if generator.problem.walls else typical[-1]
-    return Box(centre, scale, bounds, box.stretched, (), box.pins, seed, 0 * bounds, cover=Cover.of(typical, outlying))
+    return Box(
+        centre,
+        scale,
+        bounds,
+        box.stretched,
+        (),
+        box.pins,
+        seed,
+        0 * bounds,
+        cover=Cover.of(typical, outlying),
+    )
 
 
 def for_exit(survey: Survey, level: float) -> Box:
@@ -87,7 +99,9 @@ def for_exit(survey: Survey, level: float) -> Box:
     wells, pins = survey.attractors.wells, survey.attractors.points
     is_remote = np.zeros(len(pins), dtype=bool)
     if len(wells) > _MANY_WELLS:
-        is_remote[: len(wells)] = [remoteness(survey.region, w, survey.start) > _REMOTE * level for w in wells]
+        is_remote[: len(wells)] = [
+            remoteness(survey.region, w, survey.start) > _REMOTE * level for w in wells
+        ]
     sets = _around_attractors(survey, level, wells[~is_remote[: len(wells)]])
     sets.append(around_point(survey.region, survey.start, level))
     parts = enumerate(survey.region.domain.parts)
@@ -113,7 +127,10 @@ def for_evolution(survey: Survey, sets: Sequence[LevelSet]) -> Box:
 def _around_attractors(survey: Survey, level: float, wells: Array | None = None) -> list[LevelSet]:
     region, found = survey.region, survey.attractors
     along_cycles = [each for cycle in found.cycles for each in around_cycle(region, cycle, level)]
-    return [*(around_equilibrium(region, well, level) for well in (found.wells if wells is None else wells)), *along_cycles]
+    return [
+        *(around_equilibrium(region, well, level) for well in (found.wells if wells is None else wells)),
+        *along_cycles,
+    ]
 
 
 def _on_walls(survey: Survey, sets: Sequence[LevelSet], level: float) -> list[LevelSet]:

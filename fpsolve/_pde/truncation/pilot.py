@@ -21,7 +21,7 @@ _STEP, _CHANGES = 0.3, (0.3, 1.3)
 _FARTHEST = 0.5  # that a step goes, in scales or in distances from the centre
 _SETTLED = 0.03  # of a deviation or a variance: the change in the law that ends the run
 _FINEST = 0.01  # scales, which is what a step may err by in a state without noise
-_LEVEL_REACHED = float(__import__("os").environ.get("REACH", 8))  # by the samples of a run, which are some thousands of independent ones
+_LEVEL_REACHED = 8.0  # by the samples of a run, which are some thousands of independent ones
 _MOST_SAMPLES = 50_000
 _FULL_RANK = 1e-10  # on the diagonal, so that a degenerate noise has a Cholesky factor
 
@@ -42,7 +42,9 @@ def samples(region: Region, origins: Array, scale: Array, level: float) -> tuple
                 far = _FARTHEST * np.maximum(scale, np.abs(points - centre) / 4)
                 longest = np.minimum(far / np.abs(flow), far**2 / np.abs(variances))
                 steps = np.fmin(steps, longest.min(axis=1, keepdims=True))
-                kick = np.sqrt(steps) * _noise(2 * heat[..., None] * diffusion, random.standard_normal((_PATHS, n)))
+                kick = np.sqrt(steps) * _noise(
+                    2 * heat[..., None] * diffusion, random.standard_normal((_PATHS, n))
+                )
                 kick += heat * (generator.drift(points) - flow) * steps
                 move = flow * steps + kick
                 change = generator.flow(points + move) - flow
@@ -70,7 +72,9 @@ def _lengths(vectors: Array) -> Array:
 
 def _noise(covariances: Array, normals: Array) -> Array:
     deviations = np.sqrt(np.nan_to_num(np.maximum(np.einsum("kii->ki", covariances), 0), posinf=0))
-    correlations = np.nan_to_num(covariances / deviations[:, :, None] / deviations[:, None], posinf=0, neginf=0)
+    correlations = np.nan_to_num(
+        covariances / deviations[:, :, None] / deviations[:, None], posinf=0, neginf=0
+    )
     diagonal = np.arange(normals.shape[1])
     correlations[:, diagonal, diagonal] = 1 + _FULL_RANK
     try:
