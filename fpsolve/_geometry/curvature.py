@@ -12,7 +12,7 @@ import numpy as np
 from fpsolve._arrays import Array
 from fpsolve._dynamics.domain.surfaces import Surfaces
 from fpsolve._geometry.cut import CutMesh
-from fpsolve._geometry.metric import logarithm, on_eigenvalues
+from fpsolve._geometry.metric import intersection, on_eigenvalues
 
 _TURN = 0.5  # radians along an edge
 _INWARD, _OUTWARD = 0.05, 0.5  # the bulges, over the thickness
@@ -44,8 +44,5 @@ def within_curvature(mesh: CutMesh, surfaces: Surfaces, metric: Array) -> Array:
         is_inward = np.where(values > 0, (touching > 0).mean(), (touching < 0).mean()) > 0.1
         bulges = 8 * thickness * np.where(is_inward, _INWARD, _OUTWARD)
         least = (axes * np.maximum((values / _TURN) ** 2, np.abs(values) / bulges)[:, None]) @ axes.mT
-        # The intersection of two metrics: the larger of each eigenvalue, in a frame where both are diagonal.
-        root = on_eigenvalues(lambda v: np.exp(v / 2), metric[on])
-        relative = np.linalg.solve(root, np.linalg.solve(root, least).mT)
-        metric[on] = logarithm(root @ on_eigenvalues(lambda v: np.maximum(v, 1), relative) @ root)
+        metric[on] = intersection(metric[on], least)
     return metric

@@ -43,6 +43,13 @@ def traceless(logarithms: Array) -> Array:
     return logarithms - np.einsum("...ii->...", logarithms)[..., None, None] * np.eye(n) / n
 
 
+def intersection(logarithms: Array, others: Array) -> Array:
+    """The finer of two metrics along each axis of a frame in which both are diagonal. `others` are plain."""
+    root = on_eigenvalues(lambda v: np.exp(v / 2), logarithms)
+    relative = np.linalg.solve(root, np.linalg.solve(root, others).mT)
+    return logarithm(root @ on_eigenvalues(lambda v: np.maximum(v, 1), relative) @ root)
+
+
 def cells_for(vertices: Array, cells: Indices, metric: Array) -> float:
     """How many cells a metric at the vertices asks for."""
     volumes = np.abs(np.linalg.det(frames(vertices[cells])))

@@ -39,10 +39,7 @@ _LAYER, _LAYER_IN_CELLS, _THICKEST_LAYER = 0.2, 0.9, 0.5
 _WIDENING, _MOST_WIDENINGS = 1.8, 3
 _LOWEST_DEGREE = 2  # which leaves one below it for the error
 _COARSENINGS = 1, 2, 4  # of the first cells, in turn. The graded ones grow by the square.
-_FITTED, _PASSES = (
-    {2: 2.0, 3: 2.5},
-    3,
-)  # the first cells of a cover in deviations, and the passes that make them
+_PASSES = 3  # of Mmg for a first mesh, each of which sees finer detail of its metric
 _ON_A_FACE = 1e-7  # relative; the mesher moves vertices within a face, but for rounding
 
 
@@ -183,20 +180,7 @@ def _first_mesh(
         while comm.allreduce(mesh.diameters.max(initial=0), MPI.MAX) > largest:
             mesh = halved(mesh, 1)
         return (box, chart, cut), mesh
-    if box.cover:
-        bounds, seed = chart.unstretch(box.bounds), chart.unstretch(box.seed)
-
-        def fitted() -> tuple[CoarseMesh, Mask]:
-            assert box.cover
-            sizing = Sizing(2 * SPACING[n], np.zeros((0, n)), np.zeros(0))
-            coarse = coarse_mesh(region.domain, surfaces, bounds, sizing, seed)
-            metric = partial(first_metric, box.cover, chart, coarsening * _FITTED[n])
-            return trimmed(adapted(coarse, surfaces, metric, _PASSES) or coarse, box, chart), _cut_faces(
-                coarse, bounds
-            )
-
-        coarse, cut = on_root(comm, fitted)
-        return (box, chart, cut), Mesh.from_coarse(comm, coarse, surfaces)
+    guide = box.cover or box.barrier
     # Only a box without knees is widened, so the chart stays the same.
     for widenings in range(_MOST_WIDENINGS + 1):
         deadline.check()
@@ -208,6 +192,9 @@ def _first_mesh(
         if box.stretched.any() or not cut.any() or widenings == _MOST_WIDENINGS:
             break
         box = replace(box, bounds=box.scaled(np.where(cut, _WIDENING, 1)))
+    if guide and not mesh_size:
+        metric = partial(first_metric, guide, chart, coarsening)
+        coarse = on_root(comm, lambda: trimmed(adapted(coarse, surfaces, metric, _PASSES) or coarse, box, chart))
     return (box, chart, cut), halved(Mesh.from_coarse(comm, coarse, surfaces), halvings)
 
 
@@ -218,6 +205,8 @@ def _sizing(box: Box, chart: Chart, bounds: Array, mesh_size: float | None) -> t
         wanted = mesh_size * np.ptp(bounds, axis=0).max()
         halvings = max(0, int(np.log2(spacing / wanted)))
         return Sizing(wanted * 2**halvings, np.zeros((0, n)), np.zeros(0)), halvings
+    if box.cover:  # which asks for its own sizes afterwards
+        return Sizing(2 * spacing, np.zeros((0, n)), np.zeros(0)), 0
     centres = np.reshape([each.centre for each in box.level_sets], (-1, n))
     steps = np.reshape([each.finest for each in box.level_sets], (-1, n))
     points = chart.unstretch(centres)

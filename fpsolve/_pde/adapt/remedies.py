@@ -31,6 +31,7 @@ _BARRIER_SOLVES, _EARLY, _BARRIER_DEGREE = 6, 0.1, 7
 # Work (unknowns times linear solves) after which a pilot run pays, and remeshing does, if the error is still
 # so many times too large. Splitting takes over again after so many idle solves.
 _PILOT_AFTER, _REMESH_AFTER, _FAR_OFF, _REMESHING_PATIENCE = 50_000, 100_000, 30, 3
+_WEIGHTED_SOLVES = 4  # without a digit, after which the quasi-potential is taken to be a poor weight
 _PATIENCE = 14  # idle solves. It is generous, since grading into a singularity is slow to show, and cheap.
 # Ever fewer cells are marked until the mesh fits the budget. It is not worth a solve for less than this
 # growth.
@@ -123,6 +124,9 @@ def _finer(question: Question, state: State, solve: Solve, pursued: Mask, target
     state = replace(
         state, blind_solves=(state.blind_solves + 1) * (state.worst(errors, errors.mesh) > MEANINGLESS)
     )
+    if coarse.box.barrier and state.blind_solves >= _WEIGHTED_SOLVES:
+        with suppress(OverBudgetError):
+            return State(question.discretise(replace(coarse.box, barrier=None)))
     may_rise = question.settings.degree is None and coarse.degree < _BARRIER_DEGREE and budget.dimension == 2
     is_early = coarse.high.unknowns < _EARLY * budget.unknowns
     if may_rise and is_early and len(coarse.box.pins) and state.blind_solves >= _BARRIER_SOLVES:

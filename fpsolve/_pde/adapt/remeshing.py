@@ -14,14 +14,14 @@ from fpsolve._arrays import TINY, Array, Mask
 from fpsolve._geometry.coarse import CoarseMesh
 from fpsolve._geometry.mesh import Mesh
 from fpsolve._geometry.mesher import adapted
-from fpsolve._geometry.metric import frames
+from fpsolve._geometry.metric import frames, intersection, on_eigenvalues
 from fpsolve._model.meshes.topology import distinct
 from fpsolve._parallel import on_root
 from fpsolve._pde.adapt import marking
 from fpsolve._pde.adapt.anisotropy import Factor, Model
 from fpsolve._pde.adapt.outcome import Solve
 from fpsolve._pde.discretisation import Discretisation
-from fpsolve._pde.truncation.trimming import trimmed
+from fpsolve._pde.truncation.trimming import first_metric, trimmed
 
 _MOST_CELLS = 60_000  # for Mmg, which runs on one rank
 _GROWTH = (
@@ -31,6 +31,7 @@ _GROWTH = (
 _OF_THE_BUDGET = 0.8  # that is asked for, since Mmg may make more cells
 _AIM = 0.6  # of the target, since a mesh that just misses costs another
 _PASSES = 3  # of Mmg, for it to see the detail of a mesh whose cells were split
+_LOOSER = 1.3  # times a barrier's first cells, which none may outgrow
 _OUTSIDE = 1.6  # by which cells that were left out grow in each step
 
 
@@ -54,6 +55,9 @@ def remeshed(
 
     def remesh() -> CoarseMesh | None:
         points, metric = _at_vertices(mesh, *map(np.concatenate, zip(*rows, strict=True)))
+        if barrier := discretisation.box.barrier:
+            least = on_eigenvalues(np.exp, first_metric(barrier, discretisation.chart, _LOOSER, points))
+            metric = intersection(metric, least)
         coarse = adapted(mesh.coarse, mesh.surfaces, _nearest(points, metric), 1 if is_begun else _PASSES)
         return coarse and trimmed(coarse, discretisation.box, discretisation.chart)
 

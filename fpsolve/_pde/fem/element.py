@@ -20,7 +20,7 @@ _ROUNDING = 1e-12  # an entry of a table below this stands for an exact zero
 class Element:
     """Tables are indexed (point, basis function), and gradients (point, direction, basis function)."""
 
-    def __init__(self, dimension: int, degree: int) -> None:
+    def __init__(self, dimension: int, degree: int, extra_order: int = 0) -> None:
         self.dimension, self.degree = dimension, degree
         self.cell = basix.CellType[CELL_NAMES[dimension]]
         self.basix = basix.create_element(
@@ -28,7 +28,7 @@ class Element:
         )
         self.nodes: Array = self.basix.points
         self.size = len(self.nodes)
-        order = 2 * degree + 2  # exact for two basis functions times a quadratic coefficient
+        order = 2 * degree + 2 + extra_order  # exact for two basis functions times a quadratic coefficient
         self.points, self.weights = basix.make_quadrature(self.cell, order)
         self.values, self.gradients = self.tabulate(self.points)
 

@@ -22,6 +22,7 @@ from fpsolve._pde.fem.restriction import add_sheet, tilted
 from fpsolve._pde.fem.space import Space
 from fpsolve._pde.fem.stratified import StratifiedSpace
 from fpsolve._pde.fem.terms import TERMS, Quadrature, Term, outflow
+from fpsolve._pde.fem.weighted import WeightedSpace
 
 # Both are shares of the largest variance in a cell. Below the first, the noise across a facet is only the
 # rounding of the facet's position. Below the second, a curved cell may just have strayed over a zero of it.
@@ -76,6 +77,8 @@ class Operator(CellMatrix):
         tested = None
         if isinstance(space, StratifiedSpace):
             at, tested = tilted(at, space.off[cells]), space.tested[cells, :, None]
+        if isinstance(space, WeightedSpace):
+            at = space.tilted(at, cells)
         for term in self.terms:
             matrices = term.matrices(at)
             self.blocks[cells] += (matrices := matrices if tested is None else matrices * tested)

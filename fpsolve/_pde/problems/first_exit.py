@@ -39,6 +39,7 @@ from fpsolve._pde.estimate.unseen import with_unseen
 from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.fem.stratified import StratifiedSpace, stratified
+from fpsolve._pde.fem.weighted import weighted
 from fpsolve._pde.problems import traps
 from fpsolve._pde.problems.dynkin import NEVER, SECOND_MOMENT, Dynkin
 from fpsolve._pde.problems.exit_points import exit_points
@@ -73,6 +74,8 @@ class FirstExit(Question):
         wells, tol = discretisation.box.pins, self.budget.tol
         strata = strata_of(self.region, discretisation.mesh.coarse, discretisation.chart, np.zeros(1))
         space, coarser = (stratified(each, strata) for each in (discretisation.high, discretisation.low))
+        if (barrier := discretisation.box.barrier) and not strata:
+            space, coarser = weighted(space, coarser, lambda u: barrier.exponent(discretisation.chart.stretch(u)))
         coefficients = Coefficients(self.region.generator, discretisation.chart)
         pair = Pair(discretisation, Operator(space, coefficients), Operator(coarser, coefficients))
         if self.escapes or discretisation.mesh.coarse.touches(TRAP) or (strata and strata.traps):

@@ -15,6 +15,7 @@ from fpsolve._arrays import Array, Mask
 from fpsolve._dynamics.domain.rays import FARTHEST_LOG
 from fpsolve._dynamics.generator import Generator
 from fpsolve._model.symbolic.chart import AxisKind, Chart
+from fpsolve._pde.truncation.barrier import Barrier
 from fpsolve._pde.truncation.cover import Cover
 from fpsolve._pde.truncation.quasi_potential import LevelSet
 
@@ -44,6 +45,7 @@ class Box:
         True  # whether powers of the states are integrated, which limits how far a log axis goes up
     )
     cover: Cover | None = None  # of the density, which truncates further and shapes the first cells
+    barrier: Barrier | None = None  # around a deep well, which weights the test functions and shapes the cells
 
     @property
     def radii(self) -> Array:

@@ -24,6 +24,7 @@ _MARGIN = 2.0
 _WORTHWHILE = 0.9  # of the volume, for a split
 _PRICE, _LEAST_GAIN = 100.0, 0.1  # in the log likelihood: of one more Gaussian, and for each sample
 _BULK, _GRADING = 2.5, 0.6  # beyond so many deviations, cells grow by this share of the distance
+_CELLS = {2: 2.0, 3: 2.5}  # in deviations
 _PAIRS_AT_ONCE = 500_000  # of a point and a group
 
 
@@ -71,9 +72,9 @@ class Cover:
         inside = [(groups.squares(chunk) < (_MARGIN * groups.radii) ** 2).any(axis=1) for chunk in chunks]
         return np.concatenate(inside).reshape(points.shape[:-1])
 
-    def metric(self, points: Array, size: float) -> Array:
-        """The logarithm of one for cells of `size` deviations, with lengths in scales."""
-        groups, found = self.mixture, []
+    def metric(self, points: Array, coarsening: float) -> Array:
+        """The logarithm of one, with lengths in scales."""
+        groups, found, size = self.mixture, [], coarsening * _CELLS[len(self.scale)]
         variances, axes = np.linalg.eigh(groups.covariances)
         logarithms, bulk = -logarithm(size**2 * groups.covariances), _BULK * np.sqrt(variances)[:, None]
         for chunk in groups.chunks((points - self.centre) / self.scale):

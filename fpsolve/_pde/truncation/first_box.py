@@ -15,6 +15,7 @@ from fpsolve._dynamics.domain.surfaces import INSIDE, PartKind
 from fpsolve._dynamics.survey import Survey
 from fpsolve._model.meshes.region import MeshRegion
 from fpsolve._pde.truncation import pilot
+from fpsolve._pde.truncation.barrier import Barrier
 from fpsolve._pde.truncation.box import SPACING, Box, exponential
 from fpsolve._pde.truncation.cover import Cover
 from fpsolve._pde.truncation.quasi_potential import (
@@ -23,6 +24,7 @@ from fpsolve._pde.truncation.quasi_potential import (
     around_cycle,
     around_equilibrium,
     around_point,
+    linear_model,
     remoteness,
 )
 
@@ -39,6 +41,8 @@ _MOST_ASPECT = {1: 1.0, 2: 8.0, 3: 3.0}  # of a bounded domain, whose cells grow
 _INSIDE = 1e-4  # of the way from a wall to the start, since a formula may end on the wall
 # Of so many wells, which may go on for ever as on a washboard, those so many levels away are left out.
 _MANY_WELLS, _REMOTE = 8, 3
+_HIGH_BARRIER = {2: 25, 3: 10}  # from which plain polynomials take too many cells
+_OVER_THE_BARRIER = 1.1  # since rays find its height only roughly
 _ROOM = 0.5  # of its reach, between the samples and the box
 _HEAVY = 100  # deviations. A tail that reaches so far is a power law, which the box follows better.
 _OTHER_UNITS = 30  # a user's mesh is taken to mix units if it is so much longer than it is wide
@@ -92,6 +96,17 @@ def from_pilot(survey: Survey, box: Box, level: float) -> Box | None:
 
 
 def for_exit(survey: Survey, level: float) -> Box:
+    box = _for_exit(survey, level)
+    if len(box.scale) == 1 or len(box.pins) != 1 or len(survey.attractors.wells) != 1 or not box.level_sets:
+        return box
+    if (well := box.level_sets[0]).barrier < _HIGH_BARRIER[len(box.scale)]:
+        return box
+    scale, _, _, rotation = linear_model(survey.region, well.centre)
+    top, extent = _OVER_THE_BARRIER * well.barrier + level, SPACING[len(scale)] * box.scale
+    return replace(box, barrier=Barrier(survey.generator, well.centre, scale, rotation, top, extent))
+
+
+def _for_exit(survey: Survey, level: float) -> Box:
     if mesh := survey.generator.problem.mesh:
         return _around_mesh(mesh, survey, survey.attractors.points)
     if survey.bounded:

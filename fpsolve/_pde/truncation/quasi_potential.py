@@ -50,6 +50,7 @@ class LevelSet:
     width: Array  # about one standard deviation of each state
     bounds: Array  # (2, n)
     finest: Array  # the same as `width`, but across the thinnest direction
+    barrier: float = 0.0  # the rise of U on the way to the nearest exit
 
 
 def gaussian_reach(level: float) -> float:
@@ -59,7 +60,7 @@ def gaussian_reach(level: float) -> float:
 
 def around_equilibrium(region: Region, point: Array, level: float) -> LevelSet:
     generator, n = region.generator, len(point)
-    scale, diffusion, covariance, rotation = _linear_model(region, point)
+    scale, diffusion, covariance, rotation = linear_model(region, point)
     variances = np.diagonal(covariance)
     if not ((variances > 0) & (variances < _FLAT)).all():
         return around_point(region, point, level)
@@ -76,10 +77,10 @@ def around_equilibrium(region: Region, point: Array, level: float) -> LevelSet:
     if not is_elliptic(diffusion) and not np.allclose(diffusions, diffusion):
         # The form of U fails when the direction of the noise turns.
         return LevelSet(point, width, point + _WITHOUT_U * gaussian, thinness * width)
-    rises = _integral((_gradients(diffusions + rotation, flows) * towards[:, None]).sum(axis=-1))
+    rises = _integral((gradients(diffusions + rotation, flows) * towards[:, None]).sum(axis=-1))
     if (np.abs(rises[-2 * n :, _RADII[1:] < _NONLINEAR]) > _TWO_DEVIATIONS).any():
         return around_point(region, point, level)
-    level += _barrier(region, points, rises)
+    level += (barrier := _barrier(region, points, rises))
     gaussian = gaussian_reach(level) * width * SIDES
     furthest = np.full(len(points), _UNBOUNDED * gaussian_reach(level))
     if has_exits := any(part.kind == PartKind.EXIT for part in region.domain.parts):
@@ -101,7 +102,7 @@ def around_equilibrium(region: Region, point: Array, level: float) -> LevelSet:
         bounds[1] = np.minimum(
             bounds[1], np.where(generator.chart.logarithmic, _UP_A_LOG * gaussian[1], np.inf)
         )
-    return LevelSet(point, width, point + bounds, thinness * width)
+    return LevelSet(point, width, point + bounds, thinness * width, barrier)
 
 
 def remoteness(region: Region, well: Array, start: Array) -> float:
@@ -109,18 +110,18 @@ def remoteness(region: Region, well: Array, start: Array) -> float:
 
     Paths get there with the probability e^-(rise + depth), and stay for a time of e^depth.
     """
-    scale, _, _, rotation = _linear_model(region, well)
+    scale, _, _, rotation = linear_model(region, well)
     way = (start - well) / scale
     near = np.geomspace(_RADII[0] / max(np.abs(way).max(), 1), 1 / 2, _ON_THE_WAY)
     shares = np.r_[0, near, 1 - near[::-1], 1]
     diffusions, flows = region.generator.natural(well + np.outer(shares, way * scale))
-    slopes = _gradients(diffusions / np.outer(scale, scale) + rotation, flows / scale) @ way
+    slopes = gradients(diffusions / np.outer(scale, scale) + rotation, flows / scale) @ way
     with np.errstate(all="ignore"):
         rises = np.cumsum((slopes[1:] + slopes[:-1]) / 2 * np.diff(shares))
         return float(np.nan_to_num(-rises[-1] - max(rises.max(), 0)))
 
 
-def _linear_model(region: Region, point: Array) -> tuple[Array, Array, Array, Array]:
+def linear_model(region: Region, point: Array) -> tuple[Array, Array, Array, Array]:
     """The local scale, and in its units D, C and Q."""
     scale, identity = local_scale(region, point), np.eye(len(point))
     jacobian = linearised(region.generator, point[None], scale)[1][0]
@@ -131,7 +132,7 @@ def _linear_model(region: Region, point: Array) -> tuple[Array, Array, Array, Ar
         return scale, diffusion, covariance, (covariance @ jacobian.T - jacobian @ covariance) / 2
 
 
-def _gradients(matrices: Array, flows: Array) -> Array:
+def gradients(matrices: Array, flows: Array) -> Array:
     """∇U from D + Q and β, or NaN."""
     with np.errstate(all="ignore"):
         usable = np.abs(np.linalg.det(matrices))[..., None] > 0

@@ -15,16 +15,17 @@ from fpsolve._geometry.metric import logarithm, on_eigenvalues
 from fpsolve._model.meshes.simplex import local_edges
 from fpsolve._model.meshes.topology import connected_piece, neighbours
 from fpsolve._model.symbolic.chart import Chart
+from fpsolve._pde.truncation.barrier import Barrier
 from fpsolve._pde.truncation.box import Box
 from fpsolve._pde.truncation.cover import Cover
 
 _INWARD = 0.3  # of the way to its middle, by which a cell must enter the set
 
 
-def first_metric(cover: Cover, chart: Chart, size: float, points: Array) -> Array:
-    """The cover's, in solver coordinates."""
+def first_metric(guide: Cover | Barrier, chart: Chart, coarsening: float, points: Array) -> Array:
+    """The guide's, in solver coordinates."""
     slopes = np.stack([axis.stretch(u)[1] for axis, u in zip(chart.axes, points.T, strict=True)], axis=-1)
-    slopes, metric = slopes / cover.scale, on_eigenvalues(np.exp, cover.metric(chart.stretch(points), size))
+    slopes, metric = slopes / guide.scale, on_eigenvalues(np.exp, guide.metric(chart.stretch(points), coarsening))
     return logarithm(slopes[:, :, None] * metric * slopes[:, None])
 
 
