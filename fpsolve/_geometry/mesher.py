@@ -27,7 +27,9 @@ from fpsolve._model.meshes.topology import look_up, neighbours, number
 from fpsolve._supervision import deadline
 
 _FINENESS = (1.5, 1.0, 0.7, 0.45, 0.3)  # tried in turn; the first only in space, where cells are dear
-_ATTEMPTS = 5  # at a mesh for a metric
+_ATTEMPTS = 4  # at a mesh for a metric
+_ROUNDING = 0.4  # of the logarithm of their aspect, which folded cells lose
+_PASSES = 3, 1.8, 1.2, 1  # by which the cells are too large in each
 
 
 def coarse_mesh(domain: Domain, surfaces: Surfaces, box: Array, sizing: Sizing, seed: Array) -> CoarseMesh:
@@ -52,16 +54,18 @@ def coarse_mesh(domain: Domain, surfaces: Surfaces, box: Array, sizing: Sizing, 
 
 
 def adapted(
-    coarse: CoarseMesh, surfaces: Surfaces, metric_at: Callable[[Array], Array], passes: int
+    coarse: CoarseMesh, surfaces: Surfaces, metric_at: Callable[[Array], Array], is_far: bool
 ) -> CoarseMesh | None:
     """The whole domain again, for the logarithm of a metric. None if no valid mesh is found.
 
-    Mmg reads a metric at the vertices that it is given, so each pass sees finer detail of it.
+    One that `is_far` from the given mesh's is reached in passes. Mmg reads a metric only at the vertices that it
+    is given, and its new vertices stray from a curved surface by more the longer the given facets are.
     """
     boxed, found = surfaces.with_box(coarse.box), None
-    for _ in range(passes):
+    for coarsening in _PASSES if is_far else _PASSES[-1:]:
         assert (mesh := (found or coarse).whole)
-        metric = within_curvature(mesh, surfaces, metric_at(mesh.vertices))
+        metric = metric_at(mesh.vertices) - 2 * np.log(coarsening) * np.eye(mesh.vertices.shape[1])
+        metric = within_curvature(mesh, surfaces, metric)
         if not (finer := _valid_for(mesh, metric, boxed, coarse.parts)):
             break
         found = finer
@@ -69,18 +73,20 @@ def adapted(
 
 
 def _valid_for(mesh: CutMesh, metric: Array, boxed: Surfaces, parts: tuple[Part, ...]) -> CoarseMesh | None:
-    """Around cells that fold, the metric is made rounder for the next attempt."""
+    """Around cells that fold, the next attempt asks for rounder ones, and leaves the rest alone."""
+    kept = None
     for _ in range(_ATTEMPTS):
         deadline.check()
         try:
-            mesh, metric = to_metric(mesh, metric)
+            mesh, metric = to_metric(mesh, metric, kept)
         except RuntimeError:
             return None
         curved = _fit_to_surfaces(mesh, boxed, parts)
         if not (folded := _folded(curved, mesh, boxed)).any():
             return replace(curved, metric=metric)
         around = np.unique(mesh.cells[folded])
-        metric[around] = on_eigenvalues(lambda v: np.maximum(v, v[:, :1] + 2 * np.log(2)), metric[around])
+        kept = ~np.isin(mesh.cells, mesh.cells[np.isin(mesh.cells, around).any(axis=1)]).any(axis=1)
+        metric[around] = on_eigenvalues(lambda v: v + _ROUNDING * (v.mean(axis=1, keepdims=True) - v), metric[around])
     return None
 
 

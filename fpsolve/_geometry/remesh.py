@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import Array, Mask
 from fpsolve._geometry.cut import CutMesh
 from fpsolve._geometry.metric import cells_for, logarithm, on_eigenvalues
 from fpsolve._model.meshes.simplex import signed_volumes, turn_over
@@ -29,13 +29,15 @@ def remeshed(mesh: CutMesh) -> CutMesh:
     return _taken(mmg, mesh)
 
 
-def to_metric(mesh: CutMesh, metric: Array) -> tuple[CutMesh, Array]:
-    """The same for the logarithm of a metric at the vertices, and that at the new ones."""
+def to_metric(mesh: CutMesh, metric: Array, kept: Mask | None = None) -> tuple[CutMesh, Array]:
+    """The same for the logarithm of a metric at the vertices, and that at the new ones. `kept` cells stay."""
     dimension, mmg = mesh.vertices.shape[1], _given(mesh, cells_for(mesh.vertices, mesh.cells, metric))
     upper, extent = np.triu_indices(dimension), float(np.ptp(mesh.vertices, axis=0).max())
-    mmg["tensor"] = np.ascontiguousarray(
-        on_eigenvalues(np.exp, metric)[:, *upper]
-    )  # its strides are not read
+    if kept is not None and kept.any():
+        keep = mmg.set_required_triangles if dimension == 2 else mmg.set_required_tetrahedra
+        keep(np.flatnonzero(kept).astype(np.int32))
+    # The binding does not read an array's strides.
+    mmg["tensor"] = np.ascontiguousarray(on_eigenvalues(np.exp, metric)[:, *upper])
     smallest = float(np.exp(-np.linalg.eigvalsh(metric).max() / 2))
     # Its own grading would spread each thin direction into the others, and triple the cells.
     mmg.remesh(hmin=0.1 * smallest, hmax=extent / 2, hausd=extent, hgrad=-1, verbose=-1)

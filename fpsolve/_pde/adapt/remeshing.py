@@ -30,7 +30,6 @@ _GROWTH = (
 )  # of the number of cells in a step. With less, chance would decide whether the error falls.
 _OF_THE_BUDGET = 0.8  # that is asked for, since Mmg may make more cells
 _AIM = 0.6  # of the target, since a mesh that just misses costs another
-_PASSES = 3  # of Mmg, for it to see the detail of a mesh whose cells were split
 _LOOSER = 1.3  # times a barrier's first cells, which none may outgrow
 _OUTSIDE = 1.6  # by which cells that were left out grow in each step
 
@@ -58,7 +57,7 @@ def remeshed(
         if barrier := discretisation.box.barrier:
             least = on_eigenvalues(np.exp, first_metric(barrier, discretisation.chart, _LOOSER, points))
             metric = intersection(metric, least)
-        coarse = adapted(mesh.coarse, mesh.surfaces, _nearest(points, metric), 1 if is_begun else _PASSES)
+        coarse = adapted(mesh.coarse, mesh.surfaces, _nearest(points, metric), is_far=not is_begun)
         return coarse and trimmed(coarse, discretisation.box, discretisation.chart)
 
     if not (coarse := on_root(mesh.comm, remesh)):

@@ -20,6 +20,7 @@ from fpsolve._pde.truncation.box import Box
 class State:
     discretisation: Discretisation
     direct: bool = False  # whether a Krylov solver has failed, so that MUMPS is to take over
+    needs_stars: bool = False  # whether the light smoother has failed
     work: int = 0  # unknowns times linear solves
     paces: tuple[float, ...] = ()  # seconds for each unknown in the last two solves, by this rank's clock
     infinite: Quantities = frozenset()

@@ -23,7 +23,7 @@ from fpsolve._supervision import deadline
 _ITERATIVE = {"ksp_type": "fgmres", "ksp_atol": "0", "ksp_max_it": "300", "ksp_gmres_restart": "150"}
 # The residual that GMRES leaves, as a share of the tolerance. Densities are needed far into their tails.
 # Rounding keeps it from going below the last.
-_RESIDUAL, _RESIDUAL_TRANSPOSED, _LEAST_RESIDUAL = 1e-3, 1e-6, 1e-12
+_RESIDUAL, _RESIDUAL_TRANSPOSED, _LEAST_RESIDUAL = 1e-3, 1e-5, 1e-12
 # The unknowns up to which factorising is the quicker. In space it takes N² operations against multigrid's N
 # for each right-hand side, so the limit rises by the middle figure with each of those.
 _DIRECT_IN_THE_PLANE = 3_000_000
@@ -31,6 +31,9 @@ _DIRECT_IN_SPACE, _DIRECT_PER_SOLVE, _MOST_DIRECT_IN_SPACE = 10_000, 6_000, 150_
 # In space the factors of N unknowns fill the memory of N (N / 5000)^(1/3). That of the second is always
 # there.
 _FILL_ONSET, _ALWAYS_AFFORDABLE = 5e3, 1e5
+# The light smoother is tried from this degree or so many unknowns on, where stars take much time and memory.
+# It is given up after so many iterations.
+_LIGHT_DEGREE, _LIGHT_UNKNOWNS, _LIGHT = 5, 400_000, {"ksp_max_it": "70"}
 _ENTRIES_AT_ONCE = 700_000  # of the loads on a rank, of which GMRES keeps two copies for each iteration
 
 
@@ -41,6 +44,7 @@ class Solvers:
     budget: Budget
     options: Mapping[str, str]
     force_direct: bool = False
+    needs_stars: bool = False  # whether the light smoother has failed
     iterative: bool = False  # whether a Krylov solver ran
     iterations: int = 0  # the most that one took
     work: int = 0  # unknowns times right-hand sides
@@ -60,7 +64,9 @@ class Solvers:
         """`solves` is about how many right-hand sides there will be."""
         direct = self.force_direct or self.prefers_direct(matrix.space.unknowns, solves)
         self.iterative |= not direct
-        solver = LinearSolver(matrix, held, self.options, direct, self.budget.tol)
+        space, may_be_light = matrix.space, not (direct or self.needs_stars or "pc_type" in self.options)
+        is_light = may_be_light and (space.element.degree >= _LIGHT_DEGREE or space.unknowns > _LIGHT_UNKNOWNS)
+        solver = LinearSolver(matrix, held, self.options, direct, self.budget.tol, is_light)
         # PETSc frees memory collectively. After any other failure, perhaps of one rank, that would hang.
         try:
             yield solver
@@ -69,14 +75,15 @@ class Solvers:
             raise
         solver.close()
         self.iterations = max(self.iterations, solver.iterations)
+        self.needs_stars |= is_light and not solver.is_light
         self.work += solver.solves * matrix.space.unknowns
 
 
 class LinearSolver:
     def __init__(
-        self, matrix: CellMatrix, held: Mask, options: Mapping[str, str], direct: bool, tol: float
+        self, matrix: CellMatrix, held: Mask, options: Mapping[str, str], direct: bool, tol: float, is_light: bool = False
     ) -> None:
-        self.matrix, self.held, self.direct = matrix, held, direct
+        self.matrix, self.held, self.direct, self.is_light = matrix, held, direct, is_light
         self.iterations = self.solves = 0
         self._options, self._tol = options, tol
         self._solver: ksp.Assembled | ksp.Krylov | None = None
@@ -91,23 +98,34 @@ class LinearSolver:
         step = max(_ENTRIES_AT_ONCE * space.comm.size // space.unknowns, 1)
         for first in range(0, loads.shape[1], step):
             deadline.check()
-            solver, columns = self._solver or self._prepare(), slice(first, first + step)
-            self._solver = solver
-            solutions[:, columns] = solver.solve(
-                np.where(self.held[:, None], 0.0, loads[:, columns]), transposed
-            )
-            self.iterations = solver.iterations
+            columns = slice(first, first + step)
+            solutions[:, columns] = self._solved(np.where(self.held[:, None], 0.0, loads[:, columns]), transposed)
         self.solves += loads.shape[1]
         solutions[self.held] = 0
         return solutions
+
+    def _solved(self, loads: Array, transposed: bool) -> Array:
+        solver = self._solver = self._solver or self._prepare()
+        try:
+            solutions = solver.solve(loads, transposed)
+        except SolverError:
+            if not self.is_light:
+                raise
+        else:
+            self.iterations = solver.iterations
+            return solutions
+        del solver  # so that its memory is free for the next
+        self.close()
+        self.is_light = False
+        return self._solved(loads, transposed)
 
     def _prepare(self) -> ksp.Assembled | ksp.Krylov:
         if self.direct:
             return ksp.Assembled(self.matrix, self.held, {**ksp.direct(self.matrix.space), **self._options})
         if "pc_type" in self._options:
             return ksp.Assembled(self.matrix, self.held, self._iterative(True))
-        return ksp.Krylov(self.matrix, self.held, Multigrid(self.matrix, self.held), self._iterative)
+        return ksp.Krylov(self.matrix, self.held, Multigrid(self.matrix, self.held, self.is_light), self._iterative)
 
     def _iterative(self, transposed: bool) -> Mapping[str, str]:
         residual = max(self._tol * (_RESIDUAL_TRANSPOSED if transposed else _RESIDUAL), _LEAST_RESIDUAL)
-        return {**_ITERATIVE, "ksp_rtol": str(residual), **self._options}
+        return {**_ITERATIVE, **(_LIGHT if self.is_light else {}), "ksp_rtol": str(residual), **self._options}

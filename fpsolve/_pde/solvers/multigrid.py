@@ -1,7 +1,8 @@
 """Multigrid over the degrees p, 2 and 1 on one mesh (Rønquist and Patera 1987, J. Sci. Comput. 2, 389).
 
 A coarser level is the Galerkin product P'A P with the interpolation P from its degree. The stabilisation acts
-only on the highest degree and is lost in that product, so each level gets its own. The smoother is `schwarz`.
+only on the highest degree and is lost in that product, so each level gets its own. The smoother is `schwarz`,
+or on the finest level the lighter `cellwise`.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ from fpsolve._pde.fem.matrix import CellMatrix
 from fpsolve._pde.fem.space import Space
 from fpsolve._pde.fem.terms import damped
 from fpsolve._pde.solvers import ksp
+from fpsolve._pde.solvers.cellwise import Cellwise
 from fpsolve._pde.solvers.schwarz import Schwarz
 
 _ALGEBRAIC = {"ksp_type": "gmres", "ksp_max_it": "4", "ksp_convergence_test": "skip", "pc_type": "gamg"}
@@ -24,9 +26,9 @@ _LARGEST_DIRECT_COARSE = 200_000  # past this, factorising a level would outweig
 class Multigrid:
     """One V-cycle, for several columns at once."""
 
-    def __init__(self, matrix: CellMatrix, held: Mask) -> None:
+    def __init__(self, matrix: CellMatrix, held: Mask, is_light: bool = False) -> None:
         self._matrix, self._free, fine = matrix, ~held[:, None], matrix.space
-        self._smoother = Schwarz(matrix, held)
+        self._smoother = (Cellwise if is_light else Schwarz)(matrix, held)
         self._lower = lower = Space(fine.mesh, 2 if fine.element.degree > 2 else 1)
         self._table = table = interpolation(lower.element, fine.element)
         nearest = np.linalg.norm(lower.element.nodes[:, None] - fine.element.nodes, axis=-1).argmin(axis=1)
@@ -47,7 +49,7 @@ class Multigrid:
 
     def solve(self, loads: Array, transposed: bool) -> Array:
         fine, lower = self._matrix.space, self._lower
-        x = self._smoother(loads, transposed).copy()
+        x = self._smoother(loads, transposed)
         residuals = self._weights * (loads - self._matrix.times(x, transposed))
         restricted = lower.gather(self._table.T @ fine.spread(residuals))
         restricted[self._held] = 0

@@ -42,9 +42,7 @@ class Schwarz:
         count, hats = len(is_free), barycentric(space.element.nodes).T
         nodes = np.array([np.flatnonzero(~opposite) for opposite in space.element.on_facet])
         weights = np.take_along_axis(hats, nodes, axis=1)
-        # The rows of a graded mesh differ by more than single precision spans.
-        diagonal = np.abs(space.gather(np.einsum("cii->ci", matrix.blocks)[..., None]))
-        self._scales = np.where(diagonal > 0, diagonal + TINY, 1.0) ** -0.5
+        self._scales = row_scales(matrix)
         scales = np.append(self._extended(self._scales)[:, 0], 0)
 
         cells, corners = np.nonzero(dofs[:, : n + 1] < space.size)
@@ -135,12 +133,33 @@ class Schwarz:
         return buffer.array.reshape(extended.shape)[: self._size]
 
 
+def row_scales(matrix: CellMatrix) -> Array:
+    """Those that make the diagonal 1, since the rows may differ by more than single precision spans."""
+    diagonal = np.abs(matrix.space.gather(np.einsum("cii->ci", matrix.blocks)[..., None]))
+    return np.where(diagonal > 0, diagonal + TINY, 1.0) ** -0.5
+
+
+def damped_blocks(matrix: CellMatrix, cells: Indices | slice) -> Array:
+    """A copy of some cells' matrices, with streamline diffusion."""
+    if matrix.damping is None:
+        return matrix.blocks[cells].copy()
+    return matrix.blocks[cells] + streamline_diffusion(_DAMPING * matrix.damping[cells], matrix.space.element)
+
+
+def inverses_of(matrices: Array) -> Array:
+    """In single precision. An empty row gets a 1, and a singular matrix the inverse 0."""
+    matrices = matrices.astype(np.float32)
+    diagonals = np.einsum("sii->si", matrices)
+    diagonals[diagonals == 0] = 1
+    with np.errstate(all="ignore"):
+        inverses = _inverted(matrices)
+        inverses[~np.isfinite(inverses.sum(axis=(1, 2)))] = 0
+    return inverses
+
+
 def _damped(matrix: CellMatrix, cells: Indices) -> Array:
-    """Some cells' matrices, each in one row."""
-    blocks, element = matrix.blocks[cells], matrix.space.element
-    if matrix.damping is not None:
-        blocks += streamline_diffusion(_DAMPING * matrix.damping[cells], element)
-    return blocks.reshape(len(cells), element.size**2)
+    """Each in one row."""
+    return damped_blocks(matrix, cells).reshape(len(cells), matrix.space.element.size**2)
 
 
 def _stars(vertices: Indices, unknowns: Indices, blocks: Array, weights: Array, nothing: int) -> _Stars:
@@ -150,15 +169,10 @@ def _stars(vertices: Indices, unknowns: Indices, blocks: Array, weights: Array, 
     firsts = np.searchsorted(keys, np.arange(star[-1, 0] + 2) * (nothing + 1))
     places, size, count = places - firsts[star], np.diff(firsts).max(), len(firsts) - 1
     entries = ((star * size + places) * size)[:, :, None] + places[:, None]
-    matrices = np.bincount(entries.ravel(), blocks.ravel(), count * size**2).astype(np.float32)
+    matrices = np.bincount(entries.ravel(), blocks.ravel(), count * size**2)
     padded, hats = np.full((count, size), nothing, np.int32), np.zeros((count, size, 1), np.float32)
     padded[star, places], hats[star, places, 0] = unknowns, weights
-    matrices = matrices.reshape(count, size, size)
-    diagonals = np.einsum("sii->si", matrices)
-    diagonals[diagonals == 0] = 1
-    with np.errstate(all="ignore"):
-        inverses = _inverted(matrices)
-    inverses[~np.isfinite(inverses.sum(axis=(1, 2)))] = 0
+    inverses = inverses_of(matrices.reshape(count, size, size))
     return _Stars(padded, np.multiply(inverses, hats, out=inverses))
 
 

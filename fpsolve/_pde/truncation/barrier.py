@@ -11,16 +11,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpsolve._arrays import Array
-from fpsolve._dynamics.generator import Generator
+from fpsolve._dynamics.domain.region import Region
+from fpsolve._dynamics.domain.surfaces import PartKind
 from fpsolve._geometry.metric import logarithm, on_eigenvalues
 from fpsolve._pde.truncation.quasi_potential import gradients
 
 _ON_A_RAY, _POINTS_AT_ONCE = 24, 5000
 _ROUNDED = 4.0  # e-folds over which U levels off
-import os
-_ACROSS = float(os.environ.get("AC", 5))  # e-folds in a cell, which the quadrature still follows
+_ACROSS = 5.0  # e-folds in a cell, which the quadrature still follows
+_AT_AN_EXIT, _GRADING = 2.3, 0.6  # the same in the layer where u falls to its value there, and their growth
 # Along the level sets, in deviations of the local Gaussian: far out, and where the mass is to be drawn.
-_ALONG, _IN_THE_WELL, _WELL = float(os.environ.get("AL", 5)), 2.0, 8.0
+_ALONG, _IN_THE_WELL, _WELL = 5.0, 2.0, 8.0
 _STEP = 1e-3  # of central differences, in scales
 
 
@@ -28,7 +29,7 @@ _STEP = 1e-3  # of central differences, in scales
 class Barrier:
     """Points are in natural coordinates."""
 
-    generator: Generator
+    region: Region
     well: Array
     scale: Array
     rotation: Array  # Q, in scales
@@ -47,9 +48,18 @@ class Barrier:
         bends = on_eigenvalues(np.abs, ((ahead - behind) + (ahead - behind).mT) / (4 * _STEP))
         share = np.exp(-np.logaddexp(0, (rises - self.top) / _ROUNDED))
         share *= (slopes[:, :1] @ ((points - self.well) / self.scale)[..., None]) >= 0
-        across = (share / _ACROSS) ** 2 * slopes[:, :1].mT @ slopes[:, :1]
+        folds = np.minimum(_AT_AN_EXIT + _GRADING * self._room(points) * np.linalg.norm(slopes[:, 0], axis=1), _ACROSS)
+        across = (share / folds[:, None, None]) ** 2 * slopes[:, :1].mT @ slopes[:, :1]
         along = share * bends * (_ALONG**-2 + np.exp(-rises / _WELL) * _IN_THE_WELL**-2)
         return logarithm((across + along) / coarsening**2 + np.diag((self.scale / self.extent) ** 2))
+
+    def _room(self, points: Array) -> Array:
+        """The distance to the nearest exit, in scales."""
+        domain, surfaces = self.region.domain, self.region.surfaces
+        exits = [j for k, part in enumerate(domain.parts) if part.kind == PartKind.EXIT for j in domain.surfaces_of(k)]
+        with np.errstate(all="ignore"):
+            room = np.abs(surfaces.values(points)) / np.linalg.norm(surfaces.gradients(points) * self.scale, axis=-1)
+        return np.fmin.reduce(room[:, exits], axis=1, initial=self.top)
 
     def _rises(self, points: Array) -> Array:
         shares, weights = np.polynomial.legendre.leggauss(_ON_A_RAY)
@@ -60,6 +70,6 @@ class Barrier:
         return np.concatenate(found)
 
     def _slopes(self, points: Array) -> Array:
-        diffusions, flows = self.generator.natural(points)
+        diffusions, flows = self.region.generator.natural(points)
         slopes = gradients(diffusions / np.outer(self.scale, self.scale) + self.rotation, flows / self.scale)
         return np.nan_to_num(slopes, posinf=0, neginf=0)

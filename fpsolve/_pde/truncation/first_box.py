@@ -103,7 +103,7 @@ def for_exit(survey: Survey, level: float) -> Box:
         return box
     scale, _, _, rotation = linear_model(survey.region, well.centre)
     top, extent = _OVER_THE_BARRIER * well.barrier + level, SPACING[len(scale)] * box.scale
-    return replace(box, barrier=Barrier(survey.generator, well.centre, scale, rotation, top, extent))
+    return replace(box, barrier=Barrier(survey.region, well.centre, scale, rotation, top, extent))
 
 
 def _for_exit(survey: Survey, level: float) -> Box:
