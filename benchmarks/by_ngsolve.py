@@ -25,7 +25,9 @@ def food_chain(choice: Choice) -> dict[str, float]:
     ng.SetNumThreads(1)
     ng.SetHeapSize(2_000_000_000)
     mesh = MakeStructured3DMesh(
-        hexes=choice.hexahedra, nx=choice.cells, mapping=lambda *unit: tuple(BOX[0] + np.ptp(BOX, axis=0) * unit)
+        hexes=choice.hexahedra,
+        nx=choice.cells,
+        mapping=lambda *unit: tuple(BOX[0] + np.ptp(BOX, axis=0) * unit),
     )
     space = ng.H1(mesh, order=choice.degree)
     (p, v), (x, y, z) = space.TnT(), (states := [ng.exp(each) for each in (ng.x, ng.y, ng.z)])
@@ -55,5 +57,7 @@ def food_chain(choice: Choice) -> dict[str, float]:
     means = np.array(sums[:3]) / mass
     found = {f"mean[{name}]": float(mean) for name, mean in zip("xyz", means, strict=True)}
     for (a, b), total in zip(pairs, sums[3:], strict=True):
-        found[f"var[{'xyz'[a]}]" if a == b else f"cov[{'xyz'[a]},{'xyz'[b]}]"] = total / mass - means[a] * means[b]
+        found[f"var[{'xyz'[a]}]" if a == b else f"cov[{'xyz'[a]},{'xyz'[b]}]"] = (
+            total / mass - means[a] * means[b]
+        )
     return found

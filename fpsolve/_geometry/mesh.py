@@ -17,7 +17,7 @@ import numpy as np
 import ufl
 
 from fpsolve._arrays import Array, Indices, Mask
-from fpsolve._dynamics.domain.surfaces import INSIDE, Surfaces
+from fpsolve._dynamics.domain.surfaces import INSIDE, TRUNCATION, Surfaces
 from fpsolve._geometry.coarse import CoarseMesh, members
 from fpsolve._model.meshes.simplex import CELL_NAMES, barycentric, barycentric_in, edge_lengths, local_facets
 
@@ -109,6 +109,15 @@ class Mesh:
     def surfaces(self) -> Surfaces:
         """Of the domain, without the faces of the box."""
         return self._locator.given
+
+    def only(self, kept: Mask, cut: Mask) -> tuple[Mesh, Indices]:
+        """With these cells, each on the rank that has it, and truncated at the `cut` facets; and their places."""
+        chosen = np.flatnonzero(kept).astype(np.int32)
+        straight, places, *_ = dolfinx.mesh.create_submesh(self.straight, self.dimension, chosen)
+        cells = places.sub_topology_to_topology(np.arange(len(chosen), dtype=np.int32), False)
+        mesh = Mesh(self._locator, straight, self.comm)
+        mesh.facet_parts[cut[cells] & (mesh.facet_parts == INSIDE)] = self.parts.index(TRUNCATION)
+        return mesh, cells
 
     def halved(self) -> Mesh:
         """With every edge split."""

@@ -28,6 +28,7 @@ from fpsolve._supervision import deadline
 
 _FINENESS = (1.5, 1.0, 0.7, 0.45, 0.3)  # tried in turn; the first only in space, where cells are dear
 _ATTEMPTS = 4  # at a mesh for a metric
+_MOST_REPEATS, _UNSEEN, _MANY = 8, 2.0, 0.03  # while this share of the vertices ask for edges so much shorter
 _ROUNDING = 0.4  # of the logarithm of their aspect, which folded cells lose
 _PASSES = 3, 1.8, 1.2, 1  # by which the cells are too large in each
 
@@ -63,13 +64,21 @@ def adapted(
     """
     boxed, found = surfaces.with_box(coarse.box), None
     for coarsening in _PASSES if is_far else _PASSES[-1:]:
-        assert (mesh := (found or coarse).whole)
-        metric = metric_at(mesh.vertices) - 2 * np.log(coarsening) * np.eye(mesh.vertices.shape[1])
-        metric = within_curvature(mesh, surfaces, metric)
-        if not (finer := _valid_for(mesh, metric, boxed, coarse.parts)):
-            break
-        found = finer
+        # The first pass is repeated while it finds more, as it does in closing in on a thin set.
+        for _ in range(_MOST_REPEATS if coarsening == _PASSES[0] else 1):
+            assert (mesh := (found or coarse).whole)
+            metric = metric_at(mesh.vertices) - 2 * np.log(coarsening) * np.eye(mesh.vertices.shape[1])
+            if found and coarsening == _PASSES[0] and not _asks_for_more(found, metric):
+                break
+            if not (finer := _valid_for(mesh, within_curvature(mesh, surfaces, metric), boxed, coarse.parts)):
+                return found
+            found = finer
     return found
+
+
+def _asks_for_more(coarse: CoarseMesh, metric: Array) -> bool:
+    assert coarse.metric is not None
+    return bool((np.linalg.eigvalsh(metric - coarse.metric)[:, -1] > 2 * np.log(_UNSEEN)).mean() > _MANY)
 
 
 def _valid_for(mesh: CutMesh, metric: Array, boxed: Surfaces, parts: tuple[Part, ...]) -> CoarseMesh | None:
@@ -86,7 +95,9 @@ def _valid_for(mesh: CutMesh, metric: Array, boxed: Surfaces, parts: tuple[Part,
             return replace(curved, metric=metric)
         around = np.unique(mesh.cells[folded])
         kept = ~np.isin(mesh.cells, mesh.cells[np.isin(mesh.cells, around).any(axis=1)]).any(axis=1)
-        metric[around] = on_eigenvalues(lambda v: v + _ROUNDING * (v.mean(axis=1, keepdims=True) - v), metric[around])
+        metric[around] = on_eigenvalues(
+            lambda v: v + _ROUNDING * (v.mean(axis=1, keepdims=True) - v), metric[around]
+        )
     return None
 
 

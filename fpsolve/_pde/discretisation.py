@@ -38,7 +38,6 @@ _LAYER, _LAYER_IN_CELLS, _THICKEST_LAYER = 0.2, 0.9, 0.5
 # A domain that looked bounded may go on round a corner. Its box is then widened, to six times in all.
 _WIDENING, _MOST_WIDENINGS = 1.8, 3
 _LOWEST_DEGREE = 2  # which leaves one below it for the error
-_BARRIER_DEGREE = 5  # at least, since thin cells along a curved exit must be short, and so are many
 _COARSENINGS = 1, 2, 4  # of the first cells, in turn. The graded ones grow by the square.
 _ON_A_FACE = 1e-7  # relative; the mesher moves vertices within a face, but for rounding
 
@@ -134,8 +133,6 @@ def discretise(region: Region, box: Box, settings: Settings, degree: int | None 
     What is not given makes way for the budget: first the degree, and then the size of the cells.
     """
     budget = Budget.of_meshes(settings, len(box.scale))
-    if box.barrier and not settings.degree:
-        budget = replace(budget, degree=max(budget.degree, _BARRIER_DEGREE))
     is_fixed = degree or settings.degree or settings.mesh_size
     degrees = [degree or budget.degree] if is_fixed else range(budget.degree, _LOWEST_DEGREE - 1, -1)
     cells = math.inf
@@ -196,7 +193,9 @@ def _first_mesh(
         box = replace(box, bounds=box.scaled(np.where(cut, _WIDENING, 1)))
     if guide and not mesh_size:
         metric = partial(first_metric, guide, chart, coarsening)
-        coarse = on_root(comm, lambda: trimmed(adapted(coarse, surfaces, metric, is_far=True) or coarse, box, chart))
+        coarse = on_root(
+            comm, lambda: trimmed(adapted(coarse, surfaces, metric, is_far=True) or coarse, box, chart)
+        )
     return (box, chart, cut), halved(Mesh.from_coarse(comm, coarse, surfaces), halvings)
 
 

@@ -38,7 +38,8 @@ def test_level_set_of_a_logistic_model_is_that_of_volterras_function(around):
 
 def test_gaussian_closure_is_exact_for_a_linear_model():
     problem = fpsolve.Problem(dx="-x*dt + sqrt(2)*dW", start={"x": 3})
-    times, means, deviations = closure(Survey.of(region_of(problem)), np.array([3.0]), np.zeros((1, 1)), 2.0)
+    times, means, variances = closure(Survey.of(region_of(problem)), np.array([3.0]), np.zeros((1, 1)), 2.0)
+    deviations = np.sqrt(variances[..., 0])
     assert means[:, 0] == pytest.approx(3 * np.exp(-times), abs=2e-3)
     assert deviations[:, 0] ** 2 == pytest.approx(1 - np.exp(-2 * times), abs=2e-3)
 

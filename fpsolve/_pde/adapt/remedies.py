@@ -71,7 +71,7 @@ def remedied(question: Question, state: State, solve: Solve) -> State | None:
     if not (pursued := pursued & ~errors.among(judged.abandoned)).any():
         return None
     following = None
-    if faces.any() and not discretisation.mesh.coarse.is_whole:
+    if faces.any() and (discretisation.box.has_windows or not discretisation.mesh.coarse.is_whole):
         with suppress(OverBudgetError):
             following = state.in_new_box(_untrimmed(question, state, solve, pursued))
     elif faces.any():

@@ -17,6 +17,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import lru_cache, reduce
 from itertools import combinations
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import sympy as sp
@@ -65,7 +66,7 @@ class Identities:
     def __init__(self, region: Region, discretisation: Discretisation) -> None:
         problem, domain, n = region.generator.problem, region.domain, region.generator.dimension
         self._chart, self._space = discretisation.chart, discretisation.high
-        axes, self._nodal = np.eye(n), dict[Space, Array]()
+        axes, self._nodal = np.eye(n), WeakKeyDictionary[Space, Array]()
         directions = [*axes, *(a + b for a, b in combinations(axes, 2)), np.resize([0.5, -0.5], n)]
         self._waves = _PHASE / SPACING[n] * np.array(directions).T
         self._ito = vectorised(problem, [*problem.drift, *problem.covariance])

@@ -134,7 +134,13 @@ def truncation(
     beyond, arrivals = layer.mass_beyond(measures[..., :1]), layer.arrivals(measures[..., 1:])
     earlier = (arrivals.truncation - arrivals.oscillation)[:, None] * np.minimum(leverage, _MOST_HARM)
     earlier *= np.minimum(_OF_THE_GAP * gaps / np.maximum(space.total(earlier.sum(axis=0)), TINY), 1)
-    gone = lost * space.shares(arrivals.truncation)[:, None] * np.minimum(leverage, _MOST_HARM_IF_LOST)
+    # What a window leaves behind is lost at both degrees, and never came near the truncation of the whole.
+    harm = _MOST_HARM if discretisation.box.has_windows else _MOST_HARM_IF_LOST
+    gone = (
+        lost
+        * space.shares(arrivals.truncation + TINY * discretisation.layer)[:, None]
+        * np.minimum(leverage, harm)
+    )
     return Indicators.of(
         truncation=beyond.truncation[:, None] * leverage + gone + earlier,
         oscillation=beyond.oscillation[:, None] * leverage + gone,

@@ -56,7 +56,10 @@ class WeightedSpace(Space):
     def facets(self, chosen: Mask) -> Facets:
         facets = super().facets(chosen)
         tables = np.array([self._own.tabulate(points)[0] for points in self.element.facet_points])
-        return replace(facets, tests=facets.values * np.exp(-tables[facets.sides] @ self._exponent[facets.cells, :, None]))
+        return replace(
+            facets,
+            tests=facets.values * np.exp(-tables[facets.sides] @ self._exponent[facets.cells, :, None]),
+        )
 
     def drawn(self, by_cell: Array) -> Array:
         return by_cell * np.exp(-self._exponent @ self._own.tabulate(self.element.nodes)[0].T)[..., None]

@@ -75,7 +75,9 @@ class FirstExit(Question):
         strata = strata_of(self.region, discretisation.mesh.coarse, discretisation.chart, np.zeros(1))
         space, coarser = (stratified(each, strata) for each in (discretisation.high, discretisation.low))
         if (barrier := discretisation.box.barrier) and not strata:
-            space, coarser = weighted(space, coarser, lambda u: barrier.exponent(discretisation.chart.stretch(u)))
+            space, coarser = weighted(
+                space, coarser, lambda u: barrier.exponent(discretisation.chart.stretch(u))
+            )
         coefficients = Coefficients(self.region.generator, discretisation.chart)
         pair = Pair(discretisation, Operator(space, coefficients), Operator(coarser, coefficients))
         if self.escapes or discretisation.mesh.coarse.touches(TRAP) or (strata and strata.traps):

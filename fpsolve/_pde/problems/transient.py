@@ -42,6 +42,7 @@ from fpsolve._pde.fem.stratified import StratifiedSpace, stratified
 from fpsolve._pde.problems import survivors, traps
 from fpsolve._pde.problems.exit_quantiles import SAMPLES, exit_quantiles
 from fpsolve._pde.problems.moments import Moments
+from fpsolve._pde.problems.windows import in_windows
 from fpsolve._pde.solvers import radau
 from fpsolve._pde.solvers.evolution import Evolution, Snapshot
 from fpsolve._pde.solvers.linear import Solvers
@@ -116,9 +117,10 @@ class Transient(Question):
             law = gaussian_closure.rough_moments(
                 survey, lambda s: formula(chart.to_user(s))[..., 0] * chart.jacobian(s)
             )
-        return first_box.for_evolution(
-            survey, gaussian_closure.level_sets(survey, *law, self.times, self.budget.level)
-        )
+        way, level = gaussian_closure.closure(survey, *law, self.times[-1]), self.budget.level
+        box = first_box.for_evolution(survey, gaussian_closure.level_sets(survey, way, self.times, level))
+        is_free = self.initial is None and not (self.problem.mesh or self.settings.mesh_size)
+        return replace(box, cover=gaussian_closure.track(way, self.times, level)) if is_free else box
 
     def assess(
         self, discretisation: Discretisation, solvers: Solvers, infinite: Quantities, abandoned: Quantities
@@ -176,9 +178,8 @@ class Transient(Question):
                 return high.snapshots[-1], low.snapshots[-1]
 
             arrays["exit_quantiles"] = exit_quantiles((upper.snapshots[-1], lower.snapshots[-1]), until)
-        return Assessment(
-            discretisation, goals, upper.fields, lower.fields, upper.fields, upper.drawn, arrays
-        )
+        measures = upper.drawn if upper.roughest is None else upper.roughest
+        return Assessment(discretisation, goals, upper.fields, lower.fields, upper.fields, measures, arrays)
 
     def _solve(
         self, discretisation: Discretisation, solvers: Solvers, identities: Identities
@@ -190,14 +191,27 @@ class Transient(Question):
         mean = Coefficients(self.region.generator, discretisation.chart, blend)
         strata = strata_of(self.region, discretisation.mesh.coarse, discretisation.chart, instants)
         upper, lower = (stratified(space, strata) for space in (discretisation.high, discretisation.low))
-        high = self._evolution(Operator(upper, mean), solvers, identities)
-        low = self._evolution(Operator(lower, mean, absorbing=_ABSORBING), solvers, identities)
-        if self.problem.depends_on_time:
-            coarse, grid = radau.controlled(low, self._start(low), self.times)
-            fine = radau.along(high, self._start(high), grid, self.times)
+
+        def advance(
+            spaces: Sequence[Space], starts: Sequence[Snapshot] | None, stops: Array
+        ) -> list[list[Snapshot]]:
+            high, low = (
+                self._evolution(each, solvers, identities) for each in _operators(spaces[0], spaces[1], mean)
+            )
+            first, second = (
+                map(Evolution.resumed, (high, low), starts) if starts else map(self._start, (high, low))
+            )
+            if not self.problem.depends_on_time:
+                return [high.advance(first, stops), low.advance(second, stops)]
+            coarse, grid = radau.controlled(low, second, stops, self.times[-1])
+            return [radau.along(high, first, grid, stops, self.times[-1]), coarse]
+
+        if discretisation.box.has_windows and not strata:
+            (fine, coarse), roughest = in_windows(discretisation, self.times, advance)
         else:
-            coarse, fine = (each.advance(self._start(each), self.times) for each in (low, high))
-        return _Curves(high.operator, fine), _Curves(low.operator, coarse)
+            (fine, coarse), roughest = advance((upper, lower), None, self.times), None
+        high, low = _operators(upper, lower, mean)
+        return _Curves(high, fine, roughest), _Curves(low, coarse)
 
     def _indicators(
         self, discretisation: Discretisation, curves: _Curves, low: Space, gaps: Array
@@ -213,11 +227,15 @@ class Transient(Question):
         last = space.spread(occupations[-1])
         if not curves.has_survivors:  # the shares depend on where all paths were, not the last few
             remembered = last = space.spread(curves.snapshots[-1].time_spent)
-        visited = np.dstack([curves.densities, remembered / times[-1]])
+        visited = np.dstack(
+            [curves.densities, remembered / times[-1] if curves.roughest is None else curves.roughest]
+        )
         rough = space.norms(visited - space.interpolate_density(low.interpolate_density(visited, space), low))
         leverage = np.ones((len(rough), len(gaps)))
         leverage[:, :count] = curves.last.leverage(curves.scales[-1, :count])
-        changes = np.outer(space.shares(rough[:, -2:].sum(axis=1) * leverage.max(axis=1)), gaps)
+        # An error in a travelling density is carried along with it, wherever it was made.
+        blame = rough[:, -2:].sum(axis=1) * leverage.max(axis=1) if curves.roughest is None else rough[:, -1]
+        changes = np.outer(space.shares(blame), gaps)
         measures = space.drawn(np.dstack([curves.densities[..., -1:], last]))
         layer = Layer(discretisation, curves.operator.coefficients)
         truncation = in_time.truncation(discretisation, layer, measures, curves.lost, leverage, gaps)
@@ -247,6 +265,10 @@ class Transient(Question):
         return evolution.projected(source / space.total(source.sum()))
 
 
+def _operators(upper: Space, lower: Space, coefficients: Coefficients) -> tuple[Operator, Operator]:
+    return Operator(upper, coefficients), Operator(lower, coefficients, absorbing=_ABSORBING)
+
+
 def _with_tails(
     discretisation: Discretisation,
     upper: _Curves,
@@ -269,7 +291,9 @@ def _with_tails(
 class _Curves:
     """The densities given no exit (cells, nodes, times), and `values` and `scales` (times, quantities)."""
 
-    def __init__(self, operator: Operator, snapshots: list[Snapshot]) -> None:
+    def __init__(self, operator: Operator, snapshots: list[Snapshot], roughest: Array | None = None) -> None:
+        """`roughest` has for each cell the roughest density that passed through it, if it travels far."""
+        self.roughest = roughest
         space, problem = operator.space, operator.coefficients.generator.problem
         self.snapshots, self.operator, self.space = snapshots, operator, space
         self.stepping = np.array([each.error for each in snapshots])

@@ -7,7 +7,7 @@ the mass sum to one exactly (Hughes, Engel, Mazzei and Larson 2000, J. Comput. P
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -52,6 +52,12 @@ class Evolution:
             density = solver.solve(source, transposed=True)
         left = space.dot(self.operator.shares, source - space.mass_times(density))[:, 0]
         return Snapshot(0.0, density, left, np.zeros_like(density))
+
+    def resumed(self, now: Snapshot) -> Snapshot:
+        """From a density of another mesh. What it has on the prescribed unknowns leaves at once."""
+        operator = self.operator
+        gone = operator.space.dot(operator.shares, now.density * self.probes[:, :1])[:, 0]
+        return replace(now, density=now.density * ~operator.prescribed[:, None], left=now.left + gone)
 
     def advance(self, now: Snapshot, stops: Array) -> list[Snapshot]:
         """The snapshots at the stops, with the coefficients held still."""

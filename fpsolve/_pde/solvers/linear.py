@@ -65,7 +65,9 @@ class Solvers:
         direct = self.force_direct or self.prefers_direct(matrix.space.unknowns, solves)
         self.iterative |= not direct
         space, may_be_light = matrix.space, not (direct or self.needs_stars or "pc_type" in self.options)
-        is_light = may_be_light and (space.element.degree >= _LIGHT_DEGREE or space.unknowns > _LIGHT_UNKNOWNS)
+        is_light = may_be_light and (
+            space.element.degree >= _LIGHT_DEGREE or space.unknowns > _LIGHT_UNKNOWNS
+        )
         solver = LinearSolver(matrix, held, self.options, direct, self.budget.tol, is_light)
         # PETSc frees memory collectively. After any other failure, perhaps of one rank, that would hang.
         try:
@@ -81,7 +83,13 @@ class Solvers:
 
 class LinearSolver:
     def __init__(
-        self, matrix: CellMatrix, held: Mask, options: Mapping[str, str], direct: bool, tol: float, is_light: bool = False
+        self,
+        matrix: CellMatrix,
+        held: Mask,
+        options: Mapping[str, str],
+        direct: bool,
+        tol: float,
+        is_light: bool = False,
     ) -> None:
         self.matrix, self.held, self.direct, self.is_light = matrix, held, direct, is_light
         self.iterations = self.solves = 0
@@ -99,7 +107,9 @@ class LinearSolver:
         for first in range(0, loads.shape[1], step):
             deadline.check()
             columns = slice(first, first + step)
-            solutions[:, columns] = self._solved(np.where(self.held[:, None], 0.0, loads[:, columns]), transposed)
+            solutions[:, columns] = self._solved(
+                np.where(self.held[:, None], 0.0, loads[:, columns]), transposed
+            )
         self.solves += loads.shape[1]
         solutions[self.held] = 0
         return solutions
@@ -124,7 +134,9 @@ class LinearSolver:
             return ksp.Assembled(self.matrix, self.held, {**ksp.direct(self.matrix.space), **self._options})
         if "pc_type" in self._options:
             return ksp.Assembled(self.matrix, self.held, self._iterative(True))
-        return ksp.Krylov(self.matrix, self.held, Multigrid(self.matrix, self.held, self.is_light), self._iterative)
+        return ksp.Krylov(
+            self.matrix, self.held, Multigrid(self.matrix, self.held, self.is_light), self._iterative
+        )
 
     def _iterative(self, transposed: bool) -> Mapping[str, str]:
         residual = max(self._tol * (_RESIDUAL_TRANSPOSED if transposed else _RESIDUAL), _LEAST_RESIDUAL)

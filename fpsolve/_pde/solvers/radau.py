@@ -48,10 +48,12 @@ _MARGIN, _CHANGES, _STRETCH = 0.85, (0.1, 4.0), 1.1
 _NO_MASS = 1e-100  # well before the squares in a norm underflow
 
 
-def along(evolution: Evolution, now: Snapshot, grid: list[float], times: Array) -> list[Snapshot]:
+def along(
+    evolution: Evolution, now: Snapshot, grid: list[float], times: Array, span: float
+) -> list[Snapshot]:
     """The snapshots at the times, in steps that end at the points of the grid."""
-    snapshots, now = [], _frozen(evolution, now, np.linspace(0, grid[0], 3)) if grid[0] else now
-    with _Collocation(evolution, now.time, times[-1]) as method:
+    snapshots, now = [], _frozen(evolution, now, np.linspace(0, grid[0], 3)) if grid[0] > now.time else now
+    with _Collocation(evolution, now.time, span) as method:
         for end in grid[1:]:
             if not method.solve(now, end):
                 raise SolverError("A time step did not converge on this mesh. Use --method paths.")
@@ -61,19 +63,21 @@ def along(evolution: Evolution, now: Snapshot, grid: list[float], times: Array) 
     return snapshots
 
 
-def controlled(evolution: Evolution, now: Snapshot, times: Array) -> tuple[list[Snapshot], list[float]]:
-    """The snapshots at the times, and the grid of the steps that were chosen."""
+def controlled(
+    evolution: Evolution, now: Snapshot, times: Array, span: float
+) -> tuple[list[Snapshot], list[float]]:
+    """The snapshots at the times, and the grid of the steps that were chosen. `span` is the whole run's."""
     snapshots: list[Snapshot] = []
-    now = _opened(evolution, now, times)
-    grid, length = [now.time], now.time / 2 or _FIRST_STEP * times[0]
-    with _Collocation(evolution, now.time, times[-1]) as method:
+    now = now if now.time else _opened(evolution, now, times)
+    grid, length = [now.time], min(now.time / 2, span / _FEWEST_STEPS) or _FIRST_STEP * times[0]
+    with _Collocation(evolution, now.time, span) as method:
         for _ in range(_MOST_STEPS):
             stop = times[len(snapshots)]
             steps = np.ceil((stop - now.time) / (_STRETCH * length))
             end = stop if steps <= 1 else now.time + (stop - now.time) / steps
             error, allowed = method.error(now) if method.solve(now, end) else np.inf, method.allowed
             change = np.clip(_MARGIN * (allowed / max(error, TINY)) ** (1 / (_STAGES + 1)), *_CHANGES)
-            length = min((end - now.time) * change, times[-1] / _FEWEST_STEPS)
+            length = min((end - now.time) * change, span / _FEWEST_STEPS)
             if error <= allowed:
                 now = method.accepted(now, error)
                 grid.append(end)

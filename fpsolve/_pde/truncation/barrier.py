@@ -48,7 +48,9 @@ class Barrier:
         bends = on_eigenvalues(np.abs, ((ahead - behind) + (ahead - behind).mT) / (4 * _STEP))
         share = np.exp(-np.logaddexp(0, (rises - self.top) / _ROUNDED))
         share *= (slopes[:, :1] @ ((points - self.well) / self.scale)[..., None]) >= 0
-        folds = np.minimum(_AT_AN_EXIT + _GRADING * self._room(points) * np.linalg.norm(slopes[:, 0], axis=1), _ACROSS)
+        folds = np.minimum(
+            _AT_AN_EXIT + _GRADING * self._room(points) * np.linalg.norm(slopes[:, 0], axis=1), _ACROSS
+        )
         across = (share / folds[:, None, None]) ** 2 * slopes[:, :1].mT @ slopes[:, :1]
         along = share * bends * (_ALONG**-2 + np.exp(-rises / _WELL) * _IN_THE_WELL**-2)
         return logarithm((across + along) / coarsening**2 + np.diag((self.scale / self.extent) ** 2))
@@ -56,9 +58,16 @@ class Barrier:
     def _room(self, points: Array) -> Array:
         """The distance to the nearest exit, in scales."""
         domain, surfaces = self.region.domain, self.region.surfaces
-        exits = [j for k, part in enumerate(domain.parts) if part.kind == PartKind.EXIT for j in domain.surfaces_of(k)]
+        exits = [
+            j
+            for k, part in enumerate(domain.parts)
+            if part.kind == PartKind.EXIT
+            for j in domain.surfaces_of(k)
+        ]
         with np.errstate(all="ignore"):
-            room = np.abs(surfaces.values(points)) / np.linalg.norm(surfaces.gradients(points) * self.scale, axis=-1)
+            room = np.abs(surfaces.values(points)) / np.linalg.norm(
+                surfaces.gradients(points) * self.scale, axis=-1
+            )
         return np.fmin.reduce(room[:, exits], axis=1, initial=self.top)
 
     def _rises(self, points: Array) -> Array:

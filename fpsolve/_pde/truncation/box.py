@@ -45,7 +45,9 @@ class Box:
         True  # whether powers of the states are integrated, which limits how far a log axis goes up
     )
     cover: Cover | None = None  # of the density, which truncates further and shapes the first cells
-    barrier: Barrier | None = None  # around a deep well, which weights the test functions and shapes the cells
+    barrier: Barrier | None = (
+        None  # around a deep well, which weights the test functions and shapes the cells
+    )
 
     @property
     def radii(self) -> Array:
@@ -68,6 +70,10 @@ class Box:
 
     def scaled(self, factors: Array) -> Array:
         return self.centre + (self.bounds - self.centre) * factors
+
+    @property
+    def has_windows(self) -> bool:
+        return bool(self.cover and self.cover.level_set and self.cover.instants is not None)
 
     def untrimmed(self) -> Box:
         return replace(self, cover=replace(self.cover, level_set=None)) if self.cover else self

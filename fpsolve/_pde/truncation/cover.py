@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpsolve._arrays import Array, Mask
+from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._geometry.metric import logarithm, on_eigenvalues
 
 _FEWEST = 40  # samples in a group
@@ -36,6 +36,14 @@ class Groups:
     covariances: Array
     radii: Array  # in deviations
 
+    def __getitem__(self, chosen: slice | Indices) -> Groups:
+        return Groups(self.centres[chosen], self.covariances[chosen], self.radii[chosen])
+
+    def travelled(self) -> Array:
+        """The length of the way from the first centre through the others, in deviations."""
+        steps = np.diff(self.centres, axis=0)[..., None]
+        return np.r_[0, np.cumsum(np.sqrt(steps.mT @ np.linalg.solve(self.covariances[1:], steps)))]
+
     def squares(self, points: Array) -> Array:
         """Of the distances (points, groups), in deviations."""
         inverses = np.linalg.inv(self.covariances)
@@ -56,6 +64,7 @@ class Cover:
     scale: Array
     mixture: Groups
     level_set: Groups | None  # None once it has proved too small
+    instants: Array | None = None  # at which a travelling density is at each group of the level set
 
     @staticmethod
     def of(typical: Array, outlying: Array) -> Cover:

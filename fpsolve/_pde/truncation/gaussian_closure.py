@@ -3,23 +3,25 @@
     dm/dt = E b(X),    dC/dt = E[b(X)(X - m)' + (X - m)b(X)'] + 2 E D(X)
 
 The means are taken at 2n points, by the cubature rule of degree 3 (Särkkä and Solin 2019, Applied Stochastic
-Differential Equations, chapter 9). The result only places the first box and sizes its cells.
+Differential Equations, chapter 9). The result only places the first box, its cells and its windows.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import ROUNDING, Array
 from fpsolve._dynamics.domain.rays import FARTHEST_LOG, cast
 from fpsolve._dynamics.domain.surfaces import INSIDE
 from fpsolve._dynamics.flow.stepping import steps
 from fpsolve._dynamics.survey import Survey
 from fpsolve._errors import InputError
 from fpsolve._pde.truncation.box import exponential
+from fpsolve._pde.truncation.cover import Cover, Groups
 from fpsolve._pde.truncation.quasi_potential import SIDES, LevelSet, gaussian_reach
 
 # Fifty steps or more trace the way, and a few digits are plenty. The limits end a closure that blows up.
@@ -30,6 +32,17 @@ _ACROSS = 6  # deviations that fit across a bounded axis
 # The first cells are no finer than these shares of the whole way, and of the deviation at the first and the
 # last time asked for. Narrower densities are left to refinement.
 _OF_THE_WAY, _OF_THE_DEVIATION = 0.02, 0.7
+# A track is traced at so many times, and kept at points so many deviations apart.
+_TRACED, _APART = 5000, 2.0
+_AWAY, _FAR = (
+    15.0,
+    100.0,
+)  # deviations of travel, from which it shapes the cells, and from which it has windows
+_AT_THE_START = 4  # times more room, for the oscillations of a point start
+# Its deviations are no less than the first share of those at the first time asked for, or at the second share of
+# the whole time. Across, they are no less than the third share of the longest, since a long density bends.
+_OF_THE_FIRST, _EARLY, _BENT = 0.6, 0.05, 0.15
+_OF_THE_REACH = 1.1  # for the radii, which the cover then doubles
 _RESIZED = 0.1  # the relative change of width that makes a new level set
 _SAMPLES = 40  # of the drift, up a log axis
 # An initial density is summed on a lattice of six deviations each way, with at most 70,000 points. Each pass
@@ -38,10 +51,12 @@ _LATTICE, _PASSES, _NARROWING = {1: 2001, 2: 151, 3: 41}, 8, 0.1
 _NARROWEST, _WIDEST = 1e-3, 1e9  # in local scales: the first lattice, and one that shows an infinite variance
 
 
-def level_sets(survey: Survey, mean: Array, covariance: Array, times: Array, level: float) -> list[LevelSet]:
-    """Along the way of a law that starts with this mean and covariance, in natural coordinates."""
-    instants, means, deviations = closure(survey, mean, covariance, times[-1])
-    room = _room(survey)
+type Way = tuple[Array, Array, Array]  # times, and the means and covariances then, in natural coordinates
+
+
+def level_sets(survey: Survey, way: Way, times: Array, level: float) -> list[LevelSet]:
+    instants, means, covariances = way
+    deviations, room = np.sqrt(np.abs(np.einsum("kii->ki", covariances))), _room(survey)
     deviations = np.minimum(deviations, np.ptp(room, axis=0) / _ACROSS)
     widest = np.maximum(deviations.max(axis=0), _OF_THE_WAY * np.ptp(means, axis=0))
     widest = np.where(widest > 0, widest, survey.scale)
@@ -58,8 +73,37 @@ def level_sets(survey: Survey, mean: Array, covariance: Array, times: Array, lev
     return sets[:: 1 + len(sets) // _MOST_SETS] + sets[-1:]
 
 
-def closure(survey: Survey, mean: Array, covariance: Array, end: float) -> tuple[Array, Array, Array]:
-    """Times, and the means and standard deviations at them."""
+def track(way: Way, times: Array, level: float) -> Cover | None:
+    """A cover that moves along the way, if that is long beside the density's width, and has no sudden end."""
+    from scipy.interpolate import CubicSpline, make_interp_spline
+
+    instants, means, covariances = way
+    if means.shape[1] == 1 or len(instants) < 4 or instants[-1] < times[-1] * (1 - ROUNDING):
+        return None
+    scale, spread = (
+        np.sqrt(np.einsum("kii->ki", covariances).max(axis=0)),
+        make_interp_spline(instants, covariances, 1),
+    )
+    if np.diff(instants)[-1] > 2 * _LONGEST_STEP * times[-1] or not (scale > 0).all():
+        return None
+    fine = np.linspace(0, times[-1], _TRACED)
+    covariances = (spread(fine) + _OF_THE_FIRST**2 * spread(max(times[0], _EARLY * times[-1]))) / np.outer(
+        scale, scale
+    )
+    covariances += _BENT**2 * np.linalg.eigvalsh(covariances)[:, -1:, None] * np.eye(len(scale))
+    centres = (CubicSpline(instants, means)(fine) - means[0]) / scale
+    groups = Groups(centres, covariances, np.full(_TRACED, _OF_THE_REACH * gaussian_reach(level)))
+    if not _AWAY < (travelled := groups.travelled())[-1] < _TRACED:
+        return None
+    groups = replace(groups, radii=groups.radii * (1 + _AT_THE_START * np.exp(-travelled / _AWAY)))
+    chosen = np.append(np.unique(travelled // _APART, return_index=True)[1], _TRACED - 1)
+    return Cover(
+        means[0], scale, groups[chosen], groups[chosen] if travelled[-1] > _FAR else None, fine[chosen]
+    )
+
+
+def closure(survey: Survey, mean: Array, covariance: Array, end: float) -> Way:
+    """Of a law that starts with this mean and covariance."""
     generator, scale, n = survey.generator, survey.scale, len(mean)
     cubature, logs = np.sqrt(n) * np.vstack([np.eye(n), -np.eye(n)]), generator.chart.logarithmic
 
@@ -85,7 +129,11 @@ def closure(survey: Survey, mean: Array, covariance: Array, end: float) -> tuple
             break
         rows.append(np.append(step.t, step.y))
     table = np.array(rows)
-    return table[:, 0] * end, table[:, 1 : n + 1] * scale, np.sqrt(np.abs(table[:, n + 1 :: n + 1])) * scale
+    return (
+        table[:, 0] * end,
+        table[:, 1 : n + 1] * scale,
+        table[:, n + 1 :].reshape(-1, n, n) * np.outer(scale, scale),
+    )
 
 
 def _upward(survey: Survey, centre: Array, reach: Array, level: float, t: float) -> Array:
