@@ -44,12 +44,12 @@ class Case:
         return bool(self.absent) or any(np.isinf(t.value) or t.error == 0 for t in self.truths.values())
 
 
-def _truth(pair: Any, scale: Any = 0, unit: Any = 1, rounding: Any = 0) -> Truth:
+def _truth(pair: Any, scale: Any = 0, unit: Any = 1, rounding: Any = 0, largest: float = LARGEST) -> Truth:
     """A plain 0 and any infinity are exact."""
     coarse, fine = np.broadcast_to(np.asarray(pair, float), 2)
     if np.isinf(fine) or (isinstance(pair, int) and pair == 0):
         return Truth(float(fine * np.sign(float(unit))), 0.0, float(scale))
-    require(abs(fine) < LARGEST)
+    require(abs(fine) < largest)
     scale, unit = max(abs(fine), float(scale)), float(unit)
     error = abs(fine - coarse) + ROUNDING * scale + float(rounding)
     return Truth(float(fine * unit), float(error * abs(unit)), float(scale * abs(unit)))
@@ -84,7 +84,7 @@ def _invariants(model: Model, question: str, units: Units) -> dict[str, Truth]:
         kind = name.partition("[")[0]
         floor = {"probability": 1e-3 if question == "evolve" else 1e-12, "survival": 1e-12}.get(kind, 0)
         power = {"mean_time": 1, "std_time": 1, "integral": 1, "decay_rate": -1}.get(kind, 0)
-        truths[name] = _truth(value, floor, units.time**power)
+        truths[name] = _truth(value, floor, units.time**power, largest=model.longest or LARGEST)
     return truths
 
 

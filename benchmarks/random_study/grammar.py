@@ -7,7 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from .case import Case, viewed
-from .families import densities, exits, in_time, line
+from .families import densities, exits, in_time, line, thin
 from .formulas import pick, until_found
 from .model import Model
 
@@ -50,6 +50,11 @@ FAMILIES = {
         Family("evolve", in_time.martingale, (20, 3, 0)),
         Family("evolve", in_time.pearson_in_time, (16, 4, 0)),
         Family("evolve", in_time.branching, (4, 3, 0)),
+        Family("density", thin.sheet, (0, 6, 2)),
+        Family("density", thin.whirl, (0, 6, 1)),
+        Family("density", thin.ring, (0, 5, 0)),
+        Family("exit", thin.deep_well, (0, 5, 1)),
+        Family("evolve", thin.travelling, (0, 4, 0)),
     )
 }
 # The digits asked for, by the number of states.

@@ -19,7 +19,7 @@ class Model:
     `truths` holds quantities that no change of coordinates alters, as numbers or as pairs from an oracle.
     `law` gives the means of the states and of the observables. `absent` says why what is asked for does not
     exist: a density, or any exit. `warps` names a curved map for each state, and `bends`
-    allows maps that mix states.
+    allows maps that mix states. `longest` lifts the limit on a time.
     """
 
     domains: list[str]
@@ -37,4 +37,5 @@ class Model:
     absent: str = ""
     warps: list[str] | None = None
     bends: bool = True
+    longest: float = 0.0
     notes: list[str] = field(default_factory=list)

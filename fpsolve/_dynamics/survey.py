@@ -17,7 +17,7 @@ from fpsolve._dynamics.boundaries.faces import Face
 from fpsolve._dynamics.domain.rays import FARTHEST_LOG, Rays, cast, local_scale
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE
-from fpsolve._dynamics.flow.attractors import EXCURSION, FAR, Attractors, attractors, linearised, sole_well
+from fpsolve._dynamics.flow.attractors import EXCURSION, EXPANDING, FAR, Attractors, attractors, linearised, sole_well
 from fpsolve._dynamics.flow.streamlines import followed, streamlines
 from fpsolve._dynamics.generator import Generator
 from fpsolve._model.asymptotics.series import Indeterminate
@@ -108,10 +108,20 @@ class Survey:
         for origin, far in nearest[:_MOST_RUNAWAYS]:
             if not (found := self._escape(far, origin)):
                 continue
-            if len(far) == 1 or self.generator.chart.logarithmic[found.state] or not self._is_stiff(origin):
+            if len(far) == 1 or self.generator.chart.logarithmic[found.state]:
                 return found
-            return self._from_nearer(found)
+            if self._is_stiff(origin):
+                return self._from_nearer(found)
+            return None if self._comes_back(found) else found
         return None
+
+    def _comes_back(self, found: Escape) -> bool:
+        """Rough steps fly off a fast rotation. An outward spiral comes nearer in each turn too, and still leaves."""
+        jacobian = np.nan_to_num(linearised(self.generator, found.point[None], self.scale)[1][0])
+        rates = np.linalg.eigvals(jacobian)
+        if ((rates.imag != 0) & (rates.real > EXPANDING * np.abs(rates))).any():
+            return False
+        return followed(self.generator, found.origin, self.start, self.scale)[0] is False
 
     def _from_nearer(self, found: Escape) -> Escape | None:
         """Follow the flow accurately from ever further along the way to a stiff origin, until one leaves.

@@ -17,7 +17,7 @@ from fpsolve._arrays import Array
 from fpsolve._fields.clipping import clipped
 from fpsolve._fields.decay import foretold, pole
 from fpsolve._fields.fields import Fields
-from fpsolve._fields.linear import solved_box
+from fpsolve._fields.linear import past_truncation, solved_box
 from fpsolve._fields.locate import Location
 from fpsolve._fields.marginal import Marginal
 from fpsolve._fields.polynomials import quadrature, subdivision
@@ -91,6 +91,8 @@ class Field:
             errors = np.sqrt(errors) * np.minimum(np.sqrt(errors) / np.maximum(sizes, 1e-150), 1)
         low, high = solved_box(self.fields, 0.0 if self.is_density else _RIM)
         beyond = ((location.u < low) | (location.u > high)).any(axis=1)
+        if (outside := ~location.inside & ~beyond & np.isfinite(location.u).all(axis=1)).any():
+            beyond[outside] = past_truncation(self.fields, location.u[outside])
         unsolved = beyond & np.isfinite(location.u).all(axis=1)
         return np.where(unsolved, np.inf, errors + (self.accuracy + self.undershoot) * sizes)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fpsolve._arrays import Array, Indices
+from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._fields.fields import Fields
 from fpsolve._fields.polynomials import subdivision
 from fpsolve._model.meshes.simplex import barycentric, determinants, turn_over, unit_vertices
@@ -88,8 +88,31 @@ def solved_box(fields: Fields, margin: float = 0.0) -> Array:
     length, outward = ends[1] - ends[0], np.array([[-1.0], [1.0]])
     # A facet lies on an end if all its corners are near it. Any small share of the length would do.
     on_end = (np.abs(corners[:, :, None] - ends) < 0.01 * length).all(axis=1).any(axis=0)
-    is_cut = all_reduce(fields.comm, on_end.astype(float), "max") > 0
+    # A ragged truncation reaches an end with a vertex alone, and no other boundary does.
+    others = [boundary_facets(fields, name, 1) for name in fields.boundaries if name != TRUNCATION_NAME]
+    touched = [
+        (np.abs(each[:, :, None] - ends) < 0.01 * length).any(axis=(0, 1))
+        for each in (corners, np.vstack([corners[:0], *others]))
+    ]
+    on_end, by_truncation, by_others = (
+        all_reduce(fields.comm, np.array([on_end, *touched], dtype=float), "max") > 0
+    )
+    is_cut = on_end | by_truncation & ~by_others
     return np.where(is_cut, ends - outward * margin * length, outward * np.inf)
+
+
+def past_truncation(fields: Fields, u: Array) -> Mask:
+    """For points outside the mesh, whether the nearest boundary is a truncation. Collective."""
+    from scipy.spatial import KDTree
+
+    rows = [
+        (boundary_facets(fields, name, 1).mean(axis=1), name == TRUNCATION_NAME) for name in fields.boundaries
+    ]
+    rows = [row for part in fields.comm.allgather(rows) for row in part]
+    if not any(is_cut and len(middles) for middles, is_cut in rows):
+        return np.zeros(len(u), dtype=bool)
+    labels = np.concatenate([np.full(len(middles), is_cut) for middles, is_cut in rows])
+    return labels[KDTree(np.vstack([middles for middles, _ in rows])).query(u)[1]]
 
 
 def boundary_names(fields: Fields) -> list[str]:

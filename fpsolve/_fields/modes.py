@@ -23,6 +23,7 @@ _TAIL = 1e-4  # of the mass, left out of the search at either end of each axis
 _PROMINENCE = 0.02  # of its height, by which a peak must stand above the way to a higher one
 _LOWEST = 1e-4  # of the highest peak
 _MOST = 32  # peaks, each of which costs a climb
+_SAME = 1e-5  # of the search's extent
 _RIDGE = 6  # grid lines that a crest must run for, level as far as the grid can tell
 
 
@@ -42,7 +43,7 @@ def modes(field: Field) -> list[Mode]:
     location = field.locate(grid.reshape(-1, len(lines)))
     heights = field.at(location).reshape(grid.shape[:-1])
     errors = np.nan_to_num(field.error_at(location, safety=1), posinf=0.0).reshape(heights.shape)
-    found = []
+    found: list[Mode] = []
     for peak in _peaks(heights, errors):
         point, error = _climb(field, lines, peak)
         # A ridge or a plateau has no one highest point.
@@ -54,7 +55,9 @@ def modes(field: Field) -> list[Mode]:
             top = grid[crest]
         if len(top) > 1:
             error = np.maximum(error, np.abs(top - point).max(axis=0))
-        found.append(Mode(point, error, float(field(point[None])[0])))
+        # The grid cuts a thin ridge into several peaks, which all lead to one.
+        if not any((np.abs(point - other.point) <= _SAME * np.ptp(lines, axis=1)).all() for other in found):
+            found.append(Mode(point, error, float(field(point[None])[0])))
     return sorted(found, key=lambda mode: -mode.density)
 
 

@@ -32,12 +32,12 @@ from .line import DOMAINS, SIDES, beyond, in_sight, some_diffusion, why_no_densi
 from .terms import some_point
 
 
-def _skew(rng: Generator, n: int, bound: float) -> sp.Matrix:
+def skew(rng: Generator, n: int, bound: float) -> sp.Matrix:
     half = matrix(rng, n, n, bound / 2)
     return half - half.T
 
 
-def _starts(rng: Generator, domains: list[str]) -> list[sp.Expr]:
+def starts(rng: Generator, domains: list[str]) -> list[sp.Expr]:
     return [some_point(rng, domain) for domain in domains]
 
 
@@ -50,7 +50,7 @@ def linear(rng: Generator, n: int) -> Model:
     covariance = solve_continuous_lyapunov(a, -s @ s.T)
     require(np.linalg.eigvalsh(covariance)[0] > max(1e-3, np.trace(covariance) / 100))
     law = gaussian(np.array(mean, float).ravel(), covariance)
-    return Model([LINE] * n, slopes * (sp.Matrix(Z[:n]) - mean), noise, _starts(rng, [LINE] * n), law=law)
+    return Model([LINE] * n, slopes * (sp.Matrix(Z[:n]) - mean), noise, starts(rng, [LINE] * n), law=law)
 
 
 def gamma(rng: Generator, n: int) -> Model:
@@ -59,18 +59,18 @@ def gamma(rng: Generator, n: int) -> Model:
     rates = [size(rng, {1: 0.2, 2: 1, 3: 5}[n], 100) for _ in range(n)]
     levels = [size(rng, np.sqrt(1 / float(rate)), np.sqrt(4 / float(rate))) for rate in rates]
     crowding = sp.diag(*(rate * level**2 / 2 for rate, level in zip(rates, levels, strict=True)))
-    crowding += _skew(rng, n, 1.5) * sp.diag(*rates) * size(rng, 0.9 / max(rates), 1 / max(rates))
+    crowding += skew(rng, n, 1.5) * sp.diag(*rates) * size(rng, 0.9 / max(rates), 1 / max(rates))
     growth = crowding * (sp.Matrix(means) - states) + sp.Matrix([level**2 / 2 for level in levels])
     slopes = [(rates[i] * means[i] - 1) / Z[i] - rates[i] for i in range(n)]
     laws = [
         Diffusion(Z[i], POSITIVE, slopes[i], sp.Integer(2), LIMITS[POSITIVE], means[i]).law()
         for i in range(n)
     ]
-    noise, start = sp.diag(*levels) * sp.diag(*states), _starts(rng, [POSITIVE] * n)
+    noise, start = sp.diag(*levels) * sp.diag(*states), starts(rng, [POSITIVE] * n)
     return Model([POSITIVE] * n, sp.diag(*states) * growth, noise, start, law=Product(laws))
 
 
-def _well(rng: Generator, z: sp.Symbol) -> sp.Expr:
+def well(rng: Generator, z: sp.Symbol) -> sp.Expr:
     """U' for a potential with one well or several, and with tails from quartic to logarithmic."""
     return pick(
         rng,
@@ -91,7 +91,7 @@ def gibbs(rng: Generator, n: int) -> Model:
 
     D and Q are bounded, so nothing explodes. Where a state has no noise, Q passes it on from one that has.
     """
-    slopes, turning = sp.Matrix([_well(rng, z) for z in Z[:n]]), _skew(rng, n, 2)
+    slopes, turning = sp.Matrix([well(rng, z) for z in Z[:n]]), skew(rng, n, 2)
     noise, limits = sp.diag(*(size(rng, 0.7, 2) for _ in range(n))), [LIMITS[LINE]] * n
     kind = pick(rng, ("plain", "shared", "varying", "kinetic", "stiff", "walled"))
     if kind == "shared":
@@ -115,7 +115,7 @@ def gibbs(rng: Generator, n: int) -> Model:
     law = Product(
         [Diffusion(Z[i], LINE, -slopes[i], sp.Integer(2), limits[i], sp.S.Zero).law() for i in range(n)]
     )
-    model = Model([LINE] * n, drift, noise, _starts(rng, [LINE] * n), law=law, notes=[kind])
+    model = Model([LINE] * n, drift, noise, starts(rng, [LINE] * n), law=law, notes=[kind])
     for i, side in np.ndindex(n, 2):
         if limits[i][side].is_finite:
             model.walls[f"{SIDES[side]}{i + 1}"] = beyond(Z[i], side, limits[i][side])
@@ -132,7 +132,7 @@ def cycle(rng: Generator, n: int) -> Model:
         u, POSITIVE, 2 * u * growth + 2 * level**2, 4 * level**2 * u, LIMITS[POSITIVE], sp.S.One
     )
     drift = sp.Matrix([[growth, -turning], [turning, growth]]).subs(u, states.dot(states)) * states
-    return Model([LINE] * 2, drift, level * sp.eye(2), _starts(rng, [LINE] * 2), law=revolved(square.law()))
+    return Model([LINE] * 2, drift, level * sp.eye(2), starts(rng, [LINE] * 2), law=revolved(square.law()))
 
 
 def _recurrent(rng: Generator, z: sp.Symbol) -> tuple[Diffusion, sp.Expr]:
@@ -156,7 +156,7 @@ def stirred(rng: Generator, n: int) -> Model:
             drift[i] += times(strength * lines[i].variance, lines[j].drift)
             drift[j] -= times(strength * lines[j].variance, lines[i].drift)
     domains, law = [line.domain for line in lines], Product([line.law() for line in lines])
-    return Model(domains, drift, sp.diag(*noises), _starts(rng, domains), law=law)
+    return Model(domains, drift, sp.diag(*noises), starts(rng, domains), law=law)
 
 
 def balance(rng: Generator, n: int) -> Model:
@@ -177,7 +177,7 @@ def balance(rng: Generator, n: int) -> Model:
             drift[i] = supply - size(rng, 0.5, 2) * z ** fraction(rng, "1 1 3/2 2")
             noise[i, i] = size(rng, 0.2, 0.7) * z ** fraction(rng, "1/2 1/2 2/3 3/4 1")
     bump = 1 / (1 + sum((z - uniform(rng, 0, 1)) ** 2 for z in states))
-    model = Model([domain] * n, drift, noise, _starts(rng, [domain] * n), truths={"mean[balance]": 1.0})
+    model = Model([domain] * n, drift, noise, starts(rng, [domain] * n), truths={"mean[balance]": 1.0})
     if domain == POSITIVE:
         # The tails are not known, so only views that cannot bring a moment to the edge of divergence.
         model.warps = [pick(rng, ("", "", "", "log", "power 1/2")) for _ in states]
@@ -204,7 +204,7 @@ def _community(rng: Generator, persists: bool) -> Model:
         [POSITIVE] * 2,
         sp.diag(*states) * growth,
         sp.diag(*levels) * sp.diag(*states),
-        _starts(rng, [POSITIVE] * 2),
+        starts(rng, [POSITIVE] * 2),
     )
     model.notes = [f"invasion rate {float(invasion)}"]
     if persists:
@@ -254,4 +254,4 @@ def no_density(rng: Generator, n: int) -> Model:
     else:
         drift[1], noise[1, :] = drift[0].subs(Z[0], Z[1]), signed(rng, 0.5, 2) * noise[0, :]
         why = "two states share their noise and fall on to a line"
-    return Model(domains, drift, noise, _starts(rng, domains), absent=why)
+    return Model(domains, drift, noise, starts(rng, domains), absent=why)

@@ -17,7 +17,7 @@ from .terms import noise_shape, some_observable, some_point
 FEW_SURVIVORS = 1e-5
 
 
-def _linear_drift(
+def linear_drift(
     rng: Generator, slopes: sp.Matrix, offset: sp.Matrix, start: list[sp.Expr], until: sp.Expr
 ) -> tuple[sp.Matrix, np.ndarray]:
     """The drift, now and then with a forcing smaller than its offset, and the mean at the end."""
@@ -38,7 +38,7 @@ def gaussian_in_time(rng: Generator, n: int) -> Model:
     require(
         np.linalg.eigvalsh(covariance)[0] > max(0.01, np.trace(covariance) / 30) and np.trace(covariance) < 4
     )
-    drift, mean = _linear_drift(rng, slopes, matrix(rng, n, 1, 1), start, until)
+    drift, mean = linear_drift(rng, slopes, matrix(rng, n, 1, 1), start, until)
     model = Model([LINE] * n, drift, noise, start, until=until, law=gaussian(mean, covariance))
     model.warps, model.stratonovich = [some_warp(rng, LINE, 0.6 / n) for _ in start], rng.random() < 0.2
     return model
@@ -141,7 +141,7 @@ def martingale(rng: Generator, n: int) -> Model:
         )
     slopes = matrix(rng, n, n, 0.5).applyfunc(abs) - size(rng, 0.3, 2) * sp.eye(n)
     offset, start = sp.Matrix([size(rng, 0.7, 2) for _ in shapes]), [size(rng, 0.3, 2) for _ in shapes]
-    drift, mean = _linear_drift(rng, slopes, offset, start, until)
+    drift, mean = linear_drift(rng, slopes, offset, start, until)
     noise = sp.diag(*(size(rng, 0.25, 0.8) * shape for shape in shapes))
     model = Model([domain] * n, drift, noise, start, until=until, observables={"f": sum(Z[:n])})
     # These views keep every moment finite.

@@ -116,6 +116,13 @@ def _another_pin(solve: Solve, pursued: Mask, tol: float) -> Array | None:
     return None if (np.abs(box.pins - pin) < _SAME_WELL * box.scale).all(axis=1).any() else pin
 
 
+def _is_worth_remeshing(state: State, tol: float, excess: float, idle: int) -> bool:
+    """Not for optional goals alone, since a new mesh may lose what the decisive ones have gained."""
+    is_begun = state.discretisation.mesh.coarse.metric is not None
+    is_dear = state.work > _REMESH_AFTER and excess > _FAR_OFF
+    return (is_begun or is_dear) and idle < _REMESHING_PATIENCE and state.worst(state.errors[-1]) > tol
+
+
 def _finer(question: Question, state: State, solve: Solve, pursued: Mask, targets: Array) -> State:
     errors, budget, coarse = solve.errors, question.budget, state.discretisation
     if question.settings.mesh_size:
@@ -144,14 +151,10 @@ def _finer(question: Question, state: State, solve: Solve, pursued: Mask, target
     if not by_cell.shape[1]:
         raise Stop("rounding errors are larger")
     most = min(budget.unknowns, _OF_THE_TIME * _in_time(state))
-    kept = pursued | state.decisive(errors)
-    is_worthwhile = coarse.mesh.coarse.metric is not None or state.work > _REMESH_AFTER and excess > _FAR_OFF
-    if (
-        is_worthwhile
-        and idle < _REMESHING_PATIENCE
-        and (fine := remeshing.remeshed(coarse, solve, kept, targets, most))
-    ):
-        return state.on(fine)
+    if _is_worth_remeshing(state, budget.tol, excess, idle):
+        fine = remeshing.remeshed(coarse, solve, pursued | state.decisive(errors), targets, most)
+        if fine:
+            return state.on(fine)
     for caution in _CAUTIONS:
         if (mesh := marking.refined(coarse.mesh, by_cell, caution)) is None:
             raise Stop("the cells cannot be made smaller")

@@ -30,6 +30,7 @@ _ROUGH, _ROUGH_IF_NEGATIVE = 3, 100
 _MIXED = 0.2  # a measure whose one sign has this share of the other's weight on a face is all oscillation
 _AGREED = 0.3  # of the sum of the sizes, which a sum of oscillations does not reach at both degrees
 _SLOWEST_DECAY = 0.9  # from one layer to the next, which limits their geometric series to ten terms
+_WEAKEST_NOISE = 0.1  # against that at the inner side. With less, the drift sets the pace.
 # A path that overshoots r times as far moves a variance by r², for r times as long. Up to this r, `_SAFETY`
 # has it.
 _COVERED_OVERSHOOT = 1.5
@@ -68,7 +69,9 @@ class Layer:
             np.abs(outer.conormals) @ slopes * growth[:, None],
             np.abs(outer.noise)[..., None] * (2 * np.abs(rises) / self._distances[:, None])[:, None],
         )
-        values = (np.abs(levels + variations - lost) + np.abs(rises)) * growth
+        # Where the stretch weakens the noise, u grows by that much more than its load.
+        slowing = 1 / np.clip(self._noise_growth, _WEAKEST_NOISE, 1)[:, None]
+        values = (np.abs(levels + variations - lost) + np.abs(rises)) * growth * slowing
         leaks = outer.outflow[..., None] * (values * series)[:, None]
         # Oscillations make no detours.
         further = self._weighted(leaks * (self._detours[:, None, None] - 1), measure)
@@ -116,12 +119,12 @@ class Layer:
 
     @cached_property
     def _noise_growth(self) -> Array:
-        """By facet, how many times larger the noise across it is than at the inner side, if it is larger."""
+        """By facet, how many times larger the noise across it is than at the inner side."""
         outer, normals = self._outer, self._outer.facets.normals.mean(axis=1)
         inside = self._from_inside(self._coefficients.at(self._inner.facets.points.mean(axis=1))[0])
         outside = self._coefficients.at(outer.facets.points.mean(axis=1))[0]
         ratios = _ratio(*(np.einsum("fi,fij,fj->f", normals, each, normals) for each in (outside, inside)))
-        return np.maximum(np.nan_to_num(ratios), 1)
+        return np.where(ratios > 0, np.nan_to_num(ratios), 1)
 
     def _find_opposite(self) -> tuple[Indices, Array]:
         """For each outer facet, the inner one that faces it, and how far off that is."""
@@ -155,7 +158,7 @@ class Layer:
         faces = self._discretisation.nearest_faces[cells]
         # A zero of the load spoils the local ratio, and an oscillation of the measure that of the whole face.
         local = _ratio(running[cells], self._from_inside(running[self._inner.facets.cells]))
-        growth = np.maximum(np.minimum(_ratio(*sizes)[faces], local) / self._noise_growth[:, None], 1)
+        growth = np.maximum(np.minimum(_ratio(*sizes)[faces], local) / np.maximum(self._noise_growth, 1)[:, None], 1)
         return growth, 1 / (1 - np.minimum(growth * _ratio(*fluxes)[faces], _SLOWEST_DECAY))
 
     def _weighted(self, residuals: Array, measure: Array, inflation: Array | None = None) -> Indicators:

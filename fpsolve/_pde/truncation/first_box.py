@@ -44,7 +44,7 @@ _MANY_WELLS, _REMOTE = 8, 3
 _HIGH_BARRIER = {2: 25, 3: 10}  # from which plain polynomials take too many cells
 _OVER_THE_BARRIER = 1.1  # since rays find its height only roughly
 _ROOM = 0.5  # of its reach, between the samples and the box
-_HEAVY = 100  # deviations. A tail that reaches so far is a power law, which the box follows better.
+_HEAVY = 300  # deviations. A tail that reaches so far is a power law, which the box follows better.
 _OTHER_UNITS = 30  # a user's mesh is taken to mix units if it is so much longer than it is wide
 
 

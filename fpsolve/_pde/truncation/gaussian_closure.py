@@ -34,10 +34,8 @@ _ACROSS = 6  # deviations that fit across a bounded axis
 _OF_THE_WAY, _OF_THE_DEVIATION = 0.02, 0.7
 # A track is traced at so many times, and kept at points so many deviations apart.
 _TRACED, _APART = 5000, 2.0
-_AWAY, _FAR = (
-    15.0,
-    100.0,
-)  # deviations of travel, from which it shapes the cells, and from which it has windows
+# Deviations of travel from which it shapes the cells, and from which it has windows.
+_AWAY, _FAR = 15.0, 40.0
 _AT_THE_START = 4  # times more room, for the oscillations of a point start
 # Its deviations are no less than the first share of those at the first time asked for, or at the second share of
 # the whole time. Across, they are no less than the third share of the longest, since a long density bends.

@@ -60,6 +60,8 @@ def samples(region: Region, origins: Array, scale: Array, level: float) -> tuple
             points = np.where(taken, moved, points)
             if count % _KEPT == 0:
                 kept.append(points)
+        # A bent density is wider than its linear model.
+        scale = np.maximum(scale, np.subtract(*np.percentile(points[~is_hot], [84, 16], axis=0)) / 2)
         if lap > 1 and _agree(*np.array_split(np.vstack(kept[len(kept) // 4 :]), 2)):
             break
     typical, outlying = (np.array(kept)[:, chosen].reshape(-1, n) for chosen in (~is_hot, is_hot))

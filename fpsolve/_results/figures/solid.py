@@ -24,6 +24,9 @@ type Reader = Callable[[Array], Array]  # collective: from points (..., 3) to va
 
 SIZE = (9.0, 4.4)
 _SLICE_GRID = 130
+# A grid is too coarse if the second differences are this share of the values, as at 1.5 points a deviation.
+# The finer one is read only near values above the second share of the peak.
+_ALIASED, _SHOWN, _FINE_GRID = 0.4, 0.01, 140
 _OPACITIES = (0.3, 0.45, 1.0)  # from the outer shell in
 _MASSES = (0.9, 0.6, 0.3)
 
@@ -31,6 +34,7 @@ _MASSES = (0.9, 0.6, 0.3)
 def density_picture(
     name: str, what: str, spans: list[Span], values: Array, read: Reader, outline: list[Boundary]
 ) -> Picture:
+    values = _sharpened(spans, values, read)
     descending = np.sort(values, axis=None)[::-1]
     levels = descending[np.searchsorted(np.cumsum(descending), np.array(_MASSES) * descending.sum())]
     shells = {float(level): f"holds {mass:.0%}" for level, mass in zip(levels, _MASSES, strict=True)}
@@ -39,6 +43,22 @@ def density_picture(
     caption = f"{what}: the surfaces that hold given shares of the probability, and slices through the peak."
     bar = density_label(spans)
     return Picture(name, caption, SIZE, partial(_draw, spans, values, shells, slices, outline, bar, True))
+
+
+def _sharpened(spans: list[Span], values: Array, read: Reader) -> Array:
+    """On a finer grid, if the density is thinner than this one. Its surfaces would fall into stripes."""
+    from scipy import ndimage
+
+    if max(np.abs(np.diff(values, 2, axis)).sum() for axis in range(3)) < _ALIASED * values.sum():
+        return values
+    near = ndimage.maximum_filter(values, size=3) > _SHOWN * values.max()
+    unit = np.linspace(0, 1, _FINE_GRID)
+    nearest = np.rint(unit * (len(values) - 1)).astype(int)
+    near, fine = near[np.ix_(nearest, nearest, nearest)], np.zeros((_FINE_GRID,) * 3)
+    fine[near] = read(
+        np.column_stack([span.from_unit(unit[k]) for span, k in zip(spans, np.nonzero(near), strict=True)])
+    )
+    return fine
 
 
 def field_picture(

@@ -41,6 +41,10 @@ WALK = {"t": np.arange(30), "x": RANDOM.normal(size=30).cumsum(), "y": RANDOM.no
 BROWNIAN = Problem(dx="s*dW1", dy="s*dW2", parameters={"s": 2}, start={"x": 0, "y": 0})
 BY_HAND = {"method": "paths", "paths": 3000, "dt": 0.01}
 
+FILTERS = fpsolve.Problem(dx="-x*dt + dW", dy="(x - y)*dt", dz="(y - z)*dt", start=dict.fromkeys("xyz", 0))
+PASSING = fpsolve.Problem(dx="dt + 0.007*dW1", dy="0.007*dW2", start={"x": 0, "y": 0})
+DEEP = fpsolve.Problem.from_file(Path(__file__).parents[2] / "cases" / "rare_disc.toml")
+
 
 def numbers(result, **more):
     quantities = {name: [float(q.value), float(q.error)] for name, q in {**result, **more}.items()}
@@ -74,6 +78,13 @@ def multigrid(comm):
     return numbers(result)
 
 
+def fitted_cells(comm):
+    with mock.patch.object(Solvers, "prefers_direct", return_value=False):
+        result = fpsolve.density(FILTERS, comm=comm, tol=0.1, degree=3)
+    assert result.details["iterations"] > 1
+    return numbers(result)
+
+
 def sweep(comm):
     result = fpsolve.sweep("density", LOGISTIC, {"a": [0.01, 0.5, 0.7]}, comm=comm, ranks_per_point=1)
     assert result.statuses.tolist() == [3, 0, 0]
@@ -99,6 +110,9 @@ CASES = {
         fpsolve.density(WALLED, comm=comm, tol=1e-2, max_unknowns=40)
     ),
     "multigrid": multigrid,
+    "fitted cells": fitted_cells,
+    "windows": lambda comm: numbers(fpsolve.evolve(PASSING, times=[1], comm=comm, tol=0.1)),
+    "barrier": lambda comm: numbers(fpsolve.exit(DEEP, comm=comm, tol=1e-2)),
     "fewer paths than ranks": lambda comm: numbers(
         fpsolve.exit(INTERVAL, comm=comm, **BY_HAND | {"paths": 2})
     ),

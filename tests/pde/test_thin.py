@@ -1,0 +1,175 @@
+"""Thin and fast densities: the shapes of cells, the level set, and the solvers for dominant drift."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+import fpsolve
+from fpsolve._dynamics.domain.region import Region
+from fpsolve._dynamics.generator import Generator
+from fpsolve._dynamics.survey import Survey
+from fpsolve._pde.adapt.anisotropy import Model
+from fpsolve._pde.budget import Budget
+from fpsolve._pde.discretisation import discretise
+from fpsolve._pde.estimate.cancellation import share_left
+from fpsolve._pde.fem.coefficients import Coefficients
+from fpsolve._pde.fem.operator import Operator
+from fpsolve._pde.fem.space import Space
+from fpsolve._pde.problems.preview import first_discretisation
+from fpsolve._pde.solvers.linear import LinearSolver, Solvers
+from fpsolve._pde.truncation import cover, first_box
+from fpsolve._settings import Settings
+
+CASES = Path(__file__).parents[1] / "cases"
+ALONE = Settings(MPI.COMM_SELF, degree=3)
+FILTERS = fpsolve.Problem(dx="-x*dt + dW", dy="(x - y)*dt", dz="(y - z)*dt", start=dict.fromkeys("xyz", 0))
+# x is normal with the variance 1/2, and so is y - x² with the variance 1/20000.
+BANANA = fpsolve.Problem(
+    dx="-x*dt + dW1", dy="(1 - 2*x^2 - (y - x^2))*dt + 2*x*dW1 + 0.01*dW2", start={"x": 0, "y": 0}
+)
+RING = fpsolve.Problem(
+    dx="(x*(1 - x^2 - y^2) - 20*y)*dt + 0.05*dW1",
+    dy="(y*(1 - x^2 - y^2) + 20*x)*dt + 0.05*dW2",
+    start={"x": 1, "y": 0},
+)
+
+
+def covers(quantity, exact):
+    return abs(quantity.value - exact) <= quantity.error
+
+
+def piloted(problem):
+    survey = Survey.of(Region(Generator(problem), with_exits=False))
+    return survey.region, first_box.from_pilot(survey, first_box.for_density(survey, 15), 15)
+
+
+@pytest.fixture(scope="module")
+def filters():
+    region, box = piloted(FILTERS)
+    return discretise(region, box, ALONE), region.generator
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_cells_are_to_be_thin_across_a_ridge(n):
+    problem = fpsolve.Problem(
+        **{f"d{x}": f"-{x}*dt + dW{k}" for k, x in enumerate("xyz"[:n])}, start=dict.fromkeys("xyz"[:n], 0)
+    )
+    space = first_discretisation(problem, ALONE).high
+    normal = np.arange(1.0, n + 1) / np.linalg.norm(np.arange(1.0, n + 1))
+    ridge = (space.nodes @ normal)[..., None] ** 3
+    model = Model.of(space.mesh, np.ones(len(space.mesh)), 6.0, [(ridge, space.element, None)])
+    thinnest = np.linalg.eigh(model.shapes.mean(axis=0))[1][:, -1]
+    assert abs(thinnest @ normal) > 0.97 and model.gains.max() < 0.3
+
+
+def test_the_sizes_give_each_cell_the_same_error():
+    mesh = first_discretisation(RING, ALONE).mesh
+    errors = np.random.default_rng(0).uniform(1, 100, len(mesh))
+    model = Model(mesh, errors, 8.0, np.zeros((len(mesh), 2, 2)), np.ones(len(mesh)))
+    counts = model.counts(errors.sum() / 20, 0, np.inf)
+    each = errors * counts**-4
+    assert np.ptp(each) < 1e-9 * each[0] and 0.8 < 20 * (each @ counts) / errors.sum() <= 1
+
+
+def test_a_cover_holds_the_level_set_of_a_ring_and_little_else():
+    holds, angles = piloted(RING)[1].cover.holds, np.linspace(0, 2 * np.pi, 100)
+    circle = np.column_stack([np.cos(angles), np.sin(angles)])
+    # The radius has the deviation 0.025.
+    assert holds(0.87 * circle).all() and holds(1.13 * circle).all()
+    assert not holds(0.6 * circle).any() and not holds(1.5 * circle).any()
+
+
+@pytest.mark.parametrize(
+    ("problem", "exact", "most"),
+    [
+        (BANANA, {"mean[y]": 0.5, "var[x]": 0.5, "var[y]": 0.5 + 5e-5}, 100_000),
+        (RING, {"mean[x]": 0.0, "var[x]": 0.5, "cov[x,y]": 0.0}, 60_000),
+    ],
+    ids=["banana", "ring"],
+)
+def test_a_thin_density_takes_few_unknowns(problem, exact, most):
+    result = fpsolve.density(problem, tol=1e-3)
+    assert result.status == 0 and result.details["unknowns"] < most
+    assert all(covers(result[name], value) for name, value in exact.items())
+
+
+def test_a_level_set_that_is_too_small_gives_way_to_the_box(monkeypatch):
+    monkeypatch.setattr(cover, "_MARGIN", 0.4)
+    monkeypatch.setattr("fpsolve._pde.adapt.remedies._PILOT_AFTER", 0)
+    result = fpsolve.density(CASES / "lotka_volterra.toml", tol=1e-7, degree=4)
+    exact = fpsolve.density(CASES / "lotka_volterra.toml", tol=1e-9, mesh_size=0.03)
+    assert result.status == 0 and covers(result["var[x]"], exact["var[x]"].value)
+
+
+def test_no_error_is_claimed_beyond_a_level_set(monkeypatch):
+    monkeypatch.setattr("fpsolve._pde.adapt.remedies._PILOT_AFTER", 0)
+    result = fpsolve.density(RING, tol=1e-3)
+    low, high = result.nodes["points"].min(axis=0), result.nodes["points"].max(axis=0)
+    on_the_ring, in_a_corner = result.error_at([[1.0, 0.0], 0.97 * np.array([low[0], high[1]])])
+    assert on_the_ring < 0.3 * result([1.0, 0.0]) and in_a_corner == np.inf
+
+
+def test_random_errors_cancel_but_neither_a_bias_nor_a_few_large_ones(filters):
+    space = filters[0].high
+    noise, x = np.random.default_rng(0).normal(size=len(space.mesh)), space.mesh.corners[:, :, 0].mean(axis=1)
+    pair = np.zeros(len(x))
+    pair[:2] = 1, -1
+    random, biased, two_regions, few = share_left(
+        space, np.column_stack([noise, 1 + 0 * x, np.sign(x), pair])
+    )
+    assert random < 0.3 and biased == pytest.approx(1) and two_regions > 0.6 and few == 1
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_iterations_stay_few_with_noise_on_one_state_of_three(filters, transposed):
+    (first, generator), iterations = filters, []
+    for mesh in (first.mesh, first.mesh.halved()):
+        space = Space(mesh, 3)
+        operator = Operator(space, Coefficients(generator, first.chart))
+        held = space.nearest_vertex(np.zeros(3), np.ones(space.size, dtype=bool))[:, 0] > 0
+        loads = space.gather(space.load(np.exp(-(space.points() ** 2).sum(axis=-1, keepdims=True))))
+        solver = LinearSolver(operator, held, {}, False, 1e-3)
+        residual = (operator.times(solver.solve(loads, transposed), transposed) - loads)[~held]
+        solver.close()
+        assert np.linalg.norm(residual) < 2e-6 * np.linalg.norm(loads)
+        iterations.append(solver.iterations)
+    assert iterations[1] < min(1.6 * iterations[0], 50)
+
+
+@pytest.mark.parametrize(
+    ("problem", "fails"), [(FILTERS, True), (CASES / "food_chain.toml", False)], ids=["drift", "noise"]
+)
+def test_the_light_smoother_makes_way_where_it_fails(problem, fails, monkeypatch):
+    monkeypatch.setattr("fpsolve._pde.solvers.linear._LIGHT_DEGREE", 3)
+    monkeypatch.setattr(Solvers, "prefers_direct", lambda *_: False)
+    problem = problem if fails else fpsolve.Problem.from_file(problem)
+    first = first_discretisation(problem, replace(ALONE, mesh_size=0.15))
+    operator, space = Operator(first.high, Coefficients(Generator(problem), first.chart)), first.high
+    home = space.nearest_vertex(np.zeros(3), np.ones(space.size, dtype=bool))
+    solvers, loads = Solvers(Budget.of(ALONE, 3), {}), -operator.times(home, True)
+    with solvers.solver(operator, home[:, 0] > 0, 1) as solver:
+        residual = operator.times(solver.solve(loads, True), True) - loads
+    assert solvers.needs_stars == fails and np.abs(residual[home == 0]).max() < 1e-7 * np.abs(loads).max()
+
+
+def test_a_latent_stage_against_the_balance_of_its_flows():
+    result = fpsolve.density(CASES / "seir.toml", tol=0.03)
+    s, e, i = (result[f"mean[{name}]"] for name in "SEI")
+    assert result.status == 0
+    assert abs(0.3 * e.value - 0.22 * i.value) <= 0.3 * e.error + 0.22 * i.error
+    assert abs(0.02 - 0.02 * s.value - 0.32 * e.value) <= 0.02 * s.error + 0.32 * e.error
+
+
+def test_rough_steps_that_fly_off_a_fast_rotation_are_no_escape():
+    """A model with a density of the form e^-U, seen through a shear."""
+    u, v = "(0.61*x^2 - y)", "x"
+    dv = f"(-24.662*tanh{u} - 2.816*{v}/(1 + {v}^2))"
+    problem = fpsolve.Problem(
+        dx=f"{dv}*dt + 0.77*dW2",
+        dy=f"(0.36 + 1.608*tanh{u} - 61.655*{v}/(1 + {v}^2) + 1.22*{v}*{dv})*dt - 0.92*dW1 + 0.9394*{v}*dW2",
+        start={"x": -0.57, "y": -1.19},
+    )
+    assert Survey.of(Region(Generator(problem), with_exits=False)).escape is None
