@@ -1,4 +1,4 @@
-"""The moments of `food_chain` as an expert in NGSolve would get them: one solve in logarithms, on a good box."""
+"""The moments of `food_chain` by hand in NGSolve: one solve in logarithms, on a good box."""
 
 from __future__ import annotations
 

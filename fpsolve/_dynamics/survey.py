@@ -17,7 +17,15 @@ from fpsolve._dynamics.boundaries.faces import Face
 from fpsolve._dynamics.domain.rays import FARTHEST_LOG, Rays, cast, local_scale
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE
-from fpsolve._dynamics.flow.attractors import EXCURSION, EXPANDING, FAR, Attractors, attractors, linearised, sole_well
+from fpsolve._dynamics.flow.attractors import (
+    EXCURSION,
+    EXPANDING,
+    FAR,
+    Attractors,
+    attractors,
+    linearised,
+    sole_well,
+)
 from fpsolve._dynamics.flow.streamlines import followed, streamlines
 from fpsolve._dynamics.generator import Generator
 from fpsolve._model.asymptotics.series import Indeterminate
@@ -116,7 +124,7 @@ class Survey:
         return None
 
     def _comes_back(self, found: Escape) -> bool:
-        """Rough steps fly off a fast rotation. An outward spiral comes nearer in each turn too, and still leaves."""
+        """Rough steps fly off a fast rotation. An outward spiral is exempt: it comes nearer in each turn."""
         jacobian = np.nan_to_num(linearised(self.generator, found.point[None], self.scale)[1][0])
         rates = np.linalg.eigvals(jacobian)
         if ((rates.imag != 0) & (rates.real > EXPANDING * np.abs(rates))).any():

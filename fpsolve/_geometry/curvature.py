@@ -1,8 +1,8 @@
 """The longest cells that a curved surface allows.
 
-An edge t along a surface with the second fundamental form κ leaves it by t'κt/8, and its normal turns by |κt|.
-A cell folds if the surface bulges into it by a fair share of its thickness. The shares are heuristics, and
-`mesher` checks the cells.
+An edge t along a surface with the second fundamental form κ leaves it by t'κt/8, and its normal turns by
+|κt|. A cell folds if the surface bulges into it by a fair share of its thickness. The shares are heuristics,
+and `mesher` checks the cells.
 """
 
 from __future__ import annotations

@@ -111,7 +111,7 @@ class Mesh:
         return self._locator.given
 
     def only(self, kept: Mask, cut: Mask) -> tuple[Mesh, Indices]:
-        """With these cells, each on the rank that has it, and truncated at the `cut` facets; and their places."""
+        """With these cells on the ranks that have them, truncated at the `cut` facets; and their places."""
         chosen = np.flatnonzero(kept).astype(np.int32)
         straight, places, *_ = dolfinx.mesh.create_submesh(self.straight, self.dimension, chosen)
         cells = places.sub_topology_to_topology(np.arange(len(chosen), dtype=np.int32), False)

@@ -59,8 +59,8 @@ def adapted(
 ) -> CoarseMesh | None:
     """The whole domain again, for the logarithm of a metric. None if no valid mesh is found.
 
-    One that `is_far` from the given mesh's is reached in passes. Mmg reads a metric only at the vertices that it
-    is given, and its new vertices stray from a curved surface by more the longer the given facets are.
+    One that `is_far` from the given mesh's is reached in passes. Mmg reads a metric only at the vertices that
+    it is given, and its new vertices stray from a curved surface by more the longer the given facets are.
     """
     boxed, found = surfaces.with_box(coarse.box), None
     for coarsening in _PASSES if is_far else _PASSES[-1:]:

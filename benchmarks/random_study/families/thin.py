@@ -16,7 +16,7 @@ from .line import SIDES, beyond, passage
 
 
 def sheet(rng: Generator, n: int) -> Model:
-    """A normal law that is 10 to 100 times thinner in some oblique direction, perhaps with one noise fewer."""
+    """A normal law that is 10 to 100 times thinner in an oblique direction, perhaps with a noise fewer."""
     shear = sp.eye(n) + sp.Matrix(n, n, lambda i, j: signed(rng, 0.3, 1.2) if i > j else 0)
     widths = sp.diag(*(size(rng, 0.3, 1) for _ in range(n - 1)), size(rng, 0.01, 0.1))
     root = shear * widths

@@ -45,17 +45,19 @@ class Model:
     def of(mesh: Mesh, errors: Array, order: float, factors: Sequence[Factor]) -> Model:
         n = mesh.dimension
         forms = [(element.degree, _form(values, element, weights)) for values, element, weights in factors]
-        total, steps = sum(k for k, _ in forms), np.zeros((len(mesh), n, n))
+        degrees, steps = np.array([k for k, _ in forms]), np.zeros((len(mesh), n, n))
+        stack = np.array([form for _, form in forms])
         for _ in range(_STEPS):
-            moments = on_eigenvalues(np.exp, -steps)
-            steps = traceless(logarithm(sum(k * form / _traces(form, moments) for k, form in forms)))
+            pulls = stack / _traces(stack, on_eigenvalues(np.exp, -steps))
+            steps = traceless(logarithm(np.tensordot(degrees, pulls, 1)))
             largest = np.abs(np.linalg.eigvalsh(steps)).max(axis=1, initial=TINY)
             steps *= np.minimum(2 * np.log(_MOST_STRETCH) / largest, 1)[:, None, None]
-        moments = on_eigenvalues(np.exp, -steps)
-        logs = sum(k * np.log(_traces(form, moments) / _traces(form, np.eye(n))) for k, form in forms) / total
+        ratios = (_traces(stack, on_eigenvalues(np.exp, -steps)) / _traces(stack, np.eye(n)))[..., 0, 0]
         inverses = np.linalg.inv(frames(mesh.corners))
         shapes = traceless(logarithm(inverses @ on_eigenvalues(np.exp, steps) @ inverses.mT))
-        return Model(mesh, errors, order, shapes, np.exp(logs[:, 0, 0] * (order - n) / 2))
+        return Model(
+            mesh, errors, order, shapes, np.exp((order - n) / 2 * degrees / degrees.sum() @ np.log(ratios))
+        )
 
     def counts(self, target: float, least: float, most: float) -> Array:
         """Into how many cells each is to turn, for that total error with a number of cells within limits."""
@@ -75,7 +77,7 @@ class Model:
 
 
 def _traces(form: Array, moments: Array) -> Array:
-    return (form * moments).sum(axis=(1, 2), keepdims=True)
+    return (form * moments).sum(axis=(-2, -1), keepdims=True)
 
 
 def _form(values: Array, element: Element, weights: Array | None) -> Array:

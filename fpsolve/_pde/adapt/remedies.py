@@ -1,8 +1,8 @@
 """What to change after a solve that missed a goal.
 
 Each cause of error has its remedy, and they are tried in this order: a direct solver for the algebraic error,
-another pin for rounding, a wider box for the truncation, and a higher degree or other cells for the mesh. A solve
-that proves dear starts again, once, from the cover that a pilot run gives.
+another pin for rounding, a wider box for the truncation, and a higher degree or other cells for the mesh. A
+solve that proves dear starts again, once, from the cover that a pilot run gives.
 """
 
 from __future__ import annotations
@@ -152,9 +152,9 @@ def _finer(question: Question, state: State, solve: Solve, pursued: Mask, target
         raise Stop("rounding errors are larger")
     most = min(budget.unknowns, _OF_THE_TIME * _in_time(state))
     if _is_worth_remeshing(state, budget.tol, excess, idle):
-        fine = remeshing.remeshed(coarse, solve, pursued | state.decisive(errors), targets, most)
-        if fine:
-            return state.on(fine)
+        other = remeshing.remeshed(coarse, solve, pursued | state.decisive(errors), targets, most)
+        if other:
+            return state.on(other)
     for caution in _CAUTIONS:
         if (mesh := marking.refined(coarse.mesh, by_cell, caution)) is None:
             raise Stop("the cells cannot be made smaller")

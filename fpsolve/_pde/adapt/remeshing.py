@@ -24,10 +24,8 @@ from fpsolve._pde.discretisation import Discretisation
 from fpsolve._pde.truncation.trimming import first_metric, trimmed
 
 _MOST_CELLS = 60_000  # for Mmg, which runs on one rank
-_GROWTH = (
-    1.3,
-    2.0,
-)  # of the number of cells in a step. With less, chance would decide whether the error falls.
+# Of the number of cells in a step. With less, chance would decide whether the error falls.
+_GROWTH = 1.3, 2.0
 _OF_THE_BUDGET = 0.8  # that is asked for, since Mmg may make more cells
 _AIM = 0.6  # of the target, since a mesh that just misses costs another
 _LOOSER = 1.3  # times a barrier's first cells, which none may outgrow
@@ -39,7 +37,7 @@ def remeshed(
 ) -> Discretisation | None:
     """With the goals that are `kept` in view, and at most so many unknowns. None if cells are to be split."""
     mesh, space = discretisation.mesh, discretisation.high
-    cells, is_begun = space.total(len(mesh)), mesh.coarse.metric is not None
+    cells, is_begun = int(space.total(len(mesh))), mesh.coarse.metric is not None
     if not mesh.coarse.whole or cells > _MOST_CELLS:
         return None
     if is_begun and cells > len(mesh.coarse.cells):
@@ -53,6 +51,7 @@ def remeshed(
     )
 
     def remesh() -> CoarseMesh | None:
+        assert rows
         points, metric = _at_vertices(mesh, *map(np.concatenate, zip(*rows, strict=True)))
         if barrier := discretisation.box.barrier:
             least = on_eigenvalues(np.exp, first_metric(barrier, discretisation.chart, _LOOSER, points))

@@ -3,8 +3,8 @@
 On a mesh from Mmg the cells in space have irregular shapes, so most of their errors have random signs. Their
 sizes add up to N times one of them, while their sum grows as √N. What counts is then the sum of the sizes of
 local means, which keeps every error that has one sign throughout a region, and at least some deviations of a
-sum with random signs, which keeps the errors that a few cells hold. Regular meshes are left alone, since there
-one degree's errors may cancel by symmetry where the next one's do not.
+sum with random signs, which keeps the errors that a few cells hold. Regular meshes are left alone, since
+there one degree's errors may cancel by symmetry where the next one's do not.
 """
 
 from __future__ import annotations

@@ -158,7 +158,9 @@ class Layer:
         faces = self._discretisation.nearest_faces[cells]
         # A zero of the load spoils the local ratio, and an oscillation of the measure that of the whole face.
         local = _ratio(running[cells], self._from_inside(running[self._inner.facets.cells]))
-        growth = np.maximum(np.minimum(_ratio(*sizes)[faces], local) / np.maximum(self._noise_growth, 1)[:, None], 1)
+        growth = np.maximum(
+            np.minimum(_ratio(*sizes)[faces], local) / np.maximum(self._noise_growth, 1)[:, None], 1
+        )
         return growth, 1 / (1 - np.minimum(growth * _ratio(*fluxes)[faces], _SLOWEST_DECAY))
 
     def _weighted(self, residuals: Array, measure: Array, inflation: Array | None = None) -> Indicators:

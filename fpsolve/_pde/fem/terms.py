@@ -36,9 +36,8 @@ class Quadrature:
     @cached_property
     def damping(self) -> Array:
         """p τ ββ' of the stabilisation, averaged over each cell."""
-        unit = reduce(
-            np.maximum, np.moveaxis(np.abs(self.flow), -1, 0), np.array(TINY)
-        )  # squares may underflow
+        # Squares of the flow itself may underflow.
+        unit = reduce(np.maximum, np.moveaxis(np.abs(self.flow), -1, 0), np.array(TINY))
         direction = self.flow / unit[..., None]
         length = np.sqrt(np.maximum(np.einsum("cqa,cqa->cq", direction, direction), 1))
         direction, speed = direction / length[..., None], unit * length

@@ -1,8 +1,8 @@
 """Following a narrow density on its way: each span of time is solved only on the cells that it then covers.
 
-The cost of a step then depends on the density's own size, and not on the length of its way (Wolf, Goel, Mateescu
-and Henzinger 2010, BMC Systems Biology 4, 42). A window's edge is a truncation like any other, and what is left
-behind when it moves on counts as lost there.
+The cost of a step then depends on the density's own size, and not on the length of its way (Wolf, Goel,
+Mateescu and Henzinger 2010, BMC Systems Biology 4, 42). A window's edge is a truncation like any other, and
+what is left behind when it moves on counts as lost there.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ type Advance = Callable[[Sequence[Space], Sequence[Snapshot] | None, Array], Seq
 
 def in_windows(whole: Discretisation, times: Array, advance: Advance) -> tuple[list[list[Snapshot]], Array]:
     """The snapshots of both degrees on the whole mesh, and in each cell the roughest density that it saw."""
-    spaces, found = (whole.high, whole.low), ([], [])  # type: tuple[tuple[Space, ...], tuple[list[Snapshot], ...]]
+    spaces, found = (whole.high, whole.low), [list[Snapshot](), list[Snapshot]()]
     roughest, roughness = np.zeros((*whole.high.dofs.shape, 1)), np.zeros(len(whole.mesh))
     nows: list[Snapshot] = []
     for begin, end, mesh, cells in _windows(whole, times):
@@ -40,7 +40,7 @@ def in_windows(whole: Discretisation, times: Array, advance: Advance) -> tuple[l
         stops = np.unique([*asked, *looks[:-1][gaps > (end - begin) / (2 * _LOOKS)], end])
         starts = [_restricted(*each, cells) for each in zip(nows, spaces, own, strict=False)]
         runs = advance(own, starts or None, stops)
-        befores, nows = nows or [None, None], []
+        befores, nows = [*nows, None, None][:2], []
         for run, before, space, part, kept in zip(runs, befores, spaces, own, found, strict=True):
             kept += [_extended(each, before, space, part, cells) for each in run if each.time in asked]
             nows.append(_extended(run[-1], before, space, part, cells))
@@ -52,7 +52,7 @@ def in_windows(whole: Discretisation, times: Array, advance: Advance) -> tuple[l
             worst[is_rougher],
             sizes.max(axis=1)[is_rougher],
         )
-    return list(found), roughest
+    return found, roughest
 
 
 def _windows(whole: Discretisation, times: Array) -> Iterator[tuple[float, float, Mesh, Indices]]:

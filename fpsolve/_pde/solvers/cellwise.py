@@ -1,7 +1,7 @@
-"""A lighter smoother than `schwarz`: it solves on each cell, with the neighbours' matrices cut to their diagonals.
+"""A lighter smoother than `schwarz`: it solves on each cell, with only the diagonals of its neighbours.
 
-It takes a quarter of the memory at degree 4 and a seventh at degree 5, and twice the iterations. It fails where
-drift dominates.
+It takes a quarter of the memory at degree 4 and a seventh at degree 5, and twice the iterations. It fails
+where drift dominates.
 """
 
 from __future__ import annotations

@@ -1,8 +1,8 @@
 """PETSc's solvers for A x = b and A' x = b, on the assembled matrix or on the cells' matrices as they are.
 
 MUMPS factorises (Amestoy, Duff, L'Excellent and Koster 2001, SIAM J. Matrix Anal. Appl. 23, 15). Without a
-matrix, flexible GMRES runs (Saad 1993, SIAM J. Sci. Comput. 14, 461). Several loads then make one long vector,
-since reading the cells' matrices costs more than multiplying by them.
+matrix, flexible GMRES runs (Saad 1993, SIAM J. Sci. Comput. 14, 461). Several loads then make one long
+vector, since reading the cells' matrices costs more than multiplying by them.
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-"""The forward equation M dp/dt = -A(t)'p, by collocation at five Radau points: M (P_i - p) = -h Σ a_ij A_j' P_j.
+"""M dp/dt = -A(t)'p by collocation at five Radau points: M (P_i - p) = -h Σ a_ij A_j' P_j.
 
 The method has order 9, and its last stage is the end of the step (Hairer and Wanner 1996, Solving Ordinary
 Differential Equations II, IV.5 and IV.8). So the fast modes follow the coefficients without lag, and a step

@@ -1,9 +1,9 @@
 """The smoother S = Σ_v R_v' W_v (R_v A R_v')⁻¹ R_v, which solves exactly on the cells around each vertex v.
 
-R_v picks the unknowns inside that star, and the weights W_v are the hat function of v. Such an additive Schwarz
-method does not mind the degree (Schöberl, Melenk, Pechstein and Zaglmayr 2008, IMA J. Numer. Anal. 28, 1).
-Where drift dominates, a star's own problem is nearly singular, so it gets streamline diffusion. The smoother is
-the same on any number of ranks.
+R_v picks the unknowns inside that star, and the weights W_v are the hat function of v. Such an additive
+Schwarz method does not mind the degree (Schöberl, Melenk, Pechstein and Zaglmayr 2008, IMA J. Numer. Anal.
+28, 1). Where drift dominates, a star's own problem is nearly singular, so it gets streamline diffusion. The
+smoother is the same on any number of ranks.
 """
 
 from __future__ import annotations
@@ -88,7 +88,7 @@ class Schwarz:
         return self._summed((self._sum @ parts)[:-1] * sizes) * self._scales
 
     def _borrow(self, matrix: CellMatrix, held: Mask) -> tuple[Indices, Array, Mask]:
-        """With other ranks' cells around our vertices: all cells' unknowns, those cells' matrices, and a mask."""
+        """The cells' unknowns, the matrices of other ranks' cells at our vertices, and which are free."""
         space, comm, nothing = matrix.space, matrix.space.comm, _damped(matrix, np.zeros(0, int))
         self._index_map = None
         if comm.size == 1:
@@ -177,7 +177,7 @@ def _stars(vertices: Indices, unknowns: Indices, blocks: Array, weights: Array, 
 
 
 def _inverted(matrices: Array) -> Array:
-    """By Schur complements. Rows are exchanged only within the smallest blocks, which a smoother can afford."""
+    """By Schur complements. Only the smallest blocks are pivoted, which a smoother can afford."""
     if (size := matrices.shape[1]) <= _PIVOTED:
         try:
             return np.linalg.inv(matrices)

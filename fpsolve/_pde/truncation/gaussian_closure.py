@@ -37,8 +37,8 @@ _TRACED, _APART = 5000, 2.0
 # Deviations of travel from which it shapes the cells, and from which it has windows.
 _AWAY, _FAR = 15.0, 40.0
 _AT_THE_START = 4  # times more room, for the oscillations of a point start
-# Its deviations are no less than the first share of those at the first time asked for, or at the second share of
-# the whole time. Across, they are no less than the third share of the longest, since a long density bends.
+# Its deviations are no less than the first share of those at the first time asked for, or at the second share
+# of the whole time. Across, they are no less than the third share of the longest, since a long density bends.
 _OF_THE_FIRST, _EARLY, _BENT = 0.6, 0.05, 0.15
 _OF_THE_REACH = 1.1  # for the radii, which the cover then doubles
 _RESIZED = 0.1  # the relative change of width that makes a new level set

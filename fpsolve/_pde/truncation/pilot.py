@@ -1,8 +1,9 @@
 """A pilot run: short, rough paths under a stronger noise, which show where to put the mesh.
 
 With small noise the density is e^-U, where U is the quasi-potential (Freidlin and Wentzell 2012, Random
-Perturbations of Dynamical Systems, chapter 4). With T times the variance it is e^(-U/T), so N samples fill the
-level set U < T log N, however thin or bent it is. They decide no number, and share no code with the simulator.
+Perturbations of Dynamical Systems, chapter 4). With T times the variance it is e^(-U/T), so N samples fill
+the level set U < T log N, however thin or bent it is. They decide no number, and share no code with the
+simulator.
 """
 
 from __future__ import annotations
