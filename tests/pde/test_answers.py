@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import fpsolve
+from fpsolve._pde.truncation import first_box
 
 CASES = Path(__file__).parents[1] / "cases"
 
@@ -49,7 +50,8 @@ def test_a_spent_budget_gives_the_best_answer_and_status_1():
     assert result["mean_time"].error < 0.1
 
 
-def test_an_unresolved_rare_exit_claims_no_digit():
+def test_an_unresolved_rare_exit_claims_no_digit(monkeypatch):
+    monkeypatch.setitem(first_box._HIGH_BARRIER, 2, np.inf)  # since weighted test functions resolve it
     result = fpsolve.exit(CASES / "rare_disc.toml", max_unknowns=3000)
     assert result.status == 1 and result["mean_time"].error == np.inf
 

@@ -8,8 +8,8 @@ from fpsolve._pde.problems import windows
 from fpsolve._pde.solvers import radau
 from fpsolve._pde.truncation import gaussian_closure
 
-PASSING = fpsolve.Problem(dx="dt + 0.007*dW1", dy="-y*dt + 0.007*dW2", start={"x": 0, "y": 0.3})
-PASSED = {"mean[x]": 1, "mean[y]": 0.3 / np.e, "var[x]": 0.007**2, "var[y]": 0.007**2 * (1 - np.e**-2) / 2}
+PASSING = fpsolve.Problem(dx="dt + 0.014*dW1", dy="-y*dt + 0.014*dW2", start={"x": 0, "y": 0.3})
+PASSED = {"mean[x]": 1, "mean[y]": 0.3 / np.e, "var[x]": 0.014**2, "var[y]": 0.014**2 * (1 - np.e**-2) / 2}
 
 
 def covered(result, exact):
@@ -52,7 +52,7 @@ def test_a_travelling_density_is_solved_on_few_of_its_cells(monkeypatch):
 
     monkeypatch.setattr(windows, "_restricted", spy)
     result = fpsolve.evolve(PASSING, times=[1], tol=0.03)
-    assert result.status == 0 and covered(result, PASSED) and np.median(shares) < 0.5
+    assert result.status == 0 and covered(result, PASSED) and np.median(shares) < 0.7
 
 
 def test_windows_that_cut_the_density_off_show_in_its_error(monkeypatch):

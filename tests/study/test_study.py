@@ -68,4 +68,4 @@ def test_a_seed_is_shown_as_the_same_problem_file_each_time():
 )
 def test_a_sample_is_answered_and_covered(seed):
     row = trial(seed)
-    assert (row["outcome"], row["uncovered"]) == ("answered", []), row
+    assert (row["outcome"], row["uncovered"]) == ("answered", []), row["why"]

@@ -18,7 +18,15 @@ from fpsolve._pde.solvers import ksp
 from fpsolve._pde.solvers.cellwise import Cellwise
 from fpsolve._pde.solvers.schwarz import Schwarz
 
-_ALGEBRAIC = {"ksp_type": "gmres", "ksp_max_it": "4", "ksp_convergence_test": "skip", "pc_type": "gamg"}
+_ALGEBRAIC = {
+    "ksp_type": "gmres",
+    "ksp_max_it": "4",
+    "ksp_convergence_test": "skip",
+    "pc_type": "gamg",
+    # Chebyshev's smoother takes the eigenvalues to be real.
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "bjacobi",
+}
 _DAMPING = 2  # times its stabilisation, since a coarse level is to be stable rather than accurate
 _LARGEST_DIRECT_COARSE = 200_000  # past this, factorising a level would outweigh the finest
 

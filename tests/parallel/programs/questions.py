@@ -42,7 +42,7 @@ BROWNIAN = Problem(dx="s*dW1", dy="s*dW2", parameters={"s": 2}, start={"x": 0, "
 BY_HAND = {"method": "paths", "paths": 3000, "dt": 0.01}
 
 FILTERS = fpsolve.Problem(dx="-x*dt + dW", dy="(x - y)*dt", dz="(y - z)*dt", start=dict.fromkeys("xyz", 0))
-PASSING = fpsolve.Problem(dx="dt + 0.007*dW1", dy="0.007*dW2", start={"x": 0, "y": 0})
+PASSING = fpsolve.Problem(dx="dt + 0.014*dW1", dy="0.014*dW2", start={"x": 0, "y": 0})
 DEEP = fpsolve.Problem.from_file(Path(__file__).parents[2] / "cases" / "rare_disc.toml")
 
 
@@ -78,7 +78,7 @@ def multigrid(comm):
     return numbers(result)
 
 
-def fitted_cells(comm):
+def thin(comm):
     with mock.patch.object(Solvers, "prefers_direct", return_value=False):
         result = fpsolve.density(FILTERS, comm=comm, tol=0.1, degree=3)
     assert result.details["iterations"] > 1
@@ -110,7 +110,7 @@ CASES = {
         fpsolve.density(WALLED, comm=comm, tol=1e-2, max_unknowns=40)
     ),
     "multigrid": multigrid,
-    "fitted cells": fitted_cells,
+    "thin": thin,
     "windows": lambda comm: numbers(fpsolve.evolve(PASSING, times=[1], comm=comm, tol=0.1)),
     "barrier": lambda comm: numbers(fpsolve.exit(DEEP, comm=comm, tol=1e-2)),
     "fewer paths than ranks": lambda comm: numbers(
