@@ -73,7 +73,7 @@ class Orbit:
         if self.point is not None:
             value, *nearby = function(self.point * (1 + 1e-12 * np.eye(len(self.point) + 1)[:, 1:]))[:, 0]
             spread = np.abs(nearby - value).sum() if np.isfinite(value) else np.inf
-        return Estimate(float(value), float(spread + 1e-14 * abs(value)))
+            return Estimate(float(value), float(spread + 1e-14 * abs(value)))
         earlier, value = (float(s.average(function(s.points)[:, 0])) for s in self.stretches)
         last = self.stretches[-1]
         values = function(last.points)[:, 0]
