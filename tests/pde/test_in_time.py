@@ -51,7 +51,7 @@ def test_a_travelling_density_is_solved_on_few_of_its_cells(monkeypatch):
         return restricted(now, space, part, cells)
 
     monkeypatch.setattr(windows, "_restricted", spy)
-    result = fpsolve.evolve(PASSING, times=[1], tol=0.03)
+    result = fpsolve.evolve(PASSING, times=[1], tol=0.03, max_unknowns=50_000)
     assert result.status == 0 and covered(result, PASSED) and np.median(shares) < 0.7
 
 

@@ -58,6 +58,7 @@ _INSTANTS = 12  # at which coefficients that change are averaged
 # tolerance.
 _LEAST_PROBABILITY = 1e-3
 _MOST_TIGHTENING = 100  # of Radau's steps for a rare mean, which makes them twice as many
+_IN_WINDOWS = 100  # times tighter steps, since their errors reach the edges and count there as lost paths
 _VISIBLE, _FAR_OFF = 0.05, 10  # the L¹ error of a density, and the tolerances of a curve, that earn a note
 
 
@@ -202,6 +203,8 @@ class Transient(Question):
                 map(Evolution.resumed, (high, low), starts) if starts else map(self._start, (high, low))
             )
             if not self.problem.depends_on_time:
+                if spaces[0] is not upper:
+                    high, low = (replace(each, tightening=_IN_WINDOWS) for each in (high, low))
                 return [high.advance(first, stops), low.advance(second, stops)]
             coarse, grid = radau.controlled(low, second, stops, self.times[-1])
             return [radau.along(high, first, grid, stops, self.times[-1]), coarse]

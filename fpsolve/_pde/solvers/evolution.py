@@ -43,6 +43,7 @@ class Evolution:
     samples: int  # of the mass, in each step
     # For an operator, a function of a step's time spent, its loss of density and its error.
     balance: Callable[[Operator], Callable[[Array, Array, float], Array]]
+    tightening: float = 1.0  # of the exponential's tolerance
 
     def projected(self, source: Array) -> Snapshot:
         """The density at time 0, from the initial law tested with the basis, by cell."""
@@ -63,7 +64,14 @@ class Evolution:
         """The snapshots at the stops, with the coefficients held still."""
         tally, snapshots = self.tally(self.operator), []
         for step in propagate(
-            self.operator, self.solvers, now.density, now.time, stops, self.probes, self.samples
+            self.operator,
+            self.solvers,
+            now.density,
+            now.time,
+            stops,
+            self.probes,
+            self.samples,
+            self.tightening,
         ):
             now = self.after(now, step.end, step.density, [(tally, step.integral)], step.error, step.masses)
             if step.end in stops:

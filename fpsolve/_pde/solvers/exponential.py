@@ -125,14 +125,15 @@ def propagate(
     begin: float,
     stops: Array,
     probes: Array,
-    samples: int,
+    samples: int = 0,
+    tightening: float = 1.0,
 ) -> Iterator[Step]:
     """Steps that end at each of the `stops`, and elsewhere as needed.
 
     `probes` are functionals (by unknown) to be kept accurate, the first being the mass, of which each step
     has so many `samples`.
     """
-    tol = max(_SHARE * solvers.budget.tol, _LEAST_ERROR)
+    tol = max(_SHARE * solvers.budget.tol / tightening, _LEAST_ERROR)
     shift, factorised = (stops[0] - begin) / _FIRST_STEP, 0.0
     with ExitStack() as stack:
         for _ in range(_MOST_BASES):

@@ -111,7 +111,9 @@ CASES = {
     ),
     "multigrid": multigrid,
     "thin": thin,
-    "windows": lambda comm: numbers(fpsolve.evolve(PASSING, times=[1], comm=comm, tol=0.1)),
+    "windows": lambda comm: numbers(
+        fpsolve.evolve(PASSING, times=[1], comm=comm, tol=0.1, max_unknowns=30_000)
+    ),
     "barrier": lambda comm: numbers(fpsolve.exit(DEEP, comm=comm, tol=1e-2)),
     "fewer paths than ranks": lambda comm: numbers(
         fpsolve.exit(INTERVAL, comm=comm, **BY_HAND | {"paths": 2})
