@@ -238,21 +238,28 @@ def threads_per_rank(comm: MPI.Intracomm) -> int:
 
 @contextmanager
 def limited_blas(comm: MPI.Intracomm) -> Iterator[None]:
-    """Keep BLAS, loaded already or during the block, to this rank's share of the cores. Collective."""
-    threads = min(threads_per_rank(comm), _from_environment(*_BLAS_THREADS) or sys.maxsize)
-    if threads >= len(_usable_cores()) or all(_from_environment(name) for name in _BLAS_THREADS):
-        yield
-        return
-    from threadpoolctl import threadpool_limits
+    """Keep BLAS, loaded already or during the block, to one thread. Collective.
 
+    The products are small, and further threads mostly spin. Those that the environment asks for are granted
+    within this rank's share of the cores.
+    """
+    from threadpoolctl import ThreadpoolController
+
+    asked = _from_environment(*_BLAS_THREADS, "OMP_NUM_THREADS")
+    threads, loaded = min(threads_per_rank(comm), asked or 1), ThreadpoolController()
     unset = [name for name in _BLAS_THREADS if name not in os.environ]
     os.environ.update(dict.fromkeys(unset, str(threads)))
     try:
-        with threadpool_limits(threads, user_api="blas"):
+        with loaded.limit(limits=threads, user_api="blas"):
             yield
     finally:
         for name in unset:
             del os.environ[name]
+        # A library that was loaded meanwhile is the caller's too, and gets what the others have.
+        pools = loaded.select(user_api="blas").lib_controllers
+        for new in ThreadpoolController().select(user_api="blas").lib_controllers:
+            if all(new.filepath != old.filepath for old in pools):
+                new.set_num_threads(max((old.num_threads for old in pools), default=threads))
 
 
 def _usable_cores() -> set[int]:

@@ -29,14 +29,17 @@ class CoarseMesh:
     # The surfaces on which curved edges (cells, edges, 2) and faces (cells, 4, 1) lie, or -1.
     edge_surfaces: Indices | None = None
     face_surfaces: Indices | None = None
-    whole: CutMesh | None = (
-        None  # on the same vertices, with any cells that were left out. Mmg starts from it.
-    )
+    # On the same vertices, with any cells that were left out. Mmg starts from it.
+    whole: CutMesh | None = None
     metric: Array | None = None  # the logarithm of the one that it was made for, by vertex
 
     @property
     def is_whole(self) -> bool:
         return not self.whole or len(self.whole.cells) == len(self.cells)
+
+    @property
+    def is_adapted(self) -> bool:
+        return self.metric is not None
 
     def only(self, kept: Mask) -> CoarseMesh:
         """With these cells, and truncated where they met the others."""

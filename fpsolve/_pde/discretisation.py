@@ -72,7 +72,7 @@ class Discretisation:
     def inner_bounds(self) -> Array:
         """In solver coordinates. The layer between these and the truncation measures its error."""
         bounds = self.chart.unstretch(self.box.bounds)
-        if self.box.cover:
+        if self.box.ends_beyond_paths:
             return bounds
         thickness = np.maximum(_LAYER * np.abs(bounds), _LAYER_IN_CELLS * SPACING[self.mesh.dimension])
         thickness = np.minimum(thickness, _THICKEST_LAYER * np.abs(bounds))
@@ -85,7 +85,7 @@ class Discretisation:
 
     @cached_property
     def layer(self) -> Mask:
-        if not self.box.cover:
+        if not self.box.ends_beyond_paths:
             return (self._depths() > 0).any(axis=1) | self.truncation.any(axis=1)
         on_truncation = self.low.gather(
             (self.truncation @ self.low.element.on_facet)[..., None].astype(float)

@@ -1,6 +1,8 @@
 """What fpsolve makes of the variables that launchers set."""
 
 import os
+import subprocess
+import sys
 
 import pytest
 from mpi4py import MPI
@@ -36,13 +38,32 @@ def test_ranks_share_the_cores(launched, variables, threads):
     assert _parallel.threads_per_rank(MPI.COMM_SELF) == threads
 
 
-def test_blas_is_limited_for_the_time_of_a_question(launched):
+@pytest.mark.parametrize(
+    "variables, threads",
+    [({}, 1), ({"OMP_NUM_THREADS": "2"}, 2), ({"OMP_NUM_THREADS": "2", "MPI_LOCALNRANKS": "2"}, 1)],
+)
+def test_blas_is_limited_for_the_time_of_a_question(launched, variables, threads):
     import scipy.linalg  # noqa: F401
 
-    launched(cores=2, MPI_LOCALNRANKS="2")
+    launched(cores=2, **variables)
     with _parallel.limited_blas(MPI.COMM_SELF):
-        assert {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"} == {1}
-    assert os.environ == {"MPI_LOCALNRANKS": "2"}
+        assert max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas") == threads
+    assert os.environ == variables
+
+
+def test_a_blas_that_a_question_loads_does_not_stay_limited():
+    script = """
+import numpy, threadpoolctl
+from mpi4py import MPI
+from fpsolve._parallel import limited_blas
+
+threadpoolctl.threadpool_limits(2)
+with limited_blas(MPI.COMM_SELF):
+    import scipy.linalg
+print(*(pool["num_threads"] for pool in threadpoolctl.threadpool_info() if "scipy" in pool["prefix"]))
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert done.stdout.split() == ["2", "2"]
 
 
 @pytest.mark.parametrize(

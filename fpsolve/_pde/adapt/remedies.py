@@ -118,7 +118,7 @@ def _another_pin(solve: Solve, pursued: Mask, tol: float) -> Array | None:
 
 def _is_worth_remeshing(state: State, tol: float, excess: float, idle: int) -> bool:
     """Not for optional goals alone, since a new mesh may lose what the decisive ones have gained."""
-    is_begun = state.discretisation.mesh.coarse.metric is not None
+    is_begun = state.discretisation.mesh.coarse.is_adapted
     is_dear = state.work > _REMESH_AFTER and excess > _FAR_OFF
     return (is_begun or is_dear) and idle < _REMESHING_PATIENCE and state.worst(state.errors[-1]) > tol
 

@@ -37,7 +37,7 @@ def remeshed(
 ) -> Discretisation | None:
     """With the goals that are `kept` in view, and at most so many unknowns. None if cells are to be split."""
     mesh, space = discretisation.mesh, discretisation.high
-    cells, is_begun = int(space.total(len(mesh))), mesh.coarse.metric is not None
+    cells, is_begun = int(space.total(len(mesh))), mesh.coarse.is_adapted
     if not mesh.coarse.whole or cells > _MOST_CELLS:
         return None
     if is_begun and cells > len(mesh.coarse.cells):

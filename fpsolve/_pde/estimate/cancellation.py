@@ -22,7 +22,7 @@ _LEAST_LEFT = 0.1
 def share_left(space: Space, signed: Array) -> Array:
     """For each column of errors (cells, columns)."""
     mesh, corners = space.mesh, space.mesh.dimension + 1
-    if mesh.dimension < 3 or mesh.coarse.metric is None:
+    if mesh.dimension < 3 or not mesh.coarse.is_adapted:
         return np.ones(signed.shape[1])
     with np.errstate(all="ignore"):
         signed = pooled = np.nan_to_num(signed / (space.total(np.abs(signed).sum(axis=0)) + TINY))

@@ -88,7 +88,7 @@ class Errors:
         safety = np.full(len(goals), share * SAFETY)
         if last and last.quantities == list(goals):
             # A new mesh moves a ragged truncation too, which has its own error.
-            moved = np.abs(values - last.values) - (space.mesh.coarse.metric is not None) * last.truncation
+            moved = np.abs(values - last.values) - space.mesh.coarse.is_adapted * last.truncation
             safety = last.measured_safety(np.maximum(moved, 0), unsigned, share)
         safety = np.maximum(safety, [goal.least_safety for goal in goals.values()])
         if space.mesh.dimension == 1:  # a refinement measures a cell or two, and another may then matter most

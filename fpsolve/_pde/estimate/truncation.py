@@ -77,7 +77,7 @@ class Layer:
         further = self._weighted(leaks * (self._detours[:, None, None] - 1), measure)
         further = Indicators.of(truncation=further.truncation - further.oscillation)
         # The ratios of oscillations say nothing of a tail, and a cover ends where no path was seen.
-        inflation = growth * series if self._discretisation.box.cover else None
+        inflation = growth * series if self._discretisation.box.ends_beyond_paths else None
         return self._weighted(fluxes * series[:, None] + leaks, measure, inflation) + further
 
     def arrivals(self, occupation: Array) -> Indicators:

@@ -41,13 +41,10 @@ class Box:
     pins: Array  # a point in each metastable well
     seed: Array  # a point of the domain
     growths: Array  # (2, n): how often each face has been moved out
-    has_moments: bool = (
-        True  # whether powers of the states are integrated, which limits how far a log axis goes up
-    )
+    # Whether powers of the states are integrated, which limits how far a log axis goes up.
+    has_moments: bool = True
     cover: Cover | None = None  # of the density, which truncates further and shapes the first cells
-    barrier: Barrier | None = (
-        None  # around a deep well, which weights the test functions and shapes the cells
-    )
+    barrier: Barrier | None = None  # of a deep well, which weights the test functions and shapes the cells
 
     @property
     def radii(self) -> Array:
@@ -70,6 +67,11 @@ class Box:
 
     def scaled(self, factors: Array) -> Array:
         return self.centre + (self.bounds - self.centre) * factors
+
+    @property
+    def ends_beyond_paths(self) -> bool:
+        """Whether it is still as a cover drew it, far from any path. Growth shows that the tail is heavier."""
+        return bool(self.cover) and not self.growths.any()
 
     @property
     def has_windows(self) -> bool:
