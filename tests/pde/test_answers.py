@@ -150,7 +150,7 @@ def test_an_initial_density_on_a_given_mesh():
 
 @pytest.mark.parametrize("coarsest", [0, 100_000], ids=["algebraic", "direct"])
 def test_multigrid_agrees_with_the_exact_law_in_few_iterations(coarsest, monkeypatch):
-    monkeypatch.setattr("fpsolve._pde.solvers.multigrid._LARGEST_DIRECT_COARSE", coarsest)
+    monkeypatch.setattr("fpsolve._pde.solvers.multigrid._LARGEST_DIRECT", coarsest)
     monkeypatch.setattr("fpsolve._pde.solvers.linear.Solvers.prefers_direct", lambda *_: False)
     result = fpsolve.density(CASES / "food_chain.toml", degree=4, mesh_size=0.15, tol=1e-2)
     assert 1 < result.details["iterations"] < 20

@@ -131,7 +131,7 @@ def test_iterations_stay_few_with_noise_on_one_state_of_three(filters, transpose
         operator = Operator(space, Coefficients(generator, first.chart))
         held = space.nearest_vertex(np.zeros(3), np.ones(space.size, dtype=bool))[:, 0] > 0
         loads = space.gather(space.load(np.exp(-(space.points() ** 2).sum(axis=-1, keepdims=True))))
-        solver = LinearSolver(operator, held, {}, False, 1e-3)
+        solver = LinearSolver(operator, held, {}, False, (1e-6, 1e-8))
         residual = (operator.times(solver.solve(loads, transposed), transposed) - loads)[~held]
         solver.close()
         assert np.linalg.norm(residual) < 2e-6 * np.linalg.norm(loads)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from fpsolve._arrays import TINY, Array
 from fpsolve._pde.discretisation import Discretisation
 from fpsolve._pde.estimate.indicators import ENTRY_ROUNDING, Indicators, blurring, next_change
 from fpsolve._pde.estimate.truncation import Layer
-from fpsolve._pde.fem.element import Element
+from fpsolve._pde.fem.element import Element, interpolation
 from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.fem.space import Space
 from fpsolve._pde.solvers.pinned import Solution
@@ -47,38 +47,86 @@ class Pair:
         lost: Array | float = 0.0,
         boundary: tuple[Array, Array] | None = None,
     ) -> Indicators:
-        """`solution` is of the lower degree, `measure` (by cell, one column) of the higher.
+        """As `Weights.errors`, for a measure that serves once."""
+        weights = Weights(self.high, self.low.space, measure)
+        layer = self.layer if self.discretisation.cut.any() else None
+        return weights.errors(self.low, layer, solution, loads, lost, boundary)
 
-        `loads` are those of both degrees, the higher first. `lost` is each column's value where a path
-        is lost at the truncation. `boundary` gives the prescribed values, and the measure's flux into them.
+
+class Weights:
+    """A measure of the higher degree (by cell, one column), and all that the errors need of that operator.
+
+    The unknowns of a vertex, an edge or a face share their errors among the same cells. So the rows of each
+    are weighted and summed beforehand, which leaves a quarter of the matrix in space.
+    """
+
+    def __init__(self, operator: Operator, low: Space, measure: Array) -> None:
+        self._high = high = operator.space
+        self._measure, self._lowered = measure, low.interpolate_density(measure, high)
+        self._smooth = high.interpolate_density(self._lowered, low)
+        self._rough = high.spread(high.averaged(measure - self._smooth))
+        raising = interpolation(low.element, high.element)
+        self._rows = high.by_chunks(lambda cells: self._tested(operator.blocks, cells) @ raising)
+        losses = operator.losses.sum(axis=2, keepdims=True)
+        self._losses = high.by_chunks(partial(self._tested, losses))
+        self._blocks = operator.blocks if high.mesh.dimension == 1 else None
+
+    def errors(
+        self,
+        low: Operator,
+        layer: Layer | None,
+        solution: Solution,
+        loads: tuple[Array, Array],
+        lost: Array | float = 0.0,
+        boundary: tuple[Array, Array] | None = None,
+    ) -> Indicators:
+        """`solution` is of the lower degree, and `loads` are those of both degrees, the higher first.
+
+        `lost` is each column's value where a path is lost at the truncation. `boundary` gives the prescribed
+        values, and the measure's flux into them.
         """
-        high, low = self.high.space, self.low.space
-        raised = high.interpolate(solution.variation, low)
-        fine, coarse = (
-            load - operator.apply(variation) - solution.level * operator.losses.sum(axis=2, keepdims=True)
-            for operator, load, variation in zip(
-                (self.high, self.low), loads, (raised, solution.variation), strict=True
+        high, level, u, lowered = self._high, solution.level, solution.variation, self._lowered
+
+        def fine(cells: slice) -> Array:
+            residuals = self._tested(loads[0], cells) - self._rows[cells] @ u[cells]
+            return residuals - level[cells] * self._losses[cells]
+
+        def coarse(cells: slice) -> Array:
+            """The weighted residual, and the sizes of the terms of both degrees."""
+            blocks, load, z = low.blocks[cells], loads[1][cells], lowered[cells].mT
+            residuals = load - blocks @ u[cells] - level[cells] * low.losses[cells].sum(axis=2, keepdims=True)
+            sizes = np.abs(z) @ (np.abs(blocks) @ np.abs(u[cells]) + np.abs(load))
+            return np.hstack(
+                [z @ residuals, sizes, np.abs(self._measure[cells]).mT @ np.abs(loads[0][cells])]
             )
-        )
-        lowered = low.interpolate_density(measure, high)
-        smooth = high.interpolate_density(lowered, low)
-        by_unknown = high.gather(fine) * high.averaged(measure - smooth)
-        if boundary is not None:
-            values, flux = boundary
-            # The two sides of a jump in the values cancel, but only once they are pooled.
-            misses = values - high.averaged(raised + solution.level)
-            by_unknown += _as_random(high, high.pooled_at_vertices(flux * misses))
+
+        tested, (lower, sizes, integrals) = high.by_chunks(fine), low.space.by_chunks(coarse).swapaxes(0, 1)
         # Quadrature, curving and stabilisation differ between the degrees too.
-        changes = high.share(by_unknown) + (smooth.mT @ fine - lowered.mT @ coarse)[:, 0]
-        sizes = np.abs(lowered).mT @ (np.abs(self.low.blocks) @ np.abs(solution.variation) + np.abs(loads[1]))
-        hidden = next_change(high.element, low.element, self.high.blocks, measure, solution.variation)
-        rounding = ENTRY_ROUNDING * sizes[:, 0] + blurring(
-            high, (np.abs(measure).mT @ np.abs(loads[0]))[:, 0]
-        )
+        changes, firsts = tested[:, -1] - lower, high.element.entities.argmax(axis=1)
+        by_node = np.zeros((*high.dofs.shape, 1))
+        for k in range(changes.shape[1]):
+            by_node[:, firsts, 0] = tested[:, :-1, k]
+            by_unknown = high.gather(by_node)
+            if boundary is not None:
+                values, flux = boundary
+                # The two sides of a jump in the values cancel, but only once they are pooled.
+                raised = high.interpolate(u[..., [k]], low.space) + level[..., [k]]
+                misses = values[:, [k]] - high.averaged(raised)
+                by_unknown += _as_random(high, high.pooled_at_vertices(flux * misses))
+            changes[:, k] += high.share(by_unknown)[:, 0]
+        hidden = 0 * changes
+        if self._blocks is not None:
+            hidden = next_change(high.element, low.space.element, self._blocks, self._measure, u)
+        rounding = ENTRY_ROUNDING * sizes + blurring(high, integrals)
         indicators = Indicators(changes, 0 * changes, 0 * changes, rounding, hidden)
-        if self.discretisation.cut.any():
-            indicators += self.layer.residual(solution, loads[1], lost, high.drawn(measure))
+        if layer:
+            indicators += layer.residual(solution, loads[1], lost, high.drawn(self._measure))
         return indicators
+
+    def _tested(self, by_cell: Array, cells: slice) -> Array:
+        """With the rough part of the measure on each entity, and in a last row with the smooth part."""
+        rough = self._high.element.entities * self._rough[cells].mT
+        return np.hstack([rough, self._smooth[cells].mT]) @ by_cell[cells]
 
 
 def next_degree(element: Element, by_cell: Array) -> Array:

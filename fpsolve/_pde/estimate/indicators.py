@@ -65,8 +65,6 @@ def next_change(high: Element, low: Element, blocks: Array, measure: Array, solu
     The measure and the cells' matrices are of the higher degree, and the solution of the lower. In more
     dimensions a degree has many terms, which do not all vanish by chance.
     """
-    if high.dimension > 1:
-        return np.zeros_like(solution[:, 0])
     table = legendre_table(high.nodes)
     last, earlier = (table[:, k] - table[:, abs(k - 2)] for k in (high.degree, high.degree - 1))
     (z, _), (u, rate) = foretold(high.nodes, measure), foretold(low.nodes, solution)

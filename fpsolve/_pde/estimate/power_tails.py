@@ -93,15 +93,21 @@ def _read(
         return shifts, errors
     may_add = (exponential == discretisation.chart.logarithmic).all() and not in_time
     compared = -2 if in_time else -1  # in time the lower degree absorbs at the face, so the last step differs
-    folds = [_e_folds(box, exponential, discretisation.chart.stretch(each.nodes)) for each in spaces]
-    terms = [measure * loads for measure, loads in integrals]
-    masses = integrals[0][0][..., 0] * (space.weights @ space.element.values) * normalised
-    for face in np.flatnonzero(far):
+    (measure, loads), faces = integrals[0], np.flatnonzero(far)
+
+    def windows(of: Space, cells: slice) -> Array:
+        folds = _e_folds(box, exponential, discretisation.chart.stretch(of.nodes[cells]))
+        return _windows(folds[..., far], reaches[far])
+
+    sums = np.zeros((2, len(faces), len(_ENDS), 1 + loads.shape[2]))  # the first column is of the mass
+    for total, each, (z, f) in zip(sums, spaces, integrals, strict=True):
+        for cells in each.chunks():
+            terms = z[cells] * np.dstack([each.weights[cells] @ each.element.values, f[cells]])
+            total += np.tensordot(windows(each, cells), terms, ((0, 1), (0, 1)))
+    for place, (face, steps) in enumerate(zip(faces, space.total(sums).swapaxes(0, 1), strict=True)):
         reach, on_face = reaches[face], discretisation.nearest_faces == face
-        windows = [_windows(r[..., far], r[..., face], reach) for r in folds]
-        sums = map(partial(np.tensordot, axes=((0, 1), (0, 1))), windows, terms)
-        fine, coarse = (_Series.of(space.total(each), reach) for each in sums)
-        outlying = abs(float(space.total((masses * windows[0][..., -1]).sum())))
+        fine, coarse = (_Series.of(each[:, 1:], reach) for each in steps)
+        outlying = normalised * abs(float(steps[0, -1, 0]))
         is_resolved = np.abs(fine.steps - coarse.steps)[compared] < np.abs(fine.steps[compared]) / 2
         for k in np.flatnonzero(fine.is_steady & is_resolved):
             old = errors[quantity := list(indicators)[k]]
@@ -110,12 +116,14 @@ def _read(
             mesh, believed = abs(tail - coarse.tails[1, k]), _BELIEVED * abs(tail + fine.steps[-1, k])
             assumed = _SAFETY * (abs(tail - fine.tails[0, k]) + outlying * abs(tail))
             if may_add and fine.decay[k] > 0 and assumed + mesh < believed:
-                point = _weightiest(discretisation, terms[0][..., k] * on_face[:, None])
+                terms = measure[..., 0] * loads[..., k]
+                point = _weightiest(discretisation, terms * on_face[:, None])
                 bend = _bend(problem, discretisation, point, face)
                 assumed += abs(tail) * _EXPONENT * bend / fine.decay[k]
                 if assumed + mesh < min(believed, max(cut, bound)):
                     shifts[quantity] += float(tail)
-                    read = (np.abs(terms[0][..., k]) * windows[0].sum(axis=-1)).sum(axis=1)
+                    weights = space.by_chunks(lambda c: windows(space, c)[:, :, place].sum(axis=-1))  # noqa: B023
+                    read = (np.abs(terms) * weights).sum(axis=1)
                     hidden = old.hidden + mesh / 2 * (space.shares(old.unsigned) + space.shares(read))
                     errors[quantity] = _resized(space, replace(old, hidden=hidden), on_face, assumed)
                     continue
@@ -170,16 +178,16 @@ def _e_folds(box: Box, exponential: Mask, s: Array) -> Array:
     return folds.reshape(*s.shape[:-1], -1)
 
 
-def _windows(folds: Array, own: Array, reach: float) -> Array:
-    """Weights for the integral from each end to the next, and at last to the face, within its sector.
+def _windows(folds: Array, reaches: Array) -> Array:
+    """Weights (..., face, end) for the integral from each end to the next, and at last to the face, within its sector.
 
     The sectors add up to one, and like the radius they are smooth and the same at every scale.
     """
     from scipy.special import ndtr
 
-    radius = np.logaddexp.reduce(2 * folds, axis=-1) / 2
-    past = ndtr((radius[..., None] / reach - _ENDS) / _WIDTH)
-    return -np.diff(past, append=0) * np.exp(2 * (own - radius))[..., None]
+    radius = np.logaddexp.reduce(2 * folds, axis=-1, keepdims=True) / 2
+    past = ndtr(((radius / reaches)[..., None] - _ENDS) / _WIDTH)
+    return -np.diff(past, append=0) * np.exp(2 * (folds - radius))[..., None]
 
 
 def _weightiest(discretisation: Discretisation, by_node: Array) -> Array:

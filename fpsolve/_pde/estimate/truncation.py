@@ -146,7 +146,8 @@ class Layer:
 
         The flux D∇u·n grows as the load does, so a noise that grows outward takes that much off the slope.
         """
-        running = np.abs(loads).sum(axis=1) / self._discretisation.low.weights.sum(axis=1)[:, None]
+        space = self._discretisation.low
+        running = space.by_chunks(lambda c: np.abs(loads[c]).sum(axis=1)) / space.weights.sum(axis=1)[:, None]
         sizes, fluxes = [], []
         for side in (self._outer, self._inner):
             density = np.abs(self._trace(side, measure))

@@ -11,7 +11,7 @@ from functools import cache, cached_property
 import basix
 import numpy as np
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import Array, Mask
 from fpsolve._model.meshes.simplex import CELL_NAMES, barycentric, local_facets
 
 _ROUNDING = 1e-12  # an entry of a table below this stands for an exact zero
@@ -55,6 +55,12 @@ class Element:
     @cached_property
     def _products(self) -> Array:
         return np.einsum("qi,qj->qij", self.values, self.values, order="C")
+
+    @cached_property
+    def entities(self) -> Mask:
+        """The basis functions of each vertex, edge, face and of the inside, for those that have any."""
+        kinds = self.on_facet.T @ 2 ** np.arange(self.dimension + 1)
+        return np.unique(kinds)[:, None] == kinds
 
     def legendre(self, degree: int, points: Array) -> Array:
         """The orthonormal polynomials up to a degree, lowest first, indexed (polynomial, point)."""

@@ -53,7 +53,7 @@ def _at_states(
 ) -> list[Array]:
     function = partial(vectorised(coefficients.generator.problem, formulas), t=t)
     on_sheets = (sheet.evaluated(coefficients.chart, function) for sheet in space.sheets)
-    return [function(space.states(coefficients.chart)), *on_sheets]
+    return [space.by_chunks(lambda cells: function(space.states(coefficients.chart, cells))), *on_sheets]
 
 
 def _checked(

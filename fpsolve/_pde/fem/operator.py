@@ -113,7 +113,7 @@ class Operator(CellMatrix):
             )
         held = noisy & np.isin(kinds, absorbing) if dirichlet is None else dirichlet
         weak = ~held & np.isin(kinds, [PartKind.EXIT, PartKind.TRAP, PartKind.TRUNCATION])
-        matrices, extents = outflow(boundary, weak), np.zeros_like(self.losses)
+        matrices, extents = outflow(boundary, weak), np.zeros(self.losses.shape)
         np.add.at(self.blocks, cells[weak], matrices)
         np.add.at(self.losses.mT, (cells[weak], parts[weak]), matrices.sum(axis=2))
         on_facets = space.element.on_facet[sides] * areas.sum(axis=1, keepdims=True)

@@ -7,7 +7,7 @@ Appl. Mech. Engrg. 1, 217). DOLFINx numbers the unknowns and exchanges them betw
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -26,6 +26,7 @@ from fpsolve._pde.fem.element import element, interpolation
 from fpsolve._pde.fem.sheets import Sheet
 
 _POINTS_AT_ONCE = 40_000  # enough to hide the cost of a NumPy call, few enough to stay near the cache
+_LARGE = 500_000  # unknowns on a rank, from which memory matters more than a cache's speed
 _MANY_NODES = 30_000  # of all cells, from which a sparse matrix repays loading SciPy
 
 
@@ -63,6 +64,7 @@ class Space:
         self.dofs = self.dolfinx.dofmap.list
         self.size: int = self.index_map.size_local
         self.unknowns: int = self.index_map.size_global
+        self.is_large = self.size > _LARGE
         self._states: tuple[Chart, Array] | None = None
         self._facets: dict[bytes, Facets] = {}
         self._buffers: dict[int, dolfinx.la.Vector] = {}
@@ -74,23 +76,38 @@ class Space:
     @cached_property
     def weights(self) -> Array:
         """Of the quadrature points (cells, points)."""
-        weights = np.empty((len(self.mesh), len(self.element.weights)))
-        for cells in self.chunks():
-            weights[cells] = np.abs(determinants(self.jacobians(cells))) * self.element.weights
-        return weights
+        return self.by_chunks(
+            lambda cells: np.abs(determinants(self.jacobians(cells))) * self.element.weights
+        )
 
     def chunks(self) -> Iterator[slice]:
         step = _POINTS_AT_ONCE // len(self.element.weights)
         return (slice(first, first + step) for first in range(0, len(self.mesh), step))
 
+    def by_chunks(self, function: Callable[[slice], Array]) -> Array:
+        """A function with a row for each cell, evaluated so that its temporaries stay small."""
+        first, *others = list(self.chunks()) or [slice(0)]
+        rows = function(first)
+        if not others:
+            return rows
+        whole = np.empty((len(self.mesh), *rows.shape[1:]), rows.dtype)
+        whole[first] = rows
+        for cells in others:
+            whole[cells] = function(cells)
+        return whole
+
     def points(self, cells: slice = slice(None)) -> Array:
         return self.element.values @ self.nodes[cells]
 
-    def states(self, chart: Chart) -> Array:
+    def states(self, chart: Chart, cells: slice = slice(None)) -> Array:
         """The quadrature points in the user's coordinates."""
-        if self._states is None or self._states[0] != chart:
-            self._states = chart, chart.to_user(self.points())
-        return self._states[1]
+        if self.is_large and cells != slice(None):
+            return chart.to_user(self.points(cells))
+        if self._states and self._states[0] == chart:
+            return self._states[1][cells]
+        states = self.by_chunks(lambda some: chart.to_user(self.points(some)))
+        self._states = None if self.is_large else (chart, states)
+        return states[cells]
 
     def jacobians(self, cells: slice) -> Array:
         """∂u_i/∂ξ_a at the quadrature points, indexed (cell, point, a, i). Straight cells have one point."""
@@ -102,6 +119,8 @@ class Space:
 
     def facets(self, chosen: Mask) -> Facets:
         """The last few are kept, since coefficients that change in time ask for the same at every step."""
+        if self.is_large:
+            return self._facets_at(*np.nonzero(chosen))
         if (key := np.packbits(chosen).tobytes()) not in self._facets:
             self._facets = dict(list(self._facets.items())[-2:]) | {key: self._facets_at(*np.nonzero(chosen))}
         return self._facets[key]
@@ -206,7 +225,9 @@ class Space:
 
     def norms(self, by_cell: Array) -> Array:
         """∫ |u| over each cell, for each column."""
-        return np.einsum("cq,cqk->ck", self.weights, np.abs(self.element.values @ by_cell))
+        return self.by_chunks(
+            lambda c: np.einsum("cq,cqk->ck", self.weights[c], np.abs(self.element.values @ by_cell[c]))
+        )
 
     def interpolate(self, by_cell: Array, source: Space) -> Array:
         return interpolation(source.element, self.element) @ by_cell

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from fpsolve._arrays import Array
 from fpsolve._model.quantities import QuantityOfInterest, moments
 from fpsolve._pde.fem.coefficients import Coefficients
-from fpsolve._pde.fem.functionals import observables, states
+from fpsolve._pde.fem.functionals import observables
 from fpsolve._pde.fem.space import Space
 
 
@@ -18,16 +16,15 @@ class Moments:
 
     def __init__(self, space: Space, coefficients: Coefficients, density: Array, t: float = 0.0) -> None:
         self._space, self._problem = space, coefficients.generator.problem
-        self._states, self._observables = (
-            states(space, coefficients.chart),
-            observables(space, coefficients, t),
-        )
+        self._chart, self._observables = coefficients.chart, observables(space, coefficients, t)
+        self._on_sheets = [sheet.evaluated(self._chart, np.asarray) for sheet in space.sheets]
         self.quantities, self.masses = moments(self._problem), space.point_masses(density)
         masses = [self.masses, *(sheet.weights * sheet.density(density)[..., 0] for sheet in space.sheets)]
-        means = space.total(sum(map(partial(np.einsum, "cq,cqi->i"), masses, self._states)))
-        self._means = dict(zip(self._problem.states, means, strict=True))
-        sums = np.zeros((2, len(self.quantities)))
         blocks = [(0, cells) for cells in space.chunks()] + [(k, slice(None)) for k in range(1, len(masses))]
+        means, sums = np.zeros(len(self._problem.states)), np.zeros((2, len(self.quantities)))
+        for k, cells in blocks:
+            means += np.einsum("cq,cqi->i", masses[k][cells], self._states(cells, k))
+        self._means = dict(zip(self._problem.states, space.total(means), strict=True))
         for k, cells in blocks:
             own, integrands = (
                 masses[k][cells].ravel(),
@@ -44,21 +41,20 @@ class Moments:
 
     def loads(self, about: Moments) -> Array:
         """∫ (f - mean f) v by cell, for the function f and the mean that each moment has in `about`."""
-        loads = np.empty((*self._space.dofs.shape, len(self.quantities)))
-        for cells in self._space.chunks():
-            loads[cells] = self._space.load(self._integrands(about, cells) - about._array, cells)
-        return loads
+        space = self._space
+        return space.by_chunks(lambda cells: space.load(self._integrands(about, cells) - about._array, cells))
 
     def leverage(self, scales: Array) -> Array:
         """By how many of their scales the moments (cells, moments) would move with all the mass in a cell."""
-        pulls = [
-            np.abs(self._integrands(self, cells) - self._array).max(axis=1) for cells in self._space.chunks()
-        ]
-        return 1 + np.vstack([np.zeros((0, len(scales))), *pulls]) / np.where(scales > 0, scales, np.inf)
+        pulls = self._space.by_chunks(lambda c: np.abs(self._integrands(self, c) - self._array).max(axis=1))
+        return 1 + pulls / np.where(scales > 0, scales, np.inf)
+
+    def _states(self, cells: slice, sheet: int) -> Array:
+        """Sheet 0 is the inside."""
+        return self._on_sheets[sheet - 1] if sheet else self._space.states(self._chart, cells)
 
     def _integrands(self, about: Moments, cells: slice, sheet: int = 0) -> Array:
-        """Sheet 0 is the inside."""
-        values = dict(zip(self._problem.states, np.moveaxis(self._states[sheet][cells], 2, 0), strict=True))
+        values = dict(zip(self._problem.states, np.moveaxis(self._states(cells, sheet), 2, 0), strict=True))
         observed = dict(
             zip(self._problem.observables, np.moveaxis(self._observables[sheet][cells], 2, 0), strict=True)
         )

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fpsolve._answer import PDE_PROBABILITY_FLOOR
-from fpsolve._arrays import TINY, Array
+from fpsolve._arrays import TINY, Array, Mask
 from fpsolve._dynamics.claims import existence, tails
 from fpsolve._dynamics.claims.claim import Cause, Evidence
 from fpsolve._dynamics.generator import Generator
@@ -25,19 +25,20 @@ from fpsolve._parallel import on_root
 from fpsolve._pde.adapt.question import Assessment, Face, Quantities, Question
 from fpsolve._pde.discretisation import Discretisation
 from fpsolve._pde.estimate.barriers import guarded
-from fpsolve._pde.estimate.dual_weighted_residual import Pair
+from fpsolve._pde.estimate.dual_weighted_residual import Pair, Weights
 from fpsolve._pde.estimate.errors import Goal
 from fpsolve._pde.estimate.fields import FIELDS, density_errors, fields_goal
 from fpsolve._pde.estimate.identities import Identities
 from fpsolve._pde.estimate.indicators import Indicators
 from fpsolve._pde.estimate.power_tails import with_tails
+from fpsolve._pde.estimate.truncation import Layer
 from fpsolve._pde.estimate.underflow import underflow
 from fpsolve._pde.estimate.unseen import with_unseen
 from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.problems.moments import Moments
 from fpsolve._pde.solvers.linear import Solvers
-from fpsolve._pde.solvers.pinned import Inverse, inverse_of
+from fpsolve._pde.solvers.pinned import Inverse, Wells, inverse_of
 from fpsolve._pde.truncation import first_box
 from fpsolve._pde.truncation.box import Box, exponential
 
@@ -103,36 +104,29 @@ class Stationary(Question):
         self, discretisation: Discretisation, solvers: Solvers, infinite: Quantities, abandoned: Quantities
     ) -> Assessment:
         infinite |= with_covariances(self.problem, self.infinite)
-        high, low, box, tol = discretisation.high, discretisation.low, discretisation.box, self.budget.tol
+        high, low, tol = discretisation.high, discretisation.low, self.budget.tol
         coefficients = Coefficients(self.region.generator, discretisation.chart)
-        pair = Pair(discretisation, Operator(high, coefficients), Operator(low, coefficients))
-        wells = (
-            box.pins if len(box.pins) else (box.level_sets[0].centre if box.level_sets else box.seed)[None]
-        )
-        # The higher degree goes first, since its solver is what fills the memory.
-        for may_move in (True, False):
-            home = _home(pair.high, wells[0])
-            with inverse_of(pair.high, solvers, home[:, 0] > 0, wells[1:], 1) as inverse:
-                fine = _stationary(inverse, home)
-                peak, *others = np.abs(high.dot(np.hstack([home, inverse.pins]), high.averaged(fine)))[:, 0]
-                heights = np.array(others) / max(peak, TINY)
-                if not (may_move and heights.max(initial=0) > 1 / _MINOR):
-                    occupations = inverse.solve_transposed(inverse.pins[:, (minor := heights < _MINOR)])
-                    chain = inverse.wells()
-                    break
-            wells = wells[np.argsort(np.arange(len(wells)) != 1 + heights.argmax(), kind="stable")]
-            discretisation = discretisation.with_pins(wells)
-        home = _home(pair.low, wells[0])
-        with inverse_of(pair.low, solvers, home[:, 0] > 0, wells[1:], 3 * len(box.scale)) as inverse:
+        identities = Identities(self.region, discretisation)
+        # The higher degree goes first, so that its matrix, which is what fills the memory, is freed early.
+        first = _Fine.of(discretisation, coefficients, solvers, identities)
+        discretisation, wells, fine, minor = first.discretisation, first.wells, first.density, first.minor
+        operator = Operator(low, coefficients)
+        home = _home(operator, wells[0])
+        with inverse_of(
+            operator, solvers, home[:, 0] > 0, wells[1:], 3 * len(wells[0]), for_weights=True
+        ) as inverse:
             coarse = _stationary(inverse, home)
             lower = Moments(low, coefficients, coarse)
             solution = inverse.solve(loads := lower.loads(lower))
-            if minor.any():
+            if minor:
                 away = _time_away(discretisation, wells[0], lower.masses)
-                guard = (occupations, inverse.pins[:, minor]), inverse.solve(away[1]), away
-                chains = chain, inverse.wells()
+                guard = (minor.occupations, inverse.pins[:, minor.chosen]), inverse.solve(away[1]), away
+                chains, pair = (minor.chain, inverse.wells()), Pair(discretisation, minor.operator, operator)
         upper = Moments(high, coefficients, fine)
-        weighed = pair.weigh(solution, (fine_loads := upper.loads(lower), loads), fine)
+        layer = Layer(discretisation, coefficients) if discretisation.cut.any() else None
+        weighed = first.weights.errors(operator, layer, solution, (fine_loads := upper.loads(lower), loads))
+        balances = first.balance, identities.stationary(operator, coarse)
+        del first, operator, inverse
         indicators = {q: weighed.column(k) for k, q in enumerate(upper.values)}
         integrals = (fine, fine_loads), (coarse, loads)
         tails, indicators = with_tails(
@@ -158,9 +152,8 @@ class Stationary(Question):
             FIELDS: _fields_goal(discretisation, fine, coarse, tol),
             MASS: _mass(discretisation, upper.masses),
         }
-        identities = Identities(self.region, discretisation)
-        goals = identities.checked(goals, *map(identities.stationary, (pair.high, pair.low), (fine, coarse)))
-        goals = guarded(goals, pair, tol, *guard, chains) if minor.any() else goals
+        goals = identities.checked(goals, *balances)
+        goals = guarded(goals, pair, tol, *guard, chains) if minor else goals
         return Assessment(
             discretisation,
             goals,
@@ -169,6 +162,58 @@ class Stationary(Question):
             ["density"],
             fine,
             infinite=infinite,
+        )
+
+
+@dataclass(frozen=True)
+class _MinorWells:
+    """What their guard needs of the higher degree."""
+
+    chosen: Mask  # among the pins
+    occupations: Array
+    chain: Wells | None
+    operator: Operator
+
+
+@dataclass(frozen=True)
+class _Fine:
+    """What is kept of the solve at the higher degree."""
+
+    discretisation: Discretisation
+    wells: Array  # the home first
+    density: Array
+    weights: Weights
+    balance: Array
+    minor: _MinorWells | None
+
+    @staticmethod
+    def of(
+        discretisation: Discretisation, coefficients: Coefficients, solvers: Solvers, identities: Identities
+    ) -> _Fine:
+        """The home moves to the highest peak, if that is far higher."""
+        space, box, minor = discretisation.high, discretisation.box, None
+        wells = (
+            box.pins if len(box.pins) else (box.level_sets[0].centre if box.level_sets else box.seed)[None]
+        )
+        operator = Operator(space, coefficients)
+        for may_move in (True, False):
+            home = _home(operator, wells[0])
+            with inverse_of(operator, solvers, home[:, 0] > 0, wells[1:], 1) as inverse:
+                density = _stationary(inverse, home)
+                peak, *others = np.abs(space.dot(np.hstack([home, inverse.pins]), space.averaged(density)))[
+                    :, 0
+                ]
+                heights = np.array(others) / max(peak, TINY)
+                if not (may_move and heights.max(initial=0) > 1 / _MINOR):
+                    if (chosen := heights < _MINOR).any():
+                        occupations = inverse.solve_transposed(inverse.pins[:, chosen])
+                        minor = _MinorWells(chosen, occupations, inverse.wells(), operator)
+                    break
+            wells = wells[np.argsort(np.arange(len(wells)) != 1 + heights.argmax(), kind="stable")]
+            discretisation = discretisation.with_pins(wells)
+        balance = identities.stationary(operator, density)
+        return _Fine(
+            discretisation, wells, density, Weights(operator, discretisation.low, density), balance, minor
         )
 
 
@@ -210,9 +255,13 @@ def _fields_goal(discretisation: Discretisation, fine: Array, coarse: Array, tol
 def _mass(discretisation: Discretisation, masses: Array) -> Goal:
     """The whole mass over that under a bump at the centre. What lies in the layer is in doubt."""
     space, box = discretisation.high, discretisation.box
-    offsets = (discretisation.chart.stretch(space.points()) - box.centre) / (_NEAR * box.scale)
-    # The bump falls as r^-6, so its own integral is finite in space too.
-    mass = 1 / abs(float(space.total((masses * (1 + (offsets**2).sum(axis=-1)) ** -3).sum())))
+
+    def under_the_bump(cells: slice) -> Array:
+        """It falls as r^-6, so its own integral is finite in space too."""
+        offsets = (discretisation.chart.stretch(space.points(cells)) - box.centre) / (_NEAR * box.scale)
+        return (masses[cells] * (1 + np.einsum("cqi,cqi->cq", offsets, offsets)) ** -3).sum(axis=1)
+
+    mass = 1 / abs(float(space.total(space.by_chunks(under_the_bump).sum())))
     outlying = Indicators.of(truncation=mass * np.abs(masses.sum(axis=1)) * discretisation.layer)
     return Goal(mass, mass, mass, outlying, effort=0.0)
 

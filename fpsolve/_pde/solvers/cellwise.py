@@ -1,7 +1,7 @@
 """A lighter smoother than `schwarz`: it solves on each cell, with only the diagonals of its neighbours.
 
-It takes a quarter of the memory at degree 4 and a seventh at degree 5, and twice the iterations. It fails
-where drift dominates.
+It takes an eighth of the memory at degree 4, less at degree 5, and twice the iterations. It fails where drift
+dominates. The inverses are kept as 16-bit integers, in units of their own for each cell.
 """
 
 from __future__ import annotations
@@ -13,28 +13,33 @@ from fpsolve._pde.fem.matrix import CellMatrix
 from fpsolve._pde.solvers.schwarz import damped_blocks, inverses_of, row_scales
 
 _RELAXATION = 0.7  # since the cells overlap. At 1 the smoother diverges.
+_ENTRIES_AT_ONCE = 100_000  # that are unpacked, and stay in the cache
 
 
 class Cellwise:
     def __init__(self, matrix: CellMatrix, held: Mask) -> None:
         self._space = space = matrix.space
-        self._scales, self._inverses = row_scales(matrix), np.empty(matrix.blocks.shape, np.float32)
-        own = np.empty(space.dofs.shape)
-        for cells in space.chunks():
-            own[cells] = np.einsum("cii->ci", damped_blocks(matrix, cells))
-        diagonals, scales, weights = (
-            space.spread(each)
-            for each in (space.gather(own[..., None]), self._scales * ~held[:, None], 1 / space.multiplicity)
-        )
+        self._scales, self._weights = row_scales(matrix), _RELAXATION * ~held[:, None] / space.multiplicity
+        self._inverses = np.empty(matrix.blocks.shape, np.int16)
+        self._units = np.empty((len(space.mesh), 1, 1), np.float32)
+        own = space.by_chunks(lambda cells: np.einsum("cii->ci", damped_blocks(matrix, cells))[..., None])
+        diagonals, scales = space.spread(space.gather(own)), space.spread(self._scales * ~held[:, None])
         for cells in space.chunks():
             blocks = damped_blocks(matrix, cells)
             np.einsum("cii->ci", blocks)[:] = diagonals[cells, :, 0]
             blocks *= scales[cells] * scales[cells].mT
-            self._inverses[cells] = inverses_of(blocks) * (_RELAXATION * weights[cells] * (scales[cells] > 0))
+            inverses = inverses_of(blocks)
+            largest = np.abs(inverses).max(axis=(1, 2), keepdims=True, initial=1)
+            self._units[cells] = largest / (np.iinfo(np.int16).max - 1)
+            self._inverses[cells] = np.rint(inverses / self._units[cells])
 
     def __call__(self, residuals: Array, transposed: bool) -> Array:
-        by_cell = self._space.spread(residuals * self._scales)
-        sizes = np.maximum(by_cell.max(axis=(0, 1), initial=TINY), -by_cell.min(axis=(0, 1), initial=0))
-        single = np.divide(by_cell, sizes, out=np.empty(by_cell.shape, np.float32), casting="same_kind")
-        np.multiply((self._inverses.mT if transposed else self._inverses) @ single, sizes, out=by_cell)
-        return self._space.gather(by_cell) * self._scales
+        scaled = residuals * self._scales * (self._weights if transposed else 1)
+        sizes = np.max(self._space.comm.allgather(np.abs(scaled).max(axis=0, initial=TINY)), axis=0)
+        by_cell, step = self._space.spread(scaled / sizes), _ENTRIES_AT_ONCE // self._space.element.size**2
+        for first in range(0, len(by_cell), step):
+            inverses = self._inverses[cells := slice(first, first + step)].astype(np.float32)
+            single = np.multiply(by_cell[cells], self._units[cells], dtype=np.float32)
+            by_cell[cells] = (inverses.mT if transposed else inverses) @ single
+        weights = self._weights > 0 if transposed else self._weights
+        return self._space.gather(by_cell) * (self._scales * weights) * sizes

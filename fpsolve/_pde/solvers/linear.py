@@ -24,6 +24,9 @@ _ITERATIVE = {"ksp_type": "fgmres", "ksp_atol": "0", "ksp_max_it": "300", "ksp_g
 # The residual that GMRES leaves, as a share of the tolerance. Densities are needed far into their tails.
 # Rounding keeps it from going below the last.
 _RESIDUAL, _RESIDUAL_TRANSPOSED, _LEAST_RESIDUAL = 1e-3, 1e-5, 1e-12
+# A solution that only weighs errors multiplies the rough part of a density, which is near the root of the
+# tolerance. Its residual may be this share of that root.
+_RESIDUAL_OF_WEIGHTS = 3e-3
 # The unknowns up to which factorising is the quicker. In space it takes N² operations against multigrid's N
 # for each right-hand side, so the limit rises by the middle figure with each of those.
 _DIRECT_IN_THE_PLANE = 3_000_000
@@ -33,8 +36,10 @@ _DIRECT_IN_SPACE, _DIRECT_PER_SOLVE, _MOST_DIRECT_IN_SPACE = 10_000, 6_000, 150_
 _FILL_ONSET, _ALWAYS_AFFORDABLE = 5e3, 1e5
 # The light smoother is tried from this degree or so many unknowns on, where stars take much time and memory.
 # It is given up after so many iterations.
-_LIGHT_DEGREE, _LIGHT_UNKNOWNS, _LIGHT = 5, 400_000, {"ksp_max_it": "70"}
+_LIGHT_DEGREE, _LIGHT_UNKNOWNS, _LIGHT_ITERATIONS = 5, 150_000, 70
 _ENTRIES_AT_ONCE = 700_000  # of the loads on a rank, of which GMRES keeps two copies for each iteration
+# With the light smoother it restarts when it holds so many entries on a rank, but not before the second.
+_BASIS_ENTRIES, _LEAST_RESTART = 50_000_000, 8
 
 
 @dataclass
@@ -44,7 +49,8 @@ class Solvers:
     budget: Budget
     options: Mapping[str, str]
     force_direct: bool = False
-    needs_stars: bool = False  # whether the light smoother has failed
+    needs_stars: bool = False  # whether the light smoother has failed, or would
+    was_light: bool = False  # whether it has served on this mesh
     iterative: bool = False  # whether a Krylov solver ran
     iterations: int = 0  # the most that one took
     work: int = 0  # unknowns times right-hand sides
@@ -60,15 +66,24 @@ class Solvers:
         return self.budget.dimension < 3 or size <= max(self.budget.unknowns, _ALWAYS_AFFORDABLE)
 
     @contextmanager
-    def solver(self, matrix: CellMatrix, held: Mask, solves: int) -> Iterator[LinearSolver]:
-        """`solves` is about how many right-hand sides there will be."""
+    def solver(
+        self, matrix: CellMatrix, held: Mask, solves: int, for_weights: bool = False
+    ) -> Iterator[LinearSolver]:
+        """`solves` is about how many right-hand sides there will be.
+
+        `for_weights` says that the solutions of A x = b serve only in estimates of errors.
+        """
         direct = self.force_direct or self.prefers_direct(matrix.space.unknowns, solves)
         self.iterative |= not direct
-        space, may_be_light = matrix.space, not (direct or self.needs_stars or "pc_type" in self.options)
-        is_light = may_be_light and (
-            space.element.degree >= _LIGHT_DEGREE or space.unknowns > _LIGHT_UNKNOWNS
+        space, tol = matrix.space, self.budget.tol
+        is_light = not (direct or self.needs_stars or "pc_type" in self.options) and (
+            self.was_light or space.element.degree >= _LIGHT_DEGREE or space.unknowns > _LIGHT_UNKNOWNS
         )
-        solver = LinearSolver(matrix, held, self.options, direct, self.budget.tol, is_light)
+        residuals = (
+            _RESIDUAL_OF_WEIGHTS * tol**0.5 if for_weights else _RESIDUAL * tol,
+            _RESIDUAL_TRANSPOSED * tol,
+        )
+        solver = LinearSolver(matrix, held, self.options, direct, residuals, is_light)
         # PETSc frees memory collectively. After any other failure, perhaps of one rank, that would hang.
         try:
             yield solver
@@ -77,7 +92,8 @@ class Solvers:
             raise
         solver.close()
         self.iterations = max(self.iterations, solver.iterations)
-        self.needs_stars |= is_light and not solver.is_light
+        self.needs_stars |= not solver.is_light and (is_light or 2 * solver.iterations > _LIGHT_ITERATIONS)
+        self.was_light |= solver.is_light
         self.work += solver.solves * matrix.space.unknowns
 
 
@@ -88,12 +104,13 @@ class LinearSolver:
         held: Mask,
         options: Mapping[str, str],
         direct: bool,
-        tol: float,
+        residuals: tuple[float, float],
         is_light: bool = False,
     ) -> None:
+        """GMRES stops at the relative `residuals`, of which the second is for the transpose."""
         self.matrix, self.held, self.direct, self.is_light = matrix, held, direct, is_light
         self.iterations = self.solves = 0
-        self._options, self._tol = options, tol
+        self._options, self._residuals = options, residuals
         self._solver: ksp.Assembled | ksp.Krylov | None = None
 
     def close(self) -> None:
@@ -139,5 +156,11 @@ class LinearSolver:
         )
 
     def _iterative(self, transposed: bool) -> Mapping[str, str]:
-        residual = max(self._tol * (_RESIDUAL_TRANSPOSED if transposed else _RESIDUAL), _LEAST_RESIDUAL)
-        return {**_ITERATIVE, **(_LIGHT if self.is_light else {}), "ksp_rtol": str(residual), **self._options}
+        options = _ITERATIVE | {"ksp_rtol": str(max(self._residuals[transposed], _LEAST_RESIDUAL))}
+        if self.is_light:
+            space = self.matrix.space
+            restart = np.clip(
+                _BASIS_ENTRIES * space.comm.size // space.unknowns, _LEAST_RESTART, _LIGHT_ITERATIONS
+            )
+            options |= {"ksp_max_it": str(_LIGHT_ITERATIONS), "ksp_gmres_restart": str(restart)}
+        return {**options, **self._options}

@@ -122,13 +122,16 @@ class Inverse:
 
 @contextmanager
 def inverse_of(
-    operator: Operator, solvers: Solvers, held: Mask, wells: Array, solves: int
+    operator: Operator, solvers: Solvers, held: Mask, wells: Array, solves: int, for_weights: bool = False
 ) -> Iterator[Inverse]:
-    """With a pin at the free vertex nearest to each of the `wells`, which are in natural coordinates."""
+    """With a pin at the free vertex nearest to each of the `wells`, which are in natural coordinates.
+
+    `for_weights` is as in `Solvers.solver`, but committors are always solved for accurately.
+    """
     space, pins = operator.space, np.zeros((operator.space.size, 0))
     for well in operator.coefficients.chart.unstretch(wells):
         pin = space.nearest_vertex(well, ~held)
         if space.total(pin.sum()):
             held, pins = held | (pin[:, 0] != 0), np.hstack([pins, pin])
-    with solvers.solver(operator, held, solves + 2 * len(wells)) as solver:
+    with solvers.solver(operator, held, solves + 2 * len(wells), for_weights and not len(wells)) as solver:
         yield Inverse(operator, solver, pins)
