@@ -12,9 +12,10 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 from types import TracebackType
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from fpsolve._errors import SolverError
 from fpsolve._supervision import deadline
@@ -243,23 +244,29 @@ def limited_blas(comm: MPI.Intracomm) -> Iterator[None]:
     The products are small, and further threads mostly spin. Those that the environment asks for are granted
     within this rank's share of the cores.
     """
-    from threadpoolctl import ThreadpoolController
-
     asked = _from_environment(*_BLAS_THREADS, "OMP_NUM_THREADS")
-    threads, loaded = min(threads_per_rank(comm), asked or 1), ThreadpoolController()
+    threads, loaded = min(threads_per_rank(comm), asked or 1), _blas(len(sys.modules))
     unset = [name for name in _BLAS_THREADS if name not in os.environ]
     os.environ.update(dict.fromkeys(unset, str(threads)))
     try:
-        with loaded.limit(limits=threads, user_api="blas"):
+        with loaded.limit(limits=threads):
             yield
     finally:
         for name in unset:
             del os.environ[name]
         # A library that was loaded meanwhile is the caller's too, and gets what the others have.
-        pools = loaded.select(user_api="blas").lib_controllers
-        for new in ThreadpoolController().select(user_api="blas").lib_controllers:
+        pools = loaded.lib_controllers
+        for new in _blas(len(sys.modules)).lib_controllers:
             if all(new.filepath != old.filepath for old in pools):
                 new.set_num_threads(max((old.num_threads for old in pools), default=threads))
+
+
+@lru_cache(maxsize=1)
+def _blas(modules: int) -> Any:
+    """The search takes milliseconds, and can find more only once more `modules` are loaded."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
 
 
 def _usable_cores() -> set[int]:

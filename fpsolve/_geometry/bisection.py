@@ -52,5 +52,17 @@ def bisect(vertices: Array, cells: Indices, marked: Mask) -> tuple[Array, Indice
     while not halved[longest[marked]].all():
         halved[longest[marked]] = True
         marked = halved[numbers].any(axis=1)
-    chosen = edges[halved][np.argsort(-lengths[halved], kind="stable")]
+    return _halved(vertices, cells, edges, lengths * halved)
+
+
+def in_order(vertices: Array, cells: Indices, urgency: Array) -> tuple[Array, Indices]:
+    """Halve each edge to which a cell gives a positive urgency (cell, edge), the most urgent first."""
+    edges, numbers = number(cells[:, local_edges(vertices.shape[1])])
+    by_edge = np.zeros(len(edges))
+    np.maximum.at(by_edge, numbers, urgency)
+    return _halved(vertices, cells, edges, by_edge)
+
+
+def _halved(vertices: Array, cells: Indices, edges: Indices, urgency: Array) -> tuple[Array, Indices]:
+    chosen = edges[np.argsort(-urgency, kind="stable")[: np.count_nonzero(urgency)]]
     return np.concatenate([vertices, vertices[chosen].mean(axis=1)]), split(cells, chosen, len(vertices))

@@ -18,17 +18,20 @@ import ufl
 
 from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._dynamics.domain.surfaces import INSIDE, TRUNCATION, Surfaces
+from fpsolve._geometry import bisection
 from fpsolve._geometry.coarse import CoarseMesh, members
 from fpsolve._model.meshes.simplex import CELL_NAMES, barycentric, barycentric_in, edge_lengths, local_facets
+from fpsolve._model.meshes.topology import distinct
+from fpsolve._parallel import together
 
 _CELLS_AT_ONCE = 20_000  # to bound the memory
 
 
-def _create(comm: MPI.Intracomm, coarse: CoarseMesh) -> dolfinx.mesh.Mesh:
-    n = coarse.vertices.shape[1]
+def _create(comm: MPI.Intracomm, vertices: Array, cells: Indices) -> dolfinx.mesh.Mesh:
+    n = vertices.shape[1]
     share = slice(None) if comm.rank == 0 else slice(0)
     element = ufl.Mesh(basix.ufl.element("Lagrange", CELL_NAMES[n], 1, shape=(n,)))
-    return dolfinx.mesh.create_mesh(comm, coarse.cells[share], element, coarse.vertices[share])
+    return dolfinx.mesh.create_mesh(comm, cells[share], element, vertices[share])
 
 
 class _Locator:
@@ -37,7 +40,7 @@ class _Locator:
     def __init__(self, coarse: CoarseMesh, surfaces: Surfaces) -> None:
         self.coarse, self.surfaces = coarse, surfaces.with_box(coarse.box)
         self.given = surfaces
-        self.serial = _create(MPI.COMM_SELF, coarse)
+        self.serial = _create(MPI.COMM_SELF, coarse.vertices, coarse.cells)
         self._tree = dolfinx.geometry.bb_tree(self.serial, self.serial.topology.dim)
 
     def cells_around(self, points: Array) -> Indices:
@@ -78,7 +81,8 @@ class Mesh:
     @staticmethod
     def from_coarse(comm: MPI.Intracomm, coarse: CoarseMesh, surfaces: Surfaces) -> Mesh:
         locator = _Locator(coarse, surfaces)
-        return Mesh(locator, locator.serial if comm.size == 1 else _create(comm, coarse), comm)
+        straight = locator.serial if comm.size == 1 else _create(comm, coarse.vertices, coarse.cells)
+        return Mesh(locator, straight, comm)
 
     def __len__(self) -> int:
         return len(self.corners)
@@ -118,6 +122,21 @@ class Mesh:
         mesh = Mesh(self._locator, straight, self.comm)
         mesh.facet_parts[cut[cells] & (mesh.facet_parts == INSIDE)] = self.parts.index(TRUNCATION)
         return mesh, cells
+
+    def split(self, urgency: Array) -> Mesh:
+        """Halve the edges (cell, edge) of a positive urgency, the most urgent first, and no others.
+
+        So a thin cell can get thinner, where DOLFINx would split its longest edge too. Rank 0 does the work.
+        """
+        rows, n = self.comm.gather((self.corners, urgency)), self.dimension
+        vertices, cells = np.zeros((0, n)), np.zeros((0, n + 1), dtype=np.int64)
+        with together(self.comm):
+            if rows:
+                corners, urgency = map(np.concatenate, zip(*rows, strict=True))
+                first, numbers = distinct(corners.reshape(-1, n))
+                vertices, cells = corners.reshape(-1, n)[first], numbers.reshape(-1, n + 1)
+                vertices, cells = bisection.in_order(vertices, cells, urgency)
+        return Mesh(self._locator, _create(self.comm, vertices, cells), self.comm)
 
     def halved(self) -> Mesh:
         """With every edge split."""

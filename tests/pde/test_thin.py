@@ -19,7 +19,7 @@ from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.fem.space import Space
 from fpsolve._pde.problems.preview import first_discretisation
-from fpsolve._pde.solvers.linear import LinearSolver, Solvers
+from fpsolve._pde.solvers.linear import LinearSolver, Method, Solvers
 from fpsolve._pde.truncation import cover, first_box
 from fpsolve._settings import Settings
 
@@ -131,7 +131,7 @@ def test_iterations_stay_few_with_noise_on_one_state_of_three(filters, transpose
         operator = Operator(space, Coefficients(generator, first.chart))
         held = space.nearest_vertex(np.zeros(3), np.ones(space.size, dtype=bool))[:, 0] > 0
         loads = space.gather(space.load(np.exp(-(space.points() ** 2).sum(axis=-1, keepdims=True))))
-        solver = LinearSolver(operator, held, {}, False, (1e-6, 1e-8))
+        solver = LinearSolver(operator, held, {}, [Method.STARS], (1e-6, 1e-8))
         residual = (operator.times(solver.solve(loads, transposed), transposed) - loads)[~held]
         solver.close()
         assert np.linalg.norm(residual) < 2e-6 * np.linalg.norm(loads)
@@ -152,7 +152,8 @@ def test_the_light_smoother_makes_way_where_it_fails(problem, fails, monkeypatch
     solvers, loads = Solvers(Budget.of(ALONE, 3), {}), -operator.times(home, True)
     with solvers.solver(operator, home[:, 0] > 0, 1) as solver:
         residual = operator.times(solver.solve(loads, True), True) - loads
-    assert solvers.needs_stars == fails and np.abs(residual[home == 0]).max() < 1e-7 * np.abs(loads).max()
+    assert (solver.method != Method.LIGHT) == (solvers.weakest != Method.LIGHT) == fails
+    assert np.abs(residual[home == 0]).max() < 1e-7 * np.abs(loads).max()
 
 
 def test_a_latent_stage_against_the_balance_of_its_flows():

@@ -101,7 +101,7 @@ def _solved(question: Question, state: State) -> tuple[State, Solve]:
     progress.report(f"{question.name}: solving with {unknowns:,} unknowns")
     deadline.check()
     began = deadline.clock()
-    solvers = Solvers(question.budget, question.settings.petsc_options, needs_stars=state.needs_stars)
+    solvers = Solvers(question.budget, question.settings.petsc_options, state.weakest)
     solvers.force_direct = state.direct and solvers.can_afford_direct(unknowns)
     try:
         assessment = question.assess(discretisation, solvers, state.infinite, state.abandoned)
@@ -116,7 +116,7 @@ def _solved(question: Question, state: State) -> tuple[State, Solve]:
     state = replace(
         state.on(assessment.discretisation),
         direct=solvers.force_direct,
-        needs_stars=solvers.needs_stars,
+        weakest=solvers.weakest,
         paces=(*state.paces[-1:], (deadline.clock() - began) / unknowns),
         work=state.work + solvers.work,
         infinite=state.infinite | assessment.infinite,

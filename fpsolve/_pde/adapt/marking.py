@@ -25,6 +25,7 @@ _LEFT_OF_TARGET, _LEAST_LEFT, _MOST_LEFT = 0.25, 0.02, 0.7
 # A cell so many times over the threshold is halved twice. That makes 64 cells in space, against 16 in the
 # plane.
 _TWICE = {1: 100, 2: 10, 3: 100}
+_STEEP = 0.6  # of the largest rise in a cell
 _FAR_OFF = 10  # times the target, from which singular corners get two more levels in place of one
 
 
@@ -51,8 +52,11 @@ def excesses(assessment: Assessment, errors: Errors, pursued: Mask, targets: Arr
     return by_cell[:, pursued & (assessment.discretisation.high.total(by_cell.sum(axis=0)) > _NEGLIGIBLE)]
 
 
-def refined(mesh: Mesh, excesses: Array, caution: float) -> Mesh | None:
-    """None if no cell can be split. A `caution` above 1 marks fewer."""
+def refined(mesh: Mesh, excesses: Array, caution: float, rises: Array | None = None) -> Mesh | None:
+    """None if no cell can be split. A `caution` above 1 marks fewer.
+
+    Given the `rises` of some function along the edges (cell, edge), cells are halved only across its levels.
+    """
     excesses = np.where(mesh.diameters[:, None] > _SMALLEST_CELL, np.nan_to_num(excesses), 0.0)
     totals = mesh.comm.allreduce(excesses.sum(axis=0))
     if not (totals > 0).any():
@@ -63,5 +67,8 @@ def refined(mesh: Mesh, excesses: Array, caution: float) -> Mesh | None:
     left = np.minimum(np.maximum(_LEFT_OF_TARGET / totals, _LEAST_LEFT) * caution, _MOST_LEFT)
     thresholds = np.maximum(_BINS[(below < left[:, None]).sum(axis=1)], _BINS[1])
     urgency = (shares / thresholds).max(axis=1)
+    if rises is not None:
+        is_steep = rises > _STEEP * rises.max(axis=1, keepdims=True)
+        return mesh.split(rises * is_steep * (urgency[:, None] > 1 - 1e-12))
     twice = urgency > caution * _TWICE[mesh.dimension]
     return mesh.refined(urgency > 1 - 1e-12, twice, grading=2 if totals.max() > _FAR_OFF else 1)

@@ -13,6 +13,8 @@ from dataclasses import replace
 import numpy as np
 
 from fpsolve._arrays import Array, Mask
+from fpsolve._model.meshes.simplex import local_edges
+from fpsolve._model.meshes.topology import distinct
 from fpsolve._pde.adapt import box_growth, goals, marking, remeshing, stall
 from fpsolve._pde.adapt.outcome import Solve
 from fpsolve._pde.adapt.question import Question
@@ -32,6 +34,7 @@ _BARRIER_SOLVES, _EARLY, _BARRIER_DEGREE = 6, 0.1, 7
 # so many times too large. Splitting takes over again after so many idle solves.
 _PILOT_AFTER, _REMESH_AFTER, _FAR_OFF, _REMESHING_PATIENCE = 50_000, 100_000, 30, 3
 _WEIGHTED_SOLVES = 4  # without a digit, after which the quasi-potential is taken to be a poor weight
+_THICK, _IN_THE_LAYER = 1.0, 0.2  # e-folds in a cell, and the share of the error in such cells at an exit
 _PATIENCE = 14  # idle solves. It is generous, since grading into a singularity is slow to show, and cheap.
 # Ever fewer cells are marked until the mesh fits the budget. It is not worth a solve for less than this
 # growth.
@@ -123,6 +126,23 @@ def _is_worth_remeshing(state: State, tol: float, excess: float, idle: int) -> b
     return (is_begun or is_dear) and idle < _REMESHING_PATIENCE and state.worst(state.errors[-1]) > tol
 
 
+def _rises_in_a_curved_layer(discretisation: Discretisation, excesses: Array) -> Array | None:
+    """Those of the quasi-potential along the edges, if much of the error is in its layer at a curved exit.
+
+    Mmg makes thin cells there only by making them short, and in space that takes too many.
+    """
+    mesh, barrier = discretisation.mesh, discretisation.box.barrier
+    if not barrier or mesh.dimension < 3:
+        return None
+    corners = discretisation.high.nodes[:, : mesh.dimension + 1].reshape(-1, mesh.dimension)
+    first, numbers = distinct(corners)
+    levels = barrier.exponent(discretisation.chart.stretch(corners[first]))[numbers]
+    rises = np.ptp(levels.reshape(-1, mesh.dimension + 1)[:, local_edges(mesh.dimension)], axis=2)
+    in_the_layer = mesh.is_curved & (rises.max(axis=1) > _THICK)
+    share = discretisation.high.shares(excesses.sum(axis=1))[in_the_layer].sum()
+    return rises if discretisation.high.total(share) > _IN_THE_LAYER else None
+
+
 def _finer(question: Question, state: State, solve: Solve, pursued: Mask, targets: Array) -> State:
     errors, budget, coarse = solve.errors, question.budget, state.discretisation
     if question.settings.mesh_size:
@@ -151,12 +171,13 @@ def _finer(question: Question, state: State, solve: Solve, pursued: Mask, target
     if not by_cell.shape[1]:
         raise Stop("rounding errors are larger")
     most = min(budget.unknowns, _OF_THE_TIME * _in_time(state))
-    if _is_worth_remeshing(state, budget.tol, excess, idle):
+    rises = None if idle else _rises_in_a_curved_layer(coarse, by_cell)
+    if rises is None and _is_worth_remeshing(state, budget.tol, excess, idle):
         other = remeshing.remeshed(coarse, solve, pursued | state.decisive(errors), targets, most)
         if other:
             return state.on(other)
     for caution in _CAUTIONS:
-        if (mesh := marking.refined(coarse.mesh, by_cell, caution)) is None:
+        if (mesh := marking.refined(coarse.mesh, by_cell, caution, rises)) is None:
             raise Stop("the cells cannot be made smaller")
         if (fine := coarse.on(mesh, coarse.degree)).high.unknowns <= most:
             break

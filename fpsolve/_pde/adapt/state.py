@@ -13,6 +13,7 @@ from fpsolve._pde.adapt import stall
 from fpsolve._pde.adapt.question import Quantities
 from fpsolve._pde.discretisation import Discretisation
 from fpsolve._pde.estimate.errors import Errors
+from fpsolve._pde.solvers.linear import Method
 from fpsolve._pde.truncation.box import Box
 
 
@@ -20,7 +21,7 @@ from fpsolve._pde.truncation.box import Box
 class State:
     discretisation: Discretisation
     direct: bool = False  # whether a Krylov solver has failed, so that MUMPS is to take over
-    needs_stars: bool = False  # whether the light smoother has failed
+    weakest: Method = Method.LIGHT  # of the linear solvers that are still worth a try
     work: int = 0  # unknowns times linear solves
     paces: tuple[float, ...] = ()  # seconds for each unknown in the last two solves, by this rank's clock
     infinite: Quantities = frozenset()

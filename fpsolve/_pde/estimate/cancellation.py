@@ -26,8 +26,7 @@ def share_left(space: Space, signed: Array) -> Array:
         return np.ones(signed.shape[1])
     with np.errstate(all="ignore"):
         signed = pooled = np.nan_to_num(signed / (space.total(np.abs(signed).sum(axis=0)) + TINY))
-    vertices = Space(mesh, 1)
     for _ in range(_ROUNDS):
-        pooled = vertices.share(vertices.gather(pooled[:, None].repeat(corners, axis=1))) / corners
+        pooled = space.linear.share(space.linear.gather(pooled[:, None].repeat(corners, axis=1))) / corners
     local, squares = space.total(np.array([np.abs(pooled).sum(axis=0), (signed**2).sum(axis=0)]))
     return np.clip(np.maximum(local, _DEVIATIONS * np.sqrt(squares)), _LEAST_LEFT, 1)

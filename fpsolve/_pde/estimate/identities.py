@@ -12,10 +12,9 @@ degrees. The check fails if that bar does not cover. Then the other bars are not
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import lru_cache, reduce
+from functools import cache, lru_cache, reduce
 from itertools import combinations
 from weakref import WeakKeyDictionary
 
@@ -84,7 +83,8 @@ class Identities:
         at_seed = [self._face(face, seed) for face in self._faces]
         self._units = [max(abs(g), _CUT_OFF * np.abs(slope).max(), TINY) for g, slope, _ in at_seed]
 
-    def balance(self, operator: Operator) -> Balance:
+    def balance(self, operator: Operator, is_reused: bool = False) -> Balance:
+        """If it `is_reused`, it keeps Lφ, which takes as much memory as the matrix."""
         space, mesh, coefficients = operator.space, operator.space.mesh, operator.coefficients
         kinds, count = np.array([part.kind for part in mesh.parts]), self._waves.shape[1]
         reflecting = np.isin(kinds, [PartKind.WALL, PartKind.TRUNCATION])[mesh.facet_parts]
@@ -108,21 +108,17 @@ class Identities:
             (1 - leaving) / space.spread(space.multiplicity),
             np.einsum("cii->ci", operator.blocks),
         )
-        kept: list[tuple[slice, Array]] = []
-        uses = itertools.count()
 
-        def generated() -> Iterable[tuple[slice, Array]]:
-            """Kept from the second use on, since they take as much memory as the matrix."""
-            rates = ((cells, self._generated(coefficients, space.points(cells))) for cells in space.chunks())
-            if (use := next(uses)) == 1:
-                kept.extend(rates)
-            return kept if use else rates
+        def generated(first: int, last: int) -> Array:
+            return self._generated(coefficients, space.points(slice(first, last))).reshape(-1, 4 * count)
+
+        rates_in = cache(generated) if is_reused else generated
 
         def balance(spent: Array, net: Array, stepping: float) -> Array:
             z, nodal, sums = space.spread(spent), space.spread(net) * staying, np.zeros(4 * count)
             masses = space.point_masses(z)
-            for cells, rates in generated():
-                own, rates = masses[cells].ravel(), rates.reshape(-1, 4 * count)
+            for cells in space.chunks():
+                own, rates = masses[cells].ravel(), rates_in(cells.start, cells.stop)
                 sums += np.r_[own @ rates[:, : 3 * count], np.abs(own) @ rates[:, 3 * count :]]
             changed = np.flatnonzero(nodal.any(axis=(1, 2)))
             for weights, values in (

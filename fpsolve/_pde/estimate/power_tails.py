@@ -179,7 +179,7 @@ def _e_folds(box: Box, exponential: Mask, s: Array) -> Array:
 
 
 def _windows(folds: Array, reaches: Array) -> Array:
-    """Weights (..., face, end) for the integral from each end to the next, and at last to the face, within its sector.
+    """Weights (..., face, end) for the integral from each end to the next or to the face, within its sector.
 
     The sectors add up to one, and like the radius they are smooth and the same at every scale.
     """

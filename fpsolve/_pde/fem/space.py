@@ -80,6 +80,11 @@ class Space:
             lambda cells: np.abs(determinants(self.jacobians(cells))) * self.element.weights
         )
 
+    @cached_property
+    def linear(self) -> Space:
+        """The space of degree 1 on the same mesh."""
+        return Space(self.mesh, 1)
+
     def chunks(self) -> Iterator[slice]:
         step = _POINTS_AT_ONCE // len(self.element.weights)
         return (slice(first, first + step) for first in range(0, len(self.mesh), step))

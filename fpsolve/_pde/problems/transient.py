@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import sympy as sp
@@ -192,13 +193,13 @@ class Transient(Question):
         mean = Coefficients(self.region.generator, discretisation.chart, blend)
         strata = strata_of(self.region, discretisation.mesh.coarse, discretisation.chart, instants)
         upper, lower = (stratified(space, strata) for space in (discretisation.high, discretisation.low))
+        whole = _operators(upper, lower, mean)
 
         def advance(
             spaces: Sequence[Space], starts: Sequence[Snapshot] | None, stops: Array
         ) -> list[list[Snapshot]]:
-            high, low = (
-                self._evolution(each, solvers, identities) for each in _operators(spaces[0], spaces[1], mean)
-            )
+            operators = whole if spaces[0] is upper else _operators(spaces[0], spaces[1], mean)
+            high, low = (self._evolution(each, solvers, identities) for each in operators)
             first, second = (
                 map(Evolution.resumed, (high, low), starts) if starts else map(self._start, (high, low))
             )
@@ -213,8 +214,7 @@ class Transient(Question):
             (fine, coarse), roughest = in_windows(discretisation, self.times, advance)
         else:
             (fine, coarse), roughest = advance((upper, lower), None, self.times), None
-        high, low = _operators(upper, lower, mean)
-        return _Curves(high, fine, roughest), _Curves(low, coarse)
+        return _Curves(whole[0], fine, roughest), _Curves(whole[1], coarse)
 
     def _indicators(
         self, discretisation: Discretisation, curves: _Curves, low: Space, gaps: Array
@@ -250,9 +250,8 @@ class Transient(Question):
         space = operator.space
         squares = [(x - self.region.start_state) ** 2 for x in states(space, operator.coefficients.chart)]
         probes = space.gather(loads(space, (np.insert(part, 0, 1.0, axis=2) for part in squares)))
-        return Evolution(
-            operator, solvers, probes, SAMPLES if self.problem.exit_names else 0, identities.balance
-        )
+        balance = partial(identities.balance, is_reused=not self.problem.depends_on_time)
+        return Evolution(operator, solvers, probes, SAMPLES if self.problem.exit_names else 0, balance)
 
     def _start(self, evolution: Evolution) -> Snapshot:
         space, coefficients = evolution.operator.space, evolution.operator.coefficients

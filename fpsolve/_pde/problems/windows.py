@@ -42,8 +42,11 @@ def in_windows(whole: Discretisation, times: Array, advance: Advance) -> tuple[l
         runs = advance(own, starts or None, stops)
         befores, nows = [*nows, None, None][:2], []
         for run, before, space, part, kept in zip(runs, befores, spaces, own, found, strict=True):
-            kept += [_extended(each, before, space, part, cells) for each in run if each.time in asked]
-            nows.append(_extended(run[-1], before, space, part, cells))
+            wanted = [
+                _extended(each, before, space, part, cells) for each in run if each.time in (*asked, end)
+            ]
+            kept += wanted[: len(asked)]
+            nows.append(wanted[-1])
         densities = own[0].spread(np.hstack([each.density for each in runs[0]]))
         sizes = own[0].norms(whole.rough_part(densities))
         is_rougher = sizes.max(axis=1) > roughness[cells]

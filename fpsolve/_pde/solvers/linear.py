@@ -5,9 +5,10 @@ They are factorised, or where that is too dear, solved by GMRES with `multigrid`
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from enum import IntEnum, auto
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from fpsolve._arrays import Array, Mask
 from fpsolve._errors import SolverError
 from fpsolve._pde.budget import Budget
 from fpsolve._pde.fem.matrix import CellMatrix
+from fpsolve._pde.fem.space import Space
 from fpsolve._pde.solvers import ksp
 from fpsolve._pde.solvers.multigrid import Multigrid
 from fpsolve._supervision import deadline
@@ -37,9 +39,19 @@ _FILL_ONSET, _ALWAYS_AFFORDABLE = 5e3, 1e5
 # The light smoother is tried from this degree or so many unknowns on, where stars take much time and memory.
 # It is given up after so many iterations.
 _LIGHT_DEGREE, _LIGHT_UNKNOWNS, _LIGHT_ITERATIONS = 5, 150_000, 70
+_SLOW = 90  # iterations with stars, after which the next mesh may well take too many
 _ENTRIES_AT_ONCE = 700_000  # of the loads on a rank, of which GMRES keeps two copies for each iteration
 # With the light smoother it restarts when it holds so many entries on a rank, but not before the second.
 _BASIS_ENTRIES, _LEAST_RESTART = 50_000_000, 8
+
+
+class Method(IntEnum):
+    """Each is tried when the one before fails. All but the last are GMRES with a kind of `Multigrid`."""
+
+    LIGHT = auto()  # the light smoother
+    STARS = auto()
+    NEXT_DEGREE = auto()  # stars, and a factorisation at the next degree down
+    DIRECT = auto()
 
 
 @dataclass
@@ -48,9 +60,9 @@ class Solvers:
 
     budget: Budget
     options: Mapping[str, str]
+    weakest: Method = Method.LIGHT  # that is still worth a try
     force_direct: bool = False
-    needs_stars: bool = False  # whether the light smoother has failed, or would
-    was_light: bool = False  # whether it has served on this mesh
+    was_light: bool = False  # whether the light smoother has served on this mesh
     iterative: bool = False  # whether a Krylov solver ran
     iterations: int = 0  # the most that one took
     work: int = 0  # unknowns times right-hand sides
@@ -59,10 +71,12 @@ class Solvers:
         if self.budget.dimension < 3:
             return unknowns < _DIRECT_IN_THE_PLANE
         limit = min(_DIRECT_IN_SPACE + _DIRECT_PER_SOLVE * solves, _MOST_DIRECT_IN_SPACE)
-        return unknowns < limit and self.can_afford_direct(unknowns)
+        is_slow = self.weakest == Method.NEXT_DEGREE and solves > 1
+        return (unknowns < limit or is_slow) and self.can_afford_direct(unknowns)
 
-    def can_afford_direct(self, unknowns: int) -> bool:
-        size = unknowns * (unknowns / _FILL_ONSET) ** (1 / 3)
+    def can_afford_direct(self, unknowns: float, beside: float = 0) -> bool:
+        """`beside` the memory of so many unknowns."""
+        size = unknowns * (unknowns / _FILL_ONSET) ** (1 / 3) + beside
         return self.budget.dimension < 3 or size <= max(self.budget.unknowns, _ALWAYS_AFFORDABLE)
 
     @contextmanager
@@ -73,17 +87,10 @@ class Solvers:
 
         `for_weights` says that the solutions of A x = b serve only in estimates of errors.
         """
-        direct = self.force_direct or self.prefers_direct(matrix.space.unknowns, solves)
-        self.iterative |= not direct
-        space, tol = matrix.space, self.budget.tol
-        is_light = not (direct or self.needs_stars or "pc_type" in self.options) and (
-            self.was_light or space.element.degree >= _LIGHT_DEGREE or space.unknowns > _LIGHT_UNKNOWNS
-        )
-        residuals = (
-            _RESIDUAL_OF_WEIGHTS * tol**0.5 if for_weights else _RESIDUAL * tol,
-            _RESIDUAL_TRANSPOSED * tol,
-        )
-        solver = LinearSolver(matrix, held, self.options, direct, residuals, is_light)
+        tol, methods = self.budget.tol, self._methods(matrix.space, solves)
+        self.iterative |= methods[0] != Method.DIRECT
+        residual = _RESIDUAL_OF_WEIGHTS * tol**0.5 if for_weights else _RESIDUAL * tol
+        solver = LinearSolver(matrix, held, self.options, methods, (residual, _RESIDUAL_TRANSPOSED * tol))
         # PETSc frees memory collectively. After any other failure, perhaps of one rank, that would hang.
         try:
             yield solver
@@ -92,9 +99,30 @@ class Solvers:
             raise
         solver.close()
         self.iterations = max(self.iterations, solver.iterations)
-        self.needs_stars |= not solver.is_light and (is_light or 2 * solver.iterations > _LIGHT_ITERATIONS)
-        self.was_light |= solver.is_light
+        self.was_light |= solver.method == Method.LIGHT
         self.work += solver.solves * matrix.space.unknowns
+        if solver.method != methods[0]:
+            self.weakest = max(self.weakest, min(solver.method, Method.NEXT_DEGREE))
+        if solver.method == Method.STARS and 2 * solver.iterations > _LIGHT_ITERATIONS:
+            self.weakest = max(
+                self.weakest, Method.NEXT_DEGREE if solver.iterations > _SLOW else Method.STARS
+            )
+
+    def _methods(self, space: Space, solves: int) -> list[Method]:
+        unknowns, degree = space.unknowns, space.element.degree
+        if self.force_direct or self.prefers_direct(unknowns, solves):
+            return [Method.DIRECT]
+        if "pc_type" in self.options:
+            return [Method.STARS]  # whose place the user's preconditioner takes
+        lower = unknowns * (1 - 1 / degree) ** space.mesh.dimension
+        is_possible = {
+            Method.LIGHT: self.was_light or degree >= _LIGHT_DEGREE or unknowns > _LIGHT_UNKNOWNS,
+            Method.STARS: True,
+            Method.NEXT_DEGREE: degree > 3 and self.can_afford_direct(lower, beside=unknowns),
+            Method.DIRECT: self.can_afford_direct(unknowns),
+        }
+        weakest = self.weakest if is_possible[Method.NEXT_DEGREE] else min(self.weakest, Method.STARS)
+        return [method for method in Method if is_possible[method] and method >= weakest]
 
 
 class LinearSolver:
@@ -103,12 +131,12 @@ class LinearSolver:
         matrix: CellMatrix,
         held: Mask,
         options: Mapping[str, str],
-        direct: bool,
+        methods: Sequence[Method],
         residuals: tuple[float, float],
-        is_light: bool = False,
     ) -> None:
         """GMRES stops at the relative `residuals`, of which the second is for the transpose."""
-        self.matrix, self.held, self.direct, self.is_light = matrix, held, direct, is_light
+        self.matrix, self.held = matrix, held
+        self.method, *self._stronger = methods
         self.iterations = self.solves = 0
         self._options, self._residuals = options, residuals
         self._solver: ksp.Assembled | ksp.Krylov | None = None
@@ -136,31 +164,30 @@ class LinearSolver:
         try:
             solutions = solver.solve(loads, transposed)
         except SolverError:
-            if not self.is_light:
+            if not self._stronger:
                 raise
         else:
             self.iterations = solver.iterations
             return solutions
         del solver  # so that its memory is free for the next
         self.close()
-        self.is_light = False
+        self.method = self._stronger.pop(0)
         return self._solved(loads, transposed)
 
     def _prepare(self) -> ksp.Assembled | ksp.Krylov:
-        if self.direct:
-            return ksp.Assembled(self.matrix, self.held, {**ksp.direct(self.matrix.space), **self._options})
+        matrix, held = self.matrix, self.held
+        if self.method == Method.DIRECT:
+            return ksp.Assembled(matrix, held, {**ksp.direct(matrix.space), **self._options})
         if "pc_type" in self._options:
-            return ksp.Assembled(self.matrix, self.held, self._iterative(True))
-        return ksp.Krylov(
-            self.matrix, self.held, Multigrid(self.matrix, self.held, self.is_light), self._iterative
-        )
+            return ksp.Assembled(matrix, held, self._iterative(True))
+        degree = matrix.space.element.degree - 1 if self.method == Method.NEXT_DEGREE else None
+        cycle = Multigrid(matrix, held, self.method == Method.LIGHT, factorised=degree)
+        return ksp.Krylov(matrix, held, cycle, self._iterative)
 
     def _iterative(self, transposed: bool) -> Mapping[str, str]:
         options = _ITERATIVE | {"ksp_rtol": str(max(self._residuals[transposed], _LEAST_RESIDUAL))}
-        if self.is_light:
-            space = self.matrix.space
-            restart = np.clip(
-                _BASIS_ENTRIES * space.comm.size // space.unknowns, _LEAST_RESTART, _LIGHT_ITERATIONS
-            )
+        if self.method == Method.LIGHT:
+            room = _BASIS_ENTRIES * self.matrix.space.comm.size // self.matrix.space.unknowns
+            restart = np.clip(room, _LEAST_RESTART, _LIGHT_ITERATIONS)
             options |= {"ksp_max_it": str(_LIGHT_ITERATIONS), "ksp_gmres_restart": str(restart)}
         return {**options, **self._options}

@@ -28,8 +28,8 @@ _ALGEBRAIC = {
     "mg_levels_pc_type": "bjacobi",
 }
 _DAMPING = 2  # times its stabilisation, since a coarse level is to be stable rather than accurate
-# The unknowns of the largest level that is factorised. That of degree 2 carries drift much better than that of
-# degree 1, but a problem that the light smoother can solve does not need it.
+# The unknowns of the largest level that is factorised. Degree 2 carries drift much better than degree 1,
+# but a problem that the light smoother can solve does not need it.
 _LARGEST_DIRECT, _LARGEST_IF_LIGHT = 200_000, {1: 40_000, 2: 10_000}
 
 
@@ -37,11 +37,17 @@ class Multigrid:
     """One V-cycle, for several columns at once."""
 
     def __init__(
-        self, matrix: CellMatrix, held: Mask, is_light: bool = False, is_finest: bool = True
+        self,
+        matrix: CellMatrix,
+        held: Mask,
+        is_light: bool = False,
+        is_finest: bool = True,
+        factorised: int | None = None,
     ) -> None:
+        """Given a degree that is to be `factorised`, that is the only coarse level."""
         self._matrix, self._free, fine = matrix, ~held[:, None], matrix.space
         self._smoother = (Cellwise if is_light and is_finest else Schwarz)(matrix, held)
-        self._lower = lower = Space(fine.mesh, 2 if fine.element.degree > 2 else 1)
+        self._lower = lower = Space(fine.mesh, factorised or min(fine.element.degree - 1, 2) or 1)
         self._table = table = interpolation(lower.element, fine.element)
         nearest = np.linalg.norm(lower.element.nodes[:, None] - fine.element.nodes, axis=-1).argmin(axis=1)
         self._held = held = lower.gather(fine.spread(held[:, None].astype(float))[:, nearest])[:, 0] > 0
@@ -52,7 +58,9 @@ class Multigrid:
         if matrix.damping is not None and lower.element.degree < fine.element.degree:
             coarse.blocks += _DAMPING * damped(matrix.damping, lower.element)
         self._coarse: Multigrid | ksp.Assembled
-        if lower.unknowns <= (_LARGEST_IF_LIGHT[lower.element.degree] if is_light else _LARGEST_DIRECT):
+        if factorised or lower.unknowns <= (
+            _LARGEST_IF_LIGHT[lower.element.degree] if is_light else _LARGEST_DIRECT
+        ):
             self._coarse = ksp.Assembled(coarse, held, ksp.direct(lower))
         elif lower.element.degree > 1:
             self._coarse = Multigrid(coarse, held, is_light, is_finest=False)

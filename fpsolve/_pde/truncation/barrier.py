@@ -41,17 +41,16 @@ class Barrier:
 
     def metric(self, points: Array, coarsening: float) -> Array:
         """The logarithm of one, with lengths in scales."""
-        n, rises = len(self.scale), self._rises(points)[:, None, None]
-        slopes, ahead, behind = (
-            self._slopes(points[:, None] + step * np.eye(n) * self.scale) for step in (0, _STEP, -_STEP)
-        )
+        rises = self._rises(points)[:, None, None]
+        slopes = self._slopes(points[:, None])
+        ahead, behind = (self._slopes(points[:, None] + h * np.diag(self.scale)) for h in (_STEP, -_STEP))
         bends = on_eigenvalues(np.abs, ((ahead - behind) + (ahead - behind).mT) / (4 * _STEP))
         share = np.exp(-np.logaddexp(0, (rises - self.top) / _ROUNDED))
-        share *= (slopes[:, :1] @ ((points - self.well) / self.scale)[..., None]) >= 0
+        share *= (slopes @ ((points - self.well) / self.scale)[..., None]) >= 0
         folds = np.minimum(
             _AT_AN_EXIT + _GRADING * self._room(points) * np.linalg.norm(slopes[:, 0], axis=1), _ACROSS
         )
-        across = (share / folds[:, None, None]) ** 2 * slopes[:, :1].mT @ slopes[:, :1]
+        across = (share / folds[:, None, None]) ** 2 * slopes.mT @ slopes
         along = share * bends * (_ALONG**-2 + np.exp(-rises / _WELL) * _IN_THE_WELL**-2)
         return logarithm((across + along) / coarsening**2 + np.diag((self.scale / self.extent) ** 2))
 

@@ -70,7 +70,7 @@ class Box:
 
     @property
     def ends_beyond_paths(self) -> bool:
-        """Whether it is still as a cover drew it, far from any path. Growth shows that the tail is heavier."""
+        """Whether it is still as a cover drew it, far from any path. Growth shows a heavier tail."""
         return bool(self.cover) and not self.growths.any()
 
     @property

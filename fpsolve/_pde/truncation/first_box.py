@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import TINY, Array
 from fpsolve._dynamics.domain.surfaces import INSIDE, PartKind
 from fpsolve._dynamics.survey import Survey
 from fpsolve._model.meshes.region import MeshRegion
@@ -75,7 +75,7 @@ def from_pilot(survey: Survey, box: Box, level: float) -> Box | None:
     if not (np.abs(core - centre) < _HEAVY * widths).all():
         return None
     # Up a log axis the moments live where the state has its mean.
-    means = core[1] + np.log(np.exp(np.maximum(typical - core[1], -_HEAVY)).mean(axis=0))
+    means = core[1] + np.log(np.exp(np.maximum(typical - core[1], np.log(TINY) / 2)).mean(axis=0))
     centre = np.where(exponential(generator.chart), means, centre)
     room = _ROOM * np.abs(core - centre) + _CLEARANCE * scale
     room[1] = np.where(exponential(generator.chart), np.minimum(room[1], _CLEARANCE_UP_A_LOG), room[1])
