@@ -1,6 +1,6 @@
-"""Time to a given accuracy in one process, against fplanck and against hand-written DOLFINx.
+"""Time to a given accuracy in one process, against fplanck and hand-written DOLFINx and NGSolve.
 
-    ./run --peers python benchmarks/pde_speed.py [hand] [command] [fplanck] [--plot FILE]
+    ./run --peers python benchmarks/pde_speed.py [hand] [command] [fplanck] [ngsolve] [--plot FILE]
 
 fpsolve starts from the problem file, finds its own mesh, and is asked for the tolerance. A rival gets the
 coarsest uniform mesh whose true error meets that tolerance, and the search for it is not timed. The
@@ -13,12 +13,14 @@ import argparse
 import statistics
 import subprocess
 import sys
-import time
 from collections.abc import Callable
 from functools import partial
+from itertools import count, product
 from pathlib import Path
 
 import by_hand
+import by_ngsolve
+from timing import in_turns, timed
 
 import fpsolve
 
@@ -44,6 +46,8 @@ TOLERANCES = {"crowley_martin": 1e-6, "gard": 1e-5, "food_chain": 1e-3}
 # Cells along an axis of the meshes that one would trust without knowing the answer.
 GOOD_MESHES = {"crowley_martin": 16, "gard": 24, "food_chain": 8}
 
+_NGSOLVE_PATIENCE = 20.0  # seconds for one try
+
 Solve = Callable[[], dict[str, float]]
 
 
@@ -57,25 +61,13 @@ def error(case: str, found: dict[str, float]) -> float:
     return max(abs(found[name] / exact - 1) for name, exact in EXACT[case].items())
 
 
-def timed[T](work: Callable[[], T]) -> tuple[float, T]:
-    began = time.perf_counter()
-    outcome = work()
-    return time.perf_counter() - began, outcome
-
-
-def medians(works: list[Callable[[], object]], turns: int) -> list[float]:
-    """The works take turns, so that a drift in the machine's speed cancels in their ratios."""
-    timings = [[timed(work)[0] for work in works] for _ in range(turns)]
-    return [statistics.median(column) for column in zip(*timings, strict=True)]
-
-
 def against_hand() -> None:
     for case, tol in TOLERANCES.items():
         script = getattr(by_hand, case)
         cells = next(n for n in range(4, 40, 1 + (case == "gard")) if error(case, script(n)) <= tol)
         solves = [partial(ours, case, tol), partial(script, GOOD_MESHES[case]), partial(script, cells)]
         errors = [error(case, solve()) for solve in solves]
-        own, *others = medians([*solves], 3 if case == "food_chain" else 7)
+        own, *others = in_turns([*solves], 3 if case == "food_chain" else 7)
         print(f"{case} to {tol:g}: fpsolve {own:.3f} s (true error {errors[0]:.0e})")
         for n, hand, miss in zip((GOOD_MESHES[case], cells), others, errors[1:], strict=True):
             print(f"  by hand on {n} cells a side {hand:.3f} s ({miss:.0e}), ratio {own / hand:.1f}")
@@ -86,7 +78,7 @@ def whole_command() -> None:
         [str(Path(sys.executable).with_name("fpsolve")), "density", str(CASES / "crowley_martin.toml")],
         [sys.executable, "-c", "from mpi4py import MPI; import dolfinx.fem.petsc, sympy"],
     ]
-    own, bare = medians(
+    own, bare = in_turns(
         [partial(subprocess.run, words, check=True, capture_output=True) for words in commands], 7
     )
     print(f"the command {own:.2f} s, the imports alone {bare:.2f} s, ratio {own / bare:.2f}")
@@ -114,6 +106,26 @@ def against_fplanck(plot: Path | None) -> None:
         draw({"fpsolve, from the file": own, "DOLFINx by hand": hand, "fplanck": rival}, plot)
 
 
+def against_ngsolve(tol: float = 1e-5) -> None:
+    """Its settings are tried on ever finer meshes, until they meet the tolerance or are slower than others."""
+    case, best, quickest = "food_chain", None, _NGSOLVE_PATIENCE
+    for iterative, hexahedra, degree in product((True, False), (False, True), (5, 6, 7, 8, 4)):
+        for cells in count(3):
+            choice = by_ngsolve.Choice(hexahedra, degree, cells, iterative)
+            seconds, found = timed(partial(by_ngsolve.food_chain, choice))
+            if seconds > quickest or error(case, found) <= tol:
+                break
+        if seconds <= quickest:
+            best, quickest = choice, seconds
+    assert best
+    solves = [partial(ours, case, tol), partial(by_ngsolve.food_chain, best)]
+    errors, (own, rival) = [error(case, solve()) for solve in solves], in_turns([*solves], 3)
+    print(
+        f"NGSolve with {best} {rival:.2f} s (true error {errors[1]:.0e}), "
+        f"fpsolve {own:.2f} s ({errors[0]:.0e}), ratio {own / rival:.1f}"
+    )
+
+
 def draw(curves: dict[str, list[tuple[float, float]]], path: Path) -> None:
     from matplotlib.figure import Figure
 
@@ -128,13 +140,14 @@ def draw(curves: dict[str, list[tuple[float, float]]], path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["hand", "command", "fplanck"])
+    parser.add_argument("parts", nargs="*", default=["hand", "command", "fplanck", "ngsolve"])
     parser.add_argument("--plot", type=Path)
     arguments = parser.parse_args()
     parts = {
         "hand": against_hand,
         "command": whole_command,
         "fplanck": partial(against_fplanck, arguments.plot),
+        "ngsolve": against_ngsolve,
     }
     for name in arguments.parts:
         parts[name]()

@@ -99,10 +99,10 @@ class Mesh:
             is_curved |= (on >= 0).any(axis=(1, 2))
         return is_curved[self.coarse_cells]
 
-    def nodes(self, reference: Array) -> Array:
+    def nodes(self, reference: Array, cells: Indices | slice = slice(None)) -> Array:
         """The images (cells, points, n) of points of the reference cell."""
-        weights = barycentric(reference)
-        return self.coarse.place(self._locator.surfaces, self.coarse_cells, weights @ self._weights)
+        weights = barycentric(reference) @ self._weights[cells]
+        return self.coarse.place(self._locator.surfaces, self.coarse_cells[cells], weights)
 
     def coarse_entities(self) -> Indices:
         """For each entity of each cell (see `members`), the one of the coarse cell that it lies in."""

@@ -114,6 +114,7 @@ class Weights:
                 misses = values[:, [k]] - high.averaged(raised)
                 by_unknown += _as_random(high, high.pooled_at_vertices(flux * misses))
             changes[:, k] += high.share(by_unknown)[:, 0]
+        del tested
         hidden = 0 * changes
         if self._blocks is not None:
             hidden = next_change(high.element, low.space.element, self._blocks, self._measure, u)

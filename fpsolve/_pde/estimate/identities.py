@@ -138,7 +138,7 @@ class Identities:
     def _at_nodes(self, space: Space, cells: Indices) -> Array:
         """The real and imaginary parts of φ. Those of all cells are kept, for the steps in time."""
         if space not in self._nodal and 2 * len(cells) <= len(space.mesh):
-            return _parts(self._cut_off(nodes := space.nodes[cells])[0][..., None] * self._wave(nodes))
+            return _parts(self._cut_off(nodes := space.nodes_of(cells))[0][..., None] * self._wave(nodes))
         if space not in self._nodal:
             self._nodal[space] = _parts(self._cut_off(space.nodes)[0][..., None] * self._wave(space.nodes))
         return self._nodal[space] if len(cells) == len(space.mesh) else self._nodal[space][cells]

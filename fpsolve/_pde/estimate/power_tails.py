@@ -96,7 +96,7 @@ def _read(
     (measure, loads), faces = integrals[0], np.flatnonzero(far)
 
     def windows(of: Space, cells: slice) -> Array:
-        folds = _e_folds(box, exponential, discretisation.chart.stretch(of.nodes[cells]))
+        folds = _e_folds(box, exponential, discretisation.chart.stretch(of.nodes_of(cells)))
         return _windows(folds[..., far], reaches[far])
 
     sums = np.zeros((2, len(faces), len(_ENDS), 1 + loads.shape[2]))  # the first column is of the mass

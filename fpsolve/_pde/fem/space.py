@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import basix.ufl
@@ -71,7 +71,12 @@ class Space:
 
     @cached_property
     def nodes(self) -> Array:
-        return self.mesh.nodes(self.element.nodes)
+        return self.by_chunks(partial(self.mesh.nodes, self.element.nodes))
+
+    def nodes_of(self, cells: Indices | slice) -> Array:
+        if self.is_large and not self.mesh.is_curved[cells].any():
+            return self.mesh.nodes(self.element.nodes, cells)
+        return self.nodes[cells]
 
     @cached_property
     def weights(self) -> Array:
@@ -102,7 +107,7 @@ class Space:
         return whole
 
     def points(self, cells: slice = slice(None)) -> Array:
-        return self.element.values @ self.nodes[cells]
+        return self.element.values @ self.nodes_of(cells)
 
     def states(self, chart: Chart, cells: slice = slice(None)) -> Array:
         """The quadrature points in the user's coordinates."""
@@ -116,7 +121,7 @@ class Space:
 
     def jacobians(self, cells: slice) -> Array:
         """∂u_i/∂ξ_a at the quadrature points, indexed (cell, point, a, i). Straight cells have one point."""
-        nodes, gradients = self.nodes[cells], self.element.gradients
+        nodes, gradients = self.nodes_of(cells), self.element.gradients
         if not self.mesh.is_curved[cells].any():
             return (nodes[:, 1 : self.mesh.dimension + 1] - nodes[:, :1])[:, None]
         flat = gradients.reshape(-1, self.element.size) @ (nodes - nodes[:, :1])
@@ -131,7 +136,7 @@ class Space:
         return self._facets[key]
 
     def _facets_at(self, cells: Indices, sides: Indices) -> Facets:
-        nodes, reference = self.nodes[cells], self.element
+        nodes, reference = self.nodes_of(cells), self.element
         inverse, determinant = inverted(reference.facet_gradients[sides] @ (nodes - nodes[:, :1])[:, None])
         normals = np.einsum("fqia,fa->fqi", inverse, reference.normals[sides])
         normals *= (np.abs(determinant) * reference.facet_weights)[..., None]
@@ -263,7 +268,7 @@ class Space:
     def nearest_vertex(self, point: Array, allowed: Mask) -> Array:
         """A column that is 1 at the allowed vertex unknown nearest to the point."""
         vertices = self.mesh.dimension + 1
-        distances = np.linalg.norm(self.nodes[:, :vertices] - point, axis=-1)
+        distances = self.by_chunks(lambda c: np.linalg.norm(self.nodes_of(c)[:, :vertices] - point, axis=-1))
         distances[self.spread(allowed[:, None].astype(float))[:, :vertices, 0] == 0] = np.inf
         _, winner = self.comm.allreduce((distances.min(initial=np.inf), self.comm.rank), op=MPI.MINLOC)
         by_cell = np.zeros((*self.dofs.shape, 1))
