@@ -3,8 +3,8 @@
     ./run python benchmarks/pde_scaling.py [size] [ranks] [drift] [barrier]
 
 `size` is the food chain's density on two uniform meshes of degree 4, and needs 20 GB. `ranks` adapts its mesh
-on one rank and on two. `drift` counts iterations where drift dominates, and `barrier` finds two huge mean exit
-times. Each solve is a process of its own on one core a rank. Its memory is the sum of the ranks' peaks.
+on one rank and on two. `drift` counts iterations where drift dominates, and `barrier` finds two huge mean
+exit times. Each solve is a process of its own on one core a rank. Its memory is the sum of the ranks' peaks.
 """
 
 from __future__ import annotations

@@ -107,7 +107,7 @@ def against_fplanck(plot: Path | None) -> None:
 
 
 def against_ngsolve(tol: float = 1e-5) -> None:
-    """Its settings are tried on ever finer meshes, until they meet the tolerance or are slower than others."""
+    """Each of its settings gets finer meshes until it meets the tolerance, or is slower than another."""
     case, best, quickest = "food_chain", None, _NGSOLVE_PATIENCE
     for iterative, hexahedra, degree in product((True, False), (False, True), (5, 6, 7, 8, 4)):
         for cells in count(3):

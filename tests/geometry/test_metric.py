@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from dolfinx.mesh import exterior_facet_indices
 from mpi4py import MPI
 
 import fpsolve
+from fpsolve._dynamics.domain.surfaces import INSIDE
 from fpsolve._geometry import metric
 from fpsolve._geometry.mesh import Mesh
 from fpsolve._geometry.mesher import adapted
@@ -62,3 +64,19 @@ def test_an_intersection_is_as_fine_as_either_metric():
     both = metric.on_eigenvalues(np.exp, metric.intersection(metric.logarithm(one), other))
     assert min(np.linalg.eigvalsh(both - each).min() for each in (one, other)) > -1e-7
     assert np.linalg.eigvalsh(one + other - both).min() > -1e-7
+
+
+@pytest.mark.parametrize("n", [2, 3])
+def test_splitting_only_some_edges_keeps_a_curved_mesh_whole(n):
+    mesh = first_mesh(n, " + ".join(f"{x}^2" for x in "xyz"[:n]) + " >= 1")
+
+    def rises(mesh):
+        return np.ptp(mesh.corners[:, local_edges(n), 0], axis=2)
+
+    limit = 0.6 * rises(mesh).max()
+    fine = mesh.split(rises(mesh) * (rises(mesh) > limit))
+    assert rises(fine).max() < 0.8 * rises(mesh).max() and len(mesh) < len(fine) < 2 ** (n - 1) * len(mesh)
+    assert volume(fine) == pytest.approx(volume(mesh), rel=1e-5)
+    # A hanging vertex would leave facets inside that have a cell on one side only.
+    fine.straight.topology.create_connectivity(n - 1, n)
+    assert len(exterior_facet_indices(fine.straight.topology)) == (fine.facet_parts != INSIDE).sum()

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import fpsolve
+from fpsolve._geometry.mesh import Mesh
 from fpsolve._pde.truncation.barrier import Barrier
 
 CASES = Path(__file__).parents[1] / "cases"
@@ -24,6 +25,16 @@ def test_a_mean_time_of_1e100():
     assert result.status == 0 and result.details["unknowns"] < 150_000
     assert abs(result["mean_time"].value - mean_time(0.00212)) <= result["mean_time"].error
     assert abs(result["decay_rate"].value - 1 / mean_time(0.00212)) <= result["decay_rate"].error
+
+
+def test_cells_are_halved_across_the_layer_at_a_curved_exit_in_space(monkeypatch):
+    splits, split, eps = [], Mesh.split, 0.04
+    monkeypatch.setattr(Mesh, "split", lambda self, rises: splits.append(self) or split(self, rises))
+    result = fpsolve.exit(fpsolve.Problem.from_file(CASES / "rare_ball.toml").replace(eps=eps), tol=1e-2)
+    exact = float(mpmath.hyper([1, 1], [2, 2.5], 1 / (2 * eps)) / (6 * eps))
+    assert (
+        splits and result.status == 0 and abs(result["mean_time"].value - exact) <= result["mean_time"].error
+    )
 
 
 def test_the_time_is_spent_in_the_well():

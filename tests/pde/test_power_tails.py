@@ -8,6 +8,7 @@ from scipy.special import kv
 from scipy.stats import poisson
 
 import fpsolve
+from fpsolve._pde.estimate import power_tails
 
 
 def covers(result, name, exact):
@@ -79,3 +80,11 @@ def test_the_three_halves_model_has_a_power_tail_at_once(degrees_of_freedom):
     )
     result = fpsolve.evolve(problem, times=[time], tol=1e-2, max_unknowns=150)
     assert covers(result, "var[x]", square - mean**2) and result["var[x]"].error < 0.1
+
+
+@pytest.mark.parametrize("size", [0.0, 3.0, 10.0, 30.0])
+def test_a_tail_is_bounded_while_a_term_of_lower_order_still_steepens_it(size):
+    reach, sizes, decays = 10.0, np.array([1, size]), np.array([0.2, 1.0])
+    rests = np.exp(-reach * np.outer([*power_tails._ENDS, 1], decays)) @ (sizes / decays)
+    series = power_tails._Series.of(-np.diff(rests)[:, None], reach)
+    assert series.is_steady[0] and rests[-1] <= power_tails._MARGIN * series.beyond[0] < 100 * rests[-1]

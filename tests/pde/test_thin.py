@@ -156,6 +156,39 @@ def test_the_light_smoother_makes_way_where_it_fails(problem, fails, monkeypatch
     assert np.abs(residual[home == 0]).max() < 1e-7 * np.abs(loads).max()
 
 
+def test_a_stronger_method_takes_over_when_gmres_fails(filters, monkeypatch):
+    first, generator = filters
+    space = Space(first.mesh, 4)
+    operator = Operator(space, Coefficients(generator, first.chart))
+    home = space.nearest_vertex(np.zeros(3), np.ones(space.size, dtype=bool))
+    loads = -operator.times(home, True)
+
+    def solved(methods, **options):
+        solver = LinearSolver(operator, home[:, 0] > 0, options, methods, (1e-8, 1e-8))
+        residual = operator.times(solver.solve(loads, True), True) - loads
+        solver.close()
+        assert np.abs(residual[home == 0]).max() < 1e-7 * np.abs(loads).max()
+        return solver
+
+    needed = solved([Method.NEXT_DEGREE]).iterations
+    for most, method in ((needed, Method.NEXT_DEGREE), (2, Method.DIRECT)):
+        assert solved(list(Method), ksp_max_it=str(most)).method == method
+
+
+def test_the_thrift_of_large_solves_changes_no_answer(monkeypatch):
+    options = {"degree": 4, "mesh_size": 0.15, "tol": 1e-3}
+    plain = fpsolve.density(CASES / "food_chain.toml", **options)
+    monkeypatch.setattr("fpsolve._pde.fem.space._LARGE", 0)
+    monkeypatch.setattr("fpsolve._pde.solvers.linear._LIGHT_UNKNOWNS", 0)
+    monkeypatch.setattr("fpsolve._pde.solvers.linear._BASIS_ENTRIES", 0)
+    monkeypatch.setattr("fpsolve._pde.solvers.multigrid._LARGEST_IF_LIGHT", {1: 0, 2: 0})
+    monkeypatch.setattr(Solvers, "prefers_direct", lambda *_: False)
+    thrifty = fpsolve.density(CASES / "food_chain.toml", **options)
+    for name in plain:
+        assert abs(thrifty[name].value - plain[name].value) < 0.01 * plain[name].error
+        assert thrifty[name].error == pytest.approx(plain[name].error, rel=0.1)
+
+
 def test_a_latent_stage_against_the_balance_of_its_flows():
     result = fpsolve.density(CASES / "seir.toml", tol=0.03)
     s, e, i = (result[f"mean[{name}]"] for name in "SEI")

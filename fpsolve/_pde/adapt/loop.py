@@ -15,8 +15,8 @@ from fpsolve._errors import InputError, SolverError
 from fpsolve._pde.adapt import workspace
 from fpsolve._pde.adapt.outcome import Outcome, Solve
 from fpsolve._pde.adapt.question import Question
-from fpsolve._pde.adapt.remedies import Stop, remedied
-from fpsolve._pde.adapt.state import State
+from fpsolve._pde.adapt.remedies import remedied
+from fpsolve._pde.adapt.state import State, Stop
 from fpsolve._pde.discretisation import Discretisation
 from fpsolve._pde.estimate.errors import Errors
 from fpsolve._pde.solvers.linear import Solvers

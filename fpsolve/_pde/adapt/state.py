@@ -15,6 +15,11 @@ from fpsolve._pde.discretisation import Discretisation
 from fpsolve._pde.estimate.errors import Errors
 from fpsolve._pde.solvers.linear import Method
 from fpsolve._pde.truncation.box import Box
+from fpsolve._supervision import deadline
+
+
+class Stop(Exception):
+    """Refinement can go no further. The message says why."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +65,10 @@ class State:
         return float(
             errors.relative(errors.total if part is None else part)[self.decisive(errors)].max(initial=0)
         )
+
+    def unknowns_in_time(self) -> float:
+        """Those of the largest solve that may yet finish. A larger one costs no less for each."""
+        return deadline.affordable(min(self.paces, default=0.0))
 
     def idle_solves(self, part: Callable[[Errors], Array], solves: Sequence[Errors]) -> Indices:
         """For each of the last solve's quantities, how long a part of its error has stalled in `solves`."""
