@@ -75,7 +75,7 @@ def test_splitting_only_some_edges_keeps_a_curved_mesh_whole(n):
 
     limit = 0.6 * rises(mesh).max()
     fine = mesh.split(rises(mesh) * (rises(mesh) > limit))
-    assert rises(fine).max() < 0.8 * rises(mesh).max() and len(mesh) < len(fine) < 2 ** (n - 1) * len(mesh)
+    assert rises(fine).max() < 0.8 * rises(mesh).max() and len(mesh) < len(fine) < 0.6 * len(mesh.halved())
     assert volume(fine) == pytest.approx(volume(mesh), rel=1e-5)
     # A hanging vertex would leave facets inside that have a cell on one side only.
     fine.straight.topology.create_connectivity(n - 1, n)

@@ -50,11 +50,19 @@ class Multigrid:
         self._lower = lower = Space(fine.mesh, factorised or min(fine.element.degree - 1, 2) or 1)
         self._table = table = interpolation(lower.element, fine.element)
         nearest = np.linalg.norm(lower.element.nodes[:, None] - fine.element.nodes, axis=-1).argmin(axis=1)
-        self._held = held = lower.gather(fine.spread(held[:, None].astype(float))[:, nearest])[:, 0] > 0
+        marks = fine.spread(held[:, None].astype(float))
+        # A lone pin holds ever more firmly at a lower degree, which would leave a slow mode. So it is only
+        # cut out of the coarse functions, which keeps its capacity.
+        pins = marks * (fine.spread(fine.gather(marks * (marks.sum(axis=1, keepdims=True) - 1))) == 0)
+        pins *= lower.element.degree < fine.element.degree
+        self._held = held = lower.gather((marks - pins)[:, nearest])[:, 0] > 0
         self._weights = self._free / fine.multiplicity
         coarse = CellMatrix(lower, np.empty((*lower.dofs.shape, lower.element.size)), matrix.damping)
         for cells in fine.chunks():
             coarse.blocks[cells] = table.T @ matrix.blocks[cells] @ table
+        tables = table * (1 - pins[(pinned := pins.any(axis=(1, 2)))])
+        coarse.blocks[pinned] = tables.mT @ matrix.blocks[pinned] @ tables
+        del marks, pins
         if matrix.damping is not None and lower.element.degree < fine.element.degree:
             coarse.blocks += _DAMPING * damped(matrix.damping, lower.element)
         self._coarse: Multigrid | ksp.Assembled
