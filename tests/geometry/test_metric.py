@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from dolfinx.mesh import exterior_facet_indices
 from mpi4py import MPI
 
 import fpsolve
@@ -79,4 +78,6 @@ def test_splitting_only_some_edges_keeps_a_curved_mesh_whole(n):
     assert volume(fine) == pytest.approx(volume(mesh), rel=1e-5)
     # A hanging vertex would leave facets inside that have a cell on one side only.
     fine.straight.topology.create_connectivity(n - 1, n)
-    assert len(exterior_facet_indices(fine.straight.topology)) == (fine.facet_parts != INSIDE).sum()
+    assert (np.diff(fine.straight.topology.connectivity(n - 1, n).offsets) == 1).sum() == (
+        fine.facet_parts != INSIDE
+    ).sum()
