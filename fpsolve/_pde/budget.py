@@ -17,6 +17,9 @@ _GIGABYTES_AT_REST = 0.3
 # Rows of (degree, the tolerance above which it serves). More digits favour a higher degree, and more states
 # a lower one, since a cell's matrix grows as the degree to the power 2n.
 _DEGREES = {1: [(6, 0.0)], 2: [(4, 3e-3), (5, 3e-5), (6, 3e-9), (7, 0.0)], 3: [(4, 3e-5), (5, 0.0)]}
+# For a density without singularities. In the plane even a normal law needs a second mesh for 1e-6 at
+# degree 6, and in space adapted cells of degree 4 are the quicker for longer.
+_SMOOTH_DEGREES = _DEGREES | {2: [(4, 3e-3), (5, 3e-5), (6, 3e-6), (7, 0.0)], 3: [(4, 3e-6), (5, 0.0)]}
 # A variance weights a Gaussian tail at the level U with 2U, some 40, and the truncation is to stay at
 # a hundredth of the tolerance: that is e^8. Loose tolerances get the same box, for the figures' sake.
 _LEVEL_MARGIN, _LOOSEST_FOR_BOX = 8.0, 1e-3
@@ -31,10 +34,11 @@ class Budget:
     limit: str  # the option that binds
 
     @staticmethod
-    def of(settings: Settings, dimension: int) -> Budget:
+    def of(settings: Settings, dimension: int, is_smooth: bool = False) -> Budget:
         """Giving either limit lifts the default of the other."""
         tol = settings.tol or PDE_TOLERANCE
-        degree = settings.degree or next(degree for degree, least in _DEGREES[dimension] if tol > least)
+        degrees = (_SMOOTH_DEGREES if is_smooth else _DEGREES)[dimension]
+        degree = settings.degree or next(degree for degree, least in degrees if tol > least)
         given = settings.max_unknowns or settings.max_memory
         unknowns = settings.max_unknowns or (math.inf if given else _UNKNOWNS[dimension])
         gigabytes = settings.max_memory or (math.inf if given else _GIGABYTES)
@@ -44,11 +48,11 @@ class Budget:
         return Budget(dimension, tol, degree, affordable, f"{gigabytes:g} GB (--max-memory)")
 
     @staticmethod
-    def of_meshes(settings: Settings, dimension: int) -> Budget:
+    def of_meshes(settings: Settings, dimension: int, is_smooth: bool = False) -> Budget:
         """What no mesh may exceed. One of a given `mesh_size` is free of the default limits."""
         if settings.mesh_size and not (settings.max_unknowns or settings.max_memory):
             settings = replace(settings, max_memory=_GIGABYTES_OF_A_RANK * settings.comm.size)
-        return Budget.of(settings, dimension)
+        return Budget.of(settings, dimension, is_smooth)
 
     def least_unknowns(self, cells: float, degree: int) -> float:
         """Those of a mesh without a boundary, where n! cells fill a cube with degree^n unknowns."""

@@ -127,12 +127,14 @@ class OverBudgetError(SolverError):
     """Even the first mesh of a box has too many unknowns."""
 
 
-def discretise(region: Region, box: Box, settings: Settings, degree: int | None = None) -> Discretisation:
+def discretise(
+    region: Region, box: Box, settings: Settings, degree: int | None = None, is_smooth: bool = False
+) -> Discretisation:
     """With the first mesh. Given a `mesh_size` it is uniform, with cells of that fraction of the box.
 
     What is not given makes way for the budget: first the degree, and then the size of the cells.
     """
-    budget = Budget.of_meshes(settings, len(box.scale))
+    budget = Budget.of_meshes(settings, len(box.scale), is_smooth)
     is_fixed = degree or settings.degree or settings.mesh_size
     degrees = [degree or budget.degree] if is_fixed else range(budget.degree, _LOWEST_DEGREE - 1, -1)
     cells = math.inf

@@ -96,6 +96,19 @@ def test_a_thin_density_takes_few_unknowns(problem, exact, most):
     assert all(covers(result[name], value) for name, value in exact.items())
 
 
+@pytest.mark.parametrize("tol", [1e-2, 1e-4, 1e-6])
+def test_the_first_mesh_serves_a_normal_law(tol):
+    problem = fpsolve.Problem(dx="-x*dt + dW1", dy="(x/2 - y)*dt + dW2", start={"x": 0, "y": 0})
+    result = fpsolve.density(problem, tol=tol)
+    assert len(result._main.history) == 1 and covers(result["cov[x,y]"], 0.125)
+
+
+def test_a_settled_solution_skips_a_mesh_if_it_lacks_many_digits():
+    result = fpsolve.density(CASES / "food_chain.toml", tol=1e-5)
+    first, second = (each["work"] for each in result._main.history[:2])
+    assert result.status == 0 and covers(result["var[x]"], 0.08) and second > 2.5 * first
+
+
 def test_a_level_set_that_is_too_small_gives_way_to_the_box(monkeypatch):
     monkeypatch.setattr(cover, "_MARGIN", 0.4)
     monkeypatch.setattr("fpsolve._pde.adapt.remedies._PILOT_AFTER", 0)

@@ -74,6 +74,12 @@ class Region:
         self.start_state = np.array(list(problem.start.values()))
         self.surfaces = self.domain.seen_in(generator.chart, self.start_state)
 
+    @property
+    def is_smooth(self) -> bool:
+        """No boundary, no kink and noise in every direction; on a line too few cells average out chance."""
+        plain = self.generator.dimension > 1 and not self.domain.surfaces and not self.generator.problem.mesh
+        return plain and self.generator.is_elliptic
+
     def _limit(self, surface: int) -> Limit:
         g, generator = self.domain.functions[surface], self.generator
         for state, (axis, pair) in enumerate(zip(generator.chart.axes, generator.ends, strict=True)):

@@ -79,7 +79,7 @@ class Question(ABC):
 
     @property
     def budget(self) -> Budget:
-        return Budget.of(self.settings, len(self.problem.states))
+        return Budget.of(self.settings, len(self.problem.states), self.is_smooth)
 
     def discretise(self, box: Box, degree: int | None = None) -> Discretisation:
-        return discretise(self.region, box, self.settings, degree)
+        return discretise(self.region, box, self.settings, degree, self.is_smooth)

@@ -19,6 +19,7 @@ from fpsolve._model.meshes.topology import distinct
 from fpsolve._parallel import on_root
 from fpsolve._pde.adapt import marking
 from fpsolve._pde.adapt.anisotropy import Factor, Model
+from fpsolve._pde.adapt.goals import SETTLED
 from fpsolve._pde.adapt.outcome import Solve
 from fpsolve._pde.discretisation import Discretisation
 from fpsolve._pde.truncation.trimming import first_metric, trimmed
@@ -26,6 +27,8 @@ from fpsolve._pde.truncation.trimming import first_metric, trimmed
 _MOST_CELLS = 60_000  # for Mmg, which runs on one rank
 # Of the number of cells in a step. With less, chance would decide whether the error falls.
 _GROWTH = 1.3, 2.0
+# Twice the cells give about two digits. Where more are missing from a settled solution, a mesh is skipped.
+_BOLD_GROWTH, _BOLD_EXCESS = 3.0, 100
 _OF_THE_BUDGET = 0.8  # that is asked for, since Mmg may make more cells
 _AIM = 0.6  # of the target, since a mesh that just misses costs another
 _LOOSER = 1.3  # times a barrier's first cells, which none may outgrow
@@ -42,7 +45,9 @@ def remeshed(
         return None
     if is_begun and cells > len(mesh.coarse.cells):
         return None
-    if (growth := min(_GROWTH[1], _OF_THE_BUDGET * most / space.unknowns)) < 1:
+    errors = solve.errors.relative(solve.errors.mesh)[kept]
+    is_bold = errors.max() < SETTLED and (errors / targets[kept]).max() > _BOLD_EXCESS
+    if (growth := min(_BOLD_GROWTH if is_bold else _GROWTH[1], _OF_THE_BUDGET * most / space.unknowns)) < 1:
         return None
     model = _model(solve, kept, targets)
     counts = model.counts(_AIM, cells * _GROWTH[0], cells * growth)

@@ -9,6 +9,7 @@ from __future__ import annotations
 from functools import cache, cached_property
 
 import basix
+import basix.ufl
 import numpy as np
 
 from fpsolve._arrays import Array, Mask
@@ -26,6 +27,7 @@ class Element:
         self.basix = basix.create_element(
             basix.ElementFamily.P, self.cell, degree, basix.LagrangeVariant.gll_warped
         )
+        self.ufl = basix.ufl.wrap_element(self.basix)
         self.nodes: Array = self.basix.points
         self.size = len(self.nodes)
         order = 2 * degree + 2 + extra_order  # exact for two basis functions times a quadratic coefficient

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
-import basix.ufl
 import dolfinx
 import numpy as np
 from mpi4py import MPI
@@ -59,7 +58,7 @@ class Space:
     def __init__(self, mesh: Mesh, degree: int) -> None:
         self.mesh, self.comm = mesh, mesh.comm
         self.element = element(mesh.dimension, degree)
-        self.dolfinx = dolfinx.fem.functionspace(mesh.straight, basix.ufl.wrap_element(self.element.basix))
+        self.dolfinx = dolfinx.fem.functionspace(mesh.straight, self.element.ufl)
         self.index_map = self.dolfinx.dofmap.index_map
         self.dofs = self.dolfinx.dofmap.list
         self.size: int = self.index_map.size_local

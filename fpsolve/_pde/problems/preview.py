@@ -32,4 +32,4 @@ def first_discretisation(problem: Problem, settings: Settings) -> Discretisation
         box = first_box.for_exit(Survey.of(region), budget.level)
     else:
         box = first_box.for_density(surveyed(problem, settings), budget.level)
-    return discretise(region, box, settings)
+    return discretise(region, box, settings, is_smooth=not problem.exit_names and region.is_smooth)

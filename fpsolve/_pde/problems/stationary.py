@@ -66,9 +66,7 @@ class Stationary(Question):
 
     @property
     def is_smooth(self) -> bool:
-        """No boundary, no kink and noise in every direction; on a line too few cells average out chance."""
-        plain = len(self.problem.states) > 1 and not self.region.domain.surfaces and not self.problem.mesh
-        return plain and self.region.generator.is_elliptic
+        return self.region.is_smooth
 
     @property
     def depends_on_start(self) -> bool:
