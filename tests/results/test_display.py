@@ -15,6 +15,7 @@ from scipy import stats
 
 import fpsolve
 from fpsolve._results.figures import painter
+from fpsolve._results.figures.distribution import Distribution
 from fpsolve._results.figures.frame import span_of
 from fpsolve._results.figures.picture import Picture
 from fpsolve._results.figures.scene import HALF_WIDTH, Scene, Surface, project
@@ -172,3 +173,16 @@ def test_dollar_signs_are_text_while_log_ticks_are_typeset():
     figure.draw_without_rendering()
     assert not figure.axes[0].title.get_parse_math()
     assert all(label.get_parse_math() for label in figure.axes[0].get_yticklabels())
+
+
+def test_the_pairs_of_a_thin_density_come_from_a_grid_that_resolves_it():
+    """y - x has the deviation 0.07, which is half a step of the plain grid."""
+    problem = fpsolve.Problem(
+        dx="-x*dt + dW1", dy="-y*dt + dW1 + 0.1*dW2", dz="-z*dt + dW3", start=dict.fromkeys("xyz", 0)
+    )
+    shown = Distribution(fpsolve.density(problem, tol=0.1))
+    list(shown.pictures("density", "The density"))
+    x, y, z = (span.line(len(shown.values)) for span in shown.spans)
+    pair = np.trapezoid(shown.values, z, axis=2)
+    exact = stats.norm.pdf(x[:, None], scale=0.5**0.5) * stats.norm.pdf(y - x[:, None], scale=0.005**0.5)
+    assert y[1] - y[0] < 0.05 and np.abs(pair - exact).max() < 0.1 * exact.max()

@@ -79,6 +79,7 @@ class Distribution:
         elif count == 3:
             if self.field is not None and self.values is not None:
                 read = partial(along_axes, self.field, self.spans)
+                self.values = solid.sharpened(self.spans, self.values, read)
                 yield solid.density_picture(name, what, self.spans, self.values, read, self.outline)
             caption = f"{what}: the marginals of each state{over}, and of each pair."
             yield Picture(f"{name}_marginals" if self.field else name, caption, (7.6, 7.0), self._corner)

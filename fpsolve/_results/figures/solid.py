@@ -26,7 +26,7 @@ SIZE = (9.0, 4.4)
 _SLICE_GRID = 130
 # A grid is too coarse if the second differences are this share of the values, as at 1.5 points a deviation.
 # The finer one is read only near values above the second share of the peak.
-_ALIASED, _SHOWN, _FINE_GRID = 0.4, 0.01, 140
+_ALIASED, _SHOWN, _FINE_GRID = 0.4, 0.001, 140
 _OPACITIES = (0.3, 0.45, 1.0)  # from the outer shell in
 _MASSES = (0.9, 0.6, 0.3)
 
@@ -34,7 +34,6 @@ _MASSES = (0.9, 0.6, 0.3)
 def density_picture(
     name: str, what: str, spans: list[Span], values: Array, read: Reader, outline: list[Boundary]
 ) -> Picture:
-    values = _sharpened(spans, values, read)
     descending = np.sort(values, axis=None)[::-1]
     levels = descending[np.searchsorted(np.cumsum(descending), np.array(_MASSES) * descending.sum())]
     shells = {float(level): f"holds {mass:.0%}" for level, mass in zip(levels, _MASSES, strict=True)}
@@ -45,8 +44,8 @@ def density_picture(
     return Picture(name, caption, SIZE, partial(_draw, spans, values, shells, slices, outline, bar, True))
 
 
-def _sharpened(spans: list[Span], values: Array, read: Reader) -> Array:
-    """On a finer grid, if the density is thinner than this one. Its surfaces would fall into stripes."""
+def sharpened(spans: list[Span], values: Array, read: Reader) -> Array:
+    """On a finer grid, if the density is thinner than this one. Its pictures would fall into stripes."""
     from scipy import ndimage
 
     if max(np.abs(np.diff(values, 2, axis)).sum() for axis in range(3)) < _ALIASED * values.sum():
