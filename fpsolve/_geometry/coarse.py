@@ -68,7 +68,8 @@ class CoarseMesh:
             if carriers is None:
                 break
             for onto, vertices in zip(carriers[cells].swapaxes(0, 1), entities, strict=True):
-                curved = np.flatnonzero(onto[:, 0] >= 0)
+                if not len(curved := np.flatnonzero(onto[:, 0] >= 0)):
+                    continue
                 foot, blend = _blend(weights[curved], vertices)
                 placed = self.place(surfaces, cells[curved], foot, lower)
                 points[curved] += blend * displacement(surfaces, placed, onto[curved])

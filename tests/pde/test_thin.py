@@ -15,7 +15,9 @@ from fpsolve._pde.adapt.anisotropy import Model
 from fpsolve._pde.budget import Budget
 from fpsolve._pde.discretisation import discretise
 from fpsolve._pde.estimate.cancellation import share_left
+from fpsolve._pde.fem import products
 from fpsolve._pde.fem.coefficients import Coefficients
+from fpsolve._pde.fem.element import interpolation
 from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.fem.space import Space
 from fpsolve._pde.problems.preview import first_discretisation
@@ -188,10 +190,34 @@ def test_a_stronger_method_takes_over_when_gmres_fails(filters, monkeypatch):
         assert solved(list(Method), ksp_max_it=str(most)).method == method
 
 
+@pytest.mark.parametrize("transposed", [False, True])
+@pytest.mark.parametrize(("kind", "accuracy"), [(np.float64, 1e-14), (np.int16, 1e-6)])
+def test_compiled_products_are_those_of_numpy(filters, kind, accuracy, transposed):
+    space, random = filters[0].high, np.random.default_rng(0)
+    blocks = random.integers(-30_000, 30_000, (*space.dofs.shape, space.element.size)).astype(kind)
+    units, x = random.uniform(size=len(blocks)).astype(np.float32), random.normal(size=(space.size, 1))
+    exact = space.gather(units[:, None, None] * ((blocks.mT if transposed else blocks) @ space.spread(x)))
+    found = products.summed(space, blocks, x, transposed, units)
+    assert np.abs(found - exact).max() < accuracy * np.abs(exact).max()
+
+
+def test_compiled_transfers_keep_a_parabola_and_are_adjoint(filters):
+    fine, lower = filters[0].high, filters[0].low
+    table, y = (
+        interpolation(lower.element, fine.element),
+        np.random.default_rng(0).normal(size=(fine.size, 1)),
+    )
+    high, low = (each.averaged((each.nodes**2).sum(axis=2, keepdims=True)) for each in (fine, lower))
+    raised = products.transferred(fine, lower, table, low, is_upward=True)
+    np.testing.assert_allclose(raised / fine.multiplicity, high, atol=1e-10)
+    assert products.transferred(fine, lower, table, y, is_upward=False).T @ low == pytest.approx(y.T @ raised)
+
+
 def test_the_thrift_of_large_solves_changes_no_answer(monkeypatch):
     options = {"degree": 4, "mesh_size": 0.15, "tol": 1e-3}
     plain = fpsolve.density(CASES / "food_chain.toml", **options)
     monkeypatch.setattr("fpsolve._pde.fem.space._LARGE", 0)
+    monkeypatch.setattr(products, "_COMPILED", 0)
     monkeypatch.setattr("fpsolve._pde.solvers.linear._LIGHT_UNKNOWNS", 0)
     monkeypatch.setattr("fpsolve._pde.solvers.linear._BASIS_ENTRIES", 0)
     monkeypatch.setattr("fpsolve._pde.solvers.multigrid._LARGEST_IF_LIGHT", {1: 0, 2: 0})

@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fpsolve._arrays import Array, Mask
+from fpsolve._pde.fem import products
 from fpsolve._pde.fem.space import Space
 
 
@@ -24,6 +25,8 @@ class CellMatrix:
         return (self.blocks.mT if transposed else self.blocks) @ by_cell
 
     def times(self, owned: Array, transposed: bool = False) -> Array:
+        if products.is_quicker(self.space, owned):
+            return products.summed(self.space, self.blocks, owned, transposed)
         return self.space.gather(self.apply(self.space.spread(owned), transposed))
 
     def assembled(self, held: Mask) -> PETSc.Mat:

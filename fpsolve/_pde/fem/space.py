@@ -22,6 +22,7 @@ from fpsolve._model.meshes.simplex import barycentric, determinants, inverted
 from fpsolve._model.symbolic.chart import Chart
 from fpsolve._parallel import all_reduce
 from fpsolve._pde.fem.element import element, interpolation
+from fpsolve._pde.fem.ghosts import Ghosts
 from fpsolve._pde.fem.sheets import Sheet
 
 _POINTS_AT_ONCE = 40_000  # enough to hide the cost of a NumPy call, few enough to stay near the cache
@@ -60,13 +61,13 @@ class Space:
         self.element = element(mesh.dimension, degree)
         self.dolfinx = dolfinx.fem.functionspace(mesh.straight, self.element.ufl)
         self.index_map = self.dolfinx.dofmap.index_map
+        self.ghosts = Ghosts(self.index_map if self.comm.size > 1 else None)
         self.dofs = self.dolfinx.dofmap.list
         self.size: int = self.index_map.size_local
         self.unknowns: int = self.index_map.size_global
         self.is_large = self.size > _LARGE
         self._states: tuple[Chart, Array] | None = None
         self._facets: dict[bytes, Facets] = {}
-        self._buffers: dict[int, dolfinx.la.Vector] = {}
 
     @cached_property
     def nodes(self) -> Array:
@@ -145,18 +146,13 @@ class Space:
     def gather(self, by_cell: Array) -> Array:
         """Sum the cells' contributions to each unknown."""
         columns, local = by_cell.shape[2], self.size + self.index_map.num_ghosts
-        if self.dofs.size > _MANY_NODES:
+        if self.dofs.size > _MANY_NODES and not self.is_large:
             sums = self._summation @ by_cell.reshape(self.dofs.size, columns)
         else:
             sums = np.empty((local, columns))
             for k in range(columns):
                 sums[:, k] = np.bincount(self.dofs.ravel(), by_cell[..., k].ravel(), local)
-        if self.comm.size > 1 and columns:
-            buffer = self._buffer(columns)
-            buffer.array[:] = sums.ravel()
-            buffer.scatter_reverse(dolfinx.la.InsertMode.add)
-            sums = buffer.array.reshape(local, columns).copy()
-        return sums[: self.size]
+        return self.ghosts.summed(sums)
 
     @cached_property
     def _summation(self) -> Any:
@@ -167,20 +163,7 @@ class Space:
 
     def spread(self, owned: Array) -> Array:
         """Copy each unknown's value to the cells around it."""
-        columns = owned.shape[1]
-        if not columns:
-            return np.zeros((*self.dofs.shape, 0))
-        if self.comm.size == 1:
-            return owned.take(self.dofs, axis=0)
-        buffer = self._buffer(columns)
-        buffer.array[: owned.size] = owned.ravel()
-        buffer.scatter_forward()
-        return buffer.array.reshape(-1, columns).take(self.dofs, axis=0)
-
-    def _buffer(self, columns: int) -> dolfinx.la.Vector:
-        if columns not in self._buffers:
-            self._buffers[columns] = dolfinx.la.vector(self.index_map, columns)
-        return self._buffers[columns]
+        return self.ghosts.extended(owned).take(self.dofs, axis=0)
 
     @cached_property
     def multiplicity(self) -> Array:

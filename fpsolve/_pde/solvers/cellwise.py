@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from fpsolve._arrays import TINY, Array, Mask
+from fpsolve._pde.fem import products
 from fpsolve._pde.fem.matrix import CellMatrix
 from fpsolve._pde.solvers.schwarz import damped_blocks, inverses_of, row_scales
 
@@ -36,10 +37,18 @@ class Cellwise:
     def __call__(self, residuals: Array, transposed: bool) -> Array:
         scaled = residuals * self._scales * (self._weights if transposed else 1)
         sizes = np.max(self._space.comm.allgather(np.abs(scaled).max(axis=0, initial=TINY)), axis=0)
-        by_cell, step = self._space.spread(scaled / sizes), _ENTRIES_AT_ONCE // self._space.element.size**2
+        scaled /= sizes
+        sums = self._summed(scaled, transposed)
+        sums *= self._scales
+        sums *= self._weights > 0 if transposed else self._weights
+        return np.multiply(sums, sizes, out=sums)
+
+    def _summed(self, scaled: Array, transposed: bool) -> Array:
+        if products.is_quicker(self._space, scaled):
+            return products.summed(self._space, self._inverses, scaled, transposed, self._units.ravel())
+        by_cell, step = self._space.spread(scaled), _ENTRIES_AT_ONCE // self._space.element.size**2
         for first in range(0, len(by_cell), step):
             inverses = self._inverses[cells := slice(first, first + step)].astype(np.float32)
             single = np.multiply(by_cell[cells], self._units[cells], dtype=np.float32)
             by_cell[cells] = (inverses.mT if transposed else inverses) @ single
-        weights = self._weights > 0 if transposed else self._weights
-        return self._space.gather(by_cell) * (self._scales * weights) * sizes
+        return self._space.gather(by_cell)

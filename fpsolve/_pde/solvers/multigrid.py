@@ -10,6 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from fpsolve._arrays import Array, Mask
+from fpsolve._pde.fem import products
 from fpsolve._pde.fem.element import interpolation
 from fpsolve._pde.fem.matrix import CellMatrix
 from fpsolve._pde.fem.space import Space
@@ -76,16 +77,21 @@ class Multigrid:
             self._coarse = ksp.Assembled(coarse, held, _ALGEBRAIC)
 
     def solve(self, loads: Array, transposed: bool) -> Array:
-        fine, lower = self._matrix.space, self._lower
         x = self._smoother(loads, transposed)
         residuals = self._weights * (loads - self._matrix.times(x, transposed))
-        restricted = lower.gather(self._table.T @ fine.spread(residuals))
+        restricted = self._transferred(residuals, is_upward=False)
         restricted[self._held] = 0
-        x += self._weights * fine.gather(
-            self._table @ lower.spread(self._coarse.solve(restricted, transposed))
-        )
+        x += self._weights * self._transferred(self._coarse.solve(restricted, transposed), is_upward=True)
         x += self._smoother(loads - self._matrix.times(x, transposed), transposed)
         return x
+
+    def _transferred(self, owned: Array, is_upward: bool) -> Array:
+        fine, lower = self._matrix.space, self._lower
+        if products.is_quicker(fine, owned):
+            return products.transferred(fine, lower, self._table, owned, is_upward)
+        if is_upward:
+            return fine.gather(self._table @ lower.spread(owned))
+        return lower.gather(self._table.T @ fine.spread(owned))
 
     def close(self) -> None:
         self._coarse.close()

@@ -15,6 +15,7 @@ import numpy as np
 
 from fpsolve._arrays import TINY, Array, Indices, Mask
 from fpsolve._model.meshes.simplex import barycentric
+from fpsolve._pde.fem.ghosts import Ghosts
 from fpsolve._pde.fem.matrix import CellMatrix
 from fpsolve._pde.fem.terms import streamline_diffusion
 
@@ -37,13 +38,12 @@ class Schwarz:
         from scipy.sparse import csr_array
 
         space, n = matrix.space, matrix.space.mesh.dimension
-        self._size, self._buffers = space.size, dict[int, dolfinx.la.Vector]()
         dofs, borrowed, is_free = self._borrow(matrix, held)
         count, hats = len(is_free), barycentric(space.element.nodes).T
         nodes = np.array([np.flatnonzero(~opposite) for opposite in space.element.on_facet])
         weights = np.take_along_axis(hats, nodes, axis=1)
         self._scales = row_scales(matrix)
-        scales = np.append(self._extended(self._scales)[:, 0], 0)
+        scales = np.append(self._ghosts.extended(self._scales)[:, 0], 0)
 
         cells, corners = np.nonzero(dofs[:, : n + 1] < space.size)
         vertices = dofs[cells, corners]
@@ -71,7 +71,7 @@ class Schwarz:
 
     def __call__(self, residuals: Array, transposed: bool) -> Array:
         columns, first = residuals.shape[1], 0
-        extended = self._extended(residuals * self._scales)
+        extended = self._ghosts.extended(residuals * self._scales)
         sizes = np.abs(extended).max(axis=0, initial=TINY)
         single = np.zeros((len(extended) + 1, columns), np.float32)
         np.divide(extended, sizes, out=single[:-1], casting="same_kind")
@@ -85,12 +85,12 @@ class Schwarz:
                 single.take(stars.unknowns, axis=0),
                 out=out,
             )
-        return self._summed((self._sum @ parts)[:-1] * sizes) * self._scales
+        return self._ghosts.summed((self._sum @ parts)[:-1] * sizes) * self._scales
 
     def _borrow(self, matrix: CellMatrix, held: Mask) -> tuple[Indices, Array, Mask]:
         """The cells' unknowns, the matrices of other ranks' cells at our vertices, and which are free."""
         space, comm, nothing = matrix.space, matrix.space.comm, _damped(matrix, np.zeros(0, int))
-        self._index_map = None
+        self._ghosts = Ghosts(None)
         if comm.size == 1:
             return space.dofs, nothing, ~held
         first, last = space.index_map.local_range
@@ -108,29 +108,8 @@ class Schwarz:
         dofs = (numbers - first).astype(np.int32)
         dofs[is_ghost] = space.size + places
         owners = np.searchsorted(ranges, ghosts, side="right").astype(np.int32)
-        self._index_map = dolfinx.common.IndexMap(comm, space.size, ghosts, owners, 0)
-        return dofs, borrowed, self._extended(held[:, None].astype(float))[:, 0] == 0
-
-    def _buffer(self, columns: int) -> dolfinx.la.Vector:
-        if columns not in self._buffers:
-            self._buffers[columns] = dolfinx.la.vector(self._index_map, columns)
-        return self._buffers[columns]
-
-    def _extended(self, owned: Array) -> Array:
-        if self._index_map is None:
-            return owned
-        buffer = self._buffer(owned.shape[1])
-        buffer.array[: owned.size] = owned.ravel()
-        buffer.scatter_forward()
-        return buffer.array.reshape(-1, owned.shape[1])
-
-    def _summed(self, extended: Array) -> Array:
-        if self._index_map is None:
-            return extended
-        buffer = self._buffer(extended.shape[1])
-        buffer.array[:] = extended.ravel()
-        buffer.scatter_reverse(dolfinx.la.InsertMode.add)
-        return buffer.array.reshape(extended.shape)[: self._size]
+        self._ghosts = Ghosts(dolfinx.common.IndexMap(comm, space.size, ghosts, owners, 0))
+        return dofs, borrowed, self._ghosts.extended(held[:, None].astype(float))[:, 0] == 0
 
 
 def row_scales(matrix: CellMatrix) -> Array:
