@@ -16,6 +16,7 @@ from fpsolve._model.meshes.simplex import signed_volumes, turn_over
 # The ratio of neighbouring edges, by dimension. A steeper one gives fewer cells, of worse shape.
 _GRADING = {2: 1.8, 3: 2.2}
 _MEGABYTES, _MEGABYTES_PER_CELL = 60, 2e-3  # the second is about ten times what a cell takes
+_MOST_CELLS = 5e6  # that a metric may ask for, since Mmg cannot be interrupted
 
 
 def remeshed(mesh: CutMesh) -> CutMesh:
@@ -31,7 +32,9 @@ def remeshed(mesh: CutMesh) -> CutMesh:
 
 def to_metric(mesh: CutMesh, metric: Array, kept: Mask | None = None) -> tuple[CutMesh, Array]:
     """The same for the logarithm of a metric at the vertices, and that at the new ones. `kept` cells stay."""
-    dimension, mmg = mesh.vertices.shape[1], _given(mesh, cells_for(mesh.vertices, mesh.cells, metric))
+    if not (expected := cells_for(mesh.vertices, mesh.cells, metric)) < _MOST_CELLS:
+        raise RuntimeError(f"the metric asks for {expected:.2g} cells")  # as Mmg does when it fails
+    dimension, mmg = mesh.vertices.shape[1], _given(mesh, expected)
     upper, extent = np.triu_indices(dimension), float(np.ptp(mesh.vertices, axis=0).max())
     if kept is not None and kept.any():
         keep = mmg.set_required_triangles if dimension == 2 else mmg.set_required_tetrahedra

@@ -9,6 +9,7 @@ from fpsolve._dynamics.domain.surfaces import INSIDE
 from fpsolve._geometry import metric
 from fpsolve._geometry.mesh import Mesh
 from fpsolve._geometry.mesher import adapted
+from fpsolve._geometry.remesh import to_metric
 from fpsolve._model.meshes.simplex import local_edges
 from fpsolve._pde.fem.space import Space
 from fpsolve._pde.problems.preview import first_discretisation
@@ -38,6 +39,13 @@ def test_edges_have_about_the_length_one_in_an_oblique_metric(n):
     lengths = np.sqrt(np.einsum("ei,ij,ej->e", edges, wanted, edges))
     assert 0.7 < np.median(lengths) < 1.3 and np.percentile(lengths, 99) < 2
     assert volume(Mesh.from_coarse(MPI.COMM_SELF, coarse, mesh.surfaces)) == pytest.approx(volume(mesh))
+
+
+def test_a_metric_that_asks_for_countless_cells_is_refused():
+    mesh = first_mesh(2, "abs(x) >= 1 or abs(y) >= 1")
+    fine = metric.logarithm(1e14 * np.eye(2))
+    with pytest.raises(RuntimeError, match="asks for"):
+        to_metric(mesh.coarse, np.tile(fine, (len(mesh.coarse.vertices), 1, 1)))
 
 
 @pytest.mark.parametrize("wall", ["x^2 + y^2 >= 1", "x^2 + y^2 >= 4 or (x - 1)^2 + y^2 <= 0.25"])
