@@ -116,9 +116,11 @@ class Survey:
         for origin, far in nearest[:_MOST_RUNAWAYS]:
             if not (found := self._escape(far, origin)):
                 continue
-            if len(far) == 1 or self.generator.chart.logarithmic[found.state]:
+            is_log = self.generator.chart.logarithmic[found.state]
+            # At the horizon of a log axis every power has reached its limit, but a logarithm has not.
+            if len(far) == 1 or (is_log and not self.generator.has_logarithms):
                 return found
-            if self._is_stiff(origin):
+            if not is_log and self._is_stiff(origin):
                 return self._from_nearer(found)
             return None if self._comes_back(found) else found
         return None

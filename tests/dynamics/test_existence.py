@@ -156,6 +156,16 @@ def test_there_is_no_escape_past_a_wall_or_where_noise_turns_the_flow():
     assert len(model.attractors.runaways) and model.escape is None
 
 
+def test_a_wide_spiral_of_logarithms_is_no_escape():
+    """The log odds of x, and y, make a stable linear system."""
+    spiral = Problem(
+        dx="x*(1 - x)*(3.674*log(x/(1 - x)) + 3.47*y + 0.045*(1 - 2*x))*dt + 0.3*x*(1 - x)*dW1",
+        dy="(-5.019*y - 5.946*log(x/(1 - x)))*dt + 0.38*dW2",
+        start={"x": 0.53, "y": -0.15},
+    )
+    assert Survey.of(Region(Generator(spiral), with_exits=False)).escape is None
+
+
 @pytest.mark.parametrize("power", [5, 7])
 def test_a_flow_that_passes_the_horizon_on_its_way_back_is_no_escape(power):
     """Far out, the flow keeps to the level sets of 3 x^(1/3) + 3 y^(power + 1) / (power + 1), or sinks."""

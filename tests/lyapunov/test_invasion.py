@@ -227,3 +227,10 @@ def test_a_face_whose_equations_are_infinite_is_undecided():
     result = analysed(dx="x*(1 - x - y)*dt + 0.5*x*dW1", dy="y*(1/x - 0.3 - y)*dt + 0.2*y*dW2")
     assert_rate(result, "y", 8 / 6 - 0.32)
     assert "no finite limit" in result.message
+
+
+def test_a_species_is_not_lost_if_its_logarithm_drives_a_state_that_restores_it():
+    """x and log y make a stable linear system, although y's own term pulls it to zero."""
+    problem = Problem(dx="(8*log(y) - 4*x)*dt + dW1", dy="y*(log(y) - x)*dt", start={"x": 0.5, "y": 1.2})
+    result = fpsolve.density(problem)
+    assert result.status == 0 and abs(result["var[x]"].value - 5 / 24) <= result["var[x]"].error

@@ -64,3 +64,19 @@ class Restriction:
             walls={name: wall.xreplace(self.fixed) for name, wall in self.walls.items()},
             observables=observables or {},
         )
+
+
+def check_bounded(system: System, species: int, absent: Sequence[int]) -> None:
+    """A growth rate's limit on a face is taken with the other states held, so they must stay bounded there.
+
+    They need not if a term such as log y drives them, and they may then turn the growth of y round.
+    """
+    waiting, seen = set(system.growth[species].free_symbols), {system.symbols[i] for i in absent}
+    while waiting := (waiting & set(system.symbols)) - seen:
+        seen.add(symbol := min(waiting, key=system.symbols.index))
+        i = system.symbols.index(symbol)
+        row = [system.drift[i], *system.noise[i, :]]
+        if any(system.without(g, absent).has(sp.oo, -sp.oo, sp.zoo) for g in row):
+            names = system.states[i], system.names(absent)
+            raise Undecided("the equation of {} has no finite limit without {}".format(*names))
+        waiting.update(*(g.free_symbols for g in row))

@@ -25,7 +25,7 @@ from fpsolve._dynamics.flow.roots import coincide
 from fpsolve._dynamics.flow.system import Face, System
 from fpsolve._dynamics.invasion import reach
 from fpsolve._dynamics.invasion.averages import Solver, spread_average
-from fpsolve._dynamics.invasion.face import Restriction
+from fpsolve._dynamics.invasion.face import Restriction, check_bounded
 
 
 class Unrepelled(Undecided):
@@ -71,6 +71,8 @@ class Laws:
         growth = self.system.without(self.system.growth[i], self.system.absent(law.present))
         if growth.is_number and not growth.is_extended_real:
             raise Undecided(f"the growth rate of {self.system.states[i]} has no limit as it becomes rare")
+        if growth.is_number:
+            check_bounded(self.system, i, self.system.absent(law.present))
         return self._average(law, growth)
 
     def _average(self, law: Law, f: sp.Expr) -> Estimate:
