@@ -12,6 +12,7 @@ from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.survey import Survey
 from fpsolve._pde.adapt.anisotropy import Model
+from fpsolve._pde.adapt.state import State
 from fpsolve._pde.budget import Budget
 from fpsolve._pde.discretisation import discretise
 from fpsolve._pde.estimate.cancellation import share_left
@@ -117,6 +118,23 @@ def test_a_level_set_that_is_too_small_gives_way_to_the_box(monkeypatch):
     result = fpsolve.density(CASES / "lotka_volterra.toml", tol=1e-7, degree=4)
     exact = fpsolve.density(CASES / "lotka_volterra.toml", tol=1e-9, mesh_size=0.03)
     assert result.status == 0 and covers(result["var[x]"], exact["var[x]"].value)
+
+
+def student(k):
+    """x has the density (1 + x²)^-k, and so the variance 1/(2k - 3)."""
+    return fpsolve.Problem(
+        dx=f"-{2 * k}*x/(1 + x^2)*dt + sqrt(2)*dW1", dy="-y*dt + sqrt(2)*dW2", start={"x": 0.3, "y": 0.2}
+    )
+
+
+@pytest.mark.parametrize("k", [1.8, 2.05, 4])
+def test_a_power_tail_is_not_lost_beyond_a_cover(k, monkeypatch):
+    def first(question, box):
+        return State(question.discretise(question.covered(box)), is_piloted=True)
+
+    monkeypatch.setattr("fpsolve._pde.adapt.loop._first", first)
+    monkeypatch.setattr("fpsolve._pde.adapt.loop._MOST_SOLVES", 3)
+    assert covers(fpsolve.density(student(k), tol=1e-3)["var[x]"], 1 / (2 * k - 3))
 
 
 def test_no_error_is_claimed_beyond_a_level_set(monkeypatch):

@@ -49,7 +49,9 @@ def remedied(question: Question, state: State, solve: Solve) -> State | None:
         return state.on(discretisation.with_pins(np.vstack([discretisation.box.pins, pin])))
     if not state.is_piloted and state.work > _PILOT_AFTER and state.worst(errors) > FAR_OFF * tol:
         state = replace(state, is_piloted=True)
-        if not state.infinite and (box := question.covered(discretisation.box)):
+        # No pilot's paths go as far as a heavy tail counts, so their cover would undo the growth.
+        is_light = not (state.infinite or discretisation.box.shows_heavy_tail)
+        if is_light and (box := question.covered(discretisation.box)):
             with suppress(OverBudgetError):
                 return State(question.discretise(box), is_piloted=True)
     judged, faces, targets = box_growth.judged(question, state, solve.assessment, pursued)

@@ -36,6 +36,9 @@ from fpsolve._pde.truncation.box import Box
 from fpsolve._pde.truncation.quasi_potential import SIDES
 
 _NEAREST = 4.0  # e-folds to a face. Nearer than that, terms of lower order are not yet small.
+# A pilot's paths end sooner than a power tail does, and its cells there are too large to show a flux. So from
+# here on, the tail along a linear axis is read as a bound.
+_NEAREST_IN_A_COVER = 2.3
 # Where the partial integrals end, and over what width, as shares of the way. The face is six widths off.
 _ENDS, _WIDTH = np.array([0.4, 0.52, 0.64, 0.76]), 0.04
 # A term of lower order that falls by only a tenth in a step leaves nine times its change.
@@ -88,7 +91,10 @@ def _read(
     space, spaces, box = discretisation.high, (discretisation.high, discretisation.low), discretisation.box
     shifts, errors = dict.fromkeys(indicators, 0.0), dict(indicators)
     reaches = _e_folds(box, exponential, box.bounds).max(axis=0)
-    far = discretisation.cut.ravel() & (reaches > _NEAREST) & (reaches < LARGEST_EXPONENT)
+    nearest = np.tile(
+        np.where(exponential | (box.cover is None or in_time), _NEAREST, _NEAREST_IN_A_COVER), 2
+    )
+    far = discretisation.cut.ravel() & (reaches > nearest) & (reaches < LARGEST_EXPONENT)
     if not far.any():
         return shifts, errors
     may_add = (exponential == discretisation.chart.logarithmic).all() and not in_time
@@ -115,7 +121,7 @@ def _read(
             tail, bound = fine.tails[1, k], _MARGIN * fine.beyond[k]
             mesh, believed = abs(tail - coarse.tails[1, k]), _BELIEVED * abs(tail + fine.steps[-1, k])
             assumed = _SAFETY * (abs(tail - fine.tails[0, k]) + outlying * abs(tail))
-            if may_add and fine.decay[k] > 0 and assumed + mesh < believed:
+            if may_add and reach > _NEAREST and fine.decay[k] > 0 and assumed + mesh < believed:
                 terms = measure[..., 0] * loads[..., k]
                 point = _weightiest(discretisation, terms * on_face[:, None])
                 bend = _bend(problem, discretisation, point, face)

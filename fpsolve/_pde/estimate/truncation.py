@@ -167,7 +167,8 @@ class Layer:
     def _weighted(self, residuals: Array, measure: Array, inflation: Array | None = None) -> Indicators:
         """`residuals` are at the points of the outer facets, and include their areas.
 
-        Oscillations count without the `inflation` (facet, column) that is in them.
+        Along a cover, oscillations of both signs count without the `inflation` (facet, column) in them. What
+        keeps its sign along a face counts in full, since on those large cells a heavy tail looks rough too.
         """
         cells, signed = self._outer.facets.cells, self._trace(self._outer, measure)
         rough = np.abs(self._discretisation.rough_part(measure[cells])).mean(axis=1, keepdims=True)
@@ -176,14 +177,16 @@ class Layer:
         np.add.at(whole, cells, _SAFETY * (np.abs(signed) * residuals).sum(axis=1))
         np.add.at(oscillation, cells, _SAFETY * (np.minimum(np.abs(signed), rough) * residuals).sum(axis=1))
         signs = np.array([self._by_face(self._outer, np.maximum(s * signed, 0) * residuals) for s in (1, -1)])
-        mixed = signs.min(axis=0) > _MIXED * signs.max(axis=0)
-        oscillation = np.where(mixed[self._discretisation.nearest_faces], whole, oscillation)
+        mixed = (signs.min(axis=0) > _MIXED * signs.max(axis=0))[self._discretisation.nearest_faces]
+        oscillation = np.where(mixed, whole, oscillation)
         fluxes, sizes = np.zeros((2, *whole.shape))
         plain = signed * (residuals if inflation is None else residuals / inflation[:, None])
         np.add.at(fluxes, cells, plain.sum(axis=1))
         np.add.at(sizes, cells, _SAFETY * np.abs(plain).sum(axis=1))
         counted = np.minimum(_OSCILLATION_SHARE, share_left(self._discretisation.low, fluxes))
-        counted = counted * oscillation * (1 if inflation is None else np.nan_to_num(_ratio(sizes, whole)))
+        if inflation is not None:
+            counted = np.where(mixed, counted * np.nan_to_num(_ratio(sizes, whole)), 1)
+        counted = counted * oscillation
         return Indicators.of(truncation=whole - oscillation + counted, oscillation=counted)
 
     def _trace(self, side: Fluxes, measure: Array) -> Array:

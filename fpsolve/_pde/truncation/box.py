@@ -26,6 +26,7 @@ SPACING, _WIDEST = {1: 1.0, 2: 1.6, 3: 2.2}, {1: 60.0, 2: 14.0, 3: 11.0}
 _KNEES = np.array([[5.0], [3.0], [2.0], [1.4], [1.0]])
 # A face's successive moves. A light tail is done after one or two, and a power law needs many decades.
 _GROWTH = np.array([1.5, 2.2, 6.0, 30.0, 1e3, 1e5, 1e8, 1e12, 1e20])
+_LIGHT_GROWTHS = 2
 # The fourth powers of states, which the error of a variance takes, stay finite within 1e60 scales or e^100.
 # Towards zero nothing overflows, and a logarithm may go as far as it keeps ten digits.
 _FARTHEST, _HIGHEST_LOG, _LOWEST_LOG = 1e60, 100.0, 1e6
@@ -72,6 +73,10 @@ class Box:
     def ends_beyond_paths(self) -> bool:
         """Whether it is still as a cover drew it, far from any path. Growth shows a heavier tail."""
         return bool(self.cover) and not self.growths.any()
+
+    @property
+    def shows_heavy_tail(self) -> bool:
+        return bool(self.growths.max() > _LIGHT_GROWTHS)
 
     @property
     def has_windows(self) -> bool:
