@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -18,12 +19,20 @@ class Choice:
     iterative: bool  # BDDC and GMRES, or else UMFPACK; both on the condensed system
 
 
+@cache
+def _enlarge_heap() -> None:
+    """Once only, since NGSolve never frees the heap that it replaces."""
+    import ngsolve as ng
+
+    ng.SetHeapSize(1_000_000_000)
+
+
 def food_chain(choice: Choice) -> dict[str, float]:
     import ngsolve as ng
     from ngsolve.meshes import MakeStructured3DMesh
 
     ng.SetNumThreads(1)
-    ng.SetHeapSize(2_000_000_000)
+    _enlarge_heap()
     mesh = MakeStructured3DMesh(
         hexes=choice.hexahedra,
         nx=choice.cells,
