@@ -191,6 +191,13 @@ def test_a_predator_dies_out_at_its_rate_when_rare():
     assert existence.extinction(model.replace(d=0.85), quadrature) is None
 
 
+def test_a_cycle_of_species_that_persist_raises_no_doubt_though_far_flows_dive():
+    model = survey(
+        dx="x*(1 - x/3 - 5*y/(1 + 5*x))*dt + 0.1*x*dW1", dy="y*(5*x/(1 + 5*x) - 0.4)*dt + 0.1*y*dW2"
+    )
+    assert existence.no_attractor(model, ["y"]) and not existence.no_attractor(model, ["x", "y"])
+
+
 def test_rouths_table_agrees_with_the_eigenvalues():
     random, verdicts = np.random.default_rng(0), []
     for size in random.integers(1, 5, 120):

@@ -15,7 +15,7 @@ That the flow runs away, or has no attractor, is found by a search and is never 
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
 from itertools import zip_longest
 
@@ -29,12 +29,13 @@ from fpsolve._dynamics.claims import access, on_a_line
 from fpsolve._dynamics.claims.brackets import degenerate_noise
 from fpsolve._dynamics.claims.claim import Cause, Claim
 from fpsolve._dynamics.claims.on_a_line import ASK_EXIT
+from fpsolve._dynamics.domain.rays import FARTHEST_LOG
 from fpsolve._dynamics.flow.attractors import EXPANDING, NEUTRAL, linearised
 from fpsolve._dynamics.flow.equilibria import Sense, equilibria
 from fpsolve._dynamics.flow.system import System
 from fpsolve._dynamics.generator import JUMPS, Generator, is_elliptic
 from fpsolve._dynamics.invasion.averages import RATE_TOLERANCE, Solver
-from fpsolve._dynamics.invasion.rates import invasions
+from fpsolve._dynamics.invasion.rates import Invasions, invasions
 from fpsolve._dynamics.survey import Survey
 from fpsolve._errors import InputError
 from fpsolve._intervals import algebra
@@ -58,9 +59,11 @@ def obstructions(survey: Survey, solver: Solver) -> Iterator[Claim]:
     if problem.mesh or on_a_line.is_recurrent(problem):
         return
     yield from filter(None, [uncontracted_volume(survey) or undamped(survey)])
-    if survey.attractors.faces_may_attract and (found := extinction(problem, solver)):
+    fates = _invasions(problem, solver) if survey.attractors.faces_may_attract else None
+    if fates and (found := _extinction(problem, fates)):
         yield found
-    yield from filter(None, [runaway(survey) or no_attractor(survey)])
+    persisting = fates.survivors[0] if fates and len(fates.survivors) == 1 else []
+    yield from filter(None, [runaway(survey) or no_attractor(survey, persisting)])
 
 
 def noiseless_well(survey: Survey) -> Claim | None:
@@ -129,15 +132,15 @@ def runaway(survey: Survey, with_exits: bool = False) -> Claim | None:
     return replace(claim, is_weak=claim.is_weak or bool(is_barred))
 
 
-def no_attractor(survey: Survey) -> Claim | None:
-    """The flow comes to rest nowhere, and leaves or does not close. Noise may hold the paths all the same."""
+def no_attractor(survey: Survey, persisting: Collection[str]) -> Claim | None:
+    """The flow comes to rest nowhere, and leaves or does not close. Noise may hold the paths all the same.
+
+    A species that is `persisting` by its growth rate when rare comes back from however low the flow takes it.
+    """
     found, states = survey.attractors, survey.generator.problem.states
-    if (
-        found.may_rest
-        or survey.bounded
-        or found.landing is not None
-        or (found.cycles and not len(found.runaways))
-    ):
+    returning = survey.generator.chart.logarithmic & [state in persisting for state in states]
+    is_lost = ~(found.runaways[:, 1, returning] < -FARTHEST_LOG).any(axis=1)
+    if found.may_rest or survey.bounded or found.landing is not None or (found.cycles and not is_lost.any()):
         return None
     reason, grounds = f"nothing holds {in_words(states)} back", "the flow, which has no attractor"
     return Claim(Cause.TRANSIENCE, states, reason, grounds, advice=ASK_EXIT, is_weak=True)
@@ -220,10 +223,18 @@ def _is_hurwitz(matrix: sp.Matrix) -> bool:
 
 def extinction(problem: Problem, solver: Solver) -> Claim | None:
     """A species dies out if its growth rate when rare is negative, against the law of the others."""
+    found = _invasions(problem, solver)
+    return _extinction(problem, found) if found else None
+
+
+def _invasions(problem: Problem, solver: Solver) -> Invasions | None:
     if len(problem.states) == 1 or not any(kept_signs(problem)) or problem.mesh or problem.delays:
         return None
+    return invasions(system := System(problem), equilibria(system), solver, RATE_TOLERANCE)
+
+
+def _extinction(problem: Problem, found: Invasions) -> Claim | None:
     system, advice = System(problem), "Ask `exit` how long that takes."
-    found = invasions(system, equilibria(system), solver, RATE_TOLERANCE)
     species, grounds = [system.states[i] for i in system.species], "the growth rates when rare"
     if found.unrepelled:
         fate = "do not coexist" if len(species) > 1 else "does not persist"
