@@ -62,9 +62,9 @@ def finer(question: Question, state: State, solve: Solve, pursued: Mask, targets
     most = min(budget.unknowns, _OF_THE_TIME * state.unknowns_in_time())
     rises = None if idle else _rises_in_a_curved_layer(coarse, by_cell)
     if rises is None and _is_worth_remeshing(state, budget.tol, excess, idle):
-        other = remeshing.remeshed(coarse, solve, pursued | state.decisive(errors), targets, most)
-        if other:
-            return state.on(other)
+        kept = pursued | state.decisive(errors)
+        if other := remeshing.remeshed(coarse, solve, kept, targets, most, state.remeshings):
+            return replace(state.on(other), remeshings=state.remeshings + 1)
     for caution in _CAUTIONS:
         if (mesh := marking.refined(coarse.mesh, by_cell, caution, rises)) is None:
             raise Stop("the cells cannot be made smaller")

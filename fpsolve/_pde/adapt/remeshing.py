@@ -29,6 +29,7 @@ _MOST_CELLS = 60_000  # for Mmg, which runs on one rank
 _GROWTH = 1.3, 2.0
 # Twice the cells give about two digits. Where more are missing from a settled solution, a mesh is skipped.
 _BOLD_GROWTH, _BOLD_EXCESS = 3.0, 100
+_SHAPING = 2  # remeshings, after which the gains that the model expects from shapes are not counted on
 _OF_THE_BUDGET = 0.8  # that is asked for, since Mmg may make more cells
 _AIM = 0.6  # of the target, since a mesh that just misses costs another
 _LOOSER = 1.3  # times a barrier's first cells, which none may outgrow
@@ -36,9 +37,12 @@ _OUTSIDE = 1.6  # by which cells that were left out grow in each step
 
 
 def remeshed(
-    discretisation: Discretisation, solve: Solve, kept: Mask, targets: Array, most: float
+    discretisation: Discretisation, solve: Solve, kept: Mask, targets: Array, most: float, earlier: int = 0
 ) -> Discretisation | None:
-    """With the goals that are `kept` in view, and at most so many unknowns. None if cells are to be split."""
+    """With the goals that are `kept` in view, and at most so many unknowns. None if cells are to be split.
+
+    There have been so many `earlier` remeshings.
+    """
     mesh, space = discretisation.mesh, discretisation.high
     cells, is_begun = int(space.total(len(mesh))), mesh.coarse.is_adapted
     if not mesh.coarse.whole or cells > _MOST_CELLS:
@@ -46,11 +50,13 @@ def remeshed(
     if is_begun and cells > len(mesh.coarse.cells):
         return None
     errors = solve.errors.relative(solve.errors.mesh)[kept]
-    is_bold = errors.max() < SETTLED and (errors / targets[kept]).max() > _BOLD_EXCESS
+    excess = (errors / targets[kept]).max()
+    is_bold = errors.max() < SETTLED and excess > _BOLD_EXCESS
     if (growth := min(_BOLD_GROWTH if is_bold else _GROWTH[1], _OF_THE_BUDGET * most / space.unknowns)) < 1:
         return None
     model = _model(solve, kept, targets)
-    counts = model.counts(_AIM, cells * _GROWTH[0], cells * growth)
+    by_size_alone = excess ** (1 / (model.order / mesh.dimension - 1)) if earlier >= _SHAPING else 0
+    counts = model.counts(_AIM, cells * max(by_size_alone, _GROWTH[0]), cells * growth)
     rows = mesh.comm.gather(
         (mesh.nodes(space.element.nodes[: mesh.dimension + 1]), mesh.corners, counts, model.shapes)
     )

@@ -42,6 +42,7 @@ class State:
     errors: tuple[Errors, ...] = ()
     excesses: tuple[float, ...] = ()  # the largest error over its target, while the errors mean something
     blind_solves: int = 0  # in a row that gave no digit
+    remeshings: int = 0
 
     def in_new_box(self, discretisation: Discretisation) -> State:
         return replace(
@@ -51,6 +52,7 @@ class State:
             errors=(),
             excesses=(),
             blind_solves=0,
+            remeshings=0,
         )
 
     def on(self, discretisation: Discretisation) -> State:
