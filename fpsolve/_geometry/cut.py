@@ -30,6 +30,7 @@ from fpsolve._model.meshes.simplex import (
 from fpsolve._model.meshes.topology import connected_piece, neighbours, number
 
 _TOUCHING = 1e-8  # a vertex this close to a surface, for its cell's size, lies on it
+_PAST = 1e-4  # a step well beyond that, which is still short for the cell
 
 
 @dataclass(frozen=True)
@@ -83,8 +84,14 @@ def _planes_first(surfaces: Surfaces, points: Array) -> Indices:
 def _signs(surfaces: Surfaces, points: Array, sizes: Array) -> Array:
     values = surfaces.values(points)
     with np.errstate(all="ignore"):
-        slopes = np.nan_to_num(np.linalg.norm(surfaces.gradients(points), axis=-1), posinf=0.0)
-    return np.where(np.abs(values) <= _TOUCHING * sizes[:, None] * slopes, 0.0, np.sign(values))
+        slopes = np.nan_to_num(np.linalg.norm(gradients := surfaces.gradients(points), axis=-1), posinf=0.0)
+    touching = np.abs(values) <= _TOUCHING * sizes[:, None] * slopes
+    # Newton's step is as short beside a pole as beside a zero. Further on, only the pole's g is smaller.
+    if len((near := np.nonzero(touching & (values != 0) & np.isfinite(values)))[0]):
+        steps = (_PAST * sizes[near[0]] * np.sign(values[near]) / slopes[near])[:, None] * gradients[near]
+        further = surfaces.values(points[near[0]] - steps)[np.arange(len(steps)), near[1]]
+        touching[near] = np.abs(further) >= np.abs(values[near])
+    return np.where(touching, 0.0, np.sign(values))
 
 
 def _roots(

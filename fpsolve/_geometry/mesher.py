@@ -45,7 +45,7 @@ def coarse_mesh(domain: Domain, surfaces: Surfaces, box: Array, sizing: Sizing, 
             except RuntimeError:
                 continue
         curved = _fit_to_surfaces(mesh, boxed, domain.parts)
-        if not _folded(curved, mesh, boxed).any():
+        if not _folded(curved, mesh, boxed).any() and not _leaks(mesh, domain, surfaces):
             return curved
         sizing = replace(sizing, spacing=0.85 * sizing.spacing)
     raise SolverError(
@@ -99,6 +99,14 @@ def _valid_for(mesh: CutMesh, metric: Array, boxed: Surfaces, parts: tuple[Part,
             lambda v: v + _ROUNDING * (v.mean(axis=1, keepdims=True) - v), metric[around]
         )
     return None
+
+
+def _leaks(mesh: CutMesh, domain: Domain, surfaces: Surfaces) -> bool:
+    """Whether the mesh goes on outside the domain. Next to a polygon's vertices it may, by a sliver."""
+    inner = mesh.cells[~np.isin(mesh.cells, mesh.facets).any(axis=1)]
+    return bool(
+        (domain.part_holding(np.sign(surfaces.values(mesh.vertices[inner].mean(axis=1)))) != INSIDE).any()
+    )
 
 
 def _relaxed(mesh: CutMesh, domain: Domain, sizing: Sizing) -> CutMesh:

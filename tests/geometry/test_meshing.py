@@ -64,3 +64,19 @@ def test_random_ellipses_with_a_hole_survive_random_refinement(seed):
 
     volume, hole, _ = measured([0.7, 0], exits, refine=refine)
     assert [volume, hole] == pytest.approx([PI * (a * b - radius**2), 2 * PI * radius], rel=1e-6)
+
+
+@pytest.mark.parametrize("first_cut_leaks", [False, True])
+def test_the_mesh_does_not_leak_to_a_pole_of_an_exit(first_cut_leaks, monkeypatch):
+    """Brownian motion in an annulus, seen through sinh and the logistic function, and turning."""
+    if first_cut_leaks:
+        monkeypatch.setattr("fpsolve._geometry.cut._PAST", 0)
+    radius = "asinh(x)^2 + log(y/(1 - y))^2"
+    problem = fpsolve.Problem(
+        dx=f"(0.4418*x + 1.54*sqrt(1 + x^2)*({radius})*log(y/(1 - y)))*dt + 0.94*sqrt(1 + x^2)*dW1",
+        dy=f"y*(1 - y)*(0.4418*(1 - 2*y) - 1.54*({radius})*asinh(x))*dt + 0.94*y*(1 - y)*dW2",
+        start={"x": -np.sinh(0.93), "y": 1 / (1 + np.exp(0.12))},
+        exits={"hole": f"{radius} <= 0.37", "rim": f"{radius} >= 2.3"},
+    )
+    found = fpsolve.exit(problem, tol=1e-2)["probability[rim]"]
+    assert abs(found.value - np.log((0.93**2 + 0.12**2) / 0.37) / np.log(2.3 / 0.37)) <= found.error < 0.01
