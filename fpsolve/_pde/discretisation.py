@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._dynamics.domain.region import Region
-from fpsolve._dynamics.domain.surfaces import TRUNCATION
+from fpsolve._dynamics.domain.surfaces import INSIDE, TRUNCATION
 from fpsolve._errors import SolverError
 from fpsolve._fields import Fields
 from fpsolve._geometry.background import Sizing
@@ -82,6 +82,12 @@ class Discretisation:
     def truncation(self) -> Mask:
         """Its facets, by (cell, side)."""
         return self.mesh.facet_parts == self.mesh.parts.index(TRUNCATION)
+
+    @property
+    def algebraic_ends(self) -> Mask:
+        """The cells at the boundaries of an algebraic axis, where powers that it does not match remain."""
+        is_algebraic = any(axis.is_algebraic for axis in self.chart.axes)
+        return ((self.mesh.facet_parts != INSIDE) & ~self.truncation).any(axis=1) & is_algebraic
 
     @cached_property
     def layer(self) -> Mask:

@@ -147,3 +147,25 @@ def test_tiny_cells_for_a_singular_density_do_not_spoil_its_moments(power, tol):
     assert (
         result.status == 0 and abs(result["mean[x]"].value - shape / (shape + 1)) <= result["mean[x]"].error
     )
+
+
+def test_a_drift_that_overflows_just_beyond_the_end():
+    problem = Problem(
+        dx="K/T*(0.63*u^2 - 1.69*u^2*(1 - u) - 0.36*u*(1 - u)*exp(-u/(1 - u)))*dt"
+        " + K/sqrt(T)*1.3*u*(1 - u)*dW",
+        parameters={"K": 0.046, "T": 0.013},
+        definitions={"u": "x/K"},
+        start={"x": "19*K/24"},
+        exits={"low": "x <= 513*K/1013", "high": "x >= K"},
+    )
+    assert_covered(fpsolve.exit(problem, tol=1e-8), {"probability[low]": 0.1300510940525})
+
+
+def test_a_weak_singularity_at_a_wall_is_not_taken_for_convergence():
+    """There the sixth degree removes only a seventh of the fifth's error. The truth is a quadrature."""
+    problem = Problem(
+        dx="(1.6 - 2.7*x + 0.62*x*(1 - x))*dt + 0.71*x^(1/3)*(1 - x)*dW",
+        start={"x": 0.35},
+        walls={"zero": "x <= 0"},
+    )
+    assert_covered(fpsolve.density(problem, tol=1e-8), {"var[x]": 7.154563737191 / 29**2})

@@ -111,7 +111,9 @@ def _solved(question: Question, state: State) -> tuple[State, Solve]:
         solvers.force_direct, solvers.iterative = True, False
         assessment = question.assess(discretisation, solvers, state.infinite, state.abandoned)
     last = state.errors[-1] if state.errors else None
-    errors = Errors.of(assessment.goals, discretisation.high, last, question.is_smooth)
+    errors = Errors.of(
+        assessment.goals, discretisation.high, last, question.is_smooth, discretisation.algebraic_ends
+    )
     errors = errors.after(state.former, is_first=last is None)
     state = replace(
         state.on(assessment.discretisation),

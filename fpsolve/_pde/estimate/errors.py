@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fpsolve._arrays import ROUNDING, Array, Mask
+from fpsolve._arrays import ROUNDING, TINY, Array, Mask
 from fpsolve._model.quantities import QuantityOfInterest
 from fpsolve._pde.estimate.cancellation import share_left
 from fpsolve._pde.estimate.indicators import Indicators
@@ -69,9 +69,16 @@ class Errors:
 
     @staticmethod
     def of(
-        goals: Mapping[QuantityOfInterest, Goal], space: Space, last: Errors | None, smooth: bool
+        goals: Mapping[QuantityOfInterest, Goal],
+        space: Space,
+        last: Errors | None,
+        smooth: bool,
+        ends: Mask | None = None,
     ) -> Errors:
-        """`last` are those of the mesh before. `smooth` says that nothing can cause a singularity."""
+        """`last` are those of the mesh before. `smooth` says that nothing can cause a singularity.
+
+        `ends` are the cells of a line that may hold one, of any strength.
+        """
         rows = [(goal.value, goal.lower, goal.scale, goal.other, goal.effort) for goal in goals.values()]
         values, lower, scales, other, efforts = np.array(rows).T
         sums = [
@@ -92,7 +99,9 @@ class Errors:
             safety = last.measured_safety(np.maximum(moved, 0), unsigned, share)
         safety = np.maximum(safety, [goal.least_safety for goal in goals.values()])
         if space.mesh.dimension == 1:  # a refinement measures a cell or two, and another may then matter most
-            safety = np.maximum(safety, SAFETY)
+            at_ends = 0 if ends is None else space.total(np.abs(changes[ends]).sum(axis=0))
+            weight = np.nan_to_num(at_ends / np.maximum(unsigned, TINY))
+            safety = np.maximum(safety, SAFETY + (SAFETIES[1] - SAFETY) * weight)
         # The indicators add up to the change exactly, but for the errors of the linear solves.
         algebraic = np.abs(values - lower - signed) * (values != lower)
         rounding += 2 * ROUNDING * np.abs(values)

@@ -60,6 +60,11 @@ class Coefficients:
                 break
             inward = -facets.normals[beyond] / facets.areas[beyond][:, None]
             diffusion[beyond], flow[beyond] = self.at(facets.points[beyond] + depth * inward)
+        # Beyond its end, exp(-1/x) overflows. A true pole grows on the way to the facet as well.
+        if (beyond := np.isinf(flow).any(axis=-1)).any():
+            inward = -facets.normals[beyond] / facets.areas[beyond][:, None]
+            near, far = (self.at(facets.points[beyond] + depth * inward)[1] for depth in _DEPTHS[1:])
+            flow[beyond] = np.where(np.abs(near) / 2 <= np.abs(far), near, flow[beyond])
         conormals = np.einsum("fqij,fqj->fqi", diffusion, facets.normals)
         tilts = _TILT * (1 + 1 / space.mesh.diameters[facets.cells, None]) * facets.areas
         with np.errstate(invalid="ignore"):  # a drift along a facet carries nothing across, even at a pole

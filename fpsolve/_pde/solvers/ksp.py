@@ -62,7 +62,13 @@ class Assembled:
                 matrix.assemble()
         b, x = self._dense[columns]
         b.getDenseArray()[:] = loads
-        unlocked.call("KSPMatSolveTranspose" if transposed else "KSPMatSolve", self._ksp, b, x)
+        try:
+            unlocked.call("KSPMatSolveTranspose" if transposed else "KSPMatSolve", self._ksp, b, x)
+        except PETSc.Error as error:  # as after a factorisation that met an infinite entry
+            cause = str(error).splitlines()[-1]
+            raise SolverError(
+                f"The linear solver failed on {self._space.unknowns:,} unknowns ({cause})."
+            ) from None
         solutions = x.getDenseArray().copy("C")
         self.iterations = max(self.iterations, _checked(self._ksp, self._space, solutions))
         return solutions
