@@ -54,16 +54,19 @@ class Coefficients:
         """`chosen` marks the facets, by (cell, side)."""
         facets = space.facets(chosen)
         diffusion, flow = self.at(facets.points)
+
+        def inside(points: Mask, depth: float) -> tuple[Array, Array]:
+            inward = -facets.normals[points] / facets.areas[points][:, None]
+            return self.at(facets.points[points] + depth * inward)
+
         # A formula such as sqrt(x) may end on the facet, and rounding puts some of its points beyond.
         for depth in _DEPTHS:
             if not (beyond := np.isnan(flow + np.einsum("...ii->...i", diffusion)).any(axis=-1)).any():
                 break
-            inward = -facets.normals[beyond] / facets.areas[beyond][:, None]
-            diffusion[beyond], flow[beyond] = self.at(facets.points[beyond] + depth * inward)
+            diffusion[beyond], flow[beyond] = inside(beyond, depth)
         # Beyond its end, exp(-1/x) overflows. A true pole grows on the way to the facet as well.
         if (beyond := np.isinf(flow).any(axis=-1)).any():
-            inward = -facets.normals[beyond] / facets.areas[beyond][:, None]
-            near, far = (self.at(facets.points[beyond] + depth * inward)[1] for depth in _DEPTHS[1:])
+            near, far = (inside(beyond, depth)[1] for depth in _DEPTHS[1:])
             flow[beyond] = np.where(np.abs(near) / 2 <= np.abs(far), near, flow[beyond])
         conormals = np.einsum("fqij,fqj->fqi", diffusion, facets.normals)
         tilts = _TILT * (1 + 1 / space.mesh.diameters[facets.cells, None]) * facets.areas

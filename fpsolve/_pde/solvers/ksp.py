@@ -65,10 +65,7 @@ class Assembled:
         try:
             unlocked.call("KSPMatSolveTranspose" if transposed else "KSPMatSolve", self._ksp, b, x)
         except PETSc.Error as error:  # as after a factorisation that met an infinite entry
-            cause = str(error).splitlines()[-1]
-            raise SolverError(
-                f"The linear solver failed on {self._space.unknowns:,} unknowns ({cause})."
-            ) from None
+            raise _failure(self._space, str(error).splitlines()[-1]) from None
         solutions = x.getDenseArray().copy("C")
         self.iterations = max(self.iterations, _checked(self._ksp, self._space, solutions))
         return solutions
@@ -151,5 +148,9 @@ def _checked(ksp: PETSc.KSP, space: Space, solutions: Array) -> int:
     if ksp.getConvergedReason() <= 0 or not finite:
         names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
         cause = names.get(ksp.getConvergedReason()) if finite else "a singular matrix"
-        raise SolverError(f"The linear solver failed on {space.unknowns:,} unknowns ({cause}).")
+        raise _failure(space, cause)
     return ksp.getIterationNumber()
+
+
+def _failure(space: Space, cause: str | None) -> SolverError:
+    return SolverError(f"The linear solver failed on {space.unknowns:,} unknowns ({cause}).")
