@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any
@@ -22,6 +23,19 @@ from fpsolve._model.symbolic.calculus import derivative
 Column = dict[int, Expr]  # the entries of a vector that are not zero, by state
 
 
+@dataclass(frozen=True)
+class Jump:
+    """At a `rate`, or else `when` a condition holds. `to` has the new states, in terms of the old."""
+
+    rate: Expr | None
+    when: Value | None
+    to: Mapping[str, Expr]
+
+    @property
+    def formulas(self) -> tuple[Value, ...]:
+        return self.when if self.rate is None else self.rate, *self.to.values()
+
+
 class Model:
     """dx = drift dt + sum over the sources of sqrt(rate) column dW, in Itô's sense."""
 
@@ -32,7 +46,11 @@ class Model:
         self.symbols = tuple(self.namespace.states.values())
         self.start = self._read("start", self.constant)
         self.history = self._read("history", lambda text: self.constant(text, TIME))
-        self.exits = self._read("exits", self._region)
+        self.periodic = self._read("periodic", lambda ends: tuple(map(self.constant, ends)))
+        ways_out = self._read("exits", self._exit)
+        self.exit_rates = MappingProxyType({k: f for k, f in ways_out.items() if not is_condition(f)})
+        self.exits = MappingProxyType(dict(ways_out) | dict.fromkeys(self.exit_rates, sympy.false))
+        self.jumps = self._read("jumps", self._jump)
         self.walls = self._read("walls", self._region)
         self.observables = self._read("observables", self.formula)
         self.lyapunov = self._read("lyapunov", self.expression)
@@ -41,6 +59,11 @@ class Model:
         self.drift, self.noiseless_drift, self.sources = self._dynamics()
         changes = [entry for rate, column in self.sources for entry in (rate, *column.values())]
         used = [*self.drift, *changes, *self.exits.values(), *self.walls.values(), *self.observables.values()]
+        used += [*self.exit_rates.values(), *(f for jump in self.jumps.values() for f in jump.formulas)]
+        changed = {state for event in tables["events"].values() for state in event["change"]}
+        self.discrete = tuple(
+            s for s in self.states if s not in changed and f"d{s}" not in tables["equations"]
+        )
         symbols = set().union(*(formula.free_symbols for formula in used))
         self.delays = tuple(delay for symbol, delay in self.namespace.delays.items() if symbol in symbols)
         self.depends_on_time = TIME in symbols
@@ -81,6 +104,15 @@ class Model:
         if value.free_symbols & self.namespace.delays.keys():
             raise InputError("a boundary cannot depend on a delayed state. Use the present one.")
         return value
+
+    def _exit(self, entry: str | Mapping[str, str]) -> Value:
+        return self._region(entry) if isinstance(entry, str) else self.expression(entry["rate"])
+
+    def _jump(self, jump: Mapping[str, Any]) -> Jump:
+        to = MappingProxyType({state: self.expression(text) for state, text in jump["to"].items()})
+        if "rate" in jump:
+            return Jump(self.expression(jump["rate"]), None, to)
+        return Jump(None, self._region(jump["when"]), to)
 
     def _event(self, event: Mapping[str, Any]) -> tuple[Expr, Column]:
         change = {self.states.index(state): self.expression(text) for state, text in event["change"].items()}

@@ -17,7 +17,7 @@ from sympy.logic.boolalg import Boolean
 
 from fpsolve._errors import InputError
 from fpsolve._model.meshes.region import MeshRegion
-from fpsolve._model.model import Model
+from fpsolve._model.model import Jump, Model
 from fpsolve._model.parse import names, text
 from fpsolve._model.parse.names import blame, quoted
 from fpsolve._model.parse.namespace import TIME, Delay
@@ -31,6 +31,7 @@ __all__ = ["TIME", "Delay", "MeshRegion", "Problem", "restored"]
 _OF_THE_MODEL = (
     *("states", "symbols", "definitions", "drift", "noiseless_drift"),
     *("exits", "walls", "observables", "lyapunov", "delays", "depends_on_time"),
+    *("exit_rates", "jumps", "discrete"),
 )
 
 
@@ -55,7 +56,11 @@ class Problem:
     definitions: tuple[str, ...]  # their names, for `formula`
     drift: tuple[Expr, ...]
     noiseless_drift: tuple[Expr, ...]  # what is left when the noise is off: no Stratonovich correction
-    exits: Mapping[str, Boolean]
+    exits: Mapping[str, Boolean]  # false for one that is taken at a rate
+    exit_rates: Mapping[str, Expr]
+    jumps: Mapping[str, Jump]
+    discrete: tuple[str, ...]  # the states that only jumps change
+    periodic: Mapping[str, tuple[float, float]]
     walls: Mapping[str, Boolean]
     observables: Mapping[str, Expr | Boolean]
     lyapunov: Mapping[str, Expr]
@@ -139,6 +144,17 @@ class Problem:
         mesh = None if "mesh" in tables else self.mesh
         return Problem.__new__(Problem)._read(self._tables() | tables, self.source, Path(), mesh)
 
+    def with_exact_events(self) -> Problem:
+        """The same problem with each event as a jump, in place of its diffusion approximation."""
+        tables = self._tables()
+        if not tables.get("events"):
+            raise InputError("there are no [events] to count exactly. Leave out --exact; [jumps] are exact.")
+        jumps = {
+            name: {"rate": event["rate"], "to": {x: f"{x} + ({by})" for x, by in event["change"].items()}}
+            for name, event in tables["events"].items()
+        }
+        return self.with_tables(events={}, jumps=tables.get("jumps", {}) | jumps)
+
     def to_toml(self) -> str:
         """The text of a problem file that gives this problem. It names a mesh by its full path."""
         return text.to_toml(self._tables())
@@ -167,7 +183,10 @@ class Problem:
         return hash((self.drift, *self.parameters.values(), *self.start.values()))
 
     def _meaning(self) -> list[Any]:
-        tables = ("parameters", "start", "history", "rates", "exits", "walls", "observables", "lyapunov")
+        tables = (
+            *("parameters", "start", "history", "rates", "exits", "walls", "observables", "lyapunov"),
+            *("exit_rates", "jumps", "periodic"),
+        )
         entries = [list(getattr(self, table).items()) for table in tables]  # lists, since their order counts
         return [self.title, self.drift, self._model.sources, self.mesh, *entries]
 
@@ -215,6 +234,16 @@ def _finite(formula: Expr, parameters: Mapping[str, float], where: str) -> float
     return value
 
 
+def _period(ends: Sequence[Expr], parameters: Mapping[str, float], state: str) -> tuple[float, float]:
+    low, high = (_finite(end, parameters, f"[periodic] {state}") for end in ends)
+    if not low < high:
+        raise InputError(
+            f"[periodic] {state}: the interval from {low:g} to {high:g} is empty. "
+            'Give the lower end and then the higher, as in [0, "2*pi"].'
+        )
+    return low, high
+
+
 def _assemble(
     model: Model, changes: dict[str, float], mesh: MeshRegion | None, source: str | None
 ) -> Problem:
@@ -223,6 +252,10 @@ def _assemble(
         state: changes[state] if state in changes else _finite(formula, parameters, f"[start] {state}")
         for state, formula in model.start.items()
     }
+    periodic = {state: _period(ends, parameters, state) for state, ends in model.periodic.items()}
+    for state, (low, high) in periodic.items():
+        start[state] -= (high - low) * math.floor((start[state] - low) / (high - low))
+        start[state] = start[state] if low <= start[state] < high else low  # after rounding
     for delay in model.delays:
         if (lag := _finite(delay.lag, parameters, str(delay.symbol))) < 0:
             raise InputError(f"{quoted(delay.symbol)} lies {-lag:g} in the future. Make the lag positive.")
@@ -234,6 +267,7 @@ def _assemble(
         parameters=MappingProxyType(parameters),
         parameter_symbols=tuple(model.namespace.parameters.values()),
         start=MappingProxyType(start),
+        periodic=MappingProxyType(periodic),
         history=MappingProxyType({s: model.history.get(s, sympy.Float(x)) for s, x in start.items()}),
         mesh=mesh,
         _model=model,

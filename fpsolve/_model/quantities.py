@@ -114,6 +114,46 @@ class ExitProbability(QuantityOfInterest):
 
 
 @dataclass(frozen=True)
+class MeanTimeGiven(QuantityOfInterest):
+    """The mean exit time of the paths that take one exit."""
+
+    exit: str
+    is_nonnegative = True
+
+    @property
+    def name(self) -> str:
+        return f"mean_time[{self.exit}]"
+
+
+@dataclass(frozen=True)
+class Velocity(QuantityOfInterest):
+    """The mean distance that a periodic state winds in a unit of time."""
+
+    state: str
+
+    @property
+    def name(self) -> str:
+        return f"velocity[{self.state}]"
+
+    @staticmethod
+    def magnitude(speed: float, diffusivity: float, period: float) -> float:
+        """From the means of |drift| and of half the variance rate, since the net winding may be zero."""
+        return max(speed / 10, diffusivity / period)
+
+
+@dataclass(frozen=True)
+class JumpRate(QuantityOfInterest):
+    """The mean number of jumps of one kind in a unit of time."""
+
+    jump: str
+    is_nonnegative = True
+
+    @property
+    def name(self) -> str:
+        return f"rate[{self.jump}]"
+
+
+@dataclass(frozen=True)
 class Integral(QuantityOfInterest):
     """The mean integral of an observable over time, until the exit."""
 
@@ -152,6 +192,15 @@ def moments(problem: Problem) -> list[Moment]:
         *(Covariance(*pair) for pair in [*zip(states, states, strict=True), *combinations(states, 2)]),
         *(Average(name, is_condition(formula)) for name, formula in observables if name not in states),
     ]
+
+
+def tallies(problem: Problem) -> list[QuantityOfInterest]:
+    """What is counted along a stationary path, for each unit of time."""
+    return [*(Velocity(x) for x in problem.states if x in problem.periodic), *map(JumpRate, problem.jumps)]
+
+
+def stationary_quantities(problem: Problem) -> list[QuantityOfInterest]:
+    return [*moments(problem), *tallies(problem)]
 
 
 def exit_quantities(problem: Problem) -> list[QuantityOfInterest]:

@@ -65,6 +65,7 @@ class Sampler:
         operations = kernel_for(self.dynamics, DEFAULT_SCHEME, True, False).operations
         # Rough weights for the driver's share of a step: with delays, with a mesh, and always.
         operations += 1000 * bool(self.problem.delays) + 4000 * (self.problem.mesh is not None)
+        operations += 1000 * self.dynamics.is_exact  # and with a jump in every step
         return (_CHECK_SHARE if self.is_check else 1) * _OPERATIONS / (operations + 200)
 
     def simulator(
@@ -104,8 +105,13 @@ class Sampler:
 
     def details(self, stepping: Stepping | None = None, paths: int = 0) -> dict[str, Any]:
         steps = {"dt": stepping.longest, "adaptive": stepping.adaptive} if stepping else {}
+        steps = {"exact": True} if self.dynamics.is_exact else steps
         seed = int(self.settings.seed)
         return {"scheme": self.scheme, "seed": seed, "paths": paths, "steps": self.spent} | steps
+
+    def pace(self, stepping: Stepping) -> str:
+        """For a line of progress."""
+        return "jump by jump" if self.dynamics.is_exact else f"with steps of up to {stepping.longest:.3g}"
 
     def describe(self, u: Array) -> str:
         """A point, for a message, by its first six states."""

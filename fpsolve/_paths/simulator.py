@@ -9,12 +9,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpsolve._arrays import Array, Indices
+from fpsolve._dynamics.domain.hazards import keyed_rates, negative_rate
+from fpsolve._dynamics.jumps.checks import check_landings
+from fpsolve._errors import InputError
+from fpsolve._model.parse.names import point_text
 from fpsolve._model.problem import Problem
-from fpsolve._model.symbolic.evaluate import constant_value
+from fpsolve._model.symbolic.evaluate import constant_value, vectorised
 from fpsolve._paths.driver.crossings import clause_table
 from fpsolve._paths.driver.event_loop import Ends, Job, run_paths
 from fpsolve._paths.driver.facets import boundary_of
 from fpsolve._paths.driver.history import history_for
+from fpsolve._paths.driver.jumps import jump_table
 from fpsolve._paths.kernel import layout
 from fpsolve._paths.kernel.dynamics import Coordinates, Dynamics
 from fpsolve._paths.kernel.limits import CLOSEST_APPROACH
@@ -65,7 +70,9 @@ class Simulator:
         if stepping.adaptive and compared:
             self.limits = np.minimum(np.diff(self.stops, prepend=0), self.limits)
         self.step_limit = int(min(step_limit, 2**62))  # fits an int64
-        self.clauses = clause_table(dynamics)
+        self.clauses, self.jumps = clause_table(dynamics), jump_table(dynamics)
+        self.problem, self.dynamics = problem, dynamics
+        self.is_true = noise_factor is None  # whether its paths go only where the model's do
         self.boundary = boundary_of(problem.mesh, dynamics.with_exits) if problem.mesh else None
         self.history, width = None, self.kernel.width
         if problem.delays:
@@ -94,6 +101,7 @@ class Simulator:
             surfaces=np.full(count, -1),
             integrals=np.zeros((count, rows.integrands)),
             steps=np.zeros(count, dtype=np.int64),
+            tallies=np.zeros((count, len(self.dynamics.periods) + len(self.dynamics.targets))),
         )
         starts = self.start if starts is None else starts
         starts = np.ascontiguousarray(np.stack([starts, self.coordinates.to_user(starts)], axis=1))
@@ -104,10 +112,26 @@ class Simulator:
         table = _aligned_zeros(rows.end, width)
         history = self.history and self.history._replace(ring=np.zeros(self.history.ring.shape))
         address, integers = self.kernel.native.address, table.view(np.int64)
-        run_paths(
-            address, self.constants, table, integers, rows, job, ends, self.clauses, history, self.boundary
-        )
+        parts = self.clauses, history, self.boundary, self.jumps
+        run_paths(address, self.constants, table, integers, rows, job, ends, *parts)
+        if self.jumps is not None:
+            self._refuse_faults(ends)
         return ends
+
+    def _refuse_faults(self, ends: Ends) -> None:
+        problem, with_exits = self.problem, self.dynamics.with_exits
+        is_faulty = np.isin(ends.outcomes, [layout.BAD_LANDING, layout.NEGATIVE_RATE])
+        for k in np.flatnonzero(is_faulty) if self.is_true else ():
+            x, t = self.coordinates.to_user(ends.positions[[k]]), ends.times[k]
+            place = point_text(x[0], problem.states)
+            if ends.outcomes[k] == layout.NEGATIVE_RATE:
+                rates = keyed_rates(problem, with_exits)
+                rate, key = min(zip(vectorised(problem, rates.values())(x, t)[0], rates, strict=True))
+                raise negative_rate(key, rate, place, "where paths go")
+            name = list(problem.jumps)[ends.surfaces[k]]
+            check_landings(problem, name, x, t, with_exits)
+            raise InputError(f"[jumps] {name}: from {place} it lands outside the domain. Let it land inside.")
+        ends.outcomes[is_faulty] = layout.RUNNING
 
 
 def _floors(dynamics: Dynamics, stepping: Stepping) -> dict[int, float]:

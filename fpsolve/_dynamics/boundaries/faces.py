@@ -16,6 +16,7 @@ from fpsolve._dynamics.boundaries.integrals import FellerTest
 from fpsolve._model.asymptotics.expansion import Expansion, approaching
 from fpsolve._model.asymptotics.series import Series
 from fpsolve._model.problem import TIME, Problem
+from fpsolve._model.regimes import diffusing, regimes
 from fpsolve._model.symbolic.evaluate import vectorised
 
 # Shares by which the samples near the start are off it. The first is just enough to break a coincidence.
@@ -35,12 +36,28 @@ def near_start(problem: Problem) -> Array:
     phases = np.outer(1 + np.arange(len(_SPREADS)), 1.7 + np.arange(len(start)))  # any that do not repeat
     # A state that starts at zero has no size to go by, and may have to stay positive.
     states = np.where(start == 0, _SPREADS, start) * (1 + _SPREADS * np.sin(phases))
-    return np.column_stack([states, _LATER * (1 + np.arange(len(states)))])
+    samples = np.column_stack([states, _LATER * (1 + np.arange(len(states)))])
+    return _in_each_regime(problem, np.tile(samples, (len(_regimes(problem)), 1)), len(samples))
+
+
+def _regimes(problem: Problem) -> Array:
+    if not diffusing(problem):  # and so nothing depends on them
+        return np.array([list(problem.start.values())])
+    return regimes(problem).table
+
+
+def _in_each_regime(problem: Problem, samples: Array, run: int = 1) -> Array:
+    """Discrete states get the values that they can take, each for a run of samples in turn."""
+    table = _regimes(problem)
+    columns = [problem.states.index(state) for state in problem.discrete]
+    samples[:, columns] = table[np.arange(len(samples)) // run % len(table)]
+    return samples
 
 
 def stops_of(problem: Problem, with_exits: bool = True) -> list[sp.Basic]:
     """The conditions that hold where no path goes on."""
-    return [*(problem.exits.values() if with_exits else ()), *problem.walls.values()]
+    resets = [jump.when for jump in problem.jumps.values() if jump.when is not None]
+    return [*(problem.exits.values() if with_exits else ()), *resets, *problem.walls.values()]
 
 
 def values_at(problem: Problem, sample: Array) -> dict[str, float]:
@@ -137,4 +154,7 @@ def scattered(problem: Problem, box: Array) -> Array:
     free = start + np.where(upward, 1, -1) * np.where(start == 0, 1, abs(start)) * (factors[:, :-1] - 1)
     with np.errstate(invalid="ignore"):
         states = np.where(np.isfinite(sides), sides + (start - sides) / factors[:, :-1], free)
-    return np.column_stack([states, factors[:, -1] - 1])
+    for state, (low, high) in problem.periodic.items():
+        if state not in problem.discrete:
+            states[:, problem.states.index(state)] = random.uniform(low, high, _SCATTERED)
+    return _in_each_regime(problem, np.column_stack([states, factors[:, -1] - 1]))

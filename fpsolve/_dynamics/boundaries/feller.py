@@ -28,12 +28,14 @@ import numpy as np
 import sympy as sp
 
 from fpsolve._arrays import Array
-from fpsolve._dynamics.boundaries.faces import Face, near_start, values_at
+from fpsolve._dynamics.boundaries.faces import Face, near_start, scattered, values_at
 from fpsolve._dynamics.boundaries.integrals import FellerTest, is_integrable
 from fpsolve._dynamics.boundaries.zeros import candidates, guarded_values
+from fpsolve._dynamics.jumps.departures import departures, landings
 from fpsolve._model.asymptotics.expansion import Expansion, approaching
 from fpsolve._model.asymptotics.series import BEYOND_ALL, D, Indeterminate, Order, Series, Undefined
 from fpsolve._model.problem import Problem
+from fpsolve._model.regimes import InRegime, diffusing
 from fpsolve._model.symbolic.quotients import quotient
 
 Row = tuple[sp.Expr, ...]  # the drift of one state, then its row of the noise
@@ -87,7 +89,12 @@ def boundaries(problem: Problem) -> tuple[tuple[Boundary, ...], ...]:
     Whether one state is held may depend on the range of another. So all that hold near the start are assumed,
     and those are dropped that fail somewhere within the others, until none does.
     """
-    found = [tuple(_of_state(problem, i)) for i in range(len(problem.states))]
+    if isinstance(problem, InRegime):  # so that all regimes have the same coordinates
+        return tuple(boundaries(problem.whole)[i] for i in diffusing(problem.whole))
+    has_none = {*problem.discrete, *problem.periodic}
+    found = [() if x in has_none else tuple(_of_state(problem, i)) for i, x in enumerate(problem.states)]
+    while problem.jumps and (respected := _respected_by_jumps(problem, found)) != found:
+        found = respected
     is_coupled = len(found) > 1 or problem.depends_on_time
     while is_coupled:
         box = np.array([interval(_ends(own)) for own in found]).T
@@ -101,6 +108,23 @@ def boundaries(problem: Problem) -> tuple[tuple[Boundary, ...], ...]:
         tuple(each for each in own if each.variance_power < math.inf or _guards(problem, i, each))
         for i, own in enumerate(found)
     )
+
+
+def _respected_by_jumps(problem: Problem, found: list[tuple[Boundary, ...]]) -> list[tuple[Boundary, ...]]:
+    """Without those that a jump is seen to cross, or to land on although nothing else gets there.
+
+    Where the formulas end the boundary stays, and such a jump is refused unless it lands in an exit.
+    """
+    samples = scattered(problem, np.array([interval(_ends(own)) for own in found]).T)
+    moves = [landings(problem, jump, departures(problem, jump, samples)) for jump in problem.jumps.values()]
+    points = np.vstack(moves)
+
+    def is_respected(i: int, end: Boundary) -> bool:
+        beyond = end.side * (points[:, i] - end.value)
+        is_crossed = (beyond >= 0 if end.kind == BoundaryKind.UNREACHABLE else beyond > 0).any()
+        return not is_crossed or (end.value in guarded_values(problem, i) and not end.per_capita)
+
+    return [tuple(end for end in own if is_respected(i, end)) for i, own in enumerate(found)]
 
 
 def nearest(found: Iterable[Boundary]) -> Ends:

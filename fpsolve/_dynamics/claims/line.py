@@ -139,9 +139,9 @@ Line = tuple[End, End]
 def lines(problem: Problem, with_exits: bool) -> tuple[Line, ...]:
     """Those of the states that are diffusions by themselves."""
     found = []
-    for i, x in enumerate(() if problem.mesh else problem.symbols):
+    for i, x in enumerate(() if problem.mesh or (with_exits and problem.exit_rates) else problem.symbols):
         face, own = Face(problem, i, 0.0, 1), {x, *problem.parameter_symbols}
-        if face.is_coupled or face.is_noiseless:
+        if face.is_coupled or face.is_noiseless or problem.jumps or x.name in problem.periodic:
             continue
         # With shared noise, a wall on another state pushes this one too.
         is_shared = len(problem.covariance.row(i).values()) > 1

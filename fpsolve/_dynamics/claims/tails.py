@@ -25,8 +25,8 @@ _SAMPLES = 24
 
 
 def _infinities(problem: Problem) -> Iterator[Face]:
-    for i, x in enumerate(() if problem.mesh or problem.delays else problem.symbols):
-        if not any(wall.has(x) for wall in problem.walls.values()):
+    for i, x in enumerate(() if problem.mesh or problem.delays or problem.jumps else problem.symbols):
+        if x.name not in problem.periodic and not any(wall.has(x) for wall in problem.walls.values()):
             yield from (face for end, face in end_faces(problem, i) if not end)
 
 
@@ -56,9 +56,9 @@ def times_are_cut_off(problem: Problem) -> bool:
     stops = stops_of(problem)
     faces = [
         face
-        for i in range(0 if problem.mesh else len(problem.states))
+        for i in range(0 if problem.mesh or problem.jumps else len(problem.states))
         for end, face in end_faces(problem, i)
-        if not end or end.kind == BoundaryKind.UNREACHABLE
+        if (not end or end.kind == BoundaryKind.UNREACHABLE) and problem.states[i] not in problem.periodic
     ]
     try:
         faces = [

@@ -11,13 +11,16 @@ from sympy import Expr
 from fpsolve._arrays import Array
 from fpsolve._dynamics.boundaries.signs import kept_signs
 from fpsolve._dynamics.domain.hazard_search import HazardSearch
+from fpsolve._dynamics.jumps.checks import check_jumps, periodic_warnings
+from fpsolve._dynamics.jumps.departures import in_each_regime
 from fpsolve._errors import InputError
 from fpsolve._model.meshes.region import MeshRegion
 from fpsolve._model.meshes.simplex import barycentric_in
 from fpsolve._model.parse.functions import indicator
-from fpsolve._model.parse.names import point_text, quoted
+from fpsolve._model.parse.names import blame, point_text, quoted
 from fpsolve._model.parse.namespace import is_condition
 from fpsolve._model.problem import Problem
+from fpsolve._model.regimes import diffusing, label
 from fpsolve._model.symbolic.evaluate import constant_value, vectorised
 from fpsolve._model.symbolic.regions import clauses
 
@@ -27,13 +30,26 @@ _ROUNDING = 1e-12  # relative, after a few thousand operations
 def check_domain(problem: Problem, with_exits: bool = True) -> list[str]:
     """Refuse a start outside the domain and a hazard inside it. Returns warnings about exits."""
     search = HazardSearch(problem, with_exits)
-    origin = _checked_start(problem, search, len(problem.exits) * with_exits)
-    if search.hazards.guards:
+    origin = _checked_start(problem, search)
+    if search.hazards.guards and diffusing(problem):
         _interior_points(problem, search, origin)
+    if problem.jumps:
+        _check_other_regimes(problem, with_exits)
+        check_jumps(problem, with_exits)
     causes = unreachable_exits(problem) if with_exits else {}
-    return [
+    return periodic_warnings(problem) + [
         f"Warning: the exit {quoted(name)} can never be reached: {cause}." for name, cause in causes.items()
     ]
+
+
+def _check_other_regimes(problem: Problem, with_exits: bool) -> None:
+    for other in in_each_regime(problem, with_exits)[1:] if diffusing(problem) and not problem.delays else ():
+        search = HazardSearch(other, with_exits)
+        if search.hazards.guards and search.inside(search.start):
+            with blame(f"with {label(problem, other.regime)}"):
+                if search.hazards.at(search.start):
+                    raise search.hazards.refusal(search.start)
+                search.explore(search.start)
 
 
 def check_initial(problem: Problem, formula: Expr) -> Expr:
@@ -42,7 +58,7 @@ def check_initial(problem: Problem, formula: Expr) -> Expr:
     if density == 0 or not density.free_symbols <= {*problem.symbols, *problem.parameter_symbols}:
         raise InputError("this is no density. Write a formula of the states that is positive somewhere.")
     search = HazardSearch(problem, with_exits=True)
-    points = _interior_points(problem, search, _checked_start(problem, search, len(problem.exits)))
+    points = _interior_points(problem, search, _checked_start(problem, search))
     values = vectorised(problem, [density])(points)[:, 0]
     if values.min() < -_ROUNDING * abs(values).max() or np.isnan(values[0]):
         place = point_text(points[np.argmax(~(values >= 0))], problem.states)
@@ -59,15 +75,17 @@ def _interior_points(problem: Problem, search: HazardSearch, origin: Array) -> A
     return centres
 
 
-def _checked_start(problem: Problem, search: HazardSearch, exits: int) -> Array:
+def _checked_start(problem: Problem, search: HazardSearch) -> Array:
     """The start, or a point next to it if it lies on a wall."""
     start, place = search.start, point_text(search.start, problem.states)
     if problem.mesh:
         _check_in_mesh(problem.mesh, start, place)
     nearby = start + np.vstack([0 * start, search.directions()]) * np.maximum(_ROUNDING * abs(start), 1e-30)
     holding, inside = search.holding(start), search.inside(nearby)
-    if holding[:exits].any() or not inside.any():
+    if holding[: len(holding) - len(problem.walls)].any() or not inside.any():
         key = list(search.boundaries)[np.argmax(holding)]
+        if key.startswith("[jumps]"):
+            raise InputError(f"[start]: {place} lies in the set of {key}. Start where that jump lands.")
         around = start + search.directions()[:, None] * np.geomspace(1e-12, 1e12, 4000)[:, None]
         if search.inside(around).any() or search.inside(search.cast(start[None])).any():
             raise InputError(
@@ -104,7 +122,8 @@ def unreachable_exits(problem: Problem) -> dict[str, str]:
     barriers = [(name, part[0]) for name, parts in boundaries.items() for part in parts if len(part) == 1]
 
     def obstacle(g: Expr) -> str | None:
-        for name, barrier in barriers if len(barriers) < 50 else ():  # the pairs grow as the square
+        # The pairs grow as the square. A path may jump over a barrier, or go round it.
+        for name, barrier in () if len(barriers) >= 50 or problem.jumps or problem.periodic else barriers:
             gap = barrier - g
             if gap.free_symbols <= values.keys() and constant_value(gap, problem.parameters) > 0:
                 return f"it lies behind {quoted(name)}"
@@ -118,8 +137,8 @@ def unreachable_exits(problem: Problem) -> dict[str, str]:
             return f"{state} keeps its sign and never gets to zero, so use a small threshold"
         return None
 
-    found = {}
-    for name in problem.exits:
+    found = {n: "its rate is zero" for n, rate in problem.exit_rates.items() if rate.xreplace(values).is_zero}
+    for name in (name for name in problem.exits if name not in problem.exit_rates):
         causes = [next(filter(None, map(obstacle, clause)), None) for clause in boundaries[name]]
         if all(causes):
             found[name] = str(causes[0]) if causes else "its condition never holds"

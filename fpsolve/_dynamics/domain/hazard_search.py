@@ -24,7 +24,8 @@ _SLANTED_RAYS, _EDGES_EXAMINED = 24, 12  # more would find more, but every probl
 
 class HazardSearch:
     def __init__(self, problem: Problem, with_exits: bool) -> None:
-        tables = {"exits": problem.exits if with_exits else {}, "walls": problem.walls}
+        resets = {name: jump.when for name, jump in problem.jumps.items() if jump.when is not None}
+        tables = {"exits": problem.exits if with_exits else {}, "jumps": resets, "walls": problem.walls}
         self.boundaries = {f"[{t}] {name}": c for t, table in tables.items() for name, c in table.items()}
         self._clauses = []
         for key, when in self.boundaries.items():
@@ -32,10 +33,10 @@ class HazardSearch:
                 self._clauses += [vectorised(problem, clause) for clause in clauses(when, problem)]
         self._problem = problem
         self.holding = vectorised(problem, self.boundaries.values())
-        self.hazards = Hazards(problem, self.boundaries)
+        self.hazards = Hazards(problem, self.boundaries, with_exits)
         self.start = np.array(list(problem.start.values()))
         self._kept = np.array(kept_signs(problem)) != 0
-        stuck = stuck_at_zero(problem)
+        stuck = *stuck_at_zero(problem), *problem.discrete
         self._moving = np.array([state not in stuck for state in problem.states])
         self._random = np.random.default_rng(0)
 

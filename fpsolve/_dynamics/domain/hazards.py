@@ -13,6 +13,7 @@ from fpsolve._model.parse.namespace import is_condition
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.calculus import derivative, generator
 from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._model.symbolic.periodic import wrap, wrapped
 from fpsolve._model.symbolic.regions import clauses
 
 _INSIDE = "inside the domain"
@@ -26,14 +27,29 @@ class NegativeRate(InputError):
         self.event, self.place = event, place
 
 
+def keyed_rates(problem: Problem, with_exits: bool) -> dict[str, sympy.Expr]:
+    """The rates of the jumps and then of the exits, under their keys in the file."""
+    rates = {f"[jumps] {name}": jump.rate for name, jump in problem.jumps.items() if jump.rate is not None}
+    return rates | {f"[exits] {name}": rate for name, rate in problem.exit_rates.items() if with_exits}
+
+
+def negative_rate(key: str, rate: float, place: str, where: str) -> InputError:
+    return InputError(
+        f"{key}: the rate is negative ({rate:.3g}) at {place}, {where}. "
+        "Write max(rate, 0), or end the domain with an exit or a wall where the rate is zero."
+    )
+
+
 class Hazards:
     """The formulas that must be defined in the domain, and the guards whose signs say where they are."""
 
-    def __init__(self, problem: Problem, boundaries: dict[str, sympy.Basic]) -> None:
+    def __init__(self, problem: Problem, boundaries: dict[str, sympy.Basic], with_exits: bool) -> None:
         self.problem = problem
         rates = [(f"[events] {name}", rate) for name, rate in problem.rates.items()]
+        rates += keyed_rates(problem, with_exits).items()
+        self._rates = len(rates)
         rows = zip(problem.states, problem.drift, problem.noise.tolist(), strict=True)
-        source = "[events] or [equations]" if rates else "[equations]"
+        source = "[events] or [equations]" if problem.rates else "[equations]"
         entries = rates + [(f"{source} d{s}", f) for s, b, noise in rows for f in (b, *noise) if f != 0]
         self.coefficients = len(entries)
         entries += [(f"[observables] {n}", f) for n, f in problem.observables.items() if not is_condition(f)]
@@ -41,29 +57,26 @@ class Hazards:
         entries += [
             (k, c[0]) for k, when in boundaries.items() for c in clauses(when, problem) if len(c) == 1
         ]
-        self.keys, formulas = [key for key, _ in entries], tuple(formula for _, formula in entries)
-        self.guards = tuple(dict.fromkeys([*problem.rates.values(), *guards(formulas)]))
+        self.keys, formulas = [key for key, _ in entries], tuple(wrapped(problem, f) for _, f in entries)
+        self.guards = tuple(dict.fromkeys([*formulas[: self._rates], *guards(formulas)]))
         self._values, self._guards = vectorised(problem, formulas), vectorised(problem, self.guards)
 
     def at(self, points: Array) -> np.ndarray:
         """Whether something is undefined for a reason, and not just through overflow."""
         values = self._values(points)
         undefined = np.isnan(values).any(axis=-1) & (self._guards(points) < 0).any(axis=-1)
-        return undefined | (values[..., : len(self.problem.rates)] < 0).any(axis=-1)
+        return undefined | (values[..., : self._rates] < 0).any(axis=-1)
 
     def check_start(self, point: Array) -> None:
         if self.at(point) or not np.isfinite(self._values(point)[: self.coefficients]).all():
             raise self.refusal(point, "the start")
 
     def refusal(self, point: Array, where: str = _INSIDE) -> InputError:
-        values, place = self._values(point), point_text(point, self.problem.states)
-        for name, rate in zip(self.problem.rates, values, strict=False):
+        values, place = self._values(point), point_text(wrap(self.problem, point)[0], self.problem.states)
+        for key, rate in zip(self.keys[: self._rates], values, strict=False):
             if rate < 0:
-                message = (
-                    f"[events] {name}: the rate is negative ({rate:.3g}) at {place}, {where}. "
-                    "Write max(rate, 0), or end the domain with an exit or a wall where the rate is zero."
-                )
-                return NegativeRate(message, name, place) if where == _INSIDE else InputError(message)
+                error, event = negative_rate(key, rate, place, where), key.removeprefix("[events] ")
+                return NegativeRate(str(error), event, place) if where == _INSIDE and event != key else error
         k = int(np.argmax(np.isnan(values) if np.isnan(values).any() else np.isinf(values)))
         return InputError(
             f"{self.keys[k]}: the formula is {'NaN' if np.isnan(values[k]) else 'infinite'} "

@@ -13,7 +13,7 @@ from fpsolve._model.parse.printing import formula_text
 
 _DECLARING = ("parameters", "definitions", "start")
 _TABLES = (
-    *("parameters", "definitions", "equations", "events", "start", "history"),
+    *("parameters", "definitions", "equations", "events", "jumps", "start", "periodic", "history"),
     *("exits", "walls", "observables", "lyapunov"),
 )
 KEYS = ("title", "calculus", *_TABLES, "mesh")
@@ -47,7 +47,7 @@ def _respelt(table: Any, spelling: Callable[[str], str]) -> dict[str, Any]:
 
 
 def label(key: str) -> str:
-    """The name of an exit, a wall, an event or an observable: any one line of text."""
+    """The name of an exit, a wall, an event, a jump or an observable: any one line of text."""
     if not key.strip() or not key.isprintable() or len(key) > 200:
         raise InputError(f"{quoted(key)} cannot serve as a name. Use one short line of text.")
     return key.strip()
@@ -72,10 +72,15 @@ def normalise(raw: Mapping[str, Any]) -> Tables:
         for key, value in entries.items():
             with blame(f"[{table}] {key}"):
                 _check_placed(key, value)
-                tables[table][key] = _event(value, tables) if table == "events" else formula_text(value)
+                tables[table][key] = _ENTRIES.get(table, _formula)(value, tables)
         if table == "start":
             _check_declarations(tables)
     _check_complete(tables)
+    for table in ("jumps", "periodic") if given.get("mesh") is not None else ():
+        if tables[table]:
+            raise InputError(
+                f"[mesh]: a mesh cannot go with [{table}]. Give the domain by [exits] and [walls]."
+            )
     if given.get("mesh") is not None and (tables["exits"] or tables["walls"]):
         raise InputError(
             "[mesh]: a mesh takes the place of [exits] and [walls]. "
@@ -104,7 +109,7 @@ def _spelling(table: str, tables: Tables) -> Callable[[str], str]:
         return names.checked_name
     if table == "equations":
         return lambda key: "d" + _state(key, tables, prefix="d")
-    return (lambda key: _state(key, tables)) if table == "history" else label
+    return (lambda key: _state(key, tables)) if table in ("history", "periodic") else label
 
 
 def _state(key: str, tables: Tables, prefix: str = "") -> str:
@@ -132,6 +137,46 @@ def _event(entry: Any, tables: Tables) -> dict[str, Any]:
     return {"rate": formula_text(event["rate"]), "change": {k: formula_text(v) for k, v in change.items()}}
 
 
+def _formula(entry: Any, tables: Tables) -> str:
+    return formula_text(entry)
+
+
+def _exit(entry: Any, tables: Tables) -> str | dict[str, str]:
+    if not isinstance(entry, Mapping):
+        return formula_text(entry)
+    if not (given := keyed(entry, ("rate",))):
+        raise InputError('an exit needs a condition or a rate, as in "x <= 0" or { rate = "0.1*x" }.')
+    return {"rate": formula_text(given["rate"])}
+
+
+def _jump(entry: Any, tables: Tables) -> dict[str, Any]:
+    if isinstance(entry, Mapping) and "change" in entry:
+        raise InputError('a jump names where it goes. In place of `change`, write to = { n = "n + 1" }.')
+    jump = keyed(entry, ("rate", "when", "to"))
+    if not (target := jump.pop("to", None)) or len(jump) != 1:
+        raise InputError(
+            "a jump needs `to`, and either `rate` or `when`, as in "
+            '{ rate = "0.2", to = { x = "x/2" } } or { when = "x >= 1", to = { x = 0 } }.'
+        )
+    with blame("to"):
+        to = {k: formula_text(v) for k, v in _respelt(target, lambda key: _state(key, tables)).items()}
+    return {key: formula_text(cause) for key, cause in jump.items()} | {"to": to}
+
+
+def _interval(entry: Any, tables: Tables) -> list[str]:
+    if not isinstance(entry, list | tuple) or len(entry) != 2:
+        raise InputError(f'{quoted(entry)} is not an interval. Give both ends, as in [0, "2*pi"].')
+    return [formula_text(end) for end in entry]
+
+
+_ENTRIES: dict[str, Callable[[Any, Tables], Any]] = {
+    "events": _event,
+    "exits": _exit,
+    "jumps": _jump,
+    "periodic": _interval,
+}
+
+
 def _check_declarations(tables: Tables) -> None:
     if not tables["start"]:
         raise InputError("[start] is missing or empty. Give each state its first value, as in x = 0.5.")
@@ -150,14 +195,17 @@ def _check_complete(tables: Tables) -> None:
             f"the formulas together pass the limit of {limits.PROBLEM_LENGTH:,} characters. "
             "Write what they share once, in [definitions]."
         )
-    if not tables["equations"] and not tables["events"]:
-        raise InputError('there are no [equations] or [events]. Add some, as in dx = "-x*dt + dW".')
+    if not tables["equations"] and not tables["events"] and not tables["jumps"]:
+        raise InputError('there are no [equations], [events] or [jumps]. Add some, as in dx = "-x*dt + dW".')
     changed = {state for event in tables["events"].values() for state in event["change"]}
+    jumping = {state for jump in tables["jumps"].values() for state in jump["to"]}
     for state in tables["start"]:
-        if state not in changed and f"d{state}" not in tables["equations"]:
+        if state not in changed | jumping and f"d{state}" not in tables["equations"]:
             raise InputError(
-                f"[start] {state}: this state has no equation or event. "
+                f"[start] {state}: this state has no equation or event, and no jump changes it. "
                 f"Add d{state} to [equations], or move a constant to [parameters]."
             )
+    for name in tables["jumps"].keys() & {*tables["exits"], *tables["walls"], *tables["events"]}:
+        raise InputError(f"[jumps] {name}: an exit, a wall or an event has the same name. Rename one.")
     for name in tables["exits"].keys() & tables["walls"].keys():
         raise InputError(f"[walls] {name}: an exit has the same name. Rename one.")

@@ -24,6 +24,8 @@ Clauses = tuple[tuple[Expr, ...], ...]
 _KINKS = (sympy.Abs, sympy.Min, sympy.Max, sympy.Piecewise, sympy.sign)
 _ALWAYS: Clauses = ((),)
 _NEVER: Clauses = ()
+# A state that only jumps may rest just on a threshold, where < and <= differ. So that is moved by this much.
+_MARGIN = sympy.Rational(1, 10**9)
 
 
 def clauses(condition: Boolean, problem: Variables | None = None) -> Clauses:
@@ -34,13 +36,15 @@ def clauses(condition: Boolean, problem: Variables | None = None) -> Clauses:
     """
     names = {symbol.name for symbol in condition.free_symbols}
     known = [(name, value) for name, value in problem.parameters.items() if name in names] if problem else []
-    return _cached(condition, tuple(known))
+    return _cached(condition, tuple(known), frozenset(getattr(problem, "discrete", ())))
 
 
 @functools.lru_cache(maxsize=256)
-def _cached(condition: Boolean, parameters: tuple[tuple[str, float], ...]) -> Clauses:
+def _cached(
+    condition: Boolean, parameters: tuple[tuple[str, float], ...], discrete: frozenset[str]
+) -> Clauses:
     try:
-        return _Unfolder(dict(parameters)).condition(condition)
+        return _Unfolder(dict(parameters), discrete).condition(condition)
     except (TypeError, ValueError) as error:
         if isinstance(error, InputError):
             raise
@@ -67,8 +71,8 @@ def _all(parts: Iterable[Clauses]) -> Clauses:
 
 
 class _Unfolder:
-    def __init__(self, parameters: dict[str, float]) -> None:
-        self.parameters = parameters
+    def __init__(self, parameters: dict[str, float], discrete: frozenset[str]) -> None:
+        self.parameters, self.discrete = parameters, discrete
         self.count_cases = functools.cache(self._count_cases)
 
     def _count_cases(self, g: Expr) -> int:
@@ -107,7 +111,8 @@ class _Unfolder:
         kinks = (node for node in sympy.preorder_traversal(g) if isinstance(node, _KINKS))
         kink = next((node for node in kinks if self.constant(node) is None), None)
         if kink is None:
-            return ((g,),)
+            is_counted = {symbol.name for symbol in g.free_symbols} <= {*self.parameters, *self.discrete}
+            return ((g + (-_MARGIN if strict else _MARGIN),),) if is_counted else ((g,),)
         cases = [(self.inequality(g.xreplace({kink: value}), strict), when) for value, when in _cases(kink)]
         if isinstance(kink, sympy.Abs | sympy.Min | sympy.Max):
             # Where g rises with a maximum, it is the largest of its cases, and none needs its condition.

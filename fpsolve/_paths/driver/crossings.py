@@ -19,7 +19,7 @@ import numpy as np
 from fpsolve._arrays import Array, Indices
 from fpsolve._paths.driver.compiled import inner
 from fpsolve._paths.kernel.dynamics import Dynamics
-from fpsolve._paths.kernel.layout import BRIDGE, STEP, Rows
+from fpsolve._paths.kernel.layout import BRIDGE, JUMP, STEP, Rows
 
 WALL = -3
 NOTHING = -4
@@ -29,15 +29,16 @@ _PRECEDENCE = 0.02
 
 
 class Clauses(NamedTuple):
-    """The exits' clauses in their order, and then the walls'."""
+    """The exits' clauses in their order, then the jumps', and then the walls'."""
 
-    outcomes: Indices  # the number of the exit, or WALL
+    outcomes: Indices  # the number of the exit, JUMP less that of the jump, or WALL
     firsts: Indices  # clause k has the surfaces members[firsts[k] : firsts[k + 1]]
     members: Indices
 
 
 def clause_table(dynamics: Dynamics) -> Clauses:
-    labelled = [*dynamics.exits, *((WALL, clause) for clause in dynamics.walls)]
+    resets = ((JUMP - k, clause) for k, clause in dynamics.resets)
+    labelled = [*dynamics.exits, *resets, *((WALL, clause) for clause in dynamics.walls)]
     return Clauses(
         np.array([outcome for outcome, _ in labelled], dtype=np.int64),
         np.cumsum([0, *(len(clause) for _, clause in labelled)], dtype=np.int64),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,12 +13,26 @@ from fpsolve._paths.driver.compiled import call_kernel, entry, inner
 from fpsolve._paths.driver.crossings import NOTHING, WALL, Clauses, first_crossing, hitting_time_ratio
 from fpsolve._paths.driver.facets import MeshBoundary, facet_crossing
 from fpsolve._paths.driver.history import History, remember
+from fpsolve._paths.driver.jumps import (
+    Jumps,
+    begin_jump,
+    due,
+    forget_step,
+    has_landed_badly,
+    is_beside_wall,
+    split_mix,
+    take_back,
+    wind_clock,
+    wraps,
+)
 from fpsolve._paths.kernel import layout
 from fpsolve._paths.kernel.layout import (
     BLOWN_UP,
     CLEARANCE,
     COUNT,
     HOLD,
+    JUMP,
+    JUMPED,
     LIMIT,
     MODE,
     NEXT_STOP,
@@ -55,36 +68,35 @@ class Ends(NamedTuple):
     points: Array  # (paths, stops, states); NaN once the path has ended
     times: Array  # when it ended
     positions: Array  # and where
-    outcomes: Indices  # the number of the exit, RUNNING or BLOWN_UP
-    surfaces: Indices  # that it left through, or -1
+    outcomes: Indices  # the number of the exit, RUNNING, BLOWN_UP, BAD_LANDING or NEGATIVE_RATE
+    surfaces: Indices  # that it left through, or -1; after a bad landing, the jump
     integrals: Array  # (paths, integrands)
     steps: Indices
-
-
-@inner
-def _split_mix(key: np.uint64, index: int) -> np.uint64:
-    """An entry of the sequence SplitMix64 (Steele, Lea and Flood 2014)."""
-    word = key + np.uint64(index) * np.uint64(0x9E3779B97F4A7C15)
-    word = (word ^ word >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-    word = (word ^ word >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
-    return word ^ word >> np.uint64(31)
+    tallies: (
+        Array  # since the first stop: the distance by which each periodic state was wrapped, and the jumps
+    )
 
 
 @inner
 def _begin(job: Job, table: Array, integers: Indices, rows: Rows, lane: int, path: int) -> None:
     """Time 0 is the lane's first event. If there are boundaries, it holds while the kernel measures them."""
-    table[TIME, lane] = table[STOP, lane] = table[STEP, lane] = table[layout.BRIDGE, lane] = 0.0
+    table[TIME, lane] = table[STOP, lane] = table[STEP, lane] = 0.0
     integers[COUNT, lane] = integers[NEXT_STOP, lane] = 0
     integers[MODE, lane], integers[PATH, lane] = HOLD, job.first_path + path
     integers[TICK, lane] = integers[REFLECTED_AT, lane] = -1
     for k in range(len(job.keys)):
-        integers[layout.RANDOM + k, lane] = _split_mix(job.keys[k], job.first_path + path)
+        integers[layout.RANDOM + k, lane] = split_mix(job.keys[k], job.first_path + path)
     start = min(path, len(job.starts) - 1)
     for i in range(rows.states):
         table[rows.u + i, lane] = table[rows.old_u + i, lane] = job.starts[start, 0, i]
         table[rows.x + i, lane] = job.starts[start, 1, i]
-    for k in range(rows.surfaces):
-        table[rows.old_level + k, lane], table[rows.old_distance + k, lane] = -math.inf, math.inf
+    forget_step(table, rows, lane)
+    integers[JUMPED, lane] = 0
+    if rows.rates:
+        key = split_mix(job.keys[0] ^ job.keys[1], job.first_path + path)
+        integers[layout.JUMP_KEY, lane], integers[layout.DRAWS, lane] = key, 0
+        table[LIMIT, lane] = job.limits[0]
+        wind_clock(table, integers, lane)
     for k in range(rows.integrands):
         table[rows.integral + k, lane] = table[rows.old_integrand + k, lane] = 0.0
 
@@ -113,6 +125,8 @@ def _record(job: Job, ends: Ends, table: Array, integers: Indices, rows: Rows, l
     while stop < len(job.stops) and table[TIME, lane] >= job.stops[stop]:
         for i in range(rows.states):
             ends.points[path, stop, i] = table[rows.u + i, lane]
+        for k in range(ends.tallies.shape[1] if stop == 0 else 0):
+            ends.tallies[path, k] = 0.0
         stop += 1
     integers[NEXT_STOP, lane] = stop
     if stop == len(job.stops) or integers[COUNT, lane] >= job.step_limit:
@@ -145,13 +159,14 @@ def run_paths(
     clauses: Clauses,
     history: History | None,
     boundary: MeshBoundary | None,
+    jumps: Jumps | None,
 ) -> None:
     paths = len(ends.times)
     begun = min(paths, table.shape[1])
     active = (1 << begun) - 1
     for lane in range(begun):
         _begin(job, table, integers, rows, lane, lane)
-    holds = rows.surfaces > 0 or boundary is not None
+    holds = rows.surfaces > 0 or boundary is not None or jumps is not None
     fresh = 0 if holds else active
     while active and not job.halt[0]:
         events, fresh = fresh, 0
@@ -162,8 +177,20 @@ def run_paths(
         while events:
             lane = trailing_zeros(events)
             events &= events - 1
+            path = integers[PATH, lane] - job.first_path
             outcome, surface, share = first_crossing(table, rows, lane, clauses)
-            if outcome == WALL:
+            if jumps is not None and integers[JUMPED, lane]:
+                if wraps(jumps, table, integers, rows, lane, ends.tallies[path]):
+                    continue
+                if has_landed_badly(table, integers, rows, lane, outcome):
+                    outcome, surface, share = layout.BAD_LANDING, JUMP - integers[JUMPED, lane], 1.0
+                elif outcome >= 0:  # it has landed within the exit, and not on a surface
+                    surface = -1
+                integers[JUMPED, lane] = 0
+            if outcome == layout.BAD_LANDING:
+                for i in range(rows.states):
+                    table[rows.u + i, lane] = table[rows.old_u + i, lane]
+            elif outcome == WALL:
                 if _reflect(table, integers, rows, lane, surface):
                     continue
                 outcome = BLOWN_UP
@@ -176,6 +203,20 @@ def run_paths(
             elif boundary is not None:
                 moved = integers[COUNT, lane] > 0
                 outcome, share = facet_crossing(boundary, job.signs, table, rows, lane, moved)
+            if jumps is not None:
+                integers[layout.MAY_REFLECT, lane] = outcome <= JUMP and is_beside_wall(
+                    clauses, table, rows, lane
+                )
+                if outcome <= JUMP:
+                    integers[layout.SURFACE, lane] = surface
+                    take_back(table, rows, lane, share)
+                elif outcome == NOTHING:
+                    if wraps(jumps, table, integers, rows, lane, ends.tallies[path]):
+                        continue
+                    outcome, surface, share = due(jumps, table, integers, rows, lane), -1, 1.0
+                if outcome <= JUMP:
+                    begin_jump(jumps, table, integers, rows, lane, outcome, ends.tallies[path])
+                    continue
             if outcome == NOTHING:
                 outcome, share = _record(job, ends, table, integers, rows, lane), 1.0
             if outcome == NOTHING:
@@ -185,7 +226,6 @@ def run_paths(
                     near = max(layout.APPROACH * table[CLEARANCE, lane], constants[layout.EXIT_FLOOR])
                     table[LIMIT, lane] = near if near < table[LIMIT, lane] else table[LIMIT, lane]
                 continue
-            path = integers[PATH, lane] - job.first_path
             ends.outcomes[path], ends.surfaces[path] = outcome, surface
             _end(ends, table, integers, rows, lane, path, share)
             if begun < paths:

@@ -35,6 +35,10 @@ class Estimator(ABC):
         """The paths that blew up, and those that were given up before their end."""
         return ends.outcomes == BLOWN_UP, (ends.outcomes == RUNNING) & (ends.times < self.stops[-1])
 
+    def rarest(self) -> Array:
+        """For each quantity, what one path adds if it meets an event that no path has met so far."""
+        return self.is_probability.astype(float)
+
     def rounding(self, means: Array) -> Array | float:
         """Each quantity's error from rounding, which matters where a spread is next to nothing."""
         return 0.0

@@ -62,7 +62,8 @@ def estimate(sampler: Sampler, estimator: Estimator, attempt: int = 0) -> Outcom
 class _Refinement:
     def __init__(self, sampler: Sampler, estimator: Estimator, attempt: int) -> None:
         self.sampler, self.estimator, self.attempt = sampler, estimator, attempt
-        self.dt, self.fixed_paths = sampler.settings.dt, sampler.settings.paths
+        self.dt = None if sampler.dynamics.is_exact else sampler.settings.dt
+        self.fixed_paths = sampler.settings.paths
         self.runs: dict[int, Run] = {}
         self.history: list[dict[str, float]] = []
         self.began = time.perf_counter()
@@ -166,7 +167,7 @@ class _Refinement:
 
     def _run(self, level: int, paths: int) -> Outcome:
         fine = self.run(level)
-        progress.report(f"paths: {paths:,} with steps of up to {fine.stepping.longest:.3g}")
+        progress.report(f"paths: {paths:,} {self.sampler.pace(fine.stepping)}")
         began, spent = deadline.clock(), self.sampler.spent
         outcome = self._sampled(level, paths)
         self.pace = (deadline.clock() - began) / max(self.sampler.spent - spent, 1)
@@ -174,7 +175,7 @@ class _Refinement:
 
     def _sampled(self, level: int, paths: int) -> Outcome:
         (fine := self.run(level)).grow(paths)
-        if self.sampler.is_manual:
+        if self.sampler.is_manual or self.sampler.dynamics.is_exact:
             return self._outcome(fine.sampled(), fine, None)
         coarse, coarsest = self.run(level - 2), self.run(level - 4)
         coarse.grow(paths)
@@ -190,7 +191,7 @@ class _Refinement:
 
     def _outcome(self, assessment: Assessment, run: Run, compared: Run | None) -> Outcome:
         # A probability is uncertain even if no path, or every path, met its event.
-        unseen = np.where(self.estimator.is_probability, UNSEEN / run.paths, 0)
+        unseen = self.estimator.rarest() * UNSEEN / run.paths
         rounding = self.estimator.rounding(run.means)
         assessment = replace(assessment, tails=np.maximum(assessment.tails, unseen) + rounding)
         scales = np.maximum(self.estimator.scales(run.means), _ROUNDINGS * rounding / self.sampler.tolerance)

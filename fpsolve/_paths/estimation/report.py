@@ -54,7 +54,7 @@ def report(sampler: Sampler, outcome: Outcome, extra_errors: Array, reasons: Seq
     }
     estimates = {quantity: Estimate(float(found.values[k]), float(errors[k])) for quantity, k in reported}
     answer = Answer("paths", estimates, not notes, notes, run.kept(), outcome.history, details)
-    if sampler.is_manual and run.stepping.longest > 2 * run.estimator.scale:
+    if sampler.is_manual and not sampler.dynamics.is_exact and run.stepping.longest > 2 * run.estimator.scale:
         answer.notes.append(
             f"Warning: --dt is longer than the model's time scale, about {run.estimator.scale:.2g}, "
             "and the error leaves out the step's bias."

@@ -75,9 +75,7 @@ class Run:
 
         for part in self.sampler.workers.map(work, firsts):
             self._add(part)
-            progress.note(
-                f"paths: {self.paths:,} of {total:,} with steps of up to {self.stepping.longest:.3g}"
-            )
+            progress.note(f"paths: {self.paths:,} of {total:,} {self.sampler.pace(self.stepping)}")
 
     def snapshot(self) -> Run:
         """The run as it is now, which its further growth leaves alone."""

@@ -23,15 +23,20 @@ from fpsolve._dynamics.boundaries.feller import Boundary, BoundaryKind, Ends, bo
 from fpsolve._dynamics.boundaries.poles import poles
 from fpsolve._dynamics.boundaries.signs import kept_signs, log_coefficients
 from fpsolve._dynamics.boundaries.zeros import radicands, root_if_linear
-from fpsolve._model.problem import Delay, Problem
+from fpsolve._dynamics.domain.hazards import keyed_rates
+from fpsolve._model.problem import TIME, Delay, Problem
 from fpsolve._model.symbolic.calculus import derivative
 from fpsolve._model.symbolic.evaluate import constant_value
+from fpsolve._model.symbolic.periodic import lifted, wrapped
+from fpsolve._model.symbolic.quotients import quotient
 from fpsolve._model.symbolic.regions import clauses
+from fpsolve._paths.kernel.layout import JUMP
 from fpsolve._paths.kernel.limits import is_out_of_reach, oblique_faces, order_of_arrival, required
 
 _SWITCHES = (sympy.Rel, sympy.sign, sympy.floor, sympy.Heaviside)
 Bounds = tuple[Expr | None, ...]  # the lower and the upper
 Clause = tuple[int, ...]  # holds where all of these surfaces have g >= 0
+Target = tuple[int, Expr, bool]  # a state, and its new u or, if true, the change of that
 
 
 @dataclass(frozen=True)
@@ -54,17 +59,39 @@ class Dynamics:
     with_poles: tuple[int, ...]  # the states whose drift has one
     resists_exit: bool  # whether the drift pushes paths off an exit at which the noise vanishes
     arrival_order: float = field(compare=False)  # of the bias there, which does not change the kernel
+    periods: tuple[tuple[int, float, float], ...]  # each periodic state, and the ends of its interval
+    targets: tuple[tuple[Target, ...], ...]  # of each jump
+    resets: tuple[tuple[int, Clause], ...]  # the sets of jumps, with their numbers
+    rates: tuple[Expr, ...]
+    rate_outcomes: tuple[int, ...]  # the number of the exit, or JUMP less that of the jump
+
+    @property
+    def has_jumps(self) -> bool:
+        """Whether anything but a step moves or ends a path. Wrapping round counts."""
+        return bool(self.periods or self.targets or self.rates)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether nothing changes between jumps, so that there is no step."""
+        is_still = not self.columns and not self.delays and all(b == 0 for b in self.drift)
+        formulas = (*self.rates, *self.surfaces, *self.integrands)
+        return bool(self.targets) and is_still and not any(f.has(TIME) for f in formulas)
+
+    @property
+    def stops(self) -> list[Clause]:
+        """Those that cut a step short: the exits', and the jumps'."""
+        return [clause for _, clause in (*self.exits, *self.resets)]
 
     @property
     def has_junctions(self) -> bool:
         """Whether an exit may meet a wall or have a reentrant corner, where solutions are singular."""
-        return self.meshed or bool(self.walls) or any(len(clause) > 1 for _, clause in self.exits)
+        return self.meshed or bool(self.walls) or any(len(clause) > 1 for clause in self.stops)
 
     def least_order(self, adaptive: bool) -> float:
         """Of the bias in the step. Adaptive steps restore first order at boundaries, but not at jumps."""
         switches = (node for c in self.columns for entry in c for node in entry.atoms(*_SWITCHES))
         noise_jumps = any(node.has(*self.symbols) for node in switches)
-        is_singular = self.resists_exit or (self.has_junctions and bool(self.exits or self.meshed))
+        is_singular = self.resists_exit or (self.has_junctions and bool(self.stops or self.meshed))
         return min(0.5 if noise_jumps or (is_singular and not adaptive) else 1.0, self.arrival_order)
 
     def derivative(self, formula: Expr, i: int) -> Expr:
@@ -85,9 +112,13 @@ def dynamics_of(problem: Problem, with_exits: bool, integrands: tuple[Basic, ...
     clipped = [clipping(problem, i) for i in range(len(signs))]
     zeros = [end for i, sign in enumerate(signs) if sign for end in boundaries(problem)[i] if end.per_capita]
     bounds = [end for pair in clipped for end in pair if end]
-    conditions = problem.exits.values() if with_exits else ()
-    exits = [(k, clause) for k, condition in enumerate(conditions) for clause in clauses(condition, problem)]
-    walls = [clause for condition in problem.walls.values() for clause in clauses(condition, problem)]
+    conditions = dict(enumerate(problem.exits.values() if with_exits else ()))
+    jumps = {JUMP - k: jump for k, jump in enumerate(problem.jumps.values())}
+    conditions |= {k: jump.when for k, jump in jumps.items() if jump.when is not None}
+    exits = [(k, c) for k, when in conditions.items() for c in clauses(lifted(problem, when), problem)]
+    walls = [c for when in problem.walls.values() for c in clauses(lifted(problem, when), problem)]
+    killing = [k for k, name in enumerate(problem.exits) if with_exits and name in problem.exit_rates]
+    continued = functools.partial(wrapped, problem)
     behind_poles = {i: poles(problem, i) for i, sign in enumerate(signs) if not sign}
     walls += [(g,) for found in behind_poles.values() for g in found]
     exits = [(k, clause) for k, clause in exits if not _is_beyond(clause, problem, zeros)]
@@ -100,19 +131,42 @@ def dynamics_of(problem: Problem, with_exits: bool, integrands: tuple[Basic, ...
         signs=signs,
         bounds=tuple(tuple(end.root if end else None for end in pair) for pair in clipped),
         faces=oblique_faces(problem),
-        drift=tuple(drift),
-        columns=tuple(tuple(column) for column in noise.T.tolist() if any(entry != 0 for entry in column)),
+        drift=tuple(map(continued, drift)),
+        columns=tuple(tuple(map(continued, c)) for c in noise.T.tolist() if any(entry != 0 for entry in c)),
         delays=problem.delays,
         surfaces=tuple(_flattened(g, problem, signs) for g in surfaces),
-        exits=tuple((k, tuple(map(surfaces.index, clause))) for k, clause in exits),
+        exits=tuple((k, tuple(map(surfaces.index, clause))) for k, clause in exits if k >= 0),
         walls=tuple(dict.fromkeys(tuple(map(surfaces.index, clause)) for clause in walls)),
-        integrands=integrands,
+        integrands=tuple(map(continued, integrands)),
         meshed=problem.mesh is not None,
         with_exits=with_exits,
         with_poles=tuple(i for i, found in behind_poles.items() if found),
         resists_exit=any(end.kind == BoundaryKind.OPEN for _, clause in exits for end in needs[clause]),
         arrival_order=min((order_of_arrival(problem, needs[clause]) for _, clause in exits), default=1.0),
+        periods=tuple(
+            (i, *problem.periodic[x]) for i, x in enumerate(problem.states) if x in problem.periodic
+        ),
+        targets=tuple(
+            tuple(_target(problem, *entry) for entry in jump.to.items()) for jump in jumps.values()
+        ),
+        resets=tuple((JUMP - k, tuple(map(surfaces.index, clause))) for k, clause in exits if k < 0),
+        rates=tuple(map(continued, keyed_rates(problem, with_exits).values())),
+        rate_outcomes=(*(k for k, jump in jumps.items() if jump.rate is not None), *killing),
     )
+
+
+def _target(problem: Problem, state: str, formula: Expr) -> Target:
+    """A logarithm moves by that of a factor, which still holds where x has underflowed."""
+    i = problem.states.index(state)
+    x, sign = problem.symbols[i], kept_signs(problem)[i]
+    if state in problem.periodic:
+        return i, wrapped(problem, formula - x), True
+    if not sign:
+        return i, wrapped(problem, formula), False
+    factor = quotient(formula, x, sign)
+    size = sign * formula if factor is None else factor
+    logarithm = sympy.Piecewise((log(size, evaluate=False), size >= 0), (sympy.nan, True))
+    return i, wrapped(problem, logarithm), factor is not None
 
 
 def clipping(problem: Problem, i: int) -> Ends:

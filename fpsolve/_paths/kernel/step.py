@@ -1,4 +1,4 @@
-"""The kernel: every lane steps, reflects or holds, and reports whether the driver must look at it.
+"""The kernel: every lane steps, reflects, jumps or holds, and reports whether the driver must look at it.
 
     h = fraction × min(scale, 1 / drift rate, 1 / noise rate, 4 d)       the length of a step
     P = exp(-2 √(d₀ d₁) / h)                                             that it touched an exit unseen
@@ -19,7 +19,8 @@ from dataclasses import dataclass
 
 from sympy import Expr
 
-from fpsolve._paths.kernel import layout, surfaces
+from fpsolve._model.problem import TIME
+from fpsolve._paths.kernel import jumps, layout, surfaces
 from fpsolve._paths.kernel.coefficients import Equation, Point
 from fpsolve._paths.kernel.dynamics import Clause, Dynamics
 from fpsolve._paths.kernel.schemes import SCHEMES, euler
@@ -83,7 +84,7 @@ def _block(first: int, count: int) -> list[Real]:
 class _Step:
     def __init__(self, dynamics: Dynamics, amplified: bool) -> None:
         self.dynamics = dynamics
-        parts = (dynamics.symbols, dynamics.surfaces, dynamics.integrands, dynamics.delays)
+        parts = (dynamics.symbols, dynamics.surfaces, dynamics.integrands, dynamics.delays, dynamics.rates)
         self.rows = rows = layout.rows_for([len(part) for part in parts], dynamics.meshed)
         self.equation = Equation(
             dynamics,
@@ -95,14 +96,21 @@ class _Step:
         )
         u, x = _block(rows.u, rows.states), _block(rows.x, rows.states)
         self.here = Point(self.equation, u, Real.row(layout.TIME), x)
-        self.bounded = bool(dynamics.surfaces) or dynamics.meshed
+        self.bounded = bool(dynamics.surfaces) or dynamics.meshed or dynamics.has_jumps
         self.moving = Bits.row(layout.MODE).equals(layout.MOVE) if self.bounded else Mask.of(1)
+        modes = (Bits.row(layout.MODE).equals(layout.JUMP - k) for k in range(len(dynamics.targets)))
+        self.jumping = any_of(modes)
         self.stores: dict[int, Node] = {layout.MODE: Bits.of(layout.MOVE)} if self.bounded else {}
 
     def trace(self, scheme: str, adaptive: bool) -> Mask:
         now, stop, count = self.here.t, self.equation.stop, Bits.row(layout.COUNT)
         h = Real.uniform(layout.FRACTION) * (self._time_scale() if adaptive else Real.row(layout.LIMIT))
-        arrives = stop - now <= h * (1 + _SLIVER)
+        h, sliver = (Real.of(math.inf), 0.0) if self.dynamics.is_exact else (h, _SLIVER)
+        if self.dynamics.rates:
+            rate = self._first_rate(h)
+            is_due = (waiting := Real.row(layout.CLOCK) / rate) <= h
+            h = where(is_due, waiting, h)
+        arrives = stop - now <= h * (1 + sliver)
         h = where(arrives, stop - now, h)
         # A fixed step is nearly always the longest, and a root in single precision costs a quarter.
         share = Single.widened(sqrt(Single.rounded(h * Real.uniform(layout.FREQUENCY))))
@@ -119,9 +127,14 @@ class _Step:
         event = (later >= stop) | ~all_of(size < layout.LARGEST for size in sizes)
         if adaptive:
             event |= count.equals(Bits.uniform(layout.STEP_LIMIT))
+        if self.dynamics.rates:
+            event |= self._run_clock(there, h, rate, is_due & ~arrives)
+        if self.dynamics.has_jumps:
+            outside = (~((there.u[i] >= low) & (there.u[i] < high)) for i, low, high in self.dynamics.periods)
+            event |= any_of([~Bits.row(layout.JUMPED).equals(0), *outside])
         if self.dynamics.meshed:
             self._serve_mesh(there)
-        if self.bounded:
+        if self.dynamics.surfaces or self.dynamics.meshed:
             event |= self._crossing(there, h, draws)
         self.stores.update(enumerate(draws.state, layout.RANDOM))
         return event
@@ -129,15 +142,32 @@ class _Step:
     def _store(self, first: int, values: Vector) -> None:
         self.stores.update(enumerate(values, first))
 
-    def _on_moving(self, first: int, values: Vector) -> list[Real]:
-        """Store in the lanes that take a step. The rows' new content is returned."""
-        kept = [where(self.moving, value, Real.row(row)) for row, value in enumerate(values, first)]
+    def _on_moving(self, first: int, values: Vector, lanes: Mask | None = None) -> list[Real]:
+        """Store in the lanes that take a step, or in the given ones. The rows' new content is returned."""
+        kept = [where(lanes or self.moving, value, Real.row(row)) for row, value in enumerate(values, first)]
         self._store(first, kept)
         return kept
 
+    def _first_rate(self, h: Real) -> Real:
+        """The total at the start of the step. The last step has left it, unless it changes with time."""
+        if not any(rate.has(TIME) for rate in self.dynamics.rates):
+            return jumps.total_rate(_block(self.rows.rate, self.rows.rates))
+        return jumps.total_rate(
+            jumps.rates(self.here.at(self.here.u, self.here.t + h * _INSIDE, self.here.x))
+        )
+
+    def _run_clock(self, there: Point, h: Real, first: Real, is_due: Mask) -> Mask:
+        """Whether a jump is due, or a rate is negative."""
+        rates = jumps.rates(there.at(there.u, there.t - where(self.moving, h * _INSIDE, 0), there.x))
+        self._store(self.rows.rate, rates)
+        before = Real.row(layout.CLOCK)
+        left = where(is_due, 0, before - (first + jumps.total_rate(rates)) * h * 0.5)
+        clock, _ = self._on_moving(layout.CLOCK, [left, before])
+        return any_of([clock <= 0, *(rate < 0 for rate in rates)])
+
     def _time_scale(self) -> Real:
         """The shortest of the times in which the drift or the noise changes, or a surface is reached."""
-        exits, walls = [clause for _, clause in self.dynamics.exits], self.dynamics.walls
+        exits, walls = self.dynamics.stops, self.dynamics.walls
         scale, noise_rate = Real.row(layout.LIMIT), self.here.noise_rate()
         scale = at_most(scale, at_least(1 / self.here.drift_rate(), Real.uniform(layout.DRIFT_FLOOR)))
         if noise_rate.constant != 0:
@@ -169,16 +199,16 @@ class _Step:
         here, mode = self.here, Bits.row(layout.MODE)
         begin, end = here.at(here.u, here.t + h * _INSIDE, here.x), here.t + h * (1 - _INSIDE)
         stepped = SCHEMES[scheme](begin, h, end, draws)
-        if self.bounded:
+        if self.dynamics.surfaces or self.dynamics.meshed:
             stepped = self._guarded(begin, h, stepped, euler(begin, h, end, draws))
         stepped, resting = surfaces.absorbed(here, stepped), here.u
         if any(self.dynamics.walls):
             mirrored = surfaces.reflected(here, mode)
             resting = [where(mode.equals(layout.HOLD), a, b) for a, b in zip(here.u, mirrored, strict=True)]
         u = [where(self.moving, a, b) for a, b in zip(stepped, resting, strict=True)]
-        if jumps := surfaces.jumps_over_walls(here, here.at(u, here.t)):
-            return [where(any_of(jumps), a, b) for a, b in zip(here.u, u, strict=True)]
-        return u
+        if leaps := surfaces.jumps_over_walls(here, here.at(u, here.t)):
+            u = [where(any_of(leaps), a, b) for a, b in zip(here.u, u, strict=True)]
+        return jumps.jumped(here, mode, u)
 
     def _guarded(self, begin: Point, h: Real, stepped: Vector, plain: Vector) -> Vector:
         """Euler's step, where the supporting points lie outside the model's domain or close to a pole."""
@@ -192,13 +222,18 @@ class _Step:
         return [where(sound, a, b) for a, b in zip(stepped, plain, strict=True)]
 
     def _integrate(self, h: Real) -> None:
-        """The trapezoidal rule, by giving each point half of the steps on either side of it."""
-        values = [self.here.value(integrand) for integrand in self.dynamics.integrands]
-        weight = (Real.row(layout.STEP) + h) * 0.5
-        self._on_moving(self.rows.integral, along(_block(self.rows.integral, len(values)), values, weight))
-        self._on_moving(self.rows.old_integrand, values)
+        """The trapezoidal rule, by giving each point half of the steps on either side of it.
+
+        A jump counts as a step of no length.
+        """
+        values, lanes = [self.here.value(integrand) for integrand in self.dynamics.integrands], self.moving
+        if self.dynamics.targets:
+            h, lanes = where(self.jumping, 0, h), lanes | self.jumping
+        sums = along(_block(self.rows.integral, len(values)), values, (Real.row(layout.STEP) + h) * 0.5)
+        self._on_moving(self.rows.integral, sums, lanes)
+        self._on_moving(self.rows.old_integrand, values, lanes)
         if values or self.bounded:
-            self._on_moving(layout.STEP, [h])
+            self._on_moving(layout.STEP, [h], lanes)
 
     def _crossing(self, there: Point, h: Real, draws: Draws) -> Mask:
         """Whether the step may have met a surface. A bridge touched if d₀ d₁ < (h E / 2)², E ~ Exp(1).
@@ -218,7 +253,7 @@ class _Step:
         beyond = [(old >= 0) | (new >= 0) for old, new in zip(old_levels, levels, strict=True)]
         products = [old * new for old, new in zip(old_distances, distances, strict=True)]
         touched = [b | (product < threshold) for b, product in zip(beyond, products, strict=True)]
-        exits = surfaces.may_hold([clause for _, clause in dynamics.exits], touched)
+        exits = surfaces.may_hold(dynamics.stops, touched)
         return exits | surfaces.may_hold(dynamics.walls, beyond)
 
     def _serve_mesh(self, there: Point) -> None:

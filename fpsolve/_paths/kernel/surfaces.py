@@ -74,14 +74,22 @@ def reflected(here: Point, surface: Bits) -> Vector:
     The direction is taken on the wall itself: taken at the overshoot, it would leave a bias of
     order sqrt(h) where it turns.
     """
-    level, normal = _selected(here, surface)
+    walls = here.dynamics.walls
+    level, normal = _selected(here, surface, walls)
     direction = _conormal(here, normal)
-    wall = here.moved(direction, -level / dot(normal, direction))
-    _, normal = _selected(wall, surface)
+    wall = projected(here, surface, walls)
+    _, normal = _selected(wall, surface, walls)
     turned = _conormal(wall, normal)
     # From near a ridge of g, the wall that was found may be another one. The driver then undoes the step.
     length = where(dot(normal, direction) > 0, -2 * level / dot(normal, turned), 0)
     return along(here.u, turned, length)
+
+
+def projected(here: Point, surface: Bits, among: Iterable[Clause]) -> Point:
+    """One step of Newton's method along the conormal, towards each lane's own surface."""
+    level, normal = _selected(here, surface, among)
+    direction = _conormal(here, normal)
+    return here.moved(direction, -level / dot(normal, direction))
 
 
 def absorbed(begin: Point, u: Vector) -> Vector:
@@ -104,9 +112,9 @@ def absorbed(begin: Point, u: Vector) -> Vector:
     return u
 
 
-def _selected(point: Point, surface: Bits) -> tuple[Real, Vector]:
+def _selected(point: Point, surface: Bits, among: Iterable[Clause]) -> tuple[Real, Vector]:
     """The level and the gradient of each lane's own surface."""
-    first, *others = sorted({k for clause in point.dynamics.walls for k in clause})
+    first, *others = sorted({k for clause in among for k in clause})
     surfaces = point.dynamics.surfaces
     chosen = [point.value(surfaces[first]), *point.gradient(surfaces[first])]
     for k in others:

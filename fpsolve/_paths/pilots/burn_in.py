@@ -24,6 +24,7 @@ from fpsolve._arrays import TINY, Array, Mask
 from fpsolve._errors import SolverError
 from fpsolve._paths.kernel.layout import BLOWN_UP
 from fpsolve._paths.pilots import existence, time_scales
+from fpsolve._paths.pilots.clocks import Clocks
 from fpsolve._paths.pilots.overdispersed import overdispersed_starts
 from fpsolve._paths.sampler import Sampler
 from fpsolve._paths.simulator import Stepping
@@ -61,15 +62,19 @@ def standardiser(cloud: Array) -> Callable[[Array], Array]:
     return standardised
 
 
-def _autocorrelation(points: Array, cloud: Array) -> Array:
-    """For each state, the largest correlation over an eighth to a quarter of the run, or its trend."""
+def _autocorrelation(points: Array, cloud: Array, clocks: list[int]) -> Array:
+    """For each state, the largest correlation over an eighth to a quarter of the run, or its trend.
+
+    With `clocks`, paths come in pairs that share them, and whose difference has lost what they force.
+    """
     z = standardiser(cloud)(points[:, STOPS // 8 :])
     z -= z.mean(axis=(0, 1))
-    lagged = [abs((z[:, lag:] * z[:, :-lag]).mean(axis=(0, 1))) for lag in (8, 9, 11, 13, 16)]
+    own = (z[:-1:2] - z[1::2]) * ~np.tile(np.isin(range(cloud.shape[1]), clocks), 2) if clocks else z
+    lagged = [abs((own[:, lag:] * own[:, :-lag]).mean(axis=(0, 1))) for lag in (8, 9, 11, 13, 16)]
     trend = abs(z[:, : STOPS // 4].mean(axis=(0, 1)) - z[:, -STOPS // 4 :].mean(axis=(0, 1)))
-    variance = (z * z).mean(axis=(0, 1))
+    variance, own_variance = ((each * each).mean(axis=(0, 1)) for each in (z, own))
     with np.errstate(all="ignore"):
-        correlation = np.maximum(np.max(lagged, axis=0) / variance, trend / np.sqrt(variance) / 2)
+        correlation = np.maximum(np.max(lagged, axis=0) / own_variance, trend / np.sqrt(variance) / 2)
     return np.nan_to_num(correlation, nan=0.0).reshape(2, -1).max(axis=0)
 
 
@@ -82,15 +87,18 @@ def find_burn_in(sampler: Sampler) -> BurnIn:
 def _decorrelated(sampler: Sampler) -> BurnIn:
     """Lengthen a run until its correlations are gone."""
     scale = time_scales.at_start(sampler)
-    shortest = 4 * max(time_scales.lags(sampler.problem), default=0.0)
+    clocks = Clocks(sampler)
+    starts = clocks(_PATHS // 2, (0,)).repeat(2, axis=0) if clocks.states else _PATHS
+    shortest = 4 * max([*time_scales.lags(sampler.problem), clocks.period])
     horizon, fraction, limit = max(4 * scale, shortest), _FRACTION, 2e4
     widest, was_correlated, burn_in, rests = np.zeros(len(sampler.start)), False, None, 0
     for _ in range(_MOST_ROUNDS):
         stops = np.linspace(0, horizon, STOPS + 1)[1:]
         scale = min(scale, stops[0])
         sampler.settings.progress(f"paths: looking for a stationary law, up to t = {horizon:.3g}")
-        ends = sampler.pilot(Stepping(scale, fraction), stops, _PATHS, step_limit=limit)
+        ends = sampler.pilot(Stepping(scale, fraction), stops, starts, step_limit=limit)
         complete = ~np.isnan(ends.points[:, -1, 0])
+        complete = (complete[::2] & complete[1::2]).repeat(2) if clocks.states else complete
         if (ends.outcomes == BLOWN_UP).any():
             if fraction == _FRACTION:
                 fraction, limit = fraction / 4, limit * 4
@@ -110,9 +118,9 @@ def _decorrelated(sampler: Sampler) -> BurnIn:
         existence.check_extinction(sampler, points, horizon)
         widest = np.maximum(widest, np.ptp(points, axis=(0, 1)))
         resting = existence.collapsed(sampler, points, widest)
-        rests = rests + 1 if resting else 0
+        rests = rests + 1 if resting and not existence.may_yet_jump(sampler, cloud, resting) else 0
         existence.check_point(sampler, points, resting if rests >= 4 else [])
-        correlation = _autocorrelation(points, cloud)
+        correlation = _autocorrelation(points, cloud, clocks.states)
         if not resting:  # or the spread is only rounding
             scale = time_scales.among(sampler, cloud, np.zeros(len(cloud)))
         burn_in = BurnIn(horizon, min(scale, stops[0]), cloud, ends.steps.mean() * fraction / horizon)
@@ -181,7 +189,7 @@ def _stalls(points: Array, cloud: Array) -> tuple[Array, Mask]:
     """
     from scipy.spatial.distance import cdist
 
-    spread = cloud.std(axis=0)
+    spread = cloud.std(axis=0) + TINY
 
     def distances(u: Array) -> Array:
         return np.sort(cdist(u / spread, cloud[::8] / spread), axis=1)[:, :9][:, -1]

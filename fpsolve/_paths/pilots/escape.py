@@ -20,6 +20,10 @@ from sympy import Add
 
 from fpsolve._arrays import Array, Mask
 from fpsolve._dynamics.boundaries.faces import near_start
+from fpsolve._dynamics.jumps.departures import may_change
+from fpsolve._model.problem import TIME
+from fpsolve._model.regimes import diffusing
+from fpsolve._model.symbolic.calculus import derivative
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.sampler import Sampler
@@ -49,7 +53,7 @@ class Escape:
         stayed = ends.outcomes < 0
         if stayed.sum() < 8 or not has_escaped(sampler, ends)[stayed].all():  # a few may be far out by chance
             return Escape()
-        distance = float(np.median(_distances(sampler, ends.positions[stayed])))
+        distance = float(np.median(_distances(sampler, ends.positions[stayed], ends.times[stayed])))
         overflowed = bool(self.runs and (ends.times[stayed] < horizon).all())
         if distance >= 4 * self.distance or overflowed:  # a steady speed gives 64 times, and a well once
             return Escape(min(self.since, horizon), self.runs + 1, distance, overflowed)
@@ -60,15 +64,20 @@ def has_escaped(sampler: Sampler, ends: Ends) -> Mask:
     """The paths that have not left, and return with a probability below exp(-12) = 6e-6."""
     escaped = (ends.outcomes < 0) & (not sampler.problem.delays and not sampler.problem.mesh)
     if escaped.any():
-        escaped[escaped] = _distances(sampler, ends.positions[escaped]) > 6 * ends.times[escaped]
+        times = ends.times[escaped]
+        escaped[escaped] = _distances(sampler, ends.positions[escaped], times) > 6 * times
     return escaped
 
 
-def _distances(sampler: Sampler, u: Array) -> Array:
-    """The time in which the noise or the drift, as they are at each point, would reach an exit."""
+def _distances(sampler: Sampler, u: Array, t: Array) -> Array:
+    """The time in which the noise or the drift, as they are at each point, would reach an exit.
+
+    A jump, an exit at a rate or a way round a circle may get there from any distance.
+    """
     x = sampler.coordinates.to_user(u)
     with np.errstate(all="ignore"):
-        times = [np.max([_distance(sampler, k, x) for k in c], axis=0) for _, c in sampler.dynamics.exits]
+        times = [np.max([_distance(sampler, k, x, t) for k in c], axis=0) for _, c in sampler.dynamics.exits]
+    times += [np.zeros(len(x))] * sampler.dynamics.has_jumps
     return np.where(_is_at_rest(sampler, x), math.inf, np.min([np.full(len(x), math.inf), *times], axis=0))
 
 
@@ -77,18 +86,22 @@ def _is_at_rest(sampler: Sampler, x: Array) -> Mask:
     problem, faces = sampler.problem, [g for g, _ in sampler.dynamics.faces]
     on_bound = ((x == sampler.coordinates.low) | (x == sampler.coordinates.high)).any(axis=1)
     on_bound |= (vectorised(problem, faces)(x) >= 0).any(axis=1)
+    on_bound |= not diffusing(problem)
     if problem.depends_on_time or not on_bound.any():
         return np.zeros(len(x), dtype=bool)
-    rates = vectorised(problem, [*problem.drift, *problem.covariance.diagonal()])
+    rates = vectorised(
+        problem, [*problem.drift, *problem.covariance.diagonal(), *problem.exit_rates.values()]
+    )
     usual = np.abs(rates(near_start(problem)[:, :-1])).max(axis=0)
-    return on_bound & (np.abs(rates(x)) <= _AT_REST * usual).all(axis=1)
+    may_jump = np.any([may_change(problem, state, x) for state in problem.states], axis=0)
+    return on_bound & (np.abs(rates(x)) <= _AT_REST * usual).all(axis=1) & ~may_jump
 
 
-def _distance(sampler: Sampler, surface: int, x: Array) -> Array:
+def _distance(sampler: Sampler, surface: int, x: Array, t: Array) -> Array:
     dynamics, g = sampler.dynamics, sampler.dynamics.surfaces[surface]
     normal = [dynamics.derivative(g, i) for i in range(x.shape[1])]
     rates = [Add(*map(operator.mul, normal, vector)) for vector in (dynamics.drift, *dynamics.columns)]
-    values = vectorised(sampler.problem, [g, *rates])(x)
+    values = vectorised(sampler.problem, [g, rates[0] + derivative(g, TIME), *rates[1:]])(x, t)
     gap, speed, noise = -values[:, 0], values[:, 1], np.linalg.norm(values[:, 2:], axis=1)
     times = np.minimum((gap / noise) ** 2, np.where(speed > 0, gap / speed, math.inf))
     # Noise that does not cross the surface may still reach it by way of other states.

@@ -14,6 +14,7 @@ import numpy as np
 
 from fpsolve._arrays import Array
 from fpsolve._dynamics.claims.claim import Cause, Claim, Finding, Observation, Suspicion
+from fpsolve._dynamics.jumps.departures import may_change
 from fpsolve._model.parse.names import listed
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._paths.driver.event_loop import Ends
@@ -78,6 +79,12 @@ def collapsed(sampler: Sampler, points: Array, widest: Array) -> list[tuple[str,
     return [(sampler.problem.states[i], x[i]) for i in np.flatnonzero(resting)]
 
 
+def may_yet_jump(sampler: Sampler, cloud: Array, resting: list[tuple[str, float]]) -> bool:
+    """Whether the states that seem to be at rest only wait for a jump."""
+    x = sampler.coordinates.to_user(cloud)
+    return any(may_change(sampler.problem, state, x).any() for state, _ in resting)
+
+
 def check_point(sampler: Sampler, points: Array, resting: list[tuple[str, float]]) -> None:
     for state, value in resting:
         reason = f"{state} settles on the one value {0 if abs(value) < 1e-40 else value:.6g}"
@@ -93,7 +100,7 @@ def check_conservation(sampler: Sampler, cloud: Array) -> None:
     moves = vectorised(problem, [*problem.drift, *problem.noise.T])(x).reshape(-1, n)
     moves = moves[np.isfinite(moves).all(axis=1)]
     sizes = abs(moves).max(axis=0, initial=0)
-    if problem.delays or len(moves) <= n or not sizes.all():
+    if problem.delays or problem.jumps or len(moves) <= n or not sizes.all():
         return
     moves = moves / sizes
     moves = moves[moves.any(axis=1)]

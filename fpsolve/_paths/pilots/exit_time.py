@@ -52,7 +52,8 @@ def exit_pilot(sampler: Sampler, expected_time: float = 0.0) -> ExitPilot:
     for attempt in range(_MOST_ROUNDS):
         stops = np.linspace(0, horizon, 17)[1:]
         sampler.settings.progress(f"paths: looking for exits, up to t = {horizon:.3g}")
-        stepping = Stepping(min(scale, stops[0]), _FRACTION, finest=steady)
+        forcing = time_scales.of_forcing(sampler.problem, horizon)
+        stepping = Stepping(min(scale, stops[0], forcing), _FRACTION, finest=steady)
         ends = sampler.pilot(stepping, stops, paths, step_limit=limit)
         cloud, times = time_scales.visited(ends, stops)
         running, left = ends.outcomes == RUNNING, ends.times[ends.outcomes >= 0]
@@ -61,7 +62,7 @@ def exit_pilot(sampler: Sampler, expected_time: float = 0.0) -> ExitPilot:
         if too_long and limit == 2e4 and attempt < _MOST_ROUNDS // 2 and ends.times.max() > 0:
             horizon = min(horizon / _GROWTH, 4 * ends.times.max())
             continue
-        local = time_scales.among(sampler, cloud, times)
+        local = min(time_scales.among(sampler, cloud, times), forcing)
         if running.mean() > 0.02 or len(cloud) > paths or steady == math.inf:
             scale = local
         # The step should suit the paths that leave, even if others wander ever further.
@@ -84,7 +85,7 @@ def exit_pilot(sampler: Sampler, expected_time: float = 0.0) -> ExitPilot:
 
 def trap(sampler: Sampler, pilot: ExitPilot) -> str | None:
     """A place that noise can reach, and from which a path takes far longer to leave than any did."""
-    if len(pilot.cloud) < 8 or not sampler.dynamics.columns:
+    if len(pilot.cloud) < 8 or not sampler.dynamics.columns or sampler.problem.depends_on_time:
         return None
     starts = overdispersed_starts(sampler, pilot.cloud, pilot.scale, spreads=20)
     if not len(starts):

@@ -1,7 +1,7 @@
 """The states that no noise reaches. From a point they follow an ODE, and so have no spread at all.
 
 Noise passes from a state to those whose drift holds it, and between the states of a wall, which reflects
-them together.
+them together. A jump at a rate is noise too, and any jump passes it on to the states that it changes.
 """
 
 from __future__ import annotations
@@ -19,6 +19,9 @@ def noiseless_states(problem: Problem) -> set[str]:
         [set(problem.states)] if problem.mesh else [_states_in(problem, w) for w in problem.walls.values()]
     )
     links += [(states, states) for states in walls]
+    for jump in problem.jumps.values():
+        noisy |= set() if jump.rate is None else set(jump.to)
+        links.append((set().union(*(_states_in(problem, f) for f in jump.formulas)), set(jump.to)))
     while more := {state for causes, effects in links if causes & noisy for state in effects} - noisy:
         noisy |= more
     return set(problem.states) - noisy
@@ -26,6 +29,8 @@ def noiseless_states(problem: Problem) -> set[str]:
 
 def has_fixed_exit_time(problem: Problem) -> bool:
     watched = [_states_in(problem, condition) for condition in problem.exits.values()]
+    if problem.exit_rates:
+        return False
     return set().union(*watched, problem.states if problem.mesh else ()) <= noiseless_states(problem)
 
 

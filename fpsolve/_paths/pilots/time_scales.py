@@ -2,6 +2,7 @@
 
     drift      Σ r / Σ r² over the points, with r = max_i (Σ_j |J_ij J_ji|)^½ for the drift's Jacobian J
     noise      2 var(u) / E[σ²], in which the noise crosses the points
+    jumps      1 / E[Λ], for the total Λ of the rates that change between jumps
     forcing    ∫|f'| dt / ∫|f''| dt, for each coefficient f that depends on time
 
 For du = -θ u dt + σ dW the first two are both 1/θ, and for sin ωt the third is 1/ω. They are heuristics,
@@ -11,17 +12,22 @@ which decide only the first step that is tried.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import sympy
 from sympy.core.relational import Relational
 
 from fpsolve._arrays import Array
+from fpsolve._dynamics.boundaries.faces import stops_of
+from fpsolve._dynamics.domain.hazards import keyed_rates
 from fpsolve._errors import InputError
 from fpsolve._model.parse.names import point_text
 from fpsolve._model.problem import TIME, Problem
+from fpsolve._model.regimes import diffusing
 from fpsolve._model.symbolic.calculus import derivative
 from fpsolve._model.symbolic.evaluate import constant_value, vectorised
+from fpsolve._model.symbolic.regions import clauses
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.sampler import Sampler
 
@@ -52,7 +58,16 @@ def _rates(sampler: Sampler, x: Array, t: Array | float) -> Array:
     # Coefficients vary like exp(u), so a step may not move a logarithm far, however flat they are here.
     speeds = np.maximum(abs(vectorised(sampler.problem, dynamics.drift)(x, t)), _variances(sampler, x, t))
     rates = np.maximum(rates, np.where(sampler.coordinates.signs, speeds / 2, 0))
+    for i, low, high in dynamics.periods:  # nor an angle by much more than a radian
+        drift, radian = vectorised(sampler.problem, [dynamics.drift[i]])(x, t)[:, 0], (high - low) / math.tau
+        rates[:, i] = np.max(
+            [rates[:, i], abs(drift) / radian, _variances(sampler, x, t)[:, i] / radian**2], 0
+        )
     return np.where(np.isfinite(rates), rates, 0).max(axis=1)
+
+
+def _between_jumps(sampler: Sampler, x: Array, t: Array | float, rates: Sequence[sympy.Expr]) -> float:
+    return float(1 / np.nan_to_num(vectorised(sampler.problem, rates)(x, t)).sum(axis=1).mean())
 
 
 def at_start(sampler: Sampler) -> float:
@@ -62,6 +77,7 @@ def at_start(sampler: Sampler) -> float:
         variances = _variances(sampler, x, 0.0)[0]
         speeds = abs(vectorised(problem, sampler.dynamics.drift)(x)[0])
         times = [1 / _rates(sampler, x, 0.0)[0], *lags(problem)]
+        times.append(_between_jumps(sampler, x, 0.0, sampler.dynamics.rates))
         for g in sampler.dynamics.surfaces:
             level, *slopes = abs(vectorised(problem, [g, *(derivative(g, s) for s in problem.symbols)])(x)[0])
             normal = slopes * abs(sampler.coordinates.slopes(x)[0])
@@ -91,6 +107,8 @@ def among(sampler: Sampler, u: Array, t: Array) -> float:
         crossings = 2 * u.var(axis=0) / np.nan_to_num(_variances(sampler, x, t)).mean(axis=0)
         # Weighted by the rate itself, so that the places where things happen count most.
         times = [rates.sum() / (rates**2).sum(), *crossings]
+        moving = [TIME, *(sampler.problem.symbols[i] for i in diffusing(sampler.problem))]
+        times.append(_between_jumps(sampler, x, t, [f for f in sampler.dynamics.rates if f.has(*moving)]))
     return min((float(time) for time in times if time > 0), default=math.inf)
 
 
@@ -110,10 +128,19 @@ def _refuse_undefined(sampler: Sampler, x: Array, t: Array) -> None:
         )
 
 
+def _timed(problem: Problem) -> list[sympy.Expr]:
+    """The coefficients, rates and surfaces that depend on time."""
+    surfaces = [
+        g for condition in stops_of(problem) for clause in clauses(condition, problem) for g in clause
+    ]
+    formulas = [*problem.drift, *problem.noise, *keyed_rates(problem, True).values(), *surfaces]
+    return [formula for formula in formulas if formula.has(TIME)]
+
+
 def jumps(problem: Problem, until: float) -> Array:
     """The times at which a coefficient jumps, for steps to end on."""
     kinds = (Relational, sympy.sign, sympy.floor)
-    found = {node for formula in [*problem.drift, *problem.noise] for node in formula.atoms(*kinds)}
+    found = {node for formula in _timed(problem) for node in formula.atoms(*kinds)}
     switches = [node for node in found if node.free_symbols - set(problem.parameter_symbols) == {TIME}]
     grid, times = np.linspace(0, until, _TIME_GRID + 1), [np.zeros(0)]
     for switch in switches:
@@ -131,7 +158,8 @@ def jumps(problem: Problem, until: float) -> Array:
 def of_forcing(problem: Problem, until: float) -> float:
     """The time scale on which coefficients oscillate, or on which a smooth pulse passes."""
     grid = np.linspace(0, until, _TIME_GRID + 1)
-    formulas = [formula for formula in [*problem.drift, *problem.noise] if formula.has(TIME)]
+    if not (formulas := _timed(problem)):
+        return math.inf
     with np.errstate(all="ignore"):
         slopes = abs(_in_time(problem, [derivative(formula, TIME) for formula in formulas], grid))
         bends = abs(_in_time(problem, [derivative(derivative(f, TIME), TIME) for f in formulas], grid))

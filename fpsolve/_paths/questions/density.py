@@ -18,12 +18,15 @@ import numpy as np
 from fpsolve._answer import Answer
 from fpsolve._arrays import Array
 from fpsolve._model.problem import Problem
+from fpsolve._model.quantities import Velocity, tallies
+from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.estimation.estimator import SAMPLES, Estimator
 from fpsolve._paths.estimation.moments import Moments
 from fpsolve._paths.estimation.refinement import Outcome, estimate
 from fpsolve._paths.estimation.report import inconclusive, lost_share, report
 from fpsolve._paths.pilots.burn_in import BurnIn, find_burn_in, standardiser
+from fpsolve._paths.pilots.clocks import Clocks
 from fpsolve._paths.sampler import Expected, Sampler
 from fpsolve._settings import Settings
 
@@ -37,7 +40,7 @@ class _Stationary(Estimator):
     """After a burn-in of half the horizon, each path is averaged over twice the horizon.
 
     It gives four samples, as far apart as the burn-in is long. Further features compare the two
-    halves of that time: a sharper test of settling than the pilot's.
+    halves of that time: a sharper test of settling than the pilot's. The last are the tallies.
     """
 
     def __init__(self, sampler: Sampler, burn_in: BurnIn) -> None:
@@ -55,22 +58,46 @@ class _Stationary(Estimator):
         self.standardised = standardiser(burn_in.cloud)
         self.reported = {moment: k for k, moment in enumerate(self.moments.quantities)}
         self.trends = 2 * len(sampler.start)  # they follow the moments, as features and as quantities
-        self.leading = np.concatenate([self.moments.leading, self.moments.size + np.arange(self.trends)])
-        self.is_probability = np.pad([moment.is_probability for moment in self.reported], (0, self.trends))
+        self.tallies, count = tallies(sampler.problem), len(self.reported)
+        others = self.trends + len(self.tallies)
+        self._others = slice(self.moments.size, self.moments.size + others)
+        self.leading = np.concatenate([self.moments.leading, self.moments.size + np.arange(others)])
+        self.is_probability = np.pad([moment.is_probability for moment in self.reported], (0, others))
+        self.reported |= {tally: k for k, tally in enumerate(self.tallies, count + self.trends)}
         self.kept_paths = SAMPLES // 4
+        self.starts = clocks if (clocks := Clocks(sampler)).states else None
+        problem, self._periodic = sampler.problem, [i for i, _, _ in sampler.dynamics.periods]
+        motion = [f for i in self._periodic for f in (problem.drift[i], problem.covariance[i, i] / 2)]
+        self._motion = vectorised(problem, motion)
 
     def features(self, ends: Ends) -> Array:
         x = self.sampler.coordinates.to_user(ends.points)
         averages = [row.mean(axis=1) for row in self.moments.features(x, self.centre)]
         z = np.nan_to_num(self.standardised(ends.points[:, :: self.thinning // 8]))
         half = z.shape[1] // 2
-        return np.array([*averages, *(z[:, -half:] - z[:, :half]).mean(axis=1).T])
+        features = [*averages, *(z[:, -half:] - z[:, :half]).mean(axis=1).T]
+        if self.tallies:
+            counts = ends.tallies.copy()
+            counts[:, : len(self._periodic)] += np.nan_to_num(x[:, -1] - x[:, 0])[:, self._periodic]
+            sizes = np.abs(np.nan_to_num(self._motion(x[:, :: self.thinning // 8]))).mean(axis=1)
+            features += [*counts.T / np.ptp(self.stops), *sizes.T]
+        return np.array(features)
+
+    def rarest(self) -> Array:
+        rarest = super().rarest()
+        rarest[len(rarest) - len(self.sampler.problem.jumps) :] = 1 / np.ptp(self.stops)
+        return rarest
 
     def values(self, means: Array) -> Array:
-        return np.concatenate([self.moments.values(means, self.centre), means[..., -self.trends :]], axis=-1)
+        return np.concatenate([self.moments.values(means, self.centre), means[..., self._others]], axis=-1)
 
     def scales(self, means: Array) -> Array:
-        return np.pad(self.moments.scales(means, self.centre), (0, self.trends), constant_values=math.inf)
+        sizes, motion = np.abs(means[self._others][self.trends :]), means[self._others.stop :].reshape(-1, 2)
+        for k, (_, low, high) in enumerate(self.sampler.dynamics.periods):
+            sizes[k] = max(sizes[k], Velocity.magnitude(*motion[k], high - low))
+        # A jump that was never seen has a bound on its rate, and no digits to ask for.
+        others = [*[math.inf] * self.trends, *np.where(sizes > 0, sizes, math.inf)]
+        return np.concatenate([self.moments.scales(means[: self.moments.size], self.centre), others])
 
     def keep(self, ends: Ends) -> dict[str, Array]:
         u = ends.points[:, self.thinning - 1 :: self.thinning].reshape(-1, ends.points.shape[2])
@@ -78,7 +105,9 @@ class _Stationary(Estimator):
 
     def drifting_state(self, outcome: Outcome) -> str | None:
         found = outcome.run.sampled()
-        drifting = (abs(found.values) > _TREND * found.standard_errors)[-self.trends :]
+        drifting = (abs(found.values) > _TREND * found.standard_errors)[len(self.moments.quantities) :][
+            : self.trends
+        ]
         states = self.sampler.problem.states
         return states[drifting.argmax() % len(states)] if drifting.any() else None
 
@@ -113,4 +142,4 @@ def _not_stationary(sampler: Sampler, burn_in: BurnIn, reason: str) -> Answer:
     with np.errstate(all="ignore"):
         means = np.array([row.mean() for row in moments.features(x[None], x[0])])
         values = zip(moments.quantities, moments.values(means, x[0]), strict=True)
-    return inconclusive(sampler, dict(values), reason)
+    return inconclusive(sampler, dict(values) | dict.fromkeys(tallies(sampler.problem), math.nan), reason)

@@ -24,20 +24,24 @@ from fpsolve._model.quantities import (
     STD_TIME,
     ExitProbability,
     Integral,
+    MeanTimeGiven,
     QuantityOfInterest,
     scales,
 )
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.estimation.estimator import PATH_ROUNDING, SUM_ROUNDING, Estimator
-from fpsolve._paths.estimation.refinement import estimate
+from fpsolve._paths.estimation.refinement import Outcome, estimate
 from fpsolve._paths.estimation.report import inconclusive, lost_share, report
 from fpsolve._paths.kernel.layout import BLOWN_UP, RUNNING
 from fpsolve._paths.pilots.escape import has_escaped
 from fpsolve._paths.pilots.exit_time import ExitPilot, exit_pilot, trap
 from fpsolve._paths.pilots.noiseless import has_fixed_exit_time
+from fpsolve._paths.pilots.transient import stops_for
 from fpsolve._paths.questions.exit_points import exit_arrays, kept_paths
 from fpsolve._paths.sampler import Expected, Sampler
 from fpsolve._settings import Settings
+
+_FEWEST = 30  # paths that take an exit, for their mean time to have a meaningful standard error
 
 
 def _quantities(problem: Problem) -> list[QuantityOfInterest]:
@@ -46,7 +50,10 @@ def _quantities(problem: Problem) -> list[QuantityOfInterest]:
 
 
 class _Exit(Estimator):
-    """The features are the time less a centre, its square, each exit's indicator, and the integrals."""
+    """The features are the time less a centre, its square, each exit's indicator, and the integrals.
+
+    Those of the observables' sizes follow, and then the time on the paths that take each exit.
+    """
 
     ends_at_last_stop = False
 
@@ -62,11 +69,16 @@ class _Exit(Estimator):
             limit = max(50 * times.max(), 1e5 * self.scale)
         else:
             limit = min(8 * max(times[pilot.ends.outcomes >= 0].max(), self.scale), pilot.horizon)
-        self.stops = np.array([limit])
+        # Steps end where a coefficient jumps, for as long as many paths last.
+        early = stops_for(sampler, np.array([min(4 * times.max(), limit)]))[0][:-1]
+        self.stops = np.append(early, limit)
         self.centre = float(np.minimum(times, limit).mean())
         self.cost = 2 * self.centre / self.scale
-        self.leading = np.arange(len(self.quantities))
-        self.is_probability = np.array([quantity.is_probability for quantity in self.quantities])
+        self.exits, count = len(sampler.problem.exit_names), len(self.quantities)
+        self.leading = np.r_[:count, count + len(sampler.problem.observables) + np.arange(self.exits)]
+        self.is_probability = np.pad(
+            [quantity.is_probability for quantity in self.quantities], (0, self.exits)
+        )
         # Where paths escape, the times are infinite and the integrals unknown.
         self.reported = {q: k for k, q in enumerate(self.quantities) if q.is_probability or not self.escape}
         self.kept_paths = kept_paths(sampler)
@@ -78,27 +90,32 @@ class _Exit(Estimator):
     def features(self, ends: Ends) -> Array:
         offsets = ends.times - self.centre
         exits = [ends.outcomes == k for k in range(len(self.sampler.problem.exit_names))]
-        return np.array([offsets, offsets * offsets, *exits, *ends.integrals.T])
+        return np.array([offsets, offsets * offsets, *exits, *ends.integrals.T, *ends.times * exits])
 
     def values(self, means: Array) -> Array:
         offset, square, *others = np.moveaxis(means[..., : len(self.quantities)], -1, 0)
-        return np.stack([offset + self.centre, np.sqrt(np.maximum(square - offset**2, 0)), *others], axis=-1)
+        own = np.stack([offset + self.centre, np.sqrt(np.maximum(square - offset**2, 0)), *others], axis=-1)
+        return np.concatenate([own, means[..., -self.exits :] / own[..., 2 : 2 + self.exits]], axis=-1)
 
     def rounding(self, means: Array) -> Array:
         """If the time has no spread, all that is seen of one is an error."""
         mean, spread = self.values(means)[:2]
         blur = math.sqrt(SUM_ROUNDING) * abs(means[0]) + PATH_ROUNDING * mean
         error = spread if has_fixed_exit_time(self.sampler.problem) else blur**2 / max(spread, blur, TINY)
-        return np.array([error * (quantity == STD_TIME) for quantity in self.quantities])
+        return np.pad([error * (quantity == STD_TIME) for quantity in self.quantities], (0, self.exits))
 
     def scales(self, means: Array) -> Array:
-        values = zip(self.quantities, self.values(means), strict=True)
+        values = zip(self.quantities, self.values(means), strict=False)
         integrals = map(Integral, self.sampler.problem.observables)
-        magnitudes = zip(integrals, means[len(self.quantities) :], strict=True)
+        magnitudes = zip(integrals, means[len(self.quantities) : -self.exits], strict=True)
         sizes = scales(dict(values), dict(magnitudes), PATHS_PROBABILITY_FLOOR)
         if has_fixed_exit_time(self.sampler.problem):
             sizes[STD_TIME] = sizes[MEAN_TIME]
-        return np.where(self.expects_unfinished & ~self.is_probability, math.inf, [*sizes.values()])
+        return np.where(
+            self.expects_unfinished & ~self.is_probability,
+            math.inf,
+            [*sizes.values(), *[math.inf] * self.exits],
+        )
 
     def keep(self, ends: Ends) -> dict[str, Array]:
         return exit_arrays(self.sampler, ends)
@@ -125,7 +142,7 @@ def exit(
     if run.unfinished:
         reasons.append(
             f"{run.unfinished:,} of {run.paths:,} paths were still running "
-            f"at t = {estimator.stops[0]:.3g}, so mean_time is only a lower bound, and may be infinite."
+            f"at t = {estimator.stops[-1]:.3g}, so mean_time is only a lower bound, and may be infinite."
         )
     elif place:
         reasons.append(
@@ -134,7 +151,20 @@ def exit(
         )
     lost = lost_share(outcome)
     extra_errors = np.where(estimator.is_probability, lost, math.inf if lost or reasons else 0.0)
-    return report(sampler, outcome, extra_errors, reasons)
+    return _with_times_given(report(sampler, outcome, extra_errors, reasons), outcome, extra_errors)
+
+
+def _with_times_given(answer: Answer, outcome: Outcome, extra_errors: Array) -> Answer:
+    """The mean time given each exit that enough paths took. No tolerance binds these."""
+    found, names = outcome.assessment, outcome.run.sampler.problem.exit_names
+    for k, quantity in enumerate(map(MeanTimeGiven, names), -len(names)):
+        if answer.estimates[ExitProbability(quantity.exit)].value * outcome.run.paths >= _FEWEST:
+            answer.estimates[quantity] = Estimate(
+                float(found.values[k]), float((found.errors + extra_errors)[k])
+            )
+            answer.details["standard_error"][quantity.name] = float(found.standard_errors[k])
+            answer.details["bias"][quantity.name] = float((found.bias + extra_errors)[k])
+    return answer
 
 
 def _with_escape(sampler: Sampler, estimator: _Exit, pilot: ExitPilot, evidence: Evidence) -> Answer:
@@ -145,7 +175,7 @@ def _with_escape(sampler: Sampler, estimator: _Exit, pilot: ExitPilot, evidence:
         reasons.append(f"{run.unfinished:,} of {run.paths:,} paths were still running, and may yet leave.")
     if sampler.problem.observables:
         reasons.append("The paths cannot integrate an observable over an infinite time.")
-    answer = report(sampler, outcome, np.full(len(estimator.quantities), lost), reasons)
+    answer = report(sampler, outcome, np.full(len(estimator.leading), lost), reasons)
     never = max(1 - sum(share.value for share in answer.estimates.values()) - lost, 0)
     unknown = dict.fromkeys(estimator.quantities, Estimate(math.nan, math.inf))
     times = dict.fromkeys([MEAN_TIME, STD_TIME], Estimate(math.inf, 0.0))

@@ -14,8 +14,11 @@ import numpy as np
 from sympy import Expr
 
 from fpsolve._arrays import TINY, Array
+from fpsolve._dynamics.boundaries.faces import stops_of
 from fpsolve._errors import InputError
+from fpsolve._model.regimes import diffusing
 from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._model.symbolic.periodic import wrap
 from fpsolve._paths.driver.facets import contains
 from fpsolve._paths.sampler import Sampler
 
@@ -25,12 +28,13 @@ _CLIPPED_MASS = 1e-5  # the share of the density that may stand above the envelo
 
 
 class InitialDensity:
-    """Works in u, where a density on positive states has no edge."""
+    """Works in u, where a density on positive states has no edge. Discrete states keep their start."""
 
     def __init__(self, sampler: Sampler, formula: Expr) -> None:
         self.sampler = sampler
         problem = sampler.problem
-        self._evaluate = vectorised(problem, [formula, *problem.exits.values(), *problem.walls.values()])
+        self._evaluate = vectorised(problem, [formula, *stops_of(problem)])
+        self._drawn = diffusing(problem)
         generator = sampler.generator(0)
         with np.errstate(all="ignore"):
             u, log_proposal = self._search(generator)
@@ -52,13 +56,19 @@ class InitialDensity:
                 u, log_proposal = self._propose(generator, trials)
                 excess = self._log_density(u) - log_proposal - self._log_bound
                 found.append(u[excess > -generator.exponential(size=len(u))])
-        return np.concatenate(found)[:count]
+        return self._completed(np.concatenate(found)[:count])
+
+    def _completed(self, u: Array) -> Array:
+        states = np.tile(self.sampler.start, (len(u), 1))
+        states[:, self._drawn] = u
+        return states
 
     def _log_density(self, u: Array) -> Array:
         sampler, coordinates = self.sampler, self.sampler.coordinates
-        x = coordinates.to_user(u)
+        x = coordinates.to_user(u := self._completed(u))
         values = self._evaluate(x)
         inside = ~values[:, 1:].any(axis=1) & ((coordinates.signs != 0) | (x == u)).all(axis=1)
+        inside &= ~wrap(sampler.problem, x)[1].any(axis=1)
         if sampler.problem.mesh:
             inside &= contains(sampler.problem.mesh, x)
         if (negative := inside & (values[:, 0] < 0)).any():
@@ -71,9 +81,9 @@ class InitialDensity:
 
     def _search(self, generator: np.random.Generator) -> tuple[Array, Array]:
         """Points at all distances from the start. Their law only seeds the fit, so its density is rough."""
-        sampler, n = self.sampler, len(self.sampler.start)
-        start = sampler.coordinates.from_user(sampler.start)
-        sizes = np.where(sampler.coordinates.signs, 1.0, np.where(start == 0, 1.0, abs(start)))
+        sampler, n = self.sampler, len(self._drawn)
+        start = sampler.coordinates.from_user(sampler.start)[self._drawn]
+        sizes = np.where(sampler.coordinates.signs[self._drawn], 1.0, np.where(start == 0, 1.0, abs(start)))
         for decades in (2, 10):  # near the start's own size, and then with any size for each state
             radii = 10 ** generator.uniform(-decades, decades, (4 * _TRIALS, 1 if decades == 2 else n))
             u = start + sizes * radii * generator.normal(size=(len(radii), n))

@@ -35,7 +35,7 @@ def simulate(problem: Problem, times: ArrayLike, settings: Settings) -> Answer:
             f"{count:,} paths at {len(times):,} times need too much memory. Ask for fewer, or evolve."
         )
     last = stops[-1]
-    if settings.dt:
+    if settings.dt and not sampler.dynamics.is_exact:
         stepping, limit = Stepping(settings.dt, adaptive=False), math.inf
         last = min(last, settings.dt * (settings.max_steps or math.inf) / count)
     else:
@@ -45,7 +45,7 @@ def simulate(problem: Problem, times: ArrayLike, settings: Settings) -> Answer:
     simulator = sampler.simulator(
         stepping, np.minimum(stops, last), (3,), step_limit=max(limit, 1), compared=False
     )
-    progress.report(f"paths: {count:,} with steps of up to {stepping.longest:.3g}")
+    progress.report(f"paths: {count:,} {sampler.pace(stepping)}")
     if not settings.is_nested:
         deadline.secure()
     ends = sampler.collect(simulator, count, partial=not settings.is_nested)

@@ -1,0 +1,1 @@
+"""Jumps: where they leave from, where they land, and which are refused."""
