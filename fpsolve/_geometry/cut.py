@@ -46,8 +46,8 @@ class CutMesh:
     patches: Indices  # rows of (part, surface); a seam's part is INSIDE
 
 
-def cut(domain: Domain, surfaces: Surfaces, vertices: Array, cells: Indices, seed: Array) -> CutMesh:
-    """The piece of the domain around the seed. `surfaces` ends with the faces of the mesh's box."""
+def cut(domain: Domain, surfaces: Surfaces, vertices: Array, cells: Indices, seed: Array | None) -> CutMesh:
+    """The piece of the domain around the seed, or without one all pieces. `surfaces` ends with the faces of the mesh's box."""
     sizes = np.full(len(vertices), np.inf)
     np.minimum.at(sizes, cells, edge_lengths(vertices[cells]).mean(axis=1, keepdims=True))
     signs, feet = _signs(surfaces, vertices, sizes), vertices
@@ -116,7 +116,7 @@ def _extract(
     sizes: Array,
     cells: Indices,
     signs: Array,
-    seed: Array,
+    seed: Array | None,
 ) -> CutMesh:
     sides = np.sign(signs[cells].sum(axis=1))
     sides = np.where(sides == 0, np.sign(surfaces.values(vertices[cells].mean(axis=1))), sides)
@@ -124,9 +124,10 @@ def _extract(
     inside = np.flatnonzero((holding == INSIDE) & (signed_volumes(vertices[cells]) != 0))
     if not len(inside):
         raise SolverError("The domain is too thin to mesh. Widen it, or use --method paths.")
-    depths = barycentric_in(vertices[cells[inside]], seed[None, None]).min(axis=(1, 2))
+    if seed is not None:
+        inside = inside[barycentric_in(vertices[cells[inside]], seed[None, None]).min(axis=(1, 2)).argmax()]
     across = neighbours(cells)
-    kept = connected_piece(across, holding == INSIDE, inside[depths.argmax()])
+    kept = connected_piece(across, holding == INSIDE, inside)
 
     regions = np.unique(sides[:, domain.seams] > 0, axis=0, return_inverse=True)[1].ravel()
     parts = np.where(across < 0, len(domain.parts) - 1, holding[across])

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from functools import cached_property
 
+from fpsolve._dynamics.domain.surfaces import Part
+
 from mpi4py import MPI  # isort: skip
 
 import basix
@@ -72,17 +74,28 @@ class Mesh:
         self.corners = _corners(straight)
         self.coarse_cells = locator.cells_around(self.corners.mean(axis=1))
         self._weights = barycentric_in(coarse.vertices[coarse.cells[self.coarse_cells]], self.corners)
-        # Facet f lies in the coarse cell's facet k if its vertices have no weight on vertex k. The
-        # margin is for rounding in a tiny cell.
+        # The margin is for rounding in a tiny cell.
         self._touching = self._weights < 1e-3 * np.ptp(self._weights, axis=1, keepdims=True)
+        self.facet_parts = self._inherited(coarse.facet_parts[self.coarse_cells])
+        self.regimes = np.zeros(len(self.corners), dtype=np.int64)  # see `copies` for a mesh with several
+
+    def _inherited(self, parts: Indices) -> Indices:
+        """Facet f lies in its coarse cell's facet k, and has that part, if it has no weight on vertex k."""
         lying = self._touching[:, local_facets(self.dimension)].all(axis=2)
-        self.facet_parts = np.where(lying, coarse.facet_parts[self.coarse_cells, None], INSIDE).max(axis=2)
+        return np.where(lying, parts[:, None], INSIDE).max(axis=2)
 
     @staticmethod
     def from_coarse(comm: MPI.Intracomm, coarse: CoarseMesh, surfaces: Surfaces) -> Mesh:
         locator = _Locator(coarse, surfaces)
         straight = locator.serial if comm.size == 1 else _create(comm, coarse.vertices, coarse.cells)
         return Mesh(locator, straight, comm)
+
+    def with_coarse(self, coarse: CoarseMesh) -> Mesh:
+        """Another mesh of the same domain."""
+        return Mesh.from_coarse(self.comm, coarse, self.surfaces)
+
+    def touches(self, part: Part) -> bool:
+        return self.coarse.touches(part)
 
     def __len__(self) -> int:
         return len(self.corners)

@@ -33,8 +33,10 @@ _ROUNDING = 0.4  # of the logarithm of their aspect, which folded cells lose
 _PASSES = 3, 1.8, 1.2, 1  # by which the cells are too large in each
 
 
-def coarse_mesh(domain: Domain, surfaces: Surfaces, box: Array, sizing: Sizing, seed: Array) -> CoarseMesh:
-    """Mesh the piece of the domain around the seed that lies in a box."""
+def coarse_mesh(
+    domain: Domain, surfaces: Surfaces, box: Array, sizing: Sizing, seed: Array | None
+) -> CoarseMesh:
+    """Mesh the piece of the domain around the seed that lies in a box, or without a seed all pieces."""
     boxed = surfaces.with_box(box)
     for fineness in _FINENESS if box.shape[1] == 3 else _FINENESS[1:]:
         vertices, cells = background(domain, surfaces, box, sizing, fineness)

@@ -6,7 +6,7 @@ import itertools
 import math
 import os
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NoReturn
@@ -221,6 +221,30 @@ def with_events_clipped(problem: Problem, events: Sequence[str], observable: str
     negative = " or ".join(f"({rate}) < 0" for rate in rates.values())
     observables = tables.get("observables", {}) | {observable: f"where({negative}, 2, 1)"}
     return problem.with_tables(events=tables["events"] | clipped, observables=observables)
+
+
+def without_states(problem: Problem, absent: Collection[str], observables: Mapping[str, Expr]) -> Problem:
+    """With these states held at zero, with these observables alone, and with no exits."""
+    tables = problem._tables()
+
+    def others(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+        return {key: entry for key, entry in table.items() if key.removeprefix(prefix) not in absent}
+
+    changed = {
+        table: {
+            name: each | {key: left}
+            for name, each in tables.get(table, {}).items()
+            if (left := others(each[key]))
+        }
+        for table, key in (("jumps", "to"), ("events", "change"))
+    }
+    return problem.with_tables(
+        parameters=tables.get("parameters", {}) | dict.fromkeys(absent, 0),
+        start=others(tables["start"]),
+        equations=others(tables.get("equations", {}), "d"),
+        observables=observables,
+        **changed | {table: {} for table in ("exits", "history", "lyapunov")},
+    )
 
 
 def _is_equation(keyword: str) -> bool:

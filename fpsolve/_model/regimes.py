@@ -62,6 +62,7 @@ def regimes(problem: Problem, with_exits: bool = False) -> Regimes:
             ):
                 return Regimes(tuple(values), tuple(switches), state)
             target = tuple(round(float(f"{float(sp.re(each)):.{_DIGITS}g}"), _DIGITS) for each in targets)
+            target = tuple(_wrapped(problem, *entry) for entry in _named(problem, target).items())
             if with_exits and any(in_regime(problem, c, target) == sp.true for c in problem.exits.values()):
                 continue
             known = int(Regimes(tuple(values), ()).numbers(np.array(target)))
@@ -71,6 +72,11 @@ def regimes(problem: Problem, with_exits: bool = False) -> Regimes:
             values += [target] * (known < 0)
             switches.append((k, known % len(values), name))
     return Regimes(tuple(values), tuple(switches))
+
+
+def _wrapped(problem: Problem, state: str, value: float) -> float:
+    low, high = problem.periodic.get(state, (0.0, 0.0))
+    return low + (value - low) % (high - low) if low < high else value
 
 
 def _named(problem: Problem, regime: Regime) -> dict[str, float]:

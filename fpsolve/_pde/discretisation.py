@@ -18,7 +18,9 @@ from fpsolve._errors import SolverError
 from fpsolve._fields import Fields
 from fpsolve._geometry.background import Sizing
 from fpsolve._geometry.coarse import CoarseMesh
+from fpsolve._geometry.copies import Copies
 from fpsolve._geometry.imported import imported_mesh
+from fpsolve._geometry.layout import Layout
 from fpsolve._geometry.mesh import Mesh
 from fpsolve._geometry.mesher import adapted, coarse_mesh
 from fpsolve._model.meshes.simplex import local_facets
@@ -26,6 +28,7 @@ from fpsolve._model.symbolic.chart import Chart
 from fpsolve._parallel import on_root
 from fpsolve._pde.budget import Budget
 from fpsolve._pde.fem.space import Space
+from fpsolve._pde.regime_fields import folded
 from fpsolve._pde.truncation.box import SPACING, Box
 from fpsolve._pde.truncation.quasi_potential import SIDES
 from fpsolve._pde.truncation.trimming import first_metric, trimmed
@@ -118,8 +121,11 @@ class Discretisation:
         mesh, element, boundaries = self.mesh, space.element, {}
         for name in dict.fromkeys(part.name for part in mesh.parts):
             numbers = [k for k, part in enumerate(mesh.parts) if part.name == name]
-            if np.isin(mesh.coarse.facet_parts, numbers).any():
+            if any(mesh.touches(mesh.parts[k]) for k in numbers):
                 boundaries[name] = np.argwhere(np.isin(mesh.facet_parts, numbers))
+        if isinstance(mesh, Copies):
+            values, densities, boundaries = folded(mesh, values, densities, boundaries)
+            space = Space(mesh.base, element.degree)
         functions = {name: dolfinx.fem.Function(space.dolfinx, name=name) for name in values}
         for name, function in functions.items():
             function.x.array[space.dofs] = values[name]
@@ -169,7 +175,8 @@ def _first_mesh(
 ) -> tuple[tuple[Box, Chart, Mask], Mesh]:
     """A mesh that could not fit the budget at this degree is refused before it is made."""
     chart, cut = box.chart(region.generator), np.zeros(box.bounds.shape, dtype=bool)
-    surfaces, n = region.domain.seen_in(chart, region.start_state), len(box.scale)
+    domain, n = region.meshed.domain, len(box.scale)
+    surfaces = domain.seen_in(chart, region.start_state)
     comm, mesh_size, budget = settings.comm, settings.mesh_size, Budget.of_meshes(settings, n)
 
     def halved(mesh: Mesh, times: int) -> Mesh:
@@ -191,11 +198,11 @@ def _first_mesh(
     # Only a box without knees is widened, so the chart stays the same.
     for widenings in range(_MOST_WIDENINGS + 1):
         deadline.check()
-        bounds, seed = chart.unstretch(box.bounds), chart.unstretch(box.seed)
+        bounds, seed = chart.unstretch(box.bounds), None if region.is_nonlocal else chart.unstretch(box.seed)
         sizing, halvings = _sizing(box, chart, bounds, mesh_size)
         sizing = replace(sizing, spacing=coarsening * sizing.spacing, sizes=coarsening**2 * sizing.sizes)
-        coarse = on_root(comm, lambda: coarse_mesh(region.domain, surfaces, bounds, sizing, seed))  # noqa: B023
-        cut = _cut_faces(coarse, bounds)
+        coarse = on_root(comm, lambda: coarse_mesh(domain, surfaces, bounds, sizing, seed))  # noqa: B023
+        cut = _cut_faces(coarse, coarse.facet_parts, bounds)
         if box.stretched.any() or not cut.any() or widenings == _MOST_WIDENINGS:
             break
         box = replace(box, bounds=box.scaled(np.where(cut, _WIDENING, 1)))
@@ -204,7 +211,11 @@ def _first_mesh(
         coarse = on_root(
             comm, lambda: trimmed(adapted(coarse, surfaces, metric, is_far=True) or coarse, box, chart)
         )
-    return (box, chart, cut), halved(Mesh.from_coarse(comm, coarse, surfaces), halvings)
+    mesh = Mesh.from_coarse(comm, coarse, surfaces)
+    if region.is_nonlocal:
+        mesh = Copies(mesh, layout := Layout.of(region, chart, coarse, surfaces))
+        cut = _cut_faces(coarse, layout.facet_parts.max(axis=0), bounds)
+    return (box, chart, cut), halved(mesh, halvings)
 
 
 def _sizing(box: Box, chart: Chart, bounds: Array, mesh_size: float | None) -> tuple[Sizing, int]:
@@ -222,7 +233,7 @@ def _sizing(box: Box, chart: Chart, bounds: Array, mesh_size: float | None) -> t
     return Sizing(spacing, points, spacing * (chart.unstretch(centres + steps) - points).min(axis=1)), 0
 
 
-def _cut_faces(coarse: CoarseMesh, bounds: Array) -> Mask:
-    cells, sides = np.nonzero(coarse.facet_parts == coarse.parts.index(TRUNCATION))
+def _cut_faces(coarse: CoarseMesh, facet_parts: Indices, bounds: Array) -> Mask:
+    cells, sides = np.nonzero(facet_parts == coarse.parts.index(TRUNCATION))
     facets = np.take_along_axis(coarse.cells[cells], local_facets(bounds.shape[1])[sides], axis=1)
     return np.isclose(coarse.vertices[facets].mean(axis=1)[:, None], bounds, rtol=_ON_A_FACE).any(axis=0)

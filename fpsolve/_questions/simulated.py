@@ -15,11 +15,11 @@ from fpsolve._dynamics.claims import existence, exits, on_a_line, structure, tai
 from fpsolve._dynamics.claims.claim import Cause, Claim, Evidence, Finding, Suspicion, facts
 from fpsolve._dynamics.claims.corroboration import second_line
 from fpsolve._dynamics.domain.region import Region
-from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.survey import Survey
 from fpsolve._errors import InputError
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import MEAN_TIME, ExitProbability, QuantityOfInterest
+from fpsolve._model.regimes import diffusing, regimes
 from fpsolve._paths import method
 from fpsolve._paths.method import evolve, simulate
 from fpsolve._questions.suitability import MOST_PDE_STATES
@@ -83,9 +83,10 @@ def _estimates(settings: Settings, problem: Problem, tol: float) -> dict[Quantit
 
 
 def _survey(problem: Problem, with_exits: bool) -> Survey:
-    if len(problem.states) > MOST_PDE_STATES or problem.delays:
+    is_endless = bool(diffusing(problem)) and regimes(problem, with_exits).endless
+    if not 0 < len(diffusing(problem)) <= MOST_PDE_STATES or is_endless or problem.delays:
         raise InputError("there is no survey of such a problem.")
-    return Survey.of(Region(Generator(problem), with_exits))
+    return Survey.of(Region.of(problem, with_exits))
 
 
 def _surveyed(problem: Problem, settings: Settings) -> Iterator[Claim]:

@@ -155,6 +155,6 @@ def scattered(problem: Problem, box: Array) -> Array:
     with np.errstate(invalid="ignore"):
         states = np.where(np.isfinite(sides), sides + (start - sides) / factors[:, :-1], free)
     for state, (low, high) in problem.periodic.items():
-        if state not in problem.discrete:
+        if state in problem.states:
             states[:, problem.states.index(state)] = random.uniform(low, high, _SCATTERED)
     return _in_each_regime(problem, np.column_stack([states, factors[:, -1] - 1]))

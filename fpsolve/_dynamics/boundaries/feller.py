@@ -31,7 +31,7 @@ from fpsolve._arrays import Array
 from fpsolve._dynamics.boundaries.faces import Face, near_start, scattered, values_at
 from fpsolve._dynamics.boundaries.integrals import FellerTest, is_integrable
 from fpsolve._dynamics.boundaries.zeros import candidates, guarded_values
-from fpsolve._dynamics.jumps.departures import departures, landings
+from fpsolve._dynamics.jumps.departures import departures, landings, may_change
 from fpsolve._model.asymptotics.expansion import Expansion, approaching
 from fpsolve._model.asymptotics.series import BEYOND_ALL, D, Indeterminate, Order, Series, Undefined
 from fpsolve._model.problem import Problem
@@ -111,7 +111,7 @@ def boundaries(problem: Problem) -> tuple[tuple[Boundary, ...], ...]:
 
 
 def _respected_by_jumps(problem: Problem, found: list[tuple[Boundary, ...]]) -> list[tuple[Boundary, ...]]:
-    """Without those that a jump is seen to cross, or to land on although nothing else gets there.
+    """Without those that a jump is seen to cross. One that a path may jump on to or off is no longer remote.
 
     Where the formulas end the boundary stays, and such a jump is refused unless it lands in an exit.
     """
@@ -119,12 +119,18 @@ def _respected_by_jumps(problem: Problem, found: list[tuple[Boundary, ...]]) -> 
     moves = [landings(problem, jump, departures(problem, jump, samples)) for jump in problem.jumps.values()]
     points = np.vstack(moves)
 
-    def is_respected(i: int, end: Boundary) -> bool:
-        beyond = end.side * (points[:, i] - end.value)
-        is_crossed = (beyond >= 0 if end.kind == BoundaryKind.UNREACHABLE else beyond > 0).any()
-        return not is_crossed or (end.value in guarded_values(problem, i) and not end.per_capita)
+    def respected(i: int, end: Boundary) -> Iterator[Boundary]:
+        beyond, state = end.side * (points[:, i] - end.value), problem.states[i]
+        if (beyond > 0).any() and (end.per_capita or end.value not in guarded_values(problem, i)):
+            return
+        on_it = np.where(np.arange(samples.shape[1]) == i, end.value, samples)[:, :-1]
+        is_left = end.value == problem.start[state] and may_change(problem, state, on_it).any()
+        if end.kind == BoundaryKind.UNREACHABLE and (is_left or (beyond == 0).any()):
+            variance_power = end.variance_power if problem.covariance[i, i] != 0 else math.inf
+            end = replace(end, kind=BoundaryKind.REPELLING, per_capita=None, variance_power=variance_power)
+        yield end
 
-    return [tuple(end for end in own if is_respected(i, end)) for i, own in enumerate(found)]
+    return [tuple(each for end in own for each in respected(i, end)) for i, own in enumerate(found)]
 
 
 def nearest(found: Iterable[Boundary]) -> Ends:

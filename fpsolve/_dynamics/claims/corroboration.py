@@ -17,6 +17,7 @@ from fpsolve._dynamics.boundaries.feller import BoundaryKind, end_faces
 from fpsolve._dynamics.claims.claim import Cause, Claim
 from fpsolve._dynamics.flow.orbits import Unbounded, Undecided, follow
 from fpsolve._dynamics.flow.system import System
+from fpsolve._dynamics.jumps.departures import may_change
 from fpsolve._model.asymptotics.series import Indeterminate, mean
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.evaluate import vectorised
@@ -30,6 +31,8 @@ def second_line(problem: Problem, claim: Claim) -> str | None:
     points, states = claim.origin[:_SAMPLES], [problem.states.index(state) for state in claim.states]
     if claim.cause == Cause.DEGENERATE_NOISE:
         return "the formulas at the points that were visited"
+    if problem.jumps or problem.periodic or (problem.exit_rates and claim.cause == Cause.LONG_SURVIVAL):
+        return _at_rest(problem, claim, points)
     if claim.cause == Cause.ABSORPTION:
         variances = [problem.covariance[i, i] for i in states]
         there, first = (
@@ -44,6 +47,16 @@ def second_line(problem: Problem, claim: Claim) -> str | None:
             if moved.any() and _keeps_paths(face, points[moved]):
                 return "Feller's test with the mean coefficients"
     return None if problem.delays else _flow(problem)
+
+
+def _at_rest(problem: Problem, claim: Claim, points: Array) -> str | None:
+    """Feller's test knows nothing of jumps. But the formulas still show a point at which nothing happens."""
+    rows = [problem.states.index(state) for state in claim.states]
+    formulas = [f for i in rows for f in (problem.drift[i], problem.covariance[i, i])]
+    formulas += problem.exit_rates.values() if claim.cause == Cause.LONG_SURVIVAL else ()
+    moves = [vectorised(problem, formulas)(points).any(axis=1)]
+    moves += [may_change(problem, state, points) for state in claim.states]
+    return None if np.any(moves, axis=0).all() else "the formulas, by which nothing moves there"
 
 
 def _keeps_paths(face: Face, points: Array) -> bool:

@@ -17,7 +17,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
-from itertools import zip_longest
+from itertools import islice, zip_longest
 
 import numpy as np
 import sympy as sp
@@ -49,12 +49,20 @@ from fpsolve._model.symbolic.evaluate import vectorised
 # Local scales beyond which the rounding of a cubic term exceeds the flow near the start, and can fake an
 # escape.
 _ROUNDED = 2e5
+_SURVEYED = 8  # regimes
 _LEGS = 64  # of a way that is straight in natural coordinates
 
 
 def obstructions(survey: Survey, solver: Solver) -> Iterator[Claim]:
     """One at a time, since the later ones cost more. `solver` is for problems with fewer states."""
     problem = survey.generator.problem
+    if problem.jumps:
+        yield from islice(runaways_between_jumps(survey), 1)
+        return
+    if problem.periodic:  # `switching` has the species
+        is_clock = len(problem.states) == 1 and problem.covariance[0, 0] == 0
+        yield from filter(None, [] if is_clock else [degenerate_noise(survey) or runaway(survey)])
+        return
     yield from filter(None, [degenerate_noise(survey) or noiseless_well(survey)])
     if problem.mesh or on_a_line.is_recurrent(problem):
         return
@@ -130,6 +138,21 @@ def runaway(survey: Survey, with_exits: bool = False) -> Claim | None:
     sides = np.sign(vectorised(problem, [end.symbol - end.root for end in zeros])(way))
     is_barred = (sides[0] != sides[-1]).any() or not is_elliptic(generator.natural(natural)[0]).all()
     return replace(claim, is_weak=claim.is_weak or bool(is_barred))
+
+
+def runaways_between_jumps(survey: Survey, with_exits: bool = False) -> Iterator[Claim]:
+    """The escapes of each regime's flow. A jump may end any of them, so only paths can bear one out."""
+    region = survey.region
+    for regime, each in enumerate(region.by_regime[:_SURVEYED]):
+        claim = runaway(Survey.of(each) if regime else survey, with_exits)
+        if claim and (with_exits or not claim.limits):
+            origin = (
+                None if claim.origin is None else region.completed(claim.origin[None], np.array([regime]))[0]
+            )
+            reason = f"{claim.reason.partition(',')[0]}" + ", in spite of the jumps" * bool(
+                region.whole.jumps
+            )
+            yield replace(claim, reason=reason, origin=origin, is_weak=True)
 
 
 def no_attractor(survey: Survey, persisting: Collection[str]) -> Claim | None:
@@ -230,6 +253,8 @@ def extinction(problem: Problem, solver: Solver) -> Claim | None:
 def _invasions(problem: Problem, solver: Solver) -> Invasions | None:
     if len(problem.states) == 1 or not any(kept_signs(problem)) or problem.mesh or problem.delays:
         return None
+    if problem.jumps or problem.periodic:
+        return None
     return invasions(system := System(problem), equilibria(system), solver, RATE_TOLERANCE)
 
 
@@ -278,6 +303,7 @@ def leaving(generator: Generator, state: int, side: int, drift: float, far: floa
         rate = f"exponentially, at the rate {speed:.4g}" if speed < 1e20 else "faster than exponentially"
         rounding = 1e-12 * abs(generator.natural(generator.start)[0][state, state])  # of Itô's correction
     how = rate if speed > rounding else "by noise alone, on ever longer excursions"
+    how = "by its drift and its jumps together" if generator.problem.jumps else how
     limits = {name: limit} if np.isfinite(limit) else {}
     grounds = "the mass, which grows with the truncated domain"
     return Claim(Cause.TRANSIENCE, [name], f"{name} {fate}, {how}", grounds, False, ASK_EXIT, limits=limits)

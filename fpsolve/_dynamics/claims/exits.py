@@ -14,7 +14,7 @@ from fpsolve._dynamics.boundaries.faces import stops_of
 from fpsolve._dynamics.boundaries.feller import NEVER_REACHED, ends
 from fpsolve._dynamics.claims import access, on_a_line
 from fpsolve._dynamics.claims.claim import Cause, Claim, Evidence, Finding, facts
-from fpsolve._dynamics.claims.existence import runaway
+from fpsolve._dynamics.claims.existence import runaway, runaways_between_jumps
 from fpsolve._dynamics.claims.structure import absorbing_face
 from fpsolve._dynamics.domain.checks import unreachable_exits
 from fpsolve._dynamics.domain.surfaces import PartKind
@@ -22,6 +22,7 @@ from fpsolve._dynamics.survey import Survey
 from fpsolve._model.parse.names import in_words
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import DECAY_RATE, MEAN_TIME, STD_TIME, ExitProbability, QuantityOfInterest
+from fpsolve._model.symbolic.evaluate import constant_value
 
 ENDLESS: dict[QuantityOfInterest, float] = {MEAN_TIME: math.inf, STD_TIME: math.inf}
 _NOWHERE = "its condition holds nowhere that paths go"
@@ -37,10 +38,12 @@ def by_theory(problem: Problem, evidence: Evidence) -> tuple[list[Finding], on_a
     decided, plain = on_a_line.exit_quantities(problem), unreachable_exits(problem)
     claims = [unreachable(problem, name, reason, "the formulas", True) for name, reason in plain.items()]
     claims += [c for c in decided.claims if not any(ExitProbability(name) in c.quantities for name in plain)]
+    if _is_killed_steadily(problem):
+        decided.finite.update(ENDLESS)
     claims += _on_remote_ends(problem, {q for claim in claims for q in claim.quantities})
     if (
         len(problem.states) > 1
-        and not problem.mesh
+        and not (problem.mesh or problem.jumps or problem.exit_rates)
         and MEAN_TIME not in decided.finite
         and not any(MEAN_TIME in c.quantities for c in claims)
     ):
@@ -54,7 +57,9 @@ def _on_remote_ends(problem: Problem, decided: Collection[QuantityOfInterest]) -
     found = (end for i in range(len(problem.states)) for end in ends(problem, i) if end)
     remote = {end.symbol for end in found if end.value and end.kind in NEVER_REACHED}
     for name, condition in problem.exits.items():
-        is_open = ExitProbability(name) not in decided and remote & condition.free_symbols
+        is_open = (
+            ExitProbability(name) not in decided and not problem.jumps and remote & condition.free_symbols
+        )
         if is_open and access.never_holds(problem, condition):
             yield unreachable(problem, name, _NOWHERE, "interval arithmetic", True)
 
@@ -86,15 +91,26 @@ def _traps(problem: Problem) -> Iterator[Claim]:
 
 def by_survey(survey: Survey, evidence: Evidence, decided: Collection[QuantityOfInterest]) -> list[Finding]:
     """Of the quantities that are not decided yet. What the paths refute is dropped."""
-    problem = survey.generator.problem
-    findings = [evidence.weigh(problem, claim) for claim in _unseen(survey, decided)]
+    problem = survey.region.whole
+    findings = [] if problem.jumps else [evidence.weigh(problem, claim) for claim in _unseen(survey, decided)]
     closed = all(q in decided or q in facts(findings) for q in map(ExitProbability, problem.exit_names))
-    claim = None if closed or problem.mesh or MEAN_TIME in decided else runaway(survey, with_exits=True)
+    if closed or problem.mesh or MEAN_TIME in decided:
+        claim = None
+    elif problem.jumps or problem.exit_rates:
+        claim = next(runaways_between_jumps(survey, with_exits=True), None)
+    else:
+        claim = runaway(survey, with_exits=True)
     if claim and (claim.is_origin_reachable or evidence.experiment):
         reason = f"a path may never exit, as {claim.reason}"
         claim = replace(claim, cause=Cause.LONG_SURVIVAL, reason=reason, advice="", quantities=ENDLESS)
         findings.append(evidence.weigh(problem, claim))
     return [finding for finding in findings if not finding.is_refuted]
+
+
+def _is_killed_steadily(problem: Problem) -> bool:
+    """At a constant rate, which leaves the exit time an exponential tail."""
+    constant = (f for f in problem.exit_rates.values() if f.free_symbols <= set(problem.parameter_symbols))
+    return any(constant_value(rate, problem.parameters) > 0 for rate in constant)
 
 
 def _unseen(survey: Survey, decided: Collection[QuantityOfInterest]) -> Iterator[Claim]:
@@ -103,6 +119,7 @@ def _unseen(survey: Survey, decided: Collection[QuantityOfInterest]) -> Iterator
         if (
             part.kind == PartKind.EXIT
             and ExitProbability(part.name) not in decided
+            and part.name not in problem.exit_rates
             and not len(survey.sightings(k))
         ):
             is_proved = access.never_holds(problem, problem.exits[part.name])

@@ -2,7 +2,7 @@
 
 In a time t a state moves about r(t) = sqrt(2 D t) + |β| t, with the largest D and β within r, so that noise
 on one state reaches those that it drives. The local scale is r at the last t before the flow's Jacobian
-acts, a logarithm changes by 1, or the boundary is on both sides. This is a heuristic.
+acts, a jump comes, a logarithm changes by 1, or the boundary is on both sides. This is a heuristic.
 """
 
 from __future__ import annotations
@@ -14,8 +14,10 @@ from itertools import product
 import numpy as np
 
 from fpsolve._arrays import Array, Indices, Mask
+from fpsolve._dynamics.domain.hazards import keyed_rates
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE
+from fpsolve._model.symbolic.evaluate import vectorised
 
 FARTHEST_LOG = 200.0  # e^200 is as good as infinite
 _TIMES = 3.0 ** np.arange(-65, 65)  # 1e-31 to 1e30, for any unit of time
@@ -51,6 +53,7 @@ def local_scale(region: Region, point: Array) -> Array:
         slopes = np.nan_to_num((flows - flow) / np.tile(tried, 2)[..., None], posinf=0, neginf=0)
         rates = np.abs(np.linalg.eigvals(slopes.reshape(-1, 2, n, n))).max(axis=(1, 2))
         changed = (rates * _TIMES > 0.5) | np.isinf(flows).any(axis=(1, 2))  # as at a pole behind a wall
+        changed |= _TIMES * _jump_rate(region, point) > 1
         # Steep coefficients can overflow between two times, where no power of t would grow so much.
         changed[1:] |= ((tried[1:] > _LEAP * tried[:-1]) & (tried[:-1] > 0)).any(axis=1)
         noisier = ((np.abs(there - variances) > variances) & (variances > 0)).any(axis=(1, 2))
@@ -65,6 +68,13 @@ def local_scale(region: Region, point: Array) -> Array:
     fallback = np.where(generator.chart.logarithmic | (point == 0), 1.0, np.abs(point))
     scale = tried[max(moment - 1, 0)]
     return np.where((moment > 1) & (scale > 1e-14 * np.abs(point)), scale, fallback)
+
+
+def _jump_rate(region: Region, point: Array) -> float:
+    """Of the jumps and the exits together."""
+    problem = region.generator.problem
+    rates = vectorised(problem, keyed_rates(problem, region.with_exits).values())
+    return float(np.nan_to_num(rates(region.generator.chart.to_user(point))).sum())
 
 
 @dataclass(frozen=True)

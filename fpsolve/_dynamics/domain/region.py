@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from functools import lru_cache
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property, lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -16,9 +16,13 @@ from fpsolve._dynamics.claims.access import never_vanishes
 from fpsolve._dynamics.domain.limits import Limit, held_levels
 from fpsolve._dynamics.domain.surfaces import INSIDE, NATURAL, TRAP, Domain, Part, PartKind
 from fpsolve._dynamics.generator import Generator
+from fpsolve._dynamics.jumps.departures import in_each_regime
+from fpsolve._dynamics.jumps.seams import jump_seams
 from fpsolve._model.problem import Problem
-from fpsolve._model.symbolic.chart import AxisKind
+from fpsolve._model.regimes import InRegime, Regimes, completed, regimes, whole
+from fpsolve._model.symbolic.chart import AxisKind, Chart
 from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._model.symbolic.periodic import intervals, lifted
 from fpsolve._model.symbolic.regions import clauses
 
 _HALVINGS = 10  # an obstacle thinner than a thousandth of a segment may be missed
@@ -26,15 +30,32 @@ _ROUNDING = 1e-10  # of a function, against its value at the start, after Newton
 
 
 class Region:
-    """A domain, seen in the natural coordinates s."""
+    """A domain, seen in the natural coordinates s. If there are regimes, it is that of the generator's."""
 
     def __init__(
-        self, generator: Generator, with_exits: bool, with_traps: bool = True, more: Iterable[sp.Basic] = ()
+        self,
+        generator: Generator,
+        with_exits: bool,
+        with_traps: bool = True,
+        more: Iterable[sp.Basic] = (),
+        of_all: Sequence[Region] = (),
     ) -> None:
-        self.generator = generator
-        problem = generator.problem
-        exits = [(Part(name, PartKind.EXIT), holds) for name, holds in problem.exits.items() if with_exits]
-        walls = [(Part(name, PartKind.WALL), holds) for name, holds in problem.walls.items()]
+        """Given the regions `of_all` regimes, it is their union, with their own boundaries as seams."""
+        self.generator, self.with_exits, self._options = generator, with_exits, (with_traps, tuple(more))
+        problem, self.whole = generator.problem, whole(generator.problem)
+        discrete = [x for x in self.whole.symbols if x.name in self.whole.discrete]
+
+        def parts(kind: PartKind, conditions: Mapping[str, sp.Basic]) -> list[tuple[Part, sp.Basic]]:
+            shared = {k: sp.false if of_all and c.has(*discrete) else c for k, c in conditions.items()}
+            return [
+                (Part(name, kind), lifted(problem, holds, is_near=True)) for name, holds in shared.items()
+            ]
+
+        exits, walls = (
+            parts(PartKind.EXIT, problem.exits if with_exits else {}),
+            parts(PartKind.WALL, problem.walls),
+        )
+        resets = parts(PartKind.RESET, {k: j.when for k, j in problem.jumps.items() if j.when is not None})
         traps, limits = [], [(NATURAL, g >= 0) for g in ([] if problem.mesh else _oblique(problem))]
         pairs = zip(generator.chart.axes, generator.ends, strict=True)
         for axis, end in ((axis, end) for axis, pair in pairs for end in pair if end):
@@ -50,7 +71,8 @@ class Region:
                 limits.append((Part(NATURAL.name, PartKind.WALL), beyond))
             else:
                 limits.append((NATURAL, beyond))
-        formulas = [*problem.observables.values(), *generator.formulas.flow, *more]
+        formulas = [*problem.observables.values(), *generator.formulas.flow, *self._options[1]]
+        formulas += jump_seams(problem, with_exits)
         # These vanish where a formula jumps or has a kink.
         switches = sorted(set().union(*map(_switches, formulas)), key=sp.default_sort_key)
         kinks = [g for switch in switches for clause in clauses(switch, problem) for g in clause]
@@ -62,8 +84,13 @@ class Region:
         # An exit may be part of an edge, which must have a vertex where that ends.
         if generator.dimension == 3 and limits:
             seams += [g for _, holds in exits for c in clauses(holds, problem) if len(c) > 1 for g in c]
-        conditions = [*exits, *traps, *walls]
-        self.domain = Domain(problem, [*conditions, *limits], seams)
+        if of_all:
+            seams = [g for each in of_all for g in each._fixed_functions()]
+        conditions, ends = [*exits, *traps, *resets, *walls], []
+        for i, (lower, upper) in periodic_parts(problem).items():
+            low, high = intervals(problem)[x := problem.symbols[i]]
+            ends += [(lower, x <= low), (upper, x >= high)]
+        self.domain = Domain(problem, [*conditions, *limits, *ends], seams)
         self.limits = tuple(
             dict.fromkeys(
                 self._limit(surface)
@@ -74,11 +101,61 @@ class Region:
         self.start_state = np.array(list(problem.start.values()))
         self.surfaces = self.domain.seen_in(generator.chart, self.start_state)
 
+    @staticmethod
+    def of(
+        problem: Problem, with_exits: bool, with_traps: bool = True, more: Iterable[sp.Basic] = ()
+    ) -> Region:
+        """In the regime of the start."""
+        first = in_each_regime(problem, with_exits)[0] if problem.discrete else problem
+        return Region(Generator(first), with_exits, with_traps, more)
+
+    @property
+    def regimes(self) -> Regimes:
+        return regimes(self.whole, self.with_exits)
+
+    @cached_property
+    def by_regime(self) -> tuple[Region, ...]:
+        others = in_each_regime(self.whole, self.with_exits)[1:] if self.whole.discrete else ()
+        return self, *(Region(Generator(each), self.with_exits, *self._options) for each in others)
+
+    @cached_property
+    def meshed(self) -> Region:
+        """The region whose mesh serves all regimes."""
+        if not self.whole.discrete:
+            return self
+        return Region(self.generator, self.with_exits, *self._options, of_all=self.by_regime)
+
+    def _fixed_functions(self) -> list[sp.Expr]:
+        """Those of its surfaces, with its regime's values in them."""
+        assert isinstance(problem := self.generator.problem, InRegime)
+        fixed = problem.parameter_symbols[-len(problem.regime) :]
+        values = {x: sp.Rational(repr(value)) for x, value in zip(fixed, problem.regime, strict=True)}
+        return [g for f in self.domain.functions if (g := f.xreplace(values)).has(*problem.symbols)]
+
+    @property
+    def is_nonlocal(self) -> bool:
+        """Whether paths jump or wrap round."""
+        return bool(self.whole.jumps or self.whole.periodic)
+
+    @property
+    def has_transfers(self) -> bool:
+        """Whether they do that, or may leave from anywhere."""
+        return self.is_nonlocal or (self.with_exits and bool(self.whole.exit_rates))
+
+    def completed(self, x: Array, regimes: Indices) -> Array:
+        """All states, from the diffusing ones (k, ..., n) and the number of the regime of each k."""
+        return completed(self.whole, x, self.regimes.table[regimes]) if self.whole.discrete else x
+
+    def period(self, chart: Chart, axis: int) -> float:
+        """In solver coordinates, which are linear along it."""
+        low, high = self.whole.periodic[self.generator.problem.states[axis]]
+        return (high - low) / chart.axes[axis].scale
+
     @property
     def is_smooth(self) -> bool:
         """No boundary, no kink and noise in every direction; on a line too few cells average out chance."""
         plain = self.generator.dimension > 1 and not self.domain.surfaces and not self.generator.problem.mesh
-        return plain and self.generator.is_elliptic
+        return plain and self.generator.is_elliptic and not self.has_transfers
 
     def _limit(self, surface: int) -> Limit:
         g, generator = self.domain.functions[surface], self.generator
@@ -155,6 +232,15 @@ class Region:
             starts, ends = np.vstack([starts, middles]), np.vstack([middles, ends])
             owners = np.tile(owners, 2)
         return found
+
+
+def periodic_parts(problem: Problem) -> dict[int, tuple[Part, Part]]:
+    """For each periodic axis, the lower end and the upper."""
+    return {
+        i: (Part(f"{state} wraps down", PartKind.PERIODIC), Part(f"{state} wraps up", PartKind.PERIODIC))
+        for i, state in enumerate(problem.states)
+        if state in problem.periodic
+    }
 
 
 def _oblique(problem: Problem) -> list[sp.Expr]:

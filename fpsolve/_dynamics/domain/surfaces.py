@@ -28,6 +28,8 @@ _PARALLEL = 1e-6  # radians. Newton's method squares the angle between two surfa
 class PartKind(StrEnum):
     EXIT = auto()
     WALL = auto()
+    RESET = auto()  # the set of a jump
+    PERIODIC = auto()  # an end of a state's interval
     NATURAL = auto()  # the noise dies away by itself
     TRAP = auto()  # a path stops for good
     TRUNCATION = auto()  # the domain is cut short

@@ -29,8 +29,9 @@ def intervals(problem: Problem) -> Mapping[sp.Symbol, tuple[sp.Expr, sp.Expr]]:
 def wrap(problem: Problem, x: Array) -> tuple[Array, Array]:
     """Points (..., states) in the intervals, and by how much each coordinate was lowered."""
     turns = np.zeros(x.shape)
-    for state, (low, high) in problem.periodic.items():
-        i = problem.states.index(state)
+    for i, (low, high) in (
+        (i, problem.periodic[x]) for i, x in enumerate(problem.states) if x in problem.periodic
+    ):
         turns[..., i] = (high - low) * np.floor((x[..., i] - low) / (high - low))
     return x - turns, turns
 

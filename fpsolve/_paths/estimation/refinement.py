@@ -215,7 +215,7 @@ class _Refinement:
         if not binding.any() or (run.unfinished and not self.estimator.expects_unfinished):
             return None
         visible = binding & np.isfinite(found.errors)
-        bias, targets = np.asarray(found.certain_bias)[visible], targets[visible]
+        bias, targets = (found.certain_bias + 0 * binding)[visible], targets[visible]
         noise = found.errors[visible] - bias
         allowed = _BIAS_SHARE * (np.maximum(targets, noise) if self.fixed_paths else targets)
         excess = (bias / allowed).max(initial=0)

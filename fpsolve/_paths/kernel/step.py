@@ -131,7 +131,10 @@ class _Step:
             event |= self._run_clock(there, h, rate, is_due & ~arrives)
         if self.dynamics.has_jumps:
             outside = (~((there.u[i] >= low) & (there.u[i] < high)) for i, low, high in self.dynamics.periods)
-            event |= any_of([~Bits.row(layout.JUMPED).equals(0), *outside])
+            # Only surfaces need a state wrapped at once. All other formulas go on periodically.
+            event |= any_of(
+                [~Bits.row(layout.JUMPED).equals(0), *(outside if self.dynamics.surfaces else ())]
+            )
         if self.dynamics.meshed:
             self._serve_mesh(there)
         if self.dynamics.surfaces or self.dynamics.meshed:

@@ -75,11 +75,11 @@ class Question(ABC):
 
     @property
     def problem(self) -> Problem:
-        return self.region.generator.problem
+        return self.region.whole
 
     @property
     def budget(self) -> Budget:
-        return Budget.of(self.settings, len(self.problem.states), self.is_smooth)
+        return Budget.of(self.settings, self.region.generator.dimension, self.is_smooth)
 
     def discretise(self, box: Box, degree: int | None = None) -> Discretisation:
         return discretise(self.region, box, self.settings, degree, self.is_smooth)

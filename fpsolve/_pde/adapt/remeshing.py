@@ -12,6 +12,7 @@ import numpy as np
 
 from fpsolve._arrays import TINY, Array, Mask
 from fpsolve._geometry.coarse import CoarseMesh
+from fpsolve._geometry.copies import Copies
 from fpsolve._geometry.mesh import Mesh
 from fpsolve._geometry.mesher import adapted
 from fpsolve._geometry.metric import frames, intersection, on_eigenvalues
@@ -47,7 +48,9 @@ def remeshed(
     cells, is_begun = int(space.total(len(mesh))), mesh.coarse.is_adapted
     if not mesh.coarse.whole or cells > _MOST_CELLS:
         return None
-    if is_begun and cells > len(mesh.coarse.cells):
+    if is_begun and space.total(len(mesh.base if isinstance(mesh, Copies) else mesh)) > len(
+        mesh.coarse.cells
+    ):
         return None
     errors = solve.errors.relative(solve.errors.mesh)[kept]
     excess = (errors / targets[kept]).max()
@@ -72,7 +75,7 @@ def remeshed(
 
     if not (coarse := on_root(mesh.comm, remesh)):
         return None
-    fine = discretisation.on(Mesh.from_coarse(mesh.comm, coarse, mesh.surfaces), discretisation.degree)
+    fine = discretisation.on(mesh.with_coarse(coarse), discretisation.degree)
     return fine if fine.high.unknowns <= most else None
 
 

@@ -17,6 +17,8 @@ def keep(question: Question, discretisation: Discretisation) -> None:
 
 
 def kept(question: Question) -> Discretisation | None:
+    if question.region.is_nonlocal:  # which cells a jump leads to may change with any parameter
+        return None
     key, discretisation = (question.settings.workspace or {}).get("discretisation", (None, None))
     return discretisation if key == _key(question) else None
 

@@ -69,6 +69,7 @@ class Weights:
         self._rows = high.by_chunks(lambda cells: self._tested(operator.blocks, cells) @ raising)
         losses = operator.losses.sum(axis=2, keepdims=True)
         self._losses = high.by_chunks(partial(self._tested, losses))
+        self._couplings = operator.couplings
         self._blocks = operator.blocks if high.mesh.dimension == 1 else None
 
     def errors(
@@ -86,6 +87,10 @@ class Weights:
         values, and the measure's flux into them.
         """
         high, level, u, lowered = self._high, solution.level, solution.variation, self._lowered
+        own_loads = loads[1]
+        if self._couplings and low.couplings:  # what they add is known, and so counts as a load
+            coupled = self._couplings.beside(high.interpolate(u, low.space), level)
+            loads = loads[0] - coupled, loads[1] - low.couplings.beside(u, level)
 
         def fine(cells: slice) -> Array:
             residuals = self._tested(loads[0], cells) - self._rows[cells] @ u[cells]
@@ -121,7 +126,10 @@ class Weights:
         rounding = ENTRY_ROUNDING * sizes + blurring(high, integrals)
         indicators = Indicators(changes, 0 * changes, 0 * changes, rounding, hidden)
         if layer:
-            indicators += layer.residual(solution, loads[1], lost, high.drawn(self._measure))
+            indicators += layer.residual(solution, own_loads, lost, high.drawn(self._measure))
+        if layer and low.transfers:
+            rates = np.abs(high.total(np.einsum("ci,cif->f", lowered[..., 0], low.transfers.spills)))
+            indicators += layer.spilled(solution, lost, self._measure, rates)
         return indicators
 
     def _tested(self, by_cell: Array, cells: slice) -> Array:

@@ -4,7 +4,8 @@ It holds for any smooth φ, whether τ is the exit or a fixed time, with the tim
 (Øksendal 2003, Stochastic Differential Equations, chapter 7). For a stationary z the left side is zero. The
 elements obey it by construction only for their own polynomials and the form that was assembled. So φ is a
 plane wave e^(ik·u), and Lφ comes from the user's own Itô coefficients: a fault in the chart, the divergence
-form, a boundary condition or a solve leaves a residual.
+form, a boundary condition or a solve leaves a residual. The terms of jumps and periods are taken from the
+matrix, so only paths check those.
 
 The residual is a quantity whose true value is zero, and it gets an error bar as any other does, from the two
 degrees. The check fails if that bar does not cover. Then the other bars are not to be believed either.
@@ -47,7 +48,9 @@ _LEAST_DIGITS = 1e-5  # where rounding a state moves it by this much, the user's
 _ENTRY_ROUNDING = 10 * np.finfo(float).eps  # of a row of the matrix, against its diagonal
 _CUT_OFF = 2.0  # in solver coordinates, the distance over which φ falls to zero at a natural boundary
 _INSIDE = 1e-12  # in solver coordinates: above the rounding of a point, and below any error that is reported
-_GIVEN = PartKind.EXIT, PartKind.WALL, PartKind.TRUNCATION
+# Where the elements add no flux of their own, or only by terms that are taken from the matrix.
+_REFLECTING = PartKind.WALL, PartKind.TRUNCATION, PartKind.RESET, PartKind.PERIODIC
+_GIVEN = PartKind.EXIT, *_REFLECTING
 
 # From the time spent and the law at its start less that at its end (both by unknown), and the error of time
 # stepping. It gives rows that add up over spans of time: the residual's real and imaginary parts, the size of
@@ -68,7 +71,7 @@ class Identities:
         axes, self._nodal = np.eye(n), WeakKeyDictionary[Space, Array]()
         directions = [*axes, *(a + b for a, b in combinations(axes, 2)), np.resize([0.5, -0.5], n)]
         self._waves = _PHASE / SPACING[n] * np.array(directions).T
-        self._ito = vectorised(problem, [*problem.drift, *problem.covariance])
+        self._ito = vectorised(region.whole, [*problem.drift, *problem.covariance])
         natural = [k for k, part in enumerate(domain.parts) if part.kind not in _GIVEN]
         surfaces = (
             []
@@ -87,30 +90,36 @@ class Identities:
         """If it `is_reused`, it keeps Lφ, which takes as much memory as the matrix."""
         space, mesh, coefficients = operator.space, operator.space.mesh, operator.coefficients
         kinds, count = np.array([part.kind for part in mesh.parts]), self._waves.shape[1]
-        reflecting = np.isin(kinds, [PartKind.WALL, PartKind.TRUNCATION])[mesh.facet_parts]
+        reflecting = np.isin(kinds, _REFLECTING)[mesh.facet_parts]
         walls = space.facets(reflecting & (mesh.facet_parts != INSIDE))
         pushes = np.zeros((0, space.element.size, 2 * count))
         if len(walls.cells):
             # Just inside, since a formula may end on the wall.
             inside = walls.points - _INSIDE * walls.normals / walls.areas[..., None]
-            conormals = np.einsum("fqij,fqj->fqi", self._at(coefficients, inside)[1], walls.normals)
+            conormals = np.einsum(
+                "fqij,fqj->fqi", self._at(coefficients, inside, mesh.regimes[walls.cells])[1], walls.normals
+            )
             w, slope, _ = self._cut_off(walls.points)
             slopes = 1j * w[..., None] * (conormals @ self._waves) + (conormals * slope).sum(-1)[..., None]
             pushes = walls.tests.mT @ _parts(slopes * self._wave(walls.points))
 
         # What leaves by a prescribed unknown is the residual there. Nothing may leave by a wall.
         leaving = space.spread(operator.shares[:, kinds != PartKind.WALL].sum(axis=1, keepdims=True))
-        lost = operator.losses[..., kinds != PartKind.WALL].sum(axis=2, keepdims=True)
-        ending = np.flatnonzero((leaving.any(axis=1) | lost.any(axis=1))[:, 0])
+        losses = operator.losses - operator.transfers.losses if operator.transfers else operator.losses
+        lost = losses[..., kinds != PartKind.WALL].sum(axis=2, keepdims=True)
+        ending = np.flatnonzero((leaving.any(axis=1) | lost.any(axis=1))[:, 0] | bool(operator.transfers))
         phi = self._at_nodes(space, ending)
         departures = operator.blocks[ending] @ (leaving[ending] * phi) - lost[ending] * phi
+        if operator.transfers and operator.couplings:
+            departures -= operator.transfers.blocks @ phi + operator.couplings.apply((1 - leaving) * phi)
         staying, diagonals = (
             (1 - leaving) / space.spread(space.multiplicity),
             np.einsum("cii->ci", operator.blocks),
         )
 
         def generated(first: int, last: int) -> Array:
-            return self._generated(coefficients, space.points(slice(first, last))).reshape(-1, 4 * count)
+            u, regimes = space.points(slice(first, last)), mesh.regimes[first:last]
+            return self._generated(coefficients, u, regimes).reshape(-1, 4 * count)
 
         rates_in = cache(generated) if is_reused else generated
 
@@ -171,9 +180,9 @@ class Identities:
                 widened[quantity] = replace(goal, indicators=replace(indicators, hidden=hidden))
         return widened | {IDENTITIES: check}
 
-    def _generated(self, coefficients: Coefficients, u: Array) -> Array:
+    def _generated(self, coefficients: Coefficients, u: Array, regimes: Indices) -> Array:
         """At points, the rows of a `Balance` for each unit of time that is spent there."""
-        drift, diffusion, blur = self._at(coefficients, u)
+        drift, diffusion, blur = self._at(coefficients, u, regimes)
         k, (w, slope, curvature) = self._waves, self._cut_off(u)
         squares = (k[:, None] * k).reshape(-1, k.shape[1])
         carried, spread = drift @ k, diffusion.reshape(*u.shape[:-1], -1) @ squares
@@ -186,17 +195,18 @@ class Identities:
         missing = blur[..., None] * size
         if (unread := blur >= _LEAST_DIGITS).any():
             # The terms there are left out, and the solver's own coefficients say how large they may be.
-            solved, flow = coefficients.at(u[unread])
+            solved, flow = coefficients.at(u[unread], regimes[np.nonzero(unread)[0]])
             size[unread] = missing[unread] = 2 * (np.abs(flow) + np.abs(solved).sum(axis=-1)) @ np.abs(k)
         return np.concatenate([_parts(factor * self._wave(u)), size, missing], axis=-1)
 
-    def _at(self, coefficients: Coefficients, u: Array) -> tuple[Array, Array, Array]:
+    def _at(self, coefficients: Coefficients, u: Array, regimes: Indices) -> tuple[Array, Array, Array]:
         """The Itô drift and D of the solver coordinates, and their relative rounding error."""
         chart, n = self._chart, u.shape[-1]
         with np.errstate(all="ignore"):
             jets = zip(*(axis.jet(u[..., i]) for i, axis in enumerate(chart.axes)), strict=True)
             s, stretching, x, slopes, bends = (np.stack(part, axis=-1) for part in jets)
-            values = reduce(np.add, (weight * self._ito(x, t) for t, weight in coefficients.blend))
+            states = coefficients.completed(x, regimes)
+            values = reduce(np.add, (weight * self._ito(states, t) for t, weight in coefficients.blend))
             diffusion = (
                 values[..., n:].reshape(*u.shape, n) / slopes[..., :, None] / (2 * slopes[..., None, :])
             )

@@ -16,6 +16,7 @@ from fpsolve._arrays import TINY, Array
 from fpsolve._dynamics.domain.surfaces import INSIDE, PartKind
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import Average, QuantityOfInterest
+from fpsolve._model.regimes import diffusing
 from fpsolve._pde.discretisation import Discretisation
 from fpsolve._pde.estimate.errors import MEANINGLESS, SAFETY
 from fpsolve._pde.estimate.indicators import Indicators
@@ -82,8 +83,8 @@ def vertex_at_start(problem: Problem) -> list[sp.Basic]:
 
     Within a cell, all gaps share the factor of one polynomial at the start, and vanish at its zeros.
     """
-    on_a_line = len(problem.states) == 1 and not problem.mesh
-    return [problem.symbols[0] >= next(iter(problem.start.values()))] if on_a_line else []
+    moving = [problem.symbols[i] for i in diffusing(problem)]
+    return [x >= problem.start[x.name] for x in moving] if len(moving) == 1 and not problem.mesh else []
 
 
 def resting(discretisation: Discretisation, operator: Operator, fine: Array, coarse: Array) -> Array:
@@ -101,7 +102,9 @@ def resting(discretisation: Discretisation, operator: Operator, fine: Array, coa
     cells = across.facets.cells
     if not space.total(len(cells)):
         return np.zeros(fine.shape[2])
-    speeds = np.linalg.norm(coefficients.at(mesh.corners[cells].mean(axis=1))[1], axis=-1)
+    speeds = np.linalg.norm(
+        coefficients.at(mesh.corners[cells].mean(axis=1), mesh.regimes[cells])[1], axis=-1
+    )
     still = np.abs(across.flow).sum(axis=1) <= _STILL * speeds * across.facets.areas.sum(axis=1)
     distances = discretisation.high.norms(fine - space.interpolate(coarse, discretisation.low))
     return space.total(distances[np.unique(cells[still])].sum(axis=0))

@@ -26,6 +26,7 @@ from fpsolve._dynamics.domain.rays import FARTHEST_LOG
 from fpsolve._dynamics.generator import Generator
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import QuantityOfInterest
+from fpsolve._model.regimes import completed, regimes, whole
 from fpsolve._model.symbolic.chart import LARGEST_EXPONENT
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._pde.discretisation import Discretisation
@@ -212,10 +213,15 @@ def _bend(problem: Problem, discretisation: Discretisation, point: Array, face: 
     offsets = point - box.centre
     steps = _BEYOND[:, None] * moving + min(FARTHEST_LOG - _BEYOND[-1] - folds[face], 0) * moving
     s = box.centre + np.where(chart.logarithmic, offsets + np.sign(offsets) * steps, offsets * np.exp(steps))
-    formulas = vectorised(problem, [*problem.drift, *problem.covariance, *problem.observables.values()])
+    problem, values = whole(problem), regimes(whole(problem)).table
+    others = [f for jump in problem.jumps.values() for f in jump.formulas] + list(problem.exit_rates.values())
+    formulas = vectorised(
+        problem, [*problem.drift, *problem.covariance, *problem.observables.values(), *others]
+    )
+    states = completed(problem, np.tile(chart.to_user(chart.unstretch(s)), (len(values), 1, 1)), values)
     bend = ROUNDING
     with np.errstate(all="ignore"):
-        for logs in np.log(np.abs(formulas(chart.to_user(chart.unstretch(s))))).T:
+        for logs in np.log(np.abs(np.hstack(list(formulas(states))))).T:
             # A formula may be zero throughout, and may overflow or underflow at the end.
             logs = logs[np.logical_and.accumulate(np.abs(logs) < -np.log(TINY))]
             if len(logs) > 1:

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fpsolve._arrays import Array, Indices, Mask
+from fpsolve._arrays import TINY, Array, Indices, Mask
 from fpsolve._dynamics.domain.surfaces import INSIDE
 from fpsolve._dynamics.flow.streamlines import overshoots
 from fpsolve._pde.discretisation import Discretisation
@@ -34,6 +34,7 @@ _WEAKEST_NOISE = 0.1  # against that at the inner side. With less, the drift set
 # A path that overshoots r times as far moves a variance by r², for r times as long. Up to this r, `_SAFETY`
 # has it.
 _COVERED_OVERSHOOT = 1.5
+_APART = 1e3  # in solver coordinates, as far as two regimes count as being from each other
 _MOST_INNER_FACETS, _FACETS_AT_ONCE = 4000, 1000  # their table of distances takes 32 MB
 
 
@@ -80,6 +81,21 @@ class Layer:
         inflation = growth * series if self._discretisation.box.ends_beyond_paths else None
         return self._weighted(fluxes * series[:, None] + leaks, measure, inflation) + further
 
+    def spilled(self, solution: Solution, lost: Array | float, measure: Array, rates: Array) -> Indicators:
+        """From the paths that jump beyond each face at these `rates`, and are lost there.
+
+        They would have had about the value that u has along that face.
+        """
+        facets, faces = self._outer.facets, self._discretisation.nearest_faces
+        masses = facets.areas[..., None] * (np.abs(self._trace(self._outer, measure)) + TINY**0.5)
+        shares = masses / self._by_face(self._outer, masses)[faces[facets.cells], None]
+        gaps = np.abs(solution.level[facets.cells] + facets.trace(solution.variation) - lost)
+        errors = np.zeros((len(measure), gaps.shape[2]))
+        np.add.at(
+            errors, facets.cells, _SAFETY * rates[faces[facets.cells], None] * (shares * gaps).sum(axis=1)
+        )
+        return Indicators.of(truncation=errors)
+
     def arrivals(self, occupation: Array) -> Indicators:
         """The probability of reaching the truncation at all."""
         return self._weighted(_speeds(self._outer), occupation).column(0)
@@ -111,7 +127,10 @@ class Layer:
         outer, box, generator = self._outer, self._discretisation.box, self._coefficients.generator
         leaking, detours = outer.outflow.any(axis=1), np.ones(len(outer.flow))
         # Along a log axis every flow seems to go far.
-        if leaking.any() and generator.dimension > 1 and not generator.chart.logarithmic.any():
+        is_plain = not generator.chart.logarithmic.any() and not (
+            generator.problem.jumps or generator.problem.periodic
+        )
+        if leaking.any() and generator.dimension > 1 and is_plain:
             points = self._discretisation.chart.stretch(outer.facets.points[leaking].mean(axis=1))
             ratios = overshoots(generator, points, box.centre, box.scale)
             detours[leaking] = np.maximum(ratios / _COVERED_OVERSHOOT, 1) ** 3
@@ -121,8 +140,12 @@ class Layer:
     def _noise_growth(self) -> Array:
         """By facet, how many times larger the noise across it is than at the inner side."""
         outer, normals = self._outer, self._outer.facets.normals.mean(axis=1)
-        inside = self._from_inside(self._coefficients.at(self._inner.facets.points.mean(axis=1))[0])
-        outside = self._coefficients.at(outer.facets.points.mean(axis=1))[0]
+        regimes = self._discretisation.mesh.regimes
+        inside, outside = (
+            self._coefficients.at(facets.points.mean(axis=1), regimes[facets.cells])[0]
+            for facets in (self._inner.facets, outer.facets)
+        )
+        inside = self._from_inside(inside)
         ratios = _ratio(*(np.einsum("fi,fij,fj->f", normals, each, normals) for each in (outside, inside)))
         return np.where(ratios > 0, np.nan_to_num(ratios), 1)
 
@@ -132,9 +155,13 @@ class Layer:
         inner = np.vstack(comm.allgather(self._inner.facets.points.mean(axis=1)[:: self._stride]))
         if not len(inner):
             return np.zeros(len(centres), dtype=np.int64), np.ones(len(centres))
-        feet, squares = np.clip(centres, *self._discretisation.inner_bounds), (inner**2).sum(axis=1)
-        chunks = np.array_split(feet, 1 + len(feet) // _FACETS_AT_ONCE)
-        nearest = np.concatenate([(squares - 2 * chunk @ inner.T).argmin(axis=1) for chunk in chunks])
+        feet, places = np.clip(centres, *self._discretisation.inner_bounds), inner
+        if self._coefficients.problem.discrete:
+            regimes = self._discretisation.mesh.regimes * _APART
+            others = np.concatenate(comm.allgather(regimes[self._inner.facets.cells][:: self._stride]))
+            feet, places = np.c_[feet, regimes[self._outer.facets.cells]], np.c_[inner, others]
+        squares, chunks = (places**2).sum(axis=1), np.array_split(feet, 1 + len(feet) // _FACETS_AT_ONCE)
+        nearest = np.concatenate([(squares - 2 * chunk @ places.T).argmin(axis=1) for chunk in chunks])
         return nearest, np.linalg.norm(centres - inner[nearest], axis=1)
 
     def _from_inside(self, by_inner_facet: Array) -> Array:

@@ -34,13 +34,14 @@ def with_unseen(
     floor: float = PDE_PROBABILITY_FLOOR,
 ) -> dict[QuantityOfInterest, Goal]:
     """Such an observable is wanted as a probability with this floor is, times that size."""
-    problem, space, widened = coefficients.generator.problem, discretisation.high, dict(goals)
+    problem, space, widened = coefficients.problem, discretisation.high, dict(goals)
     if not problem.observables or not discretisation.cut.any():
         return widened
     facets = space.facets(discretisation.truncation)
     normals = facets.normals.sum(axis=1) / facets.areas.sum(axis=1, keepdims=True)
     rays = facets.points.mean(axis=1)[:, None] + _DISTANCES[:, None] * normals[:, None]
-    values = vectorised(problem, problem.observables.values())(discretisation.chart.to_user(rays), t)
+    states = coefficients.completed(discretisation.chart.to_user(rays), space.mesh.regimes[facets.cells])
+    values = vectorised(problem, problem.observables.values())(states, t)
     values = np.nan_to_num(np.abs(values), posinf=0.0)
     first = (values > 0).argmax(axis=1, keepdims=True)
     sizes = np.take_along_axis(values, first, axis=1)[:, 0] * (first[:, 0] > 0)

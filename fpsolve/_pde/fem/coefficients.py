@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fpsolve._arrays import Array, Mask
+from fpsolve._arrays import Array, Indices, Mask
+from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.generator import Generator
+from fpsolve._model.problem import Problem
+from fpsolve._model.regimes import whole
 from fpsolve._model.symbolic.chart import Chart
 from fpsolve._pde.fem.space import Facets, Space
 
@@ -41,9 +44,28 @@ class Coefficients:
     generator: Generator
     chart: Chart
     blend: tuple[tuple[float, float], ...] = ((0.0, 1.0),)
+    region: Region | None = None  # without it there are no regimes and no jumps
 
-    def at(self, points: Array) -> tuple[Array, Array]:
-        """D (..., n, n) and β (..., n)."""
+    @staticmethod
+    def of(region: Region, chart: Chart) -> Coefficients:
+        return Coefficients(region.generator, chart, region=region)
+
+    @property
+    def problem(self) -> Problem:
+        """With its discrete states."""
+        return whole(self.generator.problem)
+
+    def completed(self, x: Array, regimes: Indices) -> Array:
+        return self.region.completed(x, regimes) if self.region else x
+
+    def at(self, points: Array, regimes: Indices | None = None) -> tuple[Array, Array]:
+        """D (k, ..., n, n) and β (k, ..., n), in the regime of each k, or else in that of the start."""
+        if self.region and regimes is not None and regimes.any():
+            diffusion, flow = np.empty((*points.shape, points.shape[-1])), np.empty(points.shape)
+            for regime in np.unique(regimes):
+                own = replace(self, generator=self.region.by_regime[regime].generator)
+                diffusion[regimes == regime], flow[regimes == regime] = own.at(points[regimes == regime])
+            return diffusion, flow
         if len(self.blend) == 1:
             return self.generator.at(self.chart, points, self.blend[0][0])
         times, weights = np.array(self.blend).T
@@ -52,12 +74,15 @@ class Coefficients:
 
     def across(self, space: Space, chosen: Mask) -> Fluxes:
         """`chosen` marks the facets, by (cell, side)."""
-        facets = space.facets(chosen)
-        diffusion, flow = self.at(facets.points)
+        return self.through(space, space.facets(chosen))
+
+    def through(self, space: Space, facets: Facets) -> Fluxes:
+        regimes = space.mesh.regimes[facets.cells]
+        diffusion, flow = self.at(facets.points, regimes)
 
         def inside(points: Mask, depth: float) -> tuple[Array, Array]:
             inward = -facets.normals[points] / facets.areas[points][:, None]
-            return self.at(facets.points[points] + depth * inward)
+            return self.at(facets.points[points] + depth * inward, regimes[np.nonzero(points)[0]])
 
         # A formula such as sqrt(x) may end on the facet, and rounding puts some of its points beyond.
         for depth in _DEPTHS:

@@ -50,6 +50,13 @@ class Element:
         table = self.basix.tabulate(1, np.ascontiguousarray(points))[..., 0]
         return table[0], np.ascontiguousarray(table[1:].swapaxes(0, 1))
 
+    def at(self, points: Array, with_gradients: bool = True) -> tuple[Array, Array]:
+        """The same for points (..., n) of any shape."""
+        flat = np.ascontiguousarray(points.reshape(-1, self.dimension))
+        table = self.basix.tabulate(int(with_gradients), flat) if len(flat) else np.zeros(0)
+        table = table.reshape(1 + with_gradients * self.dimension, *points.shape[:-1], self.size)
+        return table[0], np.moveaxis(table[1:], 0, -2)
+
     def mass(self, weights: Array) -> Array:
         """The matrices of ∫ c u v, where `weights` (cells, points) are those of the quadrature times c."""
         return np.tensordot(weights, self._products, 1)

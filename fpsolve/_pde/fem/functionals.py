@@ -26,7 +26,10 @@ def at_start(space: Space, coefficients: Coefficients) -> Array:
     element, source = space.element, np.zeros((*space.dofs.shape, 1))
     point = coefficients.chart.unstretch(coefficients.generator.start)
     distances = np.linalg.norm(space.nodes[:, : len(point) + 1] - point, axis=-1).min(axis=1)
-    near, depth = np.flatnonzero(distances < _REACH * space.mesh.diameters), -np.inf
+    near, depth = (
+        np.flatnonzero((distances < _REACH * space.mesh.diameters) & (space.mesh.regimes == 0)),
+        -np.inf,
+    )
     if len(near):
         cells = Cells(space.nodes[near], element.nodes, element.degree)
         (cell,), reference, (depth,) = cells.find(point[None])
@@ -51,9 +54,14 @@ def evaluated(
 def _at_states(
     space: Space, coefficients: Coefficients, formulas: Iterable[sp.Basic], t: float
 ) -> list[Array]:
-    function = partial(vectorised(coefficients.generator.problem, formulas), t=t)
+    function = partial(vectorised(coefficients.problem, formulas), t=t)
     on_sheets = (sheet.evaluated(coefficients.chart, function) for sheet in space.sheets)
-    return [space.by_chunks(lambda cells: function(space.states(coefficients.chart, cells))), *on_sheets]
+    return [space.by_chunks(lambda cells: function(all_states(space, coefficients, cells))), *on_sheets]
+
+
+def all_states(space: Space, coefficients: Coefficients, cells: slice) -> Array:
+    """At the quadrature points, with the discrete ones."""
+    return coefficients.completed(space.states(coefficients.chart, cells), space.mesh.regimes[cells])
 
 
 def _checked(
@@ -81,8 +89,10 @@ def observables(space: Space, coefficients: Coefficients, t: float = 0.0) -> lis
         lost = chart.is_held(s) & generator.has_logarithms
         for i, end in ((i, end) for i, pair in enumerate(generator.ends) for end in pair if end):
             lost |= np.abs(x[..., i] - end.value) < _NEAR_AN_END * abs(end.value)
-        if lost.any():
-            found[0][lost] = generator.observed(s[lost], t)
+        for regime in np.unique(space.mesh.regimes[lost.any(axis=1)]):
+            own = coefficients.region.by_regime[regime].generator if coefficients.region else generator
+            chosen = lost & (space.mesh.regimes == regime)[:, None]
+            found[0][chosen] = own.observed(s[chosen], t)
     return _checked(space, coefficients, [f"observables.{name}" for name in formulas], found)
 
 

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import dolfinx
+import numpy as np
+from mpi4py import MPI
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import Array, Indices
 
 
 class Ghosts:
@@ -40,3 +42,24 @@ class Ghosts:
         if columns not in self._buffers:
             self._buffers[columns] = dolfinx.la.vector(self._index_map, columns)
         return self._buffers[columns]
+
+
+def copied(
+    index_map: dolfinx.common.IndexMap, dofs: Indices, copies: Indices, comm: MPI.Intracomm
+) -> tuple[dolfinx.common.IndexMap, Indices]:
+    """The numbering in which each copy of a mesh has unknowns of its own, and only those that its cells use."""
+    size, count = index_map.size_local, comm.allreduce(int(copies.max(initial=0)), MPI.MAX) + 1
+    ghosts, uses = (
+        Ghosts(index_map if comm.size > 1 else None),
+        np.zeros((size + index_map.num_ghosts, count)),
+    )
+    uses[dofs, copies[:, None]] = 1
+    is_owned, is_ghost = ghosts.summed(uses) > 0, uses[size:] > 0
+    places, owned = np.cumsum(np.vstack([is_owned, is_ghost])).reshape(uses.shape) - 1, int(is_owned.sum())
+    numbers = ghosts.extended(places[:size] + float(comm.exscan(owned) or 0))[size:][is_ghost].astype(
+        np.int64
+    )
+    owners = np.broadcast_to(index_map.owners[:, None], is_ghost.shape)[is_ghost].astype(np.int32)
+    return dolfinx.common.IndexMap(comm, owned, numbers, owners, 0), places[dofs, copies[:, None]].astype(
+        np.int32
+    )

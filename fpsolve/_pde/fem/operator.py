@@ -2,7 +2,8 @@
 
 Values are prescribed on an exit where n·D n > 0. Where no noise crosses it, they enter weakly through
 the outflow term if β·n > 0, and there is no condition if not (Fichera; see Oleinik and Radkevich 1973,
-Second Order Equations with Nonnegative Characteristic Form). Elsewhere the flux is zero.
+Second Order Equations with Nonnegative Characteristic Form). Jumps and periods have their terms in `_pde/jumps`.
+Elsewhere the flux is zero.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ from fpsolve._pde.fem.space import Space
 from fpsolve._pde.fem.stratified import StratifiedSpace
 from fpsolve._pde.fem.terms import TERMS, Quadrature, Term, outflow
 from fpsolve._pde.fem.weighted import WeightedSpace
+from fpsolve._pde.jumps.terms import transfers_of
 
 # Both are shares of the largest variance in a cell. Below the first, the noise across a facet is only the
 # rounding of the facet's position. Below the second, a curved cell may just have strayed over a zero of it.
@@ -53,6 +55,11 @@ class Operator(CellMatrix):
             self.dirichlet, areas = self._add_boundary(noise, absorbing, dirichlet)
             if isinstance(space, StratifiedSpace):
                 self._add_strata(space, areas)
+        self.transfers = transfers_of(space, coefficients)
+        if self.transfers:
+            self.blocks += self.transfers.blocks
+            self.losses += self.transfers.losses
+            self.couplings = self.transfers.couplings()
         areas = space.gather(areas)
         self.prescribed: Mask = areas.any(axis=1)
         # Each part's share of a prescribed unknown. Splitting by area where exits meet leaves no bias.
@@ -61,7 +68,7 @@ class Operator(CellMatrix):
     def _add_cells(self, cells: slice) -> Array:
         """Returns the largest variance in each cell."""
         space, points = self.space, self.space.points(cells)
-        diffusion, flow = self.coefficients.at(points)
+        diffusion, flow = self.coefficients.at(points, space.mesh.regimes[cells])
         variances = np.einsum("cqii->cqi", diffusion)
         largest = variances.max(axis=(1, 2))
         if (bad := ~np.isfinite(flow + variances) | (variances < -_STRAY * largest[:, None, None])).any():
@@ -80,10 +87,7 @@ class Operator(CellMatrix):
         if isinstance(space, WeightedSpace):
             at = space.tilted(at, cells)
         for term in self.terms:
-            matrices = term.matrices(at)
-            self.blocks[cells] += (matrices := matrices if tested is None else matrices * tested)
-            if term.way_out is not None:
-                self.losses[cells, :, term.way_out] += matrices.sum(axis=2)
+            self.blocks[cells] += term(at) if tested is None else term(at) * tested
         self.damping[cells] = at.damping
         return largest
 

@@ -45,11 +45,7 @@ def add_sheet(
         Quadrature(reference, sheet.points, areas * reference.weights, pulled @ inverse.mT, flow), sheet.off
     )
     lost = np.zeros((*sheet.nodes.shape, losses.shape[2]))
-    total = np.zeros((*sheet.nodes.shape, reference.size))
-    for term in terms:
-        total += (matrices := term.matrices(at))
-        if term.way_out is not None:
-            lost[..., term.way_out] += matrices.sum(axis=2)
+    total = np.sum([term(at) for term in terms], axis=0)
 
     own, sides = np.nonzero(sheet.facet_parts != INSIDE)
     across = to_facets[sides] @ ((areas[..., None] * flow)[own] @ reference.normals[sides, :, None])

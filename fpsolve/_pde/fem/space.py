@@ -17,12 +17,13 @@ import numpy as np
 from mpi4py import MPI
 
 from fpsolve._arrays import TINY, Array, Indices, Mask
+from fpsolve._geometry.copies import Copies
 from fpsolve._geometry.mesh import Mesh
-from fpsolve._model.meshes.simplex import barycentric, determinants, inverted
+from fpsolve._model.meshes.simplex import barycentric, determinants, inverted, local_facets
 from fpsolve._model.symbolic.chart import Chart
 from fpsolve._parallel import all_reduce
 from fpsolve._pde.fem.element import element, interpolation
-from fpsolve._pde.fem.ghosts import Ghosts
+from fpsolve._pde.fem.ghosts import Ghosts, copied
 from fpsolve._pde.fem.sheets import Sheet
 
 _POINTS_AT_ONCE = 40_000  # enough to hide the cost of a NumPy call, few enough to stay near the cache
@@ -60,9 +61,12 @@ class Space:
         self.mesh, self.comm = mesh, mesh.comm
         self.element = element(mesh.dimension, degree)
         self.dolfinx = dolfinx.fem.functionspace(mesh.straight, self.element.ufl)
-        self.index_map = self.dolfinx.dofmap.index_map
+        self.index_map, self.dofs = self.dolfinx.dofmap.index_map, self.dolfinx.dofmap.list
+        if isinstance(mesh, Copies):
+            self.index_map, self.dofs = copied(
+                self.index_map, self.dofs[mesh.originals], mesh.regimes, mesh.comm
+            )
         self.ghosts = Ghosts(self.index_map if self.comm.size > 1 else None)
-        self.dofs = self.dolfinx.dofmap.list
         self.size: int = self.index_map.size_local
         self.unknowns: int = self.index_map.size_global
         self.is_large = self.size > _LARGE
@@ -136,11 +140,27 @@ class Space:
         return self._facets[key]
 
     def _facets_at(self, cells: Indices, sides: Indices) -> Facets:
-        nodes, reference = self.nodes_of(cells), self.element
-        inverse, determinant = inverted(reference.facet_gradients[sides] @ (nodes - nodes[:, :1])[:, None])
-        normals = np.einsum("fqia,fa->fqi", inverse, reference.normals[sides])
-        normals *= (np.abs(determinant) * reference.facet_weights)[..., None]
-        values = reference.facet_values[sides]
+        tables = self.element.facet_values[sides], self.element.facet_gradients[sides]
+        return self._quadrature(cells, sides, *tables, self.element.facet_weights)
+
+    def on_pieces(self, cells: Indices, sides: Indices, pieces: Array) -> tuple[Facets, Array]:
+        """Quadrature on simplices within facets, whose vertices have the coordinates λ in them.
+
+        The gradients of the basis functions on the reference cell follow.
+        """
+        reference, vertices = self.element, local_facets(self.mesh.dimension)
+        rule = barycentric(reference.facet_points[0])[:, vertices[0]]
+        values, gradients = reference.at(rule @ pieces @ reference.nodes[vertices[sides]])
+        weights = np.abs(np.linalg.det(pieces))[:, None] * reference.facet_weights
+        return self._quadrature(cells, sides, values, gradients, weights), gradients
+
+    def _quadrature(
+        self, cells: Indices, sides: Indices, values: Array, gradients: Array, weights: Array
+    ) -> Facets:
+        nodes = self.nodes_of(cells)
+        inverse, determinant = inverted(gradients @ (nodes - nodes[:, :1])[:, None])
+        normals = np.einsum("fqia,fa->fqi", inverse, self.element.normals[sides])
+        normals *= (np.abs(determinant) * weights)[..., None]
         return Facets(cells, sides, values @ nodes, normals, values, inverse, values)
 
     def gather(self, by_cell: Array) -> Array:
@@ -158,7 +178,10 @@ class Space:
     def _summation(self) -> Any:
         from scipy.sparse import csc_array
 
-        places, shape = np.arange(self.dofs.size + 1, dtype=np.int32), (self.dofs.max() + 1, self.dofs.size)
+        places, shape = (
+            np.arange(self.dofs.size + 1, dtype=np.int32),
+            (self.size + self.index_map.num_ghosts, self.dofs.size),
+        )
         return csc_array((np.ones(self.dofs.size), self.dofs.ravel(), places), shape=shape)
 
     def spread(self, owned: Array) -> Array:

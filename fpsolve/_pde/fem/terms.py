@@ -48,12 +48,7 @@ class Quadrature:
         return _DAMPING * tensor / self.element.weights.sum()
 
 
-@dataclass(frozen=True)
-class Term:
-    """A term over cells. One that removes paths names the part of the boundary that they count towards."""
-
-    matrices: Callable[[Quadrature], Array]
-    way_out: int | None = None
+type Term = Callable[[Quadrature], Array]  # the matrices of some cells
 
 
 def diffusion(at: Quadrature) -> Array:
@@ -93,7 +88,7 @@ def streamline_diffusion(damping: Array, element: Element) -> Array:
     return _contracted(damping / element.degree, _stiffnesses(element))
 
 
-TERMS = (Term(diffusion), Term(advection), Term(stabilisation))
+TERMS: tuple[Term, ...] = (diffusion, advection, stabilisation)
 
 
 def outflow(boundary: Fluxes, chosen: Mask) -> Array:

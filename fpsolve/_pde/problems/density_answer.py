@@ -11,17 +11,16 @@ from fpsolve._dynamics.claims import existence, on_a_line, structure, tails
 from fpsolve._dynamics.claims.claim import Cause, Claim, Evidence, Finding, facts
 from fpsolve._dynamics.claims.on_a_line import ON_BOTH_SIDES
 from fpsolve._dynamics.domain.region import Region
-from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.survey import Survey
 from fpsolve._model.problem import Problem
-from fpsolve._model.quantities import QuantityOfInterest, moments
+from fpsolve._model.quantities import QuantityOfInterest, stationary_quantities
 from fpsolve._pde.adapt import workspace
 from fpsolve._pde.adapt.loop import refine
 from fpsolve._pde.adapt.outcome import Outcome
 from fpsolve._pde.estimate.errors import Goal
 from fpsolve._pde.estimate.fields import FIELDS
 from fpsolve._pde.problems.stationary import MASS, Stationary, with_covariances
-from fpsolve._pde.truncation import first_box
+from fpsolve._pde.truncation import first_box, with_jumps
 from fpsolve._settings import Settings
 
 _OUTLYING = 0.02  # a share of the mass along the truncation that no well placed box has
@@ -33,7 +32,7 @@ def density(
     """If `frozen`, on the workspace's mesh as it is, so that answers are smooth in the parameters."""
     evidence, solver = evidence or Evidence(), partial(_estimates, settings)
     doubts = [] if frozen else evidence.doubts(problem, structure.obstructions(problem, solver))
-    question = Stationary(Region(Generator(problem), with_exits=False), settings, solver, evidence)
+    question = Stationary(Region.of(problem, with_exits=False), settings, solver, evidence)
     earlier = workspace.kept(question)
     if earlier and frozen:
         return _answer(question, refine(question, lambda: earlier.box, earlier, frozen), [], [])
@@ -50,7 +49,9 @@ def density(
         infinite=frozenset(facts(findings)),
         finite=frozenset(decided.finite | ({MASS} if on_a_line.is_recurrent(problem) else set())),
     )
-    box = partial(first_box.for_density, survey, question.budget.level)
+    box = partial(
+        (with_jumps if question.region.is_nonlocal else first_box).for_density, survey, question.budget.level
+    )
     return _answer(question, refine(question, box, workspace.if_suited(earlier, survey)), findings, doubts)
 
 
@@ -60,7 +61,7 @@ def surveyed(problem: Problem, settings: Settings) -> Survey:
     Evidence().doubts(
         problem, (claim for claim in structure.obstructions(problem, solver) if claim.is_proved)
     )
-    survey = Survey.of(Region(Generator(problem), with_exits=False))
+    survey = Survey.of(Region.of(problem, with_exits=False))
     Evidence().doubts(problem, (claim for claim in existence.obstructions(survey, solver) if claim.is_proved))
     return survey
 
@@ -71,7 +72,7 @@ def _estimates(settings: Settings, problem: Problem, tol: float) -> dict[Quantit
 
 def _answer(question: Stationary, outcome: Outcome, findings: list[Finding], doubts: list[Finding]) -> Answer:
     problem, evidence = question.problem, question.evidence
-    answer = outcome.answer(moments(problem))
+    answer = outcome.answer(stationary_quantities(problem))
     errors = outcome.best.errors
     goals = outcome.best.assessment.goals
     truncated = errors.relative(errors.truncation)
@@ -81,6 +82,11 @@ def _answer(question: Stationary, outcome: Outcome, findings: list[Finding], dou
     later = [each for each in evidence.findings if not each.claim.quantities and not each.is_refuted]
     if not answer.converged and not later and outlying > _OUTLYING and MASS not in question.finite:
         answer.notes.append("Much of the mass follows the truncation outward, so there may be no density.")
+    unseen = [
+        each for each in evidence.findings if each.seen and each.seen.agrees is None and not each.seen.settled
+    ]
+    if problem.jumps and (unseen or not answer.converged and outlying > _OUTLYING):
+        answer.notes.append("Whether the jumps hold the paths back for good, the analysis cannot decide.")
     # The mass is no longer in doubt once it has converged.
     settled = [each for each in later if each.claim.cause == Cause.TRANSIENCE and answer.converged]
     for finding in (each for each in later if each in doubts or each not in settled):

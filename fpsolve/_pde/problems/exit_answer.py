@@ -15,7 +15,6 @@ from fpsolve._dynamics.claims.claim import Cause, Claim, Evidence, Finding, fact
 from fpsolve._dynamics.claims.on_a_line import Decided
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import PartKind
-from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.survey import Survey
 from fpsolve._errors import InputError
 from fpsolve._model.problem import Problem
@@ -36,7 +35,7 @@ from fpsolve._pde.estimate.errors import Goal
 from fpsolve._pde.problems.dynkin import NEVER
 from fpsolve._pde.problems.first_exit import TIMES, FirstExit
 from fpsolve._pde.solvers.linear import Solvers
-from fpsolve._pde.truncation import first_box
+from fpsolve._pde.truncation import first_box, with_jumps
 from fpsolve._pde.truncation.box import Box
 from fpsolve._pde.truncation.quasi_potential import SIDES
 from fpsolve._settings import Settings
@@ -52,7 +51,7 @@ def exit(problem: Problem, settings: Settings, evidence: Evidence | None = None)
         )
     evidence = evidence or Evidence()
     findings, decided = exits.by_theory(problem, evidence)
-    survey = Survey.of(Region(Generator(problem), with_exits=True))
+    survey = Survey.of(Region.of(problem, with_exits=True))
     findings += exits.by_survey(survey, evidence, decided.finite | facts(findings).keys())
     known = facts(findings)
     unreachable = frozenset(q.exit for q in known if isinstance(q, ExitProbability))
@@ -63,7 +62,9 @@ def exit(problem: Problem, settings: Settings, evidence: Evidence | None = None)
     question = _Informed(
         survey.region, settings, unreachable, MEAN_TIME in infinite, infinite, decided, survey, may_escape
     )
-    box = partial(first_box.for_exit, survey, question.budget.level)
+    box = partial(
+        (with_jumps if survey.region.is_nonlocal else first_box).for_exit, survey, question.budget.level
+    )
     outcome = refine(question, box, workspace.if_suited(workspace.kept(question), survey))
     findings += [evidence.weigh(problem, claim) for claim in _claims(problem, outcome, frozenset(known))]
     return _answer(question, outcome, findings)

@@ -3,7 +3,7 @@
 Where values are prescribed, the residual of z gives that flux tested with the basis, more accurately than its
 gradient does. A solve with the boundary's mass matrix turns it into a density (Hughes, Engel, Mazzei and
 Larson 2000, J. Comput. Phys. 163, 467). What leaves along an absorbing face has no density, and stays at its
-nodes.
+nodes. Nor has what leaves at a rate or by a jump, which stays where it ends.
 """
 
 from __future__ import annotations
@@ -33,10 +33,15 @@ def exit_points(operator: Operator, occupation: Array, flux: Array, exits: int) 
     )
     weights = _projected(space, facets, parts, fluxes_by_exit)
     weights += fluxes.outflow * (facets.tests @ occupation[facets.cells])[..., 0]
+    for cells, tests, states, numbers in operator.transfers.departures if operator.transfers else ():
+        masses, is_exit = np.einsum("ki,ki->k", tests, occupation[cells, :, 0]), numbers < exits
+        at_nodes, atoms = np.vstack([at_nodes, states[is_exit]]), np.r_[atoms, masses[is_exit]]
+        exit_numbers = np.r_[exit_numbers, numbers[is_exit]]
     slopes = np.abs(chart.slopes(facets.points))
     areas = np.linalg.norm(facets.normals / slopes, axis=-1) * slopes.prod(axis=-1)
     indices, areas = np.r_[parts.repeat(weights.shape[1]), exit_numbers], np.r_[areas.ravel(), np.inf + atoms]
-    points = np.vstack([chart.to_user(facets.points).reshape(-1, mesh.dimension), at_nodes])
+    points = operator.coefficients.completed(chart.to_user(facets.points), mesh.regimes[facets.cells])
+    points = np.vstack([points.reshape(-1, points.shape[2]), at_nodes])
     weights = np.r_[weights.ravel(), atoms]
     totals = space.total(np.bincount(indices, weights, exits).astype(float))
 
@@ -61,7 +66,8 @@ def _apart(
     """The fluxes from the inside, and the points, masses and exits of those along absorbing faces."""
     space, exits = operator.space, fluxes.shape[1]
     if not isinstance(space, StratifiedSpace):
-        return fluxes, (np.zeros((0, space.mesh.dimension)), np.zeros(0), np.zeros(0, dtype=np.int64))
+        nowhere = np.zeros((0, len(operator.coefficients.problem.states)))
+        return fluxes, (nowhere, np.zeros(0), np.zeros(0, dtype=np.int64))
     masses = space.spread(fluxes / space.multiplicity) + operator.losses[..., :exits] * occupation
     cells, nodes, numbers = np.nonzero(masses * ~space.tested[..., None])
     points = space.node_states(operator.coefficients.chart)[cells, nodes]

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -40,6 +41,7 @@ from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.fem.stratified import StratifiedSpace, stratified
 from fpsolve._pde.fem.weighted import weighted
+from fpsolve._pde.jumps.support import check_supported
 from fpsolve._pde.problems import traps
 from fpsolve._pde.problems.dynkin import NEVER, SECOND_MOMENT, Dynkin
 from fpsolve._pde.problems.exit_points import exit_points
@@ -72,15 +74,16 @@ class FirstExit(Question):
         self, discretisation: Discretisation, solvers: Solvers, infinite: Quantities, abandoned: Quantities
     ) -> Assessment:
         wells, tol = discretisation.box.pins, self.budget.tol
-        strata = strata_of(self.region, discretisation.mesh.coarse, discretisation.chart, np.zeros(1))
+        check_supported(self.region, discretisation)
+        strata = strata_of(self.region.meshed, discretisation.mesh.coarse, discretisation.chart, np.zeros(1))
         space, coarser = (stratified(each, strata) for each in (discretisation.high, discretisation.low))
         if (barrier := discretisation.box.barrier) and not strata:
             space, coarser = weighted(
                 space, coarser, lambda u: barrier.exponent(discretisation.chart.stretch(u))
             )
-        coefficients = Coefficients(self.region.generator, discretisation.chart)
+        coefficients = Coefficients.of(self.region, discretisation.chart)
         pair = Pair(discretisation, Operator(space, coefficients), Operator(coarser, coefficients))
-        if self.escapes or discretisation.mesh.coarse.touches(TRAP) or (strata and strata.traps):
+        if self.escapes or discretisation.mesh.touches(TRAP) or (strata and strata.traps):
             infinite |= TIMES
         decays = not infinite & TIMES and DECAY_RATE not in abandoned
         low, high = Dynkin(pair.low), Dynkin(pair.high)
@@ -101,7 +104,10 @@ class FirstExit(Question):
         occupation, densities = measures[..., :1], {"occupation": space.drawn(measures)[..., 0]}
         indicators = _indicators(pair, high, low, fine, coarse, measures, fluxes)
         # An exit that lies wholly beyond the truncation is at most as likely as getting that far.
-        touched = {part.name for part in space.mesh.parts if space.mesh.coarse.touches(part)}
+        touched = {part.name for part in space.mesh.parts if space.mesh.touches(part)}
+        if transfers := pair.high.transfers:
+            is_open = space.total(transfers.losses.any(axis=(0, 1)).astype(float)) > 0
+            touched |= {part.name for part in compress(space.mesh.parts, is_open)}
         touched |= {space.mesh.parts[k].name for k in np.unique(strata.parts) if k >= 0} if strata else set()
         for name in [name for name in self.problem.exit_names if name not in touched | self.unreachable]:
             indicators[ExitProbability(name)] += pair.layer.arrivals(space.drawn(occupation))

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from fpsolve._answer import Answer
 from fpsolve._dynamics.domain.region import Region
-from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.survey import Survey
 from fpsolve._model.problem import Problem
 from fpsolve._pde.budget import Budget
 from fpsolve._pde.discretisation import Discretisation, discretise
 from fpsolve._pde.problems.density_answer import surveyed
-from fpsolve._pde.truncation import first_box
+from fpsolve._pde.truncation import first_box, with_jumps
 from fpsolve._settings import Settings
 from fpsolve._supervision import progress
 
@@ -26,10 +25,13 @@ def mesh(problem: Problem, settings: Settings) -> Answer:
 
 def first_discretisation(problem: Problem, settings: Settings) -> Discretisation:
     """That of `exit` if the problem has exits, and of `density` if not."""
-    region = Region(Generator(problem), with_exits=bool(problem.exit_names))
-    budget = Budget.of(settings, len(problem.states))
+    region = Region.of(problem, with_exits=bool(problem.exit_names))
+    budget, boxes = (
+        Budget.of(settings, region.generator.dimension),
+        with_jumps if region.is_nonlocal else first_box,
+    )
     if problem.exit_names:
-        box = first_box.for_exit(Survey.of(region), budget.level)
+        box = boxes.for_exit(Survey.of(region), budget.level)
     else:
-        box = first_box.for_density(surveyed(problem, settings), budget.level)
+        box = boxes.for_density(surveyed(problem, settings), budget.level)
     return discretise(region, box, settings, is_smooth=not problem.exit_names and region.is_smooth)

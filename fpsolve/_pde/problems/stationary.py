@@ -8,6 +8,7 @@ Stochastic Processes and Applications, chapter 4).
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -36,6 +37,7 @@ from fpsolve._pde.estimate.underflow import underflow
 from fpsolve._pde.estimate.unseen import with_unseen
 from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.operator import Operator
+from fpsolve._pde.jumps.support import check_supported
 from fpsolve._pde.problems.moments import Moments
 from fpsolve._pde.solvers.linear import Solvers
 from fpsolve._pde.solvers.pinned import Inverse, Wells, inverse_of
@@ -60,7 +62,7 @@ class Stationary(Question):
     name = "density"
 
     def covered(self, box: Box) -> Box | None:
-        if not (survey := self.survey) or self.infinite or self.settings.mesh_size:
+        if not (survey := self.survey) or self.infinite or self.settings.mesh_size or self.region.is_nonlocal:
             return None
         return on_root(self.settings.comm, lambda: first_box.from_pilot(survey, box, self.budget.level))
 
@@ -103,7 +105,8 @@ class Stationary(Question):
     ) -> Assessment:
         infinite |= with_covariances(self.problem, self.infinite)
         high, low, tol = discretisation.high, discretisation.low, self.budget.tol
-        coefficients = Coefficients(self.region.generator, discretisation.chart)
+        coefficients = Coefficients.of(self.region, discretisation.chart)
+        check_supported(self.region, discretisation)
         identities = Identities(self.region, discretisation)
         # The higher degree goes first, so that its matrix, which is what fills the memory, is freed early.
         first = _Fine.of(discretisation, coefficients, solvers, identities)
@@ -114,13 +117,13 @@ class Stationary(Question):
             operator, solvers, home[:, 0] > 0, wells[1:], 3 * len(wells[0]), for_weights=True
         ) as inverse:
             coarse = _stationary(inverse, home)
-            lower = Moments(low, coefficients, coarse)
+            lower = Moments(low, coefficients, coarse, tallies=_tallies(operator))
             solution = inverse.solve(loads := lower.loads(lower))
             if minor:
                 away = _time_away(discretisation, wells[0], lower.masses)
                 guard = (minor.occupations, inverse.pins[:, minor.chosen]), inverse.solve(away[1]), away
                 chains, pair = (minor.chain, inverse.wells()), Pair(discretisation, minor.operator, operator)
-        upper = Moments(high, coefficients, fine)
+        upper = Moments(high, coefficients, fine, tallies=first.tallies)
         layer = Layer(discretisation, coefficients) if discretisation.cut.any() else None
         weighed = first.weights.errors(operator, layer, solution, (fine_loads := upper.loads(lower), loads))
         balances = first.balance, identities.stationary(operator, coarse)
@@ -183,6 +186,7 @@ class _Fine:
     weights: Weights
     balance: Array
     minor: _MinorWells | None
+    tallies: Mapping[QuantityOfInterest, Array]
 
     @staticmethod
     def of(
@@ -202,6 +206,12 @@ class _Fine:
                     :, 0
                 ]
                 heights = np.array(others) / max(peak, TINY)
+                if may_move and operator.couplings and not others:  # no flow shows where the peak lies
+                    place, height = _highest(discretisation, density)
+                    if height * _MINOR > peak:
+                        wells = place[None]
+                        discretisation = discretisation.with_pins(wells)
+                        continue
                 if not (may_move and heights.max(initial=0) > 1 / _MINOR):
                     if (chosen := heights < _MINOR).any():
                         occupations = inverse.solve_transposed(inverse.pins[:, chosen])
@@ -210,9 +220,23 @@ class _Fine:
             wells = wells[np.argsort(np.arange(len(wells)) != 1 + heights.argmax(), kind="stable")]
             discretisation = discretisation.with_pins(wells)
         balance = identities.stationary(operator, density)
-        return _Fine(
-            discretisation, wells, density, Weights(operator, discretisation.low, density), balance, minor
-        )
+        weights = Weights(operator, discretisation.low, density)
+        return _Fine(discretisation, wells, density, weights, balance, minor, _tallies(operator))
+
+
+def _tallies(operator: Operator) -> Mapping[QuantityOfInterest, Array]:
+    return operator.transfers.tallies if operator.transfers else {}
+
+
+def _highest(discretisation: Discretisation, density: Array) -> tuple[Array, float]:
+    """The middle of the cell with the most mass, in natural coordinates, and the mean density there."""
+    space = discretisation.high
+    masses, own = space.point_masses(density).sum(axis=1), (-math.inf, 0.0, [])
+    if len(masses):
+        cell = masses.argmax()
+        own = masses[cell], masses[cell] / space.weights[cell].sum(), space.nodes[cell].mean(axis=0).tolist()
+    _, height, place = max(space.comm.allgather(own))
+    return discretisation.chart.stretch(np.array(place)), height
 
 
 def with_covariances(problem: Problem, infinite: Quantities) -> Quantities:

@@ -16,7 +16,6 @@ from fpsolve._answer import PDE_PROBABILITY_FLOOR, Answer, Estimate, curve_array
 from fpsolve._arrays import ROUNDING, Array
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import PartKind
-from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.survey import Survey
 from fpsolve._errors import InputError
 from fpsolve._geometry.strata import strata_of
@@ -40,6 +39,7 @@ from fpsolve._pde.fem.functionals import at_start, evaluated, loads, states
 from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.fem.space import Space
 from fpsolve._pde.fem.stratified import StratifiedSpace, stratified
+from fpsolve._pde.jumps.support import check_supported
 from fpsolve._pde.problems import survivors, traps
 from fpsolve._pde.problems.exit_quantiles import SAMPLES, exit_quantiles
 from fpsolve._pde.problems.moments import Moments
@@ -47,8 +47,9 @@ from fpsolve._pde.problems.windows import in_windows
 from fpsolve._pde.solvers import radau
 from fpsolve._pde.solvers.evolution import Evolution, Snapshot
 from fpsolve._pde.solvers.linear import Solvers
-from fpsolve._pde.truncation import first_box, gaussian_closure
+from fpsolve._pde.truncation import first_box, gaussian_closure, with_jumps
 from fpsolve._pde.truncation.box import Box
+from fpsolve._pde.truncation.quasi_potential import LevelSet
 from fpsolve._settings import Settings
 
 _CURVES = Scalar("the earlier times")
@@ -68,7 +69,7 @@ def evolve(
 ) -> Answer:
     # Mass that has come to rest at an absorbing end still counts in the moments, so nothing traps.
     seams = in_time.vertex_at_start(problem) if initial is None else [initial]
-    region = Region(Generator(problem), with_exits=True, with_traps=False, more=seams)
+    region = Region.of(problem, with_exits=True, with_traps=False, more=seams)
     question = Transient(region, settings, np.array(times, dtype=float), initial)
     outcome = refine(question, question.first_box, workspace.kept(question))
     answer = outcome.answer(q for q in outcome.best.assessment.goals if q not in (FIELDS, _CURVES))
@@ -112,16 +113,30 @@ class Transient(Question):
     optional_work = 1e7  # some seconds
 
     def first_box(self) -> Box:
-        survey, chart, n = Survey.of(self.region), self.region.generator.chart, len(self.problem.states)
-        law = survey.start, np.zeros((n, n))
+        survey, chart, n = (
+            Survey.of(self.region),
+            self.region.generator.chart,
+            self.region.generator.dimension,
+        )
+        law, level = (survey.start, np.zeros((n, n))), self.budget.level
         if self.initial is not None:
-            formula = vectorised(self.problem, [self.initial])
+            formula = vectorised(survey.generator.problem, [self.initial])
             law = gaussian_closure.rough_moments(
                 survey, lambda s: formula(chart.to_user(s))[..., 0] * chart.jacobian(s)
             )
-        way, level = gaussian_closure.closure(survey, *law, self.times[-1]), self.budget.level
+
+        def sets(own: Survey) -> list[LevelSet]:
+            return gaussian_closure.level_sets(
+                own, gaussian_closure.closure(own, *law, self.times[-1]), self.times, level
+            )
+
+        if self.region.is_nonlocal:
+            return with_jumps.around(survey, sets)
+        way = gaussian_closure.closure(survey, *law, self.times[-1])
         box = first_box.for_evolution(survey, gaussian_closure.level_sets(survey, way, self.times, level))
-        is_free = self.initial is None and not (self.problem.mesh or self.settings.mesh_size)
+        is_free = self.initial is None and not (
+            self.problem.mesh or self.settings.mesh_size or self.problem.exit_rates
+        )
         return replace(box, cover=gaussian_closure.track(way, self.times, level)) if is_free else box
 
     def assess(
@@ -141,7 +156,9 @@ class Transient(Question):
         lasting = survivors.times_with_survivors(upper.values, lower.values, upper.scales, count)
         for curves in (upper, lower):
             curves.end_law_after(lasting)
-        gaps = in_time.relative_gaps(times, upper.values, lower.values, upper.scales, space.mesh.dimension)
+        gaps = in_time.relative_gaps(
+            times, upper.values, lower.values, upper.scales, len(self.problem.states)
+        )
         resting = in_time.resting(discretisation, upper.operator, upper.drawn, lower.drawn)
         gaps += in_time.gaps_of_leaving(resting, upper.values, upper.scales, count)
         stepping = np.outer(np.maximum(upper.stepping, lower.stepping), rarities)
@@ -190,8 +207,9 @@ class Transient(Question):
         # Coefficients that change are averaged here, so that the same unknowns are prescribed throughout.
         instants = np.linspace(0, self.times[-1], _INSTANTS if self.problem.depends_on_time else 1)
         blend = tuple((t, 1 / len(instants)) for t in instants)
-        mean = Coefficients(self.region.generator, discretisation.chart, blend)
-        strata = strata_of(self.region, discretisation.mesh.coarse, discretisation.chart, instants)
+        mean = replace(Coefficients.of(self.region, discretisation.chart), blend=blend)
+        check_supported(self.region, discretisation)
+        strata = strata_of(self.region.meshed, discretisation.mesh.coarse, discretisation.chart, instants)
         upper, lower = (stratified(space, strata) for space in (discretisation.high, discretisation.low))
         whole = _operators(upper, lower, mean)
 
@@ -259,6 +277,7 @@ class Transient(Question):
             return evolution.projected(at_start(space, coefficients))
         space = space.plain if isinstance(space, StratifiedSpace) else space
         (values,) = evaluated(space, coefficients, {"The initial density": self.initial}, 0.0)
+        values *= space.mesh.regimes[:, None, None] == 0
         if space.total(float((values < 0).sum())):
             raise InputError(
                 "The initial density is negative in places. Make it zero there, as with max(0, ...)."
@@ -296,7 +315,7 @@ class _Curves:
     def __init__(self, operator: Operator, snapshots: list[Snapshot], roughest: Array | None = None) -> None:
         """`roughest` has for each cell the roughest density that passed through it, if it travels far."""
         self.roughest = roughest
-        space, problem = operator.space, operator.coefficients.generator.problem
+        space, problem = operator.space, operator.coefficients.problem
         self.snapshots, self.operator, self.space = snapshots, operator, space
         self.stepping = np.array([each.error for each in snapshots])
         self.lost = abs(snapshots[-1].left[-1])  # through the truncation

@@ -113,9 +113,9 @@ class _Basis(Arnoldi):
 def shifted(operator: Operator, solvers: Solvers, shift: float) -> AbstractContextManager[LinearSolver]:
     """A solver for M + γA."""
     blocks = operator.space.mass_matrices() + shift * operator.blocks
-    return solvers.solver(
-        CellMatrix(operator.space, blocks, shift * operator.damping), operator.prescribed, _SOLVES
-    )
+    couplings = operator.couplings and operator.couplings.with_blocks(shift * operator.couplings.blocks)
+    matrix = CellMatrix(operator.space, blocks, shift * operator.damping, couplings)
+    return solvers.solver(matrix, operator.prescribed, _SOLVES)
 
 
 def propagate(

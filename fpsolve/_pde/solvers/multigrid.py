@@ -63,6 +63,11 @@ class Multigrid:
             coarse.blocks[cells] = table.T @ matrix.blocks[cells] @ table
         tables = table * (1 - pins[(pinned := pins.any(axis=(1, 2)))])
         coarse.blocks[pinned] = tables.mT @ matrix.blocks[pinned] @ tables
+        if pairs := matrix.couplings:
+            tests, trials = (
+                table * (1 - each) for each in (pins[pairs.rows], pairs.halo.borrowed(pins)[pairs.columns])
+            )
+            coarse.couplings = pairs.with_blocks(tests.mT @ pairs.blocks @ trials)
         del marks, pins
         if matrix.damping is not None and lower.element.degree < fine.element.degree:
             coarse.blocks += _DAMPING * damped(matrix.damping, lower.element)

@@ -52,13 +52,13 @@ def for_density(survey: Survey, level: float) -> Box:
     region, landing, problem = survey.region, survey.attractors.landing, survey.generator.problem
     if problem.mesh:
         return _around_mesh(problem.mesh, survey, survey.attractors.points)
-    sets = _around_attractors(survey, level)
+    sets = around_attractors(survey, level)
     if not sets and survey.bounded:
         return _around_domain(survey, sets)
     sets = sets or [around_point(region, survey.start if landing is None else landing, level)]
     sets += _on_walls(survey, sets, level)
     # Where there are walls, only the start can tell which piece of the domain is meant.
-    return _truncated(sets, [], survey.start if problem.walls else sets[0].centre, survey.attractors.points)
+    return truncated(sets, [], survey.start if problem.walls else sets[0].centre, survey.attractors.points)
 
 
 def from_pilot(survey: Survey, box: Box, level: float) -> Box | None:
@@ -97,6 +97,8 @@ def from_pilot(survey: Survey, box: Box, level: float) -> Box | None:
 
 def for_exit(survey: Survey, level: float) -> Box:
     box = _for_exit(survey, level)
+    if survey.region.has_transfers:
+        return box
     if len(box.scale) == 1 or len(box.pins) != 1 or len(survey.attractors.wells) != 1 or not box.level_sets:
         return box
     if (well := box.level_sets[0]).barrier < _HIGH_BARRIER[len(box.scale)]:
@@ -110,25 +112,27 @@ def _for_exit(survey: Survey, level: float) -> Box:
     if mesh := survey.generator.problem.mesh:
         return _around_mesh(mesh, survey, survey.attractors.points)
     if survey.bounded:
-        return _around_domain(survey, _around_attractors(survey, level))
+        return _around_domain(survey, around_attractors(survey, level))
     wells, pins = survey.attractors.wells, survey.attractors.points
     is_remote = np.zeros(len(pins), dtype=bool)
     if len(wells) > _MANY_WELLS:
         is_remote[: len(wells)] = [
             remoteness(survey.region, w, survey.start) > _REMOTE * level for w in wells
         ]
-    sets = _around_attractors(survey, level, wells[~is_remote[: len(wells)]])
+    sets = around_attractors(survey, level, wells[~is_remote[: len(wells)]])
     sets.append(around_point(survey.region, survey.start, level))
-    parts = enumerate(survey.region.domain.parts)
-    exits = np.vstack(
-        [survey.sightings(k) for k, part in parts if part.kind in (PartKind.EXIT, PartKind.TRAP)]
-    )
-    distances = np.linalg.norm((exits - survey.start) / sets[0].width, axis=1)
-    nearest = exits[distances <= _NEAR_EXITS * distances.min(initial=np.inf)]
+    nearest = nearest_ways_out(survey, sets[0].width, (PartKind.EXIT, PartKind.TRAP))
     more = [*nearest, *survey.way_out(sets[-1].width)]
-    box = _truncated(sets + _on_walls(survey, sets, level), more, survey.start, pins)
+    box = truncated(sets + _on_walls(survey, sets, level), more, survey.start, pins)
     is_remote &= (pins != np.clip(pins, *box.bounds)).any(axis=1)
     return replace(box, pins=pins[~is_remote], has_moments=bool(survey.generator.problem.observables))
+
+
+def nearest_ways_out(survey: Survey, width: Array, kinds: Sequence[PartKind]) -> Array:
+    parts = (k for k, part in enumerate(survey.region.domain.parts) if part.kind in kinds)
+    points = np.vstack([np.zeros((0, len(width))), *map(survey.sightings, parts)])
+    distances = np.linalg.norm((points - survey.start) / width, axis=1)
+    return points[distances <= _NEAR_EXITS * distances.min(initial=np.inf)]
 
 
 def for_evolution(survey: Survey, sets: Sequence[LevelSet]) -> Box:
@@ -136,10 +140,10 @@ def for_evolution(survey: Survey, sets: Sequence[LevelSet]) -> Box:
     if mesh := survey.generator.problem.mesh:
         return _around_mesh(mesh, survey, no_pins)
     upward = (SIDES > 0) & exponential(survey.generator.chart)
-    return _truncated(sets, [], survey.start, no_pins, np.where(upward, _CLEARANCE_UP_A_LOG, np.inf))
+    return truncated(sets, [], survey.start, no_pins, np.where(upward, _CLEARANCE_UP_A_LOG, np.inf))
 
 
-def _around_attractors(survey: Survey, level: float, wells: Array | None = None) -> list[LevelSet]:
+def around_attractors(survey: Survey, level: float, wells: Array | None = None) -> list[LevelSet]:
     region, found = survey.region, survey.attractors
     along_cycles = [each for cycle in found.cycles for each in around_cycle(region, cycle, level)]
     return [
@@ -159,7 +163,7 @@ def _bounds(points: Sequence[Array] | Array) -> Array:
     return np.array([np.min(points, axis=0), np.max(points, axis=0)])
 
 
-def _truncated(
+def truncated(
     sets: Sequence[LevelSet], more: list[Array], seed: Array, pins: Array, clearance: Array | float = np.inf
 ) -> Box:
     core = _bounds([*(each.centre for each in sets), *more])

@@ -1,0 +1,140 @@
+"""Claims that there is no stationary density, for a model whose paths jump or whose states are periodic.
+
+| Claim                 | Grounds                                                                             |
+|-----------------------|-------------------------------------------------------------------------------------|
+| a regime is for good  | the closed classes of the regimes. Proved if their rates hold no diffusing state.   |
+| a species dies out    | its growth rate when rare, E[g + Σ λ log(J(x)/x)], under the law of all else        |
+
+Here g is the drift of log x, and J a jump at the rate λ (Benaïm 2018, Stochastic Persistence,
+arXiv:1806.08450). The second is never taken as proved, so paths must agree.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+
+import numpy as np
+import sympy as sp
+
+from fpsolve._answer import Estimate
+from fpsolve._dynamics.boundaries.signs import kept_signs, log_coefficients
+from fpsolve._dynamics.claims.claim import Cause, Claim
+from fpsolve._dynamics.invasion.averages import Solver
+from fpsolve._errors import FpsolveError, InputError
+from fpsolve._model.parse.names import in_words
+from fpsolve._model.problem import Problem, without_states
+from fpsolve._model.quantities import Average
+from fpsolve._model.regimes import diffusing, in_regime, label, regimes
+from fpsolve._model.symbolic.evaluate import constant_value
+from fpsolve._model.symbolic.quotients import quotient
+
+_RATE = Average("growth rate when rare")
+_TOLERANCE = 1e-3  # which gives a sign, and three digits for the message
+_MOST_SPECIES = 3  # since each set of them may take a solve
+
+
+def closed_regimes(problem: Problem) -> Iterator[Claim]:
+    if not problem.discrete or (found := regimes(problem)).endless:
+        return
+    leads = np.eye(len(found.values), dtype=bool)
+    for before, after, _ in found.switches:
+        leads[before, after] = True
+    for via in range(len(leads)):  # Warshall's closure
+        leads |= leads[:, [via]] & leads[via]
+    classes = np.unique(leads[~(leads & ~leads.T).any(axis=1)], axis=0)
+    is_proved, grounds = _switches_alone(problem), "the jumps between the regimes"
+    if len(classes) > 1:
+        names = in_words([label(problem, found.values[each.argmax()]) for each in classes])
+        reason = f"no jump leads back from {names}, so the law is not unique"
+        yield Claim(Cause.ABSORPTION, problem.discrete, reason, grounds, is_proved, "Ask `evolve`.")
+    for state, values in zip(problem.discrete, found.table[classes[0]].T, strict=True):
+        if len(classes) == 1 and not np.ptp(values):
+            reason, advice = f"{state} settles on the one value {values[0]:g}", "Make it a parameter."
+            yield Claim(
+                Cause.ABSORPTION, [state], reason, grounds, is_proved, advice, limits={state: values[0]}
+            )
+
+
+def _switches_alone(problem: Problem) -> bool:
+    """Whether the regimes are a Markov chain by themselves."""
+    causes = [jump.rate for jump in problem.jumps.values() if jump.to.keys() & set(problem.discrete)]
+    others = [problem.symbols[i] for i in diffusing(problem)]
+    return all(rate is not None and not rate.has(*others) for rate in causes)
+
+
+def extinction(problem: Problem, solver: Solver) -> Iterator[Claim]:
+    species = frozenset(
+        state for state, sign in zip(problem.states, kept_signs(problem), strict=True) if sign
+    )
+    if problem.delays or len(species) > _MOST_SPECIES:
+        return
+
+    @cache
+    def dying(absent: frozenset[str]) -> dict[str, Estimate]:
+        """The species that do not clearly grow when rare, where these are absent, with their rates."""
+        rates = {}
+        for state in sorted(species - absent, key=problem.states.index):
+            with suppress(FpsolveError):
+                gone = absent | {state}
+                while (growth := _growth(problem, state, gone)).free_symbols & set(problem.symbols) and dying(
+                    gone
+                ):
+                    gone |= {min(dying(gone), key=lambda name: dying(gone)[name].value)}  # noqa: B023
+                rates[state] = _mean(problem, growth, gone, solver)
+        return {state: rate for state, rate in rates.items() if rate.value <= rate.error}
+
+    if found := dying(frozenset()):
+        falls = [
+            f"log {x} falls at the mean rate {abs(r.value):.3g} when {x} is rare" for x, r in found.items()
+        ]
+        yield Claim(
+            Cause.EXTINCTION,
+            list(found),
+            f"{' or '.join(found)} dies out, as {in_words(falls)}"
+            + ", its jumps included" * bool(problem.jumps),
+            "the growth rates when rare",
+            advice="Ask `exit` how long that takes.",
+            is_weak=len(species) > 2 or all(rate.value >= -rate.error for rate in found.values()),
+        )
+
+
+def _growth(problem: Problem, state: str, absent: frozenset[str]) -> sp.Expr:
+    """Raises unless that is a finite formula, and every jump multiplies the species at some rate."""
+    i, zeros = problem.states.index(state), {x: sp.S.Zero for x in problem.symbols if x.name in absent}
+    x, terms = problem.symbols[i], [log_coefficients(problem)[0][i]]
+    for jump in (jump for jump in problem.jumps.values() if state in jump.to):
+        if jump.rate is None or (factor := quotient(jump.to[state], x, kept_signs(problem)[i])) is None:
+            raise InputError("a jump may bring the species back.")
+        terms.append(jump.rate * sp.log(factor))
+    try:
+        growth = sp.Add(*terms).xreplace(zeros)
+    except (TypeError, ValueError):  # a comparison of what is undefined there
+        growth = sp.nan
+    if growth.has(sp.nan, sp.zoo, sp.oo, -sp.oo) or any(wall.has(x) for wall in problem.walls.values()):
+        raise InputError("the growth rate has no limit, or a wall may keep the species from zero.")
+    return growth
+
+
+def _mean(problem: Problem, growth: sp.Expr, absent: frozenset[str], solver: Solver) -> Estimate:
+    moving = growth.free_symbols & set(problem.symbols)
+    if not moving:
+        return Estimate(constant_value(growth, problem.parameters), 0.0)
+    if all(x.name in problem.discrete for x in moving) and _switches_alone(problem):
+        return _over_the_chain(problem, growth)
+    return solver(without_states(problem, absent, {_RATE.observable: growth}), _TOLERANCE)[_RATE]
+
+
+def _over_the_chain(problem: Problem, f: sp.Expr) -> Estimate:
+    if (found := regimes(problem)).endless:
+        raise InputError("the regimes are too many.")
+    rates = np.zeros((len(found.values), len(found.values)))
+    for before, after, name in found.switches:
+        rates[before, after] += float(
+            in_regime(problem, problem.jumps[name].formulas[0], found.values[before])
+        )
+    system = np.vstack([rates.T - np.diag(rates.sum(axis=1)), np.full(len(rates), rates.max(initial=1.0))])
+    law = np.linalg.lstsq(system, system[:, 0] * (np.arange(len(system)) == len(rates)))[0]
+    values = np.array([float(in_regime(problem, f, regime)) for regime in found.values])
+    return Estimate(float(law @ values), 1e-12 * float(np.abs(values).max()))  # rounding
