@@ -23,8 +23,8 @@ from fpsolve._supervision import deadline, progress, silence
 # What adds each subcommand's arguments. Unless that sets another `run`, the question of its name is asked.
 # Nothing heavy is imported until then.
 COMMANDS = {
-    "density": (questions.steady, "the stationary density and its moments"),
-    "exit": (questions.steady, "the exit time and the probability of each exit"),
+    "density": (questions.density, "the stationary density and its moments"),
+    "exit": (questions.exit, "the exit time and the probability of each exit"),
     "evolve": (questions.evolve, "the density and its moments at a given time"),
     "simulate": (questions.simulate, "sample paths"),
     "stability": (questions.stability, "equilibria, invasion rates, thresholds and Lyapunov functions"),

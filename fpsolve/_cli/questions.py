@@ -6,8 +6,17 @@ from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError
 from fpsolve._cli import shared
 
 
-def steady(parser: ArgumentParser) -> None:
+def density(parser: ArgumentParser) -> None:
     shared.add_problem(parser)
+    shared.add_exact(parser)
+    shared.add_method(parser)
+
+
+def exit(parser: ArgumentParser) -> None:
+    shared.add_problem(parser)
+    times = "where to give the density of the exit time by each exit; --out picks some for up to two states"
+    parser.add_argument("--times", type=shared.numbers, metavar="T1,T2,...", help=times)
+    shared.add_exact(parser)
     shared.add_method(parser)
 
 
@@ -15,12 +24,14 @@ def evolve(parser: ArgumentParser) -> None:
     shared.add_problem(parser)
     shared.add_times(parser)
     parser.add_argument("--initial", metavar="FORMULA", help="a density to start from, up to a constant")
+    shared.add_exact(parser)
     shared.add_method(parser)
 
 
 def simulate(parser: ArgumentParser) -> None:
     shared.add_problem(parser, out="results/paths")
     shared.add_times(parser)
+    shared.add_exact(parser, "count the [events] one by one")
     shared.add_tolerance(parser)
     shared.add_paths(parser)
     parser.add_argument("--method", choices=["paths"], help=SUPPRESS)

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from fpsolve._model.problem import Problem
 
 
+_DRAWN_TIMES = 60  # for the figure of the exit time's density
+
+
 def number(text: str) -> float:
     """An argument such as 1e-3, 1/3 or 2*pi."""
     try:
@@ -89,6 +92,10 @@ def add_paths(parser: ArgumentParser) -> None:
     add("--max-steps", type=count, metavar="N", help="stop at this many steps, over all paths")
 
 
+def add_exact(parser: ArgumentParser, what: str = "also count the [events] one by one, and compare") -> None:
+    parser.add_argument("--exact", action="store_true", default=None, help=what)
+
+
 def add_times(parser: ArgumentParser) -> None:
     parser.add_argument("--until", type=number, metavar="T", help="the last time")
     parser.add_argument("--times", type=numbers, metavar="T1,T2,...", help="the times to record")
@@ -155,6 +162,8 @@ def answer(arguments: Namespace, console: Console) -> int:
     options, problem = keywords(arguments), read_problem(arguments, console)
     if arguments.out is not None:
         check_destination(arguments.out, console.world)
+        if arguments.question == "exit" and len(problem.states) - len(problem.discrete) < 3:
+            options.setdefault("times", _DRAWN_TIMES)
     result = getattr(fpsolve, arguments.question)(problem, **options)
     # If printing or saving fails, the other keeps the numbers.
     try:

@@ -160,7 +160,7 @@ class Field:
 
     @property
     def scale(self) -> float:
-        return float((self._masses[2] if self.name == OCCUPATION else 1) / self._masses[0])
+        return float((self._masses[2] if self.name.startswith(OCCUPATION) else 1) / self._masses[0])
 
     def marginal(self, axis: int) -> Marginal:
         if axis not in self._marginals:

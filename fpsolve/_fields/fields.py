@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,10 @@ from fpsolve._parallel import all_reduce
 
 if TYPE_CHECKING:
     from mpi4py import MPI
+
+
+WRAPS = " wraps down", " wraps up"  # after a periodic state, in the names of its two ends
+GIVEN = " | "  # in the name of a field within one regime, as in "density | wet=1"
 
 
 @dataclass
@@ -39,6 +44,23 @@ class Fields:
     coarser: Fields | None = None
     # The DOLFINx functions, in solver coordinates. A loaded result has none.
     functions: dict[str, Any] = field(default_factory=dict)
+    # Where bounds move, the charts of the fields that belong to other times than `chart` does.
+    charts: dict[str, Chart] = field(default_factory=dict)
+
+    def of(self, name: str) -> Fields:
+        """With the chart of that field."""
+        if name not in self.charts:
+            return self
+        return replace(
+            self, chart=self.charts[name], charts={}, coarser=self.coarser and self.coarser.of(name)
+        )
+
+    def drop(self, names: Iterable[str]) -> None:
+        for name in (names := list(names)):
+            self.values.pop(name, None), self.functions.pop(name, None)
+        self.densities = self.densities.difference(names)
+        if self.coarser:
+            self.coarser.drop(names)
 
     @property
     def dimension(self) -> int:

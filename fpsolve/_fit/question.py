@@ -17,7 +17,7 @@ from fpsolve._fit.suitability import check_fit, free_names
 from fpsolve._model.parse.names import blame, listed
 from fpsolve._parallel import limited_blas, on_root
 from fpsolve._questions.options import Options, make_settings
-from fpsolve._questions.suitability import ProblemOrFile, as_problem, check_method
+from fpsolve._questions.suitability import ProblemOrFile, as_problem, check_method, check_plain
 from fpsolve._questions.supervised import mark_if_cut_short, supervised
 from fpsolve._results.files.document import plain
 from fpsolve._results.result import Result
@@ -43,6 +43,7 @@ def fit(
     """
     problem = as_problem(problem)
     check_method(method)
+    check_plain("fit", problem := as_problem(problem))
     with blame(problem.source):
         family = Family(problem, free_names(problem, free))
     settings = make_settings(options)

@@ -4,8 +4,7 @@
 from mpi4py import MPI  # noqa: F401  # isort: skip
 
 from fpsolve._pde.problems.density_answer import density
-from fpsolve._pde.problems.exit_answer import exit
+from fpsolve._pde.problems.in_a_frame import evolve, exit, exit_densities
 from fpsolve._pde.problems.preview import mesh
-from fpsolve._pde.problems.transient import evolve
 
-__all__ = ["density", "evolve", "exit", "mesh"]
+__all__ = ["density", "evolve", "exit", "exit_densities", "mesh"]

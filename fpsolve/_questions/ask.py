@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+from fpsolve._answer import Answer
 from fpsolve._errors import InputError
 from fpsolve._model.parse.names import blame, quoted
 from fpsolve._model.problem import Problem
@@ -16,6 +17,7 @@ from fpsolve._questions.options import Options, make_settings, unused
 from fpsolve._questions.suitability import REMEDY, check_suitable
 from fpsolve._questions.supervised import mark_if_cut_short
 from fpsolve._results.result import Result
+from fpsolve._settings import Settings
 from fpsolve._supervision import deadline
 
 
@@ -44,9 +46,10 @@ def ask(
     method: str,
     options: Options,
     remedy: str = REMEDY,
+    then: Callable[[Problem, dict[str, Answer], Settings], None] | None = None,
     **arguments: Any,
 ) -> Result:
-    """Call the methods' functions that have the question's name, with the arguments."""
+    """Call the methods' functions that have the question's name, with the arguments. `then` adds to them."""
     clipped, with_exits = None, not kind._ignores_exits
     with deadline.interruptible():
         try:
@@ -62,6 +65,8 @@ def ask(
             kind.question, clipped.problem if clipped else problem, method, settings, arguments
         )
         warnings += [clipped.checked(answers, settings.tol)] if clipped else []
+        if then:
+            then(clipped.problem if clipped else problem, answers, settings)
         first = next(iter(answers.values()))
         mark_if_cut_short(first)
         first.notes += [w for w in warnings if not any(note.startswith(w) for note in first.notes)]

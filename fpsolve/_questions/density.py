@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
 from fpsolve._arrays import Array
+from fpsolve._dynamics.domain.checks import unreachable_exits
 from fpsolve._errors import InputError
 from fpsolve._fields.current import Current
 from fpsolve._fields.field import Field
-from fpsolve._model.parse.names import blame
+from fpsolve._model.parse.names import blame, in_words, quoted
 from fpsolve._model.problem import Problem
-from fpsolve._model.quantities import moments
+from fpsolve._model.quantities import stationary_quantities
 from fpsolve._questions.ask import ask
+from fpsolve._questions.exact_counts import compared
+from fpsolve._questions.figures import regimes
 from fpsolve._questions.options import Options
 from fpsolve._questions.suitability import ProblemOrFile, as_problem, check_autonomous
 from fpsolve._questions.supervised import supervised
@@ -34,13 +37,22 @@ _STREAM_GRID = 81
 
 
 @supervised
-def density(problem: ProblemOrFile, *, method: str = "pde", **options: Unpack[Options]) -> Result:
+def density(
+    problem: ProblemOrFile, *, method: str = "pde", exact: bool = False, **options: Unpack[Options]
+) -> Result:
     """The stationary density p, which solves L*p = 0, with its moments. Exits are ignored.
 
-    Quantities: mean[x], var[x], cov[x,y], mean[OBSERVABLE].
+    Quantities: mean[x], var[x], cov[x,y], mean[OBSERVABLE], velocity[PERIODIC], rate[JUMP].
+    With `exact`, paths that count the events one by one show how good their diffusion is.
     """
     check_stationary(problem := as_problem(problem))
-    return ask(DensityResult, problem, method, options)
+    answer = partial(ask, DensityResult)
+    result = compared(problem, method, options, answer, False) if exact else answer(problem, method, options)
+    if ignored := [quoted(name) for name in problem.exits if name not in unreachable_exits(problem)]:
+        result._main.notes.append(
+            f"The density ignores the exit{'s' * (len(ignored) > 1)} {in_words(ignored)}."
+        )
+    return result
 
 
 def check_stationary(problem: Problem) -> None:
@@ -56,12 +68,14 @@ def check_stationary(problem: Problem) -> None:
 @with_silenced_methods
 class DensityResult(Result):
     question, _heading, _ignores_exits = "density", "Stationary density", True
-    _possible_quantities = staticmethod(moments)
+    _possible_quantities = staticmethod(stationary_quantities)
 
     @cached_property
     def nodes(self) -> dict[str, Array]:
         """This rank's share of the mesh, cut into straight cells: "points", "cells", density and current."""
         nodes, mesh = super().nodes, self._linear_mesh
+        if self.problem.discrete:  # each regime has a current of its own
+            return nodes
         field = self._field()
         current = Current(self.problem, field).of(
             mesh.u, mesh.sample(field.nodal), mesh.gradients(field.name)
@@ -71,7 +85,13 @@ class DensityResult(Result):
     def _pictures(self) -> Iterator[Picture]:
         shown = Distribution(self)
         yield from shown.pictures("density", "The stationary density")
-        if shown.field and len(shown.spans) == 2 and (flow := _flow(shown, shown.field)) is not None:
+        yield from regimes.pictures(self, shown)
+        if (
+            shown.field
+            and len(shown.spans) == 2
+            and not self.problem.discrete
+            and (flow := _flow(shown, shown.field)) is not None
+        ):
             caption = "The probability current over the density. Wider lines carry more."
             yield Picture("current", caption, (5.8, 4.6), lambda figure: _draw_flow(figure, shown, flow))
 

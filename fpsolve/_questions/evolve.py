@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Unpack
 
 import numpy as np
@@ -16,7 +16,9 @@ from fpsolve._model.parse.names import blame
 from fpsolve._model.parse.printing import formula_text
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import SURVIVAL, ExitProbability, Mean, QuantityOfInterest, moments
+from fpsolve._model.regimes import diffusing
 from fpsolve._questions.ask import ask, recorded_times
+from fpsolve._questions.exact_counts import compared
 from fpsolve._questions.figures.evolve import pictures
 from fpsolve._questions.options import Options
 from fpsolve._questions.suitability import ProblemOrFile, as_problem
@@ -39,18 +41,22 @@ def evolve(
     times: Iterable[float] | None = None,
     initial: str | Expr | None = None,
     method: str = "pde",
+    exact: bool = False,
     **options: Unpack[Options],
 ) -> Result:
     """The density in time, dp/dt = L*p, from the start or from the unnormalised density `initial`.
 
     Quantities, at the last time: survival, and those of `density` given no exit so far.
-    Densities and curves are kept at `times`, by default twenty even steps up to `until`.
+    Densities and curves are kept at `times`, by default twenty even steps up to `until`. `exact` is as for `density`.
     """
     problem = as_problem(problem)
     times = [time for time in recorded_times(until, times, _CURVE_POINTS) if time > 0]
     with blame("--initial"):
+        if initial is not None and (not diffusing(problem) or exact):
+            raise InputError("counts have no density to start from. Leave it out, and they begin at [start].")
         formula = None if initial is None else check_initial(problem, problem.formula(initial))
-    result = ask(EvolveResult, problem, method, options, times=times, initial=formula)
+    answer = partial(ask, EvolveResult, times=times, initial=formula)
+    result = compared(problem, method, options, answer, True) if exact else answer(problem, method, options)
     if formula is not None:
         result._main.details["initial"] = formula_text(formula)
     return result

@@ -14,33 +14,55 @@ from fpsolve._model.quantities import (
     DECAY_RATE,
     MEAN_TIME,
     ExitProbability,
+    MeanTimeGiven,
     QuantityOfInterest,
     exit_quantities,
 )
+from fpsolve._questions import exit_times
 from fpsolve._questions.ask import ask
+from fpsolve._questions.exact_counts import compared
 from fpsolve._questions.figures.exit import pictures
 from fpsolve._questions.options import Options
-from fpsolve._questions.suitability import ProblemOrFile, as_problem, check_autonomous
+from fpsolve._questions.suitability import ProblemOrFile, as_problem
 from fpsolve._questions.supervised import supervised
 from fpsolve._results.core.laws import Sampled, weighted_quantiles
 from fpsolve._results.report import distributions
 from fpsolve._results.report.distributions import LEVELS, PERCENTS
 from fpsolve._results.report.tables import Table
 from fpsolve._results.result import Result
+from fpsolve._settings import Settings
 
 
 @supervised
-def exit(problem: ProblemOrFile, *, method: str = "pde", **options: Unpack[Options]) -> Result:
+def exit(
+    problem: ProblemOrFile,
+    *,
+    method: str = "pde",
+    times: exit_times.Times = None,
+    exact: bool = False,
+    **options: Unpack[Options],
+) -> Result:
     """When and where a path first leaves the domain. The mean time v solves Lv = -1.
 
-    Quantities, from the start: mean_time, std_time, probability[EXIT], integral[OBSERVABLE], decay_rate.
+    Quantities, from the start: mean_time, std_time, probability[EXIT], integral[OBSERVABLE], mean_time[EXIT],
+    and unless the model depends on t, decay_rate. The density of the exit time by each exit is found at
+    `times`: a list, or a number of them that are spread over its bulk. `exact` is as for `density`.
     """
     problem = as_problem(problem)
     with blame(problem.source):
         if not problem.exit_names:
             raise InputError('[exits]: there is no way out. Add one, as in extinct = "x <= 0.01".')
-        check_autonomous("exit", problem, with_exits=True)
-    result = ask(ExitResult, problem, method, options)
+    wanted = exit_times.checked_times(times)
+
+    def densities(solved: Problem, answers: dict[str, Answer], settings: Settings) -> None:
+        if wanted is not None:
+            exit_times.add_densities(solved, answers, wanted, settings)
+
+    def answer(asked: Problem, method: str, options: Options) -> Result:
+        return ask(ExitResult, asked, method, options, then=densities)
+
+    result = compared(problem, method, options, answer, True) if exact else answer(problem, method, options)
+    result._main.details |= {} if wanted is None or isinstance(wanted, int) else {"times_were_named": True}
     result._main.notes += _unused_exits(problem, result._main)
     return result
 
@@ -62,7 +84,13 @@ class ExitResult(Result):
 
     @staticmethod
     def _possible_quantities(problem: Problem) -> list[QuantityOfInterest]:
-        return [*exit_quantities(problem), DECAY_RATE]
+        return [*exit_quantities(problem), *map(MeanTimeGiven, problem.exit_names), DECAY_RATE]
+
+    def _own_tables(self) -> list[Table]:
+        return [exit_times.table(self.problem, self._main)] if self.details.get("times_were_named") else []
+
+    def _sheets(self) -> dict[str, Table]:
+        return super()._sheets() | {"exit_time_densities": exit_times.table(self.problem, self._main)}
 
     def _accuracy(self, name: str) -> float:
         rate = self._main.estimates.get(DECAY_RATE)

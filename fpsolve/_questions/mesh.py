@@ -11,6 +11,7 @@ import numpy as np
 
 from fpsolve._arrays import Array
 from fpsolve._fields import Fields
+from fpsolve._fields.fields import WRAPS
 from fpsolve._model.meshes.simplex import unit_vertices
 from fpsolve._questions.ask import ask
 from fpsolve._questions.options import Options
@@ -48,6 +49,7 @@ class MeshResult(Result):
         rows = [["domain", "cells", self.details["cells"]]]
         for name, count in self.details["facets"].items():
             kind = "exit" if name in self.problem.exit_names else "other" if name in UNNAMED else "wall"
+            kind = "jump" if name in self.problem.jumps else "periodic" if name.endswith(WRAPS) else kind
             rows.append([UNNAMED.get(name, name), f"{kind} facets", count])
         return [Table("", ["part", "made of", "count"], rows)]
 
@@ -55,7 +57,7 @@ class MeshResult(Result):
         return {"The mesh for Gmsh": lambda stage: write_gmsh(self._linear_mesh, stage)}
 
     def _pictures(self) -> Iterator[Picture]:
-        fields, states = self._fields, self.problem.states
+        fields, states = self._fields, self._axes
         spans = [
             whole(state, *ends).padded(0.02) for state, ends in zip(states, fields.bounds().T, strict=True)
         ]

@@ -38,13 +38,15 @@ def simulate(
     until: float | None = None,
     *,
     times: Iterable[float] | None = None,
+    exact: bool = False,
     **options: Unpack[Options],
 ) -> Result:
     """Sample paths, recorded at `times`, by default a thousand even steps from 0 to `until`.
 
     They are in the result's `arrays`: times, paths, exit_times, exit_points and exit_indices.
+    With `exact`, events are counted one by one.
     """
-    problem = as_problem(problem)
+    problem = as_problem(problem).with_exact_events() if exact else as_problem(problem)
     return ask(SimulateResult, problem, "paths", options, times=recorded_times(until, times, _PATH_POINTS))
 
 

@@ -84,7 +84,12 @@ def _estimates(settings: Settings, problem: Problem, tol: float) -> dict[Quantit
 
 def _survey(problem: Problem, with_exits: bool) -> Survey:
     is_endless = bool(diffusing(problem)) and regimes(problem, with_exits).endless
-    if not 0 < len(diffusing(problem)) <= MOST_PDE_STATES or is_endless or problem.delays:
+    if (
+        not 0 < len(diffusing(problem)) <= MOST_PDE_STATES
+        or is_endless
+        or problem.delays
+        or (with_exits and problem.depends_on_time)
+    ):
         raise InputError("there is no survey of such a problem.")
     return Survey.of(Region.of(problem, with_exits))
 

@@ -17,7 +17,13 @@ from fpsolve._model.symbolic import calculus
 from fpsolve._parallel import limited_blas
 from fpsolve._questions.methods import method_named
 from fpsolve._questions.options import Options, make_settings, unused
-from fpsolve._questions.suitability import METHODS, MOST_PDE_STATES, ProblemOrFile, as_problem, check_suitable
+from fpsolve._questions.suitability import (
+    METHODS,
+    MOST_PDE_STATES,
+    ProblemOrFile,
+    as_problem,
+    check_suitable,
+)
 from fpsolve._questions.supervised import mark_if_cut_short, supervised
 from fpsolve._results.figures.picture import Picture
 from fpsolve._results.files import sheets

@@ -6,9 +6,11 @@ import os
 import sys
 
 from fpsolve._dynamics.domain.checks import check_domain
+from fpsolve._dynamics.jumps.checks import check_noise_wraps
 from fpsolve._errors import InputError
 from fpsolve._model.parse.names import blame, listed, quoted
 from fpsolve._model.problem import TIME, Problem
+from fpsolve._model.regimes import MOST_REGIMES, diffusing, regimes
 from fpsolve._parallel import communicator
 
 METHODS = ("pde", "paths", "both")
@@ -48,7 +50,8 @@ def check_autonomous(question: str, problem: Problem, with_exits: bool) -> None:
     tables = {
         "events": problem.rates,
         "equations": {f"d{state}": f for state, b, noise in rows for f in (b, *noise) if f.has(TIME)},
-        "exits": problem.exits if with_exits else {},
+        "exits": {**problem.exits, **problem.exit_rates} if with_exits else {},
+        "jumps": {name: f for name, jump in problem.jumps.items() for f in jump.formulas if f.has(TIME)},
         "walls": problem.walls,
         "observables": problem.observables,
     }
@@ -56,7 +59,7 @@ def check_autonomous(question: str, problem: Problem, with_exits: bool) -> None:
         for key in (key for key, formula in entries.items() if formula.has(TIME)):
             raise InputError(
                 f"[{table}] {key}: this depends on t, and `{question}` needs a model that does not. "
-                "Use `evolve` or `simulate`, or replace t by a parameter."
+                "Use `evolve`, `exit` or `simulate`, or replace t by a parameter or by a state under [periodic]."
             )
 
 
@@ -64,14 +67,35 @@ def _check_pde(problem: Problem, with_exits: bool, remedy: str) -> None:
     if problem.delays:
         delayed = quoted(problem.delays[0].symbol)
         raise InputError(f"[equations]: finite elements cannot take the delay in {delayed}. {remedy}")
-    if len(problem.states) > MOST_PDE_STATES:
+    if not (count := len(diffusing(problem))):
+        raise InputError(f"[jumps]: no state has an equation, so there is nothing to mesh. {remedy}")
+    if count > MOST_PDE_STATES:
         raise InputError(
-            f"[start]: finite elements take up to {MOST_PDE_STATES} states, "
-            f"and there are {len(problem.states)}. {remedy}"
+            f"[start]: finite elements take up to {MOST_PDE_STATES} states, and there are {count}. {remedy}"
         )
-    for table, conditions in (("exits", problem.exits if with_exits else {}), ("walls", problem.walls)):
-        for name, condition in conditions.items():
-            if condition.has(TIME):
+    if state := regimes(problem, with_exits).endless:
+        raise InputError(
+            f"[start] {state}: this state has no equation, and takes too many values to be a regime: finite "
+            f"elements take up to {MOST_REGIMES} regimes in all, which no jump's `to` may mix with other states. {remedy}"
+        )
+    check_noise_wraps(problem, remedy)
+    if problem.depends_on_time and with_exits:
+        from fpsolve._dynamics.domain.moving import Frame
+
+        Frame.of(problem, remedy)
+
+
+def check_plain(question: str, problem: Problem) -> None:
+    """For a question that knows only diffusions."""
+    features = {
+        "jumps": (problem.jumps, "jumps or regimes"),
+        "periodic": (problem.periodic, "periodic states"),
+        "exits": (problem.exit_rates, "exits at a rate"),
+    }
+    for table, (entries, feature) in features.items():
+        for name in entries:
+            with blame(problem.source):
                 raise InputError(
-                    f"[{table}] {name}: finite elements need a boundary that stays put. {remedy}"
+                    f"[{table}] {name}: `{question}` cannot take {feature}. Remove that, or ask `density`, "
+                    "`exit`, `evolve` or `simulate`."
                 )

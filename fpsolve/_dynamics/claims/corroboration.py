@@ -31,6 +31,8 @@ def second_line(problem: Problem, claim: Claim) -> str | None:
     points, states = claim.origin[:_SAMPLES], [problem.states.index(state) for state in claim.states]
     if claim.cause == Cause.DEGENERATE_NOISE:
         return "the formulas at the points that were visited"
+    if problem.depends_on_time and claim.cause == Cause.LONG_SURVIVAL:
+        return None
     if problem.jumps or problem.periodic or (problem.exit_rates and claim.cause == Cause.LONG_SURVIVAL):
         return _at_rest(problem, claim, points)
     if claim.cause == Cause.ABSORPTION:

@@ -35,6 +35,8 @@ def unreachable(problem: Problem, name: str, reason: str, grounds: str, is_prove
 
 def by_theory(problem: Problem, evidence: Evidence) -> tuple[list[Finding], on_a_line.Decided]:
     """From the formulas alone, for any number of states. Also what else is decided."""
+    if problem.depends_on_time:  # none of the theory holds
+        return [], on_a_line.Decided()
     decided, plain = on_a_line.exit_quantities(problem), unreachable_exits(problem)
     claims = [unreachable(problem, name, reason, "the formulas", True) for name, reason in plain.items()]
     claims += [c for c in decided.claims if not any(ExitProbability(name) in c.quantities for name in plain)]
@@ -91,7 +93,8 @@ def _traps(problem: Problem) -> Iterator[Claim]:
 
 def by_survey(survey: Survey, evidence: Evidence, decided: Collection[QuantityOfInterest]) -> list[Finding]:
     """Of the quantities that are not decided yet. What the paths refute is dropped."""
-    problem = survey.region.whole
+    if (problem := survey.region.whole).depends_on_time:
+        return []
     findings = [] if problem.jumps else [evidence.weigh(problem, claim) for claim in _unseen(survey, decided)]
     closed = all(q in decided or q in facts(findings) for q in map(ExitProbability, problem.exit_names))
     if closed or problem.mesh or MEAN_TIME in decided:

@@ -70,6 +70,13 @@ def local_scale(region: Region, point: Array) -> Array:
     return np.where((moment > 1) & (scale > 1e-14 * np.abs(point)), scale, fallback)
 
 
+def time_scale(region: Region, scale: Array) -> float:
+    """The time in which a path from the start first moves by the `scale`, or jumps."""
+    diffusion, flow = region.generator.natural(start := region.generator.start)
+    rates = [*np.diagonal(diffusion) / scale**2, *np.abs(flow) / scale, _jump_rate(region, start)]
+    return 1 / (float(np.nan_to_num(rates, posinf=0).max()) or 1.0)
+
+
 def _jump_rate(region: Region, point: Array) -> float:
     """Of the jumps and the exits together."""
     problem = region.generator.problem

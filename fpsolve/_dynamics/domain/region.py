@@ -18,6 +18,7 @@ from fpsolve._dynamics.domain.surfaces import INSIDE, NATURAL, TRAP, Domain, Par
 from fpsolve._dynamics.generator import Generator
 from fpsolve._dynamics.jumps.departures import in_each_regime
 from fpsolve._dynamics.jumps.seams import jump_seams
+from fpsolve._fields.fields import WRAPS
 from fpsolve._model.problem import Problem
 from fpsolve._model.regimes import InRegime, Regimes, completed, regimes, whole
 from fpsolve._model.symbolic.chart import AxisKind, Chart
@@ -237,7 +238,7 @@ class Region:
 def periodic_parts(problem: Problem) -> dict[int, tuple[Part, Part]]:
     """For each periodic axis, the lower end and the upper."""
     return {
-        i: (Part(f"{state} wraps down", PartKind.PERIODIC), Part(f"{state} wraps up", PartKind.PERIODIC))
+        i: (Part(state + WRAPS[0], PartKind.PERIODIC), Part(state + WRAPS[1], PartKind.PERIODIC))
         for i, state in enumerate(problem.states)
         if state in problem.periodic
     }

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fpsolve._arrays import Array, Mask
-from fpsolve._dynamics.boundaries.faces import scattered, stops_of
+from fpsolve._dynamics.boundaries.faces import near_start, scattered, stops_of
 from fpsolve._dynamics.boundaries.feller import ranges
 from fpsolve._dynamics.jumps.departures import departures, in_each_regime, landed
 from fpsolve._errors import InputError
@@ -17,6 +17,7 @@ from fpsolve._model.symbolic.periodic import is_periodic, wrap
 from fpsolve._model.symbolic.regions import clauses
 
 _ON_THE_WAY = np.geomspace(1e-9, 1 - 1e-6, 120)  # shares of the way from the start to a sample
+_CONTINUOUS = 1e-9  # of the noise, for its change across the ends of a period
 _ROUNDING = 1e-12  # of the sizes of a wall's terms. A jump may land on it.
 
 
@@ -85,3 +86,16 @@ def periodic_warnings(problem: Problem) -> list[str]:
                 f"{'is' if len(keys) == 1 else 'are'} taken as given from {low:.6g} to {high:.6g}."
             )
     return warnings
+
+
+def check_noise_wraps(problem: Problem, remedy: str) -> None:
+    """Finite elements need the noise continuous, at the ends of a period too."""
+    for state in problem.periodic.keys() - set(problem.discrete):
+        samples = np.array([near_start(problem)] * 3)
+        samples[:2, :, problem.states.index(state)] = np.array(problem.periodic[state])[:, None]
+        low, high, usual = vectorised(problem, problem.covariance)(samples[..., :-1], samples[..., -1])
+        if (np.abs(high - low) > _CONTINUOUS * np.abs([low, high, usual]).max(axis=0)).any():
+            raise InputError(
+                f"[periodic] {state}: the noise differs at the two ends, and finite elements need it "
+                f"continuous. Check the period. {remedy}"
+            )

@@ -6,6 +6,8 @@ probability (Øksendal 2003, Stochastic Differential Equations, chapters 7 and 9
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from fpsolve._arrays import Array
@@ -13,6 +15,7 @@ from fpsolve._dynamics.domain.surfaces import PartKind
 from fpsolve._model.quantities import MEAN_TIME, ExitProbability, Integral, QuantityOfInterest, Scalar
 from fpsolve._pde.fem.functionals import at_start, loads, observables
 from fpsolve._pde.fem.operator import Operator
+from fpsolve._pde.fem.space import Space
 from fpsolve._pde.solvers.eigenpairs import Mode, slowest_mode
 from fpsolve._pde.solvers.pinned import Inverse, Solution
 
@@ -49,6 +52,12 @@ class Dynkin:
         return Solution(
             np.dstack([first.level, second.level]), np.dstack([first.variation, second.variation])
         )
+
+    def timed(self, solution: Solution, exits: Sequence[str], space: Space | None = None) -> Array:
+        """The loads of E[τ; exit], which are its probability: at this degree, or in another `space`."""
+        columns = [self.quantities.index(ExitProbability(name)) for name in exits]
+        values = solution.level[..., columns] + solution.variation[..., columns]
+        return space.mass(space.interpolate(values, self.space)) if space else self.space.mass(values)
 
     def at_start(self, solution: Solution) -> dict[QuantityOfInterest, float]:
         values = self.space.total(np.einsum("cj,cjk->k", self.source[..., 0], solution.values))

@@ -23,6 +23,7 @@ from fpsolve._model.quantities import (
     MEAN_TIME,
     ExitProbability,
     Integral,
+    MeanTimeGiven,
     QuantityOfInterest,
     Scalar,
 )
@@ -78,6 +79,10 @@ class _Informed(FirstExit):
     decided: Decided
     survey: Survey
     may_escape: bool
+
+    @property
+    def may_stay(self) -> bool:
+        return self.may_escape
 
     def ways_beyond(self, box: Box) -> Mask:
         parts, rays = self.region.domain.parts, self.survey.rays
@@ -137,6 +142,23 @@ def _claims(problem: Problem, outcome: Outcome, known: Quantities) -> Iterator[C
             yield exits.unreachable(problem, q.exit, "no path from the start gets there", "the mesh")
 
 
+def _enter_times_given(question: FirstExit, answer: Answer) -> None:
+    """If all paths leave and yet the mean time is infinite, then so is that given some exit."""
+    estimates, names = answer.estimates, question.problem.exit_names
+    taken = [name for name in names if estimates[ExitProbability(name)].value > 0]
+    shares = [estimates[ExitProbability(name)] for name in taken]
+    is_sure = sum(share.value + _SURELY * share.error for share in shares) >= 1 - question.budget.tol
+    for name in names:
+        own, mean = estimates.pop(quantity := MeanTimeGiven(name), None), estimates[MEAN_TIME]
+        if name not in taken:
+            continue
+        if len(taken) == 1 and is_sure and (own is None or math.isinf(mean.value + mean.error)):
+            own = mean
+        elif own and is_sure and math.isinf(mean.value + mean.error):
+            own = own if own.error <= question.budget.tol * own.value else Estimate(own.value, math.inf)
+        estimates[quantity] = own or Estimate(math.nan, math.inf)
+
+
 def _answer(question: FirstExit, outcome: Outcome, findings: list[Finding]) -> Answer:
     """Leave out a decay rate that could not be pinned down."""
     best, goals = outcome.best, outcome.best.assessment.goals
@@ -145,12 +167,14 @@ def _answer(question: FirstExit, outcome: Outcome, findings: list[Finding]) -> A
     unsettled = not decays and not endless
     reported = [q for q in goals if q in TIMES or isinstance(q, Integral | ExitProbability)]
     omitted = [quantity.name for quantity in outcome.state.infinite] + ["quasi_stationary"] * unsettled
+    reported += [q for q in goals if isinstance(q, MeanTimeGiven)]
     answer = outcome.answer(reported + [DECAY_RATE] * (decays and not endless), omitted)
     for q, estimate in answer.estimates.items():
         if q.is_probability:
             answer.estimates[q] = replace(estimate, value=min(max(estimate.value, 0.0), 1.0))
     for finding in findings:
         finding.enter(answer)
+    _enter_times_given(question, answer)
     if any(finding.is_fact for finding in endless):
         answer.estimates[DECAY_RATE] = Estimate(0.0, 0.0)
     elif unsettled:

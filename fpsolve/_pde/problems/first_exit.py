@@ -8,6 +8,7 @@ Comput. Math. 15, 107).
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import compress
 
@@ -23,7 +24,9 @@ from fpsolve._model.quantities import (
     STD_TIME,
     ExitProbability,
     Integral,
+    MeanTimeGiven,
     QuantityOfInterest,
+    Values,
     scales,
 )
 from fpsolve._pde.adapt.question import Assessment, Face, Quantities, Question
@@ -54,6 +57,8 @@ TIMES: Quantities = frozenset([MEAN_TIME, STD_TIME])
 _SOLVES = 15  # about so many right-hand sides at each degree, most of them for the eigenpair
 # The decay rate's share of the budget, and its iteration's of the tolerance.
 _DECAY_EFFORT, _MODE_SHARE = 0.3, 0.02
+# The share for the mean time given an exit, unless that exit is so rare that it would take cells of its own.
+_GIVEN_EFFORT, _RARE = 0.1, 1e-2
 _DRAWN = 5  # the fields are to look right within this of the centre, in solver coordinates
 
 
@@ -62,6 +67,11 @@ class FirstExit(Question):
     unreachable: frozenset[str]  # the exits whose conditions hold nowhere
     escapes: bool  # whether some paths surely leave for infinity
     name = "exit"
+
+    @property
+    def may_stay(self) -> bool:
+        """Whether some paths may never leave, although that is not known."""
+        return False
 
     def diverging(self, quantity: QuantityOfInterest, face: Face, assessment: Assessment) -> Quantities:
         return TIMES if quantity == MEAN_TIME else frozenset([quantity])
@@ -87,9 +97,13 @@ class FirstExit(Question):
             infinite |= TIMES
         decays = not infinite & TIMES and DECAY_RATE not in abandoned
         low, high = Dynkin(pair.low), Dynkin(pair.high)
+        # With one way out, which all paths take, the time given that is the mean time.
+        is_sure = len(self.problem.exit_names) == 1 and not (infinite & TIMES or self.may_stay)
+        timed = [name for name in self.problem.exit_names if name not in self.unreachable and not is_sure]
         with inverse_of(pair.low, solvers, pair.low.prescribed, wells, _SOLVES) as inverse:
             coarse, pins, coarse_chain = low.solve(inverse), inverse.pins, inverse.wells()
             spent = inverse.solve_transposed(low.space.gather(low.source))
+            given = inverse.solve(low.timed(coarse, timed)) if timed else None
             if decays:
                 survival = low.survival_mode(inverse, coarse.values[..., -1:], _MODE_SHARE * tol)
                 mode_load = survival.rate * low.space.mass(low.space.spread(survival.shape))
@@ -102,7 +116,7 @@ class FirstExit(Question):
                 lasting = high.quasi_stationary_mode(inverse, occupations[:, 1:], _MODE_SHARE * tol)
         measures = space.spread(occupations)
         occupation, densities = measures[..., :1], {"occupation": space.drawn(measures)[..., 0]}
-        indicators = _indicators(pair, high, low, fine, coarse, measures, fluxes)
+        indicators, aged = _indicators(pair, high, low, fine, coarse, measures, fluxes, timed)
         # An exit that lies wholly beyond the truncation is at most as likely as getting that far.
         touched = {part.name for part in space.mesh.parts if space.mesh.touches(part)}
         if transfers := pair.high.transfers:
@@ -125,6 +139,12 @@ class FirstExit(Question):
             q: replace(goals[q], solution=coarse.variation[..., k]) for k, q in enumerate(low.quantities[:-1])
         }
         goals[STD_TIME] = replace(goals[STD_TIME], solution=coarse.variation[..., -1])
+        if given:
+            own = pair.weigh(given, (low.timed(coarse, timed, space), low.timed(coarse, timed)), occupation)
+            moments = [space.total(np.einsum("cj,cjk->k", z[..., 0], s.timed(u, timed))) for s, u, z in sides]
+            for k, name in enumerate(timed):
+                errors = own.column(k) + aged.column(k + 1) * 0.5
+                goals |= _given(name, [float(each[k]) for each in moments], errors, goals, tails)
         goals = with_unseen(goals, discretisation, coefficients, space.drawn(occupation))
         if isinstance(space, StratifiedSpace):
             goals, endless = traps.accounted_for(goals, space, self.problem)
@@ -155,8 +175,16 @@ class FirstExit(Question):
 
 
 def _indicators(
-    pair: Pair, high: Dynkin, low: Dynkin, fine: Solution, coarse: Solution, measures: Array, fluxes: Array
-) -> dict[QuantityOfInterest, Indicators]:
+    pair: Pair,
+    high: Dynkin,
+    low: Dynkin,
+    fine: Solution,
+    coarse: Solution,
+    measures: Array,
+    fluxes: Array,
+    timed: list[str],
+) -> tuple[dict[QuantityOfInterest, Indicators], Indicators]:
+    """Then follow the errors, weighted with twice the age, of the mean time and the `timed` exits' shares."""
     time = coarse.column(0)
     upper, lower = (
         np.dstack([side.loads, 2 * side.space.mass(side.space.interpolate(time.values, low.space))])
@@ -170,9 +198,36 @@ def _indicators(
     hidden[cell] += next_degree(high.space.element, fine.variation[cell])
     indicators = {q: replace(own, hidden=hidden).column(k) for k, q in enumerate(high.quantities)}
     # The second moment also errs by way of the first, which is its load.
-    loads, boundary = (upper[..., :1], lower[..., :1]), (high.prescribed[:, :1], fluxes[:, 1:])
-    indicators[SECOND_MOMENT] += pair.weigh(time, loads, measures[..., 1:], boundary=boundary).column(0)
-    return indicators
+    first = [0, *(high.quantities.index(ExitProbability(name)) for name in timed)]
+    loads, boundary = (upper[..., first], lower[..., first]), (high.prescribed[:, first], fluxes[:, 1:])
+    aged = pair.weigh(coarse.columns(first), loads, measures[..., 1:], boundary=boundary)
+    indicators[SECOND_MOMENT] += aged.column(0)
+    return indicators, aged
+
+
+def given_effort(probability: float) -> float:
+    return _GIVEN_EFFORT * (probability > _RARE)
+
+
+def _given(
+    name: str,
+    moments: list[float],
+    errors: Indicators,
+    goals: Mapping[QuantityOfInterest, Goal],
+    tails: Values,
+) -> dict[QuantityOfInterest, Goal]:
+    """From N = E[τ; exit] at both degrees. Exactly, δ(N/P) = (δN - δP N'/P') / P.
+
+    A tail beyond the box is added to the mean time but not to N, to which all of it may belong.
+    """
+    share = goals[quantity := ExitProbability(name)]
+    if not (share.value > 0 and share.lower):
+        return {}
+    value, lower = moments[0] / share.value, moments[1] / share.lower
+    indicators = (errors + share.indicators * -lower) * (1 / share.value)
+    other = (abs(tails[MEAN_TIME]) + abs(value * tails[quantity])) / share.value
+    goal = Goal(value, lower, abs(value), indicators, other=other, effort=given_effort(share.value))
+    return {MeanTimeGiven(name): goal}
 
 
 def _goals(

@@ -18,6 +18,7 @@ from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import PartKind
 from fpsolve._dynamics.survey import Survey
 from fpsolve._errors import InputError
+from fpsolve._fields.fields import GIVEN
 from fpsolve._geometry.strata import strata_of
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import SURVIVAL, ExitProbability, Moment, QuantityOfInterest, Scalar, scales
@@ -58,7 +59,7 @@ _ABSORBING = PartKind.EXIT, PartKind.TRUNCATION
 _INSTANTS = 12  # at which coefficients that change are averaged
 # An exit's probability is a residual that is summed over time, and is wanted only to this times the
 # tolerance.
-_LEAST_PROBABILITY = 1e-3
+LEAST_PROBABILITY = 1e-3
 _MOST_TIGHTENING = 100  # of Radau's steps for a rare mean, which makes them twice as many
 _IN_WINDOWS = 100  # times tighter steps, since their errors reach the edges and count there as lost paths
 _VISIBLE, _FAR_OFF = 0.05, 10  # the L¹ error of a density, and the tolerances of a curve, that earn a note
@@ -73,6 +74,8 @@ def evolve(
     question = Transient(region, settings, np.array(times, dtype=float), initial)
     outcome = refine(question, question.first_box, workspace.kept(question))
     answer = outcome.answer(q for q in outcome.best.assessment.goals if q not in (FIELDS, _CURVES))
+    if answer.fields:  # which stand for the times, one each
+        answer.fields.drop([name for name in answer.fields.values if GIVEN in name])
     survival = answer.estimates[SURVIVAL]
     answer.estimates[SURVIVAL] = Estimate(
         min(max(survival.value, 0.0), 1.0), survival.error if problem.exit_names else 0.0
@@ -142,7 +145,7 @@ class Transient(Question):
     def assess(
         self, discretisation: Discretisation, solvers: Solvers, infinite: Quantities, abandoned: Quantities
     ) -> Assessment:
-        space, times = discretisation.high, self.times
+        times = self.times
         identities = Identities(self.region, discretisation)
         upper, lower = self._solve(discretisation, solvers, identities)
         sizes = dict(zip(upper.quantities, upper.scales[-1], strict=True))
@@ -204,35 +207,48 @@ class Transient(Question):
         self, discretisation: Discretisation, solvers: Solvers, identities: Identities
     ) -> tuple[_Curves, _Curves]:
         """At the higher degree, which reflects at the truncation, and at the lower, which absorbs."""
-        # Coefficients that change are averaged here, so that the same unknowns are prescribed throughout.
-        instants = np.linspace(0, self.times[-1], _INSTANTS if self.problem.depends_on_time else 1)
-        blend = tuple((t, 1 / len(instants)) for t in instants)
-        mean = replace(Coefficients.of(self.region, discretisation.chart), blend=blend)
-        check_supported(self.region, discretisation)
-        strata = strata_of(self.region.meshed, discretisation.mesh.coarse, discretisation.chart, instants)
-        upper, lower = (stratified(space, strata) for space in (discretisation.high, discretisation.low))
-        whole = _operators(upper, lower, mean)
+        whole = self._operators(discretisation)
+        upper, lower = (each.space for each in whole)
 
         def advance(
             spaces: Sequence[Space], starts: Sequence[Snapshot] | None, stops: Array
         ) -> list[list[Snapshot]]:
-            operators = whole if spaces[0] is upper else _operators(spaces[0], spaces[1], mean)
+            operators = (
+                whole if spaces[0] is upper else _operators(spaces[0], spaces[1], whole[0].coefficients)
+            )
             high, low = (self._evolution(each, solvers, identities) for each in operators)
             first, second = (
                 map(Evolution.resumed, (high, low), starts) if starts else map(self._start, (high, low))
             )
-            if not self.problem.depends_on_time:
-                if spaces[0] is not upper:
-                    high, low = (replace(each, tightening=_IN_WINDOWS) for each in (high, low))
-                return [high.advance(first, stops), low.advance(second, stops)]
-            coarse, grid = radau.controlled(low, second, stops, self.times[-1])
-            return [radau.along(high, first, grid, stops, self.times[-1]), coarse]
+            if spaces[0] is not upper and not self.problem.depends_on_time:
+                high, low = (replace(each, tightening=_IN_WINDOWS) for each in (high, low))
+            return list(self._advanced(high, low, first, second, stops))
 
-        if discretisation.box.has_windows and not strata:
+        if discretisation.box.has_windows and not isinstance(upper, StratifiedSpace):
             (fine, coarse), roughest = in_windows(discretisation, self.times, advance)
         else:
             (fine, coarse), roughest = advance((upper, lower), None, self.times), None
         return _Curves(whole[0], fine, roughest), _Curves(whole[1], coarse)
+
+    def _operators(self, discretisation: Discretisation) -> tuple[Operator, Operator]:
+        """Coefficients that change are averaged here, so that the same unknowns are prescribed throughout."""
+        check_supported(self.region, discretisation)
+        instants = np.linspace(0, self.times[-1], _INSTANTS if self.problem.depends_on_time else 1)
+        blend = tuple((t, 1 / len(instants)) for t in instants)
+        strata = strata_of(self.region.meshed, discretisation.mesh.coarse, discretisation.chart, instants)
+        upper, lower = (stratified(space, strata) for space in (discretisation.high, discretisation.low))
+        return _operators(
+            upper, lower, replace(Coefficients.of(self.region, discretisation.chart), blend=blend)
+        )
+
+    def _advanced(
+        self, high: Evolution, low: Evolution, first: Snapshot, second: Snapshot, stops: Array
+    ) -> tuple[list[Snapshot], list[Snapshot]]:
+        if not self.problem.depends_on_time:
+            return high.advance(first, stops), low.advance(second, stops)
+        span = max(self.times[-1], stops[-1])
+        coarse, grid = radau.controlled(low, second, stops, span)
+        return radau.along(high, first, grid, stops, span), coarse
 
     def _indicators(
         self, discretisation: Discretisation, curves: _Curves, low: Space, gaps: Array
@@ -331,7 +347,7 @@ class _Curves:
             exits = {ExitProbability(part.name): share for part, share in left if part.kind == PartKind.EXIT}
             values = self.last.values | {SURVIVAL: masses[k] if problem.exit_names else 1.0} | exits
             sizes = scales(values, self.last.magnitudes, PDE_PROBABILITY_FLOOR)
-            rows.append([(values[q], max(sizes[q], _LEAST_PROBABILITY * (q in exits))) for q in values])
+            rows.append([(values[q], max(sizes[q], LEAST_PROBABILITY * (q in exits))) for q in values])
         self.quantities: list[QuantityOfInterest] = list(values)
         self.values, self.scales = np.moveaxis(np.array(rows), 2, 0)
         self.has_survivors = True

@@ -17,8 +17,10 @@ from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.solvers.exponential import propagate
 from fpsolve._pde.solvers.linear import Solvers
 
-# From a step's time spent, its loss of density and its error: what left by each part, and its balance.
-type Tally = Callable[[Array, Array, float], tuple[Array, Array]]
+# From a step's time spent, its loss of density and its error: what left by each part, its balance, and
+# what is gathered.
+type Tally = Callable[[Array, Array, float], tuple[Array, Array, Array | float]]
+type Gathering = Callable[[Array, Array], Array]  # from the time spent and what left
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Snapshot:
     survival: tuple[tuple[float, float], ...] = ()  # rows of (time, mass) so far
     balance: Array | float = 0.0  # the sum of `Evolution.balance` over the steps
     time_spent: Array = field(default_factory=lambda: np.zeros(1))  # the integral of the density itself
+    gathered: Array | float = 0.0  # the sum of `Evolution.gathering`
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,8 @@ class Evolution:
     # For an operator, a function of a step's time spent, its loss of density and its error.
     balance: Callable[[Operator], Callable[[Array, Array, float], Array]]
     tightening: float = 1.0  # of the exponential's tolerance
+    gathering: Callable[[Operator], Gathering] | None = None
+    least_mass: float = 0.0  # below which the errors of a step in time are relative to that, and not the mass
 
     def projected(self, source: Array) -> Snapshot:
         """The density at time 0, from the initial law tested with the basis, by cell."""
@@ -85,13 +90,40 @@ class Evolution:
             self.balance(operator),
         )
 
-        def tally(spent: Array, net: Array, error: float) -> tuple[Array, Array]:
+        gathering = self.gathering and self.gathering(operator)
+
+        def tally(spent: Array, net: Array, error: float) -> tuple[Array, Array, Array | float]:
             absorbed = net - operator.times(spent, transposed=True)
-            return space.total(operator.shares.T @ absorbed + losses.T @ spent)[:, 0], balance(
-                spent, net, error
-            )
+            left = space.total(operator.shares.T @ absorbed + losses.T @ spent)[:, 0]
+            return left, balance(spent, net, error), gathering(spent, left) if gathering else 0.0
 
         return tally
+
+    def fluxes(self, snapshots: Sequence[Snapshot]) -> Array:
+        """The rates (snapshot, part) at which paths then leave."""
+        space, pulls, direct = self.operator.space, [], []
+        for each in snapshots:
+            operator = (
+                self.at(((each.time, 1.0),))
+                if self.operator.coefficients.problem.depends_on_time
+                else self.operator
+            )
+            pulls.append(-operator.times(each.density, transposed=True))
+            direct.append(space.dot(space.gather(operator.losses), each.density))
+        with self.solvers.solver(
+            CellMatrix(space, space.mass_matrices()), self.operator.prescribed, len(pulls)
+        ) as solver:
+            slopes = solver.solve(np.hstack(pulls), transposed=True)
+        return (
+            space.dot(self.operator.shares, np.hstack(pulls) - space.mass_times(slopes)) + np.hstack(direct)
+        ).T
+
+    def at(self, blend: tuple[tuple[float, float], ...]) -> Operator:
+        """With the coefficients of other times, and the same unknowns prescribed."""
+        mean = self.operator
+        return Operator(
+            mean.space, replace(mean.coefficients, blend=blend), mean.terms, dirichlet=mean.dirichlet
+        )
 
     def after(
         self,
@@ -105,7 +137,7 @@ class Evolution:
         """A step later. The time that is `spent` in it comes in parts, each under one operator."""
         space, integral = self.operator.space, np.sum([part for _, part in spent], axis=0)
         net = space.mass_times(now.density - density) / len(spent)
-        left, balance = map(
+        left, balance, gathered = map(
             sum, zip(*(tally(part, net, error / len(spent)) for tally, part in spent), strict=True)
         )
         remaining = space.dot(self.probes[:, :1], (now.density + density) / 2).item()
@@ -118,4 +150,5 @@ class Evolution:
             (*now.survival, *survival),
             now.balance + balance,
             now.time_spent + integral,
+            now.gathered + gathered,
         )

@@ -34,7 +34,10 @@ class Solution:
         return self.level + self.variation
 
     def column(self, k: int) -> Solution:
-        return Solution(self.level[..., [k]], self.variation[..., [k]])
+        return self.columns([k])
+
+    def columns(self, chosen: list[int]) -> Solution:
+        return Solution(self.level[..., chosen], self.variation[..., chosen])
 
 
 @dataclass(frozen=True)

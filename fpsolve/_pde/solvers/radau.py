@@ -20,17 +20,16 @@ from numpy.polynomial import legendre
 
 from fpsolve._arrays import TINY, Array
 from fpsolve._errors import SolverError
-from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.solvers.arnoldi import Arnoldi
 from fpsolve._pde.solvers.evolution import Evolution, Snapshot
 from fpsolve._pde.solvers.exponential import shifted
 
-_STAGES = 5
-_POINTS = np.append((legendre.legroots([0] * (_STAGES - 1) + [1, -1]).real[:-1] + 1) / 2, 1)
-_POWERS = np.vander(_POINTS, _STAGES + 1, increasing=True)
-_BUTCHER = (_POWERS[:, 1:] / np.arange(1, _STAGES + 1)) @ np.linalg.inv(_POWERS[:, :-1])
+STAGES = 5
+_POINTS = np.append((legendre.legroots([0] * (STAGES - 1) + [1, -1]).real[:-1] + 1) / 2, 1)
+_POWERS = np.vander(_POINTS, STAGES + 1, increasing=True)
+_BUTCHER = (_POWERS[:, 1:] / np.arange(1, STAGES + 1)) @ np.linalg.inv(_POWERS[:, :-1])
 _FIRST_SLOPE = np.linalg.inv(_POWERS[:, 1:])[0]  # of the polynomial, from its rises to the stages
-_SHIFT = np.linalg.det(_BUTCHER) ** (1 / _STAGES)  # γ, the mean size of its eigenvalues
+_SHIFT = np.linalg.det(_BUTCHER) ** (1 / STAGES)  # γ, the mean size of its eigenvalues
 
 _MOST_STEPS = 5000  # which ends a hopeless run
 _FEWEST_STEPS = 20  # so that a long step does not straddle a change in the coefficients unseen
@@ -76,7 +75,7 @@ def controlled(
             steps = np.ceil((stop - now.time) / (_STRETCH * length))
             end = stop if steps <= 1 else now.time + (stop - now.time) / steps
             error, allowed = method.error(now) if method.solve(now, end) else np.inf, method.allowed
-            change = np.clip(_MARGIN * (allowed / max(error, TINY)) ** (1 / (_STAGES + 1)), *_CHANGES)
+            change = np.clip(_MARGIN * (allowed / max(error, TINY)) ** (1 / (STAGES + 1)), *_CHANGES)
             length = min((end - now.time) * change, span / _FEWEST_STEPS)
             if error <= allowed:
                 now = method.accepted(now, error)
@@ -106,14 +105,9 @@ def _frozen(evolution: Evolution, now: Snapshot, grid: Array) -> Snapshot:
             tuple(zip(np.linspace(begin, end, 3), (1 / 6, 2 / 3, 1 / 6), strict=True)),
             now.survival,
         )
-        (now,) = replace(evolution, operator=_operator(evolution, blend)).advance(now, np.array([end]))
+        (now,) = replace(evolution, operator=evolution.at(blend)).advance(now, np.array([end]))
         now = replace(now, survival=before + now.survival[-1:])  # within, the means are not the coefficients
     return now
-
-
-def _operator(evolution: Evolution, blend: tuple[tuple[float, float], ...]) -> Operator:
-    mean = evolution.operator
-    return Operator(mean.space, replace(mean.coefficients, blend=blend), mean.terms, dirichlet=mean.dirichlet)
 
 
 def _allowed(evolution: Evolution, share_of_time: float) -> float:
@@ -130,7 +124,8 @@ def _relative(evolution: Evolution, error: Array, density: Array) -> float:
     if max(abs(sizes[0]), abs(gaps[0])) < _NO_MASS:
         return 0.0
     with np.errstate(all="ignore"):
-        return float(np.nan_to_num([*np.abs(gaps / sizes), np.sqrt(gap / size)], nan=np.inf).max())
+        share = min(max(abs(sizes[0]), abs(gaps[0])) / np.float64(evolution.least_mass), 1.0)
+        return float(np.nan_to_num([*np.abs(gaps / sizes), np.sqrt(gap / size)], nan=np.inf).max() * share)
 
 
 class _Collocation(ExitStack):
@@ -139,15 +134,15 @@ class _Collocation(ExitStack):
     def __init__(self, evolution: Evolution, begin: float, span: float) -> None:
         super().__init__()
         self._evolution, self._space, self._span = evolution, evolution.operator.space, span
-        self._shift, self._is_slow, self._at_start = 0.0, False, _operator(evolution, ((begin, 1.0),))
+        self._shift, self._is_slow, self._at_start = 0.0, False, evolution.at(((begin, 1.0),))
 
     def solve(self, now: Snapshot, end: float) -> bool:
         """Whether GMRES found the stages."""
         self._length = length = end - now.time
         self._times = np.append(now.time + length * _POINTS[:-1], end)
-        self._operators = [_operator(self._evolution, ((time, 1.0),)) for time in self._times]
+        self._operators = [self._evolution.at(((time, 1.0),)) for time in self._times]
         self.allowed = _allowed(self._evolution, length / self._span)
-        self._stages = now.density.repeat(_STAGES, axis=1)
+        self._stages = now.density.repeat(STAGES, axis=1)
         if abs(self._masses(now.density)[0]) < _NO_MASS:
             self._stages *= 0
             return True
@@ -191,7 +186,7 @@ class _Collocation(ExitStack):
         wanted = _ALGEBRAIC * self.allowed * np.sqrt(space.total((start**2).sum()))
 
         def product(x: Array) -> Array:
-            return self._preconditioned(self._system(x.reshape(-1, _STAGES)))
+            return self._preconditioned(self._system(x.reshape(-1, STAGES)))
 
         basis = Arnoldi(space.comm, product, residual, _MOST_ITERATIONS)
         for size in range(1, _MOST_ITERATIONS + 1):
@@ -202,7 +197,7 @@ class _Collocation(ExitStack):
             weights = np.linalg.lstsq(matrix, load)[0]
             if basis.complete or np.linalg.norm(matrix @ weights - load) <= wanted:
                 break
-        self._stages += (basis.vectors @ weights).reshape(-1, _STAGES)
+        self._stages += (basis.vectors @ weights).reshape(-1, STAGES)
         return size
 
     def _system(self, stages: Array) -> Array:
@@ -213,5 +208,5 @@ class _Collocation(ExitStack):
     def _preconditioned(self, residuals: Array) -> Array:
         once = self._solver.solve(residuals, transposed=True)
         stiff = once - self._solver.solve(self._space.mass_times(once), transposed=True)
-        mixing = self._shift / self._length * np.linalg.inv(_BUTCHER) - np.eye(_STAGES)
+        mixing = self._shift / self._length * np.linalg.inv(_BUTCHER) - np.eye(STAGES)
         return (once + stiff @ mixing.T).reshape(-1, 1)

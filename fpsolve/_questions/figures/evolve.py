@@ -67,10 +67,16 @@ def _snapshots(result: Solution) -> Picture:
     picks = np.rint(np.linspace(0, 1, _SNAPSHOTS) ** 1.7 * (len(names) - 1)).astype(int)
     chosen = names if len(names) <= _SNAPSHOTS else [names[k] for k in np.unique(picks)]
     fields = {_title(result, name): result._field(name) for name in chosen}
+    return side_by_side(result, fields, "evolve", "in time")
+
+
+def side_by_side(result: Solution, fields: dict[str, Field], name: str, how: str) -> Picture:
+    """Several densities, by their titles. Boundaries that move are left out."""
     frames = {title: density_spans(result, field) for title, field in fields.items()}
-    spans, outline = [union(axis) for axis in zip(*frames.values(), strict=True)], boundaries(result)
+    spans = [union(axis) for axis in zip(*frames.values(), strict=True)]
+    outline = [] if result._fields.charts else boundaries(result)
     if len(spans) != 2:
-        return _lines(fields, spans, outline if len(spans) == 1 else [])
+        return _lines(fields, spans, outline if len(spans) == 1 else [], name, how)
     travels = any(
         np.ptp(spans[i].to_unit([f[i].low, f[i].high])) < _SPECK for f in frames.values() for i in (0, 1)
     )
@@ -85,15 +91,17 @@ def _snapshots(result: Solution) -> Picture:
             draw_boundaries(axes, outline)
             axes.set_title(title)
 
-    caption = "The density in time" + (", each in a frame of its own." if travels else ".")
-    return Picture("evolve", caption, layout.size, draw)
+    caption = f"The density {how}" + (", each in a frame of its own." if travels else ".")
+    return Picture(name, caption, layout.size, draw)
 
 
 def _title(result: Solution, name: str) -> str:
     return f"t = {result._field_times[name]:.4g}" + " (rough)" * (result._field(name).undershoot > _ROUGH)
 
 
-def _lines(fields: dict[str, Field], spans: list[Span], outline: list[Boundary]) -> Picture:
+def _lines(
+    fields: dict[str, Field], spans: list[Span], outline: list[Boundary], name: str, how: str
+) -> Picture:
     curves = {title: [marginal_curve(f, i, s) for i, s in enumerate(spans)] for title, f in fields.items()}
     layout = panels.Layout(len(spans), (3.6, 2.6) if len(spans) == 1 else (3.1, 2.6))
 
@@ -109,8 +117,8 @@ def _lines(fields: dict[str, Field], spans: list[Span], outline: list[Boundary])
             axes.set(ylim=(0, 1.05 * top), ylabel=density_label([span]))
             draw_boundaries(axes, outline)
 
-    caption = "The density in time." if len(spans) == 1 else "The marginal densities in time."
-    return Picture("evolve", caption, layout.size, draw)
+    caption = f"The density {how}." if len(spans) == 1 else f"The marginal densities {how}."
+    return Picture(name, caption, layout.size, draw)
 
 
 def _curve(

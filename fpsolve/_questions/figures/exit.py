@@ -42,6 +42,7 @@ def pictures(result: Solution) -> Iterator[Picture]:
     if result.field_names:
         spans, outline = _frame(result), boundaries(result)
         yield from _field_pictures(result, spans, outline)
+    yield from _densities(result)
     if "paths" in result._answers:
         yield from _exit_times(result)
     yield from exit_points.pictures(result, spans, outline)
@@ -52,9 +53,11 @@ def pictures(result: Solution) -> Iterator[Picture]:
 
 def _frame(result: Solution) -> list[Span]:
     """All of a bounded domain; of a truncated one, where paths from the start go and leave."""
-    fields, states = result._fields, result.problem.states
+    fields, states = result._fields, result._axes
     # An end at zero that was rounded up would call for a log scale.
-    rounding = 10 * ROUNDING * np.abs(list(result.problem.start.values())) * ~fields.chart.logarithmic
+    rounding = (
+        10 * ROUNDING * np.abs([result.problem.start[state] for state in states]) * ~fields.chart.logarithmic
+    )
     ends = (fields.bounds() * (np.abs(fields.bounds()) > rounding)).T
     guides = [name for name in ("occupation", "quasi_stationary") if name in fields.values]
     if not guides or not UNNAMED.keys() & set(boundary_names(fields)):
@@ -65,7 +68,9 @@ def _frame(result: Solution) -> list[Span]:
         for index in np.unique(arrays.get("exit_indices", ())):
             there = arrays["exit_indices"] == index
             if (weights := arrays["exit_weights"][there]).sum() > 0:
-                places += weighted_quantiles(arrays["exit_points"][there, i], weights, [0.02, 0.98]).tolist()
+                places += weighted_quantiles(
+                    arrays["exit_points"][there, result._columns[i]], weights, [0.02, 0.98]
+                ).tolist()
         places = [place * (abs(place) > rounding[i]) for place in places]
         # An infinite time is spent as far out as the truncation lets it, which is no guide.
         if MEAN_TIME.name not in fields.values and np.ptp(places) > 1e-9 * np.abs(places).max():
@@ -81,8 +86,9 @@ def _field_pictures(result: Solution, spans: list[Span], outline: list[Boundary]
         shown = [q for q in shown if not q.is_probability]  # it is 1 everywhere
     if not shown:
         return
-    start = np.array([result.problem.start[state] for state in result.problem.states])
+    start = np.array([result.problem.start[state] for state in result._axes])
     caption = "The exit time and the probability of each exit, as functions of the start."
+    caption += " The regime is that of the start." * bool(result.problem.discrete)
     if len(spans) == 3:
         read = partial(result, field=shown[0].name)
         yield solid.field_picture(
@@ -146,6 +152,34 @@ def _line_style(quantity: QuantityOfInterest, exits: tuple[str, ...]) -> dict[st
         return {"color": exit_colour(exits.index(quantity.exit)), "label": label(quantity.exit)}
     legend = None if isinstance(quantity, Integral) else quantity.name
     return {"color": PDE_COLOUR, "ls": "--" if quantity == STD_TIME else "-", "label": legend}
+
+
+def _densities(result: Solution) -> Iterator[Picture]:
+    """Finite elements as lines with their errors, over the paths' histograms."""
+    solved, paths = (result._answers.get(method) for method in ("pde", "paths"))
+    if not solved or len(grid := solved.arrays.get("exit_time_grid", ())) < 2:
+        return
+    densities, errors = (solved.arrays[f"exit_time_{key}"].T for key in ("densities", "density_errors"))
+    span, sampled = Span("exit time", 0.0, grid[-1]), paths.arrays if paths else {}
+
+    def draw(figure: Figure) -> None:
+        plain, tails = figure.subplots(1, 2)
+        for axes in (plain, tails):
+            for index, name in enumerate(result.problem.exit_names):
+                own, error, colour = densities[index], errors[index], exit_colour(index)
+                if "exit_times" in sampled:
+                    times = np.where(sampled["exit_indices"] == index, sampled["exit_times"], -1.0)
+                    axes.stairs(*panels.histogram(span, times), fill=True, color=colour, alpha=0.25)
+                axes.fill_between(grid, own - error, own + error, color=colour, alpha=0.4, lw=0)
+                axes.plot(grid, own, color=colour, label=label(name))
+            span.apply(axes, "x")
+        top = 1.08 * densities.max() or 1.0
+        plain.set(ylim=(0, top), ylabel="density")
+        tails.set(ylim=(top / 3e3, 1.5 * top), yscale="log")
+
+    over = ", over the histograms of the paths" * ("exit_times" in sampled)
+    caption = f"The density of the exit time by each exit{over}. Its area is that exit's probability."
+    yield Picture("exit_time_densities", caption, (8.0, 3.4), draw)
 
 
 def _exit_times(result: Solution) -> Iterator[Picture]:

@@ -37,7 +37,8 @@ def pictures(result: Solution, spans: list[Span] | None, outline: list[Boundary]
     main = masses.get("pde") or masses.get("paths")
     if len(states) == 1 or not main:
         return
-    if len(states) == 2 and spans and "exit_densities" in result.arrays:
+    is_on_facets = not (result.problem.jumps or result.problem.exit_rates)
+    if len(states) == 2 and spans and "exit_densities" in result.arrays and is_on_facets:
         densities = _by_exit(result._answers["pde"].arrays, exits, "exit_densities")
         yield _along(spans, outline, densities, masses.get("paths", {}))
     else:

@@ -13,13 +13,14 @@ class Quantity:
     """A value and an absolute error that covers the true one.
 
     After `method="both"`, `paths` is the Monte Carlo estimate and `agrees` the verdict on it,
-    or None where the paths could not check.
+    or None where the paths could not check. After `exact=True`, `exact` is what counting the events gives.
     """
 
     value: float
     error: float
     paths: Estimate | None = None
     agrees: bool | None = None
+    exact: Estimate | None = None
 
     def __float__(self) -> float:
         return float(self.value)

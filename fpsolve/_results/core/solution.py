@@ -13,7 +13,7 @@ from fpsolve._answer import Answer
 from fpsolve._arrays import Array
 from fpsolve._errors import InputError
 from fpsolve._fields.field import Field
-from fpsolve._fields.fields import Fields
+from fpsolve._fields.fields import GIVEN, Fields
 from fpsolve._fields.linear import LinearMesh
 from fpsolve._model.parse.names import listed
 from fpsolve._results.core import verdict, views
@@ -45,8 +45,8 @@ class Solution(Summary):
         super().__init__(problem, answers, comm)
         self._named: dict[str, Field] = {}
         if self._compared and "samples" in answers["paths"].arrays and self.field_names:
-            marginals = {state: self.marginal(state) for state in problem.states}
-            self._marginal_checks = verdict.compare_marginals(marginals, answers["paths"])
+            marginals = {state: self.marginal(state) for state in self._axes}
+            self._marginal_checks = verdict.compare_marginals(marginals, answers["paths"], self._columns)
 
     @property
     def field_names(self) -> tuple[str, ...]:
@@ -56,7 +56,8 @@ class Solution(Summary):
     def __call__(self, points: Points, field: Which = None) -> Array:
         """A field at points (..., states), or at a mapping from states to arrays.
 
-        Outside the domain a density is 0 and any other field NaN. Ranks may pass different points.
+        Regimes are no coordinates: each has fields of its own. Outside the domain a density is 0 and any other
+        field NaN. Ranks may pass different points.
         """
         return self._at(points, self._field(field))
 
@@ -70,7 +71,7 @@ class Solution(Summary):
         from fpsolve._fields.current import Current
 
         density = self._density(field)
-        current = Current(self.problem, density, self._field_times.get(density.name, 0.0))
+        current = Current(self._diffusion_of(density.name), density, self._field_times.get(density.name, 0.0))
         return self._at(points, lambda x: current.at(density.locate(x)))
 
     def marginal(self, state: str, field: Which = None) -> Law:
@@ -78,10 +79,16 @@ class Solution(Summary):
         if state not in self.problem.states:
             raise InputError(f"{state!r} is not a state. The states are {', '.join(self.problem.states)}.")
         axis = self.problem.states.index(state)
-        if field is None and not self.field_names and len(self.arrays.get("samples", ())):
+        if (
+            field is None
+            and (not self.field_names or state not in self._axes)
+            and len(self.arrays.get("samples", ()))
+        ):
             samples = self.arrays["samples"][:, axis]
             return Sampled(samples, verdict.step_shift(state, samples, self._main))
-        return self._density(field).marginal(axis)
+        if state not in self._axes:
+            raise InputError(f"{state} is a regime, and has no density. Make an observable of each value.")
+        return self._density(field).marginal(self._axes.index(state))
 
     def quantile(self, state: str, level: float, field: Which = None) -> Quantity:
         """The value that the state stays below with the given probability."""
@@ -100,7 +107,7 @@ class Solution(Summary):
     def nodes(self) -> dict[str, Array]:
         """This rank's share of the mesh, cut into straight cells: "points", "cells" and every field."""
         mesh = self._linear_mesh
-        values = {name: views.sampled(self._field(name), mesh) for name in self.field_names}
+        values = {name: views.sampled(self._field(name), mesh) for name in self._on_the_mesh}
         return {"points": mesh.points, "cells": mesh.simplices, **values}  # type: ignore[dict-item]
 
     @property
@@ -113,7 +120,7 @@ class Solution(Summary):
         """Every field as a DOLFINx function."""
         if not self._fields.functions:
             raise InputError("Only a result fresh from finite elements has DOLFINx functions. Use its grid.")
-        return views.dolfinx_functions({name: self._field(name) for name in self.field_names}, self._fields)
+        return views.dolfinx_functions({name: self._field(name) for name in self._on_the_mesh}, self._fields)
 
     @property
     def function(self) -> Any:
@@ -127,6 +134,31 @@ class Solution(Summary):
         if self._main.fields is None:
             raise InputError('This result has no fields. They come from method="pde" or "both".')
         return self._main.fields
+
+    @property
+    def _axes(self) -> tuple[str, ...]:
+        """The states that fields are functions of."""
+        return tuple(state for state in self.problem.states if state not in self.problem.discrete)
+
+    @property
+    def _columns(self) -> list[int]:
+        """Their places among all states."""
+        return [self.problem.states.index(state) for state in self._axes]
+
+    @property
+    def _on_the_mesh(self) -> list[str]:
+        """The fields for viewers. Where bounds move, the mesh is that of the last time."""
+        return [name for name in self.field_names if name not in self._fields.charts]
+
+    def _diffusion_of(self, name: str) -> Problem:
+        from fpsolve._model.regimes import InRegime, label, regimes
+
+        if not (problem := self.problem).discrete:
+            return problem
+        for regime in regimes(problem, not self._ignores_exits).values:
+            if name.partition(GIVEN)[2] == label(problem, regime):
+                return InRegime(problem, regime)
+        raise InputError("Each regime has a current of its own. Name the density of one, from field_names.")
 
     @property
     def _field_times(self) -> dict[str, float]:
@@ -147,11 +179,11 @@ class Solution(Summary):
                 f"There is no field {name!r}. There are: {', '.join(self.field_names) or 'none'}."
             )
         if name not in self._named:
-            quantity = next((q for q in self._main.estimates if q.name == name), None)
+            quantity = next((q for q in self._main.estimates if q.name == name.partition(GIVEN)[0]), None)
             errors = [estimate.error for estimate in self._main.estimates.values() if estimate.error]
             # A solution that gives no reliable number gives no reliable field.
             accuracy = np.inf if errors and np.isinf(errors).all() else self._accuracy(name)
-            self._named[name] = Field(fields, name, accuracy, quantity)
+            self._named[name] = Field(fields.of(name), name, accuracy, quantity)
         return self._named[name]
 
     def _accuracy(self, name: str) -> float:
@@ -175,4 +207,4 @@ class Solution(Summary):
         return name
 
     def _at(self, points: Points, function: Callable[[Array], Array]) -> Array:
-        return np.asarray(evaluate(function, points, self.problem.states, self.comm))[()]
+        return np.asarray(evaluate(function, points, self._axes, self.comm))[()]

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from fpsolve._answer import Answer
+from fpsolve._answer import Answer, Estimate
 from fpsolve._arrays import Array
 from fpsolve._model.quantities import QuantityOfInterest
 from fpsolve._results.core import verdict
@@ -44,6 +45,9 @@ class Summary(Mapping[str, Quantity]):
         else:
             estimates = self._main.estimates.items()
             self._quantities = {q.name: Quantity(float(e.value), float(e.error)) for q, e in estimates}
+        counted = self._main.details.get("exact_counts", {})
+        for name in counted.keys() & self._quantities.keys():
+            self._quantities[name] = replace(self._quantities[name], exact=Estimate(**counted[name]))
 
     def __getitem__(self, name: str) -> Quantity:
         if name not in self._quantities:

@@ -12,7 +12,7 @@ inequality, Ann. Probab. 18, 1990). What is allowed for the bias of the step is 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -92,9 +92,11 @@ def _agrees(quantity: QuantityOfInterest, expected: Estimate, seen: Estimate, ma
     return None if positive and expected.error < abs(expected.value) < seen.error else True
 
 
-def compare_marginals(marginals: Mapping[str, Law], paths: Answer) -> dict[str, MarginalCheck]:
-    """Test each state's samples against the PDE's marginal; the states are in the samples' order."""
-    samples = paths.arrays["samples"]
+def compare_marginals(
+    marginals: Mapping[str, Law], paths: Answer, columns: Sequence[int] | slice = slice(None)
+) -> dict[str, MarginalCheck]:
+    """Test each state's samples, which are in these columns, against the PDE's marginal."""
+    samples = paths.arrays["samples"][:, columns]
     if len(samples) < _FEWEST_SAMPLES:
         return {}
     chance = math.sqrt(math.log(2 * len(marginals) / MARGINALS_FALSE_ALARM) / (2 * len(samples)))

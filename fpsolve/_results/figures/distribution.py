@@ -23,12 +23,12 @@ if TYPE_CHECKING:
 
 
 GRID = {1: 601, 2: 241, 3: 48}
-_MOST_STATES = 24
+_MOST_STATES, _MOST_BARS = 24, 300
 
 
 def density_spans(result: Solution, field: Field) -> list[Span]:
     """A frame around a density's mass, out to the domain's ends where those are near. Collective."""
-    states, ends = result.problem.states, field.fields.bounds().T
+    states, ends = result._axes, field.fields.bounds().T
     is_linear = ~field.fields.chart.logarithmic
     spans = [span_of(state, field.marginal(i).quantiles, is_linear[i]) for i, state in enumerate(states)]
     return [span.padded(0.06).reaching(end, 0.1) for span, end in zip(spans, ends, strict=True)]
@@ -55,16 +55,21 @@ class Distribution:
     def __init__(self, result: Solution, name: str | None = None) -> None:
         self.result, self.field = result, (field := result._field(name) if result.field_names else None)
         self.samples = result.arrays["samples"] if len(result.arrays.get("samples", ())) else None
-        states, self.spans, self.outline = result.problem.states[:_MOST_STATES], [], []
+        # Regimes are shown only where there is nothing else, as with counts.
+        states, self.spans, self.outline = (result._axes or result.problem.states)[:_MOST_STATES], [], []
+        if self.samples is not None and result._axes:
+            self.samples = self.samples[:, result._columns]
         if field is not None:
             self.spans = density_spans(result, field)
         elif self.samples is not None:
             self.spans = [_sample_span(state, self.samples[:, i]) for i, state in enumerate(states)]
+            for i, edges in enumerate(map(self._counted, range(len(states)))):
+                self.spans[i] = self.spans[i] if edges is None else Span(states[i], edges[0], edges[-1])
         self.curves = [marginal_curve(field, i, span) if field else None for i, span in enumerate(self.spans)]
         if field is not None:
             self.values = along_axes(field, self.spans, grid_points(self.spans, GRID[len(states)]))
             self.outline = boundaries(result)
-        elif len(self.spans) == 2:
+        elif len(self.spans) == 2 == len(result.problem.states):
             ignored = result._ignores_exits and result.problem.exits
             problem = result.problem.with_tables(exits={}) if ignored else result.problem
             self.outline = traced(problem, self.spans, result.arrays.get("times", [0.0])[-1])
@@ -84,7 +89,11 @@ class Distribution:
             caption = f"{what}: the marginals of each state{over}, and of each pair."
             yield Picture(f"{name}_marginals" if self.field else name, caption, (7.6, 7.0), self._corner)
         elif count:
-            shown = f"the first {count} states" if count < len(self.result.problem.states) else "each state"
+            shown = (
+                f"the first {count} states"
+                if count == _MOST_STATES < len(self.result.problem.states)
+                else "each state"
+            )
             layout = panels.Layout(count, (2.3, 1.7), widest=4)
             yield Picture(
                 name, f"{what}: the marginals of {shown}.", layout.size, partial(self._many, layout)
@@ -92,8 +101,25 @@ class Distribution:
 
     def _marginal(self, axes: Axes, i: int, sideways: bool = False) -> None:
         samples = None if self.samples is None else self.samples[:, i]
+        if samples is not None and (edges := self._counted(i)) is not None:
+            shares = np.histogram(samples, edges)[0] / len(samples)
+            axes.stairs(shares, edges, orientation="horizontal" if sideways else "vertical", **panels.BARS)
+            self.spans[i].apply(axes, "y" if sideways else "x")
+            (axes.set_xlabel if sideways else axes.set_ylabel)("probability")
+            return
         panels.marginal_panel(axes, self.spans[i], self.curves[i], samples, sideways)
         (axes.set_xlabel if sideways else axes.set_ylabel)(density_label([self.spans[i]]))
+
+    def _counted(self, i: int) -> Array | None:
+        """Bins with one value in each, for a state that only jumps among few."""
+        if self.result._axes or self.samples is None or not len(values := np.unique(self.samples[:, i])) > 1:
+            return None
+        step = np.diff(values).min()
+        return (
+            np.arange(values[0] - step / 2, values[-1] + step, step)
+            if np.ptp(values) < _MOST_BARS * step
+            else None
+        )
 
     def _pair(self, axes: Axes, i: int, j: int) -> Any:
         spans = [self.spans[i], self.spans[j]]
@@ -105,6 +131,9 @@ class Distribution:
             image = panels.contour_panel(axes, spans, values, is_density=True, bar=None)
         elif self.samples is not None:
             edges = [span.line(int(np.clip(len(self.samples) ** 0.37, 12, 50))) for span in spans]
+            edges = [
+                e if (own := self._counted(k)) is None else own for k, e in zip((i, j), edges, strict=True)
+            ]
             widths = [np.diff(np.log(e) if span.log else e) for span, e in zip(spans, edges, strict=True)]
             counts = np.histogram2d(self.samples[:, i], self.samples[:, j], edges)[0] / len(self.samples)
             image = axes.pcolormesh(*edges, (counts / np.outer(*widths)).T, cmap=panels.density_colours())

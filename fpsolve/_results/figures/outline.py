@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fpsolve._arrays import Array
+from fpsolve._fields.fields import WRAPS
 from fpsolve._fields.linear import boundary_facets, boundary_names
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._results.core.solution import Solution
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from fpsolve._model.problem import Problem
 
 _FACETS = 12_000  # curved facets are cut into about so many straight ones
-_WALL_COLOURS = ("#222222", "#777777")
+_WALL_COLOURS, _JUMP_COLOUR = ("#222222", "#777777"), "#7B3294"
 
 
 @dataclass(frozen=True)
@@ -76,10 +77,12 @@ def traced(problem: Problem, spans: list[Span], time: float = 0.0) -> list[Bound
 
 
 def _styles(problem: Problem, present: list[str]) -> dict[str, tuple[str, str]]:
-    """Label and colour of the exits, in the problem's order, and then of the walls."""
+    """Label and colour of the exits, in the problem's order, and then of the jumps and the walls."""
     exits = problem.exit_names
     walls = [name for name in present if name not in exits and name not in UNNAMED]
     styles = {name: (label(name), exit_colour(i)) for i, name in enumerate(exits) if name in present}
+    styles |= {name: (f"{label(name)} (jump)", _JUMP_COLOUR) for name in walls if name in problem.jumps}
+    walls = [name for name in walls if name not in problem.jumps and not name.endswith(WRAPS)]
     return styles | {name: (f"{label(name)} (wall)", _WALL_COLOURS[i % 2]) for i, name in enumerate(walls)}
 
 

@@ -53,6 +53,11 @@ def write_fields(fields: Fields, stage: Stage, stem: str = "cells") -> dict[str,
         pieces.append({"file": file, "cells": len(tags[cells])})
     return {
         "chart": [_described(axis) for axis in fields.chart.axes],
+        **(
+            {"charts": {k: list(map(_described, c.axes)) for k, c in fields.charts.items()}}
+            if fields.charts
+            else {}
+        ),
         "degree": fields.degree,
         "reference": fields.reference,
         "values": names,
@@ -80,7 +85,7 @@ def read_fields(description: Mapping[str, Any], find: Callable[[str], Path], com
     share = {key: np.concatenate(part) for key, part in parts.items()}
     return Fields(
         comm,
-        Chart(tuple(Axis(**axis) for axis in description["chart"])),
+        _chart(description["chart"]),
         description["degree"],
         reference,
         share["nodes"],
@@ -88,4 +93,9 @@ def read_fields(description: Mapping[str, Any], find: Callable[[str], Path], com
         frozenset(description["densities"]),
         {name: np.argwhere(share["tags"] == i) for i, name in enumerate(description["boundaries"])},
         description["coarser"] and read_fields(description["coarser"], find, comm),
+        charts={name: _chart(axes) for name, axes in description.get("charts", {}).items()},
     )
+
+
+def _chart(axes: list[dict[str, Any]]) -> Chart:
+    return Chart(tuple(Axis(**axis) for axis in axes))

@@ -37,6 +37,7 @@ def document(result: Summary) -> dict[str, Any]:
 
 def entry_of(quantity: Quantity, compared: bool) -> dict[str, Any]:
     entry: dict[str, Any] = {"value": quantity.value, "error": quantity.error}
+    entry |= {"exact": quantity.exact} if quantity.exact else {}
     return entry | {"paths": quantity.paths, "agrees": quantity.agrees} if compared else entry
 
 

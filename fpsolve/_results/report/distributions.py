@@ -21,10 +21,15 @@ def tables(result: Solution, of: str = "") -> Tables:
     """The marginals, quantiles and modes; `of` ends their titles. Collective."""
     shown: list[Table] = []
     sheets: dict[str, Table] = {}
-    has_density = bool(result.field_names and result._fields.densities - {OCCUPATION})
+    has_density = bool(
+        result.field_names and any(not name.startswith(OCCUPATION) for name in result._fields.densities)
+    )
     if has_density or len(result.arrays.get("samples", ())):
-        laws = {state: result.marginal(state) for state in result.problem.states}
-        sheets["marginals"] = _marginals(laws)
+        laws = {
+            state: result.marginal(state)
+            for state in (result._axes if has_density else result.problem.states)
+        }
+        sheets["marginals"] = _marginals({state: law for state, law in laws.items() if state in result._axes})
         table, sheets["quantiles"] = quantiles(laws, f"Quantiles{of}")
         shown.append(table)
     if has_density:
@@ -48,7 +53,7 @@ def quantiles(laws: dict[str, Law], title: str) -> tuple[Table, Table]:
 
 
 def _modes(result: Solution, title: str) -> tuple[Table, Table]:
-    states, modes, name = result.problem.states, result.modes(), result._density().name
+    states, modes, name = result._axes, result.modes(), result._density().name
     heights = [Quantity(mode.density, float(result.error_at(mode.point[None], name)[0])) for mode in modes]
     short = [[*map(Quantity, m.point, m.error), height] for m, height in zip(modes, heights, strict=True)]
     full = [[*mode.point.tolist(), *mode.error.tolist(), mode.density] for mode in modes]

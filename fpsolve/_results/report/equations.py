@@ -10,22 +10,26 @@ from typing import TYPE_CHECKING
 import sympy
 
 from fpsolve._model.parse.names import printable
-from fpsolve._results.core.summary import Summary
+from fpsolve._results.core.solution import Solution
 from fpsolve._results.report.mathml import differential, factor, name, number, operator, signed, typeset
 
 if TYPE_CHECKING:
+    from fpsolve._model.model import Jump
     from fpsolve._model.problem import Problem
 
 _LONGEST = 600  # nodes of a formula; definitions are written out, and may multiply
 _TOO_LONG = "too long to typeset; see the problem file below"
 
 
-def problem_html(result: Summary) -> str:
+def problem_html(result: Solution) -> str:
     """The Itô equations as they were solved, and everything else that defines the problem."""
     problem = result.problem
-    lines = {
-        "Itô equations": "".join(f"<div>{_equation(problem, i)}</div>" for i in range(len(problem.states)))
-    }
+    lines = {"Itô equations": "".join(f"<div>{_equation(problem, i)}</div>" for i in result._columns)}
+    lines["Jumps"] = "".join(_jump(key, jump) for key, jump in problem.jumps.items())
+    lines["Periodic states"] = ", &nbsp;".join(
+        _math(number(low), operator("≤"), name(state), operator("<"), number(high))
+        for state, (low, high) in problem.periodic.items()
+    )
     lines["Parameters"] = _values(problem.parameters)
     lines["Start"] = _values(problem.start)
     if initial := result.details.get("initial"):
@@ -33,7 +37,9 @@ def problem_html(result: Summary) -> str:
     if problem.mesh:
         lines["Domain"] = f"A given mesh of {len(problem.mesh.cells):,} cells"
     exits = "Exits, ignored here" if result._ignores_exits else "Exits"
-    lines[exits] = _named(problem.exits) or _listed(problem.exit_names)
+    conditions = {key: condition for key, condition in problem.exits.items() if key not in problem.exit_rates}
+    lines[exits] = _named(conditions) or _listed(problem.mesh.exits if problem.mesh else ())
+    lines[exits] += _named(problem.exit_rates, "at the rate ")
     lines["Walls"] = _named(problem.walls) or _listed(problem.mesh.walls if problem.mesh else ())
     lines["Observables"] = _named(problem.observables)
     lines["Lyapunov functions"] = _named(problem.lyapunov)
@@ -76,11 +82,18 @@ def _values(values: Mapping[str, float]) -> str:
     return ", &nbsp;".join(_math(name(key), operator("="), number(value)) for key, value in values.items())
 
 
-def _named(formulas: Mapping[str, sympy.Basic]) -> str:
-    return "".join(
-        f"<div>{_listed([key])}: &nbsp;{_math(typeset(f)) if _fits(f) else _TOO_LONG}</div>"
-        for key, f in formulas.items()
-    )
+def _formula(f: sympy.Basic, *before: str) -> str:
+    return _math(*before, typeset(f)) if _fits(f) else _TOO_LONG
+
+
+def _named(formulas: Mapping[str, sympy.Basic], words: str = "") -> str:
+    return "".join(f"<div>{_listed([key])}: &nbsp;{words}{_formula(f)}</div>" for key, f in formulas.items())
+
+
+def _jump(key: str, jump: Jump) -> str:
+    cause = f"{'at the rate' if jump.when is None else 'when'} {_formula(jump.formulas[0])}"
+    moves = ", &nbsp;".join(_formula(f, name(state), operator("→")) for state, f in jump.to.items())
+    return f"<div>{_listed([key])}: &nbsp;{cause}, &nbsp;{moves}</div>"
 
 
 def _listed(names: Iterable[str]) -> str:
