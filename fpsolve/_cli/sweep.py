@@ -8,7 +8,16 @@ from fpsolve._cli.console import Console
 from fpsolve._errors import InputError
 from fpsolve._sweep import MOST_POINTS, QUESTIONS
 
-_OWN = ("method", "until", "times", "initial", "data", "free", "decimal")  # each for some questions only
+_OWN = (
+    "exact",
+    "method",
+    "until",
+    "times",
+    "initial",
+    "data",
+    "free",
+    "decimal",
+)  # each for some questions only
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -29,6 +38,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--data", metavar="CSV", help="for fit: the observations")
     add("--free", metavar="NAME,...", help="for fit: the parameters to estimate")
     add("--decimal", choices=("point", "comma"), help="for fit: the decimal mark of the observations")
+    shared.add_exact(parser)
     shared.add_method(parser)
     parser.set_defaults(out="results", run=run)
 

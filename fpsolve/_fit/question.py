@@ -43,7 +43,7 @@ def fit(
     """
     problem = as_problem(problem)
     check_method(method)
-    check_plain("fit", problem := as_problem(problem))
+    check_plain("fit", problem)
     with blame(problem.source):
         family = Family(problem, free_names(problem, free))
     settings = make_settings(options)

@@ -57,7 +57,9 @@ def _merge_intervals(mesh: CutMesh) -> CutMesh:
     keep[marked] = True
     points = np.sort(x[keep])
     cells = np.column_stack([np.arange(len(points) - 1), np.arange(1, len(points))])
-    facets = np.searchsorted(points, x[mesh.facets])
+    facets, (lows, highs) = np.searchsorted(points, x[mesh.facets]), np.sort(x[mesh.cells], axis=1).T
+    middles = points[cells].mean(axis=1, keepdims=True)
+    cells = cells[((lows <= middles) & (middles <= highs)).any(axis=1)]  # not the gaps between pieces
     return replace(mesh, vertices=points[:, None], cells=cells, facets=facets)
 
 

@@ -22,6 +22,7 @@ from fpsolve._questions.suitability import (
     MOST_PDE_STATES,
     ProblemOrFile,
     as_problem,
+    check_plain,
     check_suitable,
 )
 from fpsolve._questions.supervised import mark_if_cut_short, supervised
@@ -150,6 +151,7 @@ def lyapunov_function(
 
 
 def _check(problem: Problem) -> None:
+    check_plain("stability", problem)
     with blame(problem.source):
         if problem.delays:
             raise InputError(

@@ -84,7 +84,14 @@ class Journal:
 
 def _row(entry: dict[str, Any]) -> Row:
     quantities = {
-        name: Quantity(q["value"], q["error"], q["paths"] and Estimate(**q["paths"]), q["agrees"])
+        name: Quantity(
+            q["value"],
+            q["error"],
+            q["paths"] and Estimate(**q["paths"]),
+            q["agrees"],
+            exact and Estimate(**exact),
+        )
         for name, q in entry["quantities"].items()
+        for exact in [q.get("exact")]
     }
     return Row(int(entry["status"]), str(entry["message"]), quantities)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import json
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -13,6 +14,7 @@ from fpsolve._arrays import Array
 from fpsolve._errors import FpsolveError, InputError
 from fpsolve._model.parse.names import printable
 from fpsolve._parallel import together
+from fpsolve._results.core.quantity import Quantity
 from fpsolve._results.figures.display import show
 from fpsolve._results.figures.picture import Picture
 from fpsolve._results.files.document import FORMAT, entry_of, plain
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
     from fpsolve._model.problem import Problem
 
 _GROUP = "sweep"
+_NONE = Quantity(math.nan, math.inf)
 _PENDING = Row(1, "Not computed yet.")
 
 
@@ -101,13 +104,17 @@ class Sweep(Mapping[str, Curve]):
     def to_csv(self) -> str:
         """A row for each point: its values, status, each quantity with its error, and its message."""
         parts = ["", " error", *([" paths", " paths error", " verdict"] if self._compared else [])]
-        columns = [*self.over, "status", *(name + part for name in self for part in parts), "message"]
+        counted = [name for name in self if any(row.quantities.get(name, _NONE).exact for row in self._rows)]
+        columns = [*self.over, "status", *(name + part for name in self for part in parts)]
+        columns += [*(name + part for name in counted for part in (" exact", " exact error")), "message"]
         rows, blank = [], [""] * len(parts)
         for point, row in zip(self._points, self._rows, strict=True):
             found = [
                 cells(row.quantities[name])[: len(parts)] if name in row.quantities else blank
                 for name in self
             ]
+            exact = (row.quantities.get(name, _NONE).exact for name in counted)
+            found += [[each.value, each.error] if each else ["", ""] for each in exact]
             rows.append([*point, row.status, *itertools.chain(*found), row.message])
         return Table("", columns, rows).csv()
 

@@ -81,12 +81,11 @@ def test_outflow_is_the_boundary_term_of_the_weak_form():
 
 def test_a_term_that_kills_paths_counts_towards_its_way_out():
     """Brownian motion from 0, killed at the rate c, gets to ±1 with the probability 1 / cosh √(2c)."""
-    problem = fpsolve.Problem(dx="dW", start={"x": 0}, exits={"out": "abs(x) >= 1"})
-    killing = Term(lambda at: at.element.mass(2.0 * at.weights), way_out=-1)
-    operator = assembled(problem, (*TERMS, killing), degree=6)
+    problem = fpsolve.Problem(dx="dW", start={"x": 0}, exits={"out": "abs(x) >= 1", "killed": {"rate": 2}})
+    operator = assembled(problem, degree=6)
     solvers, dynkin = Solvers(Budget.of(Settings(MPI.COMM_SELF), 1), {}), Dynkin(operator)
     with inverse_of(operator, solvers, operator.prescribed, np.zeros((1, 1)), 1) as inverse:
-        time, out, killed, _ = dynkin.at_start(dynkin.solve(inverse)).values()
+        time, out, killed, *_ = dynkin.at_start(dynkin.solve(inverse)).values()
     assert [out, killed, 2 * time] == pytest.approx([1 / np.cosh(2), *[1 - 1 / np.cosh(2)] * 2], rel=1e-8)
 
 

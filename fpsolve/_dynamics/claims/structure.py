@@ -40,8 +40,10 @@ def obstructions(problem: Problem, solver: Solver) -> Iterator[Claim]:
     """`solver` is for problems with fewer states."""
     for claim in _obstructions(problem, solver):
         angles = [s for s in claim.states if claim.cause == Cause.TRANSIENCE and _repeats(problem, s)]
-        advice = f"If {in_words(angles)} wraps round, as an angle does, list it under [periodic]. "
-        yield replace(claim, advice=advice + claim.advice) if angles else claim
+        advice = "".join(
+            f"If {state} wraps round, as an angle does, list it under [periodic]. " for state in angles
+        )
+        yield replace(claim, advice=advice + claim.advice)
 
 
 def _obstructions(problem: Problem, solver: Solver) -> Iterator[Claim]:
@@ -61,6 +63,7 @@ def _obstructions(problem: Problem, solver: Solver) -> Iterator[Claim]:
         yield from filter(None, [unrestrained(problem, i, solver) or noiseless(problem, i)])
     if problem.jumps or problem.periodic:
         yield from switching.extinction(problem, solver)
+    yield from switching.growth(problem)
 
 
 def _turns(problem: Problem, i: int) -> bool:

@@ -4,9 +4,10 @@
 |-----------------------|-------------------------------------------------------------------------------------|
 | a regime is for good  | the closed classes of the regimes. Proved if their rates hold no diffusing state.   |
 | a species dies out    | its growth rate when rare, E[g + Σ λ log(J(x)/x)], under the law of all else        |
+| a state escapes       | the same mean for log abs(x) is positive far out, with the other states held        |
 
 Here g is the drift of log x, and J a jump at the rate λ (Benaïm 2018, Stochastic Persistence,
-arXiv:1806.08450). The second is never taken as proved, so paths must agree.
+arXiv:1806.08450). The last two are never taken as proved, so paths must agree.
 """
 
 from __future__ import annotations
@@ -19,19 +20,24 @@ import numpy as np
 import sympy as sp
 
 from fpsolve._answer import Estimate
+from fpsolve._arrays import TINY, Array
+from fpsolve._dynamics.boundaries.faces import stops_of
+from fpsolve._dynamics.boundaries.feller import ends
 from fpsolve._dynamics.boundaries.signs import kept_signs, log_coefficients
 from fpsolve._dynamics.claims.claim import Cause, Claim
+from fpsolve._dynamics.claims.on_a_line import ASK_EXIT
 from fpsolve._dynamics.invasion.averages import Solver
 from fpsolve._errors import FpsolveError, InputError
 from fpsolve._model.parse.names import in_words
 from fpsolve._model.problem import Problem, without_states
 from fpsolve._model.quantities import Average
-from fpsolve._model.regimes import diffusing, in_regime, label, regimes
-from fpsolve._model.symbolic.evaluate import constant_value
+from fpsolve._model.regimes import completed, diffusing, in_regime, label, regimes
+from fpsolve._model.symbolic.evaluate import constant_value, vectorised
 from fpsolve._model.symbolic.quotients import quotient
 
 _RATE = Average("growth rate when rare")
 _TOLERANCE = 1e-3  # which gives a sign, and three digits for the message
+_FAR = 1e7  # times the start, where leading terms rule and a jump of 1 keeps nine digits
 _MOST_SPECIES = 3  # since each set of them may take a solve
 
 
@@ -127,6 +133,12 @@ def _mean(problem: Problem, growth: sp.Expr, absent: frozenset[str], solver: Sol
 
 
 def _over_the_chain(problem: Problem, f: sp.Expr) -> Estimate:
+    values = np.array([float(in_regime(problem, f, regime)) for regime in regimes(problem).values])
+    return Estimate(float(_law(problem) @ values), 1e-12 * float(np.abs(values).max()))  # rounding
+
+
+def _law(problem: Problem) -> Array:
+    """The stationary one of regimes that switch alone."""
     if (found := regimes(problem)).endless:
         raise InputError("the regimes are too many.")
     rates = np.zeros((len(found.values), len(found.values)))
@@ -135,6 +147,26 @@ def _over_the_chain(problem: Problem, f: sp.Expr) -> Estimate:
             in_regime(problem, problem.jumps[name].formulas[0], found.values[before])
         )
     system = np.vstack([rates.T - np.diag(rates.sum(axis=1)), np.full(len(rates), rates.max(initial=1.0))])
-    law = np.linalg.lstsq(system, system[:, 0] * (np.arange(len(system)) == len(rates)))[0]
-    values = np.array([float(in_regime(problem, f, regime)) for regime in found.values])
-    return Estimate(float(law @ values), 1e-12 * float(np.abs(values).max()))  # rounding
+    return np.linalg.lstsq(system, system[:, 0] * (np.arange(len(system)) == len(rates)))[0]
+
+
+def growth(problem: Problem) -> Iterator[Claim]:
+    """Many models with a density give such grounds, where the other states do not stay put."""
+    if not problem.jumps or problem.delays or not diffusing(problem) or (found := regimes(problem)).endless:
+        return
+    start = np.array(list(problem.start.values()))
+    for i in (i for i in diffusing(problem) if problem.states[i] not in problem.periodic):
+        x, state = problem.symbols[i], problem.states[i]
+        terms = [problem.drift[i] / x, -problem.covariance[i, i] / (2 * x * x)]
+        moves = (jump for jump in problem.jumps.values() if jump.rate is not None and state in jump.to)
+        terms += [jump.rate * sp.log(sp.Abs(jump.to[state] / x) + TINY) for jump in moves]
+        for side in (side for side, end in zip((-1, 1), ends(problem, i), strict=True) if not end):
+            far = np.where(np.arange(len(start)) == i, side * _FAR * (abs(start[i]) or 1.0), start)
+            points = completed(problem, np.tile(far[diffusing(problem)], (len(found.values), 1)), found.table)
+            rates = vectorised(problem, terms)(points).sum(axis=1)
+            rate = _law(problem) @ rates if _switches_alone(problem) else rates.min()
+            if rate > 0 and not vectorised(problem, stops_of(problem, False))(points).any():
+                reason = f"{state} escapes to {'+' if side > 0 else '-'}infinity, by its drift and its jumps together"
+                yield Claim(
+                    Cause.TRANSIENCE, [state], reason, "their mean far out", advice=ASK_EXIT, is_weak=True
+                )

@@ -87,7 +87,7 @@ class Region:
             seams += [g for _, holds in exits for c in clauses(holds, problem) if len(c) > 1 for g in c]
         if of_all:
             seams = [g for each in of_all for g in each._fixed_functions()]
-        conditions, ends = [*exits, *traps, *resets, *walls], []
+        conditions, ends = [*exits, *resets, *traps, *walls], []
         for i, (lower, upper) in periodic_parts(problem).items():
             low, high = intervals(problem)[x := problem.symbols[i]]
             ends += [(lower, x <= low), (upper, x >= high)]

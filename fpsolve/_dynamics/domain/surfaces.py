@@ -35,6 +35,9 @@ class PartKind(StrEnum):
     TRUNCATION = auto()  # the domain is cut short
 
 
+ENDING = PartKind.EXIT, PartKind.RESET, PartKind.TRAP  # where a path goes no further
+
+
 @dataclass(frozen=True)
 class Part:
     """A named piece of the boundary."""
@@ -93,10 +96,10 @@ class Domain:
         return found
 
     def exit_touching(self, signs: Array) -> Indices:
-        """The first exit or trap whose condition holds if 0 counts as true, as it may at a single point."""
+        """The first exit, trap or set of a jump whose condition holds if 0 counts as true, as it may at a single point."""
         found = np.full(signs.shape[:-1], INSIDE)
         for index, part in reversed(list(enumerate(self._clauses))):
-            for clause in part if self.parts[index].kind in (PartKind.EXIT, PartKind.TRAP) else ():
+            for clause in part if self.parts[index].kind in ENDING else ():
                 surfaces, sides = np.array(clause, dtype=np.int64).reshape(-1, 2).T
                 found[(sides * signs[..., surfaces] >= 0).all(axis=-1)] = index
         return found

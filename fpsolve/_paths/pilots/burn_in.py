@@ -34,6 +34,7 @@ _UNCORRELATED = 0.07  # the largest correlation that counts as none: well above 
 _FRACTION = 1 / 8  # of the time scale: long, since a pilot needs no accuracy, yet stable
 _MOST_ROUNDS = 48  # growing fourfold, enough to pass _LONGEST
 _LONGEST = 1e24  # times the time scale at the start; no model's own time scale is taken to be longer
+_NO_ROUND_SHARE = 1.0618  # of a clock's period, so that the stops do not all see one phase
 PILOT_SHARE = 0.05  # of the budget
 
 
@@ -89,7 +90,7 @@ def _decorrelated(sampler: Sampler) -> BurnIn:
     scale = time_scales.at_start(sampler)
     clocks = Clocks(sampler)
     starts = clocks(_PATHS // 2, (0,)).repeat(2, axis=0) if clocks.states else _PATHS
-    shortest = 4 * max([*time_scales.lags(sampler.problem), clocks.period])
+    shortest = 4 * max([*time_scales.lags(sampler.problem), _NO_ROUND_SHARE * clocks.period])
     horizon, fraction, limit = max(4 * scale, shortest), _FRACTION, 2e4
     widest, was_correlated, burn_in, rests = np.zeros(len(sampler.start)), False, None, 0
     for _ in range(_MOST_ROUNDS):

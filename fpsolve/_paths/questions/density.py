@@ -33,6 +33,7 @@ from fpsolve._settings import Settings
 # The fewest looks at a path, and the most numbers kept of one: they trade variance against memory.
 _STOPS, _MOST_STOPS = 64, 4096
 _TREND = 5.0  # standard errors between the two halves of the run; noise gives that once in a million
+_NO_TREND = 1e-6  # deviations, which is all that a clock's rounding leaves
 _ATTEMPTS = 3  # each with four times the burn-in, while four fifths of the budget are left
 
 
@@ -66,6 +67,7 @@ class _Stationary(Estimator):
         self.reported |= {tally: k for k, tally in enumerate(self.tallies, count + self.trends)}
         self.kept_paths = SAMPLES // 4
         self.starts = clocks if (clocks := Clocks(sampler)).states else None
+        self.kept_paths *= 4 if self.starts else 1
         problem, self._periodic = sampler.problem, [i for i, _, _ in sampler.dynamics.periods]
         motion = [f for i in self._periodic for f in (problem.drift[i], problem.covariance[i, i] / 2)]
         self._motion = vectorised(problem, motion)
@@ -100,14 +102,17 @@ class _Stationary(Estimator):
         return np.concatenate([self.moments.scales(means[: self.moments.size], self.centre), others])
 
     def keep(self, ends: Ends) -> dict[str, Array]:
-        u = ends.points[:, self.thinning - 1 :: self.thinning].reshape(-1, ends.points.shape[2])
+        # A path's clocks tie its samples together, so it then gives only the last.
+        u = ends.points[:, -1 if self.starts else self.thinning - 1 :: self.thinning].reshape(
+            -1, ends.points.shape[2]
+        )
         return {"samples": self.sampler.coordinates.to_user(u[~np.isnan(u[:, 0])])}
 
     def drifting_state(self, outcome: Outcome) -> str | None:
         found = outcome.run.sampled()
-        drifting = (abs(found.values) > _TREND * found.standard_errors)[len(self.moments.quantities) :][
-            : self.trends
-        ]
+        drifting = (abs(found.values) > _TREND * found.standard_errors + _NO_TREND)[
+            len(self.moments.quantities) :
+        ][: self.trends]
         states = self.sampler.problem.states
         return states[drifting.argmax() % len(states)] if drifting.any() else None
 

@@ -30,6 +30,7 @@ from fpsolve._model.quantities import (
 )
 from fpsolve._pde.adapt.loop import refine
 from fpsolve._pde.adapt.question import Assessment, Quantities
+from fpsolve._pde.adapt.state import Stop
 from fpsolve._pde.discretisation import Discretisation
 from fpsolve._pde.estimate import in_time
 from fpsolve._pde.estimate.errors import SAFETY, Goal
@@ -53,6 +54,10 @@ _FIRST_TIMES = 2.0 ** np.arange(
 _MOST_SPANS, _MOST_STEPS = 40, 2500  # which end a run whose paths do not leave
 _OF_THE_TOLERANCE = 0.05  # for the rest
 _CAUTION = 10  # in time steps, on the share of the second moment that the survivors hold
+# Of a step's error in L². Integrals of the density feel little of it, since it lies in the fastest modes.
+_OF_THE_NORM = 0.03
+# A step costs about the same up to so many unknowns, so no mesh has fewer.
+_LEAST_UNKNOWNS = {1: 60, 2: 800, 3: 0}
 _OF_THE_GAPS = 0.1  # a gap may be small by chance, and so is at least this share of the widest
 
 
@@ -95,6 +100,19 @@ class _ExitLaw(Transient):
 
     def first_box(self) -> Box:
         return replace(super().first_box(), cover=None, has_moments=bool(self.problem.observables))
+
+    def discretise(self, box: Box, degree: int | None = None) -> Discretisation:
+        first, least = (
+            super().discretise(box, degree),
+            min(_LEAST_UNKNOWNS[len(box.scale)], self.budget.unknowns / 4),
+        )
+        while first.high.unknowns < least and not self.settings.mesh_size:
+            first = first.on(first.mesh.halved(), first.degree)
+        return first
+
+    def check_growth(self, box: Box, grown: Box) -> None:
+        if box.shows_heavy_tail:
+            raise Stop("paths go on leaving every truncated domain, and may never exit")
 
     def _indicators_of(
         self,
@@ -161,7 +179,9 @@ class _UntilExit(_ExitLaw):
     ) -> Assessment:
         identities = Identities(self.region, discretisation)
         high, low = (
-            replace(self._evolution(each, solvers, identities), gathering=self._gathering)
+            replace(
+                self._evolution(each, solvers, identities), gathering=self._gathering, norm_share=_OF_THE_NORM
+            )
             for each in self._operators(discretisation)
         )
         runs = self._followed(high, low)
@@ -188,7 +208,7 @@ class _UntilExit(_ExitLaw):
             )
         last, space = runs[0][-1], high.operator.space
         checked = identities.checked(goals, *(np.asarray(run[-1].balance) for run in runs))
-        arrays = {"horizon": np.array([last.time, _survival(high, last)])}
+        arrays = {"horizon": np.array([last.time, 1 - last.left[: len(self.problem.exit_names)].sum()])}
         return Assessment(
             discretisation, checked, {}, {}, (), space.drawn(space.spread(last.time_spent)), arrays
         )

@@ -48,6 +48,7 @@ class Evolution:
     balance: Callable[[Operator], Callable[[Array, Array, float], Array]]
     tightening: float = 1.0  # of the exponential's tolerance
     gathering: Callable[[Operator], Gathering] | None = None
+    norm_share: float = 1.0  # of a step's error in L² that counts, beside that in the probes
     least_mass: float = 0.0  # below which the errors of a step in time are relative to that, and not the mass
 
     def projected(self, source: Array) -> Snapshot:
@@ -83,13 +84,9 @@ class Evolution:
                 snapshots.append(now)
         return snapshots
 
-    def tally(self, operator: Operator) -> Tally:
-        space, losses, balance = (
-            operator.space,
-            operator.space.gather(operator.losses),
-            self.balance(operator),
-        )
-
+    def tally(self, operator: Operator, is_checked: bool = True) -> Tally:
+        space, losses = operator.space, operator.space.gather(operator.losses)
+        balance = self.balance(operator) if is_checked else lambda *_: np.zeros(1)
         gathering = self.gathering and self.gathering(operator)
 
         def tally(spent: Array, net: Array, error: float) -> tuple[Array, Array, Array | float]:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from fpsolve._arrays import TINY, Array
-from fpsolve._dynamics.domain.surfaces import INSIDE, PartKind
+from fpsolve._dynamics.domain.surfaces import ENDING, INSIDE
 from fpsolve._dynamics.survey import Survey
 from fpsolve._model.meshes.region import MeshRegion
 from fpsolve._pde.truncation import pilot
@@ -121,15 +121,15 @@ def _for_exit(survey: Survey, level: float) -> Box:
         ]
     sets = around_attractors(survey, level, wells[~is_remote[: len(wells)]])
     sets.append(around_point(survey.region, survey.start, level))
-    nearest = nearest_ways_out(survey, sets[0].width, (PartKind.EXIT, PartKind.TRAP))
+    nearest = nearest_ways_out(survey, sets[0].width)
     more = [*nearest, *survey.way_out(sets[-1].width)]
     box = truncated(sets + _on_walls(survey, sets, level), more, survey.start, pins)
     is_remote &= (pins != np.clip(pins, *box.bounds)).any(axis=1)
     return replace(box, pins=pins[~is_remote], has_moments=bool(survey.generator.problem.observables))
 
 
-def nearest_ways_out(survey: Survey, width: Array, kinds: Sequence[PartKind]) -> Array:
-    parts = (k for k, part in enumerate(survey.region.domain.parts) if part.kind in kinds)
+def nearest_ways_out(survey: Survey, width: Array) -> Array:
+    parts = (k for k, part in enumerate(survey.region.domain.parts) if part.kind in ENDING)
     points = np.vstack([np.zeros((0, len(width))), *map(survey.sightings, parts)])
     distances = np.linalg.norm((points - survey.start) / width, axis=1)
     return points[distances <= _NEAR_EXITS * distances.min(initial=np.inf)]

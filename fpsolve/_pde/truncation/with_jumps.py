@@ -12,7 +12,7 @@ import numpy as np
 
 from fpsolve._arrays import Array
 from fpsolve._dynamics.domain.region import Region, periodic_parts
-from fpsolve._dynamics.domain.surfaces import INSIDE, PartKind
+from fpsolve._dynamics.domain.surfaces import INSIDE
 from fpsolve._dynamics.jumps.landings import Landings
 from fpsolve._dynamics.survey import Survey
 from fpsolve._model.regimes import may_happen
@@ -24,7 +24,6 @@ _SURVEYED = 8  # regimes at most, spread through their list
 _GENERATIONS = 2  # of jumps
 _PER_PERIOD = 6, 18  # the fewest scales and the most
 _PAST = 0.3  # scales by which the box goes on past the ends of a period, which are then surfaces like others
-_ENDING = PartKind.EXIT, PartKind.TRAP, PartKind.RESET
 
 type Sets = Callable[[Survey], Sequence[LevelSet]]
 
@@ -50,7 +49,7 @@ def around(survey: Survey, sets_of: Sets, least_wells: float = np.inf) -> Box:
     for regime in np.unique(np.linspace(0, count - 1, _SURVEYED).round().astype(int)).tolist():
         own = Survey.of(region.by_regime[regime]) if regime else survey
         sets += (found := sets_of(own))
-        ends = own.rays.hits() if own.bounded else nearest_ways_out(own, found[0].width, _ENDING)
+        ends = own.rays.hits() if own.bounded else nearest_ways_out(own, found[0].width)
         points = np.vstack([ends, *(each.centre + k * each.width for each in found for k in (-1, 0, 1))])
         more += [*ends, *_images(region, points, regime)]
         if least_wells < np.inf and own.generator.is_elliptic and len(own.attractors.wells) >= least_wells:
