@@ -1,4 +1,4 @@
-"""A mesh with a copy of each cell for each regime whose domain it lies in. The copies are refined together."""
+"""A mesh with a copy of each cell for each regime whose domain holds it. Copies are refined together."""
 
 from __future__ import annotations
 
@@ -39,5 +39,5 @@ class Copies(Mesh):
         return sums
 
     def refined(self, halved: Mask, quartered: Mask, grading: int = 0) -> Copies:
-        marks = (self.summed(each.astype(float)) > 0 for each in (halved, quartered))
-        return Copies(self.base.refined(*marks, grading=grading), self.layout)  # type: ignore[misc]
+        halved, quartered = (self.summed(each.astype(float)) > 0 for each in (halved, quartered))
+        return Copies(self.base.refined(halved, quartered, grading), self.layout)

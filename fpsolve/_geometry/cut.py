@@ -47,7 +47,7 @@ class CutMesh:
 
 
 def cut(domain: Domain, surfaces: Surfaces, vertices: Array, cells: Indices, seed: Array | None) -> CutMesh:
-    """The piece of the domain around the seed, or without one all pieces. `surfaces` ends with the faces of the mesh's box."""
+    """The piece of the domain around the seed, or all pieces. `surfaces` ends with the faces of the box."""
     sizes = np.full(len(vertices), np.inf)
     np.minimum.at(sizes, cells, edge_lengths(vertices[cells]).mean(axis=1, keepdims=True))
     signs, feet = _signs(surfaces, vertices, sizes), vertices

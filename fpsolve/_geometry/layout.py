@@ -19,7 +19,7 @@ from fpsolve._dynamics.jumps.landings import Landings
 from fpsolve._errors import SolverError
 from fpsolve._geometry.coarse import CoarseMesh
 from fpsolve._model.meshes.topology import connected_piece, neighbours
-from fpsolve._model.regimes import may_happen
+from fpsolve._model.regimes import closed_classes, may_happen, reachable
 from fpsolve._model.symbolic.chart import Chart
 
 _BEYOND = 1e-6  # of a cell: far enough past a facet to be clear of rounding
@@ -72,13 +72,11 @@ class _Pieces:
         for piece in range(count if count > 1 else 0):
             for points, regimes in self._landings(piece):
                 leads[piece, self._at(points, regimes)] = True
-        for via in range(count):  # Warshall's closure
-            leads |= leads[:, [via]] & leads[via]
         start = self._layout.chart.unstretch(region.generator.start)[None]
-        kept = leads[self._at(start, np.zeros(1, dtype=int))[0]]
+        kept = reachable(leads)[self._at(start, np.zeros(1, dtype=int))[0]]
         if not region.with_exits:
-            kept = kept & ~(leads & ~leads.T).any(axis=1)
-            if not leads[np.ix_(kept, kept)].all():
+            kept, *others = (each for each in closed_classes(leads) if (each & kept).any())
+            if others:
                 raise SolverError(
                     "Paths may end up in one of several regimes or regions that they never leave, so the "
                     "stationary law is not unique. Start in one of them, or ask `evolve`."

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from fpsolve._arrays import Array, Indices
+from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._model.model import Jump
 from fpsolve._model.problem import Problem
 
@@ -46,8 +46,9 @@ class Regimes:
 
 @lru_cache(maxsize=16)
 def regimes(problem: Problem, with_exits: bool = False) -> Regimes:
-    """Those that jumps lead to from the start, unless a rate or a condition there is plainly zero or false."""
-    values, switches = [tuple(problem.start[state] for state in problem.discrete)], []
+    """Those that jumps lead to from the start, unless a rate or a condition plainly rules that out."""
+    values = [tuple(problem.start[state] for state in problem.discrete)]
+    switches: list[tuple[int, int, str]] = []
     changing = {name: jump for name, jump in problem.jumps.items() if jump.to.keys() & set(problem.discrete)}
     for k, regime in enumerate(values):  # which grows meanwhile
         for name, jump in changing.items():
@@ -72,6 +73,20 @@ def regimes(problem: Problem, with_exits: bool = False) -> Regimes:
             values += [target] * (known < 0)
             switches.append((k, known % len(values), name))
     return Regimes(tuple(values), tuple(switches))
+
+
+def reachable(leads: Mask) -> Mask:
+    """Which nodes of a graph can be got to from which, in any number of steps (Warshall's closure)."""
+    leads = leads | np.eye(len(leads), dtype=bool)
+    for via in range(len(leads)):
+        leads |= leads[:, [via]] & leads[via]
+    return leads
+
+
+def closed_classes(leads: Mask) -> Mask:
+    """A row for each set of nodes that lead to one another, and to no others."""
+    leads = reachable(leads)
+    return np.unique(leads[~(leads & ~leads.T).any(axis=1)], axis=0)
 
 
 def _wrapped(problem: Problem, state: str, value: float) -> float:

@@ -47,7 +47,8 @@ def evolve(
     """The density in time, dp/dt = L*p, from the start or from the unnormalised density `initial`.
 
     Quantities, at the last time: survival, and those of `density` given no exit so far.
-    Densities and curves are kept at `times`, by default twenty even steps up to `until`. `exact` is as for `density`.
+    Densities and curves are kept at `times`, by default twenty even steps up to `until`.
+    `exact` is as for `density`.
     """
     problem = as_problem(problem)
     times = [time for time in recorded_times(until, times, _CURVE_POINTS) if time > 0]

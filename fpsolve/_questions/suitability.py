@@ -59,7 +59,7 @@ def check_autonomous(question: str, problem: Problem, with_exits: bool) -> None:
         for key in (key for key, formula in entries.items() if formula.has(TIME)):
             raise InputError(
                 f"[{table}] {key}: this depends on t, and `{question}` needs a model that does not. "
-                "Use `evolve`, `exit` or `simulate`, or replace t by a parameter or by a state under [periodic]."
+                "Use `evolve`, `exit` or `simulate`, or replace t by a parameter or a [periodic] state."
             )
 
 
@@ -76,7 +76,7 @@ def _check_pde(problem: Problem, with_exits: bool, remedy: str) -> None:
     if state := regimes(problem, with_exits).endless:
         raise InputError(
             f"[start] {state}: this state has no equation, and takes too many values to be a regime: finite "
-            f"elements take up to {MOST_REGIMES} regimes in all, which no jump's `to` may mix with other states. {remedy}"
+            f"elements take up to {MOST_REGIMES} regimes in all, each a jump's fixed target. {remedy}"
         )
     check_noise_wraps(problem, remedy)
     if problem.depends_on_time and with_exits:

@@ -114,7 +114,7 @@ class Sweep(Mapping[str, Curve]):
                 for name in self
             ]
             exact = (row.quantities.get(name, _NONE).exact for name in counted)
-            found += [[each.value, each.error] if each else ["", ""] for each in exact]
+            found += [cells(Quantity(each.value, each.error))[:2] if each else blank[:2] for each in exact]
             rows.append([*point, row.status, *itertools.chain(*found), row.message])
         return Table("", columns, rows).csv()
 

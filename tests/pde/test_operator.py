@@ -5,12 +5,12 @@ import pytest
 from mpi4py import MPI
 
 import fpsolve
-from fpsolve._dynamics.generator import Generator
+from fpsolve._dynamics.domain.region import Region
 from fpsolve._pde.budget import Budget
 from fpsolve._pde.fem import terms
 from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.operator import Operator
-from fpsolve._pde.fem.terms import TERMS, Term
+from fpsolve._pde.fem.terms import TERMS
 from fpsolve._pde.fem.weak_form import bilinear_form
 from fpsolve._pde.problems.dynkin import Dynkin
 from fpsolve._pde.problems.preview import first_discretisation
@@ -19,12 +19,12 @@ from fpsolve._pde.solvers.linear import Solvers
 from fpsolve._pde.solvers.pinned import inverse_of
 from fpsolve._settings import Settings
 
-GALERKIN = (Term(terms.diffusion), Term(terms.advection))
+GALERKIN = (terms.diffusion, terms.advection)
 
 
 def assembled(problem, chosen=TERMS, degree=3, **options):
     first = first_discretisation(problem, Settings(MPI.COMM_SELF, degree=degree))
-    return Operator(first.high, Coefficients(Generator(problem), first.chart), chosen, **options)
+    return Operator(first.high, Coefficients.of(Region.of(problem, True), first.chart), chosen, **options)
 
 
 def in_ufl(operator, drift, noise):

@@ -1,10 +1,10 @@
 """Claims that there is no stationary density, for a model whose paths jump or whose states are periodic.
 
-| Claim                 | Grounds                                                                             |
-|-----------------------|-------------------------------------------------------------------------------------|
-| a regime is for good  | the closed classes of the regimes. Proved if their rates hold no diffusing state.   |
-| a species dies out    | its growth rate when rare, E[g + Σ λ log(J(x)/x)], under the law of all else        |
-| a state escapes       | the same mean for log abs(x) is positive far out, with the other states held        |
+| Claim                | Grounds                                                                         |
+|----------------------|---------------------------------------------------------------------------------|
+| a regime is for good | the closed classes of the regimes; proved if the regimes switch by themselves   |
+| a species dies out   | its growth rate when rare, E[g + Σ λ log(J(x)/x)], under the law of all else    |
+| a state escapes      | the same mean for log abs(x) is positive far out, with the other states held    |
 
 Here g is the drift of log x, and J a jump at the rate λ (Benaïm 2018, Stochastic Persistence,
 arXiv:1806.08450). The last two are never taken as proved, so paths must agree.
@@ -31,7 +31,7 @@ from fpsolve._errors import FpsolveError, InputError
 from fpsolve._model.parse.names import in_words
 from fpsolve._model.problem import Problem, without_states
 from fpsolve._model.quantities import Average
-from fpsolve._model.regimes import completed, diffusing, in_regime, label, regimes
+from fpsolve._model.regimes import closed_classes, completed, diffusing, in_regime, label, regimes
 from fpsolve._model.symbolic.evaluate import constant_value, vectorised
 from fpsolve._model.symbolic.quotients import quotient
 
@@ -44,12 +44,10 @@ _MOST_SPECIES = 3  # since each set of them may take a solve
 def closed_regimes(problem: Problem) -> Iterator[Claim]:
     if not problem.discrete or (found := regimes(problem)).endless:
         return
-    leads = np.eye(len(found.values), dtype=bool)
+    leads = np.zeros((len(found.values), len(found.values)), dtype=bool)
     for before, after, _ in found.switches:
         leads[before, after] = True
-    for via in range(len(leads)):  # Warshall's closure
-        leads |= leads[:, [via]] & leads[via]
-    classes = np.unique(leads[~(leads & ~leads.T).any(axis=1)], axis=0)
+    classes = closed_classes(leads)
     is_proved, grounds = _switches_alone(problem), "the jumps between the regimes"
     if len(classes) > 1:
         names = in_words([label(problem, found.values[each.argmax()]) for each in classes])
@@ -166,7 +164,7 @@ def growth(problem: Problem) -> Iterator[Claim]:
             rates = vectorised(problem, terms)(points).sum(axis=1)
             rate = _law(problem) @ rates if _switches_alone(problem) else rates.min()
             if rate > 0 and not vectorised(problem, stops_of(problem, False))(points).any():
-                reason = f"{state} escapes to {'+' if side > 0 else '-'}infinity, by its drift and its jumps together"
+                reason = f"{state} escapes to {'+' if side > 0 else '-'}infinity, its jumps included"
                 yield Claim(
                     Cause.TRANSIENCE, [state], reason, "their mean far out", advice=ASK_EXIT, is_weak=True
                 )

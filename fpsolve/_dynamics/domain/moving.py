@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -39,23 +40,17 @@ class Frame:
     @staticmethod
     def of(problem: Problem, remedy: str = "Use --method paths.") -> Frame:
         """Raises for a boundary that moves in any other way."""
-        bounds = list(_bounds(problem))
-        maps = {}
-        for key, x, _, root in (bound for bound in bounds if bound[3] is None or bound[3].has(TIME)):
-            if x is None or root is None and not _moves(problem, key):
-                continue
-            own = [(side, f) for _, state, side, f in bounds if state == x]
-            lower, upper = ({f for side, f in own if side == wanted} for wanted in (-1, 1))
-            is_plain = all(f is not None for _, f in own) and len(lower) < 2 and len(upper) < 2
-            if not is_plain or x.name in problem.periodic or any(f.has(*JUMPS) for f in lower | upper):
-                raise _refusal(key, remedy)
-            maps[x] = _map(problem, x, next(iter(lower), None), next(iter(upper), None))
-        for key in (key for key in _conditions(problem) if _moves(problem, key)):
-            if (
-                not any(other == key and x in maps for other, x, _, _ in bounds)
-                or (key, None, 0, None) in bounds
-            ):
-                raise _refusal(key, remedy)
+        bounds, maps = list(_bounds(problem)), {}
+        for key in (key for key, condition in _conditions(problem).items() if condition.has(TIME)):
+            for x in dict.fromkeys(bound.state for bound in bounds if bound.key == key):
+                own = [bound for bound in bounds if bound.state == x]
+                lower, upper = ({bound.level for bound in own if bound.side == side} for side in (-1, 1))
+                if x is None or not all(bound.side for bound in own) or x.name in problem.periodic:
+                    raise _refusal(key, remedy)
+                if any(level.has(TIME) for level in lower | upper):
+                    if max(len(lower), len(upper)) > 1 or any(level.has(*JUMPS) for level in lower | upper):
+                        raise _refusal(key, remedy)
+                    maps[x] = _map(problem, x, lower, upper)
         return Frame(problem, maps)
 
     def still(self) -> Problem:
@@ -135,12 +130,16 @@ def _conditions(problem: Problem) -> dict[str, sp.Basic]:
     return {f"[{table}] {name}": c for table, entries in tables.items() for name, c in entries.items()}
 
 
-def _moves(problem: Problem, key: str) -> bool:
-    return bool(_conditions(problem)[key].has(TIME))
+class _Bound(NamedTuple):
+    """What one clause of a condition says of a state. The side is 0 if that is no plain bound."""
+
+    key: str
+    state: sp.Symbol | None  # none if the clause is of time alone
+    side: int = 0
+    level: sp.Expr = sp.nan
 
 
-def _bounds(problem: Problem) -> Iterator[tuple[str, sp.Symbol | None, int, sp.Expr | None]]:
-    """For each state of each clause: the key, the state, the side that it bounds and f, or None for no bound."""
+def _bounds(problem: Problem) -> Iterator[_Bound]:
     moving = {problem.symbols[i] for i in diffusing(problem)}
     for key, condition in _conditions(problem).items():
         # A formula of time alone is kept whole, so that a min or a max in it is not split into cases.
@@ -154,9 +153,9 @@ def _bounds(problem: Problem) -> Iterator[tuple[str, sp.Symbol | None, int, sp.E
                 root = -own[0].xreplace({x: sp.S.Zero}) / slope
                 side = int(np.sign(constant_value(slope.xreplace({TIME: sp.S.Zero}), problem.parameters)))
                 if not root.has(*problem.symbols):
-                    yield key, x, side, root
+                    yield _Bound(key, x, side, root)
                     continue
-            yield from ((key, each, 0, None) for each in states or [None] * bool(own))
+            yield from (_Bound(key, each) for each in states or [None] * bool(own))
 
 
 def _of_time(problem: Problem, formula: sp.Basic) -> Iterator[sp.Basic]:
@@ -166,15 +165,13 @@ def _of_time(problem: Problem, formula: sp.Basic) -> Iterator[sp.Basic]:
         yield from (each for argument in formula.args for each in _of_time(problem, argument))
 
 
-def _map(
-    problem: Problem, x: sp.Symbol, lower: sp.Expr | None, upper: sp.Expr | None
-) -> tuple[sp.Expr, sp.Expr]:
-    """A natural end of the state stays put as a bound does."""
-    natural = [end and end.root for end in ends(problem, problem.symbols.index(x))]
-    low, high = (own if own is not None else end for own, end in zip((lower, upper), natural, strict=True))
-    if low is None or high is None:
-        bound = high if low is None else low
-        return bound - _first(bound), sp.S.One
+def _map(problem: Problem, x: sp.Symbol, lower: set[sp.Expr], upper: set[sp.Expr]) -> tuple[sp.Expr, sp.Expr]:
+    """From at most one level on each side. A natural end of the state stays put as a bound does."""
+    natural = ({end.root} if end else set() for end in ends(problem, problem.symbols.index(x)))
+    levels = [level for own, end in zip((lower, upper), natural, strict=True) for level in own or end]
+    if len(levels) == 1:
+        return levels[0] - _first(levels[0]), sp.S.One
+    low, high = levels
     width = (high - low) / _first(high - low)
     return _tidied(low - width * _first(low)), width
 

@@ -96,7 +96,7 @@ class Domain:
         return found
 
     def exit_touching(self, signs: Array) -> Indices:
-        """The first exit, trap or set of a jump whose condition holds if 0 counts as true, as it may at a single point."""
+        """The first part that ends a path and holds if 0 counts as true, as it may at a single point."""
         found = np.full(signs.shape[:-1], INSIDE)
         for index, part in reversed(list(enumerate(self._clauses))):
             for clause in part if self.parts[index].kind in ENDING else ():

@@ -22,7 +22,7 @@ _ROUNDING = 1e-12  # of the sizes of a wall's terms. A jump may land on it.
 
 
 def check_jumps(problem: Problem, with_exits: bool) -> None:
-    """From samples that the start can see. With delays, or with jumps alone, only paths tell where they go."""
+    """From samples that the start can see. With delays or with jumps alone, only paths can tell."""
     if problem.delays or not diffusing(problem):
         return
     samples = scattered(problem, ranges(problem))

@@ -63,7 +63,7 @@ def departures(problem: Problem, jump: Jump, samples: Array, with_exits: bool = 
 @lru_cache(maxsize=16)
 def in_each_regime(problem: Problem, with_exits: bool) -> tuple[InRegime, ...]:
     """Each has the problem's start, or if that is outside its domain a sample from well inside."""
-    found = []
+    found: list[InRegime] = []
     for regime in regimes(problem, with_exits).values:
         own = InRegime(problem, regime)
         stops, start = vectorised(own, stops_of(own, with_exits)), np.array(list(own.start.values()))

@@ -96,7 +96,7 @@ class _Stationary(Estimator):
     def scales(self, means: Array) -> Array:
         sizes, motion = np.abs(means[self._others][self.trends :]), means[self._others.stop :].reshape(-1, 2)
         for k, (_, low, high) in enumerate(self.sampler.dynamics.periods):
-            sizes[k] = max(sizes[k], Velocity.magnitude(*motion[k], high - low))
+            sizes[k] = max(sizes[k], Velocity.magnitude(motion[k, 0], motion[k, 1], high - low))
         # A jump that was never seen has a bound on its rate, and no digits to ask for.
         others = [*[math.inf] * self.trends, *np.where(sizes > 0, sizes, math.inf)]
         return np.concatenate([self.moments.scales(means[: self.moments.size], self.centre), others])

@@ -28,11 +28,8 @@ def exit_arrays(sampler: Sampler, ends: Ends) -> dict[str, Array]:
     for surface in np.unique(ends.surfaces[(ends.outcomes >= 0) & (ends.surfaces >= 0)]):
         through = (ends.surfaces == surface) & (ends.outcomes >= 0)
         x[through] = _projected(sampler, x[through], ends.times[through], surface)
-    return {
-        "exit_times": ends.times,
-        "exit_points": wrap(sampler.problem, x)[0],
-        "exit_indices": ends.outcomes,
-    }  # type: ignore[dict-item]
+    x = wrap(sampler.problem, x)[0]
+    return {"exit_times": ends.times, "exit_points": x, "exit_indices": ends.outcomes}  # type: ignore[dict-item]
 
 
 def _projected(sampler: Sampler, x: Array, t: Array, surface: int) -> Array:

@@ -47,7 +47,7 @@ class Ghosts:
 def copied(
     index_map: dolfinx.common.IndexMap, dofs: Indices, copies: Indices, comm: MPI.Intracomm
 ) -> tuple[dolfinx.common.IndexMap, Indices]:
-    """The numbering in which each copy of a mesh has unknowns of its own, and only those that its cells use."""
+    """The numbering in which each copy of a mesh has its own unknowns: those that its cells use."""
     size, count = index_map.size_local, comm.allreduce(int(copies.max(initial=0)), MPI.MAX) + 1
     ghosts, uses = (
         Ghosts(index_map if comm.size > 1 else None),
@@ -56,9 +56,9 @@ def copied(
     uses[dofs, copies[:, None]] = 1
     is_owned, is_ghost = ghosts.summed(uses) > 0, uses[size:] > 0
     places, owned = np.cumsum(np.vstack([is_owned, is_ghost])).reshape(uses.shape) - 1, int(is_owned.sum())
-    numbers = ghosts.extended(places[:size] + float(comm.exscan(owned) or 0))[size:][is_ghost].astype(
-        np.int64
-    )
+    numbers = ghosts.extended((places[:size] + (comm.exscan(owned) or 0)).astype(float))[size:][
+        is_ghost
+    ].astype(np.int64)
     owners = np.broadcast_to(index_map.owners[:, None], is_ghost.shape)[is_ghost].astype(np.int32)
     return dolfinx.common.IndexMap(comm, owned, numbers, owners, 0), places[dofs, copies[:, None]].astype(
         np.int32

@@ -2,8 +2,8 @@
 
 Values are prescribed on an exit where n·D n > 0. Where no noise crosses it, they enter weakly through
 the outflow term if β·n > 0, and there is no condition if not (Fichera; see Oleinik and Radkevich 1973,
-Second Order Equations with Nonnegative Characteristic Form). Jumps and periods have their terms in `_pde/jumps`.
-Elsewhere the flux is zero.
+Second Order Equations with Nonnegative Characteristic Form). Jumps and periods have their terms in
+`_pde/jumps`. Elsewhere the flux is zero.
 """
 
 from __future__ import annotations

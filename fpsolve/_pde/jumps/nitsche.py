@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import Array, Indices
 from fpsolve._pde.fem.coefficients import Fluxes
 from fpsolve._pde.fem.element import Element
 
@@ -27,7 +27,7 @@ def conormal_slopes(fluxes: Fluxes, inverse_jacobians: Array, gradients: Array) 
     )
 
 
-def thinness(element: Element, inverse_jacobians: Array, sides: Array) -> Array:
+def thinness(element: Element, inverse_jacobians: Array, sides: Indices) -> Array:
     """One over the cell's height above the facet, at each point."""
     return np.linalg.norm(inverse_jacobians @ element.normals[sides][..., None], axis=(-2, -1))
 

@@ -32,7 +32,7 @@ def join_ends(transfers: Transfers, region: Region, coefficients: Coefficients) 
     for axis, ends in periodic_parts(problem).items():
         low, high = problem.periodic[problem.states[axis]]
         sides = [np.nonzero(space.mesh.facet_parts == space.mesh.parts.index(part)) for part in ends]
-        for sign, own, other in ((-1, *sides), (1, *sides[::-1])):
+        for sign, own, other in ((-1, sides[0], sides[1]), (1, sides[1], sides[0])):
             facets, gradients = space.on_pieces(*_pieces(space, axis, own, other))
             shift = sign * region.period(coefficients.chart, axis) * np.eye(space.mesh.dimension)[axis]
             tests = _join(transfers, coefficients, facets, gradients, shift)
@@ -93,7 +93,7 @@ def _pieces(
     is_bare = np.abs(np.bincount(facets, shares, len(ours)) - 1) > _COVERED
     kept, (points, parts) = (shares > _SLIVER) & ~is_bare[facets], subdivision(n - 1, _PARTS)
     facets = np.r_[facets[kept], np.flatnonzero(is_bare).repeat(len(parts))]
-    pieces = np.vstack([pieces[kept], np.tile(barycentric(points)[parts], (is_bare.sum(), 1, 1))])
+    pieces = np.vstack([pieces[kept], np.tile(barycentric(points)[parts], (int(is_bare.sum()), 1, 1))])
     return own[0][facets], own[1][facets], pieces
 
 

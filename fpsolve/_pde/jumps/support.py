@@ -21,8 +21,8 @@ def check_supported(region: Region, discretisation: Discretisation) -> None:
     if strata or (discretisation.mesh.touches(TRAP) and not _is_final(region)):
         table = "jumps" if region.whole.jumps else "periodic" if region.whole.periodic else "exits"
         raise InputError(
-            f"[{table}]: a state is absorbed on a boundary that is no exit, and finite elements cannot follow "
-            "jumps, periods or exits at a rate along it. Make that boundary an exit, or use --method paths."
+            f"[{table}]: a state is absorbed on a boundary that is no exit, and finite elements cannot "
+            "follow jumps, periods or exits at a rate along it. Make it an exit, or use --method paths."
         )
 
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -72,8 +73,8 @@ def until_exit(problem: Problem, settings: Settings, closing_time: float = math.
     answer.details["horizon"] = {"time": time, "survival": survival}
     if math.isinf(answer.estimates[MEAN_TIME].error) and survival > question.budget.tol:
         answer.notes.append(
-            f"A share of {survival:.3g} had not left by t = {time:.3g}, so mean_time is only a lower bound, and "
-            "may be infinite. If the forcing is periodic, make its phase a state under [periodic]."
+            f"A share of {survival:.3g} had not left by t = {time:.3g}, so mean_time is only a lower bound, "
+            "and may be infinite. If the forcing is periodic, make its phase a state under [periodic]."
         )
     return answer
 
@@ -159,7 +160,9 @@ class _AtTimes(_ExitLaw):
         indicators = self._indicators_of(discretisation, high.operator, runs[0], relative, np.ones(1)).column(
             0
         )
-        goals = {_DENSITIES: Goal(1.0, 1.0 - relative[0], 1.0, indicators, least_safety=SAFETY)}
+        goals: dict[QuantityOfInterest, Goal] = {
+            _DENSITIES: Goal(1.0, 1.0 - relative[0], 1.0, indicators, least_safety=SAFETY)
+        }
         arrays = {
             "exit_time_grid": self.times,
             "exit_time_densities": np.maximum(fine, 0),
@@ -185,25 +188,22 @@ class _UntilExit(_ExitLaw):
             for each in self._operators(discretisation)
         )
         runs = self._followed(high, low)
-        (values, scales, rests, harms), (coarse, *_) = (
-            self._quantities(each, run) for each, run in zip((high, low), runs, strict=True)
-        )
-        quantities, sizes = list(values), np.array(list(scales.values())) + TINY
-        gaps = np.abs([values[q] - coarse[q] for q in quantities]) / sizes
-        is_bound = np.array([not isinstance(q, MeanTimeGiven) for q in quantities])
-        gaps = np.maximum(gaps, _OF_THE_GAPS * gaps[is_bound].max())
-        indicators = self._indicators_of(
-            discretisation, high.operator, runs[0], gaps, np.array(list(harms.values())) / sizes
-        )
-        stepping, goals = max(run[-1].error for run in runs), {}
-        for k, q in enumerate(quantities):
+        fine, coarse = self._sums(high, runs[0]), self._sums(low, runs[1])
+        values, scales, _, harms = np.array(list(fine.values())).T
+        gaps = np.abs(values - [each.value for each in coarse.values()]) / (scales := scales + TINY)
+        gaps = np.maximum(gaps, _OF_THE_GAPS * gaps[[not isinstance(q, MeanTimeGiven) for q in fine]].max())
+        indicators = self._indicators_of(discretisation, high.operator, runs[0], gaps, harms / scales)
+        stepping, goals = max(run[-1].error for run in runs) + ROUNDING, {}
+        for k, (q, own) in enumerate(fine.items()):
             goals[q] = Goal(
-                values[q],
-                values[q] - gaps[k] * sizes[k],
-                sizes[k],
-                indicators.column(k) * sizes[k],
-                other=rests[q] + (stepping + ROUNDING) * sizes[k],
-                effort=1.0 if is_bound[k] else given_effort(values[ExitProbability(q.exit)]),
+                own.value,
+                own.value - gaps[k] * scales[k],
+                scales[k],
+                indicators.column(k) * scales[k],
+                other=own.rest + stepping * scales[k],
+                effort=given_effort(fine[ExitProbability(q.exit)].value)
+                if isinstance(q, MeanTimeGiven)
+                else 1,
                 least_safety=SAFETY,
             )
         last, space = runs[0][-1], high.operator.space
@@ -232,61 +232,59 @@ class _UntilExit(_ExitLaw):
         """Span after span. The steps are held to the errors that the few survivors can still make."""
         fine, coarse = self._advanced(high, low, self._start(high), self._start(low), self.times)
         for _ in range(_MOST_SPANS):
-            _, scales, rests, _ = self._quantities(high, fine)
+            sums = {q: each for q, each in self._sums(high, fine).items() if not isinstance(q, MeanTimeGiven)}
             is_over = all(
-                rests[q] <= _OF_THE_TOLERANCE * self.budget.tol * scales[q]
-                for q in scales
-                if not isinstance(q, MeanTimeGiven)
+                each.rest <= _OF_THE_TOLERANCE * self.budget.tol * each.scale for each in sums.values()
             )
             if is_over or len(coarse[-1].survival) > radau.STAGES * _MOST_STEPS:
                 break
             end = min(2 * fine[-1].time, (fine[-1].time + self.closing_time) / 2)
-            least = min(
-                (scales[STD_TIME] / end) ** 2 / _CAUTION, *(scales[q] for q in scales if q.is_probability)
-            )
-            spans = (replace(each, least_mass=least) for each in (high, low))
-            more = self._advanced(*spans, fine[-1], coarse[-1], np.array([end]))
+            shares = (each.scale for q, each in sums.items() if q.is_probability)
+            least = min((sums[STD_TIME].scale / end) ** 2 / _CAUTION, *shares)
+            high, low = (replace(each, least_mass=least) for each in (high, low))
+            more = self._advanced(high, low, fine[-1], coarse[-1], np.array([end]))
             fine, coarse = fine + more[0], coarse + more[1]
         return fine, coarse
 
-    def _quantities(
-        self, evolution: Evolution, run: list[Snapshot]
-    ) -> tuple[dict[QuantityOfInterest, float], ...]:
-        """The values, their scales, the bounds on the rest, and the most that one lost path may add."""
-        last, names, observed = run[-1], self.problem.exit_names, self.problem.observables
-        (mean, half), timed, integrals, sizes = np.split(
-            np.asarray(last.gathered), np.cumsum([2, len(names), len(observed)])
-        )
+    def _sums(self, evolution: Evolution, run: list[Snapshot]) -> dict[QuantityOfInterest, _Sum]:
+        before, last = run[-2:]
+        names, observed = self.problem.exit_names, self.problem.observables
+        places = np.cumsum([2, len(names), len(observed)])
+        (mean, half), timed, integrals, sizes = np.split(np.asarray(last.gathered), places)
         survival, time = abs(_survival(evolution, last)), last.time
         with np.errstate(all="ignore"):
-            power = np.log(abs(_survival(evolution, run[-2])) / survival) / np.log(time / run[-2].time)
+            power = np.log(np.abs(_survival(evolution, before)) / survival) / np.log(time / before.time)
         first, second = (_rest(survival, time, power, order, self.closing_time) for order in (1, 2))
-        spread = math.sqrt(abs(2 * half - mean * mean))
-        rows: dict[QuantityOfInterest, tuple[float, ...]] = {
-            MEAN_TIME: (mean, mean, first, time),
-            STD_TIME: (spread, spread, second / (2 * spread + TINY), time * time / (2 * spread + TINY)),
+        spread = math.sqrt(abs(2 * half - mean * mean)) + TINY**0.5
+        sums: dict[QuantityOfInterest, _Sum] = {
+            MEAN_TIME: _Sum(mean, mean, first, time),
+            STD_TIME: _Sum(spread, spread, second / (2 * spread), time * time / (2 * spread)),
         }
         shares = dict(zip(names, last.left.tolist(), strict=False))
-        rows |= {ExitProbability(k): (p, max(p, LEAST_PROBABILITY), survival, 1.0) for k, p in shares.items()}
-        # An observable is taken to stay as large as it was in the last span.
-        span = np.asarray(last.gathered) - run[-2].gathered
-        usual = np.abs(span[len(span) - len(observed) :] / (span[0] or 1))
-        for name, value, size, rate in zip(observed, integrals, sizes, usual, strict=True):
-            rows[Integral(name)] = (
-                value,
-                max(abs(value), size),
-                SAFETY * rate * first if rate else 0.0,
-                rate * time + size,
-            )
+        sums |= {
+            ExitProbability(k): _Sum(p, max(p, LEAST_PROBABILITY), survival, 1) for k, p in shares.items()
+        }
+        # An observable is taken to stay about as large as it was in the last span.
+        (spent, _), *_, recent = np.split(np.asarray(last.gathered) - before.gathered, places)
+        for name, value, size, rate in zip(
+            observed, integrals, sizes, abs(recent / (spent or 1)), strict=True
+        ):
+            rest = SAFETY * rate * first if rate else 0.0
+            sums[Integral(name)] = _Sum(value, max(abs(value), size), rest, rate * time + size)
         for (name, share), moment in zip(shares.items(), timed, strict=True):
-            given, size = moment / max(share, TINY), max(share, TINY)
-            rows[MeanTimeGiven(name)] = (
-                given,
-                abs(given) * max(LEAST_PROBABILITY / size, 1),
-                (first + survival * time) / size,
-                time / size,
-            )
-        return tuple({q: float(row[k]) for q, row in rows.items()} for k in range(4))
+            given = moment / (share := max(share, ROUNDING))
+            scale, rest = abs(given) * max(LEAST_PROBABILITY / share, 1), (first + survival * time) / share
+            sums[MeanTimeGiven(name)] = _Sum(given, scale, rest, time / share)
+        return sums
+
+
+class _Sum(NamedTuple):
+    """A quantity, as far as the paths have been followed."""
+
+    value: float
+    scale: float
+    rest: float  # a bound on what the survivors will add
+    harm: float  # the most that one path may add, which is lost at the truncation
 
 
 def _survival(evolution: Evolution, now: Snapshot) -> float:

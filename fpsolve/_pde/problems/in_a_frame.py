@@ -1,4 +1,4 @@
-"""`evolve` and `exit` where bounds move: solved in the frame that holds them still, and told in the user's."""
+"""`evolve` and `exit` where bounds move: solved in a frame that holds them still, and told in the user's."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ def evolve(
         return transient.evolve(problem, times, settings, initial)
     if times[-1] >= (closing := frame.closing_time):
         raise InputError(
-            f"--until: the bounds meet at t = {closing:.6g}, and no path lasts longer. Ask for an earlier time."
+            f"--until: the bounds meet at t = {closing:.6g}, where all paths end. Ask for an earlier time."
         )
     answer, tol = (
         _in_users_frame(frame, transient.evolve(frame.still(), times, settings, initial)),

@@ -231,7 +231,8 @@ def _tallies(operator: Operator) -> Mapping[QuantityOfInterest, Array]:
 def _highest(discretisation: Discretisation, density: Array) -> tuple[Array, float]:
     """The middle of the cell with the most mass, in natural coordinates, and the mean density there."""
     space = discretisation.high
-    masses, own = space.point_masses(density).sum(axis=1), (-math.inf, 0.0, [])
+    masses = space.point_masses(density).sum(axis=1)
+    own: tuple[float, float, list[float]] = -math.inf, 0.0, []
     if len(masses):
         cell = masses.argmax()
         own = masses[cell], masses[cell] / space.weights[cell].sum(), space.nodes[cell].mean(axis=0).tolist()

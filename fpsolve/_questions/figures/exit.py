@@ -157,7 +157,7 @@ def _line_style(quantity: QuantityOfInterest, exits: tuple[str, ...]) -> dict[st
 def _densities(result: Solution) -> Iterator[Picture]:
     """Finite elements as lines with their errors, over the paths' histograms."""
     solved, paths = (result._answers.get(method) for method in ("pde", "paths"))
-    if not solved or len(grid := solved.arrays.get("exit_time_grid", ())) < 2:
+    if not solved or len(grid := solved.arrays.get("exit_time_grid", np.zeros(0))) < 2:
         return
     densities, errors = (solved.arrays[f"exit_time_{key}"].T for key in ("densities", "density_errors"))
     span, sampled = Span("exit time", 0.0, grid[-1]), paths.arrays if paths else {}

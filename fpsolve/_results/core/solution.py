@@ -56,8 +56,8 @@ class Solution(Summary):
     def __call__(self, points: Points, field: Which = None) -> Array:
         """A field at points (..., states), or at a mapping from states to arrays.
 
-        Regimes are no coordinates: each has fields of its own. Outside the domain a density is 0 and any other
-        field NaN. Ranks may pass different points.
+        Regimes are no coordinates: each has fields of its own. Outside the domain a density is 0 and any
+        other field NaN. Ranks may pass different points.
         """
         return self._at(points, self._field(field))
 
