@@ -2,6 +2,8 @@
 
 ./run python -m benchmarks.random_study --seeds 0:300 --log study.jsonl
 ./run python -m benchmarks.random_study --show 17 > problem.toml
+
+Seeds from 1000000 on draw periods, jumps, regimes, exits at a rate, counts and moving bounds.
 """
 
 import argparse
@@ -9,7 +11,7 @@ import json
 import sys
 from pathlib import Path
 
-from .grammar import FAMILIES, draw, kind
+from .grammar import NAMES, draw, kind
 from .report import report, shown
 from .workers import run
 
@@ -24,7 +26,7 @@ def main() -> int:
     parser.add_argument(
         "--seeds", type=seeds, default="0:300", help="A:B, without B; or several, with commas"
     )
-    parser.add_argument("--family", nargs="+", choices=FAMILIES, metavar="NAME", help="only these families")
+    parser.add_argument("--family", nargs="+", choices=NAMES, metavar="NAME", help="only these families")
     parser.add_argument("--states", nargs="+", type=int, choices=(1, 2, 3), help="only so many states")
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--limit", type=float, default=60, help="CPU seconds for one problem (default 60)")
@@ -36,7 +38,7 @@ def main() -> int:
     if arguments.show is not None:
         print(shown(draw(arguments.show)), end="")
         return 0
-    families, states, log = arguments.family or FAMILIES, arguments.states or (1, 2, 3), arguments.log
+    families, states, log = arguments.family or NAMES, arguments.states or (1, 2, 3), arguments.log
     wanted = [seed for seed in arguments.seeds if (found := kind(seed))[0] in families and found[1] in states]
     lines = log.read_text().splitlines() if log and log.exists() else []
     rows = {row["seed"]: row for row in map(json.loads, lines)}

@@ -33,7 +33,7 @@ class Case:
     question: str
     states: int
     toml: str
-    options: dict[str, float]
+    options: dict[str, Any]
     truths: dict[str, Truth]
     absent: str
     notes: list[str]

@@ -8,6 +8,8 @@ from numpy.random import Generator
 
 from .case import Case, viewed
 from .families import densities, exits, in_time, line, thin
+from .features import families as features
+from .features import spec
 from .formulas import pick, until_found
 from .model import Model
 
@@ -57,6 +59,22 @@ FAMILIES = {
         Family("evolve", thin.travelling, (0, 4, 0)),
     )
 }
+# Seeds from here on draw from `features`, with these weights for one, two and three diffusing states.
+FEATURES_FROM = 1_000_000
+FEATURES = {
+    features.phases: (80, 25, 0),
+    features.seasons: (0, 50, 0),
+    features.killing: (100, 25, 0),
+    features.resets: (110, 25, 0),
+    features.kicks: (90, 25, 0),
+    features.catastrophes: (70, 15, 0),
+    features.regimes: (110, 35, 5),
+    features.counts: (60, 0, 0),
+    features.moving_bounds: (75, 0, 0),
+    features.chase: (55, 3, 0),
+}
+NAMES = [*FAMILIES, *(production.__name__ for production in FEATURES)]
+BY_PATHS = 0.15  # of those, to 2%
 # The digits asked for, by the number of states.
 DIGITS = {1: (3, 4, 4, 4, 5, 6, 7, 8), 2: (2, 3, 3, 4, 4, 5), 3: (2, 2, 3)}
 DIGITS_IN_TIME = {1: (3, 4, 4, 5, 6), 2: (2, 3), 3: (2,)}
@@ -64,13 +82,28 @@ DIGITS_IN_TIME = {1: (3, 4, 4, 5, 6), 2: (2, 3), 3: (2,)}
 
 def kind(seed: int) -> tuple[str, int]:
     """The family and the number of states."""
-    weights = np.array([family.weights for family in FAMILIES.values()]).ravel()
+    if seed >= FEATURES_FROM:
+        names, weights = NAMES[len(FAMILIES) :], np.ravel(list(FEATURES.values()))
+    else:
+        names, weights = list(FAMILIES), np.ravel([family.weights for family in FAMILIES.values()])
     row, column = divmod(np.random.default_rng([seed, 0]).choice(len(weights), p=weights / weights.sum()), 3)
-    return list(FAMILIES)[row], int(column) + 1
+    return names[row], int(column) + 1
+
+
+def _with_a_feature(rng: Generator, name: str, n: int) -> Case:
+    model = getattr(features, name)(rng, n)
+    is_timed = model.question == "evolve" or name in ("moving_bounds", "chase")
+    options = {"tol": float(f"1e-{pick(rng, (DIGITS_IN_TIME if is_timed else DIGITS)[n])}")}
+    if not model.drift or rng.random() < BY_PATHS:
+        options = {"tol": 2e-2, "method": "paths"}
+    return spec.viewed(rng, model, name, options)
 
 
 def draw(seed: int) -> Case:
     (name, n), rng = kind(seed), np.random.default_rng([seed, 1])
+    if seed >= FEATURES_FROM:
+        with np.errstate(all="ignore"):
+            return until_found(_with_a_feature, rng, name, n)
     question, production, _ = FAMILIES[name]
     tol = float(f"1e-{pick(rng, (DIGITS_IN_TIME if question == 'evolve' else DIGITS)[n])}")
     # Far out on a ray, exponentials overflow by design. What is not finite in the end is drawn again.

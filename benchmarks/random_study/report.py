@@ -4,7 +4,7 @@ from collections import Counter
 from operator import itemgetter
 
 from .case import Case
-from .grammar import FAMILIES
+from .grammar import NAMES
 from .judge import Row
 
 FAULTS = ("wrong", "uncovered", "crash", "refused", "timeout", "incomplete", "status 1", "raw warning")
@@ -27,10 +27,11 @@ def _faults(row: Row) -> dict[str, str]:
 
 
 def report(rows: list[Row]) -> str:
-    groups = {name: [row for row in rows if row["family"] == name] for name in FAMILIES}
+    groups = {name: [row for row in rows if row["family"] == name] for name in NAMES}
     groups |= {f"`{q}`": [row for row in rows if row["question"] == q] for q in ("density", "exit", "evolve")}
     for n, label in enumerate(("one state", "two states", "three states"), 1):
         groups[label] = [row for row in rows if row["states"] == n]
+    groups["by paths"] = [row for row in rows if "paths" in row["notes"]]
     groups |= {"with no answer": [row for row in rows if row["no_answer"]], "all": rows}
     lines = ["| Problems | Count | Wrong | Answered | Errors that cover | Mean CPU s |", "|---" * 6 + "|"]
     lines += [_table_row(label, group) for label, group in groups.items() if group]

@@ -76,11 +76,9 @@ def _distances(sampler: Sampler, u: Array, t: Array) -> Array:
     """
     x = sampler.coordinates.to_user(u)
     with np.errstate(all="ignore"):
-        times: list[Array] = [
-            np.max([_distance(sampler, k, x, t) for k in c], axis=0) for _, c in sampler.dynamics.exits
-        ]
-    times += [np.zeros(len(x))] * sampler.dynamics.has_jumps
-    return np.where(_is_at_rest(sampler, x), math.inf, np.min([np.full(len(x), math.inf), *times], axis=0))
+        times = [np.max([_distance(sampler, k, x, t) for k in c], axis=0) for _, c in sampler.dynamics.exits]
+    longest = np.full(len(x), 0.0 if sampler.dynamics.has_jumps else math.inf)
+    return np.where(_is_at_rest(sampler, x), math.inf, np.min([longest, *times], axis=0))
 
 
 def _is_at_rest(sampler: Sampler, x: Array) -> Mask:
