@@ -145,6 +145,9 @@ class FirstExit(Question):
             for k, name in enumerate(timed):
                 errors = own.column(k) + aged.column(k + 1) * 0.5
                 goals |= _given(name, [float(each[k]) for each in moments], errors, goals, tails)
+            # Where paths escape, a box that suits these is far wider than the probabilities need.
+            if space.mesh.dimension > 1 and discretisation.cut.any() and (infinite & TIMES or self.may_stay):
+                goals |= {q: replace(goals[q], effort=0.0) for q in goals if isinstance(q, MeanTimeGiven)}
         goals = with_unseen(goals, discretisation, coefficients, space.drawn(occupation))
         if isinstance(space, StratifiedSpace):
             goals, endless = traps.accounted_for(goals, space, self.problem)
