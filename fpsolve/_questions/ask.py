@@ -12,10 +12,10 @@ from fpsolve._model.parse.names import blame, quoted
 from fpsolve._model.problem import Problem
 from fpsolve._parallel import limited_blas
 from fpsolve._questions.methods import answered
-from fpsolve._questions.negative_rates import Clipped
 from fpsolve._questions.options import Options, make_settings, unused
 from fpsolve._questions.suitability import REMEDY, check_suitable
 from fpsolve._questions.supervised import mark_if_cut_short
+from fpsolve._questions.supplements.negative_rates import Clipped
 from fpsolve._results.result import Result
 from fpsolve._settings import Settings
 from fpsolve._supervision import deadline

@@ -17,11 +17,11 @@ from fpsolve._model.parse.names import blame, in_words, quoted
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import stationary_quantities
 from fpsolve._questions.ask import ask
-from fpsolve._questions.exact_counts import compared
 from fpsolve._questions.figures import regimes
 from fpsolve._questions.options import Options
 from fpsolve._questions.suitability import ProblemOrFile, as_problem, check_autonomous
 from fpsolve._questions.supervised import supervised
+from fpsolve._questions.supplements.exact_counts import compared
 from fpsolve._results.figures import panels
 from fpsolve._results.figures.distribution import Distribution
 from fpsolve._results.figures.frame import density_label, grid_points

@@ -18,11 +18,11 @@ from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import SURVIVAL, ExitProbability, Mean, QuantityOfInterest, moments
 from fpsolve._model.regimes import diffusing
 from fpsolve._questions.ask import ask, recorded_times
-from fpsolve._questions.exact_counts import compared
 from fpsolve._questions.figures.evolve import pictures
 from fpsolve._questions.options import Options
 from fpsolve._questions.suitability import ProblemOrFile, as_problem
 from fpsolve._questions.supervised import supervised
+from fpsolve._questions.supplements.exact_counts import compared
 from fpsolve._results.core.laws import Law
 from fpsolve._results.core.solution import Which
 from fpsolve._results.files import sheets

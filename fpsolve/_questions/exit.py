@@ -18,13 +18,13 @@ from fpsolve._model.quantities import (
     QuantityOfInterest,
     exit_quantities,
 )
-from fpsolve._questions import exit_times
 from fpsolve._questions.ask import ask
-from fpsolve._questions.exact_counts import compared
 from fpsolve._questions.figures.exit import pictures
 from fpsolve._questions.options import Options
 from fpsolve._questions.suitability import ProblemOrFile, as_problem
 from fpsolve._questions.supervised import supervised
+from fpsolve._questions.supplements import exit_times
+from fpsolve._questions.supplements.exact_counts import compared
 from fpsolve._results.core.laws import Sampled, weighted_quantiles
 from fpsolve._results.report import distributions
 from fpsolve._results.report.distributions import LEVELS, PERCENTS

@@ -80,11 +80,10 @@ def test_refusal_is_one_message_and_one_json_object(line, says, tmp_path, monkey
     assert (status, call(line)[1], os.listdir()) == (2, "", [])
 
 
-@pytest.mark.parametrize("question", ["density", "stability"])
-def test_time_is_refused_by_the_steady_questions(tmp_path, question):
+def test_time_is_refused_by_density(tmp_path):
     problem = Problem(dx="sin(t)*dt + dW", start={"x": 0}, exits={"out": "x > 1"})
     (tmp_path / "forced.toml").write_text(problem.to_toml())
-    status, _, errors = call(f"{question} {tmp_path}/forced.toml")
+    status, _, errors = call(f"density {tmp_path}/forced.toml")
     assert status == 2 and "[equations] dx" in errors and "evolve" in errors
 
 

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.generator import Generator
 from fpsolve._pde.estimate.errors import Errors
-from fpsolve._pde.problems.first_exit import FirstExit
+from fpsolve._pde.problems.exit.first_exit import FirstExit
 from fpsolve._pde.problems.preview import first_discretisation
 from fpsolve._pde.problems.stationary import Stationary
 from fpsolve._pde.solvers.linear import Solvers

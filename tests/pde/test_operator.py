@@ -12,7 +12,7 @@ from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.fem.terms import TERMS
 from fpsolve._pde.fem.weak_form import bilinear_form
-from fpsolve._pde.problems.dynkin import Dynkin
+from fpsolve._pde.problems.exit.dynkin import Dynkin
 from fpsolve._pde.problems.preview import first_discretisation
 from fpsolve._pde.solvers.gth import Chain
 from fpsolve._pde.solvers.linear import Solvers

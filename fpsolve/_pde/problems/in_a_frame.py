@@ -23,7 +23,8 @@ from fpsolve._model.quantities import (
     moments,
     scales,
 )
-from fpsolve._pde.problems import exit_answer, exit_law, transient
+from fpsolve._pde.problems import transient
+from fpsolve._pde.problems.exit import exit_answer, exit_law
 from fpsolve._settings import PDE_TOLERANCE, Settings
 
 

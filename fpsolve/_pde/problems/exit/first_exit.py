@@ -46,8 +46,8 @@ from fpsolve._pde.fem.stratified import StratifiedSpace, stratified
 from fpsolve._pde.fem.weighted import weighted
 from fpsolve._pde.jumps.support import check_supported
 from fpsolve._pde.problems import traps
-from fpsolve._pde.problems.dynkin import NEVER, SECOND_MOMENT, Dynkin
-from fpsolve._pde.problems.exit_points import exit_points
+from fpsolve._pde.problems.exit.dynkin import NEVER, SECOND_MOMENT, Dynkin
+from fpsolve._pde.problems.exit.exit_points import exit_points
 from fpsolve._pde.solvers.eigenpairs import Mode
 from fpsolve._pde.solvers.linear import Solvers
 from fpsolve._pde.solvers.pinned import Solution, inverse_of

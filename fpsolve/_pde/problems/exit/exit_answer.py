@@ -33,8 +33,8 @@ from fpsolve._pde.adapt.outcome import Outcome
 from fpsolve._pde.adapt.question import Assessment, Face, Quantities
 from fpsolve._pde.discretisation import Discretisation
 from fpsolve._pde.estimate.errors import Goal
-from fpsolve._pde.problems.dynkin import NEVER
-from fpsolve._pde.problems.first_exit import TIMES, FirstExit
+from fpsolve._pde.problems.exit.dynkin import NEVER
+from fpsolve._pde.problems.exit.first_exit import TIMES, FirstExit
 from fpsolve._pde.solvers.linear import Solvers
 from fpsolve._pde.truncation import first_box, with_jumps
 from fpsolve._pde.truncation.box import Box

@@ -40,7 +40,7 @@ from fpsolve._pde.estimate.indicators import Indicators
 from fpsolve._pde.estimate.truncation import Layer
 from fpsolve._pde.fem.functionals import loads, observables
 from fpsolve._pde.fem.operator import Operator
-from fpsolve._pde.problems.first_exit import given_effort
+from fpsolve._pde.problems.exit.first_exit import given_effort
 from fpsolve._pde.problems.transient import LEAST_PROBABILITY, Transient
 from fpsolve._pde.solvers import radau
 from fpsolve._pde.solvers.evolution import Evolution, Gathering, Snapshot

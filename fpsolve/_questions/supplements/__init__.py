@@ -1,0 +1,1 @@
+"""What is added to an answer once the methods have given it."""
