@@ -25,6 +25,8 @@ from fpsolve._paths.kernel.dynamics import Coordinates, Dynamics
 from fpsolve._paths.kernel.limits import CLOSEST_APPROACH
 from fpsolve._paths.kernel.step import kernel_for
 
+_LEAST_GAP = 1e-8  # of the time, between stops. A share of a shorter one would be lost in rounding.
+
 
 @dataclass(frozen=True)
 class Stepping:
@@ -68,7 +70,8 @@ class Simulator:
         # If runs are compared, stops that lie close must not give them all the same steps, and hide the bias.
         self.limits = np.full(len(stops), stepping.scale, dtype=float)
         if stepping.adaptive and compared:
-            self.limits = np.minimum(np.diff(self.stops, prepend=0), self.limits)
+            gaps = np.maximum(np.diff(self.stops, prepend=0), _LEAST_GAP * self.stops)
+            self.limits = np.minimum(gaps, self.limits)
         self.step_limit = int(min(step_limit, 2**62))  # fits an int64
         self.clauses, self.jumps = clause_table(dynamics), jump_table(dynamics)
         self.problem, self.dynamics = problem, dynamics

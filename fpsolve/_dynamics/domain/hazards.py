@@ -17,6 +17,7 @@ from fpsolve._model.symbolic.periodic import wrap, wrapped
 from fpsolve._model.symbolic.regions import clauses
 
 _INSIDE = "inside the domain"
+_ROUNDING = 1e-14  # of the sizes of a rate's terms
 
 
 class NegativeRate(InputError):
@@ -40,13 +41,22 @@ def negative_rate(key: str, rate: float, place: str, where: str) -> InputError:
     )
 
 
+def _size_of_terms(formula: sympy.Expr) -> sympy.Expr:
+    if formula.is_Add or formula.is_Mul:
+        return formula.func(*map(_size_of_terms, formula.args))
+    return abs(formula)
+
+
 class Hazards:
     """The formulas that must be defined in the domain, and the guards whose signs say where they are."""
 
     def __init__(self, problem: Problem, boundaries: dict[str, sympy.Basic], with_exits: bool) -> None:
         self.problem = problem
         rates = [(f"[events] {name}", rate) for name, rate in problem.rates.items()]
-        rates += keyed_rates(problem, with_exits).items()
+        for key, rate in keyed_rates(problem, with_exits).items():
+            # In a regime such as r = 3, 0.3 - 0.1 r is zero, whichever way it rounds.
+            is_switched = any(x.name in problem.discrete for x in rate.free_symbols)
+            rates.append((key, rate + _ROUNDING * _size_of_terms(rate) if is_switched else rate))
         self._rates = len(rates)
         rows = zip(problem.states, problem.drift, problem.noise.tolist(), strict=True)
         source = "[events] or [equations]" if problem.rates else "[equations]"
