@@ -25,6 +25,17 @@ def extinction(paper: Paper) -> None:
     paper.show("keller_extinction", found)
 
 
+def exact_counts(paper: Paper) -> None:
+    """The same events one by one, at the paper's numbers and at a tenth of them."""
+    for prey in (100, 10):
+        model = problem("births_and_deaths").replace(c1=1 / prey, c2=2 / prey, x=prey, y=2 * prey)
+        paths = round(1000 / prey / paper.tol)
+        found = paper.ask(fpsolve.exit, model, tol=max(paper.tol, 1e-3), exact=True, paths=paths)
+        numbers = {name: found[name] for name in ("mean_time", "probability[prey_first]")}
+        numbers |= {f"exact {name}": fpsolve.Quantity(**vars(q.exact)) for name, q in numbers.items()}
+        paper.claim(f"Counts, {prey} prey", "the diffusion stands for the events", **numbers)
+
+
 def crowding(paper: Paper) -> None:
     model = problem("crowded")
     x, y = paper.ask(fpsolve.stability, model).details["equilibria"][-1]["point"]
@@ -56,6 +67,7 @@ def food_chain(paper: Paper) -> None:
 
 def main(paper: Paper) -> None:
     extinction(paper)
+    exact_counts(paper)
     crowding(paper)
     food_chain(paper)
 

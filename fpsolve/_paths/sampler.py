@@ -65,7 +65,6 @@ class Sampler:
         operations = kernel_for(self.dynamics, DEFAULT_SCHEME, True, False).operations
         # Rough weights for the driver's share of a step: with delays, with a mesh, and always.
         operations += 1000 * bool(self.problem.delays) + 4000 * (self.problem.mesh is not None)
-        operations += 1000 * self.dynamics.is_exact  # and with a jump in every step
         return (_CHECK_SHARE if self.is_check else 1) * _OPERATIONS / (operations + 200)
 
     def simulator(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -129,8 +130,12 @@ class Simulator:
             place = point_text(x[0], problem.states)
             if ends.outcomes[k] == layout.NEGATIVE_RATE:
                 rates = keyed_rates(problem, with_exits)
-                rate, key = min(zip(vectorised(problem, rates.values())(x, t)[0], rates, strict=True))
-                raise negative_rate(key, rate, place, "where paths go")
+                values = vectorised(problem, rates.values())(x, t)[0]
+                for key in compress(rates, ~np.isfinite(values)):
+                    raise InputError(
+                        f"{key}: the rate is undefined at {place}, where paths go. Define it there."
+                    )
+                raise negative_rate(list(rates)[np.argmin(values)], values.min(), place, "where paths go")
             name = list(problem.jumps)[ends.surfaces[k]]
             check_landings(problem, name, x, t, with_exits)
             raise InputError(f"[jumps] {name}: from {place} it lands outside the domain. Let it land inside.")

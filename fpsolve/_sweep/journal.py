@@ -83,15 +83,8 @@ class Journal:
 
 
 def _row(entry: dict[str, Any]) -> Row:
-    quantities = {
-        name: Quantity(
-            q["value"],
-            q["error"],
-            q["paths"] and Estimate(**q["paths"]),
-            q["agrees"],
-            exact and Estimate(**exact),
-        )
-        for name, q in entry["quantities"].items()
-        for exact in [q.get("exact")]
-    }
+    quantities = {}
+    for name, q in entry["quantities"].items():
+        paths, exact = (Estimate(**q[key]) if q.get(key) else None for key in ("paths", "exact"))
+        quantities[name] = Quantity(q["value"], q["error"], paths, q["agrees"], exact)
     return Row(int(entry["status"]), str(entry["message"]), quantities)

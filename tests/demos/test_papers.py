@@ -109,6 +109,11 @@ def test_keller(demo):
     assert (events["mean_time"], events["probability[prey_first]"]) == pytest.approx(
         (57.2, 0.672), rel=2 * TOL
     )
+    for prey, time, share in ((100, 56.9148, 0.67289), (10, 5.46722, 0.705414)):  # by the master equation
+        counts = numbers[f"Counts, {prey} prey"]
+        assert covers(counts["exact mean_time"], time) and covers(
+            counts["exact probability[prey_first]"], share
+        )
     crowded = numbers["Crowding"]
     assert (crowded["x"], crowded["y"]) == pytest.approx((112.5, 50))
     exact = np.linalg.solve([[1 / 75, 0.01], [0.02, -0.005]], [1.98, 2.02])

@@ -16,6 +16,7 @@ from fpsolve._paths.driver.history import History, remember
 from fpsolve._paths.driver.jumps import (
     Jumps,
     begin_jump,
+    collect_tallies,
     due,
     forget_step,
     has_landed_badly,
@@ -179,6 +180,8 @@ def run_paths(
             events &= events - 1
             path = integers[PATH, lane] - job.first_path
             outcome, surface, share = first_crossing(table, rows, lane, clauses)
+            if jumps is not None and rows.tallies:
+                collect_tallies(jumps, table, rows, lane, ends.tallies[path])
             if jumps is not None and integers[JUMPED, lane]:
                 if wraps(jumps, table, integers, rows, lane, ends.tallies[path]):
                     continue

@@ -82,11 +82,21 @@ def wraps(jumps: Jumps, table: Array, integers: Indices, rows: Rows, lane: int, 
 
 
 @inner
+def collect_tallies(jumps: Jumps, table: Array, rows: Rows, lane: int, tallies: Array) -> None:
+    for k in range(rows.tallies):
+        tallies[len(jumps.periodic) + k] += table[rows.tally + k, lane]
+        table[rows.tally + k, lane] = 0.0
+
+
+@inner
 def due(jumps: Jumps, table: Array, integers: Indices, rows: Rows, lane: int) -> int:
     """What happens at a rate, now that the lane is in the domain: an exit, a jump, or NOTHING."""
     total, least = 0.0, 0.0
     for k in range(rows.rates):
-        total, least = total + max(table[rows.rate + k, lane], 0.0), min(least, table[rows.rate + k, lane])
+        rate = table[rows.rate + k, lane]
+        total, least = total + np.maximum(rate, 0.0), min(least, rate)
+    if rows.tallies and not total < math.inf:  # with no steps, that is no overshoot
+        return layout.NEGATIVE_RATE
     if least < -layout.ZERO_RATE * max(total, 1 / table[layout.LIMIT, lane]):
         return layout.NEGATIVE_RATE
     if not table[CLOCK, lane] <= 0:

@@ -4,8 +4,7 @@ With the total rate Λ, the next jump comes when ∫ Λ dt has used up a `clock`
 Exp(1). A step ends early if the present Λ would use up the clock within it, and the integral is taken by the
 trapezoidal rule. So the time of a jump is off by O(h^(3/2)) with a mean of O(h²), and a scheme keeps its weak
 order 2 (compare the jump-adapted schemes in Platen and Bruti-Liberati 2010, Numerical Solution of Stochastic
-Differential Equations with Jumps in Finance, chapter 13). Where nothing moves between jumps, that is the
-exact method of Gillespie (1977), Journal of Physical Chemistry 81.
+Differential Equations with Jumps in Finance, chapter 13).
 """
 
 from __future__ import annotations

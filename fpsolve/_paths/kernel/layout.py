@@ -68,6 +68,7 @@ class Rows(NamedTuple):
     integrands: int
     delays: int
     rates: int
+    tallies: int
     u: int  # the states in the simulator's coordinates
     x: int  # and in the user's
     old_u: int  # `old` is before the last step
@@ -83,12 +84,13 @@ class Rows(NamedTuple):
     covariance: int  # in the user's coordinates, for a mesh
     old_covariance: int
     rate: int  # of each jump and exit that has one
+    tally: int  # of each jump, as far as the kernel has chosen them and the driver has yet to hear
     end: int
 
 
 def rows_for(counts: list[int], meshed: bool) -> Rows:
-    states, surfaces, integrands, delays, rates = counts
+    states, surfaces, integrands, delays, rates, tallies = counts
     sizes = [states] * 4 + [surfaces] * 4 + [integrands] * 2 + [delays] * 2 + [meshed * states**2] * 2
-    sizes.append(rates)
+    sizes += [rates, tallies]
     firsts = [_FIXED_ROWS + sum(sizes[:k]) for k in range(len(sizes) + 1)]
-    return Rows(states, surfaces, integrands, delays, rates, *firsts)
+    return Rows(states, surfaces, integrands, delays, rates, tallies, *firsts)

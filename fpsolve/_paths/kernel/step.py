@@ -20,7 +20,7 @@ from dataclasses import dataclass
 from sympy import Expr
 
 from fpsolve._model.problem import TIME
-from fpsolve._paths.kernel import jumps, layout, surfaces
+from fpsolve._paths.kernel import exact, jumps, layout, surfaces
 from fpsolve._paths.kernel.coefficients import Equation, Point
 from fpsolve._paths.kernel.dynamics import Clause, Dynamics
 from fpsolve._paths.kernel.schemes import SCHEMES, euler
@@ -85,7 +85,9 @@ class _Step:
     def __init__(self, dynamics: Dynamics, amplified: bool) -> None:
         self.dynamics = dynamics
         parts = (dynamics.symbols, dynamics.surfaces, dynamics.integrands, dynamics.delays, dynamics.rates)
-        self.rows = rows = layout.rows_for([len(part) for part in parts], dynamics.meshed)
+        self.rows = rows = layout.rows_for(
+            [*map(len, parts), len(dynamics.targets) * dynamics.is_exact], dynamics.meshed
+        )
         self.equation = Equation(
             dynamics,
             Constants(layout.FIXED_SLOTS),
@@ -103,14 +105,16 @@ class _Step:
         self.stores: dict[int, Node] = {layout.MODE: Bits.of(layout.MOVE)} if self.bounded else {}
 
     def trace(self, scheme: str, adaptive: bool) -> Mask:
+        if self.dynamics.is_exact:
+            self.stores, event = exact.trace(self.here, self.rows)
+            return event
         now, stop, count = self.here.t, self.equation.stop, Bits.row(layout.COUNT)
         h = Real.uniform(layout.FRACTION) * (self._time_scale() if adaptive else Real.row(layout.LIMIT))
-        h, sliver = (Real.of(math.inf), 0.0) if self.dynamics.is_exact else (h, _SLIVER)
         if self.dynamics.rates:
             rate = self._first_rate(h)
             is_due = (waiting := Real.row(layout.CLOCK) / rate) <= h
             h = where(is_due, waiting, h)
-        arrives = stop - now <= h * (1 + sliver)
+        arrives = stop - now <= h * (1 + _SLIVER)
         h = where(arrives, stop - now, h)
         # A fixed step is nearly always the longest, and a root in single precision costs a quarter.
         share = Single.widened(sqrt(Single.rounded(h * Real.uniform(layout.FREQUENCY))))

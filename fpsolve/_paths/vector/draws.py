@@ -72,5 +72,10 @@ class Draws:
         return [elementary.negated_where_odd(Real.of(1), words[k // 64] >> k % 64) for k in range(count)]
 
     @functools.cached_property
+    def uniform(self) -> Real:
+        """In [0, 1), with all 52 bits, so that a rare choice keeps its share."""
+        return ((self._word() >> 12) | elementary.ONE_BITS).as_real() - 1
+
+    @functools.cached_property
     def exponential(self) -> Real:
         return Single.widened(_log_of_uniform(self._word(), -1))

@@ -19,6 +19,7 @@ from fpsolve._pde.discretisation import Discretisation
 from fpsolve._pde.estimate.cancellation import share_left
 from fpsolve._pde.estimate.indicators import Indicators
 from fpsolve._pde.fem.coefficients import Coefficients, Fluxes
+from fpsolve._pde.jumps.transfers import Transfers
 from fpsolve._pde.solvers.pinned import Solution
 
 # These margins were found by trial, and the coverage in docs/accuracy.md checks them. A larger one costs a
@@ -86,14 +87,24 @@ class Layer:
 
         They would have had about the value that u has along that face.
         """
-        facets, faces = self._outer.facets, self._discretisation.nearest_faces
-        masses = facets.areas[..., None] * (np.abs(self._trace(self._outer, measure)) + TINY**0.5)
-        shares = masses / self._by_face(self._outer, masses)[faces[facets.cells], None]
+        facets = self._outer.facets
         gaps = np.abs(solution.level[facets.cells] + facets.trace(solution.variation) - lost)
-        errors = np.zeros((len(measure), gaps.shape[2]))
-        np.add.at(
-            errors, facets.cells, _SAFETY * rates[faces[facets.cells], None] * (shares * gaps).sum(axis=1)
-        )
+        return self._spread(rates, measure, gaps)
+
+    def spilled_in_time(self, transfers: Transfers | None, measure: Array, harms: Array) -> Indicators:
+        """The same without a u. A path that is lost next to a cell does its `harms` (cells, columns)."""
+        if transfers is None:
+            return Indicators.of(truncation=np.zeros(harms.shape))
+        rates = np.abs(transfers.space.total(np.einsum("ci,cif->f", measure[..., 0], transfers.spills)))
+        return self._spread(rates, measure, harms[self._outer.facets.cells, None])
+
+    def _spread(self, by_face: Array, measure: Array, factors: Array) -> Indicators:
+        """Along each face as the measure is, times the `factors` at the points of the outer facets."""
+        facets, faces = self._outer.facets, self._discretisation.nearest_faces[self._outer.facets.cells]
+        masses = facets.areas[..., None] * (np.abs(self._trace(self._outer, measure)) + TINY**0.5)
+        shares = masses / self._by_face(self._outer, masses)[faces, None]
+        errors = np.zeros((len(measure), factors.shape[2]))
+        np.add.at(errors, facets.cells, _SAFETY * by_face[faces, None] * (shares * factors).sum(axis=1))
         return Indicators.of(truncation=errors)
 
     def arrivals(self, occupation: Array) -> Indicators:

@@ -165,7 +165,7 @@ class Transient(Question):
         resting = in_time.resting(discretisation, upper.operator, upper.drawn, lower.drawn)
         gaps += in_time.gaps_of_leaving(resting, upper.values, upper.scales, count)
         stepping = np.outer(np.maximum(upper.stepping, lower.stepping), rarities)
-        relative, shares = self._indicators(discretisation, upper, lower.space, gaps[-1])
+        relative, shares, spilled = self._indicators(discretisation, upper, lower.space, gaps[-1])
         by_quantity = {q: relative.column(k) * upper.scales[-1, k] for k, q in enumerate(upper.quantities)}
         if upper.has_survivors and discretisation.cut.any():
             by_quantity |= _with_tails(discretisation, upper, lower, by_quantity)
@@ -186,7 +186,7 @@ class Transient(Question):
         goals[_CURVES] = Goal(0.0, 0.0, 1.0, Indicators.of(shares * widest), effort=_EFFORT)
         goals = identities.checked(goals, *(np.asarray(c.snapshots[-1].balance) for c in (upper, lower)))
 
-        bars = in_time.curve_errors(gaps, stepping + upper.lost, upper.scales, count)
+        bars = in_time.curve_errors(gaps, stepping + upper.lost + spilled, upper.scales, count)
         values = upper.values.copy()
         values[lasting:, :count], bars[lasting:, :count] = np.nan, np.inf
         arrays = {"times": times} | curve_arrays(upper.quantities, values, bars)
@@ -252,8 +252,8 @@ class Transient(Question):
 
     def _indicators(
         self, discretisation: Discretisation, curves: _Curves, low: Space, gaps: Array
-    ) -> tuple[Indicators, Array]:
-        """The relative errors at the last time, and each cell's share of the roughness at any time."""
+    ) -> tuple[Indicators, Array, Array]:
+        """The last time's relative errors, each cell's share of all roughness, and the errors from jumps."""
         space, times, count = curves.space, self.times, len(curves.last.quantities)
         occupations = [each.occupation for each in curves.snapshots]
         relative = curves.values / np.where(curves.scales[-1] > 0, curves.scales[-1], np.inf)
@@ -276,8 +276,11 @@ class Transient(Question):
         measures = space.drawn(np.dstack([curves.densities[..., -1:], last]))
         layer = Layer(discretisation, curves.operator.coefficients)
         truncation = in_time.truncation(discretisation, layer, measures, curves.lost, leverage, gaps)
+        # Both degrees lose the paths that jump out of the box, so no gap shows them.
+        spilled = layer.spilled_in_time(curves.operator.transfers, measures[..., 1:], leverage)
         blurred = blurring(discretisation.high, discretisation.high.norms(measures[..., :1]) * leverage)
-        return replace(Indicators.of(changes), rounding=blurred) + truncation, space.shares(rough.max(axis=1))
+        indicators = replace(Indicators.of(changes), rounding=blurred) + truncation + spilled
+        return indicators, space.shares(rough.max(axis=1)), space.total(spilled.truncation.sum(axis=0))
 
     def _evolution(self, operator: Operator, solvers: Solvers, identities: Identities) -> Evolution:
         """Its steps keep the mass accurate, and the mean squared distance from the start."""

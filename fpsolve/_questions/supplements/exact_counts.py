@@ -9,7 +9,7 @@ from typing import Any
 from fpsolve._answer import Answer
 from fpsolve._errors import DoesNotExistError, SolverError
 from fpsolve._model.problem import Problem
-from fpsolve._questions.options import Options
+from fpsolve._questions.options import Options, make_settings
 from fpsolve._questions.suitability import check_suitable
 from fpsolve._results.report.tables import with_error
 from fpsolve._results.result import Result
@@ -27,10 +27,17 @@ def compared[R: Result](
     """`answer` puts the question to a problem, by a method and with options. The counts decide no status."""
     counted = problem.with_exact_events()
     check_suitable(counted, "paths", with_exits)
-    result = answer(problem, method, options)
+    for_counts = ("paths", "max_steps") if method == "pde" else ()
+    result = answer(problem, method, {key: value for key, value in options.items() if key not in for_counts})
     dropped = {*_OF_FINITE_ELEMENTS, "dt", *["tol"] * (method != "paths")}
+    own = {key: value for key, value in options.items() if key not in dropped}
+    if method != "paths" and not own.get("paths"):  # then they are a second opinion, with the budget of one
+        from fpsolve._paths.sampler import Sampler
+
+        sampler = Sampler(counted, make_settings(own), with_exits, is_check=True)  # type: ignore[arg-type]
+        own["max_steps"] = int(sampler.budget)
     try:
-        exact = answer(counted, "paths", {key: value for key, value in options.items() if key not in dropped})
+        exact = answer(counted, "paths", own)
     except (DoesNotExistError, SolverError) as error:
         result._main.notes.append(f"Counted exactly, the events give no answer. {error}")
         return result
@@ -48,9 +55,9 @@ def _enter(diffusion: Answer, exact: Answer) -> None:
     for quantity, counted in shared.items():
         own = diffusion.estimates[quantity]
         gap, doubt = own.value - counted.value, own.error + counted.error
-        share = (
-            f"{gap / abs(counted.value):+.1%}" if abs(gap) > doubt and counted.value else "within the errors"
-        )
+        size = abs(counted.value) or math.nan
+        share = f"{gap / size:+.1%}" if abs(gap) > doubt else f"at most {(abs(gap) + doubt) / size:.1%}"
+        share = share if counted.value else ""
         rows.append(
             [quantity.name, *with_error(counted.value, counted.error), *with_error(gap, doubt), share]
         )
@@ -62,4 +69,7 @@ def _enter(diffusion: Answer, exact: Answer) -> None:
     }
     diffusion.details.setdefault("sections", []).append(section)
     diffusion.details["exact_counts"] = {q.name: vars(estimate) for q, estimate in shared.items()}
-    diffusion.notes += [f"With exact counts: {note}" for note in exact.notes if note not in diffusion.notes]
+    if exact.estimates.keys() - shared.keys():
+        diffusion.notes += [f"With exact counts: {n}" for n in exact.notes if n not in diffusion.notes]
+    elif not exact.converged:
+        diffusion.notes.append("For a closer comparison with the exact counts, give more --paths.")

@@ -139,7 +139,8 @@ class _ExitLaw(Transient):
         lost = np.outer(
             space.shares(arrivals.truncation + TINY * discretisation.layer), abs(last.left[-1]) * harms
         )
-        return Indicators.of(np.outer(space.shares(blame), gaps), reached + lost)
+        spilled = layer.spilled_in_time(operator.transfers, total, np.broadcast_to(harms, lost.shape))
+        return Indicators.of(np.outer(space.shares(blame), gaps), reached + lost) + spilled
 
 
 @dataclass(frozen=True)
