@@ -87,7 +87,8 @@ class ExitResult(Result):
         return [*exit_quantities(problem), *map(MeanTimeGiven, problem.exit_names), DECAY_RATE]
 
     def _own_tables(self) -> list[Table]:
-        return [exit_times.table(self.problem, self._main)] if self.details.get("times_were_named") else []
+        is_wanted = self.details.get("times_were_named")
+        return [exit_times.table(self.problem, self._main, rounded=True)] if is_wanted else []
 
     def _sheets(self) -> dict[str, Table]:
         return super()._sheets() | {"exit_time_densities": exit_times.table(self.problem, self._main)}

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import Array, Mask
 from fpsolve._questions.ask import ask, recorded_times
 from fpsolve._questions.options import Options
 from fpsolve._questions.suitability import ProblemOrFile, as_problem
@@ -89,9 +89,13 @@ class SimulateResult(Result):
         layout = panels.Layout(len(spans), *(((5.2, 1.5), 1) if len(spans) <= 3 else ((2.4, 1.7), 4)))
         caption = f"{len(paths)} of {len(self.arrays['paths'])} sample paths, the first in bold."
 
+        periods = [np.ptp(self.problem.periodic.get(state, (0, np.inf))) for state in self.problem.states]
+        wraps = np.abs(np.diff(paths, axis=1)) > np.array(periods[:_MOST_STATES]) / 2
+
         def in_time(figure: Figure) -> None:
             for i, axes in enumerate(layout.axes(figure)):
-                _lines(axes, np.stack([np.broadcast_to(times, paths.shape[:2]), paths[..., i]], axis=-1))
+                lines = np.stack([np.broadcast_to(times, paths.shape[:2]), paths[..., i]], axis=-1)
+                _lines(axes, lines, wraps[..., i])
                 _marks(
                     axes,
                     {name: (colour, np.column_stack([t, x[:, i]])) for name, (colour, t, x) in ends.items()},
@@ -105,7 +109,7 @@ class SimulateResult(Result):
             def place(x: Array) -> Array:
                 return x if len(spans) == 2 else project(to_unit(spans, x))[..., :2]
 
-            _lines(axes, place(paths))
+            _lines(axes, place(paths), wraps.any(axis=2))
             _marks(axes, {name: (colour, place(x)) for name, (colour, _, x) in ends.items()})
             axes.plot(*place(np.array(list(self.problem.start.values()))), label="start", **panels.START)
             if len(spans) == 2:
@@ -136,10 +140,14 @@ def _ends(result: Result, count: int) -> dict[str, tuple[str, Array, Array]]:
     return ends
 
 
-def _lines(axes: Axes, lines: Array) -> None:
-    for line in lines[1:]:
+def _lines(axes: Axes, lines: Array, gaps: Mask) -> None:
+    first, *others = (
+        np.insert(line, np.flatnonzero(own) + 1, np.nan, axis=0)
+        for line, own in zip(lines, gaps, strict=True)
+    )
+    for line in others:
         axes.plot(*line.T, color="#7fa8c9", lw=0.45, alpha=0.55)
-    axes.plot(*lines[0].T, color="#0b3d66" if len(lines) > 1 else PDE_COLOUR, lw=0.9)
+    axes.plot(*first.T, color="#0b3d66" if others else PDE_COLOUR, lw=0.9)
 
 
 def _marks(axes: Axes, marks: dict[str, tuple[str, Any]]) -> None:

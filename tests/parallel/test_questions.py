@@ -29,6 +29,10 @@ KNOWN = {
     "thin": {"var[y]": 1 / 4, "var[z]": 3 / 16},
     "windows": {"mean[x]": 1, "var[y]": 0.014**2},
     "barrier": {"mean_time": 3.019859132e15},
+    "jumps": {"mean[x]": 0.25, "velocity[s]": 1, "rate[turn]": 1},
+    "reset": {"rate[fire]": 0.6582533766177093},
+    "moving bound": {"mean_time": 1 / 1.5},
+    "counts": {"mean[on]": (1 - math.exp(-0.6)) / 2},
     "fewer paths than ranks": {},
     "evolve": {"survival": SURVIVAL},
     "evolve by paths": {"survival": SURVIVAL},
@@ -42,7 +46,7 @@ KNOWN = {
     "no such file": {},
 }
 STATUSES = {"no density": 3, "no such file": 2}
-BY_PATHS = ("exit by paths", "evolve by paths", "simulate", "fewer paths than ranks")
+BY_PATHS = ("exit by paths", "evolve by paths", "simulate", "counts", "fewer paths than ranks")
 
 
 @pytest.fixture(scope="module")

@@ -81,3 +81,23 @@ def test_a_lag_off_the_grid_leaves_second_order_in_a_nonlinear_drift():
     problem = Problem(dx="dW", dy="x(t - 0.3)^2*dt", start={"x": 0, "y": 0})
     found = fpsolve.evolve(problem, times=[2], method="paths", dt=0.25, paths=500_000)["mean[y]"]
     assert abs(found.value - 1.7**2 / 2) < found.error + 0.25**2 / 4 < 0.03
+
+
+def test_jumps_at_a_rate_that_follows_the_state_leave_second_order():
+    """The mean grows as m' = -3m + m, since each jump adds one and they come at the rate x."""
+    kick = {"rate": "x", "to": {"x": "x + 1"}}
+    problem, steps = (
+        Problem(dx="-3*x*dt + 0.5*x*dW", start={"x": 4}, jumps={"kick": kick}),
+        [0.25, 0.125, 0.0625],
+    )
+    runs = [fpsolve.evolve(problem, times=[0.5], method="paths", dt=dt, paths=4_000_000) for dt in steps]
+    assert order(steps, [run["mean[x]"].value - 4 / np.e for run in runs]) > 1.6
+
+
+def test_resets_keep_the_order_of_exits():
+    fire = {"when": "abs(x) >= 1", "to": {"x": 0, "n": "n + 1"}}
+    problem = Problem(dx="-x*dt + dW", start={"x": 0, "n": 0}, jumps={"fire": fire})
+    counted = Problem(dx="-x*dt + dW", start={"x": 0}, jumps={"fire": fire | {"to": {"x": 0}}})
+    rate, steps = fpsolve.density(counted, tol=1e-8)["rate[fire]"].value, [0.4, 0.2, 0.1]
+    runs = [fpsolve.simulate(problem, times=[8, 48], dt=dt, paths=50_000).arrays["paths"] for dt in steps]
+    assert order(steps, [(run[:, -1, 1] - run[:, -2, 1]).mean() / 40 - rate for run in runs]) > 0.85

@@ -103,3 +103,9 @@ def test_an_interrupt_ends_a_run_that_would_take_hours():
         timer.join()
         signal.signal(signal.SIGINT, handler)
     assert threading.active_count() == before
+
+
+def test_times_that_differ_by_rounding_are_passed():
+    problem = Problem(dx="dt + dW", start={"x": 0})
+    found = fpsolve.evolve(problem, times=[0.3, 0.1 + 0.2, 1], method="paths", tol=0.05)["mean[x]"]
+    assert abs(found.value - 1) <= found.error

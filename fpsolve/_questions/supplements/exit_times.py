@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from itertools import chain
 from numbers import Integral
 
 import numpy as np
@@ -18,7 +19,7 @@ from fpsolve._model.regimes import diffusing
 from fpsolve._questions.ask import recorded_times
 from fpsolve._questions.methods import method_named
 from fpsolve._results.core.laws import Sampled
-from fpsolve._results.report.tables import Table
+from fpsolve._results.report.tables import Table, with_error
 from fpsolve._settings import PDE_TOLERANCE, Settings
 from fpsolve._supervision import deadline
 
@@ -88,10 +89,12 @@ def _sampled(paths: Answer, grid: Array, exits: int) -> dict[str, Array]:
     return dict(zip(KEYS, (grid, densities, errors), strict=True))
 
 
-def table(problem: Problem, answer: Answer) -> Table:
+def table(problem: Problem, answer: Answer, rounded: bool = False) -> Table:
     if KEYS[0] not in answer.arrays:
         return Table("", [], [])
     grid, densities, errors = (answer.arrays[key] for key in KEYS)
     columns = [f"density[{name}]{part}" for name in problem.exit_names for part in ("", " error")]
     rows = np.column_stack([grid, np.dstack([densities, errors]).reshape(len(grid), -1)]).tolist()
+    if rounded:
+        rows = [[t, *chain(*map(with_error, cells[::2], cells[1::2]))] for t, *cells in rows]
     return Table("The density of the exit time, by exit", ["t", *columns], rows)

@@ -44,6 +44,16 @@ BY_HAND = {"method": "paths", "paths": 3000, "dt": 0.01}
 FILTERS = fpsolve.Problem(dx="-x*dt + dW", dy="(x - y)*dt", dz="(y - z)*dt", start=dict.fromkeys("xyz", 0))
 PASSING = fpsolve.Problem(dx="dt + 0.014*dW1", dy="0.014*dW2", start={"x": 0, "y": 0})
 DEEP = fpsolve.Problem.from_file(Path(__file__).parents[2] / "cases" / "rare_disc.toml")
+EXAMPLES = fpsolve.examples()
+RECEDING = Problem(dx="2*dt + dW", start={"x": 0}, exits={"caught": "x >= 1 + t/2"})
+# A period, a regime and a jump that crosses the mesh, all at once.
+SPELLS = Problem(
+    dx="(wet - x)*dt + dW1",
+    ds="dt + dW2",
+    start={"x": 0, "s": 0, "wet": 0},
+    periodic={"s": [0, 2]},
+    jumps={"turn": {"rate": 1, "to": {"wet": "1 - wet"}}, "flip": {"rate": 0.5, "to": {"x": "-x"}}},
+)
 
 
 def numbers(result, **more):
@@ -115,6 +125,10 @@ CASES = {
         fpsolve.evolve(PASSING, times=[1], comm=comm, tol=0.1, max_unknowns=30_000)
     ),
     "barrier": lambda comm: numbers(fpsolve.exit(DEEP, comm=comm, tol=1e-2)),
+    "jumps": lambda comm: numbers(fpsolve.density(SPELLS, comm=comm, tol=1e-2)),
+    "reset": lambda comm: numbers(fpsolve.density(EXAMPLES["neuron"], comm=comm, tol=1e-3)),
+    "moving bound": lambda comm: numbers(fpsolve.exit(RECEDING, comm=comm, tol=5e-2)),
+    "counts": lambda comm: numbers(fpsolve.evolve(EXAMPLES["gene"], times=[1], comm=comm, **BY_HAND)),
     "fewer paths than ranks": lambda comm: numbers(
         fpsolve.exit(INTERVAL, comm=comm, **BY_HAND | {"paths": 2})
     ),
