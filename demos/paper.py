@@ -1,4 +1,4 @@
-"""What the five papers' demos share: their options, their table of claims, and their figures."""
+"""What the demos share: their options, their table of claims, and their figures."""
 
 import argparse
 from collections.abc import Callable, Iterator
@@ -33,14 +33,14 @@ class Paper:
         return result
 
     def claim(self, topic: str, claim: str, **numbers: Any) -> None:
-        """Print what the paper has beside what was computed, and keep the numbers under the topic."""
+        """Print what a paper or theory has beside what was computed, and keep the numbers under the topic."""
         self.numbers[topic] = numbers
         lines = [
             f"  {name} = {n:.6g}" if isinstance(n, float) else f"  {name} = {n}"
             for name, n in numbers.items()
         ]
         if self.is_first:
-            print(f"{topic}. Paper: {claim}", *lines, sep="\n", flush=True)
+            print(f"{topic}. Claim: {claim}", *lines, sep="\n", flush=True)
 
     def show(self, name: str, result: fpsolve.Result, picture: str | None = None) -> None:
         """One of a result's own figures."""

@@ -19,15 +19,13 @@ HOLLING_MEANS = np.linalg.solve([[1, 0.1], [-0.35, 1]], [0.595, 0.295])
 
 @pytest.fixture
 def demo(tmp_path, monkeypatch):
-    """Runs one and returns its numbers. It must draw the figures that the gallery shows."""
+    """Runs one and returns its numbers. It must draw the figures that its page shows."""
     monkeypatch.syspath_prepend(ROOT / "demos")
 
-    def run(name):
+    def run(name, page="gallery.md"):
         paper = importlib.import_module("paper").Paper(TOL, tmp_path)
         importlib.import_module(name).main(paper)
-        shown = re.findall(
-            rf"images/({name.partition('_')[0]}_\w+\.png)", (ROOT / "docs/gallery.md").read_text()
-        )
+        shown = re.findall(rf"images/({name.partition('_')[0]}_\w+\.png)", (ROOT / "docs" / page).read_text())
         assert sorted(path.name for path in tmp_path.iterdir()) == sorted(shown)
         assert all(np.asarray(Image.open(tmp_path / file).convert("L")).std() > 10 for file in shown)
         return paper.numbers
@@ -119,6 +117,19 @@ def test_keller(demo):
     exact = np.linalg.solve([[1 / 75, 0.01], [0.02, -0.005]], [1.98, 2.02])
     assert covers(crowded["mean[x]"], exact[0]) and covers(crowded["mean[y]"], exact[1])
     assert max(numbers["Chain, inside"].values()) < 1e-8 and min(numbers["Chain, far outside"].values()) > 0.5
+
+
+def test_the_models_beyond_diffusions(demo):
+    numbers = demo("models", "models.md")
+    for topic in ("Seasons", "Neuron", "Catastrophes", "Regimes", "Gene"):
+        exact, found = list(numbers[topic].values())[:2]
+        assert covers(found, exact), topic
+    velocity, omega = numbers["Pendulum"].values()
+    assert abs(velocity.value - omega.value) <= velocity.error + omega.error
+    for found in (numbers["Forager"], numbers["Decision"]):
+        shares = {name.replace("probability", "mean_time"): q for name, q in found.items() if "prob" in name}
+        mean = sum(share.value * found[name].value for name, share in shares.items())
+        assert mean == pytest.approx(found["mean_time"].value, rel=TOL)
 
 
 def test_a_demo_as_a_script_on_two_ranks(tmp_path):

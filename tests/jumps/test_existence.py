@@ -45,3 +45,33 @@ def test_no_finite_variance_is_reported_where_restarts_are_too_rare_for_one():
 def test_an_angle_that_escapes_is_told_to_wrap():
     with pytest.raises(DoesNotExistError, match=r"\[periodic\]"):
         fpsolve.density(Problem(dx="(0.7 - sin(x))*dt + dW", start={"x": 0}))
+
+
+def rates(**jumps):
+    return {name: {"rate": rate, "to": to} for name, (rate, to) in jumps.items()}
+
+
+HIDDEN = {
+    "regime": Problem(
+        dx="(w - x)*dt + dW",
+        start={"x": 0, "w": 0},
+        jumps=rates(
+            flip=("w < 2", {"w": "1 - w"}), up=("1e-7*(w < 2)", {"w": 5}), down=("1e-7*(w > 2)", {"w": 0})
+        ),
+    ),
+    "toggle switch": Problem(
+        start={"u": 100, "v": 0},
+        jumps=rates(
+            a=("100/(1 + (v/20)^3)", {"u": "u + 1"}),
+            b=("100/(1 + (u/20)^3)", {"v": "v + 1"}),
+            c=("u", {"u": "u - 1"}),
+            d=("v", {"v": "v - 1"}),
+        ),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN)
+def test_paths_do_not_vouch_for_one_half_of_a_law(name):
+    result = fpsolve.density(HIDDEN[name], method="paths", max_steps=1e8)
+    assert result.status == 1 and all(math.isinf(each.error) for each in result.values())

@@ -192,3 +192,14 @@ def test_the_time_by_way_out_of_an_interval(method):
     assert (abs(found - exact) <= errors).all() and errors.max() < (
         1e-3 if method == "pde" else 0.5
     ) * exact.max()
+
+
+def test_a_well_across_the_ends_of_a_period_hides_no_other_from_the_paths():
+    problem = Problem(
+        dx="(0.24 - 0.8*sin(2.83 + 3*x) + 0.27*sin(1.53 + x) + 0.49*sin(4.68 + 2*x))*dt"
+        " + (0.51 + 0.1326*cos(x))*dW",
+        start={"x": 2.96},
+        periodic={"x": ["-pi", "pi"]},
+        observables={"wave": "cos(x)"},
+    )
+    check(fpsolve.density(problem, method="paths", tol=0.02), {"mean[wave]": -0.9509493185242})

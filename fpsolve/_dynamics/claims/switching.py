@@ -55,7 +55,8 @@ def closed_regimes(problem: Problem) -> Iterator[Claim]:
         yield Claim(Cause.ABSORPTION, problem.discrete, reason, grounds, is_proved, "Ask `evolve`.")
     for state, values in zip(problem.discrete, found.table[classes[0]].T, strict=True):
         if len(classes) == 1 and not np.ptp(values):
-            reason, advice = f"{state} settles on the one value {values[0]:g}", "Make it a parameter."
+            reason = f"{state} settles on the one value {values[0]:g}"
+            advice = "Ask `exit` or `evolve` how it gets there, or make it a parameter."
             yield Claim(
                 Cause.ABSORPTION, [state], reason, grounds, is_proved, advice, limits={state: values[0]}
             )

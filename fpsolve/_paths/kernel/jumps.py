@@ -15,7 +15,18 @@ from fpsolve._paths.vector.lanes import Bits, Real, Vector, at_least, total, whe
 
 
 def rates(point: Point) -> list[Real]:
-    return [point.value(rate) for rate in point.dynamics.rates]
+    """Where the noise is turned up, each path favours a random half of the jumps, however rare they are.
+
+    Tilting the rates is to jumps what a push is to noise. A rate of zero stays so.
+    """
+    found, factor = [point.value(rate) for rate in point.dynamics.rates], point.equation.noise_factor
+    least = 1 / Real.row(layout.LIMIT)
+    for k, outcome in enumerate(point.dynamics.rate_outcomes if factor.constant != 1 else ()):
+        if outcome <= layout.JUMP:
+            is_favoured = ((Bits.row(layout.JUMP_KEY) >> k % 64) & 1).equals(1)
+            is_possible = found[k] > least * layout.ZERO_RATE
+            found[k] = where(is_favoured & is_possible, at_least(found[k] * factor, least), found[k])
+    return found
 
 
 def total_rate(each: Vector) -> Real:

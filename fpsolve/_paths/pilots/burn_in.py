@@ -114,7 +114,7 @@ def _decorrelated(sampler: Sampler) -> BurnIn:
                 break
             horizon = max(float(np.quantile(ends.times, 0.05)) / 4, horizon * 1e-9)
             continue
-        points = ends.points[complete]
+        points = time_scales.recut(sampler, ends.points[complete], ends.points[complete, STOPS // 2 :])
         cloud = points[:, STOPS // 2 :: 4].reshape(-1, points.shape[2])
         existence.check_extinction(sampler, points, horizon)
         widest = np.maximum(widest, np.ptp(points, axis=(0, 1)))
@@ -159,7 +159,7 @@ def _with_overdispersed_starts(sampler: Sampler, burn_in: BurnIn) -> BurnIn:
         stops = np.linspace(0, 2 * horizon, 2 * STOPS + 1)[1:]
         limit = 64 * burn_in.cost * stops[-1] / _FRACTION
         ends = sampler.pilot(Stepping(burn_in.scale, _FRACTION), stops, starts, step_limit=limit)
-        stalls, returned = _stalls(ends.points, burn_in.cloud)
+        stalls, returned = _stalls(time_scales.recut(sampler, ends.points, burn_in.cloud), burn_in.cloud)
         escaped = (ends.outcomes == BLOWN_UP) & ~returned
         lingering = ~returned & ~escaped
         if escaped.mean() > 0.02:  # a few may be the fault of a long step

@@ -85,7 +85,8 @@ def exit_pilot(sampler: Sampler, expected_time: float = 0.0) -> ExitPilot:
 
 def trap(sampler: Sampler, pilot: ExitPilot) -> str | None:
     """A place that noise can reach, and from which a path takes far longer to leave than any did."""
-    if len(pilot.cloud) < 8 or not sampler.dynamics.columns or sampler.problem.depends_on_time:
+    is_random = sampler.dynamics.columns or sampler.dynamics.rates
+    if len(pilot.cloud) < 8 or not is_random or sampler.problem.depends_on_time:
         return None
     starts = overdispersed_starts(sampler, pilot.cloud, pilot.scale, spreads=20)
     if not len(starts):

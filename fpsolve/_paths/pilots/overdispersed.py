@@ -1,9 +1,9 @@
 """Starting points far out in the domain, to find traps that ordinary paths enter too rarely to show.
 
 The idea is that of Gelman and Rubin (1992), "Inference from iterative simulation using multiple sequences",
-Statistical Science 7. The points come from du = a dt + c σ dW with the noise turned up by factors c, so they
-lie where the noise can in principle carry a path. It is a heuristic search, and its numbers are tuned: a
-wider one finds more traps, and more of them that no path would ever enter.
+Statistical Science 7. The points come from du = a dt + c σ dW with the noise and the jumps turned up by
+factors c, so they lie where chance can carry a path. It is a heuristic search, and its numbers are
+tuned: a wider one finds more traps, and more of them that no path would ever enter.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from fpsolve._arrays import Array, Mask
 from fpsolve._dynamics.boundaries.feller import BoundaryKind, boundaries
 from fpsolve._dynamics.boundaries.zeros import denominators
 from fpsolve._model.symbolic.evaluate import vectorised
-from fpsolve._paths.pilots.time_scales import visited
+from fpsolve._paths.pilots.time_scales import recut, visited
 from fpsolve._paths.sampler import Sampler
 from fpsolve._paths.simulator import Stepping
 
@@ -30,9 +30,11 @@ def overdispersed_starts(sampler: Sampler, cloud: Array, scale: float, spreads: 
     centre, spread = np.median(cloud, axis=0), cloud.std(axis=0)
     linear_reach = np.maximum(spreads * spread, np.minimum(4 * abs(centre), 100 * spreads * spread))
     reach = np.where(sampler.coordinates.signs, np.maximum(_LOG_REACH, 4 * spread), linear_reach)
+    reach[(spread == 0) & np.isin(sampler.problem.states, sampler.problem.discrete)] = np.inf
     low, high = np.quantile(cloud, [0.01, 0.99], axis=0)
     found = []
     for factor, u in zip(_NOISE_FACTORS, amplified(sampler, scale), strict=True):
+        u = recut(sampler, np.unique(u, axis=0) if sampler.dynamics.is_exact else u, cloud)
         u = u[((u < low) | (u > high)).any(axis=1) & (abs(u - centre) <= reach).all(axis=1)]
         found.append(sampler.generator(int(factor)).permutation(u)[:_STARTS_PER_FACTOR])
     return np.concatenate(found)

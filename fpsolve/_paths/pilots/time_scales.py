@@ -94,6 +94,16 @@ def visited(ends: Ends, stops: Array) -> tuple[Array, Array]:
     return ends.points[present], np.broadcast_to(stops, present.shape)[present]
 
 
+def recut(sampler: Sampler, u: Array, cloud: Array) -> Array:
+    """With each period cut open opposite the cloud's circular mean, so that no cut runs through a well."""
+    u = u.copy()
+    for i, low, high in sampler.dynamics.periods:
+        radian = (high - low) / math.tau
+        cut = radian * (np.angle(np.nansum(np.exp(1j * cloud[..., i] / radian))) - math.pi)
+        u[..., i] = cut + (u[..., i] - cut) % (high - low)
+    return u
+
+
 def among(sampler: Sampler, u: Array, t: Array) -> float:
     """The time scale for a cloud of points: that of the drift, or that in which noise crosses the cloud."""
     if len(u) < 8:  # too few for a variance
@@ -104,7 +114,9 @@ def among(sampler: Sampler, u: Array, t: Array) -> float:
     with np.errstate(all="ignore"):
         rates = _rates(sampler, x, t)
         rates = np.minimum(rates, np.quantile(rates, 0.98))  # or the point nearest a pole would decide
-        crossings = 2 * u.var(axis=0) / np.nan_to_num(_variances(sampler, x, t)).mean(axis=0)
+        crossings = (
+            2 * recut(sampler, u, u).var(axis=0) / np.nan_to_num(_variances(sampler, x, t)).mean(axis=0)
+        )
         # Weighted by the rate itself, so that the places where things happen count most.
         times = [rates.sum() / (rates**2).sum(), *crossings]
         moving = [TIME, *(sampler.problem.symbols[i] for i in diffusing(sampler.problem))]

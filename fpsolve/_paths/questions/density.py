@@ -20,6 +20,7 @@ from fpsolve._arrays import Array
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import Velocity, tallies
 from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._model.symbolic.periodic import wrap
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.estimation.estimator import SAMPLES, Estimator
 from fpsolve._paths.estimation.moments import Moments
@@ -27,6 +28,7 @@ from fpsolve._paths.estimation.refinement import Outcome, estimate
 from fpsolve._paths.estimation.report import inconclusive, lost_share, report
 from fpsolve._paths.pilots.burn_in import BurnIn, find_burn_in, standardiser
 from fpsolve._paths.pilots.clocks import Clocks
+from fpsolve._paths.pilots.time_scales import recut
 from fpsolve._paths.sampler import Expected, Sampler
 from fpsolve._settings import Settings
 
@@ -55,8 +57,8 @@ class _Stationary(Estimator):
             gap = dt * math.ceil(gap / dt)
         self.stops = gap * np.arange(self.thinning, 5 * self.thinning, dtype=float)
         self.cost = max(burn_in.cost, 1 / self.scale) * self.stops[-1]
-        self.centre = np.median(sampler.coordinates.to_user(burn_in.cloud), axis=0)
-        self.standardised = standardiser(burn_in.cloud)
+        self.centre = np.median(wrap(sampler.problem, sampler.coordinates.to_user(burn_in.cloud))[0], axis=0)
+        self.cloud, self.standardised = burn_in.cloud, standardiser(burn_in.cloud)
         self.reported = {moment: k for k, moment in enumerate(self.moments.quantities)}
         self.trends = 2 * len(sampler.start)  # they follow the moments, as features and as quantities
         self.tallies, count = tallies(sampler.problem), len(self.reported)
@@ -75,7 +77,8 @@ class _Stationary(Estimator):
     def features(self, ends: Ends) -> Array:
         x = self.sampler.coordinates.to_user(ends.points)
         averages = [row.mean(axis=1) for row in self.moments.features(x, self.centre)]
-        z = np.nan_to_num(self.standardised(ends.points[:, :: self.thinning // 8]))
+        looks = recut(self.sampler, ends.points[:, :: self.thinning // 8], self.cloud)
+        z = np.nan_to_num(self.standardised(looks))
         half = z.shape[1] // 2
         features = [*averages, *(z[:, -half:] - z[:, :half]).mean(axis=1).T]
         if self.tallies:
