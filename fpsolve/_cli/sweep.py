@@ -8,16 +8,8 @@ from fpsolve._cli.console import Console
 from fpsolve._errors import InputError
 from fpsolve._sweep import MOST_POINTS, QUESTIONS
 
-_OWN = (
-    "exact",
-    "method",
-    "until",
-    "times",
-    "initial",
-    "data",
-    "free",
-    "decimal",
-)  # each for some questions only
+# Each is for some questions only.
+_OWN = "exact", "method", "until", "times", "initial", "data", "free", "decimal"
 
 
 def add_arguments(parser: ArgumentParser) -> None:

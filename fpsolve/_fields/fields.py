@@ -57,7 +57,8 @@ class Fields:
 
     def drop(self, names: Iterable[str]) -> None:
         for name in (names := list(names)):
-            self.values.pop(name, None), self.functions.pop(name, None)
+            self.values.pop(name, None)
+            self.functions.pop(name, None)
         self.densities = self.densities.difference(names)
         if self.coarser:
             self.coarser.drop(names)

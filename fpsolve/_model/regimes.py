@@ -38,9 +38,8 @@ class Regimes:
         """Of points (..., discrete states), and -1 where they are none of these."""
         found = np.full(values.shape[:-1], -1)
         for k, regime in enumerate(self.values):
-            found[
-                np.isclose(values, regime, rtol=10.0 ** (1 - _DIGITS), atol=10.0**-_DIGITS).all(axis=-1)
-            ] = k
+            is_close = np.isclose(values, regime, rtol=10.0 ** (1 - _DIGITS), atol=10.0**-_DIGITS)
+            found[is_close.all(axis=-1)] = k
         return found
 
 

@@ -25,9 +25,8 @@ def folded(
         summed += [name] * (name in densities)
     for k, regime in enumerate(region.regimes.values if region.whole.discrete else ()):
         for name, field in values.items() if mesh.layout.is_live[k].any() else ():
-            found[own := f"{name}{GIVEN}{label(region.whole, regime)}"] = mesh.summed(
-                field, mesh.regimes == k
-            )
+            own = f"{name}{GIVEN}{label(region.whole, regime)}"
+            found[own] = mesh.summed(field, mesh.regimes == k)
             summed += [own] * (name in densities)
     facets = {name: np.c_[mesh.originals[rows[:, 0]], rows[:, 1]] for name, rows in boundaries.items()}
     return found, summed, {name: np.unique(rows, axis=0) for name, rows in facets.items()}

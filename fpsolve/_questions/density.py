@@ -86,12 +86,8 @@ class DensityResult(Result):
         shown = Distribution(self)
         yield from shown.pictures("density", "The stationary density")
         yield from regimes.pictures(self, shown)
-        if (
-            shown.field
-            and len(shown.spans) == 2
-            and not self.problem.discrete
-            and (flow := _flow(shown, shown.field)) is not None
-        ):
+        is_planar = len(shown.spans) == 2 and not self.problem.discrete
+        if shown.field and is_planar and (flow := _flow(shown, shown.field)) is not None:
             caption = "The probability current over the density. Wider lines carry more."
             yield Picture("current", caption, (5.8, 4.6), lambda figure: _draw_flow(figure, shown, flow))
 

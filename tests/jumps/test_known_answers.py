@@ -132,10 +132,10 @@ def test_a_flow_that_switches_has_a_beta_law(method):
         assert result(0.3, "density | on=1") == pytest.approx(stats.beta.pdf(0.3, 3, 3), rel=1e-3)
 
 
-@by_both
-def test_a_rate_that_cancels_in_the_last_regime_is_zero_however_it_rounds(method):
+@pytest.mark.parametrize(("method", "first"), [("pde", 0), ("pde", 3), ("paths", 0)])
+def test_a_rate_that_cancels_in_the_last_regime_is_zero_however_it_rounds(method, first):
     jumps = {"onward": at("4200/19 - 1400*r/19", r="r + 1"), "back": at("100*r", r=0)}
-    problem = Problem(dx="100*(r - x)*dt + 10*dW", start={"x": 0, "r": 3}, jumps=jumps)
+    problem = Problem(dx="100*(r - x)*dt + 10*dW", start={"x": 0, "r": first}, jumps=jumps)
     rates = np.diag([4200 / 19, 2800 / 19, 1400 / 19], 1)
     rates[:, 0] += 100 * np.arange(4)
     mean = expm(rates - np.diag(rates.sum(axis=1)))[3] @ np.arange(4)

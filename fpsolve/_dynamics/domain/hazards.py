@@ -11,6 +11,7 @@ from fpsolve._errors import InputError
 from fpsolve._model.parse.names import point_text
 from fpsolve._model.parse.namespace import is_condition
 from fpsolve._model.problem import Problem
+from fpsolve._model.regimes import whole
 from fpsolve._model.symbolic.calculus import derivative, generator
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._model.symbolic.periodic import wrap, wrapped
@@ -55,7 +56,7 @@ class Hazards:
         rates = [(f"[events] {name}", rate) for name, rate in problem.rates.items()]
         for key, rate in keyed_rates(problem, with_exits).items():
             # In a regime such as r = 3, 0.3 - 0.1 r is zero, whichever way it rounds.
-            is_switched = any(x.name in problem.discrete for x in rate.free_symbols)
+            is_switched = any(x.name in whole(problem).discrete for x in rate.free_symbols)
             rates.append((key, rate + _ROUNDING * _size_of_terms(rate) if is_switched else rate))
         self._rates = len(rates)
         rows = zip(problem.states, problem.drift, problem.noise.tolist(), strict=True)

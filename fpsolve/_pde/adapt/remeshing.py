@@ -48,9 +48,8 @@ def remeshed(
     cells, is_begun = int(space.total(len(mesh))), mesh.coarse.is_adapted
     if not mesh.coarse.whole or cells > _MOST_CELLS:
         return None
-    if is_begun and space.total(len(mesh.base if isinstance(mesh, Copies) else mesh)) > len(
-        mesh.coarse.cells
-    ):
+    base = mesh.base if isinstance(mesh, Copies) else mesh
+    if is_begun and space.total(len(base)) > len(mesh.coarse.cells):
         return None
     errors = solve.errors.relative(solve.errors.mesh)[kept]
     excess = (errors / targets[kept]).max()

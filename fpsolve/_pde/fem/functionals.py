@@ -26,10 +26,8 @@ def at_start(space: Space, coefficients: Coefficients) -> Array:
     element, source = space.element, np.zeros((*space.dofs.shape, 1))
     point = coefficients.chart.unstretch(coefficients.generator.start)
     distances = np.linalg.norm(space.nodes[:, : len(point) + 1] - point, axis=-1).min(axis=1)
-    near, depth = (
-        np.flatnonzero((distances < _REACH * space.mesh.diameters) & (space.mesh.regimes == 0)),
-        -np.inf,
-    )
+    is_near = (distances < _REACH * space.mesh.diameters) & (space.mesh.regimes == 0)
+    near, depth = np.flatnonzero(is_near), -np.inf
     if len(near):
         cells = Cells(space.nodes[near], element.nodes, element.degree)
         (cell,), reference, (depth,) = cells.find(point[None])

@@ -49,17 +49,12 @@ def copied(
 ) -> tuple[dolfinx.common.IndexMap, Indices]:
     """The numbering in which each copy of a mesh has its own unknowns: those that its cells use."""
     size, count = index_map.size_local, comm.allreduce(int(copies.max(initial=0)), MPI.MAX) + 1
-    ghosts, uses = (
-        Ghosts(index_map if comm.size > 1 else None),
-        np.zeros((size + index_map.num_ghosts, count)),
-    )
+    ghosts = Ghosts(index_map if comm.size > 1 else None)
+    uses = np.zeros((size + index_map.num_ghosts, count))
     uses[dofs, copies[:, None]] = 1
     is_owned, is_ghost = ghosts.summed(uses) > 0, uses[size:] > 0
     places, owned = np.cumsum(np.vstack([is_owned, is_ghost])).reshape(uses.shape) - 1, int(is_owned.sum())
-    numbers = ghosts.extended((places[:size] + (comm.exscan(owned) or 0)).astype(float))[size:][
-        is_ghost
-    ].astype(np.int64)
+    numbers = ghosts.extended((places[:size] + (comm.exscan(owned) or 0)).astype(float))[size:][is_ghost]
     owners = np.broadcast_to(index_map.owners[:, None], is_ghost.shape)[is_ghost].astype(np.int32)
-    return dolfinx.common.IndexMap(comm, owned, numbers, owners, 0), places[dofs, copies[:, None]].astype(
-        np.int32
-    )
+    numbering = dolfinx.common.IndexMap(comm, owned, numbers.astype(np.int64), owners, 0)
+    return numbering, places[dofs, copies[:, None]].astype(np.int32)

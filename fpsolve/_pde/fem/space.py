@@ -178,10 +178,8 @@ class Space:
     def _summation(self) -> Any:
         from scipy.sparse import csc_array
 
-        places, shape = (
-            np.arange(self.dofs.size + 1, dtype=np.int32),
-            (self.size + self.index_map.num_ghosts, self.dofs.size),
-        )
+        places = np.arange(self.dofs.size + 1, dtype=np.int32)
+        shape = self.size + self.index_map.num_ghosts, self.dofs.size
         return csc_array((np.ones(self.dofs.size), self.dofs.ravel(), places), shape=shape)
 
     def spread(self, owned: Array) -> Array:

@@ -84,10 +84,9 @@ class Evolution:
                 snapshots.append(now)
         return snapshots
 
-    def tally(self, operator: Operator, is_checked: bool = True) -> Tally:
+    def tally(self, operator: Operator) -> Tally:
         space, losses = operator.space, operator.space.gather(operator.losses)
-        balance = self.balance(operator) if is_checked else lambda *_: np.zeros(1)
-        gathering = self.gathering and self.gathering(operator)
+        balance, gathering = self.balance(operator), self.gathering and self.gathering(operator)
 
         def tally(spent: Array, net: Array, error: float) -> tuple[Array, Array, Array | float]:
             absorbed = net - operator.times(spent, transposed=True)
@@ -99,21 +98,16 @@ class Evolution:
     def fluxes(self, snapshots: Sequence[Snapshot]) -> Array:
         """The rates (snapshot, part) at which paths then leave."""
         space, pulls, direct = self.operator.space, [], []
+        changes = self.operator.coefficients.problem.depends_on_time
         for each in snapshots:
-            operator = (
-                self.at(((each.time, 1.0),))
-                if self.operator.coefficients.problem.depends_on_time
-                else self.operator
-            )
+            operator = self.at(((each.time, 1.0),)) if changes else self.operator
             pulls.append(-operator.times(each.density, transposed=True))
             direct.append(space.dot(space.gather(operator.losses), each.density))
-        with self.solvers.solver(
-            CellMatrix(space, space.mass_matrices()), self.operator.prescribed, len(pulls)
-        ) as solver:
+        masses = CellMatrix(space, space.mass_matrices())
+        with self.solvers.solver(masses, self.operator.prescribed, len(pulls)) as solver:
             slopes = solver.solve(np.hstack(pulls), transposed=True)
-        return (
-            space.dot(self.operator.shares, np.hstack(pulls) - space.mass_times(slopes)) + np.hstack(direct)
-        ).T
+        residuals = space.dot(self.operator.shares, np.hstack(pulls) - space.mass_times(slopes))
+        return (residuals + np.hstack(direct)).T
 
     def at(self, blend: tuple[tuple[float, float], ...]) -> Operator:
         """With the coefficients of other times, and the same unknowns prescribed."""

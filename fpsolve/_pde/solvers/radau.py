@@ -44,7 +44,6 @@ _STALE = 2.0  # and also for a step that is so many times longer or shorter
 # The usual control (Hairer, Nørsett and Wanner 1993, Solving Ordinary Differential Equations I, II.4):
 # a margin, the limits of a change, and how far a step stretches to end at a stop.
 _MARGIN, _CHANGES, _STRETCH = 0.85, (0.1, 4.0), 1.1
-_CHECKED = 4  # Dynkin's formula holds in each step, and costs a quarter of it, so one in so many is checked
 _NO_MASS = 1e-100  # well before the squares in a norm underflow
 
 
@@ -126,12 +125,8 @@ def _relative(evolution: Evolution, error: Array, density: Array) -> float:
         return 0.0
     with np.errstate(all="ignore"):
         share = min(max(abs(sizes[0]), abs(gaps[0])) / np.float64(evolution.least_mass), 1.0)
-        return float(
-            np.nan_to_num(
-                [*np.abs(gaps / sizes), evolution.norm_share * np.sqrt(gap / size)], nan=np.inf
-            ).max()
-            * share
-        )
+        errors = [*np.abs(gaps / sizes), evolution.norm_share * np.sqrt(gap / size)]
+        return float(np.nan_to_num(errors, nan=np.inf).max() * share)
 
 
 class _Collocation(ExitStack):
@@ -140,7 +135,6 @@ class _Collocation(ExitStack):
     def __init__(self, evolution: Evolution, begin: float, span: float) -> None:
         super().__init__()
         self._evolution, self._space, self._span = evolution, evolution.operator.space, span
-        self._accepted = 0
         self._shift, self._is_slow, self._at_start = 0.0, False, evolution.at(((begin, 1.0),))
 
     def solve(self, now: Snapshot, end: float) -> bool:
@@ -175,10 +169,9 @@ class _Collocation(ExitStack):
         return _relative(self._evolution, self._solver.solve(defect, transposed=True), self._stages[:, -1:])
 
     def accepted(self, now: Snapshot, error: float) -> Snapshot:
-        self._at_start, is_checked = self._operators[-1], not self._accepted % _CHECKED
-        self._accepted += 1
+        self._at_start = self._operators[-1]
         spent = [
-            (self._evolution.tally(operator, is_checked), self._length * weight * stage[:, None])
+            (self._evolution.tally(operator), self._length * weight * stage[:, None])
             for operator, weight, stage in zip(self._operators, _BUTCHER[-1], self._stages.T, strict=True)
         ]
         survival = zip(self._times.tolist(), self._masses(self._stages).tolist(), strict=True)

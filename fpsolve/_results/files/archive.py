@@ -53,11 +53,7 @@ def write_fields(fields: Fields, stage: Stage, stem: str = "cells") -> dict[str,
         pieces.append({"file": file, "cells": len(tags[cells])})
     return {
         "chart": [_described(axis) for axis in fields.chart.axes],
-        **(
-            {"charts": {k: list(map(_described, c.axes)) for k, c in fields.charts.items()}}
-            if fields.charts
-            else {}
-        ),
+        "charts": {name: list(map(_described, chart.axes)) for name, chart in fields.charts.items()},
         "degree": fields.degree,
         "reference": fields.reference,
         "values": names,

@@ -49,9 +49,8 @@ from fpsolve._pde.truncation.box import Box
 from fpsolve._settings import Settings
 
 _DENSITIES = Scalar("the density of the exit time")
-_FIRST_TIMES = 2.0 ** np.arange(
-    -6, 3, 2
-)  # in the model's time scale. They place the first box and its cells.
+# In the model's time scale. They place the first box and its cells.
+_FIRST_TIMES = 2.0 ** np.arange(-6, 3, 2)
 _MOST_SPANS, _MOST_STEPS = 40, 2500  # which end a run whose paths do not leave
 _OF_THE_TOLERANCE = 0.05  # for the rest
 _CAUTION = 10  # in time steps, on the share of the second moment that the survivors hold
@@ -83,10 +82,8 @@ def exit_densities(problem: Problem, times: Array, settings: Settings) -> dict[s
     """The densities and their errors by (time, exit). The tolerance is relative to the highest."""
     question = _AtTimes(_region(problem), settings, times, None)
     outcome = refine(question, question.first_box, None)
-    arrays, error = (
-        dict(outcome.best.assessment.arrays),
-        outcome.answer([_DENSITIES]).estimates[_DENSITIES].error,
-    )
+    arrays = dict(outcome.best.assessment.arrays)
+    error = outcome.answer([_DENSITIES]).estimates[_DENSITIES].error
     arrays["exit_time_density_errors"] += 0.0 if error < math.inf else error
     return arrays
 
@@ -103,10 +100,8 @@ class _ExitLaw(Transient):
         return replace(super().first_box(), cover=None, has_moments=bool(self.problem.observables))
 
     def discretise(self, box: Box, degree: int | None = None) -> Discretisation:
-        first, least = (
-            super().discretise(box, degree),
-            min(_LEAST_UNKNOWNS[len(box.scale)], self.budget.unknowns / 4),
-        )
+        first = super().discretise(box, degree)
+        least = min(_LEAST_UNKNOWNS[len(box.scale)], self.budget.unknowns / 4)
         while first.high.unknowns < least and not self.settings.mesh_size:
             first = first.on(first.mesh.halved(), first.degree)
         return first
@@ -128,10 +123,8 @@ class _ExitLaw(Transient):
         spent = space.spread(np.diff(np.hstack([each.time_spent for each in run]), prepend=0))
         spent = space.drawn(spent) / np.diff([each.time for each in run], prepend=0)
         blame = discretisation.high.norms(discretisation.rough_part(spent)).sum(axis=1)
-        layer, total = (
-            Layer(discretisation, operator.coefficients),
-            space.drawn(space.spread(last.time_spent)),
-        )
+        layer = Layer(discretisation, operator.coefficients)
+        total = space.drawn(space.spread(last.time_spent))
         arrivals = layer.arrivals(total)
         # What the two degrees' conditions there leave open is in the gap, and reflecting does no more harm.
         reached = np.outer(arrivals.truncation - arrivals.oscillation, harms)
@@ -158,11 +151,9 @@ class _AtTimes(_ExitLaw):
         # A gap changes sign now and then, so those at the times on either side count too.
         errors = SAFETY * np.maximum(gaps[1:-1], np.maximum(gaps[:-2], gaps[2:])) + stepping * peak
         relative = np.array([gaps.max() / peak])
-        indicators = self._indicators_of(discretisation, high.operator, runs[0], relative, np.ones(1)).column(
-            0
-        )
+        indicators = self._indicators_of(discretisation, high.operator, runs[0], relative, np.ones(1))
         goals: dict[QuantityOfInterest, Goal] = {
-            _DENSITIES: Goal(1.0, 1.0 - relative[0], 1.0, indicators, least_safety=SAFETY)
+            _DENSITIES: Goal(1.0, 1.0 - relative[0], 1.0, indicators.column(0), least_safety=SAFETY)
         }
         arrays = {
             "exit_time_grid": self.times,
