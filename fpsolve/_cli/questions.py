@@ -14,7 +14,7 @@ def density(parser: ArgumentParser) -> None:
 
 def exit(parser: ArgumentParser) -> None:
     shared.add_problem(parser)
-    times = "where to give the density of the exit time by each exit; --out picks some for up to two states"
+    times = "where to give the density of the exit time by each exit; --out picks some where that is quick"
     parser.add_argument("--times", type=shared.numbers, metavar="T1,T2,...", help=times)
     shared.add_exact(parser)
     shared.add_method(parser)

@@ -162,7 +162,9 @@ def answer(arguments: Namespace, console: Console) -> int:
     options, problem = keywords(arguments), read_problem(arguments, console)
     if arguments.out is not None:
         check_destination(arguments.out, console.world)
-        if arguments.question == "exit" and len(problem.states) - len(problem.discrete) < 3:
+        # Elsewhere that figure may take far longer than the answer, as it does round a period in the plane.
+        size = len(problem.states) - len(problem.discrete) + len(problem.periodic)
+        if arguments.question == "exit" and size < 3:
             options.setdefault("times", _DRAWN_TIMES)
     result = getattr(fpsolve, arguments.question)(problem, **options)
     # If printing or saving fails, the other keeps the numbers.

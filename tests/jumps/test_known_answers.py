@@ -194,6 +194,16 @@ def test_the_time_by_way_out_of_an_interval(method):
     ) * exact.max()
 
 
+@pytest.mark.parametrize("level", [3, 4, 7])
+def test_the_time_of_a_rare_exit_has_an_exponential_tail(level):
+    problem = Problem(dx="-x*dt + dW", start={"x": 0}, exits={"up": f"x >= {level}"})
+    mean = math.sqrt(math.pi) * quad(lambda u: special.erfcx(-u), 0, level)[0]
+    result = fpsolve.exit(problem, times=[mean / 2, 2 * mean])
+    found, errors = (result.arrays[key][:, 0] for key in ("exit_time_densities", "exit_time_density_errors"))
+    exact = np.exp([-0.5, -2]) / mean
+    assert (abs(found - exact) <= errors + 3 * exact / mean).all() and errors.max() < 1e-2 / mean
+
+
 def test_a_well_across_the_ends_of_a_period_hides_no_other_from_the_paths():
     problem = Problem(
         dx="(0.24 - 0.8*sin(2.83 + 3*x) + 0.27*sin(1.53 + x) + 0.49*sin(4.68 + 2*x))*dt"
