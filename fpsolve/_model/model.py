@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
@@ -12,7 +13,7 @@ import sympy
 from sympy import Expr, ImmutableMatrix
 
 from fpsolve._errors import InputError
-from fpsolve._model.parse.differentials import Differential, bare_term
+from fpsolve._model.parse.differentials import BareTerm, Differential, bare_term
 from fpsolve._model.parse.functions import indicator
 from fpsolve._model.parse.names import blame, quoted, resolve
 from fpsolve._model.parse.namespace import TIME, Namespace, Value, is_condition
@@ -34,6 +35,12 @@ class Jump:
     @property
     def formulas(self) -> tuple[Value, ...]:
         return self.when if self.rate is None else self.rate, *self.to.values()
+
+
+def strict(condition: Value) -> Value:
+    """Without the surface on which it begins to hold."""
+    form = condition.to_nnf(simplify=False) if hasattr(condition, "to_nnf") else condition
+    return form.replace(sympy.Le, sympy.Lt).replace(sympy.Ge, sympy.Gt)
 
 
 class Model:
@@ -64,6 +71,9 @@ class Model:
         self.discrete = tuple(
             s for s in self.states if s not in changed and f"d{s}" not in tables["equations"]
         )
+        # A count may rest on a wall, as a path may start on one.
+        moving = [x for x in self.symbols if x.name not in self.discrete]
+        self.walls = MappingProxyType({k: c if c.has(*moving) else strict(c) for k, c in self.walls.items()})
         symbols = set().union(*(formula.free_symbols for formula in used))
         self.delays = tuple(delay for symbol, delay in self.namespace.delays.items() if symbol in symbols)
         self.depends_on_time = TIME in symbols
@@ -80,10 +90,10 @@ class Model:
 
     def formula(self, text: str) -> Value:
         """An expression or a condition."""
-        value = self.namespace.value(parse(text))
-        if isinstance(value, Differential):
-            raise InputError(f"{quoted(text)} holds dt or dW, which belong in [equations] only. Remove it.")
-        return value
+        with suppress(BareTerm):
+            if not isinstance(value := self.namespace.value(parse(text)), Differential):
+                return value
+        raise InputError(f"{quoted(text)} holds dt or dW, which belong in [equations] only. Remove it.")
 
     def expression(self, text: str) -> Expr:
         value = self.formula(text)

@@ -17,7 +17,7 @@ from sympy.logic.boolalg import Boolean
 
 from fpsolve._errors import InputError
 from fpsolve._model.meshes.region import MeshRegion
-from fpsolve._model.model import Jump, Model
+from fpsolve._model.model import Jump, Model, strict
 from fpsolve._model.parse import names, text
 from fpsolve._model.parse.names import blame, quoted
 from fpsolve._model.parse.namespace import TIME, Delay
@@ -145,7 +145,10 @@ class Problem:
         return Problem.__new__(Problem)._read(self._tables() | tables, self.source, Path(), mesh)
 
     def with_exact_events(self) -> Problem:
-        """The same problem with each event as a jump, in place of its diffusion approximation."""
+        """The same problem with each event as a jump, in place of its diffusion approximation.
+
+        An event that would pass a wall does not happen.
+        """
         tables = self._tables()
         if not tables.get("events"):
             raise InputError("there are no [events] to count exactly. Leave out --exact; [jumps] are exact.")
@@ -153,6 +156,10 @@ class Problem:
             name: {"rate": event["rate"], "to": {x: f"{x} + ({by})" for x, by in event["change"].items()}}
             for name, event in tables["events"].items()
         }
+        for name, (rate, change) in self._model.events.items() if self.walls else ():
+            moves = {self.symbols[i]: self.symbols[i] + by for i, by in change.items()}
+            is_barred = sympy.Or(*(strict(wall).xreplace(moves) for wall in self.walls.values()))
+            jumps[name]["rate"] = sympy.Piecewise((0, is_barred), (rate, True))
         return self.with_tables(events={}, jumps=tables.get("jumps", {}) | jumps)
 
     def to_toml(self) -> str:

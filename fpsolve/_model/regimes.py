@@ -34,6 +34,14 @@ class Regimes:
     def table(self) -> Array:
         return np.reshape(self.values, (len(self.values), -1))
 
+    @property
+    def leads(self) -> Mask:
+        """Whether a jump leads from one to another."""
+        found = np.zeros((len(self.values), len(self.values)), dtype=bool)
+        for before, after, _ in self.switches:
+            found[before, after] = True
+        return found
+
     def numbers(self, values: Array) -> Indices:
         """Of points (..., discrete states), and -1 where they are none of these."""
         found = np.full(values.shape[:-1], -1)

@@ -127,7 +127,7 @@ class Simulator:
         is_faulty = np.isin(ends.outcomes, [layout.BAD_LANDING, layout.NEGATIVE_RATE])
         for k in np.flatnonzero(is_faulty) if self.is_true else ():
             x, t = self.coordinates.to_user(ends.positions[[k]]), ends.times[k]
-            place = point_text(x[0], problem.states)
+            place = point_text(x[0], problem.states) + f", t = {t:.3g}" * problem.depends_on_time
             if ends.outcomes[k] == layout.NEGATIVE_RATE:
                 rates = keyed_rates(problem, with_exits)
                 values = vectorised(problem, rates.values())(x, t)[0]

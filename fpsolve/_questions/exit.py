@@ -72,7 +72,8 @@ def _unused_exits(problem: Problem, answer: Answer) -> list[str]:
     warnings = []
     for name in problem.exit_names:
         estimate = answer.estimates.get(ExitProbability(name))
-        if estimate is None or estimate.value != 0 or any(f"exit {quoted(name)}" in n for n in answer.notes):
+        is_unused = estimate is not None and estimate.value == 0 and estimate.error < 0.5
+        if not is_unused or any(f"exit {quoted(name)}" in n for n in answer.notes):
             continue
         warnings.append(f"Warning: the exit {quoted(name)} is never reached, or too rarely to be seen.")
     return warnings

@@ -72,3 +72,9 @@ def test_a_sweep_keeps_the_exact_answers(tmp_path):
     header, _, last = (line.split(",") for line in first.splitlines())
     value, error = (float(last[header.index(f"mean[n] exact{part}")]) for part in ("", " error"))
     assert abs(value - (40 - 37 / math.e)) <= error and again == first
+
+
+def test_a_wall_holds_back_the_events_that_would_pass_it():
+    events = {"in": {"rate": 1, "change": {"n": 1}}, "out": {"rate": 2, "change": {"n": -1}}}
+    result = fpsolve.density(Problem(events=events, start={"n": 1}, walls={"empty": "n <= 0"}), exact=True)
+    assert covers(result["mean[n]"], 1.5) and covers(result["mean[n]"].exact, 1)

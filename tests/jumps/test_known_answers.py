@@ -213,3 +213,45 @@ def test_a_well_across_the_ends_of_a_period_hides_no_other_from_the_paths():
         observables={"wave": "cos(x)"},
     )
     check(fpsolve.density(problem, method="paths", tol=0.02), {"mean[wave]": -0.9509493185242})
+
+
+@by_both
+@pytest.mark.parametrize("pulse", ["100*(abs(t - 1.3) < 0.01)", "200/sqrt(pi)*exp(-(100*(t - 1.3))^2)"])
+def test_no_step_passes_a_short_pulse(method, pulse):
+    problem = Problem(
+        dx="dW", start={"x": 0.5}, walls={"both": "x <= 0 or x >= 1"}, exits={"k": {"rate": f"1 + {pulse}"}}
+    )
+    result = fpsolve.exit(problem, **OPTIONS[method] | ({"tol": 1e-2} if method == "pde" else {}))
+    exact = 1 + math.exp(-1.3) * math.expm1(-2)
+    assert abs(result["mean_time"].value - exact) <= result["mean_time"].error + 0.003 < 0.06  # for its width
+
+
+@pytest.mark.parametrize("window", ["2*(0 < c < 0.5)", "10/sqrt(pi)*exp(-(10*(c - 0.5))^2)"])
+def test_no_path_passes_a_short_season(window):
+    """Once a year the hazard adds up to 1."""
+    exits = {"k": {"rate": f"0.001 + {window}"}}
+    problem = Problem(dc="dt", start={"c": 265}, periodic={"c": [0, 365]}, exits=exits)
+    found = fpsolve.exit(problem, method="paths", tol=0.1)["mean_time"]
+    exact = 1000 * (1 + math.exp(-0.1) * math.expm1(-1) / -math.expm1(-1.365))
+    assert abs(found.value - exact) <= found.error + 0.5 < 40
+
+
+def test_two_phases_fill_their_torus():
+    turns, start = dict.fromkeys("ab", TURN), dict.fromkeys("xab", 0)
+    problem = Problem(
+        dx="(cos(a) + cos(b) - x)*dt + dW", da="dt", db="sqrt(2)*dt", start=start, periodic=turns
+    )
+    check(fpsolve.density(problem, **OPTIONS["paths"]), {"var[x]": 1 / 2 + 1 / 4 + 1 / 6})
+    with pytest.raises(fpsolve.InputError, match="--method paths"):
+        fpsolve.density(problem)
+
+
+@by_both
+def test_a_regime_that_never_switches_leaves_a_law(method):
+    problem = Problem(dx="(g - x)*dt + dW", start={"x": 0, "g": 0}, jumps={"off": at("g", g=0)})
+    check(fpsolve.density(problem, **OPTIONS[method]), {"var[x]": 0.5, "mean[g]": 0})
+
+
+def test_a_rate_may_have_a_pole_where_no_age_lies():
+    problem = Problem(da="dt", start={"a": 0}, jumps={"renew": at("3.5/(1 + a)", a=0)})
+    check(fpsolve.density(problem), {"mean[a]": 2 / 3, "rate[renew]": 2.5})

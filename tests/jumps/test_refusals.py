@@ -28,7 +28,7 @@ FAULTS = {
     "no cause": (jump({"x": 0}), r"\[jumps\] j: "),
     "no target": (jump({}, rate=1), r"\[jumps\] j"),
     "no such state": (jump({"y": 0}, rate=1), r"\[start\]|\[jumps\] j"),
-    "noise in a jump": (jump({"x": "dW"}, rate=1), r"\[jumps\] j"),
+    "noise in a jump": (jump({"x": "x + dW"}, rate=1), r"\[jumps\] j: .*holds dt or dW"),
 }
 
 
@@ -97,3 +97,32 @@ def test_coefficients_that_are_not_periodic_earn_a_warning():
     assert "dx is not periodic in x" in result.message
     exact = (1 - 2 / (np.e * 1.493648265624854)) / 2  # of exp(-x²) on the interval, whose integral that is
     assert abs(result["var[x]"].value - exact) <= result["var[x]"].error + 1e-12
+
+
+@pytest.mark.parametrize("noise", [0.2, 0])
+def test_a_crash_to_exactly_zero_is_left_to_paths(noise):
+    problem = Problem(
+        dx=f"x*(1 - x)*dt + {noise}*x*dW",
+        start={"x": 1},
+        exits={"seen": {"rate": "0.2*(x > 0)"}},
+        **jump({"x": 0}, rate=0.1),
+    )
+    with pytest.raises(InputError, match=r"\[jumps\] j: it lands at x = 0, where x is at rest"):
+        fpsolve.evolve(problem, times=[5])
+    found = fpsolve.evolve(problem, times=[5], method="paths", tol=0.05)["probability[seen]"]
+    assert abs(found.value - 2 / 3 * (1 - np.exp(-1.5))) <= found.error
+
+
+@pytest.mark.parametrize("method", ["pde", "paths"])
+def test_a_rate_that_turns_negative_later_is_refused(method):
+    with pytest.raises(InputError, match=r"\[exits\] k: the rate is negative .* t = "):
+        fpsolve.evolve(Problem(**PLAIN, exits={"k": {"rate": "cos(t)"}}), times=[5], method=method, tol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("dx", "way_out"), [("(1 - r)*dW", "abs(x) >= 1"), ("-x*dt + dW", "x >= 1 and r < 1")]
+)
+def test_a_regime_with_no_way_out_is_named(dx, way_out):
+    problem = Problem(dx=dx, start={"x": 0, "r": 0}, exits={"out": way_out}, **jump({"r": 1}, rate="1 - r"))
+    with pytest.raises(InputError, match="comes to r=1 never exits"):
+        fpsolve.exit(problem)

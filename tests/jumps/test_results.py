@@ -48,3 +48,8 @@ def test_a_sweep_varies_a_rate_and_a_period():
     reach = np.outer([1, 2], [1, 3])  # √(2r) L, of a density cosh(√(2r) (L - |x|))
     exact = (1 - reach / np.sinh(reach)) / np.array([[0.5], [2]])
     assert (abs(found - exact) <= errors).all()
+
+
+def test_a_field_wraps_round():
+    law = fpsolve.density(Problem(dx="-sin(x)*dt + dW", start={"x": 0}, periodic={"x": [0, "2*pi"]}))
+    assert law([1 + 2 * np.pi, -1]) == pytest.approx([law(1.0)] * 2, rel=1e-3)

@@ -8,6 +8,7 @@ from mpi4py import MPI
 from scipy import stats
 
 from fpsolve import Problem
+from fpsolve._dynamics import forcing
 from fpsolve._dynamics.boundaries.poles import poles
 from fpsolve._dynamics.claims.claim import Suspicion
 from fpsolve._paths.driver.event_loop import Ends
@@ -70,8 +71,8 @@ def test_time_scales_of_a_linear_drift_and_of_a_forcing():
     cloud = np.random.default_rng(0).normal(size=(2000, 1))
     assert time_scales.among(relaxing(50.0), cloud, np.zeros(2000)) == pytest.approx(1 / 50, rel=0.1)
     forced = Problem(dx="(sin(7*t) + sign(t - 0.3))*dt + dW", start={"x": 0})
-    assert time_scales.of_forcing(forced, 2 * math.pi) == pytest.approx(1 / 7, rel=1e-3)
-    assert time_scales.jumps(forced, 1.0) == pytest.approx([0.3], abs=1e-15)
+    assert forcing.time_scale(forced, 2 * math.pi) == pytest.approx(1 / 7, rel=1e-3)
+    assert forcing.switching_times(forced, 1.0) == pytest.approx([0.3], abs=1e-15)
 
 
 @pytest.mark.parametrize("width", [1e-3, 30.0])

@@ -19,6 +19,7 @@ from fpsolve._arrays import Array
 from fpsolve._dynamics.claims.claim import Cause, Claim
 from fpsolve._dynamics.generator import is_elliptic
 from fpsolve._dynamics.survey import Survey
+from fpsolve._errors import InputError
 from fpsolve._intervals.algebra import exact
 from fpsolve._intervals.enclosure import enclose, is_smooth
 from fpsolve._intervals.interval import Interval
@@ -83,6 +84,11 @@ def degenerate_noise(survey: Survey) -> Claim | None:
     values = enclose(sum(tried, ()), x, Interval.point(generator.chart.to_user(points[1:])))
     is_seen = bool(np.isfinite(values.magnitude).all(axis=1).any())
     involved = [problem.states[i] for i in np.flatnonzero(missed > 1e-6)]  # more than rounding
+    if len(problem.periodic) > 1 and problem.periodic.keys() & set(involved):  # a surface may fill a torus
+        raise InputError(
+            f"[periodic]: the noise never reaches a combination of {in_words(list(problem.periodic))}, and "
+            "finite elements cannot tell whether paths fill their periods. Use --method paths."
+        )
     return Claim(
         Cause.DEGENERATE_NOISE,
         involved,

@@ -2,7 +2,7 @@
 
 | Claim                | Grounds                                                                         |
 |----------------------|---------------------------------------------------------------------------------|
-| a regime is for good | the closed classes of the regimes; proved if the regimes switch by themselves   |
+| regimes are for good | the closed classes of the regimes; proved if the regimes switch by themselves   |
 | a species dies out   | its growth rate when rare, E[g + Σ λ log(J(x)/x)], under the law of all else    |
 | a state escapes      | the same mean for log abs(x) is positive far out, with the other states held    |
 
@@ -44,17 +44,14 @@ _MOST_SPECIES = 3  # since each set of them may take a solve
 def closed_regimes(problem: Problem) -> Iterator[Claim]:
     if not problem.discrete or (found := regimes(problem)).endless:
         return
-    leads = np.zeros((len(found.values), len(found.values)), dtype=bool)
-    for before, after, _ in found.switches:
-        leads[before, after] = True
-    classes = closed_classes(leads)
+    classes = closed_classes(found.leads)
     is_proved, grounds = _switches_alone(problem), "the jumps between the regimes"
     if len(classes) > 1:
         names = in_words([label(problem, found.values[each.argmax()]) for each in classes])
         reason = f"no jump leads back from {names}, so the law is not unique"
         yield Claim(Cause.ABSORPTION, problem.discrete, reason, grounds, is_proved, "Ask `evolve`.")
     for state, values in zip(problem.discrete, found.table[classes[0]].T, strict=True):
-        if len(classes) == 1 and not np.ptp(values):
+        if len(classes) == 1 and not np.ptp(values) and not diffusing(problem):
             reason = f"{state} settles on the one value {values[0]:g}"
             advice = "Ask `exit` or `evolve` how it gets there, or make it a parameter."
             yield Claim(

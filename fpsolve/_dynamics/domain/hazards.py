@@ -103,6 +103,8 @@ class Hazards:
         """
         turned = (self._guards(beyond) < 0) & (self._guards(close) >= 0)
         for guard in (guard for guard, has_turned in zip(self.guards, turned, strict=True) if has_turned):
+            sizes = vectorised(self.problem, [guard])(np.array([close, farther]))[:, 0]
+            guard = 1 / guard if sizes[0] > 2 * sizes[1] else guard  # which changes sign at a pole
             slopes = [derivative(guard, x) for x in self.problem.symbols]
             terms = [slopes[i] * a * slopes[k] for (i, k), a in self.problem.covariance.todok().items()]
             law = vectorised(self.problem, [guard, generator(self.problem, guard), sympy.Add(*terms)])

@@ -17,6 +17,7 @@ import sympy as sp
 
 from fpsolve._arrays import Array
 from fpsolve._dynamics.boundaries.feller import ends
+from fpsolve._dynamics.forcing import of_time_alone
 from fpsolve._dynamics.generator import JUMPS
 from fpsolve._errors import InputError
 from fpsolve._model.problem import TIME, Problem
@@ -143,7 +144,7 @@ def _bounds(problem: Problem) -> Iterator[_Bound]:
     moving = {problem.symbols[i] for i in diffusing(problem)}
     for key, condition in _conditions(problem).items():
         # A formula of time alone is kept whole, so that a min or a max in it is not split into cases.
-        timed = {f: sp.Dummy(real=True) for f in _of_time(problem, condition)}
+        timed = {f: sp.Dummy(real=True) for f in of_time_alone(problem, condition)}
         for clause in clauses(condition.xreplace(timed), problem):
             own = [g.xreplace({v: f for f, v in timed.items()}) for g in clause]
             own = [g for g in own if g.has(TIME, *moving)]
@@ -156,13 +157,6 @@ def _bounds(problem: Problem) -> Iterator[_Bound]:
                     yield _Bound(key, x, side, root)
                     continue
             yield from (_Bound(key, each) for each in states or [None] * bool(own))
-
-
-def _of_time(problem: Problem, formula: sp.Basic) -> Iterator[sp.Basic]:
-    if isinstance(formula, sp.Expr) and formula.has(TIME) and not formula.has(*problem.symbols):
-        yield formula
-    else:
-        yield from (each for argument in formula.args for each in _of_time(problem, argument))
 
 
 def _map(problem: Problem, x: sp.Symbol, lower: set[sp.Expr], upper: set[sp.Expr]) -> tuple[sp.Expr, sp.Expr]:

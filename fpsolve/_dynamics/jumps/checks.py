@@ -61,7 +61,7 @@ def check_landings(problem: Problem, name: str, x: Array, t: Array | float, with
         if jump.when is not None:
             whose = "its own set" if other == name else f"the set of the jump {quoted(other)}"
             holds = vectorised(problem, [jump.when])(after, t)[:, 0] > 0
-            faults[f"in {whose}. Let it land where no `when` holds."] = holds
+            faults[f"in {whose}. Let it land where no `when` holds, as where(...) in `to` can."] = holds
     for wall, condition in problem.walls.items():
         margin = _ROUNDING * np.abs(after).max(axis=1, keepdims=True)
         cases = [(vectorised(problem, c)(after, t) > margin).all(axis=1) for c in clauses(condition, problem)]

@@ -18,9 +18,13 @@ class Differential:
     coefficients: dict[str, Expr]  # by "dt" or the name of a noise
 
 
+class BareTerm(InputError):
+    """Of a sum in which other terms have dt or dW."""
+
+
 def bare_term(text: str) -> InputError:
     term = text.lstrip("+-− ")
-    return InputError(
+    return BareTerm(
         f"the term {quoted(term)} has neither dt nor dW. Did you mean {quoted(f'({term})*dt', 100)}? "
         "Brackets let several terms share one dt."
     )

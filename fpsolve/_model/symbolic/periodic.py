@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import sympy as sp
+from sympy.functions.elementary.trigonometric import TrigonometricFunction
 
 from fpsolve._arrays import Array
 from fpsolve._model.symbolic.evaluate import vectorised
@@ -41,6 +42,9 @@ def is_periodic(problem: Problem, formula: sp.Basic, x: sp.Symbol) -> bool:
     """Whether a shift by the period changes nothing, by samples. Of a condition, its surfaces count."""
     if not formula.has(x):
         return True
+    waves = {wave: sp.Dummy() for wave in formula.atoms(TrigonometricFunction)}
+    if formula.xreplace(waves).has(x) and not formula.has(sp.floor):  # samples could miss a narrow pulse
+        return False
     parts = [formula] if isinstance(formula, sp.Expr) else [g for c in clauses(formula, problem) for g in c]
     random, i = np.random.default_rng(0), problem.symbols.index(x)
     start, (low, high) = np.array(list(problem.start.values())), problem.periodic[x.name]

@@ -12,6 +12,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,6 +20,7 @@ import sympy
 from sympy import Add, Basic, Expr, Mul, Symbol, log
 
 from fpsolve._arrays import Array
+from fpsolve._dynamics import forcing
 from fpsolve._dynamics.boundaries.feller import Boundary, BoundaryKind, Ends, boundaries, nearest
 from fpsolve._dynamics.boundaries.poles import poles
 from fpsolve._dynamics.boundaries.signs import kept_signs, log_coefficients
@@ -64,6 +66,7 @@ class Dynamics:
     resets: tuple[tuple[int, Clause], ...]  # the sets of jumps, with their numbers
     rates: tuple[Expr, ...]
     rate_outcomes: tuple[int, ...]  # the number of the exit, or JUMP less that of the jump
+    switches: tuple[Expr, ...]  # the time until a formula jumps, where no noise blurs that; negative if past
 
     @property
     def has_jumps(self) -> bool:
@@ -119,6 +122,7 @@ def dynamics_of(problem: Problem, with_exits: bool, integrands: tuple[Basic, ...
     walls = [c for when in problem.walls.values() for c in clauses(lifted(problem, when), problem)]
     killing = [k for k, name in enumerate(problem.exits) if with_exits and name in problem.exit_rates]
     continued = functools.partial(wrapped, problem)
+    formulas = [*problem.drift, *problem.noise.values(), *keyed_rates(problem, with_exits).values()]
     behind_poles = {i: poles(problem, i) for i, sign in enumerate(signs) if not sign}
     walls += [(g,) for found in behind_poles.values() for g in found]
     exits = [(k, clause) for k, clause in exits if not _is_beyond(clause, problem, zeros)]
@@ -152,7 +156,21 @@ def dynamics_of(problem: Problem, with_exits: bool, integrands: tuple[Basic, ...
         resets=tuple((JUMP - k, tuple(map(surfaces.index, clause))) for k, clause in exits if k < 0),
         rates=tuple(map(continued, keyed_rates(problem, with_exits).values())),
         rate_outcomes=(*(k for k, jump in jumps.items() if jump.rate is not None), *killing),
+        switches=tuple(_times_to_switches(problem, map(continued, [*formulas, *integrands]))),
     )
+
+
+def _times_to_switches(problem: Problem, formulas: Iterable[Basic]) -> Iterator[Expr]:
+    """At the present speed. One whose speed jumps too is left out, since a path may slide along it."""
+    noisy = [x for i, x in enumerate(problem.symbols) if any(problem.noise[i, :])]
+    for g in forcing.switches(problem, formulas):
+        z = g.args[0] if isinstance(g, sympy.floor) else g
+        if z.has(*noisy, *(delay.symbol for delay in problem.delays)):
+            continue
+        speed = Add(*(derivative(z, x) * b for x, b in zip(problem.symbols, problem.drift, strict=True)))
+        if speed != 0 and not speed.has(*_SWITCHES):
+            speed = wrapped(problem, speed + derivative(z, TIME))
+            yield from [-z / speed] if z is g else [(g - z) / speed, (g + 1 - z) / speed]
 
 
 def _target(problem: Problem, state: str, formula: Expr) -> Target:

@@ -52,6 +52,7 @@ _INSIDE = 2.0**-20
 # Shares of the usual floors, so that steps end even where a surface has no normal. They trade the smallest
 # feature that is resolved against steps, which are dearer at a wall, since paths dwell there.
 _SHARPEST_EXIT, _SHARPEST_WALL = 1e-12, 1e-5
+_ACROSS = 1e-4  # of a step, for the one that crosses a jump of a formula in a state without noise
 _SLIVER = 1e-6  # a step grows by this share rather than leave the rounding of the time before a stop
 
 
@@ -110,6 +111,9 @@ class _Step:
             return event
         now, stop, count = self.here.t, self.equation.stop, Bits.row(layout.COUNT)
         h = Real.uniform(layout.FRACTION) * (self._time_scale() if adaptive else Real.row(layout.LIMIT))
+        across = h * _ACROSS
+        for time in map(self.here.value, self.dynamics.switches if adaptive else ()):
+            h = where(time >= 0, at_most(h, at_least(time - across * 0.5, across)), h)
         if self.dynamics.rates:
             rate = self._first_rate(h)
             is_due = (waiting := Real.row(layout.CLOCK) / rate) <= h

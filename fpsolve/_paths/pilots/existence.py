@@ -16,6 +16,7 @@ from fpsolve._arrays import Array
 from fpsolve._dynamics.claims.claim import Cause, Claim, Finding, Observation, Suspicion
 from fpsolve._dynamics.jumps.departures import may_change
 from fpsolve._model.parse.names import listed
+from fpsolve._model.regimes import diffusing
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.kernel.layout import BLOWN_UP, LARGEST
@@ -75,7 +76,10 @@ def collapsed(sampler: Sampler, points: Array, widest: Array) -> list[tuple[str,
     late = points[:, points.shape[1] // 2 :].reshape(-1, points.shape[2])
     # Some hundred roundings of the value itself. At zero, where nothing is rounded, a fall by 40 decades.
     resting = np.ptp(late, axis=0) <= np.maximum(1e-13 * abs(late[0]), 1e-40 * widest)
-    x = sampler.coordinates.to_user(late[0])
+    x, problem = sampler.coordinates.to_user(late[0]), sampler.problem
+    for i, state in enumerate(problem.states if diffusing(problem) else ()):
+        if resting[i] and state in problem.discrete:  # a regime that is kept for good leaves the others a law
+            resting[i] = may_change(problem, state, sampler.coordinates.to_user(late)).any()
     return [(sampler.problem.states[i], x[i]) for i in np.flatnonzero(resting)]
 
 
@@ -108,6 +112,8 @@ def check_conservation(sampler: Sampler, cloud: Array) -> None:
     _, singular, directions = np.linalg.svd(moves, full_matrices=False)
     if singular[-1] < 1e-13 * singular[0]:  # some hundred roundings
         states = [problem.states[i] for i in np.flatnonzero(abs(directions[-1]) > 1e-6)]
+        if len(problem.periodic.keys() & set(states)) > 1:  # which may yet fill their torus
+            return
         reason = (
             f"a sum of {listed(states)} is conserved where paths go, so the law is flat; use it to remove one"
         )

@@ -17,6 +17,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpsolve._arrays import Array
+from fpsolve._dynamics.forcing import time_scale as forcing_scale
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.kernel.layout import RUNNING
 from fpsolve._paths.pilots import time_scales
@@ -52,7 +53,7 @@ def exit_pilot(sampler: Sampler, expected_time: float = 0.0) -> ExitPilot:
     for attempt in range(_MOST_ROUNDS):
         stops = np.linspace(0, horizon, 17)[1:]
         sampler.settings.progress(f"paths: looking for exits, up to t = {horizon:.3g}")
-        forcing = time_scales.of_forcing(sampler.problem, horizon)
+        forcing = forcing_scale(sampler.problem, horizon)
         stepping = Stepping(min(scale, stops[0], forcing), _FRACTION, finest=steady)
         ends = sampler.pilot(stepping, stops, paths, step_limit=limit)
         cloud, times = time_scales.visited(ends, stops)

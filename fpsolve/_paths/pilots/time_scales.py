@@ -3,7 +3,7 @@
     drift      Σ r / Σ r² over the points, with r = max_i (Σ_j |J_ij J_ji|)^½ for the drift's Jacobian J
     noise      2 var(u) / E[σ²], in which the noise crosses the points
     jumps      1 / E[Λ], for the total Λ of the rates that change between jumps
-    forcing    ∫|f'| dt / ∫|f''| dt, for each coefficient f that depends on time
+    forcing    ∫|f'| dt / ∫|f''| dt, for each formula f of time, or of a state that runs at a fixed speed
 
 For du = -θ u dt + σ dW the first two are both 1/θ, and for sin ωt the third is 1/ω. They are heuristics,
 which decide only the first step that is tried.
@@ -12,27 +12,23 @@ which decide only the first step that is tried.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import sympy
-from sympy.core.relational import Relational
 
 from fpsolve._arrays import Array
-from fpsolve._dynamics.boundaries.faces import stops_of
-from fpsolve._dynamics.domain.hazards import keyed_rates
+from fpsolve._dynamics import forcing
 from fpsolve._errors import InputError
 from fpsolve._model.parse.names import point_text
 from fpsolve._model.problem import TIME, Problem
 from fpsolve._model.regimes import diffusing
 from fpsolve._model.symbolic.calculus import derivative
 from fpsolve._model.symbolic.evaluate import constant_value, vectorised
-from fpsolve._model.symbolic.regions import clauses
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.sampler import Sampler
 
 _MOST_POINTS = 2048  # a mean over so many is good to a few percent
-_TIME_GRID = 1 << 15  # a pulse that is shorter than one of so many parts of the run may be missed
 
 
 def lags(problem: Problem) -> list[float]:
@@ -121,7 +117,24 @@ def among(sampler: Sampler, u: Array, t: Array) -> float:
         times = [rates.sum() / (rates**2).sum(), *crossings]
         moving = [TIME, *(sampler.problem.symbols[i] for i in diffusing(sampler.problem))]
         times.append(_between_jumps(sampler, x, t, [f for f in sampler.dynamics.rates if f.has(*moving)]))
+        times += _of_clocks(sampler.problem, x)
     return min((float(time) for time in times if time > 0), default=math.inf)
+
+
+def _of_clocks(problem: Problem, x: Array) -> Iterator[float]:
+    """A state that runs at a fixed speed is a time, whose pulses the steps could pass on every path."""
+    for i, (state, speed) in enumerate(zip(problem.symbols, problem.drift, strict=True)):
+        if (
+            speed != 0
+            and speed.free_symbols <= set(problem.parameter_symbols)
+            and not any(problem.noise[i, :])
+        ):
+            ends = problem.periodic.get(state.name) or (
+                min(x[:, i].min(), problem.start[state.name]),
+                x[:, i].max(),
+            )
+            scale = forcing.variation_scale(problem, forcing.formulas_of(problem), state, *ends)
+            yield scale / np.float64(abs(constant_value(speed, problem.parameters)))
 
 
 def _refuse_undefined(sampler: Sampler, x: Array, t: Array) -> None:
@@ -138,48 +151,3 @@ def _refuse_undefined(sampler: Sampler, x: Array, t: Array) -> None:
             f"a rate is negative or a coefficient is undefined at {point}, where paths go. "
             "Add an exit or a wall that keeps them out, or mend the formula."
         )
-
-
-def _timed(problem: Problem) -> list[sympy.Expr]:
-    """The coefficients, rates and surfaces that depend on time."""
-    surfaces = [
-        g for condition in stops_of(problem) for clause in clauses(condition, problem) for g in clause
-    ]
-    formulas = [*problem.drift, *problem.noise, *keyed_rates(problem, True).values(), *surfaces]
-    return [formula for formula in formulas if formula.has(TIME)]
-
-
-def jumps(problem: Problem, until: float) -> Array:
-    """The times at which a coefficient jumps, for steps to end on."""
-    kinds = (Relational, sympy.sign, sympy.floor)
-    found = {node for formula in _timed(problem) for node in formula.atoms(*kinds)}
-    switches = [node for node in found if node.free_symbols - set(problem.parameter_symbols) == {TIME}]
-    grid, times = np.linspace(0, until, _TIME_GRID + 1), [np.zeros(0)]
-    for switch in switches:
-        states = _in_time(problem, [switch], grid)[:, 0]
-        (changes,) = np.nonzero(states[1:] != states[:-1])
-        before, after = grid[changes], grid[changes + 1]
-        for _ in range(45):  # bisection, to 2^-60 of the run
-            middle = (before + after) / 2
-            same = _in_time(problem, [switch], middle)[:, 0] == states[changes]
-            before, after = np.where(same, middle, before), np.where(same, after, middle)
-        times.append(after)
-    return np.unique(np.concatenate(times))
-
-
-def of_forcing(problem: Problem, until: float) -> float:
-    """The time scale on which coefficients oscillate, or on which a smooth pulse passes."""
-    grid = np.linspace(0, until, _TIME_GRID + 1)
-    if not (formulas := _timed(problem)):
-        return math.inf
-    with np.errstate(all="ignore"):
-        slopes = abs(_in_time(problem, [derivative(formula, TIME) for formula in formulas], grid))
-        bends = abs(_in_time(problem, [derivative(derivative(f, TIME), TIME) for f in formulas], grid))
-        times = np.nansum(slopes[1:], axis=0) / np.nansum(bends[1:], axis=0)
-    return min((float(time) for time in times if time > 0), default=math.inf)
-
-
-def _in_time(problem: Problem, formulas: list[sympy.Basic], times: Array) -> Array:
-    """Near the start, but off any zero that the start lies on."""
-    point = [1.01 * value or 0.01 for value in problem.start.values()]
-    return vectorised(problem, formulas)(np.tile(point, (len(times), 1)), times)

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpsolve._arrays import Array, Indices
+from fpsolve._dynamics import forcing
 from fpsolve._paths.pilots import time_scales
 from fpsolve._paths.sampler import Sampler
 from fpsolve._paths.simulator import Stepping
@@ -22,7 +23,7 @@ _FRACTION = 1 / 4  # of the time scale: long, since a pilot needs no accuracy
 
 def stops_for(sampler: Sampler, times: Array) -> tuple[Array, Indices]:
     """The times together with those at which a coefficient jumps, and where the times are among them."""
-    jumps = time_scales.jumps(sampler.problem, times[-1])
+    jumps = forcing.switching_times(sampler.problem, times[-1])
     stops = np.union1d(times, jumps[(jumps > 1e-12 * times[-1]) & (jumps < times[-1] * (1 - 1e-12))])
     return stops, np.searchsorted(stops, times)
 
@@ -37,7 +38,7 @@ class TransientPilot:
 def transient_pilot(sampler: Sampler, stops: Array, starts: Array | int) -> TransientPilot:
     """Shorten the time scale until the points that it leads to agree with it."""
     until = stops[-1]
-    scale = min(until / 4, time_scales.of_forcing(sampler.problem, until))
+    scale = min(until / 4, forcing.time_scale(sampler.problem, until))
     if sampler.problem.delays:  # a delayed state is known only at the steps' grid
         scale = min(scale, max(4 * time_scales.at_start(sampler), 1e-4 * until))
     probes = np.union1d(stops, np.linspace(0, until, 9)[1:])

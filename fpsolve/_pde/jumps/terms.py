@@ -10,7 +10,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from fpsolve._arrays import TINY, Array, Indices
+from fpsolve._arrays import ROUNDING, TINY, Array, Indices
+from fpsolve._dynamics.domain.hazards import negative_rate
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE, TRUNCATION, Part, PartKind
 from fpsolve._dynamics.jumps.checks import check_landings
@@ -18,6 +19,7 @@ from fpsolve._dynamics.jumps.landings import Landings
 from fpsolve._errors import InputError
 from fpsolve._geometry.copies import Copies
 from fpsolve._model.parse.names import point_text
+from fpsolve._model.problem import TIME
 from fpsolve._model.quantities import JumpRate, Velocity
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._parallel import together
@@ -26,8 +28,10 @@ from fpsolve._pde.fem.space import Space
 from fpsolve._pde.jumps import nitsche
 from fpsolve._pde.jumps.atlas import Atlas
 from fpsolve._pde.jumps.periodic import join_ends
+from fpsolve._pde.jumps.support import check_atoms
 from fpsolve._pde.jumps.transfers import Transfers
 
+_MODERATE = 10.0
 _MOST_HARM = 1e30  # of one landing beyond the box, against one on its face
 
 
@@ -61,14 +65,20 @@ class _Terms:
         x = self._region.completed(self._coefficients.chart.to_user(u), space.mesh.regimes[cells])
         formulas = {name: jump.rate for name, jump in problem.jumps.items() if jump.rate is not None}
         formulas |= problem.exit_rates if self._region.with_exits else {}
-        for name, rate in zip(
-            formulas, np.moveaxis(vectorised(problem, formulas.values())(x, t), 2, 0), strict=True
-        ):
-            if not np.isfinite(rate).all():
+        for name, formula in formulas.items():
+            key, rates = (
+                f"[{'jumps' if name in problem.jumps else 'exits'}] {name}",
+                vectorised(problem, [formula]),
+            )
+            if not np.isfinite(rate := rates(x, t)[..., 0]).all():
                 where = point_text(x[~np.isfinite(rate)][0], problem.states)
-                table = "jumps" if name in problem.jumps else "exits"
-                raise InputError(f"[{table}] {name}: the rate is undefined at {where}. Define it there.")
-            # The checks have found no way for paths to where a rate is negative.
+                raise InputError(f"{key}: the rate is undefined at {where}. Define it there.")
+            # The checks have found no way for paths to where a rate is negative at time 0.
+            if (rate < 0).any() and formula.has(TIME):
+                first = rates(x)[..., 0]
+                if (turned := (first >= 0) & (rate < -ROUNDING * max(first.max(), rate.max()))).any():
+                    where = f"{point_text(x[turned][0], problem.states)}, t = {t:.3g}"
+                    raise negative_rate(key, rate[turned][0], where, "inside the domain")
             some = (rate > 0).any(axis=1)
             tests = (weight * space.weights[cells] * np.maximum(rate, 0))[some, :, None] * values
             self.transfers.leave(cells[some], tests, values)
@@ -98,6 +108,9 @@ class _Terms:
         assert self._atlas and isinstance(mesh, Copies)
         found = Landings.of(region, chart, problem.jumps[name], u, mesh.regimes[cells], t)
         regimes = np.where(found.exits == INSIDE, found.regimes, -1)
+        # Far out on a log axis, a landing may underflow.
+        is_moderate = np.abs(chart.stretch(u) * chart.logarithmic).max(axis=-1) < _MODERATE
+        check_atoms(problem, name, found.states[(found.exits == INSIDE) & tests.any(axis=2) & is_moderate], t)
         if self._is_moving[name]:
             targets, references = self._atlas.find(found.points, regimes)
             values = self._space.element.at(references, with_gradients=False)[0]

@@ -19,6 +19,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from fpsolve._arrays import TINY, Array
+from fpsolve._dynamics.forcing import Forcing
 from fpsolve._errors import SolverError
 from fpsolve._pde.solvers.arnoldi import Arnoldi
 from fpsolve._pde.solvers.evolution import Evolution, Snapshot
@@ -26,6 +27,7 @@ from fpsolve._pde.solvers.exponential import shifted
 
 STAGES = 5
 _POINTS = np.append((legendre.legroots([0] * (STAGES - 1) + [1, -1]).real[:-1] + 1) / 2, 1)
+_NODES, _SIMPSON = np.r_[0, _POINTS], np.linspace(0, 1, 5)  # at which a step, and the opening, read the model
 _POWERS = np.vander(_POINTS, STAGES + 1, increasing=True)
 _BUTCHER = (_POWERS[:, 1:] / np.arange(1, STAGES + 1)) @ np.linalg.inv(_POWERS[:, :-1])
 _FIRST_SLOPE = np.linalg.inv(_POWERS[:, 1:])[0]  # of the polynomial, from its rises to the stages
@@ -67,16 +69,23 @@ def controlled(
 ) -> tuple[list[Snapshot], list[float]]:
     """The snapshots at the times, and the grid of the steps that were chosen. `span` is the whole run's."""
     snapshots: list[Snapshot] = []
-    now = now if now.time else _opened(evolution, now, times)
+    forcing = Forcing(evolution.operator.coefficients.problem, times[-1])
+    now = (
+        now
+        if now.time
+        else _opened(evolution, now, forcing.reach(0.0, 2 * _OPENING * times[0], _SIMPSON) / 2)
+    )
     grid, length = [now.time], min(now.time / 2, span / _FEWEST_STEPS) or _FIRST_STEP * times[0]
     with _Collocation(evolution, now.time, span) as method:
         for _ in range(_MOST_STEPS):
             stop = times[len(snapshots)]
             steps = np.ceil((stop - now.time) / (_STRETCH * length))
             end = stop if steps <= 1 else now.time + (stop - now.time) / steps
+            end, tried = forcing.reach(now.time, end, _NODES), end
             error, allowed = method.error(now) if method.solve(now, end) else np.inf, method.allowed
             change = np.clip(_MARGIN * (allowed / max(error, TINY)) ** (1 / (STAGES + 1)), *_CHANGES)
-            length = min((end - now.time) * change, span / _FEWEST_STEPS)
+            least = (tried - now.time) * (change >= 1)  # since a step that was cut short is no guide
+            length = min(max((end - now.time) * change, least), span / _FEWEST_STEPS)
             if error <= allowed:
                 now = method.accepted(now, error)
                 grid.append(end)
@@ -87,9 +96,9 @@ def controlled(
     raise SolverError("The coefficients change too often in this span of time. Use --method paths.")
 
 
-def _opened(evolution: Evolution, now: Snapshot, times: Array) -> Snapshot:
+def _opened(evolution: Evolution, now: Snapshot, end: float) -> Snapshot:
     """After as long as the coefficients can be held still. Collocation would crawl out of a point start."""
-    end, allowed = _OPENING * times[0], _allowed(evolution, 0.0)
+    allowed = _allowed(evolution, 0.0)
     for _ in range(_MOST_OPENINGS):
         whole, halves = (_frozen(evolution, now, np.linspace(0, end, count)) for count in (2, 3))
         if (error := _relative(evolution, halves.density - whole.density, halves.density)) <= allowed:

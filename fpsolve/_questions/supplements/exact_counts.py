@@ -7,10 +7,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from fpsolve._answer import Answer
-from fpsolve._errors import DoesNotExistError, SolverError
+from fpsolve._errors import FpsolveError
 from fpsolve._model.problem import Problem
 from fpsolve._questions.options import Options, make_settings
-from fpsolve._questions.suitability import check_suitable
 from fpsolve._results.report.tables import with_error
 from fpsolve._results.result import Result
 
@@ -26,19 +25,17 @@ def compared[R: Result](
 ) -> R:
     """`answer` puts the question to a problem, by a method and with options. The counts decide no status."""
     counted = problem.with_exact_events()
-    check_suitable(counted, "paths", with_exits)
     for_counts = ("paths", "max_steps") if method == "pde" else ()
     result = answer(problem, method, {key: value for key, value in options.items() if key not in for_counts})
     dropped = {*_OF_FINITE_ELEMENTS, "dt", *["tol"] * (method != "paths")}
     own = {key: value for key, value in options.items() if key not in dropped}
-    if method != "paths" and not own.get("paths"):  # then they are a second opinion, with the budget of one
-        from fpsolve._paths.sampler import Sampler
-
-        sampler = Sampler(counted, make_settings(own), with_exits, is_check=True)  # type: ignore[arg-type]
-        own["max_steps"] = int(sampler.budget)
     try:
+        if method != "paths" and not own.get("paths"):  # then they are a second opinion, with its budget
+            from fpsolve._paths.sampler import Sampler
+
+            own["max_steps"] = int(Sampler(counted, make_settings(own), with_exits, is_check=True).budget)
         exact = answer(counted, "paths", own)
-    except (DoesNotExistError, SolverError) as error:
+    except FpsolveError as error:
         result._main.notes.append(f"Counted exactly, the events give no answer. {error}")
         return result
     _enter(result._main, exact._main)
@@ -56,7 +53,11 @@ def _enter(diffusion: Answer, exact: Answer) -> None:
         own = diffusion.estimates[quantity]
         gap, doubt = own.value - counted.value, own.error + counted.error
         size = abs(counted.value) or math.nan
-        share = f"{gap / size:+.1%}" if abs(gap) > doubt else f"at most {(abs(gap) + doubt) / size:.1%}"
+        share = (
+            f"{gap / size:+.1%}"
+            if abs(gap) > doubt
+            else f"at most {max((abs(gap) + doubt) / size, 1e-3):.1%}"
+        )
         share = share if counted.value else ""
         rows.append(
             [quantity.name, *with_error(counted.value, counted.error), *with_error(gap, doubt), share]

@@ -207,4 +207,12 @@ class Solution(Summary):
         return name
 
     def _at(self, points: Points, function: Callable[[Array], Array]) -> Array:
-        return np.asarray(evaluate(function, points, self._axes, self.comm))[()]
+        def wrapped(x: Array) -> Array:
+            for i, state in enumerate(self._axes):
+                low, high = self.problem.periodic.get(state, (-np.inf, np.inf))
+                if (is_beyond := (x[..., i] < low) | (x[..., i] > high)).any():
+                    x = x.copy()
+                    x[is_beyond, i] = low + (x[is_beyond, i] - low) % (high - low)
+            return function(x)
+
+        return np.asarray(evaluate(wrapped, points, self._axes, self.comm))[()]

@@ -33,6 +33,7 @@ from fpsolve._pde.adapt.outcome import Outcome
 from fpsolve._pde.adapt.question import Assessment, Face, Quantities
 from fpsolve._pde.discretisation import Discretisation
 from fpsolve._pde.estimate.errors import Goal
+from fpsolve._pde.jumps.support import check_regimes_end
 from fpsolve._pde.problems.exit.dynkin import NEVER
 from fpsolve._pde.problems.exit.first_exit import TIMES, FirstExit
 from fpsolve._pde.solvers.linear import Solvers
@@ -58,6 +59,7 @@ def exit(problem: Problem, settings: Settings, evidence: Evidence | None = None)
     unreachable = frozenset(q.exit for q in known if isinstance(q, ExitProbability))
     if unreachable == set(problem.exit_names):
         return exits.without_a_way_out(problem, "pde", findings)
+    check_regimes_end(problem)
     infinite = frozenset(q for q, value in known.items() if math.isinf(value))
     may_escape = decided.certain is None and any(MEAN_TIME in each.claim.quantities for each in findings)
     question = _Informed(
