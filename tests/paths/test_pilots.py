@@ -48,12 +48,12 @@ def stationary(correlation):
 @pytest.mark.parametrize("correlation", [0.0, 0.2, 0.6])
 def test_the_correlation_is_that_of_an_autoregression(correlation):
     points = stationary(correlation ** (1 / 8))
-    assert _autocorrelation(points, points[:, -1])[0] == pytest.approx(correlation, abs=0.05)
+    assert _autocorrelation(points, points[:, -1], [])[0] == pytest.approx(correlation, abs=0.05)
 
 
 def test_a_trend_counts_as_a_correlation():
     points = stationary(0.0) + 0.5 * TIMES[:, None]
-    assert _autocorrelation(points, points[:, -1])[0] > 0.1
+    assert _autocorrelation(points, points[:, -1], [])[0] > 0.1
 
 
 @pytest.mark.parametrize("rate", [1e-3, 50.0])
