@@ -94,7 +94,7 @@ def test_only_an_outward_drift_escapes(drift, escapes):
 
 def running_at(x, t):
     x, unused = np.reshape(x, (-1, 1)), np.zeros(np.size(x))
-    return Ends(x[:, None], unused + t, x, np.full(len(x), RUNNING), unused, unused, unused)
+    return Ends(x[:, None], unused + t, x, np.full(len(x), RUNNING), *[unused] * 4)
 
 
 def test_a_path_has_escaped_once_its_return_is_unlikely():

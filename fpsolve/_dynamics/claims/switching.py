@@ -80,10 +80,8 @@ def extinction(problem: Problem, solver: Solver) -> Iterator[Claim]:
         for state in sorted(species - absent, key=problem.states.index):
             with suppress(FpsolveError):
                 gone = absent | {state}
-                while (growth := _growth(problem, state, gone)).free_symbols & set(problem.symbols) and dying(
-                    gone
-                ):
-                    gone |= {min(dying(gone), key=lambda name: dying(gone)[name].value)}  # noqa: B023
+                while (growth := _growth(problem, state, gone)).has(*problem.symbols) and dying(gone):
+                    gone |= {min((rate.value, name) for name, rate in dying(gone).items())[1]}
                 rates[state] = _mean(problem, growth, gone, solver)
         return {state: rate for state, rate in rates.items() if rate.value <= rate.error}
 

@@ -73,9 +73,7 @@ class Ends(NamedTuple):
     surfaces: Indices  # that it left through, or -1; after a bad landing, the jump
     integrals: Array  # (paths, integrands)
     steps: Indices
-    tallies: (
-        Array  # since the first stop: the distance by which each periodic state was wrapped, and the jumps
-    )
+    tallies: Array  # since the first stop: how far each periodic state was wrapped, and the jumps
 
 
 @inner

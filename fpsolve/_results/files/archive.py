@@ -51,9 +51,10 @@ def write_fields(fields: Fields, stage: Stage, stem: str = "cells") -> dict[str,
         values = {f"values{i}": fields.values[name][cells] for i, name in enumerate(names)}
         stage.write(file, pack({"nodes": fields.nodes[cells], "tags": tags[cells], **values}))
         pieces.append({"file": file, "cells": len(tags[cells])})
+    charts = {name: list(map(_described, chart.axes)) for name, chart in fields.charts.items()}
     return {
         "chart": [_described(axis) for axis in fields.chart.axes],
-        "charts": {name: list(map(_described, chart.axes)) for name, chart in fields.charts.items()},
+        **({"charts": charts} if charts else {}),
         "degree": fields.degree,
         "reference": fields.reference,
         "values": names,
