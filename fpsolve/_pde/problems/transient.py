@@ -57,6 +57,8 @@ _CURVES = Scalar("the earlier times")
 _EFFORT = 0.1  # the share of the budget for those, and for the fields
 _ABSORBING = PartKind.EXIT, PartKind.TRUNCATION
 _INSTANTS = 12  # at which coefficients that change are averaged
+# Unknowns. A step of collocation costs about the same with fewer, and they would often need a second mesh.
+_LEAST_ON_A_LINE = 150
 # An exit's probability is a residual that is summed over time, and is wanted only to this times the
 # tolerance.
 LEAST_PROBABILITY = 1e-3
@@ -141,6 +143,17 @@ class Transient(Question):
             self.problem.mesh or self.settings.mesh_size or self.problem.exit_rates
         )
         return replace(box, cover=gaussian_closure.track(way, self.times, level)) if is_free else box
+
+    def discretise(self, box: Box, degree: int | None = None) -> Discretisation:
+        first = super().discretise(box, degree)
+        least = min(self._least_unknowns, self.budget.unknowns / 4)
+        while first.high.unknowns < least and not self.settings.mesh_size:
+            first = first.on(first.mesh.halved(), first.degree)
+        return first
+
+    @property
+    def _least_unknowns(self) -> int:
+        return _LEAST_ON_A_LINE if self.problem.depends_on_time and self.budget.dimension == 1 else 0
 
     def assess(
         self, discretisation: Discretisation, solvers: Solvers, infinite: Quantities, abandoned: Quantities

@@ -99,12 +99,9 @@ class _ExitLaw(Transient):
     def first_box(self) -> Box:
         return replace(super().first_box(), cover=None, has_moments=bool(self.problem.observables))
 
-    def discretise(self, box: Box, degree: int | None = None) -> Discretisation:
-        first = super().discretise(box, degree)
-        least = min(_LEAST_UNKNOWNS[len(box.scale)], self.budget.unknowns / 4)
-        while first.high.unknowns < least and not self.settings.mesh_size:
-            first = first.on(first.mesh.halved(), first.degree)
-        return first
+    @property
+    def _least_unknowns(self) -> int:
+        return _LEAST_UNKNOWNS[self.budget.dimension]
 
     def check_growth(self, box: Box, grown: Box) -> None:
         if box.shows_heavy_tail:
