@@ -63,7 +63,7 @@ def test_a_seed_is_shown_as_the_same_problem_file_each_time():
     assert len(fpsolve.Problem.from_toml(shown(draw(3))).states) == draw(3).states
 
 
-DIFFUSIONS = [1, 2, 3, 5, 8, 10, 13, 19, 21, 33, 40, 48, 51, 54, 58, 67, 72, 74, 77, 79, 83, 93]
+DIFFUSIONS = [1, 2, 3, 5, 8, 10, 13, 19, 21, 33, 40, 48, 54, 58, 67, 72, 74, 77, 79, 83, 93, 336]
 WITH_FEATURES = [1_000_000 + k for k in (9, 17, 20, 36, 49, 52, 56, 58, 60, 77, 134, 243)]
 
 
