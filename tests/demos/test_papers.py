@@ -56,6 +56,7 @@ def test_gard(demo):
         assert scarce["mean_time"].value < scarce[f"time_bound[{function}]"].value
 
 
+@pytest.mark.slow
 def test_calvi_parisetti_and_pasquali(demo):
     numbers, u, c = demo("calvi_parisetti_pasquali_2000"), 0.1913, 0.1991
     assert covers(numbers["Thresholds"]["T1"], u / c - c / 2)
@@ -87,6 +88,7 @@ def test_lv_liu_and_zou(demo):
     assert covers(numbers["Crowley-Martin"]["y"], y.value, y.error / y.value)
 
 
+@pytest.mark.slow
 def test_gatto_and_rinaldi(demo):
     numbers = demo("gatto_rinaldi_1975")
     for name in ("competition", "logistic_prey"):
@@ -119,6 +121,7 @@ def test_keller(demo):
     assert max(numbers["Chain, inside"].values()) < 1e-8 and min(numbers["Chain, far outside"].values()) > 0.5
 
 
+@pytest.mark.slow
 def test_the_models_beyond_diffusions(demo):
     numbers = demo("models", "models.md")
     for topic in ("Seasons", "Neuron", "Catastrophes", "Regimes", "Gene"):
@@ -132,6 +135,7 @@ def test_the_models_beyond_diffusions(demo):
         assert mean == pytest.approx(found["mean_time"].value, rel=TOL)
 
 
+@pytest.mark.slow
 def test_a_demo_as_a_script_on_two_ranks(tmp_path):
     launch = ["mpiexec", "-n", "2", sys.executable]
     words = [ROOT / "demos/lv_liu_zou.py", "--tol", str(TOL), "--out", tmp_path]

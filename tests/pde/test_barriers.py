@@ -27,6 +27,7 @@ def test_a_mean_time_of_1e100():
     assert abs(result["decay_rate"].value - 1 / mean_time(0.00212)) <= result["decay_rate"].error
 
 
+@pytest.mark.slow
 def test_cells_are_halved_across_the_layer_at_a_curved_exit_in_space(monkeypatch):
     splits, split, eps = [], Mesh.split, 0.04
     monkeypatch.setattr(Mesh, "split", lambda self, rises: splits.append(self) or split(self, rises))

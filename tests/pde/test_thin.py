@@ -106,6 +106,7 @@ def test_the_first_mesh_serves_a_normal_law(tol):
     assert len(result._main.history) == 1 and covers(result["cov[x,y]"], 0.125)
 
 
+@pytest.mark.slow
 def test_a_settled_solution_skips_a_mesh_if_it_lacks_many_digits():
     result = fpsolve.density(CASES / "food_chain.toml", tol=1e-5)
     first, second = (each["work"] for each in result._main.history[:2])
@@ -246,6 +247,7 @@ def test_the_thrift_of_large_solves_changes_no_answer(monkeypatch):
         assert thrifty[name].error == pytest.approx(plain[name].error, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_latent_stage_against_the_balance_of_its_flows():
     result = fpsolve.density(CASES / "seir.toml", tol=0.03)
     s, e, i = (result[f"mean[{name}]"] for name in "SEI")
