@@ -16,6 +16,7 @@ from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._dynamics.domain.limits import Limit
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import INSIDE, TRAP, TRUNCATION, Surfaces
+from fpsolve._errors import SolverError
 from fpsolve._geometry.coarse import CoarseMesh, members
 from fpsolve._geometry.entities import Entities
 from fpsolve._model.symbolic.chart import Chart
@@ -87,6 +88,11 @@ class _Labels:
         e, dimensions = self._entities, self._dimensions
         around = np.flatnonzero(e.inner == entity)
         pieces = around[self._is_piece[e.outer[around]]]
+        if not len(pieces):  # the cells around it are so thin that they count as lying on the exit
+            raise SolverError(
+                "Paths range so far that the mesh cannot resolve the domain next to an exit. "
+                "Bound the domain with a further exit or a wall."
+            )
         lowest = dimensions[e.outer[pieces]].min()
         pieces = pieces[dimensions[e.outer[pieces]] == lowest]
         self.labels[entity], *others = np.unique(self.labels[e.outer[pieces]])

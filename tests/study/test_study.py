@@ -71,3 +71,11 @@ WITH_FEATURES = [1_000_000 + k for k in (9, 17, 20, 36, 49, 52, 56, 58, 60, 77, 
 def test_a_sample_is_answered_and_covered(seed):
     row = trial(seed)
     assert (row["outcome"], row["uncovered"]) == ("answered", []), row["why"]
+
+
+def test_a_domain_too_wide_to_resolve_at_its_exit_is_refused_with_a_remedy_that_works():
+    text = shown(draw(930167))
+    with pytest.raises(fpsolve.SolverError, match="Bound the domain"):
+        fpsolve.exit(fpsolve.Problem.from_toml(text))
+    walled = fpsolve.exit(fpsolve.Problem.from_toml(text + 'far = "x >= 2*Kx"\n'), tol=1e-2)
+    assert walled.status == 0 and walled["probability[low]"].value == pytest.approx(1, abs=1e-2)
