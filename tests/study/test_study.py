@@ -67,7 +67,7 @@ DIFFUSIONS = [1, 2, 3, 5, 8, 10, 13, 19, 21, 33, 40, 48, 54, 58, 67, 72, 74, 77,
 WITH_FEATURES = [1_000_000 + k for k in (9, 17, 20, 36, 49, 52, 56, 58, 60, 77, 134, 243)]
 
 
-@pytest.mark.parametrize("seed", DIFFUSIONS + WITH_FEATURES)
+@pytest.mark.parametrize("seed", [*DIFFUSIONS, *WITH_FEATURES, pytest.param(51, marks=pytest.mark.slow)])
 def test_a_sample_is_answered_and_covered(seed):
     row = trial(seed)
     assert (row["outcome"], row["uncovered"]) == ("answered", []), row["why"]
