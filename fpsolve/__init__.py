@@ -9,6 +9,8 @@ _EXPORTS = {
     "density": "_questions.density",
     "exit": "_questions.exit",
     "evolve": "_questions.evolve",
+    "transition": "_questions.transition",
+    "action": "_questions.action",
     "simulate": "_questions.simulate",
     "mesh": "_questions.mesh",
     "stability": "_questions.stability",
@@ -36,6 +38,7 @@ if TYPE_CHECKING:
     from fpsolve._fit.question import fit as fit
     from fpsolve._loading import load as load
     from fpsolve._model.problem import Problem as Problem
+    from fpsolve._questions.action import action as action
     from fpsolve._questions.density import density as density
     from fpsolve._questions.evolve import evolve as evolve
     from fpsolve._questions.exit import exit as exit
@@ -44,6 +47,7 @@ if TYPE_CHECKING:
     from fpsolve._questions.stability import generator as generator
     from fpsolve._questions.stability import lyapunov_function as lyapunov_function
     from fpsolve._questions.stability import stability as stability
+    from fpsolve._questions.transition import transition as transition
     from fpsolve._results.core.quantity import Quantity as Quantity
     from fpsolve._results.result import Result as Result
     from fpsolve._sweep.question import sweep as sweep

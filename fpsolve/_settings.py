@@ -27,6 +27,7 @@ class Settings:
 
     comm: MPI.Intracomm
     tol: float | None = None
+    floor: float | None = None  # a probability's tolerance is relative to at least this
 
     # Finite elements
     degree: int | None = None
@@ -47,7 +48,8 @@ class Settings:
 
     def nested(self, tol: float | None) -> Settings:
         """For a solve that serves another: its budgets, ranks and seed, but nothing fixed by hand."""
-        return replace(self, tol=tol, degree=None, mesh_size=None, workspace=None, paths=None, dt=None)
+        by_hand = dict.fromkeys(["floor", "degree", "mesh_size", "workspace", "paths", "dt"])
+        return replace(self, tol=tol, **by_hand)
 
     def progress(self, activity: str) -> None:
         progress.report(activity)

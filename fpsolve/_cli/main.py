@@ -26,6 +26,8 @@ COMMANDS = {
     "density": (questions.density, "the stationary density and its moments"),
     "exit": (questions.exit, "the exit time and the probability of each exit"),
     "evolve": (questions.evolve, "the density and its moments at a given time"),
+    "transition": (questions.transition, "how often, how fast and by which way paths pass between sets"),
+    "action": (questions.action, "the most likely way to each exit, and its action"),
     "simulate": (questions.simulate, "sample paths"),
     "stability": (questions.stability, "equilibria, invasion rates, thresholds and Lyapunov functions"),
     "examples": (examples.add_arguments, "list the models that come with fpsolve, or write one out"),

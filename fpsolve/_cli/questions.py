@@ -28,6 +28,16 @@ def evolve(parser: ArgumentParser) -> None:
     shared.add_method(parser)
 
 
+def transition(parser: ArgumentParser) -> None:
+    shared.add_problem(parser)
+    shared.add_method(parser)
+
+
+def action(parser: ArgumentParser) -> None:
+    shared.add_problem(parser)
+    parser.add_argument("--tol", type=shared.number, help="wanted relative error (default 1e-4)")
+
+
 def simulate(parser: ArgumentParser) -> None:
     shared.add_problem(parser, out="results/paths")
     shared.add_times(parser)

@@ -60,7 +60,7 @@ def add_tolerance(parser: ArgumentParser) -> None:
 
 
 def add_method(parser: ArgumentParser) -> None:
-    """--method, --tol, and the options of both methods."""
+    """--method, --tol, --floor, and the options of both methods."""
     parser.add_argument(
         "--method",
         type=str.lower,
@@ -68,6 +68,8 @@ def add_method(parser: ArgumentParser) -> None:
         help="finite elements (default), Monte Carlo, or both with a verdict",
     )
     add_tolerance(parser)
+    floor = "probabilities are wanted relative to at least P (default 1e-12; 0.1 for paths)"
+    parser.add_argument("--floor", type=number, metavar="P", help=floor)
     add_pde(parser)
     add_paths(parser)
 

@@ -10,8 +10,8 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import combinations
-from typing import TYPE_CHECKING
+from itertools import combinations, permutations
+from typing import TYPE_CHECKING, ClassVar
 
 from fpsolve._arrays import Array
 
@@ -165,6 +165,50 @@ class Integral(QuantityOfInterest):
 
 
 @dataclass(frozen=True)
+class OfTransitions(QuantityOfInterest):
+    """Of the arrivals in the set `target` whose last set was `source`."""
+
+    source: str
+    target: str
+    is_nonnegative = True
+    kind: ClassVar[str]
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind}[{self.source},{self.target}]"
+
+
+class Frequency(OfTransitions):
+    """Their mean number in a unit of time."""
+
+    kind = "frequency"
+
+
+class TransitionRate(OfTransitions):
+    """Their frequency, over the share of time for which the last set was the source."""
+
+    kind = "rate"
+
+
+class Duration(OfTransitions):
+    """Their mean time since last leaving the source."""
+
+    kind = "duration"
+
+
+@dataclass(frozen=True)
+class Action(QuantityOfInterest):
+    """The least ½ ∫ |u|² dt of a control u that steers the start to one exit."""
+
+    exit: str
+    is_nonnegative = True
+
+    @property
+    def name(self) -> str:
+        return f"action[{self.exit}]"
+
+
+@dataclass(frozen=True)
 class Scalar(QuantityOfInterest):
     """A quantity that is about no particular state, exit or observable."""
 
@@ -207,6 +251,12 @@ def exit_quantities(problem: Problem) -> list[QuantityOfInterest]:
     """What is known of the first exit, as a function of the start."""
     exits, integrals = map(ExitProbability, problem.exit_names), map(Integral, problem.observables)
     return [MEAN_TIME, STD_TIME, *exits, *integrals]
+
+
+def transition_quantities(problem: Problem) -> list[OfTransitions]:
+    """For each ordered pair of sets in turn."""
+    kinds = Frequency, TransitionRate, Duration
+    return [kind(*pair) for pair in permutations(problem.exit_names, 2) for kind in kinds]
 
 
 def scales(values: Values, magnitudes: Values, floor: float) -> dict[QuantityOfInterest, float]:

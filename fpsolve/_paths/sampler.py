@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from sympy import Basic
 
-from fpsolve._answer import Estimate
+from fpsolve._answer import PATHS_PROBABILITY_FLOOR, Estimate
 from fpsolve._arrays import Array, Indices
 from fpsolve._model.parse.names import point_text
 from fpsolve._model.problem import Problem
@@ -50,6 +50,7 @@ class Sampler:
         self.scheme = settings.scheme or DEFAULT_SCHEME
         self.is_manual = settings.paths is not None and settings.dt is not None
         self.tolerance = settings.tol or (math.inf if self.is_manual else PATHS_TOLERANCE)
+        self.floor = settings.floor or PATHS_PROBABILITY_FLOOR
         self.dynamics = dynamics_of(problem, with_exits, integrands)
         self.coordinates = Coordinates(problem, self.dynamics)
         self.start = np.array(list(problem.start.values()))

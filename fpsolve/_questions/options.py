@@ -21,6 +21,7 @@ class Options(TypedDict, total=False):
     """The command's options under the same names. None leaves the choice to fpsolve."""
 
     tol: float | None
+    floor: float | None
     comm: MPI.Intracomm | None
     progress: bool | Callable[[str], None] | None
     max_time: float | None
@@ -40,6 +41,7 @@ class Options(TypedDict, total=False):
 
 _RANGES: dict[str, tuple[type, float, float]] = {
     "tol": (float, 1e-14, 1),
+    "floor": (float, 1e-100, 1),
     "max_time": (float, 1e-3, 1e9),
     "degree": (int, 2, 8),
     "mesh_size": (float, 1e-7, 1),

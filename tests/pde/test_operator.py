@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import fpsolve
 from fpsolve._dynamics.domain.region import Region
+from fpsolve._gth import Chain
 from fpsolve._pde.budget import Budget
 from fpsolve._pde.fem import terms
 from fpsolve._pde.fem.coefficients import Coefficients
@@ -14,7 +15,6 @@ from fpsolve._pde.fem.terms import TERMS
 from fpsolve._pde.fem.weak_form import bilinear_form
 from fpsolve._pde.problems.exit.dynkin import Dynkin
 from fpsolve._pde.problems.preview import first_discretisation
-from fpsolve._pde.solvers.gth import Chain
 from fpsolve._pde.solvers.linear import Solvers
 from fpsolve._pde.solvers.pinned import inverse_of
 from fpsolve._settings import Settings

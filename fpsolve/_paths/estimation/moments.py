@@ -13,7 +13,6 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from fpsolve._answer import PATHS_PROBABILITY_FLOOR
 from fpsolve._arrays import Array
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import Average, Covariance, Mean, moments, scales
@@ -73,7 +72,7 @@ class Moments:
         columns = [of[q.first] * of[q.second] if isinstance(q, Covariance) else none for q in self.quantities]
         return np.stack(columns, axis=-1)
 
-    def scales(self, means: Array, centres: Array) -> Array:
+    def scales(self, means: Array, centres: Array, floor: float) -> Array:
         values = zip(self.quantities, self.values(means, centres), strict=True)
         magnitudes = zip(self._averages, means[1 + len(self.quantities) :] / means[0], strict=False)
-        return np.array([*scales(dict(values), dict(magnitudes), PATHS_PROBABILITY_FLOOR).values()])
+        return np.array([*scales(dict(values), dict(magnitudes), floor).values()])

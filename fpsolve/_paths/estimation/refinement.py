@@ -53,13 +53,13 @@ class Outcome:
 def estimate(sampler: Sampler, estimator: Estimator, attempt: int = 0) -> Outcome:
     """Each attempt at a question has streams of its own."""
     with np.errstate(all="ignore"):
-        outcome = _Refinement(sampler, estimator, attempt).refine()
+        outcome = Refinement(sampler, estimator, attempt).refine()
     if not sampler.settings.is_nested:
         deadline.secure()
     return outcome
 
 
-class _Refinement:
+class Refinement:
     def __init__(self, sampler: Sampler, estimator: Estimator, attempt: int) -> None:
         self.sampler, self.estimator, self.attempt = sampler, estimator, attempt
         self.dt = None if sampler.dynamics.is_exact else sampler.settings.dt

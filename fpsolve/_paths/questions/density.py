@@ -102,7 +102,8 @@ class _Stationary(Estimator):
             sizes[k] = max(sizes[k], Velocity.magnitude(motion[k, 0], motion[k, 1], high - low))
         # A jump that was never seen has a bound on its rate, and no digits to ask for.
         others = [*[math.inf] * self.trends, *np.where(sizes > 0, sizes, math.inf)]
-        return np.concatenate([self.moments.scales(means[: self.moments.size], self.centre), others])
+        own = self.moments.scales(means[: self.moments.size], self.centre, self.sampler.floor)
+        return np.concatenate([own, others])
 
     def keep(self, ends: Ends) -> dict[str, Array]:
         # A path's clocks tie its samples together, so it then gives only the last.

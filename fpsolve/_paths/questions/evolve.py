@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sympy import Expr
 
-from fpsolve._answer import PATHS_PROBABILITY_FLOOR, Answer, curve_arrays
+from fpsolve._answer import Answer, curve_arrays
 from fpsolve._arrays import Array
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import SURVIVAL, ExitProbability, Moment
@@ -82,8 +82,8 @@ class _Evolution(Estimator):
         """Only the last time binds."""
         last = means.reshape(len(self.times), -1)[-1]
         scales = np.full(self.indices.shape, math.inf)
-        shares = np.maximum([last[0], *last[self.moments.size :]], PATHS_PROBABILITY_FLOOR)
-        scales[-1] = [*self.moments.scales(last, self.centres[-1]), *shares]
+        shares = np.maximum([last[0], *last[self.moments.size :]], self.sampler.floor)
+        scales[-1] = [*self.moments.scales(last, self.centres[-1], self.sampler.floor), *shares]
         # A state that no noise reaches has a variance of zero.
         return np.where(scales > 0, scales, math.inf).ravel()
 

@@ -14,7 +14,7 @@ import math
 import numpy as np
 import sympy
 
-from fpsolve._answer import PATHS_PROBABILITY_FLOOR, Answer, Estimate
+from fpsolve._answer import Answer, Estimate
 from fpsolve._arrays import TINY, Array, Mask
 from fpsolve._dynamics.claims.claim import Cause, Claim, Evidence, Finding, Observation
 from fpsolve._model.parse.namespace import is_condition
@@ -108,7 +108,7 @@ class _Exit(Estimator):
         values = zip(self.quantities, self.values(means), strict=False)
         integrals = map(Integral, self.sampler.problem.observables)
         magnitudes = zip(integrals, means[len(self.quantities) : -self.exits], strict=True)
-        sizes = scales(dict(values), dict(magnitudes), PATHS_PROBABILITY_FLOOR)
+        sizes = scales(dict(values), dict(magnitudes), self.sampler.floor)
         if has_fixed_exit_time(self.sampler.problem):
             sizes[STD_TIME] = sizes[MEAN_TIME]
         return np.where(

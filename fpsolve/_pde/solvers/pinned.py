@@ -16,9 +16,9 @@ from functools import cached_property
 import numpy as np
 
 from fpsolve._arrays import Array, Mask
+from fpsolve._gth import Chain
 from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.fem.space import Space
-from fpsolve._pde.solvers.gth import Chain
 from fpsolve._pde.solvers.linear import LinearSolver, Solvers
 
 
