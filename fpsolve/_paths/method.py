@@ -14,10 +14,11 @@ from fpsolve._paths.questions.density import density
 from fpsolve._paths.questions.evolve import evolve
 from fpsolve._paths.questions.exit import exit
 from fpsolve._paths.questions.simulate import simulate
+from fpsolve._paths.questions.transition import transition
 from fpsolve._paths.sampler import Expected
 from fpsolve._settings import Settings
 
-__all__ = ["check", "density", "evolve", "exit", "simulate"]
+__all__ = ["check", "density", "evolve", "exit", "simulate", "transition"]
 
 
 def check(

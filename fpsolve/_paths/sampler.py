@@ -68,6 +68,17 @@ class Sampler:
         operations += 1000 * bool(self.problem.delays) + 4000 * (self.problem.mesh is not None)
         return (_CHECK_SHARE if self.is_check else 1) * _OPERATIONS / (operations + 200)
 
+    @property
+    def may_split(self) -> bool:
+        """A copy of a path has no past, and a number of paths that is given is of plain ones."""
+        is_random = bool(self.dynamics.columns or self.dynamics.rates)
+        return is_random and not self.problem.delays and not self.settings.paths
+
+    @property
+    def exit_floor(self) -> float:
+        """For plain paths, which leave the rarer exits to splitting."""
+        return max(self.floor, PATHS_PROBABILITY_FLOOR) if self.may_split else self.floor
+
     def simulator(
         self, stepping: Stepping, stops: Array, stream: tuple[int, ...], **options: Any
     ) -> Simulator:

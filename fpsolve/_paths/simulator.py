@@ -96,7 +96,19 @@ class Simulator:
 
     def run(self, first: int, count: int, starts: Array | None = None, halt: Indices | None = None) -> Ends:
         """The paths first, ..., first + count - 1. `starts` has a row of u for each."""
-        rows, width = self.kernel.rows, self.kernel.width
+        job, ends, table = self.prepared(first, count, starts, halt)
+        history = self.history and self.history._replace(ring=np.zeros(self.history.ring.shape))
+        address, integers = self.kernel.native.address, table.view(np.int64)
+        parts = self.clauses, history, self.boundary, self.jumps
+        run_paths(address, self.constants, table, integers, self.kernel.rows, job, ends, *parts)
+        self.refuse_faults(ends)
+        return ends
+
+    def prepared(
+        self, first: int, count: int, starts: Array | None, halt: Indices | None
+    ) -> tuple[Job, Ends, Array]:
+        """What a driver needs for those paths, with the pack's table last."""
+        rows = self.kernel.rows
         ends = Ends(
             points=np.full((count, len(self.stops), rows.states), np.nan),
             times=np.zeros(count),
@@ -113,16 +125,9 @@ class Simulator:
         job = Job(
             first, self.keys, starts, self.stops, self.limits, self.step_limit, self.coordinates.signs, halt
         )
-        table = _aligned_zeros(rows.end, width)
-        history = self.history and self.history._replace(ring=np.zeros(self.history.ring.shape))
-        address, integers = self.kernel.native.address, table.view(np.int64)
-        parts = self.clauses, history, self.boundary, self.jumps
-        run_paths(address, self.constants, table, integers, rows, job, ends, *parts)
-        if self.jumps is not None:
-            self._refuse_faults(ends)
-        return ends
+        return job, ends, _aligned_zeros(rows.end, self.kernel.width)
 
-    def _refuse_faults(self, ends: Ends) -> None:
+    def refuse_faults(self, ends: Ends) -> None:
         problem, with_exits = self.problem, self.dynamics.with_exits
         is_faulty = np.isin(ends.outcomes, [layout.BAD_LANDING, layout.NEGATIVE_RATE])
         for k in np.flatnonzero(is_faulty) if self.is_true else ():

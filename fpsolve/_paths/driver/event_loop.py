@@ -48,6 +48,7 @@ from fpsolve._paths.kernel.layout import (
     Rows,
 )
 
+AGAIN = -7
 _MOST_REFLECTIONS = 8  # of one step, which is then undone; a wedge of angle α takes up to π / α
 _REPEATS = 512  # steps between looks at the flag that halts a run; any number gives the same paths
 
@@ -77,7 +78,7 @@ class Ends(NamedTuple):
 
 
 @inner
-def _begin(job: Job, table: Array, integers: Indices, rows: Rows, lane: int, path: int) -> None:
+def begin(job: Job, table: Array, integers: Indices, rows: Rows, lane: int, path: int) -> None:
     """Time 0 is the lane's first event. If there are boundaries, it holds while the kernel measures them."""
     table[TIME, lane] = table[STOP, lane] = table[STEP, lane] = 0.0
     integers[COUNT, lane] = integers[NEXT_STOP, lane] = 0
@@ -115,7 +116,7 @@ def _reflect(table: Array, integers: Indices, rows: Rows, lane: int, surface: in
 
 
 @inner
-def _record(job: Job, ends: Ends, table: Array, integers: Indices, rows: Rows, lane: int) -> int:
+def record(job: Job, ends: Ends, table: Array, integers: Indices, rows: Rows, lane: int) -> int:
     """Record the stops that the lane has reached and aim at the next. NOTHING if the path goes on."""
     for i in range(rows.states):
         if not abs(table[rows.x + i, lane]) < layout.LARGEST:
@@ -135,7 +136,9 @@ def _record(job: Job, ends: Ends, table: Array, integers: Indices, rows: Rows, l
 
 
 @inner
-def _end(ends: Ends, table: Array, integers: Indices, rows: Rows, lane: int, path: int, share: float) -> None:
+def finish(
+    ends: Ends, table: Array, integers: Indices, rows: Rows, lane: int, path: int, share: float
+) -> None:
     step = table[STEP, lane]
     ends.times[path] = table[TIME, lane] - (1 - share) * step
     ends.steps[path] = integers[COUNT, lane]
@@ -144,6 +147,68 @@ def _end(ends: Ends, table: Array, integers: Indices, rows: Rows, lane: int, pat
     for k in range(rows.integrands):
         last = table[rows.old_integrand + k, lane] * (share - 0.5) * step
         ends.integrals[path, k] = table[rows.integral + k, lane] + last
+
+
+@inner
+def attend(
+    table: Array,
+    integers: Indices,
+    rows: Rows,
+    lane: int,
+    signs: Indices,
+    tallies: Array,
+    clauses: Clauses,
+    boundary: MeshBoundary | None,
+    jumps: Jumps | None,
+) -> tuple[int, int, float]:
+    """What the lane's last step met, the surface, and the share of the step. AGAIN if the kernel must act."""
+    outcome, surface, share = first_crossing(table, rows, lane, clauses)
+    if jumps is not None and rows.tallies:
+        collect_tallies(jumps, table, rows, lane, tallies)
+    if jumps is not None and integers[JUMPED, lane]:
+        if wraps(jumps, table, integers, rows, lane, tallies):
+            return AGAIN, surface, share
+        if has_landed_badly(table, integers, rows, lane, outcome):
+            outcome, surface, share = layout.BAD_LANDING, JUMP - integers[JUMPED, lane], 1.0
+        elif outcome >= 0:  # it has landed within the exit, and not on a surface
+            surface = -1
+        integers[JUMPED, lane] = 0
+    if outcome == layout.BAD_LANDING:
+        for i in range(rows.states):
+            table[rows.u + i, lane] = table[rows.old_u + i, lane]
+    elif outcome == WALL:
+        if _reflect(table, integers, rows, lane, surface):
+            return AGAIN, surface, share
+        outcome = BLOWN_UP
+    elif outcome != NOTHING:
+        for i in range(rows.states):
+            old = table[rows.old_u + i, lane]
+            table[rows.u + i, lane] = old + share * (table[rows.u + i, lane] - old)
+        if surface >= 0:
+            share *= hitting_time_ratio(table, rows, lane, surface)
+    elif boundary is not None:
+        moved = integers[COUNT, lane] > 0
+        outcome, share = facet_crossing(boundary, signs, table, rows, lane, moved)
+    if jumps is not None:
+        integers[layout.MAY_REFLECT, lane] = outcome <= JUMP and is_beside_wall(clauses, table, rows, lane)
+        if outcome <= JUMP:
+            integers[layout.SURFACE, lane] = surface
+            take_back(table, rows, lane, share)
+        elif outcome == NOTHING:
+            if wraps(jumps, table, integers, rows, lane, tallies):
+                return AGAIN, surface, share
+            outcome, surface, share = due(jumps, table, integers, rows, lane), -1, 1.0
+        if outcome <= JUMP:
+            begin_jump(jumps, table, integers, rows, lane, outcome, tallies)
+            return AGAIN, surface, share
+    return outcome, surface, share
+
+
+@inner
+def slow_near_facets(boundary: MeshBoundary | None, constants: Array, table: Array, lane: int) -> None:
+    if boundary is not None and boundary.has_exits:
+        near = max(layout.APPROACH * table[CLEARANCE, lane], constants[layout.EXIT_FLOOR])
+        table[LIMIT, lane] = near if near < table[LIMIT, lane] else table[LIMIT, lane]
 
 
 @entry
@@ -164,7 +229,7 @@ def run_paths(
     begun = min(paths, table.shape[1])
     active = (1 << begun) - 1
     for lane in range(begun):
-        _begin(job, table, integers, rows, lane, lane)
+        begin(job, table, integers, rows, lane, lane)
     holds = rows.surfaces > 0 or boundary is not None or jumps is not None
     fresh = 0 if holds else active
     while active and not job.halt[0]:
@@ -177,60 +242,22 @@ def run_paths(
             lane = trailing_zeros(events)
             events &= events - 1
             path = integers[PATH, lane] - job.first_path
-            outcome, surface, share = first_crossing(table, rows, lane, clauses)
-            if jumps is not None and rows.tallies:
-                collect_tallies(jumps, table, rows, lane, ends.tallies[path])
-            if jumps is not None and integers[JUMPED, lane]:
-                if wraps(jumps, table, integers, rows, lane, ends.tallies[path]):
-                    continue
-                if has_landed_badly(table, integers, rows, lane, outcome):
-                    outcome, surface, share = layout.BAD_LANDING, JUMP - integers[JUMPED, lane], 1.0
-                elif outcome >= 0:  # it has landed within the exit, and not on a surface
-                    surface = -1
-                integers[JUMPED, lane] = 0
-            if outcome == layout.BAD_LANDING:
-                for i in range(rows.states):
-                    table[rows.u + i, lane] = table[rows.old_u + i, lane]
-            elif outcome == WALL:
-                if _reflect(table, integers, rows, lane, surface):
-                    continue
-                outcome = BLOWN_UP
-            elif outcome != NOTHING:
-                for i in range(rows.states):
-                    old = table[rows.old_u + i, lane]
-                    table[rows.u + i, lane] = old + share * (table[rows.u + i, lane] - old)
-                if surface >= 0:
-                    share *= hitting_time_ratio(table, rows, lane, surface)
-            elif boundary is not None:
-                moved = integers[COUNT, lane] > 0
-                outcome, share = facet_crossing(boundary, job.signs, table, rows, lane, moved)
-            if jumps is not None:
-                integers[layout.MAY_REFLECT, lane] = outcome <= JUMP and is_beside_wall(
-                    clauses, table, rows, lane
-                )
-                if outcome <= JUMP:
-                    integers[layout.SURFACE, lane] = surface
-                    take_back(table, rows, lane, share)
-                elif outcome == NOTHING:
-                    if wraps(jumps, table, integers, rows, lane, ends.tallies[path]):
-                        continue
-                    outcome, surface, share = due(jumps, table, integers, rows, lane), -1, 1.0
-                if outcome <= JUMP:
-                    begin_jump(jumps, table, integers, rows, lane, outcome, ends.tallies[path])
-                    continue
+            outcome, surface, share = attend(
+                table, integers, rows, lane, job.signs, ends.tallies[path], clauses, boundary, jumps
+            )
+            if outcome == AGAIN:
+                continue
             if outcome == NOTHING:
-                outcome, share = _record(job, ends, table, integers, rows, lane), 1.0
+                outcome, share = record(job, ends, table, integers, rows, lane), 1.0
             if outcome == NOTHING:
                 if history is not None:
                     remember(history, table, integers, rows, lane)
-                if boundary is not None and boundary.has_exits:
-                    near = max(layout.APPROACH * table[CLEARANCE, lane], constants[layout.EXIT_FLOOR])
-                    table[LIMIT, lane] = near if near < table[LIMIT, lane] else table[LIMIT, lane]
+                slow_near_facets(boundary, constants, table, lane)
                 continue
             ends.outcomes[path], ends.surfaces[path] = outcome, surface
-            _end(ends, table, integers, rows, lane, path, share)
+            finish(ends, table, integers, rows, lane, path, share)
             if begun < paths:
-                _begin(job, table, integers, rows, lane, begun)
+                begin(job, table, integers, rows, lane, begun)
                 begun += 1
                 fresh |= 0 if holds else 1 << lane
             else:

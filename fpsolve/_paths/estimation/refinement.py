@@ -77,8 +77,11 @@ class Refinement:
             if self.dt:
                 stepping = Stepping(self.dt * 2.0**-level, adaptive=False)
             # The 8 keeps the stream's number positive, since coarser runs have levels down to -4.
-            self.runs[level] = Run(self.sampler, self.estimator, stepping, (1, self.attempt, level + 8))
+            self.runs[level] = self.new_run(stepping, (1, self.attempt, level + 8))
         return self.runs[level]
+
+    def new_run(self, stepping: Stepping, stream: tuple[int, ...]) -> Run:
+        return Run(self.sampler, self.estimator, stepping, stream)
 
     def refine(self) -> Outcome:
         best = None
@@ -177,17 +180,22 @@ class Refinement:
         (fine := self.run(level)).grow(paths)
         if self.sampler.is_manual or self.sampler.dynamics.is_exact:
             return self._outcome(fine.sampled(), fine, None)
-        coarse, coarsest = self.run(level - 2), self.run(level - 4)
-        coarse.grow(paths)
-        coarsest.grow(max(paths // 8, min(paths, _FIRST_PATHS)))  # its change counts for a 48th at order 1
+        (coarse := self.run(level - 2)).grow(paths)
         order = self.sampler.dynamics.least_order(fine.stepping.adaptive)
-        assessment = with_bias(fine.sampled(), coarse.sampled(), coarsest.sampled(), order)
+        coarsest, farthest = self.coarsest(level, paths, order)
+        assessment = with_bias(fine.sampled(), coarse.sampled(), farthest, order)
         if not fine.blown_up and (coarse.blown_up or coarsest.blown_up > coarsest.paths / 100):
             assessment = replace(assessment, bias=assessment.bias + math.inf)
         if self.dt and level:
             self.run(0).grow(paths)
             return self._outcome(against(self.run(0).sampled(), assessment), self.run(0), fine)
         return self._outcome(assessment, fine, coarse)
+
+    def coarsest(self, level: int, paths: int, order: float) -> tuple[Run, Assessment]:
+        """With a step 16 times as long."""
+        run = self.run(level - 4)
+        run.grow(max(paths // 8, min(paths, _FIRST_PATHS)))  # its change counts for a 48th at order 1
+        return run, run.sampled()
 
     def _outcome(self, assessment: Assessment, run: Run, compared: Run | None) -> Outcome:
         # A probability is uncertain even if no path, or every path, met its event.

@@ -29,6 +29,7 @@ from fpsolve._paths.simulator import Stepping
 
 _FRACTION = 1 / 4  # of the time scale: long, since a pilot needs no accuracy
 _GROWTH, _MOST_ROUNDS = 8, 20  # together they span 17 decades of time
+_SETTLED = 32  # time scales, after which a rate of leaving means something
 _DEAR = 2**24  # steps of a run, beyond which the next has fewer paths
 
 
@@ -44,9 +45,17 @@ class ExitPilot:
     def all_left(self) -> bool:
         return not (self.ends.outcomes == RUNNING).any()
 
+    @property
+    def lifetime(self) -> float:
+        """In time scales, about the least mean time that the run allows."""
+        return float(self.ends.times.sum() / ((self.ends.outcomes >= 0).sum() + 3) / self.scale)
 
-def exit_pilot(sampler: Sampler, expected_time: float = 0.0) -> ExitPilot:
-    """Lengthen a run until all have left. If `expected_time` is clearly out of reach, stop at once."""
+
+def exit_pilot(sampler: Sampler, expected_time: float = 0.0, longest: float = math.inf) -> ExitPilot:
+    """Lengthen a run until all have left, or their `lifetime` is beyond the `longest`.
+
+    If `expected_time` is clearly out of reach, stop at once.
+    """
     scale = time_scales.at_start(sampler)
     horizon, paths, limit, steady = 4 * scale, 1024, 2e4, math.inf
     escape = Escape()
@@ -74,7 +83,9 @@ def exit_pilot(sampler: Sampler, expected_time: float = 0.0) -> ExitPilot:
         further = _GROWTH * ends.steps[running].sum() + ends.steps.sum()
         # The budget would not buy 250 paths of the expected length, at 16 steps a time scale.
         hopeless = scale < stops[0] and sampler.budget < 4000 * expected_time / scale < math.inf
-        if escape.is_certain and further > _DEAR:
+        if (escape.is_certain and further > _DEAR) or (
+            found.lifetime > longest and horizon > _SETTLED * found.scale and not escape.runs
+        ):
             break
         if further > _DEAR and paths > 64:
             paths, further = paths // 4, further / 4
@@ -84,17 +95,17 @@ def exit_pilot(sampler: Sampler, expected_time: float = 0.0) -> ExitPilot:
     return found
 
 
-def trap(sampler: Sampler, pilot: ExitPilot) -> str | None:
-    """A place that noise can reach, and from which a path takes far longer to leave than any did."""
+def trap(sampler: Sampler, pilot: ExitPilot) -> Array:
+    """Points, as u, that noise can reach, and from which a path takes far longer to leave than any did."""
     is_random = sampler.dynamics.columns or sampler.dynamics.rates
     if len(pilot.cloud) < 8 or not is_random or sampler.problem.depends_on_time:
-        return None
+        return pilot.cloud[:0]
     starts = overdispersed_starts(sampler, pilot.cloud, pilot.scale, spreads=20)
     if not len(starts):
-        return None
+        return starts
     # An exponential time exceeds 50 times the pilot's longest with no probability to speak of.
     patience = np.array([max(50 * pilot.ends.times.max(), 2000 * pilot.scale)])
     limit = 64 * patience[0] / (pilot.scale * _FRACTION)
     caught = sampler.pilot(Stepping(pilot.scale, _FRACTION), patience, starts, step_limit=limit).outcomes < 0
     # A few may be the fault of a long step.
-    return sampler.describe(starts[caught][0]) if caught.mean() > 0.02 else None
+    return starts[caught & (caught.mean() > 0.02)]

@@ -37,8 +37,10 @@ from fpsolve._paths.pilots.escape import has_escaped
 from fpsolve._paths.pilots.exit_time import ExitPilot, exit_pilot, trap
 from fpsolve._paths.pilots.noiseless import has_fixed_exit_time
 from fpsolve._paths.pilots.transient import stops_for
+from fpsolve._paths.questions import rare_exit as rare
 from fpsolve._paths.questions.exit_points import exit_arrays, kept_paths
 from fpsolve._paths.sampler import Expected, Sampler
+from fpsolve._paths.splitting.wells import UnsuitableError
 from fpsolve._settings import Settings
 
 _FEWEST = 30  # paths that take an exit, for their mean time to have a meaningful standard error
@@ -108,7 +110,7 @@ class _Exit(Estimator):
         values = zip(self.quantities, self.values(means), strict=False)
         integrals = map(Integral, self.sampler.problem.observables)
         magnitudes = zip(integrals, means[len(self.quantities) : -self.exits], strict=True)
-        sizes = scales(dict(values), dict(magnitudes), self.sampler.floor)
+        sizes = scales(dict(values), dict(magnitudes), self.sampler.exit_floor)
         if has_fixed_exit_time(self.sampler.problem):
             sizes[STD_TIME] = sizes[MEAN_TIME]
         return np.where(
@@ -129,14 +131,31 @@ def exit(
     sizes = [o if is_condition(o) else sympy.Abs(o, evaluate=False) for o in observables]
     sampler = Sampler(problem, settings, integrands=(*observables, *sizes), is_check=expected is not None)
     expected_time = expected[MEAN_TIME].value if expected and MEAN_TIME in expected else 0.0
-    pilot = exit_pilot(sampler, expected_time)
+    longest = rare.longest_plain(sampler) if expected_time < math.inf else math.inf
+    pilot, failures = exit_pilot(sampler, expected_time, longest), []
+    caught = trap(sampler, pilot) if pilot.all_left and not sampler.is_manual else pilot.cloud[:0]
+    is_rare = len(caught) or not pilot.all_left or pilot.lifetime > longest
+    if is_rare and longest < math.inf and not pilot.escape.is_certain:
+        try:
+            return rare.first_exit(sampler, pilot, caught)
+        except UnsuitableError as error:
+            failures.append(str(error))
+        if not pilot.all_left:
+            pilot = exit_pilot(sampler, expected_time)
+            caught = trap(sampler, pilot) if pilot.all_left else caught
     if not (pilot.ends.outcomes >= 0).any() and not pilot.escape.is_certain:
-        return _none_left(sampler, pilot)
+        answer = _none_left(sampler, pilot)
+    elif (estimator := _Exit(sampler, pilot)).escape:
+        answer = _with_escape(sampler, estimator, pilot, evidence or Evidence())
+        rare.add_rare_exits(sampler, answer, pilot, estimator.stops)
+    else:
+        answer = _without_escape(sampler, estimator, caught)
+        rare.add_rare_exits(sampler, answer, pilot, estimator.stops)
+    answer.notes += [] if answer.converged else failures
+    return answer
 
-    estimator = _Exit(sampler, pilot)
-    if estimator.escape:
-        return _with_escape(sampler, estimator, pilot, evidence or Evidence())
-    place = trap(sampler, pilot) if pilot.all_left and not sampler.is_manual else None
+
+def _without_escape(sampler: Sampler, estimator: _Exit, caught: Array) -> Answer:
     outcome = estimate(sampler, estimator)
     run, reasons = outcome.run, []
     if run.unfinished:
@@ -144,10 +163,10 @@ def exit(
             f"{run.unfinished:,} of {run.paths:,} paths were still running "
             f"at t = {estimator.stops[-1]:.3g}, so mean_time is only a lower bound, and may be infinite."
         )
-    elif place:
+    elif len(caught):
         reasons.append(
-            f"Every path left, but one that noise carries to {place} stays far longer, perhaps for ever. "
-            "That is too rare to sample, and may dominate mean_time."
+            f"Every path left, but one that noise carries to {sampler.describe(caught[0])} stays far "
+            "longer, perhaps for ever. That is too rare to sample, and may dominate mean_time."
         )
     lost = lost_share(outcome)
     extra_errors = np.where(estimator.is_probability, lost, math.inf if lost or reasons else 0.0)
@@ -202,7 +221,7 @@ def _none_left(sampler: Sampler, pilot: ExitPilot) -> Answer:
         values | {MEAN_TIME: ends.times.mean()},
         f"None of {paths:,} paths had left by t = {pilot.horizon:.3g}"
         + (f", and {blown_up:,} blew up" if blown_up else "")
-        + ", so mean_time is only a lower bound. Exits this rare need --method pde.",
+        + ", so mean_time is only a lower bound.",
     )
     answer.arrays = exit_arrays(sampler, ends)
     answer.details |= {"paths": paths, "blown_up": blown_up, "still_running": paths - blown_up}

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import Array, Indices
 from fpsolve._model.symbolic.calculus import derivative
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._model.symbolic.periodic import wrap
@@ -24,12 +24,18 @@ def kept_paths(sampler: Sampler) -> int:
 
 def exit_arrays(sampler: Sampler, ends: Ends) -> dict[str, Array]:
     """A path that has not left has its last time and point, and a negative index."""
-    x = sampler.coordinates.to_user(ends.positions)
-    for surface in np.unique(ends.surfaces[(ends.outcomes >= 0) & (ends.surfaces >= 0)]):
-        through = (ends.surfaces == surface) & (ends.outcomes >= 0)
-        x[through] = _projected(sampler, x[through], ends.times[through], surface)
+    return on_surfaces(sampler, ends.positions, ends.times, ends.outcomes, ends.surfaces)
+
+
+def on_surfaces(
+    sampler: Sampler, u: Array, times: Array, exits: Indices, surfaces: Indices
+) -> dict[str, Array]:
+    x = sampler.coordinates.to_user(u)
+    for surface in np.unique(surfaces[(exits >= 0) & (surfaces >= 0)]):
+        through = (surfaces == surface) & (exits >= 0)
+        x[through] = _projected(sampler, x[through], times[through], surface)
     x = wrap(sampler.problem, x)[0]
-    return {"exit_times": ends.times, "exit_points": x, "exit_indices": ends.outcomes}  # type: ignore[dict-item]
+    return {"exit_times": times, "exit_points": x, "exit_indices": exits}  # type: ignore[dict-item]
 
 
 def _projected(sampler: Sampler, x: Array, t: Array, surface: int) -> Array:

@@ -1,0 +1,132 @@
+"""Exits that plain paths cannot see: when to turn to splitting, and what it adds to an answer."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+
+from fpsolve._answer import Answer, Estimate
+from fpsolve._arrays import Array
+from fpsolve._model.parse.names import listed
+from fpsolve._model.quantities import ExitProbability, MeanTimeGiven, QuantityOfInterest
+from fpsolve._paths.kernel.layout import RUNNING
+from fpsolve._paths.pilots.exit_time import ExitPilot
+from fpsolve._paths.pilots.overdispersed import overdispersed_starts
+from fpsolve._paths.pilots.transient import stops_for
+from fpsolve._paths.questions.exit_draws import drawn_exits
+from fpsolve._paths.sampler import Sampler
+from fpsolve._paths.splitting.calibration import Calibration, among_wells, from_the_start
+from fpsolve._paths.splitting.estimation import Estimated, by_splitting
+from fpsolve._paths.splitting.exit_chain import FirstExit
+from fpsolve._paths.splitting.exit_shares import ExitShares
+from fpsolve._paths.splitting.wells import FAR, Cloud, UnsuitableError, with_wells_from
+from fpsolve._supervision import deadline
+
+# In time scales. Up to this lifetime plain paths cost no more than splitting with its pilots.
+_ORDINARY = 1000
+_PLAIN_STEPS = 1000  # for each time scale of a lifetime, times the square of the tolerance
+_PLAIN_SHARE = 0.02  # of the budget, which is some seconds
+_SEEDS = 64  # points from which wells are looked for
+_MOST_EXTENSIONS = 6  # fourfold, of the time for which escaping paths are followed
+
+
+def longest_plain(sampler: Sampler) -> float:
+    """The lifetime, in time scales, beyond which splitting among wells takes over."""
+    if not sampler.may_split or sampler.problem.depends_on_time:
+        return math.inf
+    return max(_ORDINARY, _PLAIN_SHARE * sampler.budget * sampler.tolerance**2 / _PLAIN_STEPS)
+
+
+def first_exit(sampler: Sampler, pilot: ExitPilot, caught: Array) -> Answer:
+    """All quantities. `caught` are points at which paths were seen to linger."""
+    if not (found := _among_wells(sampler, pilot, caught)):
+        raise UnsuitableError("Splitting found no well that holds the paths.")
+    found.answer.arrays = drawn_exits(sampler, found)
+    return found.answer
+
+
+def _among_wells(
+    sampler: Sampler, pilot: ExitPilot, caught: Array, wanted: Collection[QuantityOfInterest] = ()
+) -> Estimated | None:
+    if len(pilot.cloud) < _SEEDS:
+        return None
+    running = pilot.ends.positions[pilot.ends.outcomes == RUNNING]
+    seeds = np.vstack([running[:_SEEDS], caught, pilot.cloud[:: len(pilot.cloud) // _SEEDS]])
+    if not (wells := with_wells_from(sampler, [], seeds, pilot.scale)):
+        return None
+    far = overdispersed_starts(sampler, wells[0].points, wells[0].scale, FAR)
+    wells = with_wells_from(sampler, wells, far, wells[0].scale)
+    scale = min(pilot.scale, *(well.scale for well in wells))
+    design = among_wells(sampler, wells, Cloud.of(sampler, pilot.cloud, scale, scale), is_visiting=False)
+    return by_splitting(Calibration(FirstExit(sampler, wanted), sampler, design))
+
+
+def add_rare_exits(sampler: Sampler, answer: Answer, pilot: ExitPilot, stops: Array) -> None:
+    """To an answer of plain paths, which were followed to the last of these stops."""
+    if not (wanted := missed_exits(sampler, answer)):
+        return
+    try:
+        may_dwell = not pilot.escape.is_certain and not sampler.problem.depends_on_time
+        found = _among_wells(sampler, pilot, pilot.cloud[:0], wanted) if may_dwell else None
+        found = found or _ever(sampler, wanted, pilot, stops)
+    except (UnsuitableError, deadline.OutOfTime) as error:
+        give_up(answer, wanted, error)
+    else:
+        take_over(answer, found.answer, [*wanted, *(MeanTimeGiven(share.exit) for share in wanted)])
+
+
+def _ever(sampler: Sampler, wanted: list[ExitProbability], pilot: ExitPilot, stops: Array) -> Estimated:
+    """Paths that escape are followed until next to nothing more comes back."""
+    question, limit = ExitShares(sampler, wanted, is_endless=True), stops[-1]
+    scale = min(pilot.scale, limit / 16)
+    cloud = Cloud.of(sampler, np.vstack([pilot.cloud, pilot.ends.positions]), scale, pilot.ends.times.mean())
+    calibration = Calibration(question, sampler, from_the_start(sampler, cloud, stops, 0 * stops))
+    for _ in range(_MOST_EXTENSIONS):
+        design, ends = calibration.design, limit * np.array([1 / 4, 1 / 2, 1])
+        design.start_stops = np.union1d(
+            ends, stops_for(sampler, ends)[0] if pilot.escape.is_certain else stops
+        )
+        design.start_windows = np.searchsorted(ends, design.start_stops)
+        if not pilot.escape.is_certain:
+            break
+        means = calibration.calibrated().means
+        shares = np.maximum(question.values(design, means)[: len(wanted)], sampler.floor)
+        if (question.later(means) < sampler.tolerance * shares / 20).all():
+            break
+        limit *= 4
+    return by_splitting(calibration)
+
+
+def missed_exits(sampler: Sampler, answer: Answer) -> list[ExitProbability]:
+    """Those whose probabilities plain paths have left short of the floor that was asked for."""
+    shares = ((q, answer.estimates.get(q)) for q in map(ExitProbability, sampler.problem.exit_names))
+    return [
+        q
+        for q, found in shares
+        if found
+        and max(found.value, sampler.floor) < sampler.exit_floor
+        and math.inf > found.error > sampler.tolerance * max(found.value, sampler.floor)
+    ]
+
+
+def give_up(answer: Answer, wanted: list[ExitProbability], error: BaseException) -> None:
+    cause = str(error) or f"There is no more room within {deadline.name()}."
+    answer.converged = False
+    answer.notes.append(
+        f"The paths did not reach the tolerance for {listed([q.name for q in wanted])}. {cause}"
+    )
+
+
+def take_over(answer: Answer, split: Answer, quantities: Collection[QuantityOfInterest]) -> None:
+    """Where splitting has no bound, the plain paths' stands."""
+    for quantity in quantities:
+        if math.isfinite(split.estimates.get(quantity, Estimate(0, math.inf)).error):
+            answer.estimates[quantity] = split.estimates[quantity]
+            for kind in ("standard_error", "bias"):
+                answer.details[kind][quantity.name] = split.details[kind][quantity.name]
+    answer.converged &= split.converged
+    answer.notes += split.notes
+    answer.details["steps"] = max(answer.details["steps"], split.details["steps"])
+    answer.details["splitting"] = split.details["splitting"] | {key: split.details[key] for key in ("paths",)}

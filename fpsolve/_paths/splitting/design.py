@@ -1,0 +1,100 @@
+"""What a splitting run is made of: an ensemble of paths from each well and from the start, and their levels.
+
+A path's level is log₂ of how rare its progress is, so that about as many paths reach each level. That is
+nearly the best choice (Garvels and Kroese 1998, "A comparison of RESTART implementations", Winter Simulation
+Conference). It is capped where a finer share of a target would no longer change the answer.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fpsolve._arrays import Array, Indices
+from fpsolve._paths.splitting.coordinates import Coordinate, Kind
+from fpsolve._paths.splitting.wells import Cloud
+
+MOST_LEVELS = 128  # for a weight of 3e-39
+# The ends of the windows, in burn-ins. The last two are compared, to see that the first was long enough.
+WINDOWS = np.array([1.0, 3.0, 5.0])
+_DISCOUNT = 3  # levels, for the coordinates that are only a safeguard
+_THINNING = 2  # levels that a path gives up once it has arrived, since it is then followed for long
+_IGNORED = 13  # levels. What paths do in a further well matters less than 1e-4 if its discount is more.
+
+
+@dataclass
+class Ensemble:
+    cloud: Cloud
+    starts: Array
+    coordinates: list[Coordinate]
+    caps: Array  # by target, the highest level
+    flows: Array  # by target, the weight that arrives from one root
+    excursions: float = 1.0  # of one root, past the edge of the bulk
+    searched: set[int] = field(default_factory=set)  # the targets to which routes have been looked for
+
+    def own(self, target: int) -> Coordinate | None:
+        """The coordinate that every path to the target must climb."""
+        return next((c for c in self.coordinates if (c.kind, c.target) == (Kind.TARGET, target)), None)
+
+    def levels(self, coordinate: Coordinate, favourite: Kind | None) -> Array:
+        """A target with no coordinate of the favourite kind keeps its others in full."""
+        kinds = {
+            c.kind for c in self.coordinates if coordinate.target == -1 or c.target in (coordinate.target, -1)
+        }
+        cap = self.caps.max() if coordinate.target == -1 else self.caps[coordinate.target]
+        discount = _DISCOUNT * (favourite in kinds and coordinate.kind != favourite)
+        return np.maximum(np.minimum(coordinate.rarity, cap) - discount, 0)
+
+    def last_level(self, target: int, favourite: Kind | None) -> int:
+        """The least of a path that is about to arrive."""
+        return int(self.levels(own, favourite)[-1]) if (own := self.own(target)) else 0
+
+    def held(self, target: int) -> int:
+        """The level of a path that has arrived."""
+        seen = math.log2(self.excursions / self.flows[target]) if self.flows[target] > 0 else math.inf
+        return int(max(min(self.last_level(target, None), seen) - _THINNING, 0))
+
+
+@dataclass
+class Design:
+    wells: list[Cloud]
+    ensembles: list[Ensemble]  # one for each well, and any for the start
+    exits: int
+    is_visiting: bool  # whether the exits are sets that paths go on from
+    burn_in: float
+    start_stops: Array
+    start_windows: Indices
+    favourite: Kind | None = None
+
+    def stops(self, origin: int) -> tuple[Array, Indices]:
+        """With the window of each."""
+        if origin == len(self.wells):
+            return self.start_stops, self.start_windows
+        return self.burn_in * WINDOWS, np.arange(len(WINDOWS))
+
+    def coordinates(self, origin: int) -> list[list[tuple[Coordinate, Array]]]:
+        """Those that paths from the origin follow, with their levels, by the well that they were in last.
+
+        In another well they matter only as far as that is left within a run.
+        """
+        found: list[list[tuple[Coordinate, Array]]] = [[] for _ in range(len(self.wells) + 1)]
+        for k, ensemble in enumerate(self.ensembles):
+            leaving = (
+                np.delete(ensemble.flows, self.exits + k)[self.exits * self.is_visiting :].sum()
+                if k < len(self.wells)
+                else 0.0
+            )
+            discount = 0.0 if k == origin else 1 - math.log2(min(leaving, 1)) if leaving > 0 else math.inf
+            if discount < _IGNORED:
+                found[k] = [
+                    (each, np.maximum(ensemble.levels(each, self.favourite) - discount, 0))
+                    for each in ensemble.coordinates
+                ]
+        return found
+
+    def holds(self, origin: int) -> tuple[Indices, Indices]:
+        """The least level by the last well, and by the last set. Each ends with that for none."""
+        held = [self.ensembles[origin].held(target) for target in range(self.exits + len(self.wells))]
+        return np.array([*held[self.exits :], 0]), np.array([*held[: self.exits * self.is_visiting], 0])

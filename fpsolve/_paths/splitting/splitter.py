@@ -1,0 +1,158 @@
+"""Roots and their branches from every ensemble of a design, with one way of stepping, as arrays."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fpsolve._arrays import Array, Indices, Mask
+from fpsolve._parallel import together
+from fpsolve._paths.driver.branches import PEAKS, Stack
+from fpsolve._paths.driver.crossings import clause_table
+from fpsolve._paths.driver.reaction import SPARE_SIGNALS
+from fpsolve._paths.driver.splitting import Findings, Plan, Workspace, run_trees
+from fpsolve._paths.driver.tallies import Tallies
+from fpsolve._paths.kernel import layout
+from fpsolve._paths.sampler import Sampler
+from fpsolve._paths.simulator import Stepping
+from fpsolve._paths.splitting.coordinates import BINS, reaction
+from fpsolve._paths.splitting.design import WINDOWS, Design
+from fpsolve._supervision import progress
+
+SLACK = 2  # measured: without it paths split and end needlessly, and with more they are followed too far
+_PATIENCE = 2  # burn-ins out of the bulk, after which a path may have found another well
+_WHOLE = 0  # as an outcome: no branch of the root went amiss
+_STEPS = 1e8  # of one branch, which only steps that shrink without end should meet
+
+
+@dataclass(frozen=True)
+class Trees:
+    """Of some roots of one ensemble."""
+
+    tallies: Tallies
+    findings: Findings
+    steps: Indices
+    blown_up: Mask
+    stalled: Mask
+
+
+def tally_shapes(sampler: Sampler, design: Design) -> list[tuple[int, ...]]:
+    wells, sets, windows = len(design.wells), design.exits * design.is_visiting, len(WINDOWS)
+    targets, labels = design.exits + wells, (windows, wells + 1, sets + 1)
+    return [
+        *[(windows, targets, 3), labels, (windows, sets + 1, sets, 2), (windows, sets + 1), labels],
+        *[(windows, len(sampler.dynamics.integrands)), (targets, 3), (2,)],
+    ]
+
+
+class Splitter:
+    """Root k of a stream is the same however and wherever it is run. A fixed step serves all ensembles."""
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        design: Design,
+        stepping: Stepping,
+        stream: tuple[int, ...],
+        most_steps: float,
+        is_pilot: bool = False,
+    ) -> None:
+        """A root that has taken `most_steps` splits no further."""
+        self._ensembles = []
+        for origin, ensemble in enumerate(design.ensembles):
+            own = replace(stepping, scale=ensemble.cloud.scale) if stepping.adaptive else stepping
+            self._ensembles.append(
+                _Ensemble(sampler, design, origin, own, (*stream, origin), most_steps, is_pilot)
+            )
+        with together(sampler.settings.comm), progress.meanwhile("paths: compiling"):
+            self.run(0, 0, None)
+
+    def run(self, first: int, count: int, halt: Indices | None) -> list[Trees]:
+        return [ensemble.run(first, count, halt) for ensemble in self._ensembles]
+
+
+class _Ensemble:
+    def __init__(
+        self,
+        sampler: Sampler,
+        design: Design,
+        origin: int,
+        stepping: Stepping,
+        stream: tuple[int, ...],
+        most_steps: float,
+        is_pilot: bool,
+    ) -> None:
+        (stops, windows), ensemble = design.stops(origin), design.ensembles[origin]
+        self.simulator = simulator = sampler.simulator(stepping, stops, stream, step_limit=_STEPS)
+        self.starts, self.shapes, self.bins = ensemble.starts, tally_shapes(sampler, design), BINS * is_pilot
+        self.reaction = reaction(design.wells, ensemble.cloud.periods, design.coordinates(origin))
+        self.clauses, dynamics, is_start = simulator.clauses, sampler.dynamics, origin == len(design.wells)
+        if design.is_visiting:
+            self.clauses = clause_table(replace(dynamics, exits=()))
+            if stepping.adaptive and not dynamics.resists_exit:  # paths dwell at a set as they do at a wall
+                simulator.constants[layout.EXIT_FLOOR] = simulator.constants[layout.WALL_FLOOR]
+        bases, holds = design.holds(origin)
+        self.plan = Plan(
+            origin=origin,
+            windows=windows,
+            bases=bases,
+            holds=holds,
+            sets=simulator.clauses,
+            handover=design.burn_in if is_start else math.inf,
+            patience=_PATIENCE * design.burn_in,
+            first_sampled=int(not is_start),
+            most_steps=int(most_steps),
+            slack=SLACK,
+        )
+
+    def run(self, first: int, count: int, halt: Indices | None) -> Trees:
+        simulator, found = self.simulator, self.reaction
+        starts = self.starts[(first + np.arange(count)) % len(self.starts)]
+        job, ends, table = simulator.prepared(first, count, starts, halt)
+        ends.outcomes[:] = _WHOLE
+        rows, width, coordinates = simulator.kernel.rows, simulator.kernel.width, len(found.grids)
+        tallies = Tallies(*(np.zeros((count, *shape)) for shape in self.shapes))
+        findings = Findings(
+            exits=np.zeros((count, rows.states + 4)),
+            strays=np.zeros((count, rows.states + 1)),
+            passages=np.zeros((np.diff(found.by_well)[self.plan.origin], self.bins, 2)),
+            changes=np.zeros(2),
+        )
+        # Each lane leaves about one entry on the stack for each level that it has climbed.
+        depth = width * (16 + int(found.levels.max(initial=0) + self.plan.bases.max()))
+        fields, signals = PEAKS + coordinates, len(found.cores) + len(found.routes) - 1 + SPARE_SIGNALS
+        stack = Stack(
+            np.empty((depth, rows.end), np.int64),
+            np.empty((depth, fields)),
+            np.empty((depth, 2), np.int64),
+            np.zeros(1, np.int64),
+        )
+        work = Workspace(
+            np.zeros((width, fields)), np.zeros((signals, width)), np.zeros((coordinates, width)), stack
+        )
+        pack = simulator.kernel.native.address, simulator.constants, table, table.view(np.int64), rows
+        model = self.clauses, simulator.boundary, simulator.jumps
+        run_trees(*pack, job, ends, *model, self.plan, found, tallies, findings, work)
+        simulator.refuse_faults(ends)
+        return Trees(
+            tallies, findings, ends.steps, ends.outcomes == layout.BLOWN_UP, ends.outcomes == layout.RUNNING
+        )
+
+
+def flattened(tallies: Sequence[Tallies]) -> Array:
+    """(features, roots), from the tallies of each ensemble."""
+    return np.vstack(
+        [part.reshape(len(part), math.prod(part.shape[1:])).T for each in tallies for part in each]
+    )
+
+
+def unflattened(features: Array, shapes: Sequence[tuple[int, ...]]) -> list[Tallies]:
+    """Views of one vector of features."""
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+    return [
+        Tallies(*(part.reshape(shape) for part, shape in zip(np.split(row, ends[:-1]), shapes, strict=True)))
+        for row in features.reshape(-1, ends[-1])
+    ]
