@@ -33,10 +33,13 @@ _CHECKS, _CHECK_WEIGHTS = gauss(DEGREE + 1)  # between the points at which the d
 _VALUES, _SLOPES, _MOMENTA = basis(_CHECKS), basis(_CHECKS, order=1), basis(_CHECKS, POINTS)
 _SHARE = 0.05  # of the tolerance, for each source of error
 _FIRST_SOFTNESS = 0.01  # the end of a guess may miss by about this share of the extents
+# An element of twice the length has 64 times the error, and must not gain that much. The second is in tolerances.
+_FIRST_GAUGE, _GAUGE = 0.1, 5
 _MOST_STIFFENING = 30  # in one round, which Newton's method follows in a few steps
-_ROUNDS, _NEWTON_STEPS, _LENGTHENINGS = 20, 30, 40
+_ROUNDS, _NEWTON_STEPS, _LENGTHENINGS = 20, 20, 40
 _FEWEST_ELEMENTS, _MOST_ENTRIES = 8, 2e7  # the latter in the elements' matrices: about a gigabyte in all
 _MOST_ELEMENTS = 4000
+_LONGEST_STEP = 1.5  # in radians of a rotation, or in e-folds of an instability
 _SAFETY = 3  # covers an error that falls by a quarter or more when the mesh is halved or the duration doubled
 VANISHED = 1e-9  # of the first guess's action: less is taken to be on its way to zero
 
@@ -81,21 +84,21 @@ class Descent:
         self.floor = 0.0  # an action below which there is no more to do
         self._most = int(np.clip(_MOST_ENTRIES / ((DEGREE + 1) * task.system.n) ** 2, 64, _MOST_ELEMENTS))
 
-    def begin(self, guess: Path, tol: float) -> Minimum | None:
-        penalties = Penalties(1.0, self._slack, _FIRST_SOFTNESS, tol)
-        if not (at := Functional(self.task, guess, penalties).evaluate(guess.nodes, 0 * guess.steps)):
+    def begin(self, guess: Path, tol: float, is_known: Callable[[Minimum], bool]) -> Minimum | None:
+        penalties = Penalties(1.0, self._slack, _FIRST_SOFTNESS, _FIRST_GAUGE)
+        if not (at := Functional(self.task, guess, penalties).first):
             return None
         size = float(at.costs.sum()) + at.slack_penalty + TINY
         if found := self._solve(guess, replace(penalties, size=size), tol):
             self.floor = self.floor or VANISHED * found.action
-        return found and self.settle(found, tol)
+        return found and self.settle(found, tol, is_known)
 
     def _solve(self, path: Path, penalties: Penalties, tol: float) -> Minimum | None:
         functional = Functional(self.task, path, penalties)
-        if not (at := functional.evaluate(path.nodes, np.zeros(len(path.steps)))):
+        if not (at := functional.first):
             return None
-        at, left = minimise(functional, at, _SHARE * tol / 10, _NEWTON_STEPS, self._check)
-        intrusions = self._intrusions(at, functional.stiffness)
+        at, left = minimise(functional, at, _SHARE * tol / 5, _NEWTON_STEPS, self._check)
+        intrusions = self._intrusions(at, functional.stiffness, tol)
         defects = self._defects(at, penalties.slack)
         return Minimum(
             at, penalties, left + 2 * at.gauge_penalty, defects + intrusions, float(intrusions.sum())
@@ -117,12 +120,12 @@ class Descent:
             rates = defect**2 @ (1 / self._slack)
         return path.steps * (np.abs(rates).reshape(len(path.steps), -1) @ _CHECK_WEIGHTS) / 2
 
-    def _intrusions(self, at: Evaluation, stiffness: float) -> Array:
+    def _intrusions(self, at: Evaluation, stiffness: float, tol: float) -> Array:
         """Each element's share of the force of the obstacles times the greatest depth in them."""
         path, obstacles, extent = at.path, self.task.obstacles, self.task.extent
         deepest = np.zeros(len(path.steps))
         if obstacles.pieces:
-            moments, depths = obstacles.along(path, path.times(4 * GUARDS), extent)
+            moments, depths = obstacles.along(path, path.times(4 * GUARDS), extent, _SHARE * tol)
             np.maximum.at(deepest, path.locate(moments)[0], np.minimum(depths, 1))
         if not deepest.any():
             return deepest
@@ -132,7 +135,9 @@ class Descent:
         # An obstacle that no guarded point has felt may be worth the whole action.
         return deepest * np.where(forces > 0, forces, at.action)
 
-    def settle(self, found: Minimum, tol: float) -> Minimum:
+    def settle(
+        self, found: Minimum, tol: float, is_known: Callable[[Minimum], bool] = lambda _: False
+    ) -> Minimum:
         """Until the mesh, the penalties and the elements' durations all suit the tolerance."""
         stuck = 0
         for _ in range(_ROUNDS):
@@ -151,7 +156,7 @@ class Descent:
                 better.violation > 0.2 * better.action and better.action > 2 * found.action
             )
             found = better
-            if stuck > 4:
+            if stuck > 4 or is_known(found):
                 break
         return found
 
@@ -164,14 +169,27 @@ class Descent:
         )
         softness = min(old.softness * sets * max(found.action / old.size, 1), old.softness)
         return Penalties(
-            found.action, old.slack * slack, softness, max(tol / 3, old.gauge / _MOST_STIFFENING)
+            found.action,
+            old.slack * slack,
+            softness,
+            min(max(_GAUGE * tol, old.gauge / _MOST_STIFFENING), _FIRST_GAUGE),
         )
 
     def _remeshed(self, found: Minimum, budget: float) -> Path:
         path, extent = found.at.path, self.task.extent
-        # The count that brings the sum of errors of this order to a third of the budget with the least work.
+        # The count that brings the sum of errors of this order to a fifth of the budget with the least work.
         roots = (found.defects + TINY) ** (1 / (2 * DEGREE + 1))
-        shares = (roots * (3 * roots.sum() / budget) ** (1 / (2 * DEGREE))).clip(0.6, 4)
+        shares = (roots * (5 * roots.sum() / budget) ** (1 / (2 * DEGREE))).clip(0.6, 4)
+        # The minimiser seeks out long elements in which to pass a saddle cheaply, so it is left none.
+        rates = np.linalg.eigvals(
+            np.nan_to_num(self.task.system.jacobian(path.elements[:, 1]), posinf=0, neginf=0)
+        )
+        growth = np.maximum(rates.real, np.abs(rates.imag) + rates.real).max(axis=1)
+        shares = np.maximum(shares, np.minimum(path.steps * growth / _LONGEST_STEP, 3))
+        if found.defects.sum() > budget:
+            shares = np.maximum(
+                np.maximum(shares, 1), 0.75 * np.maximum(np.roll(shares, 1), np.roll(shares, -1))
+            )
         shares *= np.clip(shares.sum(), _FEWEST_ELEMENTS, self._most) / shares.sum()
         path = path.divided(shares)
         arrival = self.task.target.entry(path, path.times(), extent, 1e-3)

@@ -18,12 +18,13 @@ import numpy as np
 from fpsolve._action.hamiltonian import Hamiltonian
 from fpsolve._action.path import DEGREE, POINTS, WEIGHTS, Path, basis
 from fpsolve._action.sets import Sets
-from fpsolve._arrays import Array, Indices
+from fpsolve._arrays import TINY, Array, Indices
 
 _VALUES, _SLOPES = basis(POINTS), basis(POINTS, order=1)
 GUARDS = 2 * DEGREE  # points of each element that are kept out of the obstacles
 _GUARDED = basis(np.arange(1, GUARDS + 1) / GUARDS)
 _FREE_STRETCH = 0.7  # an element that more than doubles could step over a barrier unseen
+_COSTLY = 3  # to stretch an element gains by the error of its own cost, so the gauge grows with that
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class Evaluation:
     points: Array  # the Gauss points, as (elements * DEGREE, states)
     drift: Array
     whitener: Array  # W, with W'W = (a + ε)⁻¹
+    residuals: Array  # W(z' - b)
     momenta: Array
     contacts: tuple[Contacts, ...]  # with the target, and with obstacles
     costs: Array  # ½∫|u|² dt in each element
@@ -98,17 +100,19 @@ class Functional:
     def __init__(self, task: Task, path: Path, penalties: Penalties) -> None:
         self.task, self.penalties, self._steps = task, penalties, path.steps
         self.n, count = task.system.n, len(path.steps)
-        self.stiffness, self._gauge = (
-            penalties.size / penalties.softness,
-            penalties.size * penalties.gauge / count,
-        )
+        self.stiffness, self._gauge = penalties.size / penalties.softness, np.zeros(count)
         self._steepness = [each.steepness(path.nodes, task.extent) for each in (task.target, task.obstacles)]
         self.width = (DEGREE + 1) * self.n + 1
         self.unknowns = (self.width - self.n) * np.arange(count)[:, None] + np.arange(self.width)
         self.of_nodes = np.delete(np.arange(self.width), self.n)  # within an element
+        self._is_node = np.arange(self.unknowns[-1, -1] + 1) % (self.width - self.n) != self.n
+        self.first = self.evaluate(path.nodes, np.zeros(count))
+        if self.first:
+            shares = np.abs(self.first.costs) / (np.abs(self.first.costs).sum() + TINY)
+            self._gauge = penalties.size * penalties.gauge * (1 / count + _COSTLY * shares)
 
     def moved(self, at: Evaluation, step: Array) -> Evaluation | None:
-        nodes = np.delete(step, self.unknowns[:, self.n]).reshape(-1, self.n)
+        nodes = step[self._is_node].reshape(-1, self.n)
         return self.evaluate(at.path.nodes + nodes, at.stretch + step[self.unknowns[:, self.n]])
 
     def evaluate(self, nodes: Array, stretch: Array) -> Evaluation | None:
@@ -130,11 +134,11 @@ class Functional:
         contacts = self._misses(path), self._intrusions(path)
         excess = np.maximum(np.abs(stretch) - _FREE_STRETCH, 0)
         found = Evaluation(
-            *(path, stretch, z, drift, white, p, contacts),
+            *(path, stretch, z, drift, white, residual, p, contacts),
             costs=(whole - lost).sum(axis=1),
             slack_penalty=float(lost.sum()),
             set_penalty=self.stiffness * sum(float(c.violation @ c.violation) for c in contacts) / 2,
-            gauge_penalty=float(self._gauge * stretch @ stretch + self.penalties.size * excess @ excess) / 2,
+            gauge_penalty=float(self._gauge @ stretch**2 + self.penalties.size * excess @ excess) / 2,
         )
         return found if np.isfinite(found.objective) else None
 
@@ -189,7 +193,7 @@ class Functional:
             slopes / h[:, None, None, None] * at.whitener[:, :, None]
             - values * (at.whitener @ mixed)[:, :, None]
         )
-        rows = np.insert(rows.reshape(len(h), n, -1), n, -times(at.whitener, velocity), axis=2)
+        rows = self._widened(rows.reshape(len(h), n, -1), -times(at.whitener, velocity))
         weighted = (np.sqrt(weights).reshape(-1, 1, 1) * rows).reshape(count, -1, self.width)
         convex = weighted.mT @ weighted
         convex[:, n, n] += self._gauge + self.penalties.size * (excess != 0)
@@ -197,8 +201,8 @@ class Functional:
         curvature = -weights[..., None] * system.hessian(at.points, p).reshape(count, DEGREE, -1)
         pairs = (_VALUES[:, :, None] * _VALUES[:, None]).reshape(DEGREE, -1).T
         rest = (pairs @ curvature).reshape(count, DEGREE + 1, DEGREE + 1, n, n).swapaxes(2, 3)
-        rest = np.insert(rest.reshape(count, self.width - 1, -1), n, force, axis=2)
-        rest = np.insert(rest, n, np.insert(force, n, energy, axis=1), axis=1)
+        rest = self._widened(rest.reshape(count, self.width - 1, -1), force)
+        rest = self._widened(rest.mT, self._widened(force, energy))
 
         for contacts in (each for each in at.contacts if len(each.column)):
             normals, pressure = self.normals(contacts), self.stiffness * contacts.violation
@@ -206,15 +210,21 @@ class Functional:
             np.add.at(convex, contacts.element, self.stiffness * normals[:, :, None] * normals[:, None])
             bends = contacts.sets.hessians(contacts.points, contacts.column)
             bends = np.einsum("c,ca,cb,cij->caibj", pressure * contacts.scale, *[contacts.weights] * 2, bends)
-            bends = np.insert(bends.reshape(len(normals), self.width - 1, -1), n, 0.0, axis=2)
-            np.add.at(rest, contacts.element, np.insert(bends, n, 0.0, axis=1))
+            bends = self._widened(bends.reshape(len(normals), self.width - 1, -1))
+            np.add.at(rest, contacts.element, self._widened(bends.mT))
         return gradient, rows, convex, rest
 
     def normals(self, contacts: Contacts) -> Array:
         """The derivatives of the violations by their elements' unknowns."""
         gradients = contacts.sets.gradients(contacts.points)[np.arange(len(contacts.column)), contacts.column]
         normals = contacts.weights[:, :, None] * (contacts.scale[:, None] * gradients)[:, None]
-        return np.insert(normals.reshape(len(normals), -1), self.n, 0.0, axis=1)
+        return self._widened(normals.reshape(len(normals), -1))
+
+    def _widened(self, by_nodes: Array, by_stretch: Array | float = 0.0) -> Array:
+        """With the entry of s in its place along the last axis."""
+        wide, n = np.empty((*by_nodes.shape[:-1], self.width)), self.n
+        wide[..., :n], wide[..., n], wide[..., n + 1 :] = by_nodes[..., :n], by_stretch, by_nodes[..., n:]
+        return wide
 
 
 def velocities(path: Path, slopes: Array) -> Array:

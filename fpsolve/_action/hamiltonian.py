@@ -72,6 +72,8 @@ class Hamiltonian:
 
     def noise_coupling(self, z: Array, p: Array) -> Array:
         """∂(ap)/∂z."""
+        if not len(self._a.formula):
+            return np.zeros((len(z), self.n, self.n))
         terms = self._a.slopes(self.to_user(z)) * p[:, self._columns[self._a.formula]]
         return (self._to_coupling @ terms.T).T.reshape(len(z), self.n, self.n)
 

@@ -66,6 +66,8 @@ class Jet:
 
     def hessian(self, x: Array, weights: Array) -> Array:
         """It only steers Newton's method, so a term that is not finite is left out."""
+        if not len(self._second):
+            return np.zeros((len(x), self._n, self._n))
         terms = (self._to_shared @ weights.T[self.formula])[self._shared] * self._seconds(x).T[self._second]
         sums = self._to_hessian @ np.where(np.isfinite(terms), terms, 0.0)
         return sums.T.reshape(len(x), self._n, self._n)

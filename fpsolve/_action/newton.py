@@ -68,9 +68,8 @@ def minimise(
 def _strain(functional: Functional, at: Evaluation, trial: Evaluation, step: Array, rows: Array) -> Array:
     """The force that takes back what the residuals and violations did beyond their linear model."""
     local, count = step[functional.unknowns], len(at.path.steps)
-    residuals = [np.linalg.solve(each.whitener.mT, each.momenta[..., None])[..., 0] for each in (at, trial)]
     growth = np.repeat(trial.path.steps / at.path.steps, DEGREE)[:, None]
-    surplus = growth * (residuals[1] - residuals[0]) - times(rows, np.repeat(local, DEGREE, axis=0))
+    surplus = growth * (trial.residuals - at.residuals) - times(rows, np.repeat(local, DEGREE, axis=0))
     forces = times(rows.mT, surplus).reshape(count, DEGREE, -1) * np.outer(at.path.steps, WEIGHTS)[..., None]
     parts = forces.sum(axis=1)
     for before in (each for each in at.contacts if len(each.column)):
@@ -87,7 +86,9 @@ def _banded(functional: Functional, blocks: Array) -> Array:
     """The lower bands of the sum of the elements' matrices, without the start, which is fixed."""
     n, (count, width, _) = functional.n, blocks.shape
     # Row j of a symmetric block, from the diagonal on, is column j of the bands.
-    padded = np.pad(np.triu(blocks).reshape(count, -1), ((0, 0), (0, width))).reshape(count, width, -1)
+    padded = np.hstack([np.triu(blocks).reshape(count, -1), np.zeros((count, width))]).reshape(
+        count, width, -1
+    )
     columns = np.zeros((count + 1, width - n, width))
     columns[:-1] = padded[:, :-n, :width]
     columns[1:, :n] += padded[:, -n:, :width]

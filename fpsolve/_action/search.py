@@ -33,13 +33,17 @@ def posed(system: Hamiltonian, start: Array, target: Sets, obstacles: Sets) -> T
 def minima(descent: Descent, guesses: Iterable[Path], report: Callable[[int], None]) -> Iterator[Minimum]:
     """Each as it is found. A path that still breaks the constraints is none."""
     seen: list[Minimum] = []
+
+    def is_known(found: Minimum) -> bool:
+        return any(is_same(descent.task, found, each) for each in seen)
+
     for k, guess in enumerate(guesses):
         report(k)
-        first = descent.begin(guess, ROUGH)
-        if not first or not is_feasible(first) or any(is_same(descent.task, first, each) for each in seen):
+        first = descent.begin(guess, ROUGH, is_known)
+        if not first or not is_feasible(first) or is_known(first):
             continue
         found = descent.lengthen(first, ROUGH)
-        if not any(is_same(descent.task, found, each) for each in seen):
+        if not is_known(found):
             yield found
         if found.action <= descent.floor:
             return

@@ -97,13 +97,19 @@ class Sets:
         nearest = steepness[np.abs(distances).argmin(axis=0), np.arange(self.count)]
         return np.where(nearest > 0, nearest, 1.0)[self.surface_of]
 
-    def along(self, curve: Callable[[Array], Array], times: Array, extent: Array) -> tuple[Array, Array]:
-        """Times and depths on a curve. A step is halved while it is longer than the distance to the set."""
+    def along(
+        self, curve: Callable[[Array], Array], times: Array, extent: Array, least: float
+    ) -> tuple[Array, Array]:
+        """Times and depths on a curve. A step is halved while it is longer than `least` and than its distance."""
         points = curve(times)
         depths = self.depth(points, extent)
         for _ in range(_HALVINGS):
             lengths = np.linalg.norm(np.diff(points, axis=0) / extent, axis=1)
-            is_open = (np.abs(depths[:-1]) + np.abs(depths[1:]) < 2 * lengths) & (depths[:-1] <= 0)
+            is_open = (
+                (np.abs(depths[:-1]) + np.abs(depths[1:]) < 2 * lengths)
+                & (depths[:-1] <= 0)
+                & (lengths > least)
+            )
             places = np.flatnonzero(is_open) + 1
             if not 0 < len(places) <= _MOST_SAMPLES:
                 break
@@ -114,7 +120,7 @@ class Sets:
 
     def entry(self, curve: Callable[[Array], Array], times: Array, extent: Array, margin: float) -> float:
         """When the curve enters the set, on its way to a depth above the margin. Infinite if it never does."""
-        times, depths = self.along(curve, times, extent)
+        times, depths = self.along(curve, times, extent, margin)
         if not (depths > margin).any():
             return np.inf
         outside = np.flatnonzero(depths[: np.argmax(depths > margin)] < 0)
