@@ -65,6 +65,12 @@ class Minimum:
         return self.at.slack_penalty + self.at.set_penalty + self.intrusion
 
     @property
+    def rough_error(self) -> float:
+        """As far as one mesh shows it."""
+        longer = self.duration_error if self.duration_error < np.inf else 0.0
+        return 2 * self.violation + _SAFETY * self.unsettled + float(self.defects.sum()) + longer
+
+    @property
     def errors(self) -> dict[str, float]:
         return {
             "mesh": self.mesh_error,
