@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from fpsolve._supervision import progress
 # The default budget, in operations of the kernel: a few minutes of one core. It is not a time, so
 # that a seed gives the same answer on any number of cores.
 _OPERATIONS = 1.2e13
+_SPLITTING = 1500  # operations that take as long as its look at a step
 _CHECK_SHARE = 0.08  # of it, for a second opinion: a choice of how long `both` may take
 
 # The other method's answer, if this is a check on it. It serves only to give up early.
@@ -57,6 +59,7 @@ class Sampler:
         self.workers = Workers(settings.comm, settings.threads)
         self.spent = 0
         self.is_check = is_check
+        self._split_at: int | None = None
         self._pilots = itertools.count()
 
     @property
@@ -66,7 +69,20 @@ class Sampler:
         operations = kernel_for(self.dynamics, DEFAULT_SCHEME, True, False).operations
         # Rough weights for the driver's share of a step: with delays, with a mesh, and always.
         operations += 1000 * bool(self.problem.delays) + 4000 * (self.problem.mesh is not None)
-        return (_CHECK_SHARE if self.is_check else 1) * _OPERATIONS / (operations + 200)
+        whole = (_CHECK_SHARE if self.is_check else 1) * _OPERATIONS
+        if self._split_at is None:
+            return whole / (operations + 200)
+        left = max(whole - self._split_at * (operations + 200), whole / 2)
+        return self._split_at + left / (operations + 200 + _SPLITTING)
+
+    @contextmanager
+    def splitting(self) -> Iterator[None]:
+        """In the block a step costs more, so the default budget buys fewer."""
+        self._split_at = self.spent
+        try:
+            yield
+        finally:
+            self._split_at = None
 
     @property
     def may_split(self) -> bool:

@@ -31,8 +31,9 @@ IN_BULK = 6  # the last time at which no coordinate was raised
 IN_SET = 7  # the last time in a set
 IS_INSIDE = 8
 SETTLED = 9  # the first time in a core
-WANTED = 10  # the level that its last point asked for
-PEAKS = 11  # for each coordinate, the highest bin since the bulk
+ARRIVED = 10  # the last time at which its well or its set changed
+WANTED = 11  # the level that its last point asked for
+PEAKS = 12  # for each coordinate, the highest bin since the bulk
 
 _MOST_RISE = 6  # levels in one step; the rest follow in the next
 

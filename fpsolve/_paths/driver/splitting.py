@@ -9,6 +9,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 
 from fpsolve._arrays import Array, Indices
 from fpsolve._paths.driver.branches import (
+    ARRIVED,
     FLOOR,
     IN_BULK,
     IN_SET,
@@ -35,11 +36,22 @@ from fpsolve._paths.driver.tallies import Tallies, add_powers, arrive, draw, pas
 from fpsolve._paths.kernel.layout import COUNT, NEXT_STOP, PATH, RUNNING, STEP, TIME, Rows
 
 
+# What is counted over all roots, without weights.
+RAISED_STEPS = 0  # of a pilot's branches above the first level
+SQUARED_CHANGES = 1  # of the level, in those
+ROOT_STEPS = 2  # of the roots that survive, without their copies
+SURVIVORS = 3
+STRAYS = 4
+COUNTS = 5
+
+
 class Plan(NamedTuple):
     origin: int  # the well that the roots begin in; the number of wells for the start
     windows: Indices  # that of the time before each stop
     bases: Indices  # for each last well, the level that its coordinates add to
     holds: Indices  # for each last set, the least level
+    thinnings: Indices  # for each last well, by how many levels those two fall after an arrival
+    thinning_rate: float  # levels in a unit of time
     sets: Clauses  # with the walls and the jumps, since a set behind those is not met
     handover: float  # after its first core, when a path from the start ends
     patience: float  # the time out of the bulk from which a survivor is a stray
@@ -54,7 +66,7 @@ class Findings(NamedTuple):
     exits: Array  # (roots, states + 4): a point, its time, exit and surface, and the weight of all
     strays: Array  # (roots, states + 1): a point, and the weight of all
     passages: Array  # (the origin's coordinates, bins, 2): the weight and number of the first since the bulk
-    changes: Array  # (2,): the sum of the squared changes of the level in a step, and their number
+    counts: Array
 
 
 class Workspace(NamedTuple):
@@ -85,7 +97,7 @@ def _wanted(
     plan: Plan, reaction: Reaction, findings: Findings, values: Array, lane: int, branch: Array
 ) -> tuple[float, bool]:
     """The level that the coordinates of the last well ask for, and whether none of them is raised."""
-    well, level, highest = int(branch[WELL]), 0.0, 0
+    well, level, highest = int(branch[WELL]), -1e3, 0
     first, last = reaction.by_well[well], reaction.by_well[well + 1]
     is_counted = findings.passages.shape[1] > 0 and well == plan.origin
     for c in range(first, last):
@@ -99,8 +111,8 @@ def _wanted(
     is_in_bulk = highest == 0 and last > first and well < len(reaction.cores)
     if is_counted:
         if min(level, branch[WANTED]) > 1:
-            findings.changes[0] += (level - branch[WANTED]) ** 2
-            findings.changes[1] += 1
+            findings.counts[SQUARED_CHANGES] += (level - branch[WANTED]) ** 2
+            findings.counts[RAISED_STEPS] += 1
         branch[WANTED] = level
         for c in range(first, last if is_in_bulk else first):
             branch[PEAKS + c] = 0
@@ -214,7 +226,7 @@ def run_trees(
             if core >= 0 and core != branch[WELL]:
                 target = tallies.climbs.shape[1] - wells + core
                 add_powers(tallies.climbs[root, target], weight, now - branch[IN_BULK])
-                relabel(tallies, root, window, branch, core, int(branch[SET]))
+                relabel(tallies, root, window, branch, core, int(branch[SET]), now)
                 branch[SETTLED] = min(branch[SETTLED], now)
             well, last_set = int(branch[WELL]), int(branch[SET])
             raised, is_in_bulk = _wanted(plan, reaction, findings, work.values, lane, branch)
@@ -223,14 +235,18 @@ def run_trees(
             if is_over or plan.windows[stop] != window:
                 tallies.ages[root, window, well, last_set] += weight * (now - branch[IN_SET])
 
-            wanted = max(plan.bases[well] + int(raised), plan.holds[last_set])
+            fall = int(min((now - branch[ARRIVED]) * plan.thinning_rate, plan.thinnings[well]))
+            held = max(max(plan.bases[well], plan.holds[last_set]) - fall, 0)
+            wanted = max(int(plan.bases[well] + raised), held)
             level = min(int(branch[LEVEL]), wanted if branch[IN_BULK] == now else wanted + plan.slack)
             if now >= branch[SETTLED] + plan.handover:
                 add_powers(tallies.ends[root, window, tallies.ends.shape[2] - wells + well], weight, now)
             elif is_over:
-                tallies.survivors[root, 0] += weight
+                tallies.survivors[root] += weight
+                findings.counts[SURVIVORS] += 1
+                findings.counts[ROOT_STEPS] += integers[COUNT, lane] * (branch[FLOOR] == 0)
                 if now > branch[IN_BULK] + plan.patience:
-                    tallies.survivors[root, 1] += weight
+                    findings.counts[STRAYS] += 1
                     draw(findings.strays[root], table, integers, rows, lane, weight)
             elif level >= branch[FLOOR]:
                 if level < branch[LEVEL]:

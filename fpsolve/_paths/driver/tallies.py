@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fpsolve._arrays import Array, Indices
-from fpsolve._paths.driver.branches import IN_BULK, IN_SET, NOW, SET, WEIGHT, WELL
+from fpsolve._paths.driver.branches import ARRIVED, IN_BULK, IN_SET, NOW, SET, WEIGHT, WELL
 from fpsolve._paths.driver.compiled import inner
 from fpsolve._paths.driver.jumps import split_mix
 from fpsolve._paths.kernel import layout
@@ -27,7 +27,7 @@ class Tallies(NamedTuple):
     ages: Array  # (windows, wells + 1, sets + 1): at the window's end
     integrals: Array  # (windows, integrands)
     climbs: Array  # (targets, 3): 1, s and s² on arrival, for the time s since the bulk
-    survivors: Array  # (2,): at the last stop, all of them, and those that have long been out of the bulk
+    survivors: Array  # at the last stop
 
 
 @inner
@@ -44,10 +44,10 @@ def pass_time(tallies: Tallies, root: int, window: int, branch: Array, time: flo
 
 
 @inner
-def relabel(tallies: Tallies, root: int, window: int, branch: Array, well: int, last_set: int) -> None:
+def relabel(tallies: Tallies, root: int, window: int, branch: Array, well: int, last_set: int, time: float) -> None:
     tallies.inflows[root, window, int(branch[WELL]), int(branch[SET])] -= branch[WEIGHT]
     tallies.inflows[root, window, well, last_set] += branch[WEIGHT]
-    branch[WELL], branch[SET] = well, last_set
+    branch[WELL], branch[SET], branch[ARRIVED] = well, last_set, time
 
 
 @inner
@@ -58,7 +58,7 @@ def arrive(tallies: Tallies, root: int, window: int, branch: Array, target: int,
     tallies.arrivals[root, window, source, target, 0] += weight
     tallies.arrivals[root, window, source, target, 1] += weight * max(time - branch[IN_SET], 0.0)
     add_powers(tallies.climbs[root, target], weight, time - branch[IN_BULK])
-    relabel(tallies, root, window, branch, int(branch[WELL]), target)
+    relabel(tallies, root, window, branch, int(branch[WELL]), target, time)
 
 
 @inner

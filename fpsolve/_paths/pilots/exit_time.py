@@ -47,8 +47,10 @@ class ExitPilot:
 
     @property
     def lifetime(self) -> float:
-        """In time scales, about the least mean time that the run allows."""
-        return float(self.ends.times.sum() / ((self.ends.outcomes >= 0).sum() + 3) / self.scale)
+        """In time scales, about the least mean time that the run allows: of all paths, or of the late ones."""
+        lived = np.maximum(self.ends.times - [[0], [self.horizon / _GROWTH]], 0)
+        exits = ((lived > 0) & (self.ends.outcomes >= 0)).sum(axis=1)
+        return float((lived.sum(axis=1) / (exits + 3)).max() / self.scale)
 
 
 def exit_pilot(sampler: Sampler, expected_time: float = 0.0, longest: float = math.inf) -> ExitPilot:

@@ -17,7 +17,8 @@ from fpsolve._paths.pilots.overdispersed import overdispersed_starts
 from fpsolve._paths.pilots.transient import stops_for
 from fpsolve._paths.questions.exit_draws import drawn_exits
 from fpsolve._paths.sampler import Sampler
-from fpsolve._paths.splitting.calibration import Calibration, among_wells, from_the_start
+from fpsolve._paths.splitting.calibration import Calibration
+from fpsolve._paths.splitting.design import among_wells, from_the_start
 from fpsolve._paths.splitting.estimation import Estimated, by_splitting
 from fpsolve._paths.splitting.exit_chain import FirstExit
 from fpsolve._paths.splitting.exit_shares import ExitShares
@@ -29,6 +30,7 @@ _ORDINARY = 1000
 _PLAIN_STEPS = 1000  # for each time scale of a lifetime, times the square of the tolerance
 _PLAIN_SHARE = 0.02  # of the budget, which is some seconds
 _SEEDS = 64  # points from which wells are looked for
+_MODERATE = 1e100  # a size whose square can be summed
 _MOST_EXTENSIONS = 6  # fourfold, of the time for which escaping paths are followed
 
 
@@ -41,7 +43,9 @@ def longest_plain(sampler: Sampler) -> float:
 
 def first_exit(sampler: Sampler, pilot: ExitPilot, caught: Array) -> Answer:
     """All quantities. `caught` are points at which paths were seen to linger."""
-    if not (found := _among_wells(sampler, pilot, caught)):
+    with sampler.splitting():
+        found = _among_wells(sampler, pilot, caught)
+    if not found:
         raise UnsuitableError("Splitting found no well that holds the paths.")
     found.answer.arrays = drawn_exits(sampler, found)
     return found.answer
@@ -50,16 +54,14 @@ def first_exit(sampler: Sampler, pilot: ExitPilot, caught: Array) -> Answer:
 def _among_wells(
     sampler: Sampler, pilot: ExitPilot, caught: Array, wanted: Collection[QuantityOfInterest] = ()
 ) -> Estimated | None:
-    if len(pilot.cloud) < _SEEDS:
-        return None
     running = pilot.ends.positions[pilot.ends.outcomes == RUNNING]
-    seeds = np.vstack([running[:_SEEDS], caught, pilot.cloud[:: len(pilot.cloud) // _SEEDS]])
+    seeds = np.vstack([running[:_SEEDS], caught, pilot.cloud[:: 1 + len(pilot.cloud) // _SEEDS]])
     if not (wells := with_wells_from(sampler, [], seeds, pilot.scale)):
         return None
     far = overdispersed_starts(sampler, wells[0].points, wells[0].scale, FAR)
     wells = with_wells_from(sampler, wells, far, wells[0].scale)
     scale = min(pilot.scale, *(well.scale for well in wells))
-    design = among_wells(sampler, wells, Cloud.of(sampler, pilot.cloud, scale, scale), is_visiting=False)
+    design = among_wells(sampler, wells, _of_the_start(sampler, pilot, scale, scale))
     return by_splitting(Calibration(FirstExit(sampler, wanted), sampler, design))
 
 
@@ -69,8 +71,9 @@ def add_rare_exits(sampler: Sampler, answer: Answer, pilot: ExitPilot, stops: Ar
         return
     try:
         may_dwell = not pilot.escape.is_certain and not sampler.problem.depends_on_time
-        found = _among_wells(sampler, pilot, pilot.cloud[:0], wanted) if may_dwell else None
-        found = found or _ever(sampler, wanted, pilot, stops)
+        with sampler.splitting():
+            found = _among_wells(sampler, pilot, pilot.cloud[:0], wanted) if may_dwell else None
+            found = found or _ever(sampler, wanted, pilot, stops)
     except (UnsuitableError, deadline.OutOfTime) as error:
         give_up(answer, wanted, error)
     else:
@@ -81,8 +84,8 @@ def _ever(sampler: Sampler, wanted: list[ExitProbability], pilot: ExitPilot, sto
     """Paths that escape are followed until next to nothing more comes back."""
     question, limit = ExitShares(sampler, wanted, is_endless=True), stops[-1]
     scale = min(pilot.scale, limit / 16)
-    cloud = Cloud.of(sampler, np.vstack([pilot.cloud, pilot.ends.positions]), scale, pilot.ends.times.mean())
-    calibration = Calibration(question, sampler, from_the_start(sampler, cloud, stops, 0 * stops))
+    cloud = _of_the_start(sampler, pilot, scale, pilot.ends.times.mean())
+    calibration = Calibration(question, sampler, from_the_start(sampler, cloud, stops))
     for _ in range(_MOST_EXTENSIONS):
         design, ends = calibration.design, limit * np.array([1 / 4, 1 / 2, 1])
         design.start_stops = np.union1d(
@@ -97,6 +100,11 @@ def _ever(sampler: Sampler, wanted: list[ExitProbability], pilot: ExitPilot, sto
             break
         limit *= 4
     return by_splitting(calibration)
+
+
+def _of_the_start(sampler: Sampler, pilot: ExitPilot, scale: float, duration: float) -> Cloud:
+    points = np.vstack([pilot.cloud, pilot.ends.positions])
+    return Cloud.of(sampler, points[(abs(points) < _MODERATE).all(axis=1)], scale, duration)
 
 
 def missed_exits(sampler: Sampler, answer: Answer) -> list[ExitProbability]:

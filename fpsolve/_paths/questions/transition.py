@@ -15,7 +15,8 @@ from fpsolve._paths.pilots import time_scales
 from fpsolve._paths.pilots.burn_in import find_burn_in
 from fpsolve._paths.pilots.overdispersed import overdispersed_starts
 from fpsolve._paths.sampler import Expected, Sampler
-from fpsolve._paths.splitting.calibration import Calibration, among_wells
+from fpsolve._paths.splitting.calibration import Calibration
+from fpsolve._paths.splitting.design import among_wells
 from fpsolve._paths.splitting.estimation import by_splitting
 from fpsolve._paths.splitting.transition_chain import Transitions
 from fpsolve._paths.splitting.wells import FAR, UnsuitableError, with_wells_from
@@ -32,9 +33,8 @@ def transition(problem: Problem, settings: Settings, expected: Expected | None =
         wells = with_wells_from(finder, [], start, time_scales.at_start(finder))
         far = overdispersed_starts(finder, wells[0].points, wells[0].scale, FAR)
         wells = with_wells_from(finder, wells, far, wells[0].scale)
-        answer = by_splitting(
-            Calibration(question, finder, among_wells(sampler, wells, None, is_visiting=True))
-        ).answer
+        with sampler.splitting():
+            answer = by_splitting(Calibration(question, finder, among_wells(sampler, wells, None))).answer
     except UnsuitableError as error:
         failure = find_burn_in(
             finder

@@ -54,9 +54,8 @@ class Coordinate:
     nodes: Sequence[Array] = ()
     well: int | None = None
     clauses: Sequence[Sequence[tuple[int, float]]] = ()  # of surfaces, each with a factor
-    # By bin, log₂ of how many pass the edge for each that gets so far. It is known up to the frontier.
+    # By bin, log₂ of how many pass the edge for each that gets so far. It is level beyond the last that was seen.
     rarity: Array = field(default_factory=lambda: np.zeros(BINS))
-    frontier: int = 0
 
     @property
     def density(self) -> float:

@@ -23,7 +23,8 @@ from fpsolve._paths.estimation.report import lost_share, report
 from fpsolve._paths.estimation.run import Run, _Part
 from fpsolve._paths.sampler import Sampler
 from fpsolve._paths.simulator import Stepping
-from fpsolve._paths.splitting.calibration import Calibration, Pilot, possible_targets
+from fpsolve._paths.splitting.calibration import Calibration
+from fpsolve._paths.splitting.levels import Pilot
 from fpsolve._paths.splitting.design import WINDOWS, Design
 from fpsolve._paths.splitting.question import Means, Question
 from fpsolve._paths.splitting.splitter import Splitter, Trees, flattened, tally_shapes, unflattened
@@ -51,7 +52,8 @@ class _Splitting(Estimator):
         wanted = pilot.fraction * _CHANGE / pilot.change if pilot.change and not is_exact else 1.0
         self.shortening = min(wanted / _FIRST_FRACTION, 1.0)
         self.scale = self.shortening * min(ensemble.cloud.scale for ensemble in design.ensembles)
-        self.cost = pilot.steps * (_FIRST_FRACTION if is_exact else pilot.fraction / self.shortening)
+        repeats = [ensemble.repeats for ensemble in design.ensembles]
+        self.cost = float(pilot.steps @ repeats) * (_FIRST_FRACTION if is_exact else pilot.fraction / self.shortening)
         self.stops = design.stops(0)[0][-1:]
         self._shapes = tally_shapes(question.sampler, design)
         self._size = len(design.ensembles) * sum(map(math.prod, self._shapes))
@@ -97,8 +99,8 @@ class _Splitting(Estimator):
             ensemble = design.ensembles[origin]
             if ensemble.own(target) or not tallies[origin].climbs[target, 0]:
                 level = ensemble.last_level(target, design.favourite)
-                weights[origin, target] = UNSEEN * (1 + level) * 2.0**-level / roots
-        weights = (weights + self._unsampled(roots)) * possible_targets(self.question.sampler, design)
+                weights[origin, target] = UNSEEN * (1 + level) * 2.0**-level / (roots * ensemble.repeats)
+        weights = (weights + self._unsampled(roots)) * design.is_possible
         errors = self.question.unseen(design, tallies, weights)
         return np.r_[np.nan_to_num(errors, nan=math.inf, posinf=math.inf), np.zeros(len(errors))]
 
@@ -179,7 +181,7 @@ def by_splitting(calibration: Calibration) -> Estimated:
     """It begins again if paths stray into another well, and with a longer burn-in if the windows differ."""
     question, sampler, count = calibration.question, calibration.sampler, len(calibration.question.quantities)
     for attempt in range(_ATTEMPTS):
-        pilot, design = calibration.calibrated(), calibration.design
+        pilot, design = calibration.tuned(calibration.calibrated()), calibration.design
         estimator = _Splitting(
             question, replace(design, start_stops=design.start_stops * (64 if design.wells else 1)), pilot
         )
@@ -192,7 +194,7 @@ def by_splitting(calibration: Calibration) -> Estimated:
             design.burn_in *= 4
         if not outcome.is_cut_short and calibration.take_in(outcome.run.kept()["strays"]):
             reason = "Some paths found a further well, which may hold them for long."
-        elif design.wells and len(means) > len(design.wells) and means[-1].survivors[0]:
+        elif design.wells and len(means) > len(design.wells) and means[-1].survivors:
             reason = "Some paths from the start neither left nor came to a well."
         if not reason or outcome.is_cut_short or sampler.spent > sampler.budget / 2:
             break

@@ -13,7 +13,7 @@ from fpsolve._parallel import together
 from fpsolve._paths.driver.branches import PEAKS, Stack
 from fpsolve._paths.driver.crossings import clause_table
 from fpsolve._paths.driver.reaction import SPARE_SIGNALS
-from fpsolve._paths.driver.splitting import Findings, Plan, Workspace, run_trees
+from fpsolve._paths.driver.splitting import COUNTS, Findings, Plan, Workspace, run_trees
 from fpsolve._paths.driver.tallies import Tallies
 from fpsolve._paths.kernel import layout
 from fpsolve._paths.sampler import Sampler
@@ -24,13 +24,14 @@ from fpsolve._supervision import progress
 
 SLACK = 2  # measured: without it paths split and end needlessly, and with more they are followed too far
 _PATIENCE = 2  # burn-ins out of the bulk, after which a path may have found another well
+_THINNINGS = 4  # levels in a burn-in, which is slower than the memory of an arrival fades
 _WHOLE = 0  # as an outcome: no branch of the root went amiss
 _STEPS = 1e8  # of one branch, which only steps that shrink without end should meet
 
 
 @dataclass(frozen=True)
 class Trees:
-    """Of some roots of one ensemble."""
+    """Of some roots of one ensemble. Where it repeats them, a row stands for all the repeats."""
 
     tallies: Tallies
     findings: Findings
@@ -38,13 +39,21 @@ class Trees:
     blown_up: Mask
     stalled: Mask
 
+    @staticmethod
+    def joined(parts: Sequence[Trees]) -> Trees:
+        tallies = Tallies(*map(np.concatenate, zip(*(each.tallies for each in parts), strict=True)))
+        exits, strays, passages, counts = zip(*(each.findings for each in parts), strict=True)
+        findings = Findings(np.vstack(exits), np.vstack(strays), np.sum(passages, 0), np.sum(counts, 0))
+        others = zip(*((each.steps, each.blown_up, each.stalled) for each in parts), strict=True)
+        return Trees(tallies, findings, *map(np.concatenate, others))
+
 
 def tally_shapes(sampler: Sampler, design: Design) -> list[tuple[int, ...]]:
     wells, sets, windows = len(design.wells), design.exits * design.is_visiting, len(WINDOWS)
     targets, labels = design.exits + wells, (windows, wells + 1, sets + 1)
     return [
         *[(windows, targets, 3), labels, (windows, sets + 1, sets, 2), (windows, sets + 1), labels],
-        *[(windows, len(sampler.dynamics.integrands)), (targets, 3), (2,)],
+        *[(windows, len(sampler.dynamics.integrands)), (targets, 3), ()],
     ]
 
 
@@ -92,24 +101,28 @@ class _Ensemble:
         self.clauses, dynamics, is_start = simulator.clauses, sampler.dynamics, origin == len(design.wells)
         if design.is_visiting:
             self.clauses = clause_table(replace(dynamics, exits=()))
-            if stepping.adaptive and not dynamics.resists_exit:  # paths dwell at a set as they do at a wall
-                simulator.constants[layout.EXIT_FLOOR] = simulator.constants[layout.WALL_FLOOR]
+            if stepping.adaptive and not dynamics.resists_exit:  # shorter steps cost more than they gain
+                simulator.constants[layout.EXIT_FLOOR] = stepping.scale
+        self.repeats = 1 if is_pilot else ensemble.repeats
         bases, holds = design.holds(origin)
         self.plan = Plan(
             origin=origin,
             windows=windows,
             bases=bases,
             holds=holds,
+            thinnings=np.array([*(each.stability for each in design.ensembles[: len(design.wells)]), 0]),
+            thinning_rate=0.0 if is_start else _THINNINGS / design.burn_in,
             sets=simulator.clauses,
             handover=design.burn_in if is_start else math.inf,
             patience=_PATIENCE * design.burn_in,
             first_sampled=int(not is_start),
-            most_steps=int(most_steps),
+            most_steps=int(min(most_steps, 2**62)),
             slack=SLACK,
         )
 
     def run(self, first: int, count: int, halt: Indices | None) -> Trees:
-        simulator, found = self.simulator, self.reaction
+        simulator, found, repeats = self.simulator, self.reaction, self.repeats
+        first, count = first * repeats, count * repeats
         starts = self.starts[(first + np.arange(count)) % len(self.starts)]
         job, ends, table = simulator.prepared(first, count, starts, halt)
         ends.outcomes[:] = _WHOLE
@@ -119,7 +132,7 @@ class _Ensemble:
             exits=np.zeros((count, rows.states + 4)),
             strays=np.zeros((count, rows.states + 1)),
             passages=np.zeros((np.diff(found.by_well)[self.plan.origin], self.bins, 2)),
-            changes=np.zeros(2),
+            counts=np.zeros(COUNTS),
         )
         # Each lane leaves about one entry on the stack for each level that it has climbed.
         depth = width * (16 + int(found.levels.max(initial=0) + self.plan.bases.max()))
@@ -137,8 +150,15 @@ class _Ensemble:
         model = self.clauses, simulator.boundary, simulator.jumps
         run_trees(*pack, job, ends, *model, self.plan, found, tallies, findings, work)
         simulator.refuse_faults(ends)
+
+        def grouped(rows: Array | Indices | Mask) -> Array:
+            return rows.reshape(count // repeats, repeats, *rows.shape[1:])
+
         return Trees(
-            tallies, findings, ends.steps, ends.outcomes == layout.BLOWN_UP, ends.outcomes == layout.RUNNING
+            Tallies(*(grouped(part).mean(axis=1) for part in tallies)),
+            findings._replace(exits=findings.exits[::repeats]),
+            grouped(ends.steps).sum(axis=1),
+            *(grouped(ends.outcomes == fate).any(axis=1) for fate in (layout.BLOWN_UP, layout.RUNNING)),
         )
 
 
