@@ -34,6 +34,7 @@ SETTLED = 9  # the first time in a core
 ARRIVED = 10  # the last time at which its well or its set changed
 WANTED = 11  # the level that its last point asked for
 PEAKS = 12  # for each coordinate, the highest bin since the bulk
+# Last come the rates at its last point, in reverse.
 
 _MOST_RISE = 6  # levels in one step; the rest follow in the next
 
@@ -43,9 +44,7 @@ class Stack(NamedTuple):
 
     lanes: Indices  # (entries, rows)
     branches: Array  # (entries, fields)
-    waiting: (
-        Indices  # (entries, 2): the next copy, of which 0 is the path itself; and its old level
-    )
+    waiting: Indices  # (entries, 2): the next copy, of which 0 is the path itself; and its old level
     size: Indices  # one number
 
 

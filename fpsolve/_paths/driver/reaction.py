@@ -7,15 +7,18 @@ well in its own deviations, the action left along a route, or the level g of a s
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
 
 from fpsolve._arrays import Array, Indices
 from fpsolve._paths.driver.compiled import inner
 from fpsolve._paths.kernel.layout import Rows
 
-SPARE_SIGNALS = 3  # rows to work in, after those of the wells, the routes and the surfaces
+_LANES = 8  # at once. Beyond a narrower pack they read its next row, to no effect.
 
 
 class Reaction(NamedTuple):
@@ -58,36 +61,59 @@ def _distances(reaction: Reaction, table: Array, rows: Rows, signals: Array) -> 
             squares[lane] = math.sqrt(squares[lane])
 
 
+@intrinsic
+def _nearest(_: Any, nodes: Any, first: Any, last: Any, u: Any, lane: Any) -> Any:
+    """The node of each of some lanes. Numba vectorises no loop so short, and this is most of the work."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        nodes, u = (context.make_array(signature.args[k])(context, builder, arguments[k]) for k in (0, 3))
+        whole, (states, width) = ir.IntType(64), cgutils.unpack_tuple(builder, u.shape)
+        reals, size = ir.VectorType(ir.DoubleType(), _LANES), builder.add(states, whole(1))
+
+        def spread(value: Any) -> Any:
+            vector = ir.VectorType(value.type, _LANES)(ir.Undefined)
+            for k in range(_LANES):
+                vector = builder.insert_element(vector, value, whole(k))
+            return vector
+
+        best = cgutils.alloca_once_value(builder, reals([-math.inf] * _LANES))
+        nearest, total = (
+            cgutils.alloca_once_value(builder, spread(arguments[1])),
+            cgutils.alloca_once(builder, reals),
+        )
+        with cgutils.for_range(builder, arguments[2], arguments[1]) as node:
+            row = builder.gep(nodes.data, [builder.mul(node.index, builder.add(size, size))])
+            builder.store(spread(builder.load(builder.gep(row, [states]))), total)
+            with cgutils.for_range(builder, states) as i:
+                place = builder.gep(u.data, [builder.add(builder.mul(i.index, width), arguments[4])])
+                values = builder.load(builder.bitcast(place, reals.as_pointer()), align=8)
+                term = builder.fmul(values, spread(builder.load(builder.gep(row, [i.index]))))
+                builder.store(builder.fadd(builder.load(total), term), total)
+            is_nearer = builder.fcmp_ordered(">", builder.load(total), builder.load(best))
+            for kept, new in ((best, builder.load(total)), (nearest, spread(node.index))):
+                builder.store(builder.select(is_nearer, new, builder.load(kept)), kept)
+        found = [builder.extract_element(builder.load(nearest), whole(k)) for k in range(_LANES)]
+        return context.make_tuple(builder, signature.return_type, found)
+
+    return types.UniTuple(types.int64, _LANES)(nodes, types.int64, types.int64, u, types.int64), generate
+
+
 @inner
 def _actions(reaction: Reaction, table: Array, rows: Rows, signals: Array) -> None:
-    sums, best, nearest = signals[len(signals) - 1], signals[len(signals) - 2], signals[len(signals) - 3]
-    nodes, n = reaction.nodes, rows.states
+    nodes, u = reaction.nodes, table[rows.u : rows.u + rows.states]
     for route in range(len(reaction.routes) - 1):
-        for lane in range(len(sums)):
-            best[lane], nearest[lane] = -math.inf, reaction.routes[route]
-        for node in range(reaction.routes[route], reaction.routes[route + 1]):
-            u, slope, offset = table[rows.u], nodes[node, 0, 0], nodes[node, 0, n]
-            for lane in range(len(sums)):
-                sums[lane] = offset + slope * u[lane]
-            for i in range(1, n):
-                u, slope = table[rows.u + i], nodes[node, 0, i]
-                for lane in range(len(sums)):
-                    sums[lane] += slope * u[lane]
-            for lane in range(len(sums)):
-                is_nearer = sums[lane] > best[lane]
-                nearest[lane] = float(node) if is_nearer else nearest[lane]
-                best[lane] = sums[lane] if is_nearer else best[lane]
-        for lane in range(len(sums)):
-            node = int(nearest[lane])
-            value = nodes[node, 1, n]
-            for i in range(n):
-                value += nodes[node, 1, i] * table[rows.u + i, lane]
-            signals[len(reaction.centres) + route, lane] = value
+        for lane in range(0, table.shape[1], _LANES):
+            nearest = _nearest(nodes, reaction.routes[route], reaction.routes[route + 1], u, lane)
+            for k in range(min(_LANES, table.shape[1] - lane)):
+                value = nodes[nearest[k], 1, rows.states]
+                for i in range(rows.states):
+                    value += nodes[nearest[k], 1, i] * u[i, lane + k]
+                signals[len(reaction.centres) + route, lane + k] = value
 
 
 @inner
 def measure(reaction: Reaction, table: Array, rows: Rows, signals: Array, values: Array) -> None:
-    """Fill `signals` and `values`, which have a column for each lane."""
+    """Fill `signals` and `values`, which have a column for each lane. The last signal is to work in."""
     _distances(reaction, table, rows, signals)
     _actions(reaction, table, rows, signals)
     own, least = len(reaction.centres) + len(reaction.routes) - 1, signals[len(signals) - 1]

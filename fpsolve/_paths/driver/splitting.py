@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from fpsolve._arrays import Array, Indices
+from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._paths.driver.branches import (
     ARRIVED,
     FLOOR,
@@ -15,6 +15,7 @@ from fpsolve._paths.driver.branches import (
     IN_SET,
     IS_INSIDE,
     LEVEL,
+    NOW,
     PEAKS,
     SET,
     SETTLED,
@@ -53,6 +54,8 @@ class Plan(NamedTuple):
     thinnings: Indices  # for each last well, by how many levels those two fall after an arrival
     thinning_rate: float  # levels in a unit of time
     sets: Clauses  # with the walls and the jumps, since a set behind those is not met
+    rated: Indices  # the exit that each rate is of, or less than 0
+    has_rate: Mask  # by exit
     handover: float  # after its first core, when a path from the start ends
     patience: float  # the time out of the bulk from which a survivor is a stray
     first_sampled: int  # the window from which exits are drawn
@@ -120,7 +123,7 @@ def _wanted(
 
 
 @inner
-def _leave(
+def _count_exit(
     plan: Plan,
     tallies: Tallies,
     findings: Findings,
@@ -129,17 +132,16 @@ def _leave(
     rows: Rows,
     lane: int,
     root: int,
+    window: int,
     branch: Array,
     crossing: tuple[int, int, float],
+    weight: float,
 ) -> None:
-    (outcome, surface, share), step, weight = crossing, table[STEP, lane], branch[WEIGHT]
-    window, time = plan.windows[integers[NEXT_STOP, lane]], table[TIME, lane] - (1 - share) * step
+    """`crossing` is the exit, the surface and the time."""
+    outcome, surface, time = crossing
     add_powers(tallies.ends[root, window, outcome], weight, time)
     add_powers(tallies.climbs[root, outcome], weight, time - branch[IN_BULK])
     tallies.inflows[root, window, int(branch[WELL]), int(branch[SET])] -= weight
-    for k in range(rows.integrands):
-        last = table[rows.old_integrand + k, lane] * (share - 0.5) * step
-        tallies.integrals[root, window, k] += weight * (table[rows.integral + k, lane] + last)
     sample, n = findings.exits[root], rows.states
     if window >= plan.first_sampled and draw(sample, table, integers, rows, lane, weight):
         sample[n], sample[n + 1], sample[n + 2] = time, outcome, surface
@@ -187,7 +189,7 @@ def run_trees(
             lane = trailing_zeros(waiting)
             waiting &= waiting - 1
             root, branch = integers[PATH, lane] - job.first_path, work.branches[lane]
-            window, outcome = plan.windows[integers[NEXT_STOP, lane]], NOTHING
+            window, outcome, surface, share = plan.windows[integers[NEXT_STOP, lane]], NOTHING, -1, 1.0
             ends.steps[root] += 1
             if branch[IS_INSIDE]:  # between jumps alone, it has stayed until now
                 branch[IN_SET], branch[IS_INSIDE] = table[TIME, lane], False
@@ -197,18 +199,35 @@ def run_trees(
                 crossing = attend(
                     table, integers, rows, lane, job.signs, ends.tallies[root], clauses, boundary, jumps
                 )
-                outcome = crossing[0]
+                outcome, surface, share = crossing
                 if outcome == AGAIN:
-                    continue
-                if outcome >= 0:
-                    _leave(plan, tallies, findings, table, integers, rows, lane, root, branch, crossing)
-                    active ^= 1 << lane
                     continue
                 if outcome == NOTHING:
                     outcome = record(job, ends, table, integers, rows, lane)
                     slow_near_facets(boundary, constants, table, lane)
-                ends.surfaces[root] = crossing[1] if outcome < RUNNING else ends.surfaces[root]
+                ends.surfaces[root] = surface if outcome < RUNNING else ends.surfaces[root]
             stop, now, weight = integers[NEXT_STOP, lane], table[TIME, lane], branch[WEIGHT]
+            now -= (1 - share) * table[STEP, lane] if outcome >= 0 else 0.0
+            place = table, integers, rows, lane, root, window, branch
+            # An exit at a rate is counted by that rate, which shows it however low it is.
+            for k in range(rows.rates):
+                if plan.rated[k] >= 0:
+                    hazard = weight * branch[len(branch) - 1 - k] * (now - branch[NOW])
+                    if hazard > 0:
+                        _count_exit(plan, tallies, findings, *place, (plan.rated[k], -1, now), hazard)
+                    branch[len(branch) - 1 - k] = table[rows.rate + k, lane]
+            pass_time(tallies, root, window, branch, now)
+            for k in range(rows.integrands):
+                last = table[rows.old_integrand + k, lane] * (share - 0.5) * table[STEP, lane]
+                tallies.integrals[root, window, k] += weight * (
+                    table[rows.integral + k, lane] + (last if outcome >= 0 else 0.0)
+                )
+                table[rows.integral + k, lane] = 0.0
+            if outcome >= 0:
+                if not plan.has_rate[outcome]:
+                    _count_exit(plan, tallies, findings, *place, (outcome, surface, now), weight)
+                active ^= 1 << lane
+                continue
             is_over = stop == len(job.stops)
             if not is_over and (outcome != NOTHING or integers[COUNT, lane] >= job.step_limit):
                 ends.outcomes[root], ends.times[root] = RUNNING if outcome == NOTHING else outcome, now
@@ -217,11 +236,6 @@ def run_trees(
                 active ^= 1 << lane
                 continue
 
-            if sets:
-                pass_time(tallies, root, window, branch, now)
-            for k in range(rows.integrands):
-                tallies.integrals[root, window, k] += weight * table[rows.integral + k, lane]
-                table[rows.integral + k, lane] = 0.0
             core = core_of(reaction, work.signals, lane)
             if core >= 0 and core != branch[WELL]:
                 target = tallies.climbs.shape[1] - wells + core

@@ -44,7 +44,9 @@ def pass_time(tallies: Tallies, root: int, window: int, branch: Array, time: flo
 
 
 @inner
-def relabel(tallies: Tallies, root: int, window: int, branch: Array, well: int, last_set: int, time: float) -> None:
+def relabel(
+    tallies: Tallies, root: int, window: int, branch: Array, well: int, last_set: int, time: float
+) -> None:
     tallies.inflows[root, window, int(branch[WELL]), int(branch[SET])] -= branch[WEIGHT]
     tallies.inflows[root, window, well, last_set] += branch[WEIGHT]
     branch[WELL], branch[SET], branch[ARRIVED] = well, last_set, time

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import TINY, Array
 from fpsolve._dynamics.forcing import time_scale as forcing_scale
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.kernel.layout import RUNNING
@@ -46,11 +46,16 @@ class ExitPilot:
         return not (self.ends.outcomes == RUNNING).any()
 
     @property
+    def pace(self) -> float:
+        """The time scale by the steps that were taken, which counts jumps too."""
+        return min(self.scale, float(self.ends.times.sum() / max(self.ends.steps.sum(), 1)) / _FRACTION)
+
+    @property
     def lifetime(self) -> float:
         """In time scales, about the least mean time that the run allows: of all paths, or of the late ones."""
         lived = np.maximum(self.ends.times - [[0], [self.horizon / _GROWTH]], 0)
         exits = ((lived > 0) & (self.ends.outcomes >= 0)).sum(axis=1)
-        return float((lived.sum(axis=1) / (exits + 3)).max() / self.scale)
+        return float((lived.sum(axis=1) / (exits + 3)).max() / max(self.pace, TINY))
 
 
 def exit_pilot(sampler: Sampler, expected_time: float = 0.0, longest: float = math.inf) -> ExitPilot:
@@ -86,7 +91,7 @@ def exit_pilot(sampler: Sampler, expected_time: float = 0.0, longest: float = ma
         # The budget would not buy 250 paths of the expected length, at 16 steps a time scale.
         hopeless = scale < stops[0] and sampler.budget < 4000 * expected_time / scale < math.inf
         if (escape.is_certain and further > _DEAR) or (
-            found.lifetime > longest and horizon > _SETTLED * found.scale and not escape.runs
+            found.lifetime > longest and horizon > _SETTLED * found.pace and not escape.runs
         ):
             break
         if further > _DEAR and paths > 64:

@@ -56,7 +56,7 @@ def _among_wells(
 ) -> Estimated | None:
     running = pilot.ends.positions[pilot.ends.outcomes == RUNNING]
     seeds = np.vstack([running[:_SEEDS], caught, pilot.cloud[:: 1 + len(pilot.cloud) // _SEEDS]])
-    if not (wells := with_wells_from(sampler, [], seeds, pilot.scale)):
+    if not (wells := with_wells_from(sampler, [], seeds, pilot.pace)):
         return None
     far = overdispersed_starts(sampler, wells[0].points, wells[0].scale, FAR)
     wells = with_wells_from(sampler, wells, far, wells[0].scale)

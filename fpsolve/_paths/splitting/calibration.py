@@ -18,7 +18,7 @@ from fpsolve._paths.driver.splitting import STRAYS, SURVIVORS
 from fpsolve._paths.sampler import Sampler
 from fpsolve._paths.simulator import Stepping
 from fpsolve._paths.splitting import levels
-from fpsolve._paths.splitting.coordinates import along_routes
+from fpsolve._paths.splitting.coordinates import Kind, along_routes
 from fpsolve._paths.splitting.design import START_BURN_INS, Design, among_wells
 from fpsolve._paths.splitting.levels import IMMATERIAL, Pilot
 from fpsolve._paths.splitting.question import Question
@@ -38,6 +38,7 @@ _CLIMB = 4  # deviations of the time to reach a target, beyond its mean, which t
 _STRAYING = 0.02  # of the branches that survive. With more, some levels are slower than the burn-in.
 _TUNED = 12  # the level from which the coordinates are worth comparing
 _CLEARLY = 0.75  # of a cost, which is within a pilot's noise of it
+_DEARER = 1.5  # measured: a step that follows a continuum of routes
 _MOST_REPEATS = 32
 
 
@@ -73,7 +74,9 @@ class Calibration:
         if design.wells and np.isnan(self.question.values(design, pilot.means)).all():
             cause = "Raise --max-steps." if is_spent else "There may be none."
             weight = 2.0 ** -self._reach().max()
-            raise UnsuitableError(f"Splitting found no way out of a well, down to a weight of {weight:.0e}. {cause}")
+            raise UnsuitableError(
+                f"Splitting found no way out of a well, down to a weight of {weight:.0e}. {cause}"
+            )
         return pilot
 
     def tuned(self, pilot: Pilot) -> Pilot:
@@ -86,10 +89,14 @@ class Calibration:
             for design.favourite in (None, *kinds):
                 trials[design.favourite] = Pilot.of(self.question, design, self._run(), self._fraction)[0]
             costs = {kind: each.cost * (1 if kind else _CLEARLY) for kind, each in trials.items()}
+            if any(each.is_continuum for ensemble in design.ensembles for each in ensemble.coordinates):
+                costs |= {kind: costs[kind] * _DEARER for kind in (None, Kind.ROUTES)}
             best = min(costs, key=lambda kind: (trials[kind].is_open.any(), costs[kind]))
             pilot = trials[best]
         design.favourite, needs = best, np.sqrt(pilot.variances / pilot.steps)
-        shares = np.minimum(needs / max(needs[pilot.steps.argmax()], TINY), 4 * pilot.steps.max() / pilot.steps)
+        shares = np.minimum(
+            needs / max(needs[pilot.steps.argmax()], TINY), 4 * pilot.steps.max() / pilot.steps
+        )
         for ensemble, repeats in zip(design.ensembles, np.clip(shares, 1, _MOST_REPEATS), strict=True):
             ensemble.repeats = round(repeats)
         return pilot
@@ -110,7 +117,9 @@ class Calibration:
         design, stream = self.design, (3, next(self._streams))
         excursions = [each.excursions for each in design.ensembles if each.caps.max() > 0]
         roots = int(effort * np.clip(_EXCURSIONS / min(excursions, default=_EXCURSIONS), *_ROOTS))
-        splitter = Splitter(self.sampler, design, Stepping(1.0, self._fraction), stream, self._most_steps, True)
+        splitter = Splitter(
+            self.sampler, design, Stepping(1.0, self._fraction), stream, self._most_steps, True
+        )
 
         def work(first: int, halt: Indices) -> list[Trees]:
             return splitter.run(first, _TASK, halt)
@@ -155,10 +164,13 @@ class Calibration:
             is_start = origin == len(design.wells)
             least = _ROUTED * (2 if is_start and design.wells else 1)
             for target, reach in enumerate(self._reach()[origin]):
-                if target not in ensemble.searched and ensemble.own(target) and min(reach, ensemble.caps[target]) >= least:
+                if (
+                    target not in ensemble.searched
+                    and ensemble.own(target)
+                    and min(reach, ensemble.caps[target]) >= least
+                ):
                     progress.report("paths: looking for the most likely routes")
-                    start = ensemble.starts[0] if is_start else ensemble.cloud.heart
-                    found = list(along_routes(self.sampler, design.wells, ensemble.cloud, start, target))
+                    found = list(along_routes(self.sampler, design.wells, origin, ensemble.cloud, target))
                     ensemble.searched.add(target)
                     ensemble.coordinates += found
                     is_added |= bool(found)

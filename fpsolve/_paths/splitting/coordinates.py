@@ -30,11 +30,12 @@ from fpsolve._paths.sampler import Sampler
 from fpsolve._paths.splitting.wells import Cloud
 
 BINS = 2048
-# Quantiles of a cloud: where its bulk ends, and where splitting begins. For a normal law their actions follow.
-_EDGES, _EDGE_ACTIONS = (0.75, 0.95), np.array([0.23, 1.35])
+_EDGES = 0.75, 0.95  # quantiles of a cloud: where its bulk ends, and where splitting begins
+_LEAST_ACTION = 3  # of a route that leads beyond those
 _FARTHEST = 64  # deviations
 _COMPETING = 10  # a route whose action is greater by this carries under 1e-4 of the paths
-_NODES = 16, 96  # the fewest and the most of a route, which otherwise lie two deviations apart
+_MOST_ROUTES = 6  # to a target. So many are samples of a continuum.
+_NODES = 16, 128  # the fewest of a route and the most of all, which otherwise lie two deviations apart
 
 
 class Kind(Enum):
@@ -63,14 +64,17 @@ class Coordinate:
         return (BINS - 1) / (self.high - self.low)
 
     @property
+    def is_continuum(self) -> bool:
+        return len(self.nodes) == _MOST_ROUTES
+
+    @property
     def edge_bin(self) -> int:
         return min(int((self.edge - self.low) * self.density) + 1, BINS - 1)
 
 
 def plain_coordinates(sampler: Sampler, wells: Sequence[Cloud], origin: int) -> Iterator[Coordinate]:
     """Those that need no route. The origin is a well, or with the number of wells, the start."""
-    is_start, exits = origin == len(wells), len(sampler.problem.exit_names)
-    u = sampler.coordinates.from_user(sampler.start[None]) if is_start else wells[origin].points
+    exits, u = len(sampler.problem.exit_names), _bulk(sampler, wells, origin)
     for target in range(exits):
         if clauses := [clause for k, clause in sampler.dynamics.exits if k == target and clause]:
             yield from _of_surfaces(sampler, target, clauses, u)
@@ -87,10 +91,7 @@ def plain_coordinates(sampler: Sampler, wells: Sequence[Cloud], origin: int) -> 
 
 def _of_surfaces(sampler: Sampler, target: int, clauses: list[Clause], u: Array) -> Iterator[Coordinate]:
     """None if the cloud reaches into the target."""
-    x = sampler.coordinates.to_user(u)
-    for i, low, high in sampler.dynamics.periods:
-        x[:, i] = low + (x[:, i] - low) % (high - low)
-    g = vectorised(sampler.problem, sampler.dynamics.surfaces)(x)
+    g = vectorised(sampler.problem, sampler.dynamics.surfaces)(sampler.coordinates.to_user(u))
     sizes = g.std(axis=0) if len(u) > 1 else abs(g[0])
     factors = 1 / np.where(sizes > 0, sizes, 1.0)
     values = np.max([(g * factors)[:, clause].min(axis=1) for clause in clauses], axis=0)
@@ -101,19 +102,42 @@ def _of_surfaces(sampler: Sampler, target: int, clauses: list[Clause], u: Array)
 
 
 def along_routes(
-    sampler: Sampler, wells: Sequence[Cloud], cloud: Cloud, start: Array, target: int
+    sampler: Sampler, wells: Sequence[Cloud], origin: int, cloud: Cloud, target: int
 ) -> Iterator[Coordinate]:
-    """None if no route is found, or if the way is downhill. `start` is a point as u."""
-    exits, to_user = len(sampler.problem.exit_names), sampler.coordinates.to_user
-    end = target if target < exits else to_user(wells[target - exits].heart)
-    found = on_root(sampler.settings.comm, lambda: routes(sampler.problem, to_user(start), end))
+    """None if no route is found, or if the way is downhill."""
+    exits, coordinates, u = (
+        len(sampler.problem.exit_names),
+        sampler.coordinates,
+        _bulk(sampler, wells, origin),
+    )
+    start = coordinates.to_user(cloud.heart) if origin < len(wells) else sampler.start
+    end = target if target < exits else coordinates.to_user(wells[target - exits].heart)
+    found = on_root(sampler.settings.comm, lambda: routes(sampler.problem, start, end))
     least = min((route.actions[-1] for route in found), default=0.0)
-    nodes = [_nodes(sampler, cloud, route) for route in found if route.actions[-1] < least + _COMPETING]
-    if least > 2 * _EDGE_ACTIONS[1] and (nodes := [each for each in nodes if np.isfinite(each).all()]):
-        yield Coordinate(Kind.ROUTES, target, *(_EDGE_ACTIONS - least), 0.0, nodes=nodes)
+    if least < _LEAST_ACTION:
+        return
+    found = [route for route in found[:_MOST_ROUTES] if route.actions[-1] < least + _COMPETING]
+    nodes = [_nodes(sampler, cloud, route, max(_NODES[1] // len(found), _NODES[0])) for route in found]
+    planes = [np.einsum("pi,kai->pka", u, each[..., :-1]) + each[..., -1] for each in nodes]
+    values = [each[np.arange(len(u)), each[..., 0].argmax(axis=1), 1] for each in planes]
+    low, edge = np.quantile(np.max(values, axis=0), _EDGES)
+    if -math.inf < low <= edge < 0:
+        yield Coordinate(Kind.ROUTES, target, low, edge, 0.0, nodes=nodes)
 
 
-def _nodes(sampler: Sampler, cloud: Cloud, route: Route) -> Array:
+def _bulk(sampler: Sampler, wells: Sequence[Cloud], origin: int) -> Array:
+    """Points as the kernel has them, with each periodic state in its interval."""
+    u = (
+        wells[origin].points.copy()
+        if origin < len(wells)
+        else sampler.coordinates.from_user(sampler.start[None])
+    )
+    for i, low, high in sampler.dynamics.periods:
+        u[:, i] = low + (u[:, i] - low) % (high - low)
+    return u
+
+
+def _nodes(sampler: Sampler, cloud: Cloud, route: Route, most: int) -> Array:
     """Evenly in length and in action together, with their images beyond the ends of each period."""
     u = sampler.coordinates.from_user(route.points)
     table = np.column_stack([u, route.momenta * sampler.coordinates.slopes(route.points), route.actions])
@@ -121,7 +145,7 @@ def _nodes(sampler: Sampler, cloud: Cloud, route: Route) -> Array:
     steps = np.linalg.norm(np.diff(table[:, : u.shape[1]], axis=0) @ cloud.whitening.T, axis=1)
     lengths = np.r_[0, np.cumsum(steps)]
     places = lengths / lengths[-1] + table[:, -1] / table[-1, -1]
-    wanted = np.linspace(places[0], places[-1], int(np.clip(lengths[-1] / 2, *_NODES)))
+    wanted = np.linspace(places[0], places[-1], int(np.clip(lengths[-1] / 2, _NODES[0], most)))
     table = np.column_stack([np.interp(wanted, places, column) for column in table.T])
     for i, low, high in sampler.dynamics.periods:
         table[:, i] = low + (table[:, i] - low) % (high - low)

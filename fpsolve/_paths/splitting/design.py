@@ -91,7 +91,11 @@ class Design:
         for k, ensemble in enumerate(self.ensembles):
             discount = 0 if k == origin else ensemble.stability + 1 if k < len(self.wells) else _IGNORED
             if discount < _IGNORED:
-                found[k] = [(c, ensemble.levels(c, self.favourite) - discount) for c in ensemble.coordinates]
+                # Such routes are dear to follow, and safeguard nothing unless they are the best there is.
+                kept = [
+                    c for c in ensemble.coordinates if not c.is_continuum or self.favourite in (None, c.kind)
+                ]
+                found[k] = [(c, ensemble.levels(c, self.favourite) - discount) for c in kept]
         return found
 
     def holds(self, origin: int) -> tuple[Indices, Indices]:
@@ -126,4 +130,6 @@ def _first(sampler: Sampler, wells: list[Cloud], start: Cloud | None, burn_in: f
     is_possible = np.hstack([np.tile(is_open | dynamics.meshed, (len(origins), 1)), others])
     # From a start within a core, the well's own ensemble shows all that can happen.
     is_possible[len(wells) :] &= not any(well.holds(u[0]) for well in wells)
-    return Design(wells, ensembles, exits, not start, is_possible, burn_in, stops, np.zeros(len(stops), np.int64))
+    return Design(
+        wells, ensembles, exits, not start, is_possible, burn_in, stops, np.zeros(len(stops), np.int64)
+    )

@@ -53,7 +53,9 @@ class _Splitting(Estimator):
         self.shortening = min(wanted / _FIRST_FRACTION, 1.0)
         self.scale = self.shortening * min(ensemble.cloud.scale for ensemble in design.ensembles)
         repeats = [ensemble.repeats for ensemble in design.ensembles]
-        self.cost = float(pilot.steps @ repeats) * (_FIRST_FRACTION if is_exact else pilot.fraction / self.shortening)
+        self.cost = float(pilot.steps @ repeats) * (
+            _FIRST_FRACTION if is_exact else pilot.fraction / self.shortening
+        )
         self.stops = design.stops(0)[0][-1:]
         self._shapes = tally_shapes(question.sampler, design)
         self._size = len(design.ensembles) * sum(map(math.prod, self._shapes))
@@ -105,19 +107,17 @@ class _Splitting(Estimator):
         return np.r_[np.nan_to_num(errors, nan=math.inf, posinf=math.inf), np.zeros(len(errors))]
 
     def _unsampled(self, roots: int) -> Array:
-        """Such a jump may lead anywhere, and an exit at such a rate to itself."""
+        """By ensemble, the weight that makes such jumps. They may lead to any target."""
         sampler, design = self.question.sampler, self.design
-        weights = np.zeros(self.pilot.weights.shape[:2])
-        rates = vectorised(sampler.problem, sampler.dynamics.rates)
-        for origin, ensemble in enumerate(design.ensembles if sampler.dynamics.rates else ()):
-            is_start = origin == len(design.wells)
-            time = ensemble.cloud.memory if is_start else design.burn_in * np.ptp(WINDOWS)
+        pairs = zip(sampler.dynamics.rates, sampler.dynamics.rate_outcomes, strict=True)
+        rates, weights = vectorised(sampler.problem, [rate for rate, outcome in pairs if outcome < 0]), []
+        for origin, ensemble in enumerate(design.ensembles):
+            time = ensemble.cloud.memory if origin == len(design.wells) else design.burn_in * np.ptp(WINDOWS)
             counts = time * np.nan_to_num(rates(sampler.coordinates.to_user(ensemble.cloud.points))).mean(
                 axis=0
             )
-            for outcome, count in zip(sampler.dynamics.rate_outcomes, counts, strict=True):
-                weights[origin, slice(None) if outcome < 0 else outcome] += count * (count * roots < _SAMPLED)
-        return weights
+            weights.append([counts[counts * roots * ensemble.repeats < _SAMPLED].sum()])
+        return np.array(weights)
 
 
 class _Run(Run):
@@ -165,8 +165,10 @@ class _Refinement(Refinement):
         return run, replace(far, values=values, standard_errors=factor * far.standard_errors)
 
     def _outcome(self, assessment: Assessment, run: Run, compared: Run | None) -> Outcome:
-        unseen = self.estimator.unseen(run.means, run.paths)
-        return super()._outcome(replace(assessment, tails=assessment.tails + unseen), run, compared)
+        tails = np.where(assessment.values == 0, 0, assessment.tails) + self.estimator.unseen(
+            run.means, run.paths
+        )
+        return super()._outcome(replace(assessment, tails=tails), run, compared)
 
 
 @dataclass(frozen=True)

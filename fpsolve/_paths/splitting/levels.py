@@ -41,7 +41,9 @@ class Pilot:
     variances: Array  # the largest that it gives a quantity, relatively
 
     @staticmethod
-    def of(question: Question, design: Design, trees: Sequence[Trees], fraction: float) -> tuple[Pilot, Array]:
+    def of(
+        question: Question, design: Design, trees: Sequence[Trees], fraction: float
+    ) -> tuple[Pilot, Array]:
         """With the caps that it suggests."""
         means = [Tallies(*(part.mean(axis=0) for part in each.tallies)) for each in trees]
         arrivals = np.array([each.tallies.climbs[..., 0] for each in trees])
@@ -50,6 +52,9 @@ class Pilot:
         flows = arrivals.mean(axis=1) * design.is_possible + bounds
         elasticities = question.elasticities(design, question.with_arrivals(design, means, bounds), flows)
         largest = np.minimum(question.sensitivities(design, elasticities), 1)
+        # Without a coordinate of its own, only a target that has been reached has a bound.
+        is_bounded = [[bool(each.own(k)) for k in range(flows.shape[1])] for each in design.ensembles]
+        largest[: len(design.wells)][(is_unseen & ~np.array(is_bounded))[: len(design.wells)]] = 1
         is_open = is_unseen & (largest > IMMATERIAL)
         excursions = np.array([[ensemble.excursions] for ensemble in design.ensembles])
         with np.errstate(all="ignore"):

@@ -12,7 +12,6 @@ from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._parallel import together
 from fpsolve._paths.driver.branches import PEAKS, Stack
 from fpsolve._paths.driver.crossings import clause_table
-from fpsolve._paths.driver.reaction import SPARE_SIGNALS
 from fpsolve._paths.driver.splitting import COUNTS, Findings, Plan, Workspace, run_trees
 from fpsolve._paths.driver.tallies import Tallies
 from fpsolve._paths.kernel import layout
@@ -113,6 +112,8 @@ class _Ensemble:
             thinnings=np.array([*(each.stability for each in design.ensembles[: len(design.wells)]), 0]),
             thinning_rate=0.0 if is_start else _THINNINGS / design.burn_in,
             sets=simulator.clauses,
+            rated=np.array(dynamics.rate_outcomes, dtype=np.int64),
+            has_rate=np.isin(range(design.exits), dynamics.rate_outcomes),
             handover=design.burn_in if is_start else math.inf,
             patience=_PATIENCE * design.burn_in,
             first_sampled=int(not is_start),
@@ -136,7 +137,7 @@ class _Ensemble:
         )
         # Each lane leaves about one entry on the stack for each level that it has climbed.
         depth = width * (16 + int(found.levels.max(initial=0) + self.plan.bases.max()))
-        fields, signals = PEAKS + coordinates, len(found.cores) + len(found.routes) - 1 + SPARE_SIGNALS
+        fields, signals = PEAKS + coordinates + rows.rates, len(found.cores) + len(found.routes)
         stack = Stack(
             np.empty((depth, rows.end), np.int64),
             np.empty((depth, fields)),

@@ -25,8 +25,8 @@ from fpsolve._paths.simulator import Stepping
 
 _PATHS, _STOPS = 256, 32  # the noise of a correlation is then about 0.03
 _FRACTION = 1 / 8  # of the time scale: long, since no accuracy is needed, yet stable
-_FORGOTTEN = 0.3  # a correlation, which an exponential one reaches in 1.2 of its times
-MEMORIES = 6  # of those leave under 1e-3 of the way in which paths came
+_FORGOTTEN = 0.2  # a mean correlation, which an exponential one reaches in 1.1 of its times
+MEMORIES = 6  # of those leave about 1e-3 of the way in which paths came
 FAR = 100  # deviations from the first well, within which others are looked for
 _STAYING = 0.3  # the least share of the paths that a well holds for so long
 _OUTLYING = 5  # deviations, beyond which a path has gone to another well
@@ -153,35 +153,55 @@ def _settled(sampler: Sampler, points: Array, scale: float) -> Cloud | None:
             if (ends.outcomes >= 0).mean() > 1 / 2:
                 return None
             break
-        paths = _together(time_scales.recut(sampler, paths, paths[:, _STOPS // 2 :]))
-        cloud, points = paths[:, _STOPS // 2 :: 2].reshape(-1, paths.shape[2]), paths[:, -1]
+        paths = time_scales.recut(sampler, paths, paths[:, _STOPS // 2 :])
+        late = paths[:, _STOPS // 2 :]
+        is_staying = _is_near(late, late.reshape(-1, paths.shape[2])).all(axis=1)
+        paths = paths[is_staying] if is_staying.mean() > 1 / 2 else paths
+        cloud, points = paths[:, _STOPS // 2 :].reshape(-1, paths.shape[2]), paths[:, -1]
         scale = min(time_scales.among(sampler, cloud, np.zeros(len(cloud))), horizon)
         if lag := _memory(paths[:, _STOPS // 4 :]):
             is_lasting = (len(paths) / _PATHS) ** (MEMORIES * lag / _STOPS) > _STAYING
-            return Cloud.of(sampler, cloud, scale, lag * stops[0]) if is_lasting else None
+            memory = lag * stops[0]
+            return _cloud(sampler, points, cloud, min(scale, memory), memory) if is_lasting else None
         if sampler.spent - spent > PILOT_SHARE * sampler.budget:
             break
         horizon *= 2
     raise _unsettled(sampler, points[0])
 
 
-def _together(paths: Array) -> Array:
-    """Those that end among the majority, if they are one."""
-    low, middle, high = np.quantile(paths[:, _STOPS // 2 :], [0.25, 0.5, 0.75], axis=(0, 1))
+def _is_near(u: Array, cloud: Array) -> Mask:
+    """To the majority of the cloud."""
+    low, middle, high = np.quantile(cloud, [0.25, 0.5, 0.75], axis=0)
     deviations = np.where(high > low, (high - low) / 1.35, math.inf)  # as for a normal law
-    is_near = (abs(paths[:, _STOPS // 2 :] - middle) < _OUTLYING * deviations).all(axis=(1, 2))
-    return paths[is_near] if is_near.mean() > 1 / 2 else paths
+    return (abs(u - middle) < _OUTLYING * deviations).all(axis=-1)
 
 
 def _memory(paths: Array) -> int:
-    """The lag from which the ranks of each state, and their squares, stay uncorrelated. Zero if none is."""
+    """The lag from which the ranks of each state, and their squares, stay uncorrelated. Zero if none is.
+
+    A correlation counts by its mean up to twice the lag, since what only oscillates averages out.
+    """
     ranks = scipy.stats.rankdata(paths.reshape(-1, paths.shape[2]), axis=0).reshape(paths.shape)
     ranks -= ranks.mean(axis=(0, 1))
     z = np.concatenate([ranks, ranks**2 - (ranks**2).mean(axis=(0, 1))], axis=2)
     z /= np.maximum(z.std(axis=(0, 1)), 1)
-    lags = range(1, _STOPS // 4 + 1)
-    is_kept = [abs((z[:, lag:] * z[:, :-lag]).mean(axis=(0, 1))).max() > _FORGOTTEN for lag in lags]
-    has_trend = abs(z[:, :4].mean(axis=(0, 1)) - z[:, -4:].mean(axis=(0, 1))).max() > _FORGOTTEN
-    lag = max((lag for lag in lags if is_kept[lag - 1]), default=0) + 1
-    # An oscillation passes zero on its way, so twice the lag must be seen.
-    return 0 if has_trend or 2 * lag > lags[-1] else lag
+    half = z.shape[1] // 2
+    if abs(z[:, :half].mean(axis=(0, 1)) - z[:, half:].mean(axis=(0, 1))).max() > _FORGOTTEN:
+        return 0
+    correlations = np.array([(z[:, lag:] * z[:, :-lag]).mean(axis=(0, 1)) for lag in range(1, half + 1)])
+    lags = range(1, half // 2 + 1)
+    kept = [lag for lag in lags if abs(correlations[lag - 1 : 2 * lag].mean(axis=0)).max() > _FORGOTTEN]
+    return 0 if max(kept, default=0) + 2 > lags[-1] else max(kept, default=0) + 1
+
+
+def _cloud(sampler: Sampler, points: Array, known: Array, scale: float, memory: float) -> Cloud:
+    """At random times, so that it spreads evenly round a cycle on which the paths keep in step."""
+    random = sampler.generator(4)
+    stops = np.sort(random.uniform(0, 4 * MEMORIES * memory, 8 * _STOPS))
+    ends = sampler.pilot(Stepping(scale, _FRACTION), stops, points, step_limit=_STEPS, compared=False)
+    paths = time_scales.recut(sampler, ends.points, known)
+    drawn = np.take_along_axis(paths, random.integers(len(stops), size=(len(paths), 8, 1)), axis=1).reshape(
+        -1, paths.shape[2]
+    )
+    drawn = drawn[~np.isnan(drawn[:, 0])]
+    return Cloud.of(sampler, drawn[_is_near(drawn, known)], scale, memory)
