@@ -21,7 +21,7 @@ class Copies(Mesh):
         vars(self).update({name: getattr(base, name) for name in shared}, regimes=regimes)
         for name in ("corners", "coarse_cells", "_weights", "_touching"):
             setattr(self, name, getattr(base, name)[self.originals])
-        self.facet_parts = self._inherited(layout.facet_parts[regimes, self.coarse_cells])
+        self.facet_parts = self.inherited(layout.facet_parts[regimes, self.coarse_cells])
         # By (regime, cell of the base): the copy, or -1.
         self.places = np.where(is_live, np.cumsum(is_live).reshape(is_live.shape) - 1, -1)
 

@@ -76,10 +76,10 @@ class Mesh:
         self._weights = barycentric_in(coarse.vertices[coarse.cells[self.coarse_cells]], self.corners)
         # The margin is for rounding in a tiny cell.
         self._touching = self._weights < 1e-3 * np.ptp(self._weights, axis=1, keepdims=True)
-        self.facet_parts = self._inherited(coarse.facet_parts[self.coarse_cells])
+        self.facet_parts = self.inherited(coarse.facet_parts[self.coarse_cells])
         self.regimes = np.zeros(len(self.corners), dtype=np.int64)  # see `copies` for a mesh with several
 
-    def _inherited(self, parts: Indices) -> Indices:
+    def inherited(self, parts: Indices) -> Indices:
         """Facet f lies in its coarse cell's facet k, and has that part, if it has no weight on vertex k."""
         lying = self._touching[:, local_facets(self.dimension)].all(axis=2)
         return np.where(lying, parts[:, None], INSIDE).max(axis=2)

@@ -6,5 +6,6 @@ from mpi4py import MPI  # noqa: F401  # isort: skip
 from fpsolve._pde.problems.density_answer import density
 from fpsolve._pde.problems.in_a_frame import evolve, exit, exit_densities
 from fpsolve._pde.problems.preview import mesh
+from fpsolve._pde.problems.transition.transition_answer import transition
 
-__all__ = ["density", "evolve", "exit", "exit_densities", "mesh"]
+__all__ = ["density", "evolve", "exit", "exit_densities", "mesh", "transition"]

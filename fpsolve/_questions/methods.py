@@ -19,7 +19,7 @@ def answered(
 ) -> dict[str, Answer]:
     first = "paths" if method == "paths" else "pde"
     solve, evidence = getattr(method_named(first), question), evidence_for(settings, method == "both")
-    claims = {"evidence": evidence} if question in ("density", "exit") else {}
+    claims = {"evidence": evidence} if question in ("density", "exit", "transition") else {}
     with settings.asked():
         answers = {first: solve(problem, settings=settings, **claims, **arguments)}
     if method == "both":

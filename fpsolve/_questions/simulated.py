@@ -5,7 +5,7 @@ What the paths alone seem to show is a suspicion, until the formulas or the surv
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -25,18 +25,32 @@ from fpsolve._paths.method import evolve, simulate
 from fpsolve._questions.suitability import MOST_PDE_STATES
 from fpsolve._settings import PATHS_TOLERANCE, Settings
 
-__all__ = ["density", "evolve", "exit", "simulate"]
+__all__ = ["density", "evolve", "exit", "simulate", "transition"]
 
 
 def density(problem: Problem, settings: Settings, evidence: Evidence | None = None) -> Answer:
     evidence = evidence or Evidence()
+    answer = _if_stationary(method.density, problem, settings, evidence)
+    for claim in (*on_a_line.stationary_moments(problem).claims, *tails.heavy_tails(problem)):
+        evidence.weigh(problem, claim).enter(answer)
+    return answer
+
+
+def transition(problem: Problem, settings: Settings, evidence: Evidence | None = None) -> Answer:
+    return _if_stationary(method.transition, problem, settings, evidence or Evidence())
+
+
+def _if_stationary(
+    question: Callable[[Problem, Settings], Answer], problem: Problem, settings: Settings, evidence: Evidence
+) -> Answer:
+    """Raises if there is no stationary law, and notes any doubt of it."""
     doubts = evidence.doubts(problem, structure.obstructions(problem, partial(_estimates, settings)))
     try:
         doubts += evidence.doubts(problem, _surveyed(problem, settings))
     except Suspicion as suspicion:  # a longer run may yet bear it out
         doubts.append(suspicion.finding)
     try:
-        answer = method.density(problem, settings)
+        answer = question(problem, settings)
     except Suspicion as suspicion:
         seen = suspicion.finding.claim
         if grounds := second_line(problem, seen):
@@ -47,8 +61,6 @@ def density(problem: Problem, settings: Settings, evidence: Evidence | None = No
     for finding in doubts:
         answer.converged = False
         answer.notes.append(finding.denial)
-    for claim in (*on_a_line.stationary_moments(problem).claims, *tails.heavy_tails(problem)):
-        evidence.weigh(problem, claim).enter(answer)
     return answer
 
 

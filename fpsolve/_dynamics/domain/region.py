@@ -40,8 +40,12 @@ class Region:
         with_traps: bool = True,
         more: Iterable[sp.Basic] = (),
         of_all: Sequence[Region] = (),
+        only: str | None = None,
     ) -> None:
-        """Given the regions `of_all` regimes, it is their union, with their own boundaries as seams."""
+        """Given the regions `of_all` regimes, it is their union, with their own boundaries as seams.
+
+        `only` names the one exit to keep.
+        """
         self.generator, self.with_exits, self._options = generator, with_exits, (with_traps, tuple(more))
         problem, self.whole = generator.problem, whole(generator.problem)
         discrete = [x for x in self.whole.symbols if x.name in self.whole.discrete]
@@ -53,7 +57,9 @@ class Region:
             ]
 
         exits, walls = (
-            parts(PartKind.EXIT, problem.exits if with_exits else {}),
+            parts(
+                PartKind.EXIT, {k: c for k, c in problem.exits.items() if with_exits and only in (None, k)}
+            ),
             parts(PartKind.WALL, problem.walls),
         )
         resets = parts(PartKind.RESET, {k: j.when for k, j in problem.jumps.items() if j.when is not None})

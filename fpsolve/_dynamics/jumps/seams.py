@@ -8,6 +8,7 @@ from fpsolve._dynamics.boundaries.zeros import root_if_linear
 from fpsolve._model.model import Jump
 from fpsolve._model.problem import Problem
 from fpsolve._model.regimes import whole
+from fpsolve._model.symbolic.periodic import lifted
 from fpsolve._model.symbolic.regions import clauses
 
 
@@ -24,6 +25,12 @@ def jump_seams(problem: Problem, with_exits: bool) -> list[sp.Basic]:
         found += [*to.values(), *[jump.rate] * (jump.when is None), *_planes(problem, jump)]
         found += [condition.xreplace(to) for condition in problem.exits.values() if with_exits]
     return found
+
+
+def set_seams(problem: Problem) -> list[sp.Basic]:
+    """The same for exits that are sets within the domain, with their own surfaces."""
+    sets = [lifted(problem, condition, is_near=True) for condition in problem.exits.values()]
+    return [*sets, *jump_seams(problem, with_exits=True)]
 
 
 def _planes(problem: Problem, jump: Jump) -> list[sp.Basic]:

@@ -51,8 +51,8 @@ class Operator(CellMatrix):
         # It sums to A 1, but is free of that product's cancellation.
         self.losses = np.zeros((*space.dofs.shape, len(space.mesh.parts)))
         with together(space.comm):
-            noise = np.concatenate([np.zeros(0), *map(self._add_cells, space.chunks())])
-            self.dirichlet, areas = self._add_boundary(noise, absorbing, dirichlet)
+            self._noise = np.concatenate([np.zeros(0), *map(self._add_cells, space.chunks())])
+            self.dirichlet, areas = self._add_boundary(absorbing, dirichlet)
             if isinstance(space, StratifiedSpace):
                 self._add_strata(space, areas)
         self.transfers = transfers_of(space, coefficients)
@@ -98,24 +98,26 @@ class Operator(CellMatrix):
         areas[~space.tested, :-1] = 0
         areas[space.dimensions < 0] = np.eye(areas.shape[2])[space.parts[space.dimensions < 0]]
 
-    def _add_boundary(
-        self, noise: Array, absorbing: Sequence[PartKind], dirichlet: Mask | None
-    ) -> tuple[Mask, Array]:
+    def is_noisy(self, fluxes: Fluxes, least: float = 0.0) -> Mask:
+        """Whether noise crosses each facet: more than rounding explains, and than that share of its cell's."""
+        cells, across = fluxes.facets.cells, (fluxes.noise / fluxes.facets.areas).max(axis=1)
+        largest, diameters = self._noise[cells], self.space.mesh.diameters[cells]
+        return (across > _ROUNDING * largest * (1 + 1 / diameters)) & (across > least * largest)
+
+    def _add_boundary(self, absorbing: Sequence[PartKind], dirichlet: Mask | None) -> tuple[Mask, Array]:
         """Returns the facets with prescribed values, and their areas by (cell, node, part)."""
         space, mesh = self.space, self.space.mesh
         boundary = self.coefficients.across(space, mesh.facet_parts != INSIDE)
         cells, sides, areas = boundary.facets.cells, boundary.facets.sides, boundary.facets.areas
         parts = mesh.facet_parts[cells, sides]
         kinds = np.array([part.kind for part in mesh.parts])[parts]
-        across = (boundary.noise / areas).max(axis=1)
-        noisy = across > _ROUNDING * noise[cells] * (1 + 1 / mesh.diameters[cells])
-        if (breached := noisy & (kinds == PartKind.NATURAL) & (across > _STRAY * noise[cells])).any():
+        if (breached := self.is_noisy(boundary, _STRAY) & (kinds == PartKind.NATURAL)).any():
             where = self.coefficients.describe(boundary.facets.points[breached][0, 0])
             raise InputError(
                 f"Noise carries paths past {where}, "
                 "where a rate or the inside of a square root turns negative. Put an exit or a wall there."
             )
-        held = noisy & np.isin(kinds, absorbing) if dirichlet is None else dirichlet
+        held = self.is_noisy(boundary) & np.isin(kinds, absorbing) if dirichlet is None else dirichlet
         weak = ~held & np.isin(kinds, [PartKind.EXIT, PartKind.TRAP, PartKind.TRUNCATION])
         matrices, extents = outflow(boundary, weak), np.zeros(self.losses.shape)
         np.add.at(self.blocks, cells[weak], matrices)

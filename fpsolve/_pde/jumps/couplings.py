@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from fpsolve._arrays import Array, Indices
+from fpsolve._arrays import Array, Indices, Mask
 
 
 class Halo:
@@ -83,6 +83,9 @@ class Couplings:
         """Applied to a function less the `level` of the cell that tests, without adding the two parts."""
         rises = self.halo.borrowed(level)[self.columns] - level[self.rows]
         return self.apply(variation) + self._summed(self.blocks.sum(axis=2, keepdims=True) * rises, 0)
+
+    def only(self, kept: Mask) -> Couplings:
+        return replace(self, rows=self.rows[kept], columns=self.columns[kept], blocks=self.blocks[kept])
 
     def with_blocks(self, blocks: Array) -> Couplings:
         return replace(self, blocks=blocks)

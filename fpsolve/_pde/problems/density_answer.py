@@ -30,7 +30,7 @@ def density(
     problem: Problem, settings: Settings, frozen: bool = False, evidence: Evidence | None = None
 ) -> Answer:
     """If `frozen`, on the workspace's mesh as it is, so that answers are smooth in the parameters."""
-    evidence, solver = evidence or Evidence(), partial(_estimates, settings)
+    evidence, solver = evidence or Evidence(), partial(estimates, settings)
     doubts = [] if frozen else evidence.doubts(problem, structure.obstructions(problem, solver))
     question = Stationary(Region.of(problem, with_exits=False), settings, solver, evidence)
     earlier = workspace.kept(question)
@@ -57,7 +57,7 @@ def density(
 
 def surveyed(problem: Problem, settings: Settings) -> Survey:
     """Raises if the formulas or the survey show that there is no density."""
-    solver = partial(_estimates, settings)
+    solver = partial(estimates, settings)
     Evidence().doubts(
         problem, (claim for claim in structure.obstructions(problem, solver) if claim.is_proved)
     )
@@ -66,7 +66,7 @@ def surveyed(problem: Problem, settings: Settings) -> Survey:
     return survey
 
 
-def _estimates(settings: Settings, problem: Problem, tol: float) -> dict[QuantityOfInterest, Estimate]:
+def estimates(settings: Settings, problem: Problem, tol: float) -> dict[QuantityOfInterest, Estimate]:
     return density(problem, settings.nested(tol)).estimates
 
 
@@ -79,6 +79,22 @@ def _answer(question: Stationary, outcome: Outcome, findings: list[Finding], dou
     outlying = errors.named(truncated)[MASS]
     beyond = min(outlying, float(truncated[: 2 * len(problem.states)].max()))
     answer.details["density_error"] = outcome.best.error(FIELDS) + float(goals[FIELDS].value) + beyond
+    enter_doubts(question, outcome, doubts, answer)
+    for quantity in [q for q in answer.estimates if q in outcome.state.infinite]:
+        if quantity not in with_covariances(problem, frozenset(facts(findings))):
+            findings = [*findings, evidence.weigh(problem, _heavy_tail(problem, quantity, goals[quantity]))]
+    for finding in findings:
+        implied = dict.fromkeys(with_covariances(problem, frozenset(finding.claim.quantities)), math.inf)
+        replace(
+            finding, claim=replace(finding.claim, quantities={**implied, **finding.claim.quantities})
+        ).enter(answer)
+    return answer
+
+
+def enter_doubts(question: Stationary, outcome: Outcome, doubts: list[Finding], answer: Answer) -> None:
+    """Those that there is a density, which were raised beforehand or by the solve."""
+    problem, evidence, errors = question.problem, question.evidence, outcome.best.errors
+    outlying = errors.named(errors.relative(errors.truncation))[MASS]
     later = [each for each in evidence.findings if not each.claim.quantities and not each.is_refuted]
     if not answer.converged and not later and outlying > _OUTLYING and MASS not in question.finite:
         answer.notes.append("Much of the mass follows the truncation outward, so there may be no density.")
@@ -92,15 +108,6 @@ def _answer(question: Stationary, outcome: Outcome, findings: list[Finding], dou
     for finding in (each for each in later if each in doubts or each not in settled):
         answer.notes.append(finding.denial)
         answer.converged = False
-    for quantity in [q for q in answer.estimates if q in outcome.state.infinite]:
-        if quantity not in with_covariances(problem, frozenset(facts(findings))):
-            findings = [*findings, evidence.weigh(problem, _heavy_tail(problem, quantity, goals[quantity]))]
-    for finding in findings:
-        implied = dict.fromkeys(with_covariances(problem, frozenset(finding.claim.quantities)), math.inf)
-        replace(
-            finding, claim=replace(finding.claim, quantities={**implied, **finding.claim.quantities})
-        ).enter(answer)
-    return answer
 
 
 def _heavy_tail(problem: Problem, quantity: QuantityOfInterest, goal: Goal) -> Claim:

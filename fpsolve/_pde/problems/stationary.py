@@ -109,18 +109,18 @@ class Stationary(Question):
         check_supported(self.region, discretisation)
         identities = Identities(self.region, discretisation)
         # The higher degree goes first, so that its matrix, which is what fills the memory, is freed early.
-        first = _Fine.of(discretisation, coefficients, solvers, identities)
+        first = Fine.of(discretisation, Operator(high, coefficients), solvers, identities)
         discretisation, wells, fine, minor = first.discretisation, first.wells, first.density, first.minor
         operator = Operator(low, coefficients)
-        home = _home(operator, wells[0])
+        home = home_of(operator, wells[0])
         with inverse_of(
             operator, solvers, home[:, 0] > 0, wells[1:], 3 * len(wells[0]), for_weights=True
         ) as inverse:
-            coarse = _stationary(inverse, home)
+            coarse = stationary(inverse, home)
             lower = Moments(low, coefficients, coarse, tallies=_tallies(operator))
             solution = inverse.solve(loads := lower.loads(lower))
             if minor:
-                away = _time_away(discretisation, wells[0], lower.masses)
+                away = time_away(discretisation, wells[0], lower.masses)
                 guard = (minor.occupations, inverse.pins[:, minor.chosen]), inverse.solve(away[1]), away
                 chains, pair = (minor.chain, inverse.wells()), Pair(discretisation, minor.operator, operator)
         upper = Moments(high, coefficients, fine, tallies=first.tallies)
@@ -151,7 +151,7 @@ class Stationary(Question):
         goals = with_unseen(goals, discretisation, coefficients, fine)
         goals |= {
             FIELDS: _fields_goal(discretisation, fine, coarse, tol),
-            MASS: _mass(discretisation, upper.masses),
+            MASS: mass(discretisation, upper.masses),
         }
         goals = identities.checked(goals, *balances)
         goals = guarded(goals, pair, tol, *guard, chains) if minor else goals
@@ -177,7 +177,7 @@ class _MinorWells:
 
 
 @dataclass(frozen=True)
-class _Fine:
+class Fine:
     """What is kept of the solve at the higher degree."""
 
     discretisation: Discretisation
@@ -190,18 +190,17 @@ class _Fine:
 
     @staticmethod
     def of(
-        discretisation: Discretisation, coefficients: Coefficients, solvers: Solvers, identities: Identities
-    ) -> _Fine:
+        discretisation: Discretisation, operator: Operator, solvers: Solvers, identities: Identities
+    ) -> Fine:
         """The home moves to the highest peak, if that is far higher."""
         space, box, minor = discretisation.high, discretisation.box, None
         wells = (
             box.pins if len(box.pins) else (box.level_sets[0].centre if box.level_sets else box.seed)[None]
         )
-        operator = Operator(space, coefficients)
         for may_move in (True, False):
-            home = _home(operator, wells[0])
+            home = home_of(operator, wells[0])
             with inverse_of(operator, solvers, home[:, 0] > 0, wells[1:], 1) as inverse:
-                density = _stationary(inverse, home)
+                density = stationary(inverse, home)
                 peak, *others = np.abs(space.dot(np.hstack([home, inverse.pins]), space.averaged(density)))[
                     :, 0
                 ]
@@ -221,7 +220,7 @@ class _Fine:
             discretisation = discretisation.with_pins(wells)
         balance = identities.stationary(operator, density)
         weights = Weights(operator, discretisation.low, density)
-        return _Fine(discretisation, wells, density, weights, balance, minor, _tallies(operator))
+        return Fine(discretisation, wells, density, weights, balance, minor, _tallies(operator))
 
 
 def _tallies(operator: Operator) -> Mapping[QuantityOfInterest, Array]:
@@ -246,19 +245,19 @@ def with_covariances(problem: Problem, infinite: Quantities) -> Quantities:
     return infinite.union(c for c in covariances if {Mean(c.first), Mean(c.second)} & infinite)
 
 
-def _home(operator: Operator, well: Array) -> Array:
+def home_of(operator: Operator, well: Array) -> Array:
     space = operator.space
     return space.nearest_vertex(operator.coefficients.chart.unstretch(well), np.ones(space.size, dtype=bool))
 
 
-def _stationary(inverse: Inverse, home: Array) -> Array:
+def stationary(inverse: Inverse, home: Array) -> Array:
     """The density by cell. A path that is lost at the truncation starts again from the home unknown."""
     space = inverse.space
     density = space.spread(home + inverse.solve_transposed(-inverse.operator.times(home, transposed=True)))
     return density / space.integrals(density)
 
 
-def _time_away(discretisation: Discretisation, home: Array, masses: Array) -> tuple[Array, Array]:
+def time_away(discretisation: Discretisation, home: Array, masses: Array) -> tuple[Array, Array]:
     """The loads of both degrees for the time spent away from home, in excess of its mean share."""
     spaces, centre = (discretisation.high, discretisation.low), discretisation.chart.unstretch(home)
     away = [1 - 1 / (1 + ((space.points() - centre) ** 2).sum(axis=-1)) for space in spaces]
@@ -275,7 +274,7 @@ def _fields_goal(discretisation: Discretisation, fine: Array, coarse: Array, tol
     return replace(goal, scale=goal.scale / _FINER_ON_A_LINE) if space.mesh.dimension == 1 else goal
 
 
-def _mass(discretisation: Discretisation, masses: Array) -> Goal:
+def mass(discretisation: Discretisation, masses: Array) -> Goal:
     """The whole mass over that under a bump at the centre. What lies in the layer is in doubt."""
     space, box = discretisation.high, discretisation.box
 
@@ -284,9 +283,9 @@ def _mass(discretisation: Discretisation, masses: Array) -> Goal:
         offsets = (discretisation.chart.stretch(space.points(cells)) - box.centre) / (_NEAR * box.scale)
         return (masses[cells] * (1 + np.einsum("cqi,cqi->cq", offsets, offsets)) ** -3).sum(axis=1)
 
-    mass = 1 / abs(float(space.total(space.by_chunks(under_the_bump).sum())))
-    outlying = Indicators.of(truncation=mass * np.abs(masses.sum(axis=1)) * discretisation.layer)
-    return Goal(mass, mass, mass, outlying, effort=0.0)
+    ratio = 1 / abs(float(space.total(space.by_chunks(under_the_bump).sum())))
+    outlying = Indicators.of(truncation=ratio * np.abs(masses.sum(axis=1)) * discretisation.layer)
+    return Goal(ratio, ratio, ratio, outlying, effort=0.0)
 
 
 def _drift_near(face: Face, generator: Generator, discretisation: Discretisation, density: Array) -> float:

@@ -34,7 +34,7 @@ _UNEVEN = np.array([[1.013], [1.0]])  # so that the mesher's grid is unlikely to
 _CLEARANCE = 1.8  # first cells between the core and a face: twice the layer that measures the truncation
 # A factor of 2 in the state; further up, the moments magnify a point start's oscillations.
 _CLEARANCE_UP_A_LOG = 0.7
-_NEAR_EXITS = 1.5  # exits within this many times the distance of the nearest are in the first box
+NEAR_EXITS = 1.5  # exits within this many times the distance of the nearest are in the first box
 # The domain may go on behind a hole. It is looked for within so many of its sizes, and given this margin.
 _BEHIND, _BEHIND_MARGIN = 3, 1.2
 _MOST_ASPECT = {1: 1.0, 2: 8.0, 3: 3.0}  # of a bounded domain, whose cells grow in number with it
@@ -48,7 +48,8 @@ _HEAVY = 300  # deviations. A tail that reaches so far is a power law, which the
 _OTHER_UNITS = 30  # a user's mesh is taken to mix units if it is so much longer than it is wide
 
 
-def for_density(survey: Survey, level: float) -> Box:
+def for_density(survey: Survey, level: float, more: Sequence[LevelSet] = ()) -> Box:
+    """It holds the `more` too, unless the domain is bounded and has no attractor."""
     region, landing, problem = survey.region, survey.attractors.landing, survey.generator.problem
     if problem.mesh:
         return _around_mesh(problem.mesh, survey, survey.attractors.points)
@@ -56,7 +57,7 @@ def for_density(survey: Survey, level: float) -> Box:
     if not sets and survey.bounded:
         return _around_domain(survey, sets)
     sets = sets or [around_point(region, survey.start if landing is None else landing, level)]
-    sets += _on_walls(survey, sets, level)
+    sets += [*_on_walls(survey, sets, level), *more]
     # Where there are walls, only the start can tell which piece of the domain is meant.
     return truncated(sets, [], survey.start if problem.walls else sets[0].centre, survey.attractors.points)
 
@@ -132,7 +133,7 @@ def nearest_ways_out(survey: Survey, width: Array) -> Array:
     parts = (k for k, part in enumerate(survey.region.domain.parts) if part.kind in ENDING)
     points = np.vstack([np.zeros((0, len(width))), *map(survey.sightings, parts)])
     distances = np.linalg.norm((points - survey.start) / width, axis=1)
-    return points[distances <= _NEAR_EXITS * distances.min(initial=np.inf)]
+    return points[distances <= NEAR_EXITS * distances.min(initial=np.inf)]
 
 
 def for_evolution(survey: Survey, sets: Sequence[LevelSet]) -> Box:

@@ -28,9 +28,10 @@ _PAST = 0.3  # scales by which the box goes on past the ends of a period, which 
 type Sets = Callable[[Survey], Sequence[LevelSet]]
 
 
-def for_density(survey: Survey, level: float) -> Box:
+def for_density(survey: Survey, level: float, more: Sets = lambda _: ()) -> Box:
     def sets(each: Survey) -> list[LevelSet]:
-        return around_attractors(each, level) or [around_point(each.region, each.start, level)]
+        usual = around_attractors(each, level) or [around_point(each.region, each.start, level)]
+        return [*usual, *more(each)]
 
     return around(survey, sets, least_wells=2)
 

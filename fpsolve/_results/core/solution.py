@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
     from fpsolve._fields.modes import Mode
     from fpsolve._model.problem import Problem
+    from fpsolve._model.quantities import QuantityOfInterest
 
 type Points = ArrayLike | Mapping[str, ArrayLike]
 type Which = str | float | None  # a field's name, or a time that `evolve` recorded
@@ -179,12 +180,16 @@ class Solution(Summary):
                 f"There is no field {name!r}. There are: {', '.join(self.field_names) or 'none'}."
             )
         if name not in self._named:
-            quantity = next((q for q in self._main.estimates if q.name == name.partition(GIVEN)[0]), None)
+            quantity = self._quantity_of(name.partition(GIVEN)[0])
             errors = [estimate.error for estimate in self._main.estimates.values() if estimate.error]
             # A solution that gives no reliable number gives no reliable field.
             accuracy = np.inf if errors and np.isinf(errors).all() else self._accuracy(name)
             self._named[name] = Field(fields.of(name), name, accuracy, quantity)
         return self._named[name]
+
+    def _quantity_of(self, name: str) -> QuantityOfInterest | None:
+        """What a field gives, as a function of the start."""
+        return next((q for q in self._main.estimates if q.name == name), None)
 
     def _accuracy(self, name: str) -> float:
         """The relative error of a field that a lower degree does not show."""

@@ -1,0 +1,1 @@
+"""Transition path theory between the sets that paths visit."""

@@ -1,0 +1,57 @@
+"""Transitions as an answer: their numbers, under the claims that there is no stationary density."""
+
+from __future__ import annotations
+
+from functools import partial
+from itertools import permutations
+
+from fpsolve._answer import Answer, Estimate
+from fpsolve._dynamics.claims import existence, on_a_line, structure
+from fpsolve._dynamics.claims.claim import Evidence
+from fpsolve._dynamics.domain.region import Region
+from fpsolve._dynamics.jumps.seams import set_seams
+from fpsolve._dynamics.survey import Survey
+from fpsolve._model.parse.names import quoted
+from fpsolve._model.problem import Problem
+from fpsolve._model.quantities import Duration, Frequency, TransitionRate, transition_quantities
+from fpsolve._pde.adapt.loop import refine
+from fpsolve._pde.problems import density_answer
+from fpsolve._pde.problems.stationary import MASS
+from fpsolve._pde.problems.transition.transitions import Transitions
+from fpsolve._pde.truncation.around_sets import for_transitions
+from fpsolve._settings import Settings
+
+
+def transition(problem: Problem, settings: Settings, evidence: Evidence | None = None) -> Answer:
+    evidence, solver = evidence or Evidence(), partial(density_answer.estimates, settings)
+    doubts = evidence.doubts(problem, structure.obstructions(problem, solver))
+    survey = Survey.of(Region.of(problem, with_exits=False))
+    doubts += evidence.doubts(problem, existence.obstructions(survey, solver))
+    question = Transitions(
+        Region.of(problem, with_exits=False, more=set_seams(problem)),
+        settings,
+        solver,
+        evidence,
+        invasion_checked=survey.attractors.faces_may_attract,
+        finite=frozenset([MASS] if on_a_line.is_recurrent(problem) else []),
+    )
+    outcome = refine(question, partial(for_transitions, survey, question.budget.level), None)
+    goals, quantities = outcome.best.assessment.goals, transition_quantities(problem)
+    answer = outcome.answer(q for q in quantities if q in goals)
+    for source, target in permutations(problem.exit_names, 2):
+        if Duration(source, target) in goals:
+            continue
+        way = f"from {quoted(source)} to {quoted(target)} without meeting another set"
+        if Frequency(source, target) in goals:
+            answer.notes.append(
+                f"No path gets {way} within the truncated domain. The error of that frequency bounds any way "
+                "further out."
+            )
+        else:
+            answer.notes.append(f"No path gets {way}.")
+            answer.estimates |= {
+                kind(source, target): Estimate(0.0, 0.0) for kind in (Frequency, TransitionRate)
+            }
+    answer.estimates = {q: answer.estimates[q] for q in quantities if q in answer.estimates}
+    density_answer.enter_doubts(question, outcome, doubts, answer)
+    return answer

@@ -1,0 +1,232 @@
+"""The frequencies, rates and durations of transitions on one mesh, with their errors.
+
+`reactive` has the equations. A sum J errs through two solves, for p and for p_i. With the backward solutions
+u and w of the lower degree, where A w = S_i u - J but for the flux of u into set i, its change is
+
+    δJ = p_i' (f - Ã u) + p' (S_i u - J - A w),
+
+in the higher degree's matrices and measures (Becker and Rannacher 2001, Acta Numerica 10, 1). On the set's
+surface the two residuals cancel. The time on the way to a set also errs through its cost q_j, whose residual
+is weighed with the age of the paths, y_i = Ã'⁻¹ p_i.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import permutations
+
+import numpy as np
+
+from fpsolve._arrays import Array, Mask
+from fpsolve._dynamics.domain.region import Region
+from fpsolve._fields import reactive as names
+from fpsolve._geometry.sets import BETWEEN, Sets
+from fpsolve._model.quantities import Duration, Frequency, QuantityOfInterest, Scalar, TransitionRate
+from fpsolve._pde.adapt.question import Assessment, Face, Quantities
+from fpsolve._pde.discretisation import Discretisation
+from fpsolve._pde.estimate.barriers import guarded
+from fpsolve._pde.estimate.dual_weighted_residual import Pair, Weights
+from fpsolve._pde.estimate.errors import Goal
+from fpsolve._pde.estimate.fields import FIELDS, density_errors, fields_goal
+from fpsolve._pde.estimate.identities import Identities
+from fpsolve._pde.estimate.power_tails import with_tails
+from fpsolve._pde.fem.coefficients import Coefficients
+from fpsolve._pde.fem.operator import Operator
+from fpsolve._pde.jumps.support import check_supported
+from fpsolve._pde.problems import stationary
+from fpsolve._pde.problems.stationary import MASS, Fine, Stationary
+from fpsolve._pde.problems.transition.between import Between
+from fpsolve._pde.problems.transition.links import Links
+from fpsolve._pde.problems.transition.reactive import Reactive
+from fpsolve._pde.solvers.linear import Solvers
+from fpsolve._pde.solvers.pinned import Inverse, Solution, inverse_of
+from fpsolve._pde.truncation.box import Box
+
+
+@dataclass(frozen=True)
+class Transitions(Stationary):
+    name = "transition"
+
+    @property
+    def is_smooth(self) -> bool:
+        return False
+
+    def covered(self, box: Box) -> Box | None:
+        """A pilot's paths do not cross a high barrier, so their cover would cut the ways."""
+        return None
+
+    def diverging(self, quantity: QuantityOfInterest, face: Face, assessment: Assessment) -> Quantities:
+        return super().diverging(quantity, face, assessment) if quantity == MASS else frozenset()
+
+    @cached_property
+    def _with_sets(self) -> list[Region]:
+        return [Region(each.generator, with_exits=True) for each in self.region.by_regime]
+
+    def assess(
+        self, discretisation: Discretisation, solvers: Solvers, infinite: Quantities, abandoned: Quantities
+    ) -> Assessment:
+        high, low, tol = discretisation.high, discretisation.low, self.budget.tol
+        coefficients = Coefficients.of(self.region, discretisation.chart)
+        check_supported(self.region, discretisation)
+        sets = Sets.of(self._with_sets, discretisation.chart, discretisation.mesh)
+        whole = Pair(discretisation, Operator(high, coefficients), Operator(low, coefficients))
+        upper, lower = Between(whole.high, sets), Between(whole.low, sets)
+        identities, links = Identities(self.region, discretisation), Links.of(upper, discretisation)
+        first = Fine.of(discretisation, whole.high, solvers, identities)
+        discretisation, wells, count = first.discretisation, first.wells, len(sets.names)
+        pins = wells[[_is_free(upper, well) for well in wells]]
+        with inverse_of(upper, solvers, upper.prescribed, pins, 3 * count) as inverse:
+            fine = Reactive.of(upper, inverse, first.density)
+            ages = high.spread(inverse.solve_transposed(high.gather(fine.running(fine.labelled))))
+        home = stationary.home_of(whole.low, wells[0])
+        with inverse_of(whole.low, solvers, home[:, 0] > 0, wells[1:], 2 * count**2, True) as of_all:
+            density = stationary.stationary(of_all, home)
+            with inverse_of(lower, solvers, lower.prescribed, pins, 3 * count + 1) as inverse:
+                coarse = Reactive.of(lower, inverse, density)
+                chain = _Chain.of(Pair(discretisation, upper, lower), fine, coarse, inverse, ages)
+            goals: dict[QuantityOfInterest, Goal] = {}
+            for source in range(count):
+                goals |= chain.goals(source, links.direct[source], first.weights, of_all)
+            if minor := first.minor:
+                away = stationary.time_away(discretisation, wells[0], low.point_masses(density))
+                guard = (minor.occupations, of_all.pins[:, minor.chosen]), of_all.solve(away[1]), away
+                chains = minor.chain, of_all.wells()
+        for i, j in np.argwhere(links.beyond):
+            goals |= chain.unseen(i, j)
+        fields, coarser = (_fields(each, links.direct) for each in (fine, coarse))
+        densities = [name for name in fields if names.is_density(name)]
+        goals[FIELDS] = _fields_goal(discretisation, fields, coarser, densities, tol)
+        goals[MASS] = stationary.mass(discretisation, high.point_masses(first.density))
+        goals = identities.checked(goals, first.balance, identities.stationary(whole.low, density))
+        goals = guarded(goals, whole, tol, *guard, chains) if minor else goals
+        measures = np.dstack([first.density, fine.fields()[1]])
+        return Assessment(discretisation, goals, fields, coarser, densities, measures)
+
+
+@dataclass(frozen=True)
+class _Chain:
+    """The solves between the sets. The backward ones have the columns of `Reactive.sums`."""
+
+    pair: Pair
+    fine: Reactive
+    coarse: Reactive
+    ages: Array
+    backward: Solution
+    loads: tuple[Array, Array]
+
+    @staticmethod
+    def of(pair: Pair, fine: Reactive, coarse: Reactive, inverse: Inverse, ages: Array) -> _Chain:
+        committors = coarse.committors
+        costs = np.insert(committors.values, 0, 1.0, axis=2)
+        upper, lower = (
+            np.dstack([side.operator.arrivals, side.running(side.space.interpolate(costs, coarse.space))])
+            for side in (fine, coarse)
+        )
+        times = inverse.solve(lower[..., -costs.shape[2] :])
+        backward = Solution(
+            np.dstack([committors.level, times.level]), np.dstack([committors.variation, times.variation])
+        )
+        return _Chain(pair, fine, coarse, ages, backward, (upper, lower))
+
+    def goals(
+        self, source: int, is_target: Mask, weights: Weights, of_all: Inverse
+    ) -> dict[QuantityOfInterest, Goal]:
+        """`weights` are those of the stationary density, and `of_all` inverts the whole operator."""
+        if not len(targets := np.flatnonzero(is_target)):
+            return {}
+        pair, coarse, sets, count = self.pair, self.coarse, self.coarse.operator.sets, len(is_target)
+        columns, low = [*targets, count, *(count + 1 + targets)], coarse.space
+        values, lower = (side.sums(source)[columns] for side in (self.fine, coarse))
+        u, (upper_loads, loads) = self.backward.columns(columns), (f[..., columns] for f in self.loads)
+        leaving, costs = [], []
+        for side, f in ((self.fine, upper_loads), (coarse, loads)):
+            in_the_set = side.operator.leaps * (sets.cells == source)[:, None, None]
+            known = (
+                np.dstack([in_the_set, side.within(source), 0 * in_the_set])[..., columns] - side.unit * lower
+            )
+            leaving.append(known + side.operator.source(source, side.space.interpolate(u.values, low)))
+            own = side.density * known + side.labelled[..., [source]] * f
+            costs.append((np.ones(side.density.shape), own))
+        on_the_set = low.spread(coarse.operator.shares[:, [source]])
+        w = of_all.solve(leaving[1] + on_the_set * coarse.operator.residuals(u, loads))
+        layer = pair.layer if pair.discretisation.cut.any() else None
+        errors = weights.errors(coarse.operator.whole, layer, w, (leaving[0], leaving[1]))
+        errors += pair.weigh(u, (upper_loads, loads), self.fine.labelled[..., [source]])
+        first = list(range(len(targets)))
+        aged = pair.weigh(
+            u.columns(first), (upper_loads[..., first], loads[..., first]), self.ages[..., [source]]
+        )
+        by_sum = {Scalar(str(k)): errors.column(k) for k in range(len(columns))}
+        generator = coarse.operator.coefficients.generator
+        indicators = list(with_tails(generator, pair.discretisation, by_sum, costs, in_time=True)[1].values())
+        # The backward solution of the paths from the source has no kink at that set.
+        smooth = w.variation + u.variation * np.isin(sets.cells, [BETWEEN, source])[:, None, None]
+        sums = [
+            Goal(float(value), float(lower[k]), abs(value), indicators[k], solution=smooth[..., k])
+            for k, value in enumerate(values)
+        ]
+        goals: dict[QuantityOfInterest, Goal] = {}
+        for k, target in enumerate(targets):
+            ends, time = (sets.names[source], sets.names[target]), sums[len(targets) + 1 + k]
+            goals[Frequency(*ends)] = sums[k]
+            goals[TransitionRate(*ends)] = _quotient(sums[k], sums[len(targets)])
+            goals[Duration(*ends)] = _quotient(
+                replace(time, indicators=time.indicators + aged.column(k)), sums[k]
+            )
+        return goals
+
+    def unseen(self, source: int, target: int) -> dict[QuantityOfInterest, Goal]:
+        """A way that lies wholly beyond the truncation is taken at most as often as paths get that far."""
+        sets, sums = self.fine.operator.sets, self.fine.sums(source)
+        ends, count = (sets.names[source], sets.names[target]), len(sets.names)
+        bound = self.pair.layer.arrivals(self.fine.fields()[1][..., [source]])
+        goal = Goal(0.0, 0.0, float(np.abs(np.delete(sums[:count], source)).sum()), bound)
+        share = abs(float(sums[count])) or 1.0
+        rate = Goal(0.0, 0.0, goal.scale / share, bound * (1 / share))
+        return {Frequency(*ends): goal, TransitionRate(*ends): rate}
+
+
+def _quotient(above: Goal, below: Goal) -> Goal:
+    """Exactly, δ(N/P) = (δN - δP N'/P') / P."""
+    if not (below.value and below.lower):  # as after an underflow
+        return replace(above, other=np.inf)
+    value, lower = above.value / below.value, above.lower / below.lower
+    indicators = (above.indicators + below.indicators * -lower) * (1 / below.value)
+    return Goal(value, lower, abs(value), indicators, solution=above.solution)
+
+
+def _is_free(operator: Between, well: Array) -> bool:
+    return not operator.space.total(stationary.home_of(operator, well)[operator.prescribed].sum())
+
+
+def _fields(side: Reactive, is_linked: Mask) -> dict[str, Array]:
+    (forward, labelled, backward), sets = side.fields(), list(enumerate(side.operator.sets.names))
+    return {
+        **{names.committor(name): forward[..., j] for j, name in sets},
+        **{names.backward_committor(name): backward[..., i] for i, name in sets},
+        **{
+            names.reactive_density(source, target): labelled[..., i] * forward[..., j]
+            for (i, source), (j, target) in permutations(sets, 2)
+            if is_linked[i, j] and side.space.total(1.0 * (labelled[..., i] * forward[..., j]).any())
+        },
+        names.STATIONARY: side.density[..., 0],
+        **{names.given_last(name): labelled[..., i] for i, name in sets},
+    }
+
+
+def _fields_goal(
+    discretisation: Discretisation,
+    fields: dict[str, Array],
+    coarser: dict[str, Array],
+    densities: Sequence[str],
+    tol: float,
+) -> Goal:
+    """The largest L¹ error of a density, against its mass."""
+    space = discretisation.high
+    fine, coarse = (np.dstack([each[name] for name in densities]) for each in (fields, coarser))
+    masses = space.total(space.norms(fine).sum(axis=0)) + np.finfo(float).smallest_normal
+    errors, undershoots = density_errors(discretisation, fine / masses, coarse / masses)
+    rough = space.norms(discretisation.rough_part(fine / masses)).max(axis=1, initial=0)
+    return fields_goal(float(undershoots.max()), errors.max() * space.shares(rough), tol)
