@@ -96,11 +96,11 @@ def _flow(shown: Distribution, field: Field) -> Array | None:
     """The current in unit coordinates; None under detailed balance, where it is all rounding and error."""
     x, problem = grid_points(shown.spans, _STREAM_GRID).reshape(-1, 2), shown.result.problem
     location = field.locate(x)
-    weights = np.column_stack([span.weight(x[:, i]) for i, span in enumerate(shown.spans)])
-    lengths = [np.log(s.high / s.low) if s.log else s.high - s.low for s in shown.spans]
-    to_unit = weights[:, ::-1] / lengths
-    flow = Current(problem, field).at(location) * to_unit
-    noise = flow - Current(problem, field.coarser or field).at(location) * to_unit
+    flow, coarser = (
+        panels.unit_flow(shown.spans, x, Current(problem, each).at(location))
+        for each in (field, field.coarser or field)
+    )
+    noise = flow - coarser
     speed, error = np.hypot(*flow.T), np.hypot(*noise.T)
     if speed.sum() <= 3 * error.sum():  # a heuristic margin, since the error is itself an estimate
         return None
@@ -113,11 +113,4 @@ def _draw_flow(figure: Figure, shown: Distribution, flow: Array) -> None:
     assert shown.values is not None
     panels.contour_panel(axes, shown.spans, shown.values, is_density=True, bar=density_label(shown.spans))
     draw_boundaries(axes, shown.outline)
-    # Streamlines need an even grid, which log axes are only in unit coordinates.
-    overlay, unit = axes.inset_axes((0, 0, 1, 1)), np.linspace(0, 1, len(flow))
-    speed = np.nan_to_num(np.hypot(*flow.T))
-    widths = 0.3 + 1.5 * np.minimum(speed / np.quantile(speed[speed > 0], 0.98), 1)
-    across, up = np.ma.masked_invalid(flow.T)
-    overlay.streamplot(unit, unit, across, up, color="#D55E00", linewidth=widths, arrowsize=0.8)
-    overlay.set(xlim=(0, 1), ylim=(0, 1))
-    overlay.set_axis_off()
+    panels.draw_streams(axes, flow, "#D55E00")

@@ -117,6 +117,25 @@ def contour_panel(
     return filled
 
 
+def unit_flow(spans: Sequence[Span], x: Array, current: Array) -> Array:
+    """A current at the points (..., 2), in unit coordinates."""
+    weights = np.stack([span.weight(x[..., i]) for i, span in enumerate(spans)], axis=-1)
+    lengths = [np.log(s.high / s.low) if s.log else s.high - s.low for s in spans]
+    return current * (weights[..., ::-1] / lengths)
+
+
+def draw_streams(axes: Axes, flow: Array, colour: str) -> None:
+    """Of such a current on a regular grid, but for where it is NaN. Wider lines carry more."""
+    # Streamlines need an even grid, which log axes are only in unit coordinates.
+    overlay, unit = axes.inset_axes((0, 0, 1, 1)), np.linspace(0, 1, len(flow))
+    speed = np.nan_to_num(np.hypot(*flow.T))
+    widths = 0.3 + 1.5 * np.minimum(speed / np.quantile(speed[speed > 0], 0.98), 1)
+    across, up = np.ma.masked_invalid(flow.T)
+    overlay.streamplot(unit, unit, across, up, color=colour, linewidth=widths, arrowsize=0.8)
+    overlay.set(xlim=(0, 1), ylim=(0, 1))
+    overlay.set_axis_off()
+
+
 def round_ticks() -> Locator:
     from matplotlib.ticker import MaxNLocator
 
