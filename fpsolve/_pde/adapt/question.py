@@ -8,6 +8,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import ClassVar
 
+from fpsolve._answer import PDE_PROBABILITY_FLOOR
 from fpsolve._arrays import Array
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._model.problem import Problem
@@ -70,12 +71,22 @@ class Question(ABC):
         return False
 
     @property
+    def grades_corners(self) -> bool:
+        """Whether a corner of the boundary gets extra levels whenever its cell is split."""
+        return True
+
+    @property
     def depends_on_start(self) -> bool:
         return True
 
     @property
     def problem(self) -> Problem:
         return self.region.whole
+
+    @property
+    def floor(self) -> float:
+        """The least size that a probability's tolerance is relative to."""
+        return self.settings.floor or PDE_PROBABILITY_FLOOR
 
     @property
     def budget(self) -> Budget:

@@ -11,7 +11,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from fpsolve._answer import PDE_PROBABILITY_FLOOR
 from fpsolve._arrays import Array
 from fpsolve._model.quantities import Average, Integral, QuantityOfInterest
 from fpsolve._model.symbolic.evaluate import vectorised
@@ -30,8 +29,8 @@ def with_unseen(
     discretisation: Discretisation,
     coefficients: Coefficients,
     measure: Array,
+    floor: float,
     t: float = 0.0,
-    floor: float = PDE_PROBABILITY_FLOOR,
 ) -> dict[QuantityOfInterest, Goal]:
     """Such an observable is wanted as a probability with this floor is, times that size."""
     problem, space, widened = coefficients.problem, discretisation.high, dict(goals)

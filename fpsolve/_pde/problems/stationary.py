@@ -13,7 +13,6 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from fpsolve._answer import PDE_PROBABILITY_FLOOR
 from fpsolve._arrays import TINY, Array, Mask
 from fpsolve._dynamics.claims import existence, tails
 from fpsolve._dynamics.claims.claim import Cause, Evidence
@@ -134,7 +133,7 @@ class Stationary(Question):
             self.region.generator, discretisation, indicators, integrals, normalised=True
         )
         known = upper.values | dict.fromkeys(infinite, math.inf)
-        sizes = scales(known, upper.magnitudes, PDE_PROBABILITY_FLOOR)
+        sizes = scales(known, upper.magnitudes, self.floor)
         unseen = underflow(high, coefficients, fine)
         goals = {
             q: Goal(
@@ -148,7 +147,7 @@ class Stationary(Question):
             for k, (q, value) in enumerate(upper.values.items())
         }
         goals |= {q: replace(goals[q], other=unseen[q.observable]) for q in goals if isinstance(q, Average)}
-        goals = with_unseen(goals, discretisation, coefficients, fine)
+        goals = with_unseen(goals, discretisation, coefficients, fine, self.floor)
         goals |= {
             FIELDS: _fields_goal(discretisation, fine, coarse, tol),
             MASS: mass(discretisation, upper.masses),

@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 import sympy as sp
 
-from fpsolve._answer import PDE_PROBABILITY_FLOOR, Answer, Estimate, curve_arrays
+from fpsolve._answer import Answer, Estimate, curve_arrays
 from fpsolve._arrays import ROUNDING, Array
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import PartKind
@@ -61,7 +61,7 @@ _INSTANTS = 12  # at which coefficients that change are averaged
 _LEAST_ON_A_LINE = 150
 # An exit's probability is a residual that is summed over time, and is wanted only to this times the
 # tolerance.
-LEAST_PROBABILITY = 1e-3
+_LEAST_SHARE = 1e-3
 _MOST_TIGHTENING = 100  # of Radau's steps for a rare mean, which makes them twice as many
 _IN_WINDOWS = 100  # times tighter steps, since their errors reach the edges and count there as lost paths
 _VISIBLE, _FAR_OFF = 0.05, 10  # the L¹ error of a density, and the tolerances of a curve, that earn a note
@@ -155,6 +155,11 @@ class Transient(Question):
     def _least_unknowns(self) -> int:
         return _LEAST_ON_A_LINE if self.problem.depends_on_time and self.budget.dimension == 1 else 0
 
+    @property
+    def least_share(self) -> float:
+        """The floor of an exit's probability."""
+        return self.settings.floor or _LEAST_SHARE
+
     def assess(
         self, discretisation: Discretisation, solvers: Solvers, infinite: Quantities, abandoned: Quantities
     ) -> Assessment:
@@ -190,8 +195,8 @@ class Transient(Question):
             goals[quantity] = Goal(
                 value, coarser, scale, by_quantity[quantity], other=other, least_safety=SAFETY
             )
-        last, floor = upper.drawn[..., -1:], in_time.FAR_TAIL / self.budget.tol
-        goals = with_unseen(goals, discretisation, upper.operator.coefficients, last, times[-1], floor)
+        last, floor = upper.drawn[..., -1:], max(in_time.FAR_TAIL / self.budget.tol, self.settings.floor or 0)
+        goals = with_unseen(goals, discretisation, upper.operator.coefficients, last, floor, times[-1])
         goals = traps.with_corner_safety(goals, upper.space)
         errors, undershoots = density_errors(discretisation, upper.drawn, lower.drawn)
         goals[FIELDS] = fields_goal(undershoots.max(), shares * errors.max(), self.budget.tol, _EFFORT)
@@ -241,7 +246,7 @@ class Transient(Question):
             (fine, coarse), roughest = in_windows(discretisation, self.times, advance)
         else:
             (fine, coarse), roughest = advance((upper, lower), None, self.times), None
-        return _Curves(whole[0], fine, roughest), _Curves(whole[1], coarse)
+        return _Curves(self, whole[0], fine, roughest), _Curves(self, whole[1], coarse)
 
     def _operators(self, discretisation: Discretisation) -> tuple[Operator, Operator]:
         """Coefficients that change are averaged here, so that the same unknowns are prescribed throughout."""
@@ -344,7 +349,13 @@ def _with_tails(
 class _Curves:
     """The densities given no exit (cells, nodes, times), and `values` and `scales` (times, quantities)."""
 
-    def __init__(self, operator: Operator, snapshots: list[Snapshot], roughest: Array | None = None) -> None:
+    def __init__(
+        self,
+        question: Transient,
+        operator: Operator,
+        snapshots: list[Snapshot],
+        roughest: Array | None = None,
+    ) -> None:
         """`roughest` has for each cell the roughest density that passed through it, if it travels far."""
         self.roughest = roughest
         space, problem = operator.space, operator.coefficients.problem
@@ -362,8 +373,8 @@ class _Curves:
             left = zip(space.mesh.parts, snapshot.left.tolist(), strict=True)
             exits = {ExitProbability(part.name): share for part, share in left if part.kind == PartKind.EXIT}
             values = self.last.values | {SURVIVAL: masses[k] if problem.exit_names else 1.0} | exits
-            sizes = scales(values, self.last.magnitudes, PDE_PROBABILITY_FLOOR)
-            rows.append([(values[q], max(sizes[q], LEAST_PROBABILITY * (q in exits))) for q in values])
+            sizes = scales(values, self.last.magnitudes, question.floor)
+            rows.append([(values[q], max(sizes[q], question.least_share * (q in exits))) for q in values])
         self.quantities: list[QuantityOfInterest] = list(values)
         self.values, self.scales = np.moveaxis(np.array(rows), 2, 0)
         self.has_survivors = True

@@ -41,7 +41,7 @@ from fpsolve._pde.estimate.truncation import Layer
 from fpsolve._pde.fem.functionals import loads, observables
 from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.problems.exit.first_exit import given_effort
-from fpsolve._pde.problems.transient import LEAST_PROBABILITY, Transient
+from fpsolve._pde.problems.transient import Transient
 from fpsolve._pde.solvers import radau
 from fpsolve._pde.solvers.evolution import Evolution, Gathering, Snapshot
 from fpsolve._pde.solvers.linear import Solvers
@@ -251,7 +251,7 @@ class _UntilExit(_ExitLaw):
         }
         shares = dict(zip(names, last.left.tolist(), strict=False))
         sums |= {
-            ExitProbability(k): _Sum(p, max(p, LEAST_PROBABILITY), survival, 1) for k, p in shares.items()
+            ExitProbability(k): _Sum(p, max(p, self.least_share), survival, 1) for k, p in shares.items()
         }
         # An observable is taken to stay about as large as it was in the last span.
         (spent, _), *_, recent = np.split(np.asarray(last.gathered) - before.gathered, places)
@@ -262,7 +262,7 @@ class _UntilExit(_ExitLaw):
             sums[Integral(name)] = _Sum(value, max(abs(value), size), rest, rate * time + size)
         for (name, share), moment in zip(shares.items(), timed, strict=True):
             given = moment / (share := max(share, ROUNDING))
-            scale, rest = abs(given) * max(LEAST_PROBABILITY / share, 1), (first + survival * time) / share
+            scale, rest = abs(given) * max(self.least_share / share, 1), (first + survival * time) / share
             sums[MeanTimeGiven(name)] = _Sum(given, scale, rest, time / share)
         return sums
 

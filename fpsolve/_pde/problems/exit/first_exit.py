@@ -14,7 +14,6 @@ from itertools import compress
 
 import numpy as np
 
-from fpsolve._answer import PDE_PROBABILITY_FLOOR
 from fpsolve._arrays import Array, Mask
 from fpsolve._dynamics.domain.surfaces import TRAP
 from fpsolve._geometry.strata import strata_of
@@ -134,7 +133,7 @@ class FirstExit(Question):
             diverted = pair.layer.diverted(coarse, high.on_parts, beyond, both)
             indicators = {q: each + diverted.column(k) for k, (q, each) in enumerate(indicators.items())}
         values, lower = ({q: v + tails[q] for q, v in s.at_start(u).items()} for s, u, _ in sides)
-        goals = _goals(high, values, lower, indicators, occupation)
+        goals = _goals(high, values, lower, indicators, occupation, self.floor)
         goals |= {
             q: replace(goals[q], solution=coarse.variation[..., k]) for k, q in enumerate(low.quantities[:-1])
         }
@@ -148,7 +147,7 @@ class FirstExit(Question):
             # Where paths escape, a box that suits these is far wider than the probabilities need.
             if space.mesh.dimension > 1 and discretisation.cut.any() and (infinite & TIMES or self.may_stay):
                 goals |= {q: replace(goals[q], effort=0.0) for q in goals if isinstance(q, MeanTimeGiven)}
-        goals = with_unseen(goals, discretisation, coefficients, space.drawn(occupation))
+        goals = with_unseen(goals, discretisation, coefficients, space.drawn(occupation), self.floor)
         if isinstance(space, StratifiedSpace):
             goals, endless = traps.accounted_for(goals, space, self.problem)
             infinite |= endless
@@ -239,12 +238,13 @@ def _goals(
     lower: dict[QuantityOfInterest, float],
     indicators: dict[QuantityOfInterest, Indicators],
     occupation: Array,
+    floor: float,
 ) -> dict[QuantityOfInterest, Goal]:
     """With the deviation σ in place of the second moment S. Exactly, δσ = (δS - (T + T') δT) / (σ + σ')."""
     space, (mean, *others, second) = dynkin.space, dynkin.quantities
     deviation, coarser = (math.sqrt(abs(row[second] - row[mean] * row[mean])) for row in (values, lower))
     variance = indicators[second] + indicators[mean] * -(values[mean] + lower[mean])
-    sizes = scales(values, {}, PDE_PROBABILITY_FLOOR)
+    sizes = scales(values, {}, floor)
     goals = {
         q: Goal(values[q], lower[q], sizes[q], indicators[q], effort=float(q != NEVER))
         for q in (mean, *others)
