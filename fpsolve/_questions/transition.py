@@ -18,6 +18,7 @@ from fpsolve._model.parse.names import blame, quoted
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import QuantityOfInterest, Scalar, transition_quantities
 from fpsolve._questions.ask import ask
+from fpsolve._questions.figures.transition import pictures
 from fpsolve._questions.options import Options
 from fpsolve._questions.suitability import ProblemOrFile, as_problem, check_autonomous
 from fpsolve._questions.supervised import supervised
@@ -55,14 +56,14 @@ def _check(problem: Problem) -> None:
         )
     if len(problem.exits) < 2:
         raise InputError(
-            f"[exits]: `transition` needs two sets or more, and there is {'one' if problem.exits else 'none'}. "
+            f"[exits]: `transition` needs two sets or more, and has {len(problem.exits)}. "
             'Name them there, as in low = "x <= -1" and high = "x >= 1".'
         )
     check_autonomous("transition", problem, with_exits=True)
     for delay in problem.delays:
         raise InputError(
-            f"[equations]: `transition` cannot take the delay in {quoted(delay.symbol)}, since the state must "
-            "decide what comes next. Replace it by a chain of states, or ask `exit` with --method paths."
+            f"[equations]: `transition` cannot take the delay in {quoted(delay.symbol)}, since the state "
+            "must decide what comes next. Replace it by a chain of states, or ask `exit` with --method paths."
         )
     check_domain(problem, with_exits=False)
     check_sets(problem)
@@ -124,6 +125,4 @@ class TransitionResult(Result):
         return [], {}
 
     def _pictures(self) -> Iterator[Picture]:
-        from fpsolve._questions.figures.transition import pictures
-
         return pictures(self, self._pairs)

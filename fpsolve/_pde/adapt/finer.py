@@ -66,7 +66,7 @@ def finer(question: Question, state: State, solve: Solve, pursued: Mask, targets
         if other := remeshing.remeshed(coarse, solve, kept, targets, most, state.remeshings):
             return replace(state.on(other), remeshings=state.remeshings + 1)
     for caution in _CAUTIONS:
-        if (mesh := marking.refined(coarse.mesh, by_cell, caution, rises)) is None:
+        if (mesh := marking.refined(coarse.mesh, by_cell, caution, rises, question.grades_corners)) is None:
             raise Stop("the cells cannot be made smaller")
         if (fine := coarse.on(mesh, coarse.degree)).high.unknowns <= most:
             break

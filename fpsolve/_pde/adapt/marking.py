@@ -52,7 +52,9 @@ def excesses(assessment: Assessment, errors: Errors, pursued: Mask, targets: Arr
     return by_cell[:, pursued & (assessment.discretisation.high.total(by_cell.sum(axis=0)) > _NEGLIGIBLE)]
 
 
-def refined(mesh: Mesh, excesses: Array, caution: float, rises: Array | None = None) -> Mesh | None:
+def refined(
+    mesh: Mesh, excesses: Array, caution: float, rises: Array | None = None, grades: bool = True
+) -> Mesh | None:
     """None if no cell can be split. A `caution` above 1 marks fewer.
 
     Given the `rises` of some function along the edges (cell, edge), cells are halved only across its levels.
@@ -71,4 +73,4 @@ def refined(mesh: Mesh, excesses: Array, caution: float, rises: Array | None = N
         is_steep = rises > _STEEP * rises.max(axis=1, keepdims=True)
         return mesh.split(rises * is_steep * (urgency[:, None] > 1 - 1e-12))
     twice = urgency > caution * _TWICE[mesh.dimension]
-    return mesh.refined(urgency > 1 - 1e-12, twice, grading=2 if totals.max() > _FAR_OFF else 1)
+    return mesh.refined(urgency > 1 - 1e-12, twice, grading=grades * (2 if totals.max() > _FAR_OFF else 1))

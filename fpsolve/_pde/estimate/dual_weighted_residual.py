@@ -46,11 +46,12 @@ class Pair:
         measure: Array,
         lost: Array | float = 0.0,
         boundary: tuple[Array, Array] | None = None,
+        running: Array | None = None,
     ) -> Indicators:
         """As `Weights.errors`, for a measure that serves once."""
         weights = Weights(self.high, self.low.space, measure)
         layer = self.layer if self.discretisation.cut.any() else None
-        return weights.errors(self.low, layer, solution, loads, lost, boundary)
+        return weights.errors(self.low, layer, solution, loads, lost, boundary, running)
 
 
 class Weights:
@@ -80,17 +81,21 @@ class Weights:
         loads: tuple[Array, Array],
         lost: Array | float = 0.0,
         boundary: tuple[Array, Array] | None = None,
+        running: Array | None = None,
     ) -> Indicators:
         """`solution` is of the lower degree, and `loads` are those of both degrees, the higher first.
 
         `lost` is each column's value where a path is lost at the truncation. `boundary` gives the prescribed
-        values, and the measure's flux into them.
+        values, and the measure's flux into them. `running` is the part of the higher loads that are integrals
+        over cells, where the rest are fluxes, which do not depend on the places of the nodes.
         """
         high, level, u, lowered = self._high, solution.level, solution.variation, self._lowered
         own_loads = loads[1]
         if self._couplings and low.couplings:  # what they add is known, and so counts as a load
             coupled = self._couplings.beside(high.interpolate(u, low.space), level)
             loads = loads[0] - coupled, loads[1] - low.couplings.beside(u, level)
+
+        costs = loads[0] if running is None else running
 
         def fine(cells: slice) -> Array:
             residuals = self._tested(loads[0], cells) - self._rows[cells] @ u[cells]
@@ -101,9 +106,7 @@ class Weights:
             blocks, load, z = low.blocks[cells], loads[1][cells], lowered[cells].mT
             residuals = load - blocks @ u[cells] - level[cells] * low.losses[cells].sum(axis=2, keepdims=True)
             sizes = np.abs(z) @ (np.abs(blocks) @ np.abs(u[cells]) + np.abs(load))
-            return np.hstack(
-                [z @ residuals, sizes, np.abs(self._measure[cells]).mT @ np.abs(loads[0][cells])]
-            )
+            return np.hstack([z @ residuals, sizes, np.abs(self._measure[cells]).mT @ np.abs(costs[cells])])
 
         tested, (lower, sizes, integrals) = high.by_chunks(fine), low.space.by_chunks(coarse).swapaxes(0, 1)
         # Quadrature, curving and stabilisation differ between the degrees too.

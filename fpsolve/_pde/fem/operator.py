@@ -17,7 +17,7 @@ from fpsolve._dynamics.domain.surfaces import INSIDE, PartKind
 from fpsolve._errors import InputError
 from fpsolve._model.meshes.simplex import inverted
 from fpsolve._parallel import together
-from fpsolve._pde.fem.coefficients import Coefficients
+from fpsolve._pde.fem.coefficients import Coefficients, Fluxes
 from fpsolve._pde.fem.matrix import CellMatrix
 from fpsolve._pde.fem.restriction import add_sheet, tilted
 from fpsolve._pde.fem.space import Space
@@ -99,7 +99,7 @@ class Operator(CellMatrix):
         areas[space.dimensions < 0] = np.eye(areas.shape[2])[space.parts[space.dimensions < 0]]
 
     def is_noisy(self, fluxes: Fluxes, least: float = 0.0) -> Mask:
-        """Whether noise crosses each facet: more than rounding explains, and than that share of its cell's."""
+        """Whether noise crosses each facet, by more than rounding and than that share of its cell's."""
         cells, across = fluxes.facets.cells, (fluxes.noise / fluxes.facets.areas).max(axis=1)
         largest, diameters = self._noise[cells], self.space.mesh.diameters[cells]
         return (across > _ROUNDING * largest * (1 + 1 / diameters)) & (across > least * largest)

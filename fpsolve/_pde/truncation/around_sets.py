@@ -45,5 +45,7 @@ def _towards_sets(survey: Survey, level: float) -> list[LevelSet]:
         distances = np.linalg.norm((points[:, None] - centres) / widths, axis=2).min(axis=1)
         if len(near := points[distances <= first_box.NEAR_EXITS * distances.min(initial=np.inf)]):
             bounds = np.array([near.min(axis=0), near.max(axis=0)]) + SIDES * width
-            found.append(LevelSet(points[distances.argmin()], widths.max(axis=0), bounds, widths.max(axis=0)))
+            nearest, wide = points[distances.argmin()], widths.max(axis=0)
+            # It asks for no small cells of its own.
+            found.append(LevelSet(nearest, wide, bounds, wide + np.ptp([nearest, *centres], axis=0)))
     return found

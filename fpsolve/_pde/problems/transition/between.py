@@ -69,6 +69,11 @@ class Between(Operator):
             self.arrivals += self.leaps * self.is_between
             self.leaps *= ~self.is_between
             self.transfers.spills = self.transfers.spills * self.is_between
+            # A held unknown stands for its set, so a period's penalty cancels there and is no load.
+            nodes = space.element.on_facet[sides].argmax(axis=1)
+            for cell, number, node in np.column_stack([cells, faced, nodes])[is_held & ~is_seam]:
+                self.blocks[cell, :, node] -= self.arrivals[cell, :, number]
+                self.arrivals[cell, :, number] = 0
         self.losses = np.dstack([whole.losses * self.is_between, self.arrivals])
 
         within = np.broadcast_to(sets.cells[:, None, None] == numbers, self.arrivals.shape).astype(float)
@@ -92,10 +97,10 @@ class Between(Operator):
             if (kind := mesh.parts[parts[k]].kind) != PartKind.PERIODIC and not (
                 kind == PartKind.WALL and is_held[k]
             ):
+                where = self.coefficients.describe(facets.points[k, 0])
                 raise InputError(
-                    f"[exits] {self.sets.names[faced[k]]}: at {self.coefficients.describe(facets.points[k, 0])} "
-                    "this set only touches the end of the domain, where paths jump or have no noise across it. "
-                    "Let it reach into the domain."
+                    f"[exits] {self.sets.names[faced[k]]}: at {where} this set only touches the end of the "
+                    "domain, where paths jump or have no noise across it. Let it reach into the domain."
                 )
 
     def residuals(self, solution: Solution, loads: Array) -> Array:

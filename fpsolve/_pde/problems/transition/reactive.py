@@ -1,4 +1,4 @@
-"""The equations of transition path theory, at one degree (E and Vanden-Eijnden 2006, J. Stat. Phys. 123, 503).
+"""Transition path theory at one degree (E and Vanden-Eijnden 2006, J. Stat. Phys. 123, 503).
 
     L q_j = 0      with q_j = 1 on set j and 0 on the others: the forward committor
     L* p_i = 0     with p_i = p on set i and 0 on the others: the density of the paths whose last set was i
@@ -53,29 +53,22 @@ class Reactive:
         return self.space.mass(costs) * self.operator.is_between
 
     def within(self, number: int) -> Array:
-        """The load of the time in a set."""
-        return self.unit * (self.operator.sets.cells == number)[:, None, None]
+        """The loads of the `sums` in the set itself: the jumps straight into the others, and the time."""
+        leaps, is_within = self.operator.leaps, self.operator.sets.cells == number
+        return np.dstack([leaps, self.unit, 0 * leaps]) * is_within[:, None, None]
 
     @property
     def unit(self) -> Array:
         return (self.space.weights @ self.space.element.values)[..., None]
 
-    def paired(self, measure: Array, loads: Array) -> Array:
-        return self.space.total(np.einsum("cj,cjk->k", measure[..., 0], loads))
-
     def sums(self, number: int) -> Array:
-        """Of the paths from a set: the frequency to each, their share of time, and that on the way to each."""
-        operator, own, values = self.operator, self.labelled[..., [number]], self.committors.values
-        leaving = (
-            operator.source(number, values) + operator.leaps * (operator.sets.cells == number)[:, None, None]
-        )
-        frequencies = self.paired(own, operator.residuals(self.committors, operator.arrivals))
-        share = self.paired(own, self.unit * operator.is_between) + self.paired(
-            self.density, self.within(number)
-        )
-        return np.r_[
-            frequencies + self.paired(self.density, leaving), share, self.paired(own, self.running(values))
-        ]
+        """Of the paths from a set: the frequency to each, their share of time, and that bound for each."""
+        operator, values, in_the_set = self.operator, self.committors.values, self.within(number)
+        in_the_set[..., : values.shape[2]] += operator.source(number, values)
+        missed = operator.residuals(self.committors, operator.arrivals)
+        between = np.dstack([missed, self.unit * operator.is_between, self.running(values)])
+        terms = self.labelled[..., [number]] * between + self.density * in_the_set
+        return self.space.total(terms.sum(axis=(0, 1)))
 
     def fields(self) -> tuple[Array, Array, Array]:
         """The forward committors, the densities p_i and the backward committors, exact within the sets."""

@@ -38,20 +38,20 @@ def transition(problem: Problem, settings: Settings, evidence: Evidence | None =
     outcome = refine(question, partial(for_transitions, survey, question.budget.level), None)
     goals, quantities = outcome.best.assessment.goals, transition_quantities(problem)
     answer = outcome.answer(q for q in quantities if q in goals)
-    for source, target in permutations(problem.exit_names, 2):
-        if Duration(source, target) in goals:
-            continue
-        way = f"from {quoted(source)} to {quoted(target)} without meeting another set"
-        if Frequency(source, target) in goals:
-            answer.notes.append(
-                f"No path gets {way} within the truncated domain. The error of that frequency bounds any way "
-                "further out."
-            )
-        else:
-            answer.notes.append(f"No path gets {way}.")
-            answer.estimates |= {
-                kind(source, target): Estimate(0.0, 0.0) for kind in (Frequency, TransitionRate)
-            }
+    apart = [pair for pair in permutations(problem.exit_names, 2) if Duration(*pair) not in goals]
+    if separated := [pair for pair in apart if Frequency(*pair) not in goals]:
+        zeros = (kind(*pair) for pair in separated for kind in (Frequency, TransitionRate))
+        answer.estimates |= dict.fromkeys(zeros, Estimate(0.0, 0.0))
+        answer.notes.append(f"{_no_way(separated)}.")
+    if unseen := [pair for pair in apart if pair not in separated]:
+        answer.notes.append(
+            f"{_no_way(unseen)}, within the truncated domain. The errors allow for a way further out."
+        )
     answer.estimates = {q: answer.estimates[q] for q in quantities if q in answer.estimates}
     density_answer.enter_doubts(question, outcome, doubts, answer)
     return answer
+
+
+def _no_way(pairs: list[tuple[str, str]]) -> str:
+    ways = " or ".join(f"from {quoted(source)} to {quoted(target)}" for source, target in pairs)
+    return f"No path gets {ways} without meeting another set"

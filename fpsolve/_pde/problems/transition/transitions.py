@@ -21,7 +21,7 @@ import numpy as np
 
 from fpsolve._arrays import Array, Mask
 from fpsolve._dynamics.domain.region import Region
-from fpsolve._fields import reactive as names
+from fpsolve._fields import reactive
 from fpsolve._geometry.sets import BETWEEN, Sets
 from fpsolve._model.quantities import Duration, Frequency, QuantityOfInterest, Scalar, TransitionRate
 from fpsolve._pde.adapt.question import Assessment, Face, Quantities
@@ -31,6 +31,7 @@ from fpsolve._pde.estimate.dual_weighted_residual import Pair, Weights
 from fpsolve._pde.estimate.errors import Goal
 from fpsolve._pde.estimate.fields import FIELDS, density_errors, fields_goal
 from fpsolve._pde.estimate.identities import Identities
+from fpsolve._pde.estimate.indicators import Indicators
 from fpsolve._pde.estimate.power_tails import with_tails
 from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.operator import Operator
@@ -52,6 +53,11 @@ class Transitions(Stationary):
     @property
     def is_smooth(self) -> bool:
         return False
+
+    @property
+    def grades_corners(self) -> bool:
+        """A circle has none, and in tiny cells at its ends rounding would leak more than a rare flux."""
+        return self.budget.dimension > 1 or not self.problem.periodic
 
     def covered(self, box: Box) -> Box | None:
         """A pilot's paths do not cross a high barrier, so their cover would cut the ways."""
@@ -96,7 +102,7 @@ class Transitions(Stationary):
         for i, j in np.argwhere(links.beyond):
             goals |= chain.unseen(i, j)
         fields, coarser = (_fields(each, links.direct) for each in (fine, coarse))
-        densities = [name for name in fields if names.is_density(name)]
+        densities = [name for name in fields if reactive.is_density(name)]
         goals[FIELDS] = _fields_goal(discretisation, fields, coarser, densities, tol)
         goals[MASS] = stationary.mass(discretisation, high.point_masses(first.density))
         goals = identities.checked(goals, first.balance, identities.stationary(whole.low, density))
@@ -134,48 +140,56 @@ class _Chain:
         self, source: int, is_target: Mask, weights: Weights, of_all: Inverse
     ) -> dict[QuantityOfInterest, Goal]:
         """`weights` are those of the stationary density, and `of_all` inverts the whole operator."""
-        if not len(targets := np.flatnonzero(is_target)):
+        if not (count := len(targets := np.flatnonzero(is_target).tolist())):
             return {}
-        pair, coarse, sets, count = self.pair, self.coarse, self.coarse.operator.sets, len(is_target)
-        columns, low = [*targets, count, *(count + 1 + targets)], coarse.space
-        values, lower = (side.sums(source)[columns] for side in (self.fine, coarse))
-        u, (upper_loads, loads) = self.backward.columns(columns), (f[..., columns] for f in self.loads)
-        leaving, costs = [], []
-        for side, f in ((self.fine, upper_loads), (coarse, loads)):
-            in_the_set = side.operator.leaps * (sets.cells == source)[:, None, None]
-            known = (
-                np.dstack([in_the_set, side.within(source), 0 * in_the_set])[..., columns] - side.unit * lower
-            )
-            leaving.append(known + side.operator.source(source, side.space.interpolate(u.values, low)))
-            own = side.density * known + side.labelled[..., [source]] * f
-            costs.append((np.ones(side.density.shape), own))
-        on_the_set = low.spread(coarse.operator.shares[:, [source]])
-        w = of_all.solve(leaving[1] + on_the_set * coarse.operator.residuals(u, loads))
-        layer = pair.layer if pair.discretisation.cut.any() else None
-        errors = weights.errors(coarse.operator.whole, layer, w, (leaving[0], leaving[1]))
-        errors += pair.weigh(u, (upper_loads, loads), self.fine.labelled[..., [source]])
-        first = list(range(len(targets)))
-        aged = pair.weigh(
-            u.columns(first), (upper_loads[..., first], loads[..., first]), self.ages[..., [source]]
+        columns = [*targets, len(is_target), *(len(is_target) + 1 + target for target in targets)]
+        sums, names = self._sums(source, columns, weights, of_all), self.fine.operator.sets.names
+        upper, lower = (each[..., targets] for each in self.loads)
+        aged = self.pair.weigh(
+            self.backward.columns(targets), (upper, lower), self.ages[..., [source]], running=upper
         )
-        by_sum = {Scalar(str(k)): errors.column(k) for k in range(len(columns))}
-        generator = coarse.operator.coefficients.generator
-        indicators = list(with_tails(generator, pair.discretisation, by_sum, costs, in_time=True)[1].values())
-        # The backward solution of the paths from the source has no kink at that set.
-        smooth = w.variation + u.variation * np.isin(sets.cells, [BETWEEN, source])[:, None, None]
-        sums = [
-            Goal(float(value), float(lower[k]), abs(value), indicators[k], solution=smooth[..., k])
-            for k, value in enumerate(values)
-        ]
         goals: dict[QuantityOfInterest, Goal] = {}
         for k, target in enumerate(targets):
-            ends, time = (sets.names[source], sets.names[target]), sums[len(targets) + 1 + k]
+            ends, time = (names[source], names[target]), sums[count + 1 + k]
+            time = replace(time, indicators=time.indicators + aged.column(k))
             goals[Frequency(*ends)] = sums[k]
-            goals[TransitionRate(*ends)] = _quotient(sums[k], sums[len(targets)])
-            goals[Duration(*ends)] = _quotient(
-                replace(time, indicators=time.indicators + aged.column(k)), sums[k]
-            )
+            goals[TransitionRate(*ends)] = _quotient(sums[k], sums[count])
+            goals[Duration(*ends)] = _quotient(time, sums[k])
         return goals
+
+    def _sums(self, source: int, columns: list[int], weights: Weights, of_all: Inverse) -> list[Goal]:
+        """With their errors through p and p_i."""
+        pair, sides, operator = self.pair, (self.fine, self.coarse), self.coarse.operator
+        values, lower = (side.sums(source)[columns] for side in sides)
+        u, loads = self.backward.columns(columns), [each[..., columns] for each in self.loads]
+        own = [side.within(source)[..., columns] - side.unit * lower for side in sides]
+        upper, leaving = (
+            known + side.operator.source(source, side.space.interpolate(u.values, operator.space))
+            for side, known in zip(sides, own, strict=True)
+        )
+        w = of_all.solve(
+            leaving + operator.space.spread(operator.shares[:, [source]]) * operator.residuals(u, loads[1])
+        )
+        layer = pair.layer if pair.discretisation.cut.any() else None
+        errors = weights.errors(operator.whole, layer, w, (upper, leaving), running=own[0])
+        errors += pair.weigh(u, (loads[0], loads[1]), self.fine.labelled[..., [source]], running=loads[0])
+        # A power tail is only bounded, since its paths may belong to any set.
+        integrals = [
+            (np.ones(side.density.shape), side.density * known + side.labelled[..., [source]] * f)
+            for side, known, f in zip(sides, own, loads, strict=True)
+        ]
+        by_sum: dict[QuantityOfInterest, Indicators] = {
+            Scalar(str(k)): errors.column(k) for k in range(len(columns))
+        }
+        _, by_sum = with_tails(
+            operator.coefficients.generator, pair.discretisation, by_sum, integrals, in_time=True
+        )
+        # The backward solution of the paths from the source has no kink at that set.
+        smooth = w.variation + u.variation * np.isin(operator.sets.cells, [BETWEEN, source])[:, None, None]
+        return [
+            Goal(float(values[k]), float(lower[k]), abs(float(values[k])), each, solution=smooth[..., k])
+            for k, each in enumerate(by_sum.values())
+        ]
 
     def unseen(self, source: int, target: int) -> dict[QuantityOfInterest, Goal]:
         """A way that lies wholly beyond the truncation is taken at most as often as paths get that far."""
@@ -204,15 +218,15 @@ def _is_free(operator: Between, well: Array) -> bool:
 def _fields(side: Reactive, is_linked: Mask) -> dict[str, Array]:
     (forward, labelled, backward), sets = side.fields(), list(enumerate(side.operator.sets.names))
     return {
-        **{names.committor(name): forward[..., j] for j, name in sets},
-        **{names.backward_committor(name): backward[..., i] for i, name in sets},
+        **{reactive.committor(name): forward[..., j] for j, name in sets},
+        **{reactive.backward_committor(name): backward[..., i] for i, name in sets},
         **{
-            names.reactive_density(source, target): labelled[..., i] * forward[..., j]
+            reactive.reactive_density(source, target): labelled[..., i] * forward[..., j]
             for (i, source), (j, target) in permutations(sets, 2)
             if is_linked[i, j] and side.space.total(1.0 * (labelled[..., i] * forward[..., j]).any())
         },
-        names.STATIONARY: side.density[..., 0],
-        **{names.given_last(name): labelled[..., i] for i, name in sets},
+        reactive.STATIONARY: side.density[..., 0],
+        **{reactive.given_last(name): labelled[..., i] for i, name in sets},
     }
 
 
