@@ -236,6 +236,22 @@ def telegraph(rng: np.random.Generator) -> Known:
     return Known(model, dict.fromkeys(["frequency[A,B]", "frequency[B,A]"], 1 / resistance))
 
 
+def langevin(rng: np.random.Generator) -> Known:
+    """Noise on the velocity alone, and sets of positions, boxes or ellipses. No truth is known."""
+    tilt, friction, heat = _number(rng, -0.1, 0.1), _number(rng, 0.4, 2.5), _number(rng, 0.05, 0.25)
+    shape, exits = (
+        rng.choice(
+            ["{0}*x >= {1}", "{0}*x >= {1} and abs(v) <= 0.5", "(x - {0})^2 + v^2 <= {2}"], p=[0.6, 0.2, 0.2]
+        ),
+        {},
+    )
+    for name, side in zip(NAMES, (-1, 1), strict=False):
+        exits[name] = str(shape).format(f"({side})", _number(rng, 0.3, 1.1), _number(rng, 0.1, 0.3))
+    force = f"x - x^3 + {tilt} - {friction}*v"
+    equations = {"dx": "v*dt", "dv": f"({force})*dt + sqrt(2*{friction}*{heat})*dW"}
+    return Known({"equations": equations, "start": {"x": 1, "v": 0}, "exits": exits}, {})
+
+
 FAMILIES: dict[str, Callable[[np.random.Generator], Known]] = {
     "line": line,
     "circle": circle,
@@ -245,4 +261,5 @@ FAMILIES: dict[str, Callable[[np.random.Generator], Known]] = {
     "degenerate": lambda rng: plane(rng, (1, 6), is_elliptic=False),
     "rare": lambda rng: plane(rng, (25, 50)),
     "space": space,
+    "langevin": langevin,
 }

@@ -60,7 +60,7 @@ def check_sets(problem: Problem) -> None:
 
 def unvisited(name: str) -> InputError:
     return InputError(
-        f"[exits] {name}: paths never visit this set, since no point of it was found where they can go. "
+        f"[exits] {name}: paths never visit this set, as far as can be seen, or it has no width. "
         "Check its inequalities against the walls and the ranges of the states, or leave it out."
     )
 

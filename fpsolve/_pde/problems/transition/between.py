@@ -13,6 +13,7 @@ Int. J. Numer. Methods Eng. 20, 1085). It has the full order, which a derivative
 from __future__ import annotations
 
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -46,7 +47,7 @@ class Between(Operator):
         with together(space.comm):
             surfaces = self.coefficients.across(space, sets.facets != BETWEEN)
             cells, sides = surfaces.facets.cells, surfaces.facets.sides
-            faced, is_held = sets.facets[cells, sides], whole.is_noisy(surfaces)
+            faced, is_held = sets.facets[cells, sides], whole.is_noisy(self._exact(surfaces))
             is_seam = space.mesh.facet_parts[cells, sides] == INSIDE
             self._check(surfaces, faced, is_held)
         # Across the ends of a period, the whole operator has the outflow already.
@@ -87,6 +88,19 @@ class Between(Operator):
             raise _touching(sets, first, second)
         self.shares = 1.0 * (outer | inner & ~is_free)
         self.prescribed = self.shares.any(axis=1)
+
+    def _exact(self, fluxes: Fluxes) -> Fluxes:
+        """With the normals of the surfaces themselves, since noise along a curved one crosses its facets."""
+        facets, surfaces = fluxes.facets, self.space.mesh.surfaces
+        with np.errstate(all="ignore"):
+            slopes = np.linalg.norm(gradients := surfaces.gradients(facets.points), axis=-1)
+            distances = np.nan_to_num(np.abs(surfaces.values(facets.points)) / slopes, nan=np.inf).max(axis=1)
+            own = np.arange(len(distances)), slice(None), distances.argmin(axis=1)
+            normals = gradients[own] * (facets.areas / slopes[own])[..., None]
+        is_curved = self.space.mesh.is_curved[facets.cells, None, None] & np.isfinite(normals)
+        return self.coefficients.through(
+            self.space, replace(facets, normals=np.where(is_curved, normals, facets.normals))
+        )
 
     def _check(self, surfaces: Fluxes, faced: Indices, is_held: Mask) -> None:
         mesh, facets = self.space.mesh, surfaces.facets

@@ -15,12 +15,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import permutations
 
 import numpy as np
 
 from fpsolve._arrays import Array, Mask
 from fpsolve._dynamics.domain.region import Region
+from fpsolve._dynamics.domain.surfaces import TRUNCATION
 from fpsolve._fields import reactive
 from fpsolve._geometry.sets import BETWEEN, Sets
 from fpsolve._model.quantities import Duration, Frequency, QuantityOfInterest, Scalar, TransitionRate
@@ -44,6 +44,11 @@ from fpsolve._pde.problems.transition.reactive import Reactive
 from fpsolve._pde.solvers.linear import Solvers
 from fpsolve._pde.solvers.pinned import Inverse, Solution, inverse_of
 from fpsolve._pde.truncation.box import Box
+
+# Where the drift grazes a surface that no noise crosses, a committor goes as the sixth root of the distance
+# (Hwang, Jang and Velázquez 2014, Arch. Ration. Mech. Anal. 214, 183). The error is then like h / degree², so
+# degree 7 leaves 36/13 times its change. This is about twice that, and a refinement does not measure it.
+_GRAZING_SAFETY = 5.0
 
 
 @dataclass(frozen=True)
@@ -95,13 +100,21 @@ class Transitions(Stationary):
             goals: dict[QuantityOfInterest, Goal] = {}
             for source in range(count):
                 goals |= chain.goals(source, links.direct[source], first.weights, of_all)
+            if high.mesh.dimension > 1 and not all(each.generator.is_elliptic for each in self._with_sets):
+                goals = {q: replace(goal, least_safety=_GRAZING_SAFETY) for q, goal in goals.items()}
             if minor := first.minor:
                 away = stationary.time_away(discretisation, wells[0], low.point_masses(density))
                 guard = (minor.occupations, of_all.pins[:, minor.chosen]), of_all.solve(away[1]), away
                 chains = minor.chain, of_all.wells()
         for i, j in np.argwhere(links.beyond):
             goals |= chain.unseen(i, j)
-        fields, coarser = (_fields(each, links.direct) for each in (fine, coarse))
+        # Where only jumps lead straight from one set to another, no path is on its way.
+        pairs = [
+            (i, j)
+            for i, j in np.argwhere(links.direct)
+            if goals[Duration(sets.names[i], sets.names[j])].value
+        ]
+        fields, coarser = (_fields(each, pairs) for each in (fine, coarse))
         densities = [name for name in fields if reactive.is_density(name)]
         goals[FIELDS] = _fields_goal(discretisation, fields, coarser, densities, tol)
         goals[MASS] = stationary.mass(discretisation, high.point_masses(first.density))
@@ -195,7 +208,9 @@ class _Chain:
         """A way that lies wholly beyond the truncation is taken at most as often as paths get that far."""
         sets, sums = self.fine.operator.sets, self.fine.sums(source)
         ends, count = (sets.names[source], sets.names[target]), len(sets.names)
-        bound = self.pair.layer.arrivals(self.fine.fields()[1][..., [source]])
+        own, whole = self.fine.fields()[1][..., [source]], self.fine.operator.whole
+        lost = np.abs(own[..., 0] * whole.losses[..., whole.space.mesh.parts.index(TRUNCATION)]).sum(axis=1)
+        bound = self.pair.layer.arrivals(own) + Indicators.of(truncation=lost)
         goal = Goal(0.0, 0.0, float(np.abs(np.delete(sums[:count], source)).sum()), bound)
         share = abs(float(sums[count])) or 1.0
         rate = Goal(0.0, 0.0, goal.scale / share, bound * (1 / share))
@@ -215,15 +230,14 @@ def _is_free(operator: Between, well: Array) -> bool:
     return not operator.space.total(stationary.home_of(operator, well)[operator.prescribed].sum())
 
 
-def _fields(side: Reactive, is_linked: Mask) -> dict[str, Array]:
+def _fields(side: Reactive, pairs: Sequence[tuple[int, int]]) -> dict[str, Array]:
     (forward, labelled, backward), sets = side.fields(), list(enumerate(side.operator.sets.names))
     return {
         **{reactive.committor(name): forward[..., j] for j, name in sets},
         **{reactive.backward_committor(name): backward[..., i] for i, name in sets},
         **{
-            reactive.reactive_density(source, target): labelled[..., i] * forward[..., j]
-            for (i, source), (j, target) in permutations(sets, 2)
-            if is_linked[i, j] and side.space.total(1.0 * (labelled[..., i] * forward[..., j]).any())
+            reactive.reactive_density(sets[i][1], sets[j][1]): labelled[..., i] * forward[..., j]
+            for i, j in pairs
         },
         reactive.STATIONARY: side.density[..., 0],
         **{reactive.given_last(name): labelled[..., i] for i, name in sets},
