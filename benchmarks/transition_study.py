@@ -2,7 +2,8 @@
 
 ./run python benchmarks/transition_study.py --seeds 1000 1020 line circle plane
 
-Each seed draws a model of each family, and a tolerance. A run that is not right is printed.
+Each seed draws a model of each family, and a tolerance. A run that is not right is printed. Where no truth is
+known, a solve to a thirtieth of the tolerance stands for it.
 """
 
 import argparse
@@ -14,7 +15,14 @@ from transition_truths import FAMILIES
 import fpsolve
 
 # The least and the most digits asked for.
-DIGITS = {"line": (3, 9), "circle": (3, 9), "telegraph": (3, 7), "space": (2, 3), "rare": (2, 4)}
+DIGITS = {
+    "line": (3, 9),
+    "circle": (3, 9),
+    "telegraph": (3, 7),
+    "space": (2, 3),
+    "rare": (2, 4),
+    "langevin": (2, 4),
+}
 KNOWN_TO = 1e-12  # the quadrature, relatively
 
 
@@ -40,6 +48,9 @@ def main() -> None:
                 print(f"{family} {seed}, tol {tol:g}: {error}", flush=True)
                 continue
             seconds.append(time.process_time() - began)
+            if not truth:
+                finer = fpsolve.transition(result.problem, tol=tol / 30, max_time=arguments.max_time)
+                truth = {name: each.value for name, each in finer.items()}
             misses = {name: abs(result[name].value - x) - KNOWN_TO * x for name, x in truth.items()}
             own = {
                 name: miss / (result[name].error or 1e-300) if miss > 0 else 0

@@ -239,12 +239,8 @@ def telegraph(rng: np.random.Generator) -> Known:
 def langevin(rng: np.random.Generator) -> Known:
     """Noise on the velocity alone, and sets of positions, boxes or ellipses. No truth is known."""
     tilt, friction, heat = _number(rng, -0.1, 0.1), _number(rng, 0.4, 2.5), _number(rng, 0.05, 0.25)
-    shape, exits = (
-        rng.choice(
-            ["{0}*x >= {1}", "{0}*x >= {1} and abs(v) <= 0.5", "(x - {0})^2 + v^2 <= {2}"], p=[0.6, 0.2, 0.2]
-        ),
-        {},
-    )
+    shapes = ["{0}*x >= {1}", "{0}*x >= {1} and abs(v) <= 0.5", "(x - {0})^2 + v^2 <= {2}"]
+    shape, exits = rng.choice(shapes, p=[0.6, 0.2, 0.2]), {}
     for name, side in zip(NAMES, (-1, 1), strict=False):
         exits[name] = str(shape).format(f"({side})", _number(rng, 0.3, 1.1), _number(rng, 0.1, 0.3))
     force = f"x - x^3 + {tilt} - {friction}*v"

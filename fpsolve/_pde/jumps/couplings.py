@@ -24,7 +24,7 @@ class Halo:
         self._comm, self._cells, self._edges = comm, cells, np.searchsorted(wanted, firsts[1:-1])
         self._lent = [asked - firsts[comm.rank] for asked in comm.alltoall(np.split(wanted, self._edges))]
 
-    def borrowed(self, by_cell: Array) -> Array:
+    def borrowed[T: (Array, Indices)](self, by_cell: T) -> T:
         return np.concatenate(self._exchanged([by_cell[cells] for cells in self._lent]))
 
     def returned(self, values: Array) -> Array:

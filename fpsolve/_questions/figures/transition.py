@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import permutations
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -81,12 +81,12 @@ class _View:
         sets = self._names[: _MOST_PANELS // 2]
         # Of two sets, the other's committors are one less these.
         shown = [kinds[0](sets[1]), kinds[1](sets[0])] if len(sets) == 2 and not is_line else []
-        values = {name: self._committor(name) for name in shown or [kind(s) for kind in kinds for s in sets]}
-        layout = panels.Layout(2, (3.1, 2.5)) if is_line else panels.Layout(len(values), (3.4, 2.65))
+        chances = {name: self._committor(name) for name in shown or [kind(s) for kind in kinds for s in sets]}
+        layout = panels.Layout(2, (3.1, 2.5)) if is_line else panels.Layout(len(chances), (3.4, 2.65))
         caption = "The probability that each set is the next to be visited, and that it was the last."
         caption += " They are left blank where they are not resolved." * (not is_line)
         yield Picture(
-            "committors", caption + where + regime, layout.size, partial(self._committors, layout, values)
+            "committors", caption + where + regime, layout.size, partial(self._committors, layout, chances)
         )
 
     def _grid(self, count: int) -> Array:
@@ -108,7 +108,7 @@ class _View:
         for k, name in enumerate(self._names):
             if not (holds := self._holds[..., k]).any():
                 continue
-            style = {"color": exit_colour(k), "lw": 0, "label": label(name)}
+            style: dict[str, Any] = {"color": exit_colour(k), "lw": 0, "label": label(name)}
             if len(lines) == 1:
                 axes.fill_between(
                     lines[0], 0, 1, where=holds > 0, transform=axes.get_xaxis_transform(), alpha=0.2, **style

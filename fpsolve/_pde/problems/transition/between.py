@@ -39,11 +39,11 @@ class Between(Operator):
     """
 
     def __init__(self, whole: Operator, sets: Sets) -> None:
-        space, numbers = whole.space, np.arange(len(sets.names))
+        space = whole.space
         self.whole, self.sets, self.coefficients = whole, sets, whole.coefficients
-        self.is_between = (between := sets.cells == BETWEEN)[:, None, None]
+        self.is_between = (sets.cells == BETWEEN)[:, None, None]
         CellMatrix.__init__(self, space, whole.blocks * self.is_between, whole.damping * self.is_between)
-        self.arrivals = np.zeros((*space.dofs.shape, len(numbers)))
+        self.arrivals = np.zeros((*space.dofs.shape, len(sets.names)))
         with together(space.comm):
             surfaces = self.coefficients.across(space, sets.facets != BETWEEN)
             cells, sides = surfaces.facets.cells, surfaces.facets.sides
@@ -76,22 +76,30 @@ class Between(Operator):
                 self.blocks[cell, :, node] -= self.arrivals[cell, :, number]
                 self.arrivals[cell, :, number] = 0
         self.losses = np.dstack([whole.losses * self.is_between, self.arrivals])
+        self._prescribe(cells[is_held], sides[is_held])
 
+    def _prescribe(self, cells: Indices, sides: Indices) -> None:
+        """The unknowns on these facets, and those that no cell between the sets has."""
+        space, sets, numbers = self.space, self.sets, np.arange(len(self.sets.names))
         within = np.broadcast_to(sets.cells[:, None, None] == numbers, self.arrivals.shape).astype(float)
         held = np.zeros(within.shape)
-        np.add.at(held.mT, (cells[is_held], faced[is_held]), space.element.on_facet[sides[is_held]])
-        is_free = space.gather(np.broadcast_to(between[:, None], space.dofs.shape)[..., None] * 1.0) > 0
+        np.add.at(held.mT, (cells, sets.facets[cells, sides]), space.element.on_facet[sides])
+        is_free = space.gather(self.is_between * np.ones((*space.dofs.shape, 1))) > 0
         inner, outer = space.gather(within) > 0, space.gather(held) > 0
-        for k in np.flatnonzero(space.total((inner | outer).sum(axis=0) * 1.0) == 0):
+        closures = (inner | outer).astype(float)
+        shared = space.dot(closures, closures)
+        for k in np.flatnonzero(np.diagonal(shared) == 0).tolist():
             raise unvisited(sets.names[k])
-        for first, second in np.argwhere(np.triu(space.dot(1.0 * (inner | outer), 1.0 * (inner | outer)), 1)):
-            raise _touching(sets, first, second)
-        self.shares = 1.0 * (outer | inner & ~is_free)
+        for one, other in np.argwhere(np.triu(shared, 1)):
+            raise _touching(sets, one, other)
+        self.shares = (outer | inner & ~is_free).astype(float)
         self.prescribed = self.shares.any(axis=1)
 
     def _exact(self, fluxes: Fluxes) -> Fluxes:
         """With the normals of the surfaces themselves, since noise along a curved one crosses its facets."""
         facets, surfaces = fluxes.facets, self.space.mesh.surfaces
+        if not self.space.mesh.is_curved[facets.cells].any():
+            return fluxes
         with np.errstate(all="ignore"):
             slopes = np.linalg.norm(gradients := surfaces.gradients(facets.points), axis=-1)
             distances = np.nan_to_num(np.abs(surfaces.values(facets.points)) / slopes, nan=np.inf).max(axis=1)

@@ -33,18 +33,16 @@ class Links:
     @staticmethod
     def of(operator: Between, discretisation: Discretisation) -> Links:
         space, sets, count = operator.space, operator.sets, len(operator.sets.names)
-        leads = np.zeros((sets.count, sets.count))
+        edges = np.zeros((sets.count, sets.count))
         pieces, faced, is_held, flow = operator.crossings
-        np.add.at(leads, (pieces, faced), is_held | (flow > 0).any(axis=1))
-        np.add.at(leads, (faced, pieces), is_held | (flow < 0).any(axis=1))
+        np.add.at(edges, (pieces, faced), is_held | (flow > 0).any(axis=1))
+        np.add.at(edges, (faced, pieces), is_held | (flow < 0).any(axis=1))
         if pairs := operator.whole.couplings:
             ends = sets.pieces[pairs.rows], pairs.halo.borrowed(sets.pieces)[pairs.columns]
-            np.add.at(leads, ends, pairs.blocks.any(axis=(1, 2)))
+            np.add.at(edges, ends, pairs.blocks.any(axis=(1, 2)))
         is_lost = operator.whole.losses[..., space.mesh.parts.index(TRUNCATION)].any(axis=1)
-        is_cut = space.total(
-            1.0 * np.bincount(sets.pieces, is_lost | discretisation.truncation.any(axis=1), sets.count)
-        )
-        leads, is_cut = space.total(leads) > 0, is_cut > 0
+        ends_at = np.bincount(sets.pieces, is_lost | discretisation.truncation.any(axis=1), sets.count)
+        leads, is_cut = space.total(edges) > 0, space.total(ends_at.astype(float)) > 0
         onward = reachable(leads[count:, count:])
         after, before = leads[:count, count:] @ onward, onward @ leads[count:, :count]
         direct = (leads[:count, :count] | after @ leads[count:, :count]) & ~np.eye(count, dtype=bool)

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import TINY, Array
 from fpsolve._pde.fem.space import Space
 from fpsolve._pde.problems.transition.between import Between
 from fpsolve._pde.solvers.pinned import Inverse, Solution
@@ -76,6 +76,6 @@ class Reactive:
         within = sets.cells[:, None, None] == np.arange(len(sets.names))
         labelled = np.where(between, self.labelled, within * self.density)
         # Far out in the tails the ratio is noise. It stays within [0, 1], and the two degrees show it.
-        sizes = np.abs(self.labelled) + np.finfo(float).smallest_normal
+        sizes = np.abs(self.labelled) + TINY
         backward = np.where(between, sizes / sizes.sum(axis=2, keepdims=True), within)
         return np.where(between, self.committors.values, within), labelled, backward

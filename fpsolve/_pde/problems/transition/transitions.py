@@ -18,7 +18,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fpsolve._arrays import Array, Mask
+from fpsolve._arrays import TINY, Array, Mask
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import TRUNCATION
 from fpsolve._fields import reactive
@@ -231,16 +231,14 @@ def _is_free(operator: Between, well: Array) -> bool:
 
 
 def _fields(side: Reactive, pairs: Sequence[tuple[int, int]]) -> dict[str, Array]:
-    (forward, labelled, backward), sets = side.fields(), list(enumerate(side.operator.sets.names))
+    (forward, labelled, backward), names = side.fields(), side.operator.sets.names
+    on_the_way = {(names[i], names[j]): labelled[..., i] * forward[..., j] for i, j in pairs}
     return {
-        **{reactive.committor(name): forward[..., j] for j, name in sets},
-        **{reactive.backward_committor(name): backward[..., i] for i, name in sets},
-        **{
-            reactive.reactive_density(sets[i][1], sets[j][1]): labelled[..., i] * forward[..., j]
-            for i, j in pairs
-        },
+        **{reactive.committor(name): forward[..., j] for j, name in enumerate(names)},
+        **{reactive.backward_committor(name): backward[..., i] for i, name in enumerate(names)},
+        **{reactive.reactive_density(*ends): density for ends, density in on_the_way.items()},
         reactive.STATIONARY: side.density[..., 0],
-        **{reactive.given_last(name): labelled[..., i] for i, name in sets},
+        **{reactive.given_last(name): labelled[..., i] for i, name in enumerate(names)},
     }
 
 
@@ -254,7 +252,7 @@ def _fields_goal(
     """The largest L¹ error of a density, against its mass."""
     space = discretisation.high
     fine, coarse = (np.dstack([each[name] for name in densities]) for each in (fields, coarser))
-    masses = space.total(space.norms(fine).sum(axis=0)) + np.finfo(float).smallest_normal
+    masses = space.total(space.norms(fine).sum(axis=0)) + TINY
     errors, undershoots = density_errors(discretisation, fine / masses, coarse / masses)
     rough = space.norms(discretisation.rough_part(fine / masses)).max(axis=1, initial=0)
     return fields_goal(float(undershoots.max()), errors.max() * space.shares(rough), tol)
