@@ -73,6 +73,7 @@ def _check(problem: Problem) -> None:
 class TransitionResult(Result):
     question, _heading, _ignores_exits = "transition", "Transitions between sets", True
     _default_field, _default_density = 1, reactive.STATIONARY
+    _exits_heading = "Sets"
     _possible_quantities = staticmethod(transition_quantities)
 
     def current(self, points: Points, field: Which = None) -> Array:

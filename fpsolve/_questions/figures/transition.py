@@ -118,7 +118,7 @@ class _View:
             axes.contourf(*lines, holds.T, [0.5, 1.5], colors=[exit_colour(k)], alpha=0.45, zorder=3)
             axes.fill([], [], alpha=0.45, **style)
         if len(self._spans) < 3:
-            draw_boundaries(axes, self._outline)
+            draw_boundaries(axes, [part for part in self._outline if len(lines) > 1 or not part.is_exit])
 
     def _lines(self, densities: Mapping[str, Array], figure: Figure) -> None:
         axes, (span,) = figure.subplots(), self._spans
@@ -153,7 +153,7 @@ class _View:
         if len(self._spans) == 1:
             for axes, own in zip(every, np.reshape(names, (2, -1)), strict=True):
                 for k, name in enumerate(own):
-                    axes.plot(self._x[:, 0], values[name], color=exit_colour(k))
+                    axes.plot(self._x[:, 0], values[name], color=exit_colour(k), label=label(self._names[k]))
                 self._spans[0].apply(axes, "x")
                 axes.set(ylabel=own[0].partition("[")[0].replace("_", " "), ylim=(-0.03, 1.03))
                 self._sets(axes)

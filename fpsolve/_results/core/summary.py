@@ -25,12 +25,16 @@ class Summary(Mapping[str, Quantity]):
 
     question: ClassVar[str]
     _has_tolerance = True
-    _ignores_exits = False
+    _ignores_exits = False  # whether paths go on through them
 
     @staticmethod
     def _possible_quantities(problem: Problem) -> Iterable[QuantityOfInterest]:
         """The question's quantities, among which the names in a file are looked up."""
         return ()
+
+    @property
+    def _exits_heading(self) -> str:
+        return "Exits, ignored here" if self._ignores_exits else "Exits"
 
     def __init__(self, problem: Problem, answers: Mapping[str, Answer], comm: MPI.Intracomm) -> None:
         self.problem, self._answers, self.comm = problem, dict(answers), comm

@@ -5,16 +5,20 @@ from __future__ import annotations
 from functools import partial
 from itertools import permutations
 
+import numpy as np
+
 from fpsolve._answer import Answer, Estimate
 from fpsolve._dynamics.claims import existence, on_a_line, structure
 from fpsolve._dynamics.claims.claim import Evidence
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.jumps.seams import set_seams
 from fpsolve._dynamics.survey import Survey
+from fpsolve._geometry.copies import Copies
 from fpsolve._model.parse.names import quoted
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import Duration, Frequency, TransitionRate, transition_quantities
 from fpsolve._pde.adapt.loop import refine
+from fpsolve._pde.discretisation import Discretisation
 from fpsolve._pde.problems import density_answer
 from fpsolve._pde.problems.stationary import MASS
 from fpsolve._pde.problems.transition.transitions import Transitions
@@ -48,8 +52,20 @@ def transition(problem: Problem, settings: Settings, evidence: Evidence | None =
             f"{_no_way(unseen)}, within the truncated domain. The errors allow for a way further out."
         )
     answer.estimates = {q: answer.estimates[q] for q in quantities if q in answer.estimates}
+    _enter_surfaces(question, outcome.best.assessment.discretisation, answer)
     density_answer.enter_doubts(question, outcome, doubts, answer)
     return answer
+
+
+def _enter_surfaces(question: Transitions, discretisation: Discretisation, answer: Answer) -> None:
+    """Those of the sets, in the start's regime, among the boundaries that figures and files show."""
+    assert answer.fields
+    mesh, sets = discretisation.mesh, question.sets_on(discretisation)
+    for k, name in enumerate(sets.names):
+        cells, sides = np.nonzero((sets.facets == k) & (mesh.regimes == 0)[:, None])
+        answer.fields.boundaries[name] = np.c_[
+            mesh.originals[cells] if isinstance(mesh, Copies) else cells, sides
+        ]
 
 
 def _no_way(pairs: list[tuple[str, str]]) -> str:

@@ -75,13 +75,16 @@ class Transitions(Stationary):
     def _with_sets(self) -> list[Region]:
         return [Region(each.generator, with_exits=True) for each in self.region.by_regime]
 
+    def sets_on(self, discretisation: Discretisation) -> Sets:
+        return Sets.of(self._with_sets, discretisation.chart, discretisation.mesh)
+
     def assess(
         self, discretisation: Discretisation, solvers: Solvers, infinite: Quantities, abandoned: Quantities
     ) -> Assessment:
         high, low, tol = discretisation.high, discretisation.low, self.budget.tol
         coefficients = Coefficients.of(self.region, discretisation.chart)
         check_supported(self.region, discretisation)
-        sets = Sets.of(self._with_sets, discretisation.chart, discretisation.mesh)
+        sets = self.sets_on(discretisation)
         whole = Pair(discretisation, Operator(high, coefficients), Operator(low, coefficients))
         upper, lower = Between(whole.high, sets), Between(whole.low, sets)
         identities, links = Identities(self.region, discretisation), Links.of(upper, discretisation)
