@@ -36,7 +36,7 @@ def problem_html(result: Solution) -> str:
         lines["Initial density"] = _math(operator("∝"), typeset(problem.formula(initial)))
     if problem.mesh:
         lines["Domain"] = f"A given mesh of {len(problem.mesh.cells):,} cells"
-    exits = "Exits, ignored here" if result._ignores_exits else "Exits"
+    exits = result._exits_heading
     conditions = {key: condition for key, condition in problem.exits.items() if key not in problem.exit_rates}
     lines[exits] = _named(conditions) or _listed(problem.mesh.exits if problem.mesh else ())
     lines[exits] += _named(problem.exit_rates, "at the rate ")
