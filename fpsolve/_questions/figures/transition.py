@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import permutations
 from typing import TYPE_CHECKING, Any
@@ -11,13 +11,16 @@ import numpy as np
 
 from fpsolve._arrays import Array
 from fpsolve._fields import reactive
+from fpsolve._fields.field import Field
+from fpsolve._fields.polynomials import quadrature
 from fpsolve._model.quantities import Duration, Frequency, TransitionRate
 from fpsolve._model.regimes import InRegime, regimes
 from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._results.core.laws import weighted_quantiles
 from fpsolve._results.core.solution import Solution
 from fpsolve._results.figures import panels, solid
-from fpsolve._results.figures.distribution import GRID, along_axes, density_spans
-from fpsolve._results.figures.frame import density_label, grid_points, union
+from fpsolve._results.figures.distribution import GRID, along_axes
+from fpsolve._results.figures.frame import density_label, grid_points, span_of, union
 from fpsolve._results.figures.outline import boundaries, draw_boundaries, exit_colour
 from fpsolve._results.figures.picture import PATHS_COLOUR, PDE_COLOUR, Picture, label
 
@@ -29,6 +32,7 @@ type Pairs = Mapping[str, tuple[str, str]]  # the source and the target, by the 
 
 _MOST_PANELS, _MOST_SOLIDS, _MOST_ROWS = 12, 2, 30
 _VAGUE = 0.2  # a committor with a larger error is left blank, as it is far out in the tails
+_ORDERS = {1: 40, 2: 8, 3: 4}  # of the quadrature that finds a frame, to a small part of a cell
 _STREAM_GRID = 121
 _WEAKEST = 0.03  # of the strongest current, below which no line is drawn
 
@@ -45,12 +49,16 @@ class _View:
 
     def __init__(self, result: Solution, pairs: Pairs) -> None:
         self._result, self._pairs, self._names = result, pairs, result.problem.exit_names
-        frames = [density_spans(result, result._field(name)) for name in (reactive.STATIONARY, *pairs)]
-        self._spans = [union(spans) for spans in zip(*frames, strict=True)]
-        self._outline, self._level = boundaries(result), np.zeros(0)
-        if len(self._spans) == 3:
-            busiest = result._field(next(iter(pairs), reactive.STATIONARY))
-            self._level = busiest.marginal(2).quantiles(np.array([0.5]))
+        laws = [_quantiles(result._field(name)) for name in (reactive.STATIONARY, *pairs)]
+        self._spans = [
+            union([span_of(state, law[i], not is_log) for law in laws]).padded(0.06).reaching(ends, 0.1)
+            for i, (state, ends, is_log) in enumerate(
+                zip(result._axes, result._fields.bounds().T, result._fields.chart.logarithmic, strict=True)
+            )
+        ]
+        # The section goes through the middle of the first reactive density.
+        self._level = np.array([each(0.5) for each in laws[bool(pairs)][2:]])
+        self._outline = boundaries(result)
         self._x = self._grid(GRID[min(len(self._spans), 2)])
         start = InRegime(result.problem, regimes(result.problem, False).values[0])
         self._holds = np.nan_to_num(vectorised(start, start.exits.values())(self._x))
@@ -162,6 +170,17 @@ class _View:
             panels.contour_panel(axes, self._spans[:2], values[name], is_density=False)
             self._sets(axes)
             axes.set_title(label(name))
+
+
+def _quantiles(density: Field) -> list[Callable[..., Array]]:
+    """Of each state, roughly: a marginal of curved cells in space takes seconds. Collective."""
+    fields = density.fields
+    points, weights = quadrature(fields.dimension, _ORDERS[fields.dimension])
+    table, cells = fields.cells.basis.table(points), np.arange(len(fields.nodes))
+    masses = np.maximum(density.nodal @ table.T * fields.cells.volume_ratios(points, cells) * weights, 0)
+    rows = np.dstack([fields.chart.to_user(table @ fields.nodes), masses]).reshape(-1, fields.dimension + 1)
+    *states, masses = np.concatenate(fields.comm.allgather(rows)).T
+    return [partial(weighted_quantiles, x, masses) for x in states]
 
 
 def _arrow(pair: Sequence[str]) -> str:
