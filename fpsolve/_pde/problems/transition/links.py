@@ -47,10 +47,10 @@ class Links:
         after, before = leads[:count, count:] @ onward, onward @ leads[count:, :count]
         direct = (leads[:count, :count] | after @ leads[count:, :count]) & ~np.eye(count, dtype=bool)
         beyond = ~direct & ~np.eye(count, dtype=bool)
-        problem = operator.coefficients.problem
+        problem, may_leave = operator.coefficients.problem, is_cut[:count] | after @ is_cut[count:]
         if any(jump.to.keys() - set(problem.discrete) for jump in problem.jumps.values()):
-            return Links(direct, beyond & (is_cut[:count] | after @ is_cut[count:])[:, None])
-        beyond &= np.outer(after @ is_cut[count:], is_cut[count:] @ before)
+            return Links(direct, beyond & may_leave[:, None])
+        beyond &= np.outer(may_leave, is_cut[:count] | is_cut[count:] @ before)
         if space.mesh.dimension == 1 and not problem.discrete:
             return Links(direct, beyond & False)
         return Links(direct, beyond & ~_across_a_band(operator) if beyond.any() else beyond)
