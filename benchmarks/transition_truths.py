@@ -204,6 +204,8 @@ def plane(rng: np.random.Generator, barriers: Interval = (1, 15), is_elliptic: b
     shear, bend = _number(rng, -0.6, 0.6), _number(rng, -0.4, 0.4)
     view, inverse = [X + shear * Y + bend * sp.sin(Y), Y], [u - shear * v - bend * sp.sin(v), v]
     if rng.random() < 0.3:
+        # With a drift like -v log(v)², the test of a boundary that freezes u finds that v reaches zero.
+        driven = driven.subs(X**2, 0)
         view, inverse = [sp.exp(f) for f in view], [f.subs({u: sp.log(u), v: sp.log(v)}) for f in inverse]
     model = tables([drift, driven], noises, sets, view, inverse)
     return Known(model, by_quadrature(drift, noise, sets, _reach(drift, noise)))

@@ -21,13 +21,13 @@ from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._dynamics.domain.sets import unvisited
 from fpsolve._dynamics.domain.surfaces import INSIDE, PartKind
 from fpsolve._errors import InputError
-from fpsolve._geometry.sets import BETWEEN, Sets
 from fpsolve._model.parse.names import quoted
 from fpsolve._parallel import together
 from fpsolve._pde.fem.coefficients import Fluxes
 from fpsolve._pde.fem.matrix import CellMatrix
 from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.fem.terms import outflow
+from fpsolve._pde.problems.transition.sets import BETWEEN, Sets
 from fpsolve._pde.solvers.pinned import Solution
 
 

@@ -22,7 +22,6 @@ from fpsolve._arrays import TINY, Array, Mask
 from fpsolve._dynamics.domain.region import Region
 from fpsolve._dynamics.domain.surfaces import TRUNCATION
 from fpsolve._fields import reactive
-from fpsolve._geometry.sets import BETWEEN, Sets
 from fpsolve._model.quantities import Duration, Frequency, QuantityOfInterest, Scalar, TransitionRate
 from fpsolve._pde.adapt.question import Assessment, Face, Quantities
 from fpsolve._pde.discretisation import Discretisation
@@ -41,6 +40,7 @@ from fpsolve._pde.problems.stationary import MASS, Fine, Stationary
 from fpsolve._pde.problems.transition.between import Between
 from fpsolve._pde.problems.transition.links import Links
 from fpsolve._pde.problems.transition.reactive import Reactive
+from fpsolve._pde.problems.transition.sets import BETWEEN, Sets
 from fpsolve._pde.solvers.linear import Solvers
 from fpsolve._pde.solvers.pinned import Inverse, Solution, inverse_of
 from fpsolve._pde.truncation.box import Box
