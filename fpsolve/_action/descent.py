@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -36,12 +37,16 @@ _FIRST_SOFTNESS = 0.01  # the end of a guess may miss by about this share of the
 # An element of twice the length has 64 times the error, and must not gain that much. The second is in tolerances.
 _FIRST_GAUGE, _GAUGE = 0.1, 5
 _MOST_STIFFENING = 30  # in one round, which Newton's method follows in a few steps
-_ROUNDS, _NEWTON_STEPS, _LENGTHENINGS = 20, 20, 40
+_ROUNDS, _NEWTON_STEPS, _LENGTHENINGS = 20, 20, 50
 _FEWEST_ELEMENTS, _MOST_ENTRIES = 8, 2e7  # the latter in the elements' matrices: about a gigabyte in all
 _MOST_ELEMENTS = 4000
 _LONGEST_STEP = 1.5  # in radians of a rotation, or in e-folds of an instability
 _SAFETY = 3  # covers an error that falls by a quarter or more when the mesh is halved or the duration doubled
-VANISHED = 1e-9  # of the first guess's action: less is taken to be on its way to zero
+_LOOSE = 0.1  # where the penalties take a greater share of the action, their correction of it is no guide
+_PATIENCE = 4  # rounds of stiffening that bring a path no nearer to obeying
+# The action is an exponent, and has no unit. The tolerance is relative to at least the first, and what falls
+# below the second is taken to be on its way to zero.
+_SMALL, _VANISHED = 1e-6, 1e-10
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,7 @@ class Minimum:
 
     at: Evaluation
     penalties: Penalties
-    unsettled: float  # what more of Newton's steps and of stretching would gain
+    unfinished: float  # what more of Newton's steps would gain
     defects: Array  # the estimate of each element's error
     intrusion: float  # what is saved by cutting into obstacles between the guarded points
     mesh_error: float = np.inf
@@ -59,6 +64,23 @@ class Minimum:
     @property
     def action(self) -> float:
         return self.at.action
+
+    @property
+    def size(self) -> float:
+        return max(self.action, _SMALL)
+
+    @property
+    def unsettled(self) -> float:
+        """With what more stretching would."""
+        return self.unfinished + 2 * self.at.gauge_penalty
+
+    @property
+    def is_loose(self) -> bool:
+        return self.violation > _LOOSE * self.action
+
+    @property
+    def vanishes(self) -> bool:
+        return not self.is_loose and self.action + self.defects.sum() < _VANISHED
 
     @property
     def violation(self) -> float:
@@ -84,10 +106,13 @@ class Minimum:
         return sum(self.errors.values())
 
 
+def _is_above(level: float, found: Minimum) -> bool:
+    return found.action - _SAFETY * found.unsettled > level
+
+
 class Descent:
     def __init__(self, task: Task, slack: Array, check: Callable[[], None]) -> None:
         self.task, self._slack, self._check = task, slack, check
-        self.floor = 0.0  # an action below which there is no more to do
         self._most = int(np.clip(_MOST_ENTRIES / ((DEGREE + 1) * task.system.n) ** 2, 64, _MOST_ELEMENTS))
 
     def begin(self, guess: Path, tol: float, is_known: Callable[[Minimum], bool]) -> Minimum | None:
@@ -95,8 +120,7 @@ class Descent:
         if not (at := Functional(self.task, guess, penalties).first):
             return None
         size = float(at.costs.sum()) + at.slack_penalty + TINY
-        if found := self._solve(guess, replace(penalties, size=size), tol):
-            self.floor = self.floor or VANISHED * found.action
+        found = self._solve(guess, replace(penalties, size=size), tol)
         return found and self.settle(found, tol, is_known)
 
     def _solve(self, path: Path, penalties: Penalties, tol: float) -> Minimum | None:
@@ -106,9 +130,7 @@ class Descent:
         at, left = minimise(functional, at, _SHARE * tol / 5, _NEWTON_STEPS, self._check)
         intrusions = self._intrusions(at, functional.stiffness, tol)
         defects = self._defects(at, penalties.slack)
-        return Minimum(
-            at, penalties, left + 2 * at.gauge_penalty, defects + intrusions, float(intrusions.sum())
-        )
+        return Minimum(at, penalties, left, defects + intrusions, float(intrusions.sum()))
 
     def _defects(self, at: Evaluation, slack: Array) -> Array:
         """The action of the control that would make up for the defect."""
@@ -142,44 +164,49 @@ class Descent:
         return deepest * np.where(forces > 0, forces, at.action)
 
     def settle(
-        self, found: Minimum, tol: float, is_known: Callable[[Minimum], bool] = lambda _: False
+        self, found: Minimum, tol: float, is_done: Callable[[Minimum], bool] = lambda _: False
     ) -> Minimum:
         """Until the mesh, the penalties and the elements' durations all suit the tolerance."""
-        stuck = 0
+        stuck, best = 0, found
         for _ in range(_ROUNDS):
-            budget = _SHARE * tol * found.action
-            if (
-                max(found.unsettled, found.violation, found.defects.sum()) < budget
-                or found.action <= self.floor
-            ):
-                break
-            better = self._solve(self._remeshed(found, budget), self._stiffened(found, tol), tol)
-            better = better or self._solve(found.at.path, self._stiffened(found, tol), tol)
-            if not better:
+            budget = _SHARE * tol * found.size
+            is_obeyed = found.violation < min(budget, _LOOSE * found.action / 2)
+            if (is_obeyed and max(found.unsettled, found.defects.sum()) < budget) or found.vanishes:
+                return found
+            penalties = self._adjusted(found, tol)
+            better = self._solve(self._remeshed(found, budget), penalties, tol)
+            if not (better := better or self._solve(found.at.path, penalties, tol)):
                 break
             # Where no control leads on, stiffer penalties only cost more.
-            stuck = (stuck + 1) * (
-                better.violation > 0.2 * better.action and better.action > 2 * found.action
-            )
+            stuck = (stuck + 1) * (better.is_loose and better.action > 2 * found.action)
             found = better
-            if stuck > 4 or is_known(found):
-                break
-        return found
+            if is_done(found):
+                return found
+            best = min(best, found, key=lambda each: (each.is_loose, each.action + each.rough_error))
+            if stuck > _PATIENCE:
+                return found
+        return found if found.is_loose else best
 
-    def _stiffened(self, found: Minimum, tol: float) -> Penalties:
+    def _adjusted(self, found: Minimum, tol: float) -> Penalties:
+        """Stiffer penalties, unless Newton's method is already lost in their valleys."""
         at, old = found.at, found.penalties
-        wanted = _SHARE * tol * found.action / 8
+        gauge = min(max(_GAUGE * tol, old.gauge / _MOST_STIFFENING), _FIRST_GAUGE)
+        if found.unfinished > max(_LOOSE * found.action / 10, found.violation):
+            softness = (
+                min(10 * old.softness, _FIRST_SOFTNESS)
+                if found.violation < found.action / 1000
+                else old.softness
+            )
+            return Penalties(
+                min(old.size, found.action), np.minimum(10 * old.slack, self._slack), softness, gauge
+            )
+        wanted = min(_SHARE * tol * found.size, _LOOSE * found.action) / 8
         slack, sets = (
             np.clip(wanted / (each + TINY), 1 / _MOST_STIFFENING, 1)
             for each in (at.slack_penalty, at.set_penalty)
         )
-        softness = min(old.softness * sets * max(found.action / old.size, 1), old.softness)
-        return Penalties(
-            found.action,
-            old.slack * slack,
-            softness,
-            min(max(_GAUGE * tol, old.gauge / _MOST_STIFFENING), _FIRST_GAUGE),
-        )
+        softness = min(old.softness * sets * found.action / old.size, old.softness)
+        return Penalties(found.action, old.slack * slack, softness, gauge)
 
     def _remeshed(self, found: Minimum, budget: float) -> Path:
         path, extent = found.at.path, self.task.extent
@@ -205,9 +232,10 @@ class Descent:
         """Until no longer path gains more than its share of the tolerance."""
         gain = np.inf
         for _ in range(_LENGTHENINGS):
-            if found.action <= self.floor or found.violation > 0.1 * found.action:
+            if found.vanishes or found.is_loose:
                 break
-            at, budget, gain = found.at, _SHARE * tol * found.action, 0.0
+            at, budget, gain = found.at, _SHARE * tol * found.size, 0.0
+            is_hopeless = partial(_is_above, found.action - budget)
             longer = chain(
                 duration.paused(self.task, at, self._slack),
                 duration.looped(self.task, at),
@@ -215,9 +243,14 @@ class Descent:
             )
             for path in (path for path in longer if len(path.steps) <= 2 * self._most):
                 trial = self._solve(path, found.penalties, tol)
-                if trial and trial.action - _SAFETY * trial.unsettled < found.action - budget:
-                    trial = self.settle(trial, tol)
-                if not trial or trial.violation > max(10 * found.violation, budget):
+                if trial and not is_hopeless(trial):
+                    trial = self.settle(trial, tol, is_hopeless)
+                if (
+                    not trial
+                    or trial.is_loose
+                    or trial.defects.sum()
+                    > max(10 * found.defects.sum(), abs(found.action - trial.action), budget)
+                ):
                     continue
                 gain += max(found.action - trial.action, 0.0)
                 if trial.action < found.action - 2 * budget:
@@ -232,15 +265,11 @@ class Descent:
         for aim in (tol, tol / 10, tol / 100):
             coarse = self.lengthen(self.settle(found, aim), aim)
             halved = coarse.at.path.divided(np.full(len(coarse.defects), 2))
-            if coarse.action <= self.floor or not (fine := self._solve(halved, coarse.penalties, aim)):
+            if coarse.vanishes or not (fine := self._solve(halved, coarse.penalties, aim)):
                 return coarse
             error = _SAFETY * abs(fine.action - coarse.action) + float(fine.defects.sum())
             fine = replace(fine, mesh_error=error, duration_error=coarse.duration_error)
             found = fine if fine.error <= found.error or fine.action < found.action - found.error else found
-            if (
-                fine.error <= tol * fine.action
-                or fine.violation > 0.1 * fine.action
-                or len(halved.steps) > self._most
-            ):
+            if fine.error <= tol * fine.size or fine.is_loose or len(halved.steps) > self._most:
                 break
         return found

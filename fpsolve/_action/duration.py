@@ -20,6 +20,7 @@ from fpsolve._arrays import Array
 _MOST_PAUSES, _MOST_LOOPS = 5, 2
 _APART = 0.15  # of the extents, between two places to linger
 _CLOSED = 0.1  # the gap of a loop, over its length
+_CHEAP = 0.004  # share of the action per squared length: a dearer loop is a spiral's, and no cycle's
 _MOST_SAMPLES = 600  # all pairs of which are compared
 _FLIGHT_TOL, _FLIGHT_STEPS, _STEPS_PER_ELEMENT = 1e-6, 600, 5
 
@@ -62,9 +63,9 @@ def looped(task: Task, at: Evaluation) -> Iterator[Path]:
     begins = np.flatnonzero(is_return.any(axis=1))
     ends = is_return[begins].argmax(axis=1)
     costs = (spent[ends] - spent[begins]) / at.action + squares[begins, ends]
-    costs /= lengths[begins, ends] ** 2  # or the last turns of a spiral would always win
+    costs /= lengths[begins, ends] ** 2  # or the first turns of a spiral would always win
     for _ in range(_MOST_LOOPS):
-        if not np.isfinite(costs).any():
+        if not (costs < _CHEAP).any():
             return
         i, j = begins[costs.argmin()], ends[costs.argmin()]
         costs[np.sqrt(squares[i:j].min(axis=0))[begins] < _APART] = np.inf

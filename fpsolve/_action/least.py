@@ -36,7 +36,7 @@ _GUESSES, _GUESSES_IF_LARGE, _LARGE = 16, 6, 20  # a step costs the cube of the 
 _LADDER = 30  # the ratio of one tolerance to the next, at each of which dearer minima are dropped
 _MOST_RIVALS = 4  # more that are level at a thousandth are images under a symmetry
 _MOST_PASSES, _FARTHEST_PASS = 4, 4  # the latter in extents
-_TOUCHING = 1e-3  # of the extents
+_TOUCHING, _ARRIVED = 1e-3, 1e-7  # of the extents; the latter is a hundred errors of the flight
 _CAUSES = {
     "mesh": "the path is not resolved, as happens where a coefficient jumps or is singular",
     "duration": "the action still falls as the path takes longer",
@@ -75,6 +75,10 @@ def _search(way: Way, system: Hamiltonian, name: str, tol: float) -> None:
     if (flight := fly(task, start, _FLIGHT_TOL, _FLIGHT_STEPS)).arrives:
         way.estimate, way.route, way.shortfall = Estimate(0.0, 0.0), Route.free(system, flight), ""
         return
+    if (left := _last_push(task, flight)) is not None:
+        way.estimate, way.route, way.shortfall = Estimate(0.0, left), Route.free(system, flight), ""
+        way.vanishes = True
+        return
     guesses = Guesses(task, flight)
     task, count = guesses.task, _GUESSES if system.n <= _LARGE else _GUESSES_IF_LARGE
     descent = Descent(task, guesses.slack, deadline.check)
@@ -92,7 +96,7 @@ def _search(way: Way, system: Hamiltonian, name: str, tol: float) -> None:
     for each in minima(descent, guesses.paths(count, _passes(task, start)), announce):
         hold(found := [*found, each])
     dropped, level = [], ROUGH
-    while found and level > tol and min(each.action for each in found) > descent.floor:
+    while found and level > tol and not any(each.vanishes for each in found):
         found.sort(key=lambda each: each.action)
         close = sum(each.action - each.rough_error < (1 + level / 3) * found[0].action for each in found)
         count = close if level == ROUGH else min(close, _MOST_RIVALS)
@@ -102,7 +106,7 @@ def _search(way: Way, system: Hamiltonian, name: str, tol: float) -> None:
         found = [descent.lengthen(descent.settle(each, level), level) for each in found[:count]]
         if found := _distinct(task, found):
             hold(found)
-        if found and level > tol and found[0].rough_error > ROUGH * found[0].action:
+        if found and level > tol and found[0].rough_error > ROUGH * found[0].size:
             break
     if not found:
         way.estimate, way.route, way.shortfall = Estimate(math.nan, math.inf), None, "no way was found"
@@ -111,17 +115,40 @@ def _search(way: Way, system: Hamiltonian, name: str, tol: float) -> None:
     best = descent.finish(found[0], tol)
     # A rival that is level within its own error may be the true minimum.
     error = max([best.error, *(best.action - each.action + each.rough_error for each in found[1:])])
-    hold([best], min(error, best.action) if best.rough_error < ROUGH * best.action else math.inf)
+    hold([best], error if best.rough_error < ROUGH * best.size else math.inf)
     way.actions = [
         best.action,
         *sorted(each.action for each in _distinct(task, [best, *found[1:], *dropped])[1:]),
     ]
-    way.shortfall = _CAUSES[max(best.errors, key=best.errors.__getitem__)] * bool(error > tol * best.action)
-    if best.action <= descent.floor:
-        way.estimate, way.vanishes, way.shortfall = Estimate(0.0, 2 * best.action), True, ""
+    way.shortfall = _CAUSES[max(best.errors, key=best.errors.__getitem__)] * bool(error > tol * best.size)
+    if best.vanishes:
+        way.estimate, way.vanishes, way.shortfall = (
+            Estimate(0.0, 2 * (best.action + float(best.defects.sum()))),
+            True,
+            "",
+        )
     elif _is_pressed(task, walls, flight, [best, *found, *dropped], tol):
         way.estimate = Estimate(best.action, best.action)
         way.shortfall = "the drift presses on a wall, and a path that slides along that may cost less"
+
+
+def _last_push(task: Task, flight: Flight) -> float | None:
+    """Where the drift tends to the exit, and the noise dies away less fast than the distance d: a bound.
+
+    To cross what is left at the drift's own speed v costs 2 v d / a, with the variance a across the exit.
+    """
+    system, target = task.system, task.target
+    z = flight(flight.times)
+    distances = -target.depth(z, task.extent)
+    if flight.is_stopped or abs(distances[-1]) > _ARRIVED or distances[0] < _TOUCHING:
+        return None
+    z = z[[np.flatnonzero(distances > each)[-1] for each in (_TOUCHING, _ARRIVED)]]
+    values, rows = target.values(z), np.arange(2)
+    column = target.deepest(values / target.steepness(z, task.extent))[1]
+    normals = target.gradients(z)[rows, column]
+    variances = (normals * times(system.covariance(z), normals)).sum(axis=1)
+    earlier, later = np.abs(2 * (normals * system.drift(z)).sum(axis=1) * values[rows, column] / variances)
+    return 2 * float(later) if later < earlier / 100 else None
 
 
 def _distinct(task: Task, found: list[Minimum]) -> list[Minimum]:

@@ -22,6 +22,7 @@ from fpsolve._model.problem import Problem
 _SAMPLES = 2 * DEGREE  # of each element
 _FLIGHT_TOL, _FLIGHT_STEPS = 1e-7, 1500
 _GUESSES, _GUESSES_IF_LARGE, _LARGE = 8, 3, 20  # a step costs the cube of the number of states
+_RESTING, _FEWEST_POINTS = 1e-7, 50
 _NEAR = 0.02  # of the way to a point: the drift takes for ever to reach a well's very centre
 
 
@@ -47,7 +48,11 @@ class Route:
 
     @classmethod
     def free(cls, system: Hamiltonian, flight: Flight) -> Route:
-        moments = np.union1d(flight.times, np.linspace(0, flight.times[-1], 50))
+        points = flight(flight.times)
+        # The integrator goes on for ages after the path has come to rest.
+        is_moving = (np.abs(points - points[-1]) > _RESTING * np.ptp(points, axis=0)).any(axis=1)
+        kept = flight.times[: np.flatnonzero(np.append(True, is_moving))[-1] + 1]
+        moments = np.union1d(kept, np.linspace(0, kept[-1], _FEWEST_POINTS))
         points = system.to_user(flight(moments))
         return cls(moments, points, np.zeros_like(points), np.zeros_like(moments))
 

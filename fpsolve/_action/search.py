@@ -45,13 +45,13 @@ def minima(descent: Descent, guesses: Iterable[Path], report: Callable[[int], No
         found = descent.lengthen(first, ROUGH)
         if not is_known(found):
             yield found
-        if found.action <= descent.floor:
+        if found.vanishes:
             return
         seen += [first, found]
 
 
 def is_feasible(found: Minimum) -> bool:
-    return found.violation + found.defects.sum() <= ROUGH * found.action
+    return not found.is_loose and found.defects.sum() <= ROUGH * found.size
 
 
 def is_same(task: Task, one: Minimum, other: Minimum) -> bool:
