@@ -43,10 +43,11 @@ _MOST_ELEMENTS = 4000
 _LONGEST_STEP = 1.5  # in radians of a rotation, or in e-folds of an instability
 _SAFETY = 3  # covers an error that falls by a quarter or more when the mesh is halved or the duration doubled
 _LOOSE = 0.1  # where the penalties take a greater share of the action, their correction of it is no guide
+_STIFF = 1e-3  # a penalty with a smaller share has a narrow valley
 _PATIENCE = 4  # rounds of stiffening that bring a path no nearer to obeying
 # The action is an exponent, and has no unit. The tolerance is relative to at least the first, and what falls
 # below the second is taken to be on its way to zero.
-_SMALL, _VANISHED = 1e-6, 1e-10
+SMALL, _VANISHED = 1e-6, 1e-10
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Minimum:
 
     @property
     def size(self) -> float:
-        return max(self.action, _SMALL)
+        return max(self.action, SMALL)
 
     @property
     def unsettled(self) -> float:
@@ -106,7 +107,7 @@ class Minimum:
         return sum(self.errors.values())
 
 
-def _is_above(level: float, found: Minimum) -> bool:
+def is_above(level: float, found: Minimum) -> bool:
     return found.action - _SAFETY * found.unsettled > level
 
 
@@ -115,13 +116,16 @@ class Descent:
         self.task, self._slack, self._check = task, slack, check
         self._most = int(np.clip(_MOST_ENTRIES / ((DEGREE + 1) * task.system.n) ** 2, 64, _MOST_ELEMENTS))
 
-    def begin(self, guess: Path, tol: float, is_known: Callable[[Minimum], bool]) -> Minimum | None:
-        penalties = Penalties(1.0, self._slack, _FIRST_SOFTNESS, _FIRST_GAUGE)
-        if not (at := Functional(self.task, guess, penalties).first):
-            return None
-        size = float(at.costs.sum()) + at.slack_penalty + TINY
-        found = self._solve(guess, replace(penalties, size=size), tol)
-        return found and self.settle(found, tol, is_known)
+    def cost(self, guess: Path) -> float:
+        """As it stands, and wherever it ends."""
+        at = Functional(self.task, guess, Penalties(1.0, self._slack, _FIRST_SOFTNESS, _FIRST_GAUGE)).first
+        return float(at.costs.sum()) + at.slack_penalty + TINY if at else np.inf
+
+    def begin(self, guess: Path, tol: float, is_done: Callable[[Minimum], bool]) -> Minimum | None:
+        found = self._solve(
+            guess, Penalties(self.cost(guess), self._slack, _FIRST_SOFTNESS, _FIRST_GAUGE), tol
+        )
+        return found and self.settle(found, tol, is_done)
 
     def _solve(self, path: Path, penalties: Penalties, tol: float) -> Minimum | None:
         functional = Functional(self.task, path, penalties)
@@ -194,12 +198,15 @@ class Descent:
         if found.unfinished > max(_LOOSE * found.action / 10, found.violation):
             softness = (
                 min(10 * old.softness, _FIRST_SOFTNESS)
-                if found.violation < found.action / 1000
+                if at.set_penalty < _STIFF * found.action
                 else old.softness
             )
-            return Penalties(
-                min(old.size, found.action), np.minimum(10 * old.slack, self._slack), softness, gauge
+            slack = (
+                np.minimum(10 * old.slack, self._slack)
+                if at.slack_penalty < _STIFF * found.action
+                else old.slack
             )
+            return Penalties(min(old.size, found.action), slack, softness, gauge)
         wanted = min(_SHARE * tol * found.size, _LOOSE * found.action) / 8
         slack, sets = (
             np.clip(wanted / (each + TINY), 1 / _MOST_STIFFENING, 1)
@@ -235,7 +242,7 @@ class Descent:
             if found.vanishes or found.is_loose:
                 break
             at, budget, gain = found.at, _SHARE * tol * found.size, 0.0
-            is_hopeless = partial(_is_above, found.action - budget)
+            is_hopeless = partial(is_above, found.action - budget)
             longer = chain(
                 duration.paused(self.task, at, self._slack),
                 duration.looped(self.task, at),

@@ -24,7 +24,6 @@ class Flight:
     start: Array
     arrives: bool = False  # at the target
     is_stopped: bool = False  # by an obstacle
-    is_unfinished: bool = False  # it was still moving when the steps ran out
 
     def __call__(self, times: Array) -> Array:
         return self.solution(times).T if self.solution else np.tile(self.start, (len(times), 1))
@@ -59,4 +58,4 @@ def fly(task: Task, start: Array, tol: float, most_steps: int, longest: float | 
         if len(pieces) < done + _BATCH:
             break
     solution = scipy.integrate.OdeSolution(times, pieces) if pieces else None
-    return Flight(np.array(times), solution, start, is_unfinished=len(pieces) >= most_steps)
+    return Flight(np.array(times), solution, start)

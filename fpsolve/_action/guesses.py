@@ -16,7 +16,7 @@ import numpy as np
 from fpsolve._action.flow import Flight
 from fpsolve._action.functional import Task, times, whitener
 from fpsolve._action.linear_noise import LinearNoise, project
-from fpsolve._action.path import Path
+from fpsolve._action.path import DEGREE, Path
 from fpsolve._arrays import TINY, Array
 from fpsolve._dynamics.flow.roots import thinned
 
@@ -52,7 +52,12 @@ class Guesses:
             task, extent=np.where(task.system.logarithmic, np.minimum(extent, np.maximum(reach, 2)), extent)
         )
         self._duration = linear.times[last]
-        self.slack = _FIRST_SLACK * variances / self._duration
+        # To leave a place of rest takes as long as the variance needs to build up there.
+        self._rests, self._wait = last >= linear.flown, (self._duration - linear.times[self._hub]) / 2
+        # An instability on the way blows the variances up, so the slack is also held below some state's noise.
+        noises = np.nan_to_num(task.system.covariance(linear.means[: last + 1])).diagonal(axis1=1, axis2=2)
+        share = (noises.mean(axis=0) * self._duration / variances).max()
+        self.slack = _FIRST_SLACK * variances / self._duration * (min(share, 1) if share > 0 else 1)
 
     def _aims(self, task: Task) -> list[tuple[int, Array]]:
         """The ends in time and the multipliers of the linearised paths, cheapest first."""
@@ -155,6 +160,8 @@ class Guesses:
         else:
             if not (line := fallback):
                 return None
+        if self._rests and hub == self._linear.flown - 1 and line.duration < self._wait:
+            line = Path(np.full(4, self._wait / 4), np.tile(begin, (4 * DEGREE + 1, 1))).then(line)
         if not hub:
             return line
         return self._polygon(self._linear.times[: hub + 1], self._linear.means[: hub + 1]).then(line)

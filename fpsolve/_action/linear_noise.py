@@ -16,6 +16,7 @@ from fpsolve._arrays import TINY, Array, Indices
 
 _MOST_TIMES = 300  # on the drift's path, and again at its end
 _LONGEST_WINDING = 25  # in diameters: some eight turns of a cycle
+_FARTHEST = 2  # from the target, in distances of the start
 _SETTLED = 1e-3  # of the path's diameter
 _RELAXATIONS = 3  # after which the variance is within 0.3% of its limit
 _PROJECTIONS, _LARGEST_LOG_STEP = 40, 2.0
@@ -74,10 +75,15 @@ def _grid(task: Task, flight: Flight) -> tuple[Array, int]:
     spans = np.maximum.accumulate(points) - np.minimum.accumulate(points)
     spans = np.where(task.system.periods > 0, np.minimum(spans, task.system.periods / task.extent), spans)
     diameters = np.linalg.norm(spans, axis=1)
-    if flight.is_unfinished:
+    late = np.vstack(
+        [points[flight.times >= flight.times[-1] / 2], flight(flight.times[-1:] / 2) / task.extent]
+    )
+    rests = not flight.is_stopped and np.ptp(late, axis=0).max() <= _SETTLED * max(diameters[-1], _SETTLED)
+    if not rests:
         count = int(np.argmax(np.append(arcs > _LONGEST_WINDING * diameters, True)))
-    elif flight.is_stopped:
-        count = len(points)
+        # Far from the target the linearisation says nothing, and a path that runs off has no better chance.
+        distances = -task.target.depth(points[:count] * task.extent, task.extent)
+        count = min(count, int(np.flatnonzero(~(distances > _FARTHEST * distances[0]))[-1]) + 2)
     else:
         is_away = np.linalg.norm(points - points[-1], axis=1) > _SETTLED * max(diameters[-1], _SETTLED)
         count = int(np.flatnonzero(np.append(True, is_away))[-1]) + 1
@@ -86,7 +92,7 @@ def _grid(task: Task, flight: Flight) -> tuple[Array, int]:
     if len(flown) > 1:
         thinned = flown[:: -int(np.ceil(len(flown) / _MOST_TIMES))]
         flown = np.unique(np.concatenate([[0.0], thinned, flown[-1] / 2 ** np.arange(0.5, 20, 0.5)]))
-    if len(flown) > 1 and (flight.is_unfinished or flight.is_stopped):
+    if len(flown) > 1 and not rests:
         return flown, len(flown)
     jacobian = np.nan_to_num(task.system.jacobian(flight(flown[-1:]))[0], posinf=0, neginf=0)
     rates = np.linalg.eigvals(jacobian)

@@ -7,6 +7,7 @@ by a second-order correction (J. Nocedal and S. Wright, Numerical Optimization, 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -16,9 +17,45 @@ from fpsolve._action.path import DEGREE, WEIGHTS
 from fpsolve._arrays import Array
 
 # At λ = 1 a move by the whole extent costs about the whole action. The least is near rounding.
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-2, 1e-10, 1e10
-_STRETCH_MASS = 0.01  # to stretch an element is a more nearly linear move than to slide the path through it
-_INDEFINITE_TRIES = 3  # tenfold dampings of an indefinite Hessian, before its convex part is used alone
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1.0, 1e-10, 1e10
+_LIGHT = 0.1  # damping, under which a step is near Newton's own
+_HOPELESS = 100  # predicted gains: no correction makes up for a greater loss
+_INDEFINITE_TRIES = 3  # fourfold dampings of an indefinite Hessian, before its convex part is used alone
+
+
+class _Model:
+    """The objective to second order, with matrices for the momenta p."""
+
+    def __init__(self, functional: Functional, at: Evaluation, p: Array, mass: Array) -> None:
+        self.functional, self.at, self.mass = functional, at, mass
+        parts, self._rows, self._convex, rest = functional.linearised(at, p)
+        self._gradient, self._hessian = functional.gathered(parts), _banded(functional, self._convex + rest)
+        self.is_finite = np.isfinite(self._gradient).all() and np.isfinite(self._hessian).all()
+
+    def step(self, damping: float) -> _Step | None:
+        """With more damping if the Hessian needs that, or else with only its convex part."""
+        functional, at, n = self.functional, self.at, self.functional.n
+        for tried in damping * 4.0 ** np.arange(_INDEFINITE_TRIES):
+            if solve := _solver(self._hessian, tried * self.mass, n):
+                damping = tried
+                break
+        if not (solve := solve or _solver(_banded(functional, self._convex), damping * self.mass, n)):
+            return None
+        step = solve(-self._gradient)
+        predicted = (damping * self.mass @ step[n:] ** 2 - self._gradient @ step) / 2
+        change = times(self._rows, np.repeat(step[functional.unknowns], DEGREE, axis=0))
+        trial = functional.moved(at, step)
+        if trial and 0.75 * predicted > at.objective - trial.objective > -_HOPELESS * predicted:
+            corrected = functional.moved(at, step + solve(_strain(functional, at, trial, step, self._rows)))
+            trial = corrected if corrected and corrected.objective < trial.objective else trial
+        return _Step(trial, at.momenta + times(at.whitener.mT, change), predicted, damping)
+
+
+class _Step(NamedTuple):
+    to: Evaluation | None
+    momenta: Array  # by the linear model
+    predicted: float  # gain
+    damping: float
 
 
 def minimise(
@@ -26,43 +63,29 @@ def minimise(
 ) -> tuple[Evaluation, float]:
     """The best path found, and an estimate of what more steps would gain."""
     n, count = functional.n, len(at.path.steps)
-    unit = np.insert(np.tile(functional.task.extent**-2 / DEGREE, DEGREE + 1), n, _STRETCH_MASS)
+    unit = np.insert(np.tile(functional.task.extent**-2 / DEGREE, DEGREE + 1), n, 1.0)
     mass = functional.gathered(np.tile(unit, (count, 1)))[n:] * functional.penalties.size / count
     damping, p, gains = _FIRST_DAMPING, np.zeros_like(at.momenta), [np.inf]
     for _ in range(most_steps):
         check()
-        parts, rows, convex, rest = functional.linearised(at, p)
-        gradient, hessian = functional.gathered(parts), _banded(functional, convex + rest)
-        if not (np.isfinite(gradient).all() and np.isfinite(hessian).all()):
+        if not (model := _Model(functional, at, p, mass)).is_finite:
             return at, np.inf
         while True:
-            for tried in damping * 10.0 ** np.arange(_INDEFINITE_TRIES):
-                if solve := _solver(hessian, tried * mass, n):
-                    damping = tried
+            if step := model.step(damping):
+                damping = step.damping
+                if step.to and step.to.objective < at.objective:
                     break
-            if solve := solve or _solver(_banded(functional, convex), damping * mass, n):
-                step = solve(-gradient)
-                predicted = (damping * mass @ step[n:] ** 2 - gradient @ step) / 2
-                change = times(rows, np.repeat(step[functional.unknowns], DEGREE, axis=0))
-                expected = at.momenta + times(at.whitener.mT, change)
-                trial = functional.moved(at, step)
-                if trial and at.objective - trial.objective < 0.75 * predicted:
-                    corrected = functional.moved(at, step + solve(_strain(functional, at, trial, step, rows)))
-                    trial = corrected if corrected and corrected.objective < trial.objective else trial
-                if trial and trial.objective < at.objective:
-                    break
-                if predicted < accuracy * at.objective / 100:
-                    return at, min(gains[-1], predicted * max(1.0, damping / _FIRST_DAMPING))
-            if (damping := 5 * damping) > _MOST_DAMPING:
+                if step.predicted < accuracy * at.objective / 100:
+                    return at, min(gains[-1], step.predicted * max(1.0, damping))
+            if (damping := 6 * damping) > _MOST_DAMPING:
                 return at, np.inf
-        gains.append(at.objective - trial.objective)
+        gains.append(at.objective - step.to.objective)
+        share, at, p = gains[-1] / step.predicted, step.to, step.momenta
         # A small gain under heavy damping shows nothing.
-        left = max(gains[-2:]) * max(1.0, damping / _FIRST_DAMPING)
-        share, at, p = gains[-1] / predicted, trial, expected
-        if left < accuracy * at.objective:
+        if max(gains[-2:]) * max(1.0, damping / _LIGHT) < accuracy * at.objective:
             return at, gains[-1]
-        damping = max(damping * (0.1 if share > 0.75 else 0.5 if share > 0.25 else 2), _LEAST_DAMPING)
-    return at, sum(gains[-most_steps // 2 :])
+        damping = max(damping * (0.2 if share > 0.75 else 0.7 if share > 0.25 else 2), _LEAST_DAMPING)
+    return at, sum(gains[max(len(gains) // 2, 1) :])
 
 
 def _strain(functional: Functional, at: Evaluation, trial: Evaluation, step: Array, rows: Array) -> Array:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from fpsolve._action.descent import Descent, Minimum
+from fpsolve._action.descent import SMALL, Descent, Minimum, is_above
 from fpsolve._action.functional import Task
 from fpsolve._action.hamiltonian import Hamiltonian
 from fpsolve._action.linear_noise import project
@@ -16,18 +16,21 @@ from fpsolve._arrays import Array
 
 ROUGH = 0.1  # the tolerance of the search. Each source of error gets a twentieth of it.
 _SAME_PLACE, _SAME_ACTION = 0.08, 0.03  # of the extents, and relative
+_HOPELESS = 10  # times the least action so far: a descent that stays above that is given up
+_NUDGES = np.array([0, 1e-6, 1e-3, 0.1, 1])[:, None]
 _LEVELS = np.linspace(0.2, 0.95, 8)  # shares of the action, at which two paths are compared
 
 
 def posed(system: Hamiltonian, start: Array, target: Sets, obstacles: Sets) -> Task:
     """With extents that serve until the guesses know better: the way to the target, or the start's size."""
     sizes = np.where(system.logarithmic | (start == 0), 1.0, np.abs(start))
-    nudged = start + 1e-3 * sizes * np.random.default_rng(0).normal(size=(4, system.n))
+    # Off a centre, where ∇g = 0, and by little enough for a state that is far from its zero.
+    nudged = start + _NUDGES * sizes * np.random.default_rng(0).normal(size=(len(_NUDGES), system.n))
     ways = (
         np.abs(project(target, None, nudged, np.diag(sizes**2))[0] - nudged) if target.pieces else nudged[:0]
     )
-    ways = np.fmax.reduce(ways, axis=0, initial=0.0)
-    return Task(system, target, obstacles, np.where(ways > 0, ways, sizes))
+    ways = next((way for way in ways if np.isfinite(way).all()), np.zeros(system.n))
+    return Task(system, target, obstacles, np.where(ways > 1e-2 * sizes * (ways / sizes).max(), ways, sizes))
 
 
 def minima(descent: Descent, guesses: Iterable[Path], report: Callable[[int], None]) -> Iterator[Minimum]:
@@ -35,9 +38,10 @@ def minima(descent: Descent, guesses: Iterable[Path], report: Callable[[int], No
     seen: list[Minimum] = []
 
     def is_known(found: Minimum) -> bool:
-        return any(is_same(descent.task, found, each) for each in seen)
+        least = min((each.action for each in seen), default=np.inf)
+        return is_above(_HOPELESS * least, found) or any(is_same(descent.task, found, each) for each in seen)
 
-    for k, guess in enumerate(guesses):
+    for k, guess in enumerate(sorted(guesses, key=descent.cost)):
         report(k)
         first = descent.begin(guess, ROUGH, is_known)
         if not first or not is_feasible(first) or is_known(first):
@@ -45,7 +49,7 @@ def minima(descent: Descent, guesses: Iterable[Path], report: Callable[[int], No
         found = descent.lengthen(first, ROUGH)
         if not is_known(found):
             yield found
-        if found.vanishes:
+        if found.action < SMALL:  # no other way could matter
             return
         seen += [first, found]
 
