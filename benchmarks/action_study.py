@@ -7,14 +7,25 @@ A miss is an answer whose error does not cover the truth. It is confident if its
 
 import argparse
 import time
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
+from numpy.random import Generator
 from scipy import integrate, linalg, optimize
 
 import fpsolve
 
+Known = tuple[fpsolve.Problem, float]
 
-def in_units(random, drift, noise, start, exit, **tables):
+
+def in_units(
+    random: Generator,
+    drift: list[str],
+    noise: Iterable,
+    start: Sequence,
+    exit: str,
+    angles: Sequence[int] = (),
+) -> fpsolve.Problem:
     """The states {0}, {1}, ... of the formulas, each in a unit of its own, and time in another."""
     units, rate = 10.0 ** random.uniform(-3, 3, len(start)), 10.0 ** random.uniform(-2, 2)
     names = [f"(x{i}/{unit})" for i, unit in enumerate(units)]
@@ -24,24 +35,26 @@ def in_units(random, drift, noise, start, exit, **tables):
         terms += [f"{units[i] * rate**0.5}*({entry})*dW{k}" for k, entry in enumerate(row) if entry != 0]
         equations[f"dx{i}"] = " + ".join(terms).format(*names)
     start = {f"x{i}": float(x * unit) for i, (x, unit) in enumerate(zip(start, units, strict=True))}
-    periodic = {f"x{i}": [0.0, float(2 * np.pi * units[i])] for i in tables.get("angles", ())}
+    periodic = {f"x{i}": [0.0, float(2 * np.pi * units[i])] for i in angles}
     return fpsolve.Problem(
         equations=equations, start=start, exits={"out": exit.format(*names)}, periodic=periodic
     )
 
 
-def combined(weights, terms):
+def combined(weights: Iterable[float], terms: list[str]) -> str:
     return (
         " + ".join(f"({weight})*({term})" for weight, term in zip(weights, terms, strict=True) if weight)
         or "0"
     )
 
 
-def integral(f, low, high, points=None):
+def integral(
+    f: Callable[[float], float], low: float, high: float, points: list[float] | None = None
+) -> float:
     return integrate.quad(f, low, high, points=points, epsabs=0, epsrel=1e-11, limit=500)[0]
 
 
-def linear(random):
+def linear(random: Generator) -> Known:
     """Noise of any rank, and a start off the equilibrium. The Gramian gives the action at each duration."""
     n = random.integers(2, 6)
     a = random.normal(size=(n, n))
@@ -52,7 +65,7 @@ def linear(random):
     start = random.normal(size=n) * random.integers(2)
     start *= random.uniform(0, 0.9) * level / max(np.linalg.norm(start) * np.linalg.norm(c), 1e-9)
 
-    def cost(t):
+    def cost(t: float) -> float:
         flow = linalg.expm(a * t)
         return max(level - c @ flow @ start, 0) ** 2 / (2 * c @ (gramian - flow @ gramian @ flow.T) @ c)
 
@@ -63,7 +76,7 @@ def linear(random):
     return in_units(random, [combined(row, x) for row in a], b, start, f"{combined(c, x)} >= {level}"), least
 
 
-def transverse(random, in_logarithms=False):
+def transverse(random: Generator, in_logarithms: bool = False) -> Known:
     """b = -(a + Q)∇U with Q antisymmetric, for a double well along a bent valley. The action is 2ΔU."""
     n = random.integers(2, 5)
     height, bends, widths = (
@@ -90,17 +103,17 @@ def transverse(random, in_logarithms=False):
     return in_units(random, drift, noise, np.exp(start), f"{{0}} >= {np.exp(edge)}"), least
 
 
-def species(random):
+def species(random: Generator) -> Known:
     """The same in the logarithms of positive states."""
     return transverse(random, in_logarithms=True)
 
 
-def line(random):
+def line(random: Generator) -> Known:
     """Several wells, and noise that varies. The action is ∫ 2 max(-b, 0)/σ² dx."""
     (c, d, e), phase, far = random.normal(size=3), random.uniform(0, 6), random.uniform(1, 8)
     drift = f"{c}*sin({{0}} + {phase}) + ({d})*cos(2.3*{{0}}) - {abs(e) / 2}"
 
-    def against(x):
+    def against(x: np.ndarray) -> np.ndarray:
         return -(c * np.sin(x + phase) + d * np.cos(2.3 * x) - abs(e) / 2)
 
     x = np.linspace(0, far, 2000)
@@ -109,7 +122,7 @@ def line(random):
     return in_units(random, [drift], [["0.5 + 0.3*sin({0})"]], [0.0], f"{{0}} >= {far}"), least
 
 
-def pendulum(random):
+def pendulum(random: Generator) -> Known:
     """Noise on the velocity alone, and a torque. Over the lower barrier the action is 2γΔV/σ²."""
     damping, torque, sigma = random.uniform(0.2, 2), random.uniform(0.05, 0.6), random.uniform(0.1, 0.6)
     well, saddle = np.arcsin(torque), np.pi - np.arcsin(torque)
@@ -120,12 +133,12 @@ def pendulum(random):
     return in_units(random, drift, [[0], [sigma]], [well, 0.0], exit, angles=[0]), min(least, back)
 
 
-def extinction(random):
+def extinction(random: Generator) -> Known:
     """An epidemic by the diffusion approximation, which drives a second state. Its noise ends at the exit."""
     ratio, size = random.uniform(1.2, 4), 10 ** random.uniform(1.5, 4)
     start, end = random.uniform(0.2, 1.2) * (1 - 1 / ratio), random.choice([0, 1 / size])
 
-    def slope(x):
+    def slope(x: float) -> float:
         return 2 * size * (ratio * (1 - x) - 1) / (ratio * (1 - x) + 1)
 
     drift = [f"{ratio}*{{0}}*(1 - {{0}}) - {{0}}", f"{random.uniform(0.3, 3)}*({{0}} - {{1}})"]
@@ -134,7 +147,7 @@ def extinction(random):
     return in_units(random, drift, noise, [start, start], f"{{0}} <= {end}"), least
 
 
-def cycle(random):
+def cycle(random: Generator) -> Known:
     """From a limit cycle, or across an unstable one, with shear. The radius has a gradient drift."""
     rate, speed, shear = random.uniform(0.3, 2), random.uniform(1, 4), random.uniform(-0.5, 0.5)
     sign, sigma, radius = random.choice([1, -1]), random.uniform(0.1, 0.5), random.uniform(1.2, 1.6)
@@ -149,7 +162,7 @@ def cycle(random):
 FAMILIES = {f.__name__: f for f in (linear, transverse, species, line, pendulum, extinction, cycle)}
 
 
-def main():
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("families", nargs="*", default=list(FAMILIES))
     parser.add_argument("--first", type=int, default=1000)

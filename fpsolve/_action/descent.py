@@ -44,6 +44,7 @@ _LONGEST_STEP = 1.5  # in radians of a rotation, or in e-folds of an instability
 _SAFETY = 3  # covers an error that falls by a quarter or more when the mesh is halved or the duration doubled
 _LOOSE = 0.1  # where the penalties take a greater share of the action, their correction of it is no guide
 _STIFF = 1e-3  # a penalty with a smaller share has a narrow valley
+_SLACK_RATIO = 4  # between the last two solves
 _PATIENCE = 4  # rounds of stiffening that bring a path no nearer to obeying
 # The action is an exponent, and has no unit. The tolerance is relative to at least the first, and what falls
 # below the second is taken to be on its way to zero.
@@ -61,6 +62,7 @@ class Minimum:
     intrusion: float  # what is saved by cutting into obstacles between the guarded points
     mesh_error: float = np.inf
     duration_error: float = np.inf
+    slack_error: float = 0.0  # beyond the first order
 
     @property
     def action(self) -> float:
@@ -81,7 +83,7 @@ class Minimum:
 
     @property
     def vanishes(self) -> bool:
-        return not self.is_loose and self.action + self.defects.sum() < _VANISHED
+        return not self.is_loose and self.action + float(self.defects.sum()) < _VANISHED
 
     @property
     def violation(self) -> float:
@@ -98,13 +100,22 @@ class Minimum:
         return {
             "mesh": self.mesh_error,
             "duration": self.duration_error,
-            "constraints": 2 * self.violation,
+            "constraints": 2 * self.violation + self.slack_error,
             "iteration": _SAFETY * self.unsettled + 100 * ROUNDING * self.action,
         }
 
     @property
     def error(self) -> float:
         return sum(self.errors.values())
+
+
+def _slack_error(coarse: Minimum, fine: Minimum) -> float:
+    """Where the noise dies away the slack saves like ε^γ, and so 1/γ times its penalty. At γ = 0, no end."""
+    before, after = coarse.at.slack_penalty, fine.at.slack_penalty
+    if after < 100 * ROUNDING * fine.action:
+        return 0.0
+    power = np.log((before + TINY) / after) / np.log(_SLACK_RATIO)
+    return _SAFETY * after * max(1 / float(power) - 1, 0) if power > 0 else np.inf
 
 
 def is_above(level: float, found: Minimum) -> bool:
@@ -272,10 +283,16 @@ class Descent:
         for aim in (tol, tol / 10, tol / 100):
             coarse = self.lengthen(self.settle(found, aim), aim)
             halved = coarse.at.path.divided(np.full(len(coarse.defects), 2))
-            if coarse.vanishes or not (fine := self._solve(halved, coarse.penalties, aim)):
+            stiffer = replace(coarse.penalties, slack=coarse.penalties.slack / _SLACK_RATIO)
+            if coarse.vanishes or not (fine := self._solve(halved, stiffer, aim)):
                 return coarse
             error = _SAFETY * abs(fine.action - coarse.action) + float(fine.defects.sum())
-            fine = replace(fine, mesh_error=error, duration_error=coarse.duration_error)
+            fine = replace(
+                fine,
+                mesh_error=error,
+                duration_error=coarse.duration_error,
+                slack_error=_slack_error(coarse, fine),
+            )
             found = fine if fine.error <= found.error or fine.action < found.action - found.error else found
             if fine.error <= tol * fine.size or fine.is_loose or len(halved.steps) > self._most:
                 break

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import scipy
@@ -37,8 +38,10 @@ def fly(task: Task, start: Array, tol: float, most_steps: int, longest: float | 
     longest = longest or _LONGEST / max(
         speed, np.nan_to_num(np.abs(system.jacobian(start[None])[0].diagonal())).max()
     )
-    solvers = stepping.steps(lambda _, z: system.drift(z), start, longest, rtol=tol, atol=tol * extent)
-    times, pieces = [0.0], []
+    options: dict[str, Any] = {"rtol": tol, "atol": tol * extent}
+    solvers = stepping.steps(lambda _, z: system.drift(z), start, longest, **options)
+    times = [0.0]
+    pieces: list[scipy.integrate.DenseOutput] = []
     while len(pieces) < most_steps:
         done = len(pieces)
         for solver in islice(solvers, _BATCH):

@@ -158,8 +158,9 @@ class Guesses:
             if task.obstacles.entry(line, line.times(), task.extent, 1e-3) == np.inf:
                 break
         else:
-            if not (line := fallback):
+            if not fallback:
                 return None
+            line = fallback
         if self._rests and hub == self._linear.flown - 1 and line.duration < self._wait:
             line = Path(np.full(4, self._wait / 4), np.tile(begin, (4 * DEGREE + 1, 1))).then(line)
         if not hub:

@@ -48,8 +48,8 @@ class LinearNoise:
 def project(sets: Sets, piece: Indices | None, points: Array, metrics: Array) -> tuple[Array, Array]:
     """Points z + Cλ on the boundary of a piece, or of any, and their λ. NaN where none is found."""
     rows, multipliers = np.arange(len(points)), np.zeros_like(points)
-    first = None
-    for _ in range(_PROJECTIONS):
+    first = np.zeros(len(points))
+    for k in range(_PROJECTIONS):
         gradients = sets.gradients(points)
         directions = gradients @ metrics
         norms = np.sqrt(np.abs((directions * gradients).sum(axis=-1))) + TINY
@@ -61,7 +61,7 @@ def project(sets: Sets, piece: Indices | None, points: Array, metrics: Array) ->
         points = points + lengths[:, None] * directions[rows, column]
         multipliers += lengths[:, None] * gradients[rows, column]
         left = np.abs(distances[rows, column])
-        first = left if first is None else first
+        first = first if k else left
         if not (left > 1e-6 * first).any():
             break
     is_found = (left <= 1e-2 * first)[:, None]

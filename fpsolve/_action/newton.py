@@ -42,7 +42,7 @@ class _Model:
         if not (solve := solve or _solver(_banded(functional, self._convex), damping * self.mass, n)):
             return None
         step = solve(-self._gradient)
-        predicted = (damping * self.mass @ step[n:] ** 2 - self._gradient @ step) / 2
+        predicted = float(damping * self.mass @ step[n:] ** 2 - self._gradient @ step) / 2
         change = times(self._rows, np.repeat(step[functional.unknowns], DEGREE, axis=0))
         trial = functional.moved(at, step)
         if trial and 0.75 * predicted > at.objective - trial.objective > -_HOPELESS * predicted:

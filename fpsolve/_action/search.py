@@ -55,7 +55,7 @@ def minima(descent: Descent, guesses: Iterable[Path], report: Callable[[int], No
 
 
 def is_feasible(found: Minimum) -> bool:
-    return not found.is_loose and found.defects.sum() <= ROUGH * found.size
+    return not found.is_loose and float(found.defects.sum()) <= ROUGH * found.size
 
 
 def is_same(task: Task, one: Minimum, other: Minimum) -> bool:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fpsolve._arrays import TINY, Array
+from fpsolve._dynamics.boundaries.signs import kept_signs
 from fpsolve._errors import FpsolveError
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.evaluate import vectorised
@@ -32,7 +33,7 @@ _TOL, _MOST_UNKNOWNS, _SECONDS = 1e-2, 40_000, 15.0
 _GRID, _ARROWS = 160, 17
 _DECADES = 5  # of the density that are shown: a solve to this tolerance has no more
 _MOST_STATES = 5  # that get a panel each
-_WIDE = 20  # a positive state that changes by this factor gets a log axis
+_WIDE, _GONE = 100, 1e4  # a positive state that changes by a factor between these gets a log axis
 
 
 def pictures(result: Solution) -> Iterator[Picture]:
@@ -57,11 +58,12 @@ def _cut(problem: Problem, points: Array) -> Array:
 def _spans(problem: Problem, points: Array) -> list[Span]:
     lows, highs = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
     spans = []
-    for state, low, high in zip(problem.states, lows, highs, strict=True):
+    for state, sign, low, high in zip(problem.states, kept_signs(problem), lows, highs, strict=True):
         if state in problem.periodic:
             spans.append(Span(state, *problem.periodic[state]))
         elif high - low > 1e-3 * max(abs(low), abs(high), (highs - lows).max() * (low * high <= 0)):
-            spans.append(Span(state, low, high, log=bool(_WIDE * low < high < 1e3**2 * low)).padded(0.2))
+            span = Span(state, low, high, log=bool(_WIDE * low < high < _GONE * low)).padded(0.2)
+            spans.append(span.reaching([0.0, np.inf], 0) if sign > 0 and not span.log else span)
         else:  # it stays where it is
             half = abs(high) / 2 if low * high > 0 else (highs - lows).max() / 2 or 1.0
             spans.append(Span(state, low - half, high + half))
@@ -85,8 +87,7 @@ def _backdrop(result: Solution, spans: list[Span]) -> tuple[str, Array] | None:
 
 def _plane(result: Solution, spans: list[Span], points: dict[int, Array]) -> Picture:
     problem = result.problem
-    backdrop = vars(result).get("_backdrop") or _backdrop(result, spans)
-    vars(result)["_backdrop"] = backdrop
+    backdrop = _backdrop(result, spans)
 
     def draw(figure: Figure) -> None:
         axes = figure.subplots()
@@ -98,7 +99,7 @@ def _plane(result: Solution, spans: list[Span], points: dict[int, Array]) -> Pic
         for k, way in points.items():
             name = label(f"way to {problem.exit_names[k]}")
             axes.plot(*way.T, color="white", lw=3.2, zorder=4)
-            axes.plot(*way.T, color=exit_colour(k), lw=1.8, zorder=5, label=name)
+            axes.plot(*way.T, color=exit_colour(k), lw=1.8, dashes=(3, 1), zorder=5, label=name)
             axes.plot(*way[-1], "o", color=exit_colour(k), ms=4.5, zorder=5)
         axes.plot(*problem.start.values(), label="start", **panels.START)
 
@@ -111,7 +112,7 @@ def _draw_density(axes: Axes, spans: list[Span], kind: str, values: Array) -> No
     logs = np.log10(np.maximum(np.nan_to_num(values), TINY))
     top = np.ceil(2 * np.log10(panels.ceiling(np.nan_to_num(values)))) / 2
     levels = np.linspace(top - _DECADES, top, 4 * _DECADES + 1)
-    colours = panels.density_colours()(np.linspace(0, 0.85, len(levels) - 1))
+    colours = panels.density_colours()(np.linspace(0, 0.62, len(levels) - 1))
     x, y = (span.line(_GRID) for span in spans)
     filled = axes.contourf(x, y, logs.clip(levels[0], top).T, levels, colors=colours)
     filled.set_edgecolor("face")  # or vector formats show seams
@@ -149,7 +150,7 @@ def _in_time(result: Solution, spans: list[Span], points: dict[int, Array]) -> P
         for axes, span in zip(of_states, spans, strict=False):
             axes.set(xlabel="t", ylabel="every state")
             if are_apart:
-                (span if span.name in problem.periodic else span.padded(-0.1)).apply(axes, "y")
+                span.apply(axes, "y")
         last.set(xlabel="t", ylabel="action so far")
 
     caption = (
