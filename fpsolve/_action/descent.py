@@ -45,6 +45,7 @@ _SAFETY = 3  # covers an error that falls by a quarter or more when the mesh is 
 _LOOSE = 0.1  # where the penalties take a greater share of the action, their correction of it is no guide
 _STIFF = 1e-3  # a penalty with a smaller share has a narrow valley
 _SLACK_RATIO = 4  # between the last two solves
+_LEAST_POWER = 0.02  # of the softness: penalties that fall more slowly are lost in the change of mesh
 _PATIENCE = 4  # rounds of stiffening that bring a path no nearer to obeying
 # The action is an exponent, and has no unit. The tolerance is relative to at least the first, and what falls
 # below the second is taken to be on its way to zero.
@@ -110,12 +111,10 @@ class Minimum:
 
 
 def _slack_error(coarse: Minimum, fine: Minimum) -> float:
-    """Where the noise dies away the slack saves like ε^γ, and so 1/γ times its penalty. At γ = 0, no end."""
-    before, after = coarse.at.slack_penalty, fine.at.slack_penalty
-    if after < 100 * ROUNDING * fine.action:
-        return 0.0
-    power = np.log((before + TINY) / after) / np.log(_SLACK_RATIO)
-    return _SAFETY * after * max(1 / float(power) - 1, 0) if power > 0 else np.inf
+    """Where the noise dies away, a softness ε saves like ε^γ, and so 1/γ times its penalty."""
+    before, after = (each.at.slack_penalty + each.at.set_penalty + TINY for each in (coarse, fine))
+    power = float(np.clip(np.log(before / after) / np.log(_SLACK_RATIO), _LEAST_POWER, 1))
+    return _SAFETY * after * (1 / power - 1)
 
 
 def is_above(level: float, found: Minimum) -> bool:
@@ -199,8 +198,8 @@ class Descent:
                 return found
             best = min(best, found, key=lambda each: (each.is_loose, each.action + each.rough_error))
             if stuck > _PATIENCE:
-                return found
-        return found if found.is_loose else best
+                break
+        return best
 
     def _adjusted(self, found: Minimum, tol: float) -> Penalties:
         """Stiffer penalties, unless Newton's method is already lost in their valleys."""
@@ -283,7 +282,8 @@ class Descent:
         for aim in (tol, tol / 10, tol / 100):
             coarse = self.lengthen(self.settle(found, aim), aim)
             halved = coarse.at.path.divided(np.full(len(coarse.defects), 2))
-            stiffer = replace(coarse.penalties, slack=coarse.penalties.slack / _SLACK_RATIO)
+            old = coarse.penalties
+            stiffer = replace(old, slack=old.slack / _SLACK_RATIO, softness=old.softness / _SLACK_RATIO)
             if coarse.vanishes or not (fine := self._solve(halved, stiffer, aim)):
                 return coarse
             error = _SAFETY * abs(fine.action - coarse.action) + float(fine.defects.sum())

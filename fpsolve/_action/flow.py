@@ -38,7 +38,11 @@ def fly(task: Task, start: Array, tol: float, most_steps: int, longest: float | 
     longest = longest or _LONGEST / max(
         speed, np.nan_to_num(np.abs(system.jacobian(start[None])[0].diagonal())).max()
     )
-    options: dict[str, Any] = {"rtol": tol, "atol": tol * extent}
+
+    def jacobian(_: float, z: Array) -> Array:
+        return np.nan_to_num(system.jacobian(z[None])[0], posinf=0, neginf=0)
+
+    options: dict[str, Any] = {"rtol": tol, "atol": tol * extent, "jac": jacobian}
     solvers = stepping.steps(lambda _, z: system.drift(z), start, longest, **options)
     times = [0.0]
     pieces: list[scipy.integrate.DenseOutput] = []

@@ -21,7 +21,7 @@ from fpsolve._model.problem import Problem
 
 _SAMPLES = 2 * DEGREE  # of each element
 _FLIGHT_TOL, _FLIGHT_STEPS = 1e-7, 1500
-_GUESSES, _GUESSES_IF_LARGE, _LARGE = 8, 3, 20  # a step costs the cube of the number of states
+_GUESSES, _GUESSES_IF_LARGE, _LARGE = 8, 2, 20  # a step costs the cube of the number of states
 _RESTING, _FEWEST_POINTS = 1e-7, 50
 _NEAR = 0.02  # of the way to a point: the drift takes for ever to reach a well's very centre
 
