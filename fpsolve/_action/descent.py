@@ -258,7 +258,10 @@ class Descent:
                 duration.looped(self.task, at),
                 duration.released(self.task, at, _SHARE * tol),
             )
-            for path in (path for path in longer if len(path.steps) <= 2 * self._most):
+            for path in longer:
+                if len(path.steps) > 2 * self._most:  # so its gain stays unknown
+                    gain = np.inf
+                    continue
                 trial = self._solve(path, found.penalties, tol)
                 if trial and not is_hopeless(trial):
                     trial = self.settle(trial, tol, is_hopeless)

@@ -39,7 +39,7 @@ _MOST_PASSES, _FARTHEST_PASS = 4, 4  # the latter in extents
 _TOUCHING, _ARRIVED = 1e-3, 1e-7  # of the extents; the latter is a hundred errors of the flight
 _CAUSES = {
     "mesh": "the path is not resolved, as happens where a coefficient jumps or is singular",
-    "duration": "the action still falls as the path takes longer",
+    "duration": "the action may still fall as the path takes longer",
     "constraints": "the path does not quite obey the equation or the exits",
     "iteration": "the minimisation does not settle",
 }

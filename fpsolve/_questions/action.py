@@ -50,14 +50,9 @@ def action(problem: ProblemOrFile, **options: Unpack[Options]) -> Result:
         _check(problem)
         solved, warnings = _admissible(problem)
     settings = make_settings(options)
-
-    def alone() -> Answer:
-        """A path is a small problem, so one rank solves it, and the bits cannot depend on their number."""
-        with deadline.among(None):
-            return _answer(solved, settings.tol or PDE_TOLERANCE)
-
     with limited_blas(settings.comm), blame(problem.source):
-        answer = on_root(settings.comm, alone)
+        # A path is a small problem, so one rank solves it, and the bits cannot depend on their number.
+        answer = on_root(settings.comm, lambda: _answer(solved, settings.tol or PDE_TOLERANCE))
     mark_if_cut_short(answer)
     answer.notes += warnings
     return ActionResult(problem, {"control": answer}, settings.comm)
