@@ -44,6 +44,8 @@ _LONGEST_STEP = 1.5  # in radians of a rotation, or in e-folds of an instability
 _SAFETY = 3  # covers an error that falls by a quarter or more when the mesh is halved or the duration doubled
 _LOOSE = 0.1  # where the penalties take a greater share of the action, their correction of it is no guide
 _STIFF = 1e-3  # a penalty with a smaller share has a narrow valley
+_CREEP = 60  # steps that creep along a valley were seen to leave up to 40 times their recent gain
+_CLOSER = 30  # than the others is the last solve converged, so that creeping shows
 _SLACK_RATIO = 4  # between the last two solves
 _LEAST_POWER = 0.02  # of the softness: penalties that fall more slowly are lost in the change of mesh
 _PATIENCE = 4  # rounds of stiffening that bring a path no nearer to obeying
@@ -59,6 +61,7 @@ class Minimum:
     at: Evaluation
     penalties: Penalties
     unfinished: float  # what more of Newton's steps would gain
+    has_converged: bool
     defects: Array  # the estimate of each element's error
     intrusion: float  # what is saved by cutting into obstacles between the guarded points
     mesh_error: float = np.inf
@@ -102,7 +105,9 @@ class Minimum:
             "mesh": self.mesh_error,
             "duration": self.duration_error,
             "constraints": 2 * self.violation + self.slack_error,
-            "iteration": _SAFETY * self.unsettled + 100 * ROUNDING * self.action,
+            "iteration": _SAFETY * self.unsettled
+            + _CREEP * (0 if self.has_converged else self.unfinished)
+            + 100 * ROUNDING * self.action,
         }
 
     @property
@@ -141,10 +146,10 @@ class Descent:
         functional = Functional(self.task, path, penalties)
         if not (at := functional.first):
             return None
-        at, left = minimise(functional, at, _SHARE * tol / 5, _NEWTON_STEPS, self._check)
+        at, left, has_converged = minimise(functional, at, _SHARE * tol / 5, _NEWTON_STEPS, self._check)
         intrusions = self._intrusions(at, functional.stiffness, tol)
         defects = self._defects(at, penalties.slack)
-        return Minimum(at, penalties, left, defects + intrusions, float(intrusions.sum()))
+        return Minimum(at, penalties, left, has_converged, defects + intrusions, float(intrusions.sum()))
 
     def _defects(self, at: Evaluation, slack: Array) -> Array:
         """The action of the control that would make up for the defect."""
@@ -287,7 +292,7 @@ class Descent:
             halved = coarse.at.path.divided(np.full(len(coarse.defects), 2))
             old = coarse.penalties
             stiffer = replace(old, slack=old.slack / _SLACK_RATIO, softness=old.softness / _SLACK_RATIO)
-            if coarse.vanishes or not (fine := self._solve(halved, stiffer, aim)):
+            if coarse.vanishes or not (fine := self._solve(halved, stiffer, aim / _CLOSER)):
                 return coarse
             error = _SAFETY * abs(fine.action - coarse.action) + float(fine.defects.sum())
             fine = replace(

@@ -14,7 +14,7 @@ from fpsolve._arrays import Array
 from fpsolve._dynamics.flow import stepping
 
 _MARGIN = 100  # a set counts as entered at so many times the error of a step
-_BATCH = 100  # steps between two looks at the sets
+_BATCH = 100  # steps between two looks at the sets, at first
 _LONGEST, _FARTHEST = 1e12, 1e9  # in time scales and extents: so slow or so far is at rest or gone
 
 
@@ -47,8 +47,8 @@ def fly(task: Task, start: Array, tol: float, most_steps: int, longest: float | 
     times = [0.0]
     pieces: list[scipy.integrate.DenseOutput] = []
     while len(pieces) < most_steps:
-        done = len(pieces)
-        for solver in islice(solvers, _BATCH):
+        done, batch = len(pieces), max(_BATCH, len(pieces) // 4)
+        for solver in islice(solvers, batch):
             if not (solver.t > times[-1] and (np.abs(solver.y - start) < _FARTHEST * extent).all()):
                 break
             times.append(solver.t)
@@ -62,7 +62,7 @@ def fly(task: Task, start: Array, tol: float, most_steps: int, longest: float | 
             if (end := min(arrival, stop)) < np.inf:
                 kept = np.append(flight.times[flight.times < end], end)
                 return Flight(kept, flight.solution, start, arrival < stop, stop <= arrival)
-        if len(pieces) < done + _BATCH:
+        if len(pieces) < done + batch:
             break
     solution = scipy.integrate.OdeSolution(times, pieces) if pieces else None
     return Flight(np.array(times), solution, start)

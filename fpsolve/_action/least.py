@@ -31,7 +31,7 @@ from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import Action
 from fpsolve._supervision import deadline, progress
 
-_FLIGHT_TOL, _FLIGHT_STEPS = 1e-9, 6000
+_FLIGHT_TOL, _FLIGHT_STEPS, _MORE_STEPS = 1e-9, 6000, 15
 _GUESSES, _GUESSES_IF_LARGE, _LARGE = 16, 6, 20  # a step costs the cube of the number of states
 _LADDER = 30  # the ratio of one tolerance to the next, at each of which dearer minima are dropped
 _MOST_RIVALS = 4  # more that are level at a thousandth are images under a symmetry
@@ -72,7 +72,7 @@ def _search(way: Way, system: Hamiltonian, name: str, tol: float) -> None:
     others = [condition for key, condition in problem.exits.items() if key != name]
     target, walls = Sets.where(system, [problem.exits[name]]), Sets.where(system, problem.walls.values())
     task = posed(system, start, target, Sets.where(system, [*others, *problem.walls.values()]))
-    if (flight := fly(task, start, _FLIGHT_TOL, _FLIGHT_STEPS)).arrives:
+    if (flight := _flight(task, start)).arrives:
         way.estimate, way.route, way.shortfall = Estimate(0.0, 0.0), Route.free(system, flight), ""
         return
     if (left := _last_push(task, flight)) is not None:
@@ -130,6 +130,20 @@ def _search(way: Way, system: Hamiltonian, name: str, tol: float) -> None:
     elif _is_pressed(task, walls, flight, [best, *found, *dropped], tol):
         way.estimate = Estimate(best.action, best.action)
         way.shortfall = "the drift presses on a wall, and a path that slides along that may cost less"
+
+
+def _flight(task: Task, start: Array) -> Flight:
+    """A path that is still closing in when its steps run out, as a slow spiral does, gets many more."""
+    flight = fly(task, start, _FLIGHT_TOL, _FLIGHT_STEPS)
+    if flight.arrives or flight.is_stopped or len(flight.times) < _FLIGHT_STEPS:
+        return flight
+    depths = task.target.depth(flight(flight.times), task.extent)
+    earlier, later = (half.max() for half in np.array_split(depths, 2))
+    if (later - earlier) * _MORE_STEPS**2 < -later:  # generous, since growth may be exponential
+        return flight
+    deadline.check()
+    longer = fly(task, start, _FLIGHT_TOL, _MORE_STEPS * _FLIGHT_STEPS)
+    return longer if longer.arrives else flight
 
 
 def _last_push(task: Task, flight: Flight) -> float | None:

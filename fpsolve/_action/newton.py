@@ -60,8 +60,8 @@ class _Step(NamedTuple):
 
 def minimise(
     functional: Functional, at: Evaluation, accuracy: float, most_steps: int, check: Callable[[], None]
-) -> tuple[Evaluation, float]:
-    """The best path found, and an estimate of what more steps would gain."""
+) -> tuple[Evaluation, float, bool]:
+    """The best path found, and an estimate of what more steps would gain, and whether it had converged."""
     n, count = functional.n, len(at.path.steps)
     unit = np.insert(np.tile(functional.task.extent**-2 / DEGREE, DEGREE + 1), n, 1.0)
     mass = functional.gathered(np.tile(unit, (count, 1)))[n:] * functional.penalties.size / count
@@ -69,23 +69,23 @@ def minimise(
     for _ in range(most_steps):
         check()
         if not (model := _Model(functional, at, p, mass)).is_finite:
-            return at, np.inf
+            return at, np.inf, False
         while True:
             if step := model.step(damping):
                 damping = step.damping
                 if step.to and step.to.objective < at.objective:
                     break
                 if step.predicted < accuracy * at.objective / 100:
-                    return at, min(gains[-1], step.predicted * max(1.0, damping))
+                    return at, min(gains[-1], step.predicted * max(1.0, damping)), True
             if (damping := 6 * damping) > _MOST_DAMPING:
-                return at, np.inf
+                return at, np.inf, False
         gains.append(at.objective - step.to.objective)
         share, at, p = gains[-1] / step.predicted, step.to, step.momenta
         # A small gain under heavy damping shows nothing.
         if max(gains[-2:]) * max(1.0, damping / _LIGHT) < accuracy * at.objective:
-            return at, gains[-1]
+            return at, gains[-1], True
         damping = max(damping * (0.2 if share > 0.75 else 0.7 if share > 0.25 else 2), _LEAST_DAMPING)
-    return at, sum(gains[max(len(gains) // 2, 1) :])
+    return at, sum(gains[max(len(gains) // 2, 1) :]), False
 
 
 def _strain(functional: Functional, at: Evaluation, trial: Evaluation, step: Array, rows: Array) -> Array:
