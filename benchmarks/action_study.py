@@ -3,6 +3,7 @@
     ./run python benchmarks/action_study.py [--first SEED] [--count N] [--tol TOL] [FAMILY ...]
 
 A miss is an answer whose error does not cover the truth. It is confident if its status is 0.
+The ratio of the errors is the largest in the family, and the times are CPU times.
 """
 
 import argparse
@@ -169,9 +170,7 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=10)
     parser.add_argument("--tol", type=float, default=1e-4)
     arguments = parser.parse_args()
-    print(
-        "| Family | Models | Status 0 | Misses | Confident | Largest true error / error | Median s | Longest s |"
-    )
+    print("| Family | Models | Status 0 | Misses | Confident | True error / error | Median s | Longest s |")
     for name in arguments.families:
         rows = []
         for seed in range(arguments.first, arguments.first + arguments.count):

@@ -1,9 +1,9 @@
 """From a guess to a local minimum of the action, and the error of that.
 
-Each round minimises on one mesh. It then stiffens the penalties and spreads the defect z' - b - ap evenly over
-a new mesh (U. Ascher, R. Mattheij and R. Russell, Numerical Solution of Boundary Value Problems for Ordinary
-Differential Equations, chapter 9). When that has settled, longer paths are tried. The error is made of what
-they gain, of the change when every element is halved, and of what the penalties let through.
+Each round minimises on one mesh. It then stiffens the penalties and spreads the defect z' - b - ap evenly
+over a new mesh (U. Ascher, R. Mattheij and R. Russell, Numerical Solution of Boundary Value Problems for
+Ordinary Differential Equations, chapter 9). When that has settled, longer paths are tried. The error is made
+of what they gain, of the change when every element is halved, and of what the penalties let through.
 """
 
 from __future__ import annotations
@@ -24,7 +24,6 @@ from fpsolve._action.functional import (
     Task,
     times,
     velocities,
-    whitener,
 )
 from fpsolve._action.newton import minimise
 from fpsolve._action.path import DEGREE, POINTS, Path, basis, gauss
@@ -34,7 +33,7 @@ _CHECKS, _CHECK_WEIGHTS = gauss(DEGREE + 1)  # between the points at which the d
 _VALUES, _SLOPES, _MOMENTA = basis(_CHECKS), basis(_CHECKS, order=1), basis(_CHECKS, POINTS)
 _SHARE = 0.05  # of the tolerance, for each source of error
 _FIRST_SOFTNESS = 0.01  # the end of a guess may miss by about this share of the extents
-# An element of twice the length has 64 times the error, and must not gain that much. The second is in tolerances.
+# An element of twice the length has 64 times the error, and must not gain by it. The second is in tolerances.
 _FIRST_GAUGE, _GAUGE = 0.1, 5
 _MOST_STIFFENING = 30  # in one round, which Newton's method follows in a few steps
 _ROUNDS, _NEWTON_STEPS, _LENGTHENINGS = 20, 20, 50

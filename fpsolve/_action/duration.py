@@ -2,8 +2,8 @@
 
 A minimiser takes for ever to leave or to reach an equilibrium or a cycle, and costs nothing once the drift
 alone leads to the target (M. Freidlin and A. Wentzell, Random Perturbations of Dynamical Systems, chapters 4
-and 6). Where the drift turns, the action has a local minimum in the duration at each turn, so no descent finds
-the longer path. It is put together here.
+and 6). Where the drift turns, the action has a local minimum in the duration at each turn, so no descent
+finds the longer path. It is put together here.
 """
 
 from __future__ import annotations

@@ -164,9 +164,9 @@ class Functional:
         return np.bincount(self.unknowns.ravel(), parts.ravel())
 
     def linearised(self, at: Evaluation, p: Array) -> tuple[Array, Array, Array, Array]:
-        """By element: the gradient, ∂momenta/∂unknowns, Gauss and Newton's matrix, and the rest of the Hessian.
+        """By element: the gradient, the residuals' Jacobian, and the Hessian's convex part and its rest.
 
-        The matrices use the momenta `p`, which stray less than the path's own while the penalties are violated.
+        The matrices use the momenta `p`, which stray less than the path's own from a valley's floor.
         """
         system, n, count = self.task.system, self.n, len(at.path.steps)
         h, weights = np.repeat(at.path.steps, DEGREE), np.outer(at.path.steps, WEIGHTS)

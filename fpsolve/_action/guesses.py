@@ -33,7 +33,7 @@ class Guesses:
     """It also settles the scales: `task` has the extents, and `slack` is small beside any state's noise."""
 
     def __init__(self, task: Task, flight: Flight) -> None:
-        self._flight, self._random = flight, np.random.default_rng(0)
+        self._random = np.random.default_rng(0)
         self._linear = linear = LinearNoise(task, flight)
         self._aimed = self._aims(task)
         last = self._aimed[0][0] if self._aimed else len(linear.times) - 1
@@ -54,7 +54,7 @@ class Guesses:
         self._duration = linear.times[last]
         # To leave a place of rest takes as long as the variance needs to build up there.
         self._rests, self._wait = last >= linear.flown, (self._duration - linear.times[self._hub]) / 2
-        # An instability on the way blows the variances up, so the slack is also held below some state's noise.
+        # An instability blows the variances up, so the slack is held below some state's noise too.
         noises = np.nan_to_num(task.system.covariance(linear.means[: last + 1])).diagonal(axis1=1, axis2=2)
         share = (noises.mean(axis=0) * self._duration / variances).max()
         self.slack = _FIRST_SLACK * variances / self._duration * (min(share, 1) if share > 0 else 1)

@@ -1,4 +1,4 @@
-"""Formulas f(x(z)) with their gradients in z and the Hessian of a weighted sum Σ w_f f, for x_i = ±e^z_i or z_i.
+"""Formulas f(x(z)), their gradients in z, and the Hessian of a sum Σ w_f f, for x_i = ±e^z_i or z_i.
 
 Only the derivatives that are distinct and not zero are formed, so a chain of n states needs O(n) formulas and
 a mean field O(n²). See A. Griewank and A. Walther, Evaluating Derivatives, 2nd edition, 2008, chapter 7.

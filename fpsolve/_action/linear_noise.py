@@ -1,8 +1,8 @@
 """The least action when the equation is linearised about the drift's own path m(t).
 
 With C' = JC + CJ' + a, the controllability Gramian, it costs ½ λ·C(T)λ to reach m(T) + C(T)λ at the time T,
-along m(t) + C(t) Φ(T, t)'λ (R. Kalman, 1960, Contributions to the theory of optimal control). That gives first
-guesses which suit degenerate noise, and each state's scale in its own units.
+along m(t) + C(t) Φ(T, t)'λ (R. Kalman, 1960, Contributions to the theory of optimal control). That gives
+first guesses which suit degenerate noise, and each state's scale in its own units.
 """
 
 from __future__ import annotations
@@ -69,7 +69,7 @@ def project(sets: Sets, piece: Indices | None, points: Array, metrics: Array) ->
 
 
 def _grid(task: Task, flight: Flight) -> tuple[Array, int]:
-    """Times along the flight and, if that comes to rest, on until the variance does. Also the first's count."""
+    """Times on the flight and, if it comes to rest, on until the variance does; and how many are on it."""
     points = flight(flight.times) / task.extent
     arcs = np.append(0.0, np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1)))
     spans = np.maximum.accumulate(points) - np.minimum.accumulate(points)

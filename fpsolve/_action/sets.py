@@ -100,7 +100,7 @@ class Sets:
     def along(
         self, curve: Callable[[Array], Array], times: Array, extent: Array, least: float
     ) -> tuple[Array, Array]:
-        """Times and depths on a curve. A step is halved while it is longer than `least` and than its distance."""
+        """Times and depths on a curve. Steps longer than `least` and than their distance are halved."""
         points = curve(times)
         depths = self.depth(points, extent)
         for _ in range(_HALVINGS):
@@ -119,7 +119,7 @@ class Sets:
         return times, depths
 
     def entry(self, curve: Callable[[Array], Array], times: Array, extent: Array, margin: float) -> float:
-        """When the curve enters the set, on its way to a depth above the margin. Infinite if it never does."""
+        """When the curve enters the set, on its way to a depth above the margin; infinite if never."""
         times, depths = self.along(curve, times, extent, margin)
         if not (depths > margin).any():
             return np.inf
