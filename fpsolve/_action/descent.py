@@ -36,7 +36,7 @@ _FIRST_SOFTNESS = 0.01  # the end of a guess may miss by about this share of the
 # An element of twice the length has 64 times the error, and must not gain by it. The second is in tolerances.
 _FIRST_GAUGE, _GAUGE = 0.1, 5
 _MOST_STIFFENING = 30  # in one round, which Newton's method follows in a few steps
-_ROUNDS, _NEWTON_STEPS, _LENGTHENINGS = 20, 20, 50
+_ROUNDS, _NEWTON_STEPS, _LENGTHENINGS, _RESTARTS = 20, 20, 50, 6
 _FEWEST_ELEMENTS, _MOST_ENTRIES = 8, 2e7  # the latter in the elements' matrices: about a gigabyte in all
 _MOST_ELEMENTS = 4000
 _LONGEST_STEP = 1.5  # in radians of a rotation, or in e-folds of an instability
@@ -284,15 +284,25 @@ class Descent:
                 break
         return replace(found, duration_error=_SAFETY * gain)
 
+    def _closely(self, path: Path, old: Penalties, tol: float) -> Minimum | None:
+        """With stiffer penalties. Where the noise dies away, a path may be undefined without its slack."""
+        for slack in (old.slack / _SLACK_RATIO, old.slack):
+            penalties = replace(old, slack=slack, softness=old.softness / _SLACK_RATIO)
+            if found := self._solve(path, penalties, tol / _CLOSER):
+                break
+        for _ in range(_RESTARTS):
+            if not found or _CREEP * found.unfinished < _SHARE * tol * found.size:
+                break
+            found = self._solve(found.at.path, penalties, tol / _CLOSER) or found
+        return found
+
     def finish(self, found: Minimum, tol: float) -> Minimum:
         """With every part of its error."""
         for aim in (tol, tol / 10, tol / 100):
             coarse = self.lengthen(self.settle(found, aim), aim)
             halved = coarse.at.path.divided(np.full(len(coarse.defects), 2))
-            old = coarse.penalties
-            stiffer = replace(old, slack=old.slack / _SLACK_RATIO, softness=old.softness / _SLACK_RATIO)
-            if coarse.vanishes or not (fine := self._solve(halved, stiffer, aim / _CLOSER)):
-                return coarse
+            if coarse.vanishes or not (fine := self._closely(halved, coarse.penalties, aim)):
+                return found if found.error < np.inf else coarse
             error = _SAFETY * abs(fine.action - coarse.action) + float(fine.defects.sum())
             fine = replace(
                 fine,
