@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import scipy
@@ -13,7 +14,7 @@ from fpsolve._arrays import Array
 from fpsolve._dynamics.flow import stepping
 
 _MARGIN = 100  # a set counts as entered at so many times the error of a step
-_BATCH = 100  # steps between two looks at the sets
+_BATCH = 100  # steps between two looks at the sets, at first
 _LONGEST, _FARTHEST = 1e12, 1e9  # in time scales and extents: so slow or so far is at rest or gone
 
 
@@ -24,7 +25,6 @@ class Flight:
     start: Array
     arrives: bool = False  # at the target
     is_stopped: bool = False  # by an obstacle
-    is_unfinished: bool = False  # it was still moving when the steps ran out
 
     def __call__(self, times: Array) -> Array:
         return self.solution(times).T if self.solution else np.tile(self.start, (len(times), 1))
@@ -38,11 +38,17 @@ def fly(task: Task, start: Array, tol: float, most_steps: int, longest: float | 
     longest = longest or _LONGEST / max(
         speed, np.nan_to_num(np.abs(system.jacobian(start[None])[0].diagonal())).max()
     )
-    solvers = stepping.steps(lambda _, z: system.drift(z), start, longest, rtol=tol, atol=tol * extent)
-    times, pieces = [0.0], []
+
+    def jacobian(_: float, z: Array) -> Array:
+        return np.nan_to_num(system.jacobian(z[None])[0], posinf=0, neginf=0)
+
+    options: dict[str, Any] = {"rtol": tol, "atol": tol * extent, "jac": jacobian}
+    solvers = stepping.steps(lambda _, z: system.drift(z), start, longest, **options)
+    times = [0.0]
+    pieces: list[scipy.integrate.DenseOutput] = []
     while len(pieces) < most_steps:
-        done = len(pieces)
-        for solver in islice(solvers, _BATCH):
+        done, batch = len(pieces), max(_BATCH, len(pieces) // 4)
+        for solver in islice(solvers, batch):
             if not (solver.t > times[-1] and (np.abs(solver.y - start) < _FARTHEST * extent).all()):
                 break
             times.append(solver.t)
@@ -56,7 +62,7 @@ def fly(task: Task, start: Array, tol: float, most_steps: int, longest: float | 
             if (end := min(arrival, stop)) < np.inf:
                 kept = np.append(flight.times[flight.times < end], end)
                 return Flight(kept, flight.solution, start, arrival < stop, stop <= arrival)
-        if len(pieces) < done + _BATCH:
+        if len(pieces) < done + batch:
             break
     solution = scipy.integrate.OdeSolution(times, pieces) if pieces else None
-    return Flight(np.array(times), solution, start, is_unfinished=len(pieces) >= most_steps)
+    return Flight(np.array(times), solution, start)

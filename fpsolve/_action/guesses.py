@@ -16,7 +16,7 @@ import numpy as np
 from fpsolve._action.flow import Flight
 from fpsolve._action.functional import Task, times, whitener
 from fpsolve._action.linear_noise import LinearNoise, project
-from fpsolve._action.path import Path
+from fpsolve._action.path import DEGREE, Path
 from fpsolve._arrays import TINY, Array
 from fpsolve._dynamics.flow.roots import thinned
 
@@ -33,7 +33,7 @@ class Guesses:
     """It also settles the scales: `task` has the extents, and `slack` is small beside any state's noise."""
 
     def __init__(self, task: Task, flight: Flight) -> None:
-        self._flight, self._random = flight, np.random.default_rng(0)
+        self._random = np.random.default_rng(0)
         self._linear = linear = LinearNoise(task, flight)
         self._aimed = self._aims(task)
         last = self._aimed[0][0] if self._aimed else len(linear.times) - 1
@@ -52,7 +52,12 @@ class Guesses:
             task, extent=np.where(task.system.logarithmic, np.minimum(extent, np.maximum(reach, 2)), extent)
         )
         self._duration = linear.times[last]
-        self.slack = _FIRST_SLACK * variances / self._duration
+        # To leave a place of rest takes as long as the variance needs to build up there.
+        self._rests, self._wait = last >= linear.flown, (self._duration - linear.times[self._hub]) / 2
+        # An instability blows the variances up, so the slack is held below some state's noise too.
+        noises = np.nan_to_num(task.system.covariance(linear.means[: last + 1])).diagonal(axis1=1, axis2=2)
+        share = (noises.mean(axis=0) * self._duration / variances).max()
+        self.slack = _FIRST_SLACK * variances / self._duration * (min(share, 1) if share > 0 else 1)
 
     def _aims(self, task: Task) -> list[tuple[int, Array]]:
         """The ends in time and the multipliers of the linearised paths, cheapest first."""
@@ -153,8 +158,11 @@ class Guesses:
             if task.obstacles.entry(line, line.times(), task.extent, 1e-3) == np.inf:
                 break
         else:
-            if not (line := fallback):
+            if not fallback:
                 return None
+            line = fallback
+        if self._rests and hub == self._linear.flown - 1 and line.duration < self._wait:
+            line = Path(np.full(4, self._wait / 4), np.tile(begin, (4 * DEGREE + 1, 1))).then(line)
         if not hub:
             return line
         return self._polygon(self._linear.times[: hub + 1], self._linear.means[: hub + 1]).then(line)

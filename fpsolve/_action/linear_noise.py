@@ -1,8 +1,8 @@
 """The least action when the equation is linearised about the drift's own path m(t).
 
 With C' = JC + CJ' + a, the controllability Gramian, it costs ½ λ·C(T)λ to reach m(T) + C(T)λ at the time T,
-along m(t) + C(t) Φ(T, t)'λ (R. Kalman, 1960, Contributions to the theory of optimal control). That gives first
-guesses which suit degenerate noise, and each state's scale in its own units.
+along m(t) + C(t) Φ(T, t)'λ (R. Kalman, 1960, Contributions to the theory of optimal control). That gives
+first guesses which suit degenerate noise, and each state's scale in its own units.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from fpsolve._arrays import TINY, Array, Indices
 
 _MOST_TIMES = 300  # on the drift's path, and again at its end
 _LONGEST_WINDING = 25  # in diameters: some eight turns of a cycle
+_FARTHEST = 2  # from the target, in distances of the start
 _SETTLED = 1e-3  # of the path's diameter
 _RELAXATIONS = 3  # after which the variance is within 0.3% of its limit
 _PROJECTIONS, _LARGEST_LOG_STEP = 40, 2.0
@@ -47,8 +48,8 @@ class LinearNoise:
 def project(sets: Sets, piece: Indices | None, points: Array, metrics: Array) -> tuple[Array, Array]:
     """Points z + Cλ on the boundary of a piece, or of any, and their λ. NaN where none is found."""
     rows, multipliers = np.arange(len(points)), np.zeros_like(points)
-    first = None
-    for _ in range(_PROJECTIONS):
+    first = np.zeros(len(points))
+    for k in range(_PROJECTIONS):
         gradients = sets.gradients(points)
         directions = gradients @ metrics
         norms = np.sqrt(np.abs((directions * gradients).sum(axis=-1))) + TINY
@@ -60,7 +61,7 @@ def project(sets: Sets, piece: Indices | None, points: Array, metrics: Array) ->
         points = points + lengths[:, None] * directions[rows, column]
         multipliers += lengths[:, None] * gradients[rows, column]
         left = np.abs(distances[rows, column])
-        first = left if first is None else first
+        first = first if k else left
         if not (left > 1e-6 * first).any():
             break
     is_found = (left <= 1e-2 * first)[:, None]
@@ -68,16 +69,21 @@ def project(sets: Sets, piece: Indices | None, points: Array, metrics: Array) ->
 
 
 def _grid(task: Task, flight: Flight) -> tuple[Array, int]:
-    """Times along the flight and, if that comes to rest, on until the variance does. Also the first's count."""
+    """Times on the flight and, if it comes to rest, on until the variance does; and how many are on it."""
     points = flight(flight.times) / task.extent
     arcs = np.append(0.0, np.cumsum(np.linalg.norm(np.diff(points, axis=0), axis=1)))
     spans = np.maximum.accumulate(points) - np.minimum.accumulate(points)
     spans = np.where(task.system.periods > 0, np.minimum(spans, task.system.periods / task.extent), spans)
     diameters = np.linalg.norm(spans, axis=1)
-    if flight.is_unfinished:
+    late = np.vstack(
+        [points[flight.times >= flight.times[-1] / 2], flight(flight.times[-1:] / 2) / task.extent]
+    )
+    rests = not flight.is_stopped and np.ptp(late, axis=0).max() <= _SETTLED * max(diameters[-1], _SETTLED)
+    if not rests:
         count = int(np.argmax(np.append(arcs > _LONGEST_WINDING * diameters, True)))
-    elif flight.is_stopped:
-        count = len(points)
+        # Far from the target the linearisation says nothing, and a path that runs off has no better chance.
+        distances = -task.target.depth(points[:count] * task.extent, task.extent)
+        count = min(count, int(np.flatnonzero(~(distances > _FARTHEST * distances[0]))[-1]) + 2)
     else:
         is_away = np.linalg.norm(points - points[-1], axis=1) > _SETTLED * max(diameters[-1], _SETTLED)
         count = int(np.flatnonzero(np.append(True, is_away))[-1]) + 1
@@ -86,7 +92,7 @@ def _grid(task: Task, flight: Flight) -> tuple[Array, int]:
     if len(flown) > 1:
         thinned = flown[:: -int(np.ceil(len(flown) / _MOST_TIMES))]
         flown = np.unique(np.concatenate([[0.0], thinned, flown[-1] / 2 ** np.arange(0.5, 20, 0.5)]))
-    if len(flown) > 1 and (flight.is_unfinished or flight.is_stopped):
+    if len(flown) > 1 and not rests:
         return flown, len(flown)
     jacobian = np.nan_to_num(task.system.jacobian(flight(flown[-1:]))[0], posinf=0, neginf=0)
     rates = np.linalg.eigvals(jacobian)
