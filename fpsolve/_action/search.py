@@ -16,6 +16,8 @@ from fpsolve._arrays import Array
 
 ROUGH = 0.1  # the tolerance of the search. Each source of error gets a twentieth of it.
 _SAME_PLACE, _SAME_ACTION = 0.08, 0.03  # of the extents, and relative
+_SAME_DURATION = 1.1  # as a ratio
+_FIRM = 1e-4  # of the action: a path that pulls less at its elements has found its duration
 _HOPELESS = 10  # times the least action so far: a descent that stays above that is given up
 _NUDGES = np.array([0, 1e-6, 1e-3, 0.1, 1])[:, None]
 _LEVELS = np.linspace(0.2, 0.95, 8)  # shares of the action, at which two paths are compared
@@ -61,6 +63,12 @@ def is_feasible(found: Minimum) -> bool:
 def is_same(task: Task, one: Minimum, other: Minimum) -> bool:
     """Whether they spend the same action in the same places."""
     if abs(one.action - other.action) > _SAME_ACTION * one.action:
+        return False
+    # A start that is not at rest has a minimum at each turn of the drift, all alike but for their durations.
+    shorter, longer = sorted(each.at.path.duration for each in (one, other))
+    travel = np.abs(task.system.drift(one.at.path.nodes[:1]) / task.extent).max() * shorter
+    is_firm = max(each.at.gauge_penalty / each.size for each in (one, other)) < _FIRM
+    if is_firm and travel > _SAME_PLACE / 10 and longer > _SAME_DURATION * shorter:
         return False
     for a, b in ((one.at, other.at), (other.at, one.at)):
         spent = np.append(0.0, np.cumsum(a.costs))

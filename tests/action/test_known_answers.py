@@ -118,3 +118,8 @@ def test_random_models_in_random_units(family):
     for seed in range(2):
         problem, truth = action_study.FAMILIES[family](np.random.default_rng(seed))
         assert_covers(fpsolve.action(problem), truth)
+
+
+def test_minima_that_differ_only_in_duration_are_told_apart():
+    problem, truth = action_study.linear(np.random.default_rng(3002))
+    assert_covers(fpsolve.action(problem), truth)
