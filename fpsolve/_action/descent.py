@@ -105,7 +105,7 @@ class Minimum:
             "duration": self.duration_error,
             "constraints": 2 * self.violation + self.slack_error,
             "iteration": _SAFETY * self.unsettled
-            + _CREEP * (0 if self.has_converged else self.unfinished)
+            + (0 if self.has_converged else _CREEP * self.unfinished + abs(self.at.energy))
             + 100 * ROUNDING * self.action,
         }
 

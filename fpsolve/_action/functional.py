@@ -80,6 +80,12 @@ class Evaluation:
         """Corrected to first order for what the penalties let through."""
         return float(self.costs.sum()) + 2 * (self.slack_penalty + self.set_penalty)
 
+    @property
+    def energy(self) -> float:
+        """∫H dt, by which the action falls with the logarithm of the duration. At a minimum H = 0."""
+        rates = (self.momenta * (velocities(self.path, _SLOPES) + self.drift)).sum(axis=1) / 2
+        return float(np.outer(self.path.steps, WEIGHTS).ravel() @ rates)
+
 
 def times(matrices: Array, vectors: Array) -> Array:
     return (matrices @ vectors[..., None])[..., 0]
