@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -130,7 +130,7 @@ def _draw_drift(axes: Axes, problem: Problem, spans: list[Span]) -> None:
     widths = [x[:, i] * np.log(s.high / s.low) if s.log else s.high - s.low for i, s in enumerate(spans)]
     speeds = np.hypot(drift[:, 0] / widths[0], drift[:, 1] / widths[1]) + TINY
     arrows = drift / speeds[:, None] / (2 * _ARROWS)
-    style = {"color": "#4a545e", "width": 0.002, "headwidth": 5, "zorder": 3}
+    style: dict[str, Any] = {"color": "#4a545e", "width": 0.002, "headwidth": 5, "zorder": 3}
     axes.quiver(*x.T, *arrows.T, angles="xy", scale_units="xy", scale=1, **style)
 
 
