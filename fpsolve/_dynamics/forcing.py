@@ -14,6 +14,7 @@ from fpsolve._model.problem import TIME, Problem
 from fpsolve._model.symbolic.calculus import derivative
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._model.symbolic.regions import clauses
+from fpsolve._model.symbolic.sparse import nonzero
 
 GRID = 1 << 15  # a smooth pulse that is far shorter than one of so many parts of the run may be missed
 _FOLLOWED = 0.1  # of a formula's variation within a step, by which its interpolant may miss it
@@ -22,7 +23,7 @@ _FOLLOWED = 0.1  # of a formula's variation within a step, by which its interpol
 def formulas_of(problem: Problem) -> list[sp.Basic]:
     """The coefficients, rates, targets and observables."""
     of_jumps = [f for jump in problem.jumps.values() for f in jump.formulas if f is not jump.when]
-    found = [*problem.drift, *problem.noise, *problem.exit_rates.values(), *of_jumps]
+    found = [*problem.drift, *nonzero(problem.noise), *problem.exit_rates.values(), *of_jumps]
     return [*found, *problem.observables.values()]
 
 

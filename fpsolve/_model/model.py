@@ -20,6 +20,7 @@ from fpsolve._model.parse.namespace import TIME, Namespace, Value, is_condition
 from fpsolve._model.parse.syntax import parse
 from fpsolve._model.parse.tables import Tables
 from fpsolve._model.symbolic.calculus import derivative
+from fpsolve._model.symbolic.sparse import matrix_of
 
 Column = dict[int, Expr]  # the entries of a vector that are not zero, by state
 
@@ -165,7 +166,7 @@ class Model:
             for j, (rate, column) in enumerate(self.sources)
             for i, entry in column.items()
         }
-        return ImmutableMatrix(sympy.SparseMatrix(len(self.states), len(self.sources), entries))
+        return matrix_of(len(self.states), len(self.sources), entries)
 
     @cached_property
     def covariance(self) -> ImmutableMatrix:
@@ -175,7 +176,7 @@ class Model:
                 for k, right in column.items():
                     terms.setdefault((i, k), []).append(rate * left * right)
         entries = {place: sympy.Add(*parts) for place, parts in terms.items()}
-        return ImmutableMatrix(sympy.SparseMatrix(len(self.states), len(self.states), entries))
+        return matrix_of(len(self.states), len(self.states), entries)
 
 
 def plain_number(text: str) -> float:

@@ -7,6 +7,7 @@ import math
 import os
 import tempfile
 from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any, NoReturn
@@ -187,6 +188,10 @@ class Problem:
         return isinstance(other, Problem) and self._meaning() == other._meaning()
 
     def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
         return hash((self.drift, *self.parameters.values(), *self.start.values()))
 
     def _meaning(self) -> list[Any]:

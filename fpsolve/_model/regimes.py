@@ -143,6 +143,7 @@ class InRegime(Problem):
             parameter_symbols=(*whole.parameter_symbols, *fixed),
             start=MappingProxyType({state: (start or whole.start)[state] for state in own["states"]}),
         )
+        vars(self).pop("_hash", None)  # that of the whole
 
     @property
     def noise(self) -> sp.ImmutableMatrix:

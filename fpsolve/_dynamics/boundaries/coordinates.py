@@ -28,6 +28,7 @@ from fpsolve._intervals.algebra import is_tame
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.calculus import derivative
 from fpsolve._model.symbolic.chart import NEAREST, Axis, AxisKind
+from fpsolve._model.symbolic.sparse import matrix_of, sparse_rows
 
 Coefficients = tuple[tuple[sp.Expr, ...], sp.ImmutableMatrix]  # the drift and the noise
 
@@ -122,14 +123,16 @@ def _ito(
     states: Row, slopes: Row, drift: Row, noise: sp.ImmutableMatrix, known: tuple[Row | None, ...]
 ) -> Coefficients:
     """`known` has the rows whose quotients the classification has found already."""
-    drifts, entries = [], []
-    for x, h, b, sigma, quotients in zip(states, slopes, drift, noise.tolist(), known, strict=True):
+    drifts, entries = [], {}
+    rows = zip(states, slopes, drift, sparse_rows(noise), known, strict=True)
+    for i, (x, h, b, sigma, quotients) in enumerate(rows):
         if h != 1:
-            b, *sigma = quotients or [_over(f, h) for f in (b, *sigma)]
-            b -= derivative(h, x) * sp.Add(*[entry**2 for entry in sigma]) / 2
+            b = quotients[0] if quotients else _over(b, h)
+            sigma = {k: quotients[1 + k] if quotients else _over(f, h) for k, f in sigma.items()}
+            b -= derivative(h, x) * sp.Add(*[entry**2 for entry in sigma.values()]) / 2
         drifts.append(b)
-        entries += sigma
-    return tuple(drifts), sp.ImmutableMatrix(*noise.shape, entries)
+        entries |= {(i, k): entry for k, entry in sigma.items()}
+    return tuple(drifts), matrix_of(noise.rows, noise.cols, entries)
 
 
 def _over(f: sp.Expr, h: sp.Expr) -> sp.Expr:

@@ -37,6 +37,7 @@ from fpsolve._model.asymptotics.series import BEYOND_ALL, D, Indeterminate, Orde
 from fpsolve._model.problem import Problem
 from fpsolve._model.regimes import InRegime, diffusing
 from fpsolve._model.symbolic.quotients import quotient
+from fpsolve._model.symbolic.sparse import dense, sparse_rows
 
 Row = tuple[sp.Expr, ...]  # the drift of one state, then its row of the noise
 _LOGARITHM, _ANY_POWER_OF_IT = Order(k=-1.0), Order(k=-BEYOND_ALL)
@@ -274,12 +275,14 @@ def _power(series: Series) -> float:
 
 def _divided_row(problem: Problem, state: int, sign: int) -> Row | None:
     """The state's coefficients over the state, if they vanish with it."""
-    row = (problem.drift[state], *problem.noise.row(state))
+    row = (problem.drift[state], *(noise := sparse_rows(problem.noise)[state]).values())
     values = zip(problem.parameter_symbols, problem.parameters.values(), strict=True)
     zeros = tuple(symbol for symbol, value in values if value == 0)
     found = [_divided(row, problem.symbols[state], sign, absent) for absent in dict.fromkeys([(), zeros])]
     bounded = (each for each in found if each and _are_within(problem, state, each, sign, _LOGARITHM))
-    return next(bounded, found[-1]) if len(found) > 1 else found[0]
+    if not (chosen := next(bounded, found[-1]) if len(found) > 1 else found[0]):
+        return None
+    return chosen[0], *dense(dict(zip(noise, chosen[1:], strict=True)), problem.noise.cols)
 
 
 @lru_cache(maxsize=4096)
@@ -302,6 +305,6 @@ def _are_within(problem: Problem, state: int, row: Row, sign: int, order: Order)
     values: Mapping[str, float] = values_at(problem, near_start(problem)[0])
     expansion = Expansion(problem.symbols[state], approaching(0.0, -sign), values)
     try:
-        return all(expansion(entry).bound >= order for entry in row)
+        return all(expansion(entry).bound >= order for entry in row if entry is not sp.S.Zero)
     except Indeterminate:
         return False

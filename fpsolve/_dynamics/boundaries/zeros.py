@@ -10,8 +10,9 @@ import sympy as sp
 
 from fpsolve._intervals.algebra import factors
 from fpsolve._model.problem import Problem
-from fpsolve._model.symbolic.calculus import derivative
+from fpsolve._model.symbolic.calculus import by_symbol, derivative
 from fpsolve._model.symbolic.evaluate import constant_value, vectorised
+from fpsolve._model.symbolic.sparse import nonzero, sparse_rows
 
 
 def root_if_linear(g: sp.Expr, x: sp.Symbol, parameters: Iterable[sp.Symbol]) -> sp.Expr | None:
@@ -52,13 +53,18 @@ def guards(formulas: tuple[sp.Basic, ...]) -> tuple[sp.Expr, ...]:
 
 def guarded_values(problem: Problem, state: int) -> dict[float, sp.Expr]:
     """The values of a state at which some formula of the model may end, with their roots."""
-    formulas = (*problem.drift, *problem.noise.values(), *problem.observables.values())
-    return _valued(problem, _roots(guards(formulas), problem.symbols[state], problem.parameter_symbols))
+    x = problem.symbols[state]
+    return _valued(problem, _roots(_guards_by_symbol(problem).get(x, ()), x, problem.parameter_symbols))
+
+
+@lru_cache(maxsize=16)
+def _guards_by_symbol(problem: Problem) -> dict[sp.Symbol, tuple[sp.Expr, ...]]:
+    return by_symbol(guards((*problem.drift, *nonzero(problem.noise), *problem.observables.values())))
 
 
 def candidates(problem: Problem, state: int) -> dict[float, sp.Expr]:
     """The values of a state that may be boundaries whatever the other states are, with their roots."""
-    x, noise = problem.symbols[state], tuple(problem.noise.row(state).values())
+    x, noise = problem.symbols[state], tuple(sparse_rows(problem.noise)[state].values())
     special = _special(problem.drift[state], noise, problem.covariance[state, state])
     found = _valued(problem, [*_roots(special, x, problem.parameter_symbols), *_nodes(problem, state)])
     return (found if noise else found | guarded_values(problem, state)) | {0.0: sp.S.Zero}
@@ -67,7 +73,8 @@ def candidates(problem: Problem, state: int) -> dict[float, sp.Expr]:
 def _nodes(problem: Problem, state: int) -> Iterator[sp.Expr]:
     """The zeros next to the start of each sine and cosine in a state's noise."""
     x, start = problem.symbols[state], problem.start[problem.states[state]]
-    for wave in sorted(problem.noise.row(state).atoms(sp.sin, sp.cos), key=sp.default_sort_key):
+    waves = sp.Tuple(*sparse_rows(problem.noise)[state].values()).atoms(sp.sin, sp.cos)
+    for wave in sorted(waves, key=sp.default_sort_key):
         turns = wave.args[0] / sp.pi - (sp.S.Half if isinstance(wave, sp.cos) else 0)
         if root_if_linear(turns, x, problem.parameter_symbols) is not None:
             below = math.floor(constant_value(turns, {**problem.parameters, x.name: start}))
@@ -122,7 +129,7 @@ def _roots(
 
 def oblique_limits(problem: Problem) -> list[sp.Expr]:
     """Factors g of several states under a square root of the noise, signed so that g < 0 at the start."""
-    squares = {power.base for power in problem.noise.atoms(sp.Pow) if power.exp == sp.S.Half}
+    squares = {power.base for power in sp.Tuple(*nonzero(problem.noise)).atoms(sp.Pow) if power.exp == sp.S.Half}
     found = {
         factor
         for square in squares

@@ -27,11 +27,12 @@ from fpsolve._dynamics.boundaries.signs import kept_signs, log_coefficients
 from fpsolve._dynamics.boundaries.zeros import radicands, root_if_linear
 from fpsolve._dynamics.domain.hazards import keyed_rates
 from fpsolve._model.problem import TIME, Delay, Problem
-from fpsolve._model.symbolic.calculus import derivative
+from fpsolve._model.symbolic.calculus import derivative, symbols_in
 from fpsolve._model.symbolic.evaluate import constant_value
 from fpsolve._model.symbolic.periodic import lifted, wrapped
 from fpsolve._model.symbolic.quotients import quotient
 from fpsolve._model.symbolic.regions import clauses
+from fpsolve._model.symbolic.sparse import Entries, dense, nonzero, sparse_rows
 from fpsolve._paths.kernel.layout import JUMP
 from fpsolve._paths.kernel.limits import is_out_of_reach, oblique_faces, order_of_arrival, required
 
@@ -68,6 +69,37 @@ class Dynamics:
     rate_outcomes: tuple[int, ...]  # the number of the exit, or JUMP less that of the jump
     switches: tuple[Expr, ...]  # the time until a formula jumps, where no noise blurs that; negative if past
 
+    def __hash__(self) -> int:
+        return hash((self.drift, self.surfaces, self.integrands))  # `columns` has n² entries
+
+    @functools.cached_property
+    def entries(self) -> tuple[Entries, ...]:
+        """Of each column, those that are not zero."""
+        zero = sympy.S.Zero
+        return tuple({i: f for i, f in enumerate(column) if f is not zero} for column in self.columns)
+
+    @functools.cached_property
+    def noise_rows(self) -> tuple[Entries, ...]:
+        """The same entries, for each state by their column."""
+        rows: tuple[dict[int, Expr], ...] = tuple({} for _ in self.symbols)
+        for k, column in enumerate(self.entries):
+            for i, entry in column.items():
+                rows[i][k] = entry
+        return rows
+
+    @functools.cached_property
+    def variances(self) -> tuple[Expr, ...]:
+        """The variance rate of each u."""
+        return tuple(Add(*[entry**2 for entry in row.values()]) for row in self.noise_rows)
+
+    @functools.cached_property
+    def _places(self) -> dict[Symbol, int]:
+        return {x: i for i, x in enumerate(self.symbols)}
+
+    def states_in(self, *formulas: Basic) -> list[int]:
+        """Those that the formulas depend on, at the present time."""
+        return sorted({self._places[x] for f in formulas for x in symbols_in(f) if x in self._places})
+
     @property
     def has_jumps(self) -> bool:
         """Whether anything but a step moves or ends a path. Wrapping round counts."""
@@ -92,8 +124,8 @@ class Dynamics:
 
     def least_order(self, adaptive: bool) -> float:
         """Of the bias in the step. Adaptive steps restore first order at boundaries, but not at jumps."""
-        switches = (node for c in self.columns for entry in c for node in entry.atoms(*_SWITCHES))
-        noise_jumps = any(node.has(*self.symbols) for node in switches)
+        switches = (node for c in self.entries for f in c.values() for node in f.atoms(*_SWITCHES))
+        noise_jumps = bool(self.states_in(*switches))
         is_singular = self.resists_exit or (self.has_junctions and bool(self.stops or self.meshed))
         return min(0.5 if noise_jumps or (is_singular and not adaptive) else 1.0, self.arrival_order)
 
@@ -102,7 +134,7 @@ class Dynamics:
         return (_by_log if self.signs[i] else derivative)(formula, self.symbols[i])
 
 
-@functools.lru_cache(maxsize=4096)
+@functools.lru_cache(maxsize=1 << 16)
 def _by_log(formula: Expr, x: Symbol) -> Expr:
     """x times the derivative, term by term, so that powers of x cancel."""
     return Add(*[x * term for term in Add.make_args(derivative(formula, x))])
@@ -112,6 +144,7 @@ def _by_log(formula: Expr, x: Symbol) -> Expr:
 def dynamics_of(problem: Problem, with_exits: bool, integrands: tuple[Basic, ...] = ()) -> Dynamics:
     signs = kept_signs(problem)
     drift, noise = log_coefficients(problem)
+    columns = sparse_rows(noise.T)
     clipped = [clipping(problem, i) for i in range(len(signs))]
     zeros = [end for i, sign in enumerate(signs) if sign for end in boundaries(problem)[i] if end.per_capita]
     bounds = [end for pair in clipped for end in pair if end]
@@ -122,7 +155,7 @@ def dynamics_of(problem: Problem, with_exits: bool, integrands: tuple[Basic, ...
     walls = [c for when in problem.walls.values() for c in clauses(lifted(problem, when), problem)]
     killing = [k for k, name in enumerate(problem.exits) if with_exits and name in problem.exit_rates]
     continued = functools.partial(wrapped, problem)
-    formulas = [*problem.drift, *problem.noise.values(), *keyed_rates(problem, with_exits).values()]
+    formulas = [*problem.drift, *nonzero(problem.noise), *keyed_rates(problem, with_exits).values()]
     behind_poles = {i: poles(problem, i) for i, sign in enumerate(signs) if not sign}
     walls += [(g,) for found in behind_poles.values() for g in found]
     exits = [(k, clause) for k, clause in exits if not _is_beyond(clause, problem, zeros)]
@@ -136,7 +169,7 @@ def dynamics_of(problem: Problem, with_exits: bool, integrands: tuple[Basic, ...
         bounds=tuple(tuple(end.root if end else None for end in pair) for pair in clipped),
         faces=oblique_faces(problem),
         drift=tuple(map(continued, drift)),
-        columns=tuple(tuple(map(continued, c)) for c in noise.T.tolist() if any(entry != 0 for entry in c)),
+        columns=tuple(dense({i: continued(f) for i, f in c.items()}, len(signs)) for c in columns if c),
         delays=problem.delays,
         surfaces=tuple(_flattened(g, problem, signs) for g in surfaces),
         exits=tuple((k, tuple(map(surfaces.index, clause))) for k, clause in exits if k >= 0),
@@ -162,7 +195,7 @@ def dynamics_of(problem: Problem, with_exits: bool, integrands: tuple[Basic, ...
 
 def _times_to_switches(problem: Problem, formulas: Iterable[Basic]) -> Iterator[Expr]:
     """At the present speed. One whose speed jumps too is left out, since a path may slide along it."""
-    noisy = [x for i, x in enumerate(problem.symbols) if any(problem.noise[i, :])]
+    noisy = [x for x, row in zip(problem.symbols, sparse_rows(problem.noise), strict=True) if row]
     for g in forcing.switches(problem, formulas):
         z = g.args[0] if isinstance(g, sympy.floor) else g
         if z.has(*noisy, *(delay.symbol for delay in problem.delays)):
@@ -193,7 +226,8 @@ def clipping(problem: Problem, i: int) -> Ends:
     Noise without a root fades too fast for a short step to overshoot, and a logarithm is never clipped.
     """
     found = [end for end in boundaries(problem)[i] if end.confines and end.kind != BoundaryKind.PERMEABLE]
-    has_root = bool(found) and any(base.has(problem.symbols[i]) for base in radicands(problem.noise.row(i)))
+    noise = sparse_rows(problem.noise)[i].values()
+    has_root = bool(found) and any(base.has(problem.symbols[i]) for base in radicands(noise))
     return nearest(found if has_root and not any(end.per_capita for end in found) else ())
 
 

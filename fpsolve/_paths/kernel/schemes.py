@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 # Only the pairs r = j are kept beyond this many, which 25 noises that all interact exceed. It trades the
 # weak order of such models against the time to compile.
 _MOST_PAIRS = 600
+_PAIRS_OF_A_NOISE = 8  # are kept in a model of any size, which serves a lattice in three dimensions
 
 
 def euler(here: Point, h: Real, end: Real, draws: Draws) -> Vector:
@@ -36,24 +37,26 @@ def euler(here: Point, h: Real, end: Real, draws: Draws) -> Vector:
 
 def milstein(here: Point, h: Real, end: Real, draws: Draws) -> Vector:
     """Euler's step plus the sum over r, j of (b_r . grad) b_j I_rj, with central differences."""
-    u = euler(here, h, end, draws)
+    u = list(euler(here, h, end, draws))
     for r, j in _pairs(here):
-        above, below = (here.moved(here.columns[r], side * draws.root).column(j) for side in (1, -1))
-        u = along(u, along(above, below, -1), _iterated(r, j, draws))
+        above, below = (here.column_beside(j, here.columns[r], side * draws.root) for side in (1, -1))
+        for i in above:
+            u[i] += (above[i] - below[i]) * _iterated(r, j, draws)
     return u
 
 
 def platen(here: Point, h: Real, end: Real, draws: Draws) -> Vector:
     """Platen's explicit scheme of weak order 2. With constant noise it is Heun's method."""
-    u = euler(here, h, end, draws)
-    u = along(u, along(here.at(u, end).drift, here.drift, -1), h * 0.5)
+    plain = euler(here, h, end, draws)
+    u = along(plain, along(here.at(plain, end).drift, here.drift, -1), h * 0.5)
     ahead = here.moved(here.drift, h, end)
     for r, j in dict.fromkeys([*((j, j) for j in range(len(here.columns))), *_pairs(here)]):
         centre = ahead if r == j else here
-        above, below = (centre.moved(here.columns[r], side * draws.root).column(j) for side in (1, -1))
-        bend = along(along(above, here.columns[j], -1), along(below, here.columns[j], -1), 1)
-        u = along(u, bend, draws.increments[j] * 0.25)
-        u = along(u, along(above, below, -1), _iterated(r, j, draws))
+        above, below = (centre.column_beside(j, here.columns[r], side * draws.root) for side in (1, -1))
+        iterated = _iterated(r, j, draws)
+        for i, middle in here.columns[j].items():
+            u[i] += ((above[i] - middle) + (below[i] - middle)) * (draws.increments[j] * 0.25)
+            u[i] += (above[i] - below[i]) * iterated
     return u
 
 
@@ -65,11 +68,11 @@ def _iterated(r: int, j: int, draws: Draws) -> Real:
 
 def _pairs(here: Point) -> list[tuple[int, int]]:
     """The pairs (r, j) in which noise r moves a state that noise j depends on."""
-    symbols, columns = here.dynamics.symbols, here.dynamics.columns
-    moves = [{x for x, entry in zip(symbols, column, strict=True) if entry != 0} for column in columns]
-    needs = [set().union(*(entry.free_symbols for entry in column)) for column in columns]
-    pairs = [(r, j) for r, moved in enumerate(moves) for j, needed in enumerate(needs) if moved & needed]
-    return pairs if len(pairs) <= _MOST_PAIRS else [(r, j) for r, j in pairs if r == j]
+    dynamics = here.dynamics
+    needs = [dynamics.states_in(*column.values()) for column in dynamics.entries]
+    pairs = sorted({(r, j) for j, needed in enumerate(needs) for i in needed for r in dynamics.noise_rows[i]})
+    is_affordable = len(pairs) <= max(_MOST_PAIRS, _PAIRS_OF_A_NOISE * len(needs))
+    return pairs if is_affordable else [(r, j) for r, j in pairs if r == j]
 
 
 type Scheme = Callable[[Point, Real, Real, Draws], Vector]

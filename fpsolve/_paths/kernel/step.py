@@ -24,7 +24,7 @@ from fpsolve._paths.kernel import exact, jumps, layout, surfaces
 from fpsolve._paths.kernel.coefficients import Equation, Point
 from fpsolve._paths.kernel.dynamics import Clause, Dynamics
 from fpsolve._paths.kernel.schemes import SCHEMES, euler
-from fpsolve._paths.vector.assembly import assemble, in_order
+from fpsolve._paths.vector.assembly import assemble
 from fpsolve._paths.vector.draws import Draws
 from fpsolve._paths.vector.elementary import sqrt
 from fpsolve._paths.vector.formulas import Constants
@@ -46,6 +46,7 @@ from fpsolve._paths.vector.lanes import (
     where,
 )
 from fpsolve._paths.vector.native import Native, processor
+from fpsolve._paths.vector.schedule import in_order
 
 # Coefficients are read this share of a step inside it, so that a jump at either end counts as outside.
 _INSIDE = 2.0**-20
@@ -226,8 +227,8 @@ class _Step:
         sound, plain = all_of(abs(value) < math.inf for value in stepped), list(plain)
         for i in self.dynamics.with_poles:
             # From a distance d, a pole would fling the path by h / d, which has no mean.
-            stiffness = abs(begin.gradient(self.dynamics.drift[i])[i]) * h
-            usual = abs(begin.drift[i]) * h + total(abs(column[i]) for column in begin.columns) * sqrt(h)
+            stiffness = abs(begin.slope(self.dynamics.drift[i], i)) * h
+            usual = abs(begin.drift[i]) * h + total(map(abs, begin.rows[i].values())) * sqrt(h)
             sound &= (abs(stepped[i] - plain[i]) <= usual) & (stiffness <= 1)
             plain[i] += begin.drift[i] * h * (1 / sqrt(at_least(stiffness, 1)) - 1)
         return [where(sound, a, b) for a, b in zip(stepped, plain, strict=True)]
@@ -270,7 +271,7 @@ class _Step:
     def _serve_mesh(self, there: Point) -> None:
         """The driver finds the facets, from the ends of the step and the covariance there."""
         rows = self.rows
-        noise = [[column[i] * there.slopes[i] for column in there.columns] for i in range(rows.states)]
+        noise = [[c.get(i, Real.of(0)) * there.slopes[i] for c in there.columns] for i in range(rows.states)]
         self._on_moving(rows.old_x, self.here.x)
         self._on_moving(rows.old_covariance, _block(rows.covariance, rows.states**2))
         self._store(rows.covariance, [dot(left, right) for left in noise for right in noise])

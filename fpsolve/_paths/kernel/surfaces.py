@@ -101,9 +101,8 @@ def absorbed(begin: Point, u: Vector) -> Vector:
         end = begin.at(u, begin.t)
         normal, shares = end.gradient(g), []
         for i, slope in enumerate(normal):
-            variance = total(column[i] * column[i] for column in begin.columns)
             is_clipped = Mask.of(0) if begin.dynamics.signs[i] else ~end.x[i].equals(u[i])
-            shares.append(where(is_clipped, 0, variance * slope))
+            shares.append(where(is_clipped, 0, begin.variance(i) * slope))
         size = total(
             abs(a if sign else a * x) for a, x, sign in zip(normal, end.x, begin.dynamics.signs, strict=True)
         )
@@ -125,6 +124,6 @@ def _selected(point: Point, surface: Bits, among: Iterable[Clause]) -> tuple[Rea
 
 def _conormal(point: Point, normal: Vector) -> Vector:
     """The covariance times the normal, or the normal itself where no noise crosses."""
-    shocks = [dot(normal, column) for column in point.columns]
+    shocks = point.shocks(normal)
     crosses = dot(shocks, shocks) > 0
     return [where(crosses, a, b) for a, b in zip(point.combined(shocks), normal, strict=True)]

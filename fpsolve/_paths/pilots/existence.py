@@ -10,6 +10,8 @@ They are one line of evidence, and take nothing from the analysis that is to be 
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
 
 from fpsolve._arrays import Array
@@ -18,6 +20,7 @@ from fpsolve._dynamics.jumps.departures import may_change
 from fpsolve._model.parse.names import listed
 from fpsolve._model.regimes import diffusing
 from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._model.symbolic.sparse import sparse_rows
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.kernel.layout import BLOWN_UP, LARGEST
 from fpsolve._paths.sampler import Sampler
@@ -98,20 +101,30 @@ def check_point(sampler: Sampler, points: Array, resting: list[tuple[str, float]
 
 def check_conservation(sampler: Sampler, cloud: Array) -> None:
     """Whether drift and noise leave a linear combination of the states alone, all over the cloud."""
-    problem, n = sampler.problem, len(sampler.start)
-    # Some 256 points are plenty for the rank of n columns.
-    x = sampler.coordinates.to_user(cloud[:: max(len(cloud) // 256, 1)])
-    moves = vectorised(problem, [*problem.drift, *problem.noise.T])(x).reshape(-1, n)
+    problem = sampler.problem
+    if problem.delays or problem.jumps:
+        return
+    # Some 256 points are plenty for the rank, or as many as there are states.
+    x = sampler.coordinates.to_user(cloud[:: max(len(cloud) // max(256, cloud.shape[1]), 1)])
+    # A state that has a noise to itself is in no such sum.
+    columns = sparse_rows(problem.noise.T)
+    own = [entry for column in columns if len(column) == 1 for entry in column.items()]
+    is_felt = (abs(vectorised(problem, [f for _, f in own])(x)) > 0).any(axis=0)
+    shaken = {i for i, _ in compress(own, is_felt)}
+    if not (n := len(rest := [i for i in range(cloud.shape[1]) if i not in shaken])):
+        return
+    vectors = [dict(enumerate(problem.drift)), *(c for c in columns if c.keys() - shaken)]
+    moves = vectorised(problem, [vector.get(i, 0) for vector in vectors for i in rest])(x).reshape(-1, n)
     moves = moves[np.isfinite(moves).all(axis=1)]
     sizes = abs(moves).max(axis=0, initial=0)
-    if problem.delays or problem.jumps or len(moves) <= n or not sizes.all():
+    if len(moves) <= n or not sizes.all():
         return
     moves = moves / sizes
     moves = moves[moves.any(axis=1)]
     moves /= abs(moves).max(axis=1, keepdims=True)
     _, singular, directions = np.linalg.svd(moves, full_matrices=False)
     if singular[-1] < 1e-13 * singular[0]:  # some hundred roundings
-        states = [problem.states[i] for i in np.flatnonzero(abs(directions[-1]) > 1e-6)]
+        states = [problem.states[rest[k]] for k in np.flatnonzero(abs(directions[-1]) > 1e-6)]
         if len(problem.periodic.keys() & set(states)) > 1:  # which may yet fill their torus
             return
         reason = (

@@ -9,11 +9,13 @@ from __future__ import annotations
 import sympy
 
 from fpsolve._model.problem import Problem
+from fpsolve._model.symbolic.calculus import symbols_in
+from fpsolve._model.symbolic.sparse import sparse_rows
 
 
 def noiseless_states(problem: Problem) -> set[str]:
-    rows = list(zip(problem.states, problem.drift, problem.noise.tolist(), strict=True))
-    noisy = {state for state, _, noise in rows if any(not _valued(problem, f).is_zero for f in noise)}
+    rows = list(zip(problem.states, problem.drift, sparse_rows(problem.noise), strict=True))
+    noisy = {state for state, _, noise in rows if any(not _valued(problem, f).is_zero for f in noise.values())}
     links = [(_states_in(problem, drift), {state}) for state, drift, _ in rows]
     walls = (
         [set(problem.states)] if problem.mesh else [_states_in(problem, w) for w in problem.walls.values()]
@@ -45,6 +47,6 @@ def _valued(problem: Problem, formula: sympy.Basic) -> sympy.Basic:
 
 
 def _states_in(problem: Problem, formula: sympy.Basic) -> set[str]:
-    symbols = _valued(problem, formula).free_symbols
+    symbols = symbols_in(_valued(problem, formula))
     delayed = {problem.states[delay.state] for delay in problem.delays if delay.symbol in symbols}
-    return delayed | {state for state, x in zip(problem.states, problem.symbols, strict=True) if x in symbols}
+    return delayed | {x.name for x in symbols if x.name in problem.start}

@@ -16,6 +16,7 @@ from fpsolve._arrays import Array, Mask
 from fpsolve._dynamics.boundaries.feller import BoundaryKind, boundaries
 from fpsolve._dynamics.boundaries.zeros import denominators
 from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._model.symbolic.sparse import nonzero
 from fpsolve._paths.pilots.time_scales import recut, visited
 from fpsolve._paths.sampler import Sampler
 from fpsolve._paths.simulator import Stepping
@@ -53,7 +54,7 @@ def amplified(sampler: Sampler, scale: float) -> Iterator[Array]:
 def _is_reachable(sampler: Sampler, u: Array) -> Mask:
     """Strong noise jumps over its own zeros and over poles, and to where coefficients are undefined."""
     problem, x = sampler.problem, sampler.coordinates.to_user(u)
-    coefficients = [*problem.drift, *problem.noise.values()]
+    coefficients = [*problem.drift, *nonzero(problem.noise)]
     zeros = [end for found in boundaries(problem) for end in found if end.kind != BoundaryKind.UNDECIDED]
     factors = vectorised(problem, [*denominators(coefficients), *(end.symbol - end.root for end in zeros)])
     with np.errstate(all="ignore"):

@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import sympy as sp
 
 from fpsolve._arrays import Array, Indices, Mask
 from fpsolve._model.symbolic.chart import NEAREST
@@ -79,10 +78,9 @@ def _may_return(sampler: Sampler, x: Array) -> Mask:
     That has the probability exp(-2 v g / σ²), and an overflow is only a few hundred e-folds away.
     """
     dynamics = sampler.dynamics
-    variances = [sp.Add(*(column[i] ** 2 for column in dynamics.columns)) for i in range(x.shape[1])]
     drift, variance = (
         vectorised(sampler.problem, f)(np.clip(x, -1 / NEAREST, 1 / NEAREST))
-        for f in (dynamics.drift, variances)
+        for f in (dynamics.drift, dynamics.variances)
     )
     with np.errstate(all="ignore"):
         return (sampler.coordinates.signs != 0) & (2 * abs(drift) * math.log(LARGEST) < _NO_RETURN * variance)

@@ -11,7 +11,9 @@ which decide only the first step that is tried.
 
 from __future__ import annotations
 
+import functools
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -23,8 +25,9 @@ from fpsolve._errors import InputError
 from fpsolve._model.parse.names import point_text
 from fpsolve._model.problem import TIME, Problem
 from fpsolve._model.regimes import diffusing
-from fpsolve._model.symbolic.calculus import derivative
+from fpsolve._model.symbolic.calculus import derivative, symbols_in
 from fpsolve._model.symbolic.evaluate import constant_value, vectorised
+from fpsolve._model.symbolic.sparse import nonzero, sparse_rows
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.sampler import Sampler
 
@@ -37,20 +40,42 @@ def lags(problem: Problem) -> list[float]:
 
 def _variances(sampler: Sampler, x: Array, t: Array | float) -> Array:
     """The variance rate of each u."""
-    rows = [sympy.Add(*[column[i] ** 2 for column in sampler.dynamics.columns]) for i in range(x.shape[-1])]
-    return vectorised(sampler.problem, rows)(x, t)
+    return vectorised(sampler.problem, sampler.dynamics.variances)(x, t)
+
+
+def _loops(sampler: Sampler, x: Array, t: Array | float) -> Array:
+    """Σ_j |J_ij J_ji| for each point and state i. Only the entries that have a partner are evaluated."""
+    dynamics = sampler.dynamics
+    places = {symbol: i for i, symbol in enumerate(dynamics.symbols)}
+    places |= {delay.symbol: delay.state for delay in dynamics.delays}
+    causes: dict[tuple[int, int], list[sympy.Symbol]] = {}
+    for i, drift in enumerate(dynamics.drift):
+        for symbol in sorted(symbols_in(drift) & places.keys(), key=lambda symbol: symbol.name):
+            causes.setdefault((i, places[symbol]), []).append(symbol)
+
+    @functools.cache
+    def size(slope: sympy.Expr, j: int) -> sympy.Expr:
+        by_u = sympy.Mul(slope, dynamics.symbols[j], evaluate=False) if dynamics.signs[j] else slope
+        return sympy.Abs(by_u, evaluate=False)
+
+    entries = {
+        (i, j): sympy.Add(*[size(derivative(dynamics.drift[i], symbol), j) for symbol in found], evaluate=False)
+        for (i, j), found in causes.items()
+        if (j, i) in causes
+    }
+    # Equal terms, as a mean field gives, are evaluated once.
+    terms = Counter((i, entry, entries[j, i]) for (i, j), entry in sorted(entries.items()))
+    columns = {entry: k for k, entry in enumerate(dict.fromkeys(entry for _, entry, _ in terms))}
+    sizes, loops = vectorised(sampler.problem, columns)(x, t).T.copy(), np.zeros(x.shape[::-1])
+    for (i, forth, back), count in terms.items():
+        loops[i] += count * sizes[columns[forth]] * sizes[columns[back]]
+    return loops.T
 
 
 def _rates(sampler: Sampler, x: Array, t: Array | float) -> Array:
     """The kernel's rate of the drift at each point, with delayed states counted as present ones."""
-    dynamics, n = sampler.dynamics, x.shape[-1]
-    symbols = [*dynamics.symbols, *(delay.symbol for delay in dynamics.delays)]
-    entries = [derivative(a, symbol) for a in dynamics.drift for symbol in symbols]
-    sizes = abs(vectorised(sampler.problem, entries)(x, t)).reshape(len(x), n, len(symbols))
-    for k, delay in enumerate(dynamics.delays):
-        sizes[:, :, delay.state] += sizes[:, :, n + k]
-    jacobian = sizes[:, :, :n] * abs(sampler.coordinates.slopes(x))[:, None, :]
-    rates = np.sqrt((jacobian * jacobian.transpose(0, 2, 1)).sum(axis=2))
+    dynamics = sampler.dynamics
+    rates = np.sqrt(_loops(sampler, x, t))
     # Coefficients vary like exp(u), so a step may not move a logarithm far, however flat they are here.
     speeds = np.maximum(abs(vectorised(sampler.problem, dynamics.drift)(x, t)), _variances(sampler, x, t))
     rates = np.maximum(rates, np.where(sampler.coordinates.signs, speeds / 2, 0))
@@ -123,11 +148,12 @@ def among(sampler: Sampler, u: Array, t: Array) -> float:
 
 def _of_clocks(problem: Problem, x: Array) -> Iterator[float]:
     """A state that runs at a fixed speed is a time, whose pulses the steps could pass on every path."""
+    parameters = set(problem.parameter_symbols)
     for i, (state, speed) in enumerate(zip(problem.symbols, problem.drift, strict=True)):
         if (
             speed != 0
-            and speed.free_symbols <= set(problem.parameter_symbols)
-            and not any(problem.noise[i, :])
+            and symbols_in(speed) <= parameters
+            and not sparse_rows(problem.noise)[i]
         ):
             ends = problem.periodic.get(state.name) or (
                 min(x[:, i].min(), problem.start[state.name]),
@@ -140,7 +166,7 @@ def _of_clocks(problem: Problem, x: Array) -> Iterator[float]:
 def _refuse_undefined(sampler: Sampler, x: Array, t: Array) -> None:
     """The kernel takes the root of a negative number as zero, which is right only for an overshoot."""
     problem = sampler.problem
-    undefined = np.isnan(vectorised(problem, [*problem.drift, *problem.noise.values()])(x, t)).any(axis=1)
+    undefined = np.isnan(vectorised(problem, [*problem.drift, *nonzero(problem.noise)])(x, t)).any(axis=1)
     # At extreme sizes the cause may be an overflow, and on a few points an overshoot.
     is_moderate = (abs(x) < 1e30) & ((abs(x) > 1e-30) | (sampler.coordinates.signs == 0))
     beyond_a_face = vectorised(problem, [g for g, _ in sampler.dynamics.faces])(x, t) >= 0

@@ -3,7 +3,8 @@
     uint32 kernel(double *table, double *constants, uint32 active, uint32 repeats)
 
 The table has a row for each quantity and a column for each lane. The function repeats the graph's
-stores until an active lane has an event, and returns a bit for each such lane.
+stores until an active lane has an event, and returns a bit for each such lane. A long graph is
+split into functions, which it calls in turn.
 """
 
 from __future__ import annotations
@@ -13,61 +14,97 @@ import struct
 from collections.abc import Iterable, Mapping
 
 from fpsolve._paths.vector.lanes import Mask, Node
+from fpsolve._paths.vector.schedule import Part, in_order, in_parts
 
 FUNCTION = "kernel"
-
-
-def in_order(outputs: Iterable[Node]) -> list[Node]:
-    """The nodes that the outputs need, each after its operands."""
-    done: dict[Node, None] = {}
-    pending = list(outputs)[::-1]
-    while pending:
-        missing = [operand for operand in pending[-1].operands if operand not in done]
-        if missing:
-            pending.extend(reversed(missing))
-        else:
-            done[pending.pop()] = None
-    return list(done)
+# Instructions in a function. Shorter parts compile faster and pass more values through memory. Both numbers
+# are tuned, and change no result.
+_LONGEST_WHOLE, _PART = 2000, 500
+_ARGUMENTS = "double* noalias %table, double* noalias %constants"
 
 
 def assemble(stores: Mapping[int, Node], event: Mask, width: int) -> str:
     """`stores` gives the new content of rows, all computed from the old."""
+    nodes = in_order([*stores.values(), event])
+    if len(nodes) <= _LONGEST_WHOLE:
+        loop = _body(Part(nodes, stores=dict(stores)), event, width)
+        text = _FRAME.format(name=FUNCTION, before=_addresses(loop, width), loop=loop, after="")
+    else:
+        text = _split(*in_parts(stores, event, _PART), event, width)
+    text = "\n".join([*_declarations(text), text, _ATTRIBUTES])
+    text = text.replace("<of double>", f"v{width}f64").replace("<of float>", f"v{width}f32")
+    for kind in ("double", "float", "i64", "i32", "i1"):
+        text = text.replace(f"<{kind}>", f"<{width} x {kind}>")
+    return text
+
+
+def _split(parts: list[Part], slots: int, event: Mask, width: int) -> str:
+    """The slots are on the heap, since they may outgrow a thread's stack."""
+    functions, calls = [], []
+    for k, part in enumerate(parts):
+        body = _body(part, event if part is parts[-1] else None, width)
+        result = "%all" if part is parts[-1] else "0"
+        functions.append(_PART_FRAME.format(k=k, before=_addresses(body, width), body=body, result=result))
+        called = "%all" if part is parts[-1] else f"%none.{k}"
+        calls.append(f"{called} = call i32 @part.{k}(double* %table, double* %constants, double* %slots)")
+    before = (
+        f"%memory = call i8* @aligned_alloc(i64 64, i64 {64 * (slots * width // 8 + 1)})\n"
+        "%slots = bitcast i8* %memory to double*"
+    )
+    frame = _FRAME.format(name=FUNCTION, before=before, loop="\n".join(calls), after="call void @free(i8* %memory)")
+    return "\n".join(["declare i8* @aligned_alloc(i64, i64)", "declare void @free(i8*)", frame, *functions])
+
+
+def _body(part: Part, event: Mask | None, width: int) -> str:
+    """If there is an event, it leaves a bit for each lane in %all."""
     names: dict[Node, str] = {}
-    body: list[str] = []
-    for node in in_order([*stores.values(), event]):
-        if node.constant is None:
+    lines: list[str] = []
+
+    def name(node: Node) -> str:
+        if node not in names:  # an input, which is read when it is first needed
             names[node] = f"%v{len(names)}"
-            body += _instructions(node, names[node], [names[operand] for operand in node.operands], width)
+            lines.extend(_fetched(node, names[node], part.inputs[node]))
+        return names[node]
+
+    for node in part.nodes:
+        if node.constant is None:
+            operands = [name(operand) for operand in node.operands]
+            names[node] = f"%v{len(names)}"
+            lines += _instructions(node, names[node], operands, width)
         else:
             names[node] = _literal(node, width)
-    body += [
-        f"store <{v.type}> {names[v]}, <{v.type}>* %{v.type}.{row}, align 8" for row, v in stores.items()
-    ]
-    loop = "\n".join(body)
-    text = _FRAME.format(
-        name=FUNCTION,
-        declarations="\n".join(_declarations(loop)),
-        addresses="\n".join(_addresses(loop, width)),
-        loop=loop,
-        event=names[event],
-        width=width,
-    )
-    text = text.replace("<of double>", f"v{width}f64").replace("<of float>", f"v{width}f32")
-    return re.sub(r"<(double|float|i64|i32|i1)>", rf"<{width} x \1>", text)
+    if event is not None:
+        lines.append(f"%bits = bitcast <i1> {name(event)} to i{width}")
+        lines += [f"%wide = zext i{width} %bits to i64", "%all = trunc i64 %wide to i32"]
+    for row, node in part.stores.items():
+        lines.append(f"store <{node.type}> {name(node)}, <{node.type}>* %{node.type}.{row}, align 8")
+    for node, slot in part.outputs.items():
+        lines += _kept(node, names[node], slot)
+    return "\n".join(lines)
 
 
-_FRAME = """\
-{declarations}
-define i32 @{name}(double* noalias %table, double* noalias %constants, i32 %active, i32 %repeats) #0 {{
+def _kept(node: Node, name: str, slot: int) -> list[str]:
+    """A mask is kept as whole words, as processors hold it."""
+    if isinstance(node, Mask):
+        return [f"{name}.word = sext <i1> {name} to <i64>", f"store <i64> {name}.word, <i64>* %i64.s{slot}, align 8"]
+    return [f"store <{node.type}> {name}, <{node.type}>* %{node.type}.s{slot}, align 8"]
+
+
+def _fetched(node: Node, name: str, slot: int) -> list[str]:
+    if isinstance(node, Mask):
+        word = f"{name}.word = load <i64>, <i64>* %i64.s{slot}, align 8"
+        return [word, f"{name} = icmp slt <i64> {name}.word, zeroinitializer"]
+    return [f"{name} = load <{node.type}>, <{node.type}>* %{node.type}.s{slot}, align 8"]
+
+
+_FRAME = f"""\
+define i32 @{{name}}({_ARGUMENTS}, i32 %active, i32 %repeats) #0 {{{{
 entry:
-{addresses}
+{{before}}
 br label %loop
 loop:
 %left = phi i32 [%repeats, %entry], [%fewer, %loop]
-{loop}
-%bits = bitcast <i1> {event} to i{width}
-%wide = zext i{width} %bits to i64
-%all = trunc i64 %wide to i32
+{{loop}}
 %events = and i32 %all, %active
 %fewer = sub i32 %left, 1
 %quiet = icmp eq i32 %events, 0
@@ -75,10 +112,16 @@ loop:
 %again = and i1 %quiet, %more
 br i1 %again, label %loop, label %done
 done:
+{{after}}
 ret i32 %events
-}}
-attributes #0 = {{ nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }}
-"""
+}}}}"""
+_PART_FRAME = f"""\
+define internal i32 @part.{{k}}({_ARGUMENTS}, double* noalias %slots) #0 {{{{
+{{before}}
+{{body}}
+ret i32 {{result}}
+}}}}"""
+_ATTRIBUTES = 'attributes #0 = { nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }'
 
 
 def _literal(node: Node, width: int) -> str:
@@ -124,9 +167,11 @@ def _declarations(loop: str) -> list[str]:
     return [f"declare {kind} {function}({', '.join([kind] * n)})" for (kind, function), n in arities.items()]
 
 
-def _addresses(loop: str, width: int) -> list[str]:
+def _addresses(body: str, width: int) -> str:
+    """Of the rows and the slots that the lines use."""
     lines = []
-    for kind, row in dict.fromkeys(re.findall(r"%(double|i64)\.(\d+)", loop)):
-        lines.append(f"%at.{kind}.{row} = getelementptr double, double* %table, i64 {int(row) * width}")
-        lines.append(f"%{kind}.{row} = bitcast double* %at.{kind}.{row} to <{kind}>*")
-    return lines
+    for kind, slot, row in dict.fromkeys(re.findall(r"%(double|float|i64|i32)\.(s?)(\d+)", body)):
+        name, memory = f"{kind}.{slot}{row}", "slots" if slot else "table"
+        lines.append(f"%at.{name} = getelementptr double, double* %{memory}, i64 {int(row) * width}")
+        lines.append(f"%{name} = bitcast double* %at.{name} to <{kind}>*")
+    return "\n".join(lines)

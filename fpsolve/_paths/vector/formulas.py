@@ -13,6 +13,7 @@ from sympy import Basic, Expr, Symbol
 
 from fpsolve._errors import InputError
 from fpsolve._model.parse.names import quoted
+from fpsolve._model.symbolic.calculus import symbols_in
 from fpsolve._paths.vector import elementary
 from fpsolve._paths.vector.lanes import Mask, Real, all_of, any_of, at_least, at_most, intrinsic, total, where
 
@@ -95,7 +96,7 @@ class Evaluator:
         return self.known[node]
 
     def _is_constant(self, node: Basic) -> bool:
-        return isinstance(node, Expr) and self.variables.isdisjoint(_symbols(node))
+        return isinstance(node, Expr) and self.variables.isdisjoint(symbols_in(node))
 
     def _evaluate(self, node: Basic) -> Any:
         if self._is_constant(node):
@@ -140,11 +141,6 @@ class Evaluator:
                 return self._power(base, rest) * self._power(base, whole)
             return elementary.exp(self(exponent) * self.logs[base])
         return _general_power(self(base), self(exponent))
-
-
-@functools.lru_cache(maxsize=1 << 16)
-def _symbols(node: Basic) -> frozenset[Symbol]:
-    return frozenset([node]) if node.is_Symbol else frozenset().union(*map(_symbols, node.args))
 
 
 def _whole_power(x: Real, exponent: int) -> Real:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import functools
 import operator
 import weakref
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Self
 
 _nodes: weakref.WeakValueDictionary[tuple[object, ...], Node] = weakref.WeakValueDictionary()
@@ -45,6 +45,15 @@ class Node:
     def uniform(cls, index: int) -> Self:
         """An entry of the table of constants, in every lane."""
         return cls.make(f"uniform {index}")
+
+    @property
+    def source_row(self) -> int | None:
+        """The row that it reads, if that is what it does."""
+        return int(self.text.rpartition(".")[2].partition(",")[0]) if self.text.startswith("load") else None
+
+    def copy(self) -> Self:
+        """The same value, as an instruction of its own."""
+        return self.make(f"bitcast <{self.type}> {{0}} to <{self.type}>", self)
 
     def _binary(self, instruction: str, other: Self | float) -> Self:
         return self.make(f"{instruction} <{self.type}> {{0}}, {{1}}", self, self.of(other))
@@ -199,6 +208,7 @@ class Single(Real):
 
 
 Vector = Sequence[Real]
+Sparse = Mapping[int, Real]  # the entries of a vector that are not known to be zero, by their places
 
 
 def intrinsic(name: str, *operands: Node) -> Real:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import sympy
 
 from fpsolve._model.parse.names import printable
+from fpsolve._model.symbolic.sparse import sparse_rows
 from fpsolve._results.core.solution import Solution
 from fpsolve._results.report.mathml import differential, factor, name, number, operator, signed, typeset
 
@@ -60,12 +61,8 @@ def _fits(formula: sympy.Basic) -> bool:
 
 def _equation(problem: Problem, index: int) -> str:
     count = problem.noise.shape[1]
-    drivers = ["t", *(f"W{j + 1}" if count > 1 else "W" for j in range(count))]
-    terms = [
-        (c, d)
-        for c, d in zip([problem.drift[index], *problem.noise[index, :]], drivers, strict=True)
-        if c != 0
-    ]
+    terms = [(problem.drift[index], "t")] if problem.drift[index] != 0 else []
+    terms += [(c, f"W{j + 1}" if count > 1 else "W") for j, c in sparse_rows(problem.noise)[index].items()]
     left = differential(problem.states[index]) + operator("=")
     if not all(_fits(coefficient) for coefficient, _ in terms):
         return f"{_math(left)} {_TOO_LONG}"
