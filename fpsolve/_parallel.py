@@ -261,6 +261,13 @@ def limited_blas(comm: MPI.Intracomm) -> Iterator[None]:
                 new.set_num_threads(max((old.num_threads for old in pools), default=threads))
 
 
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """One thread whatever the environment asks for, since more would change the order of a product's sums."""
+    with _blas(len(sys.modules)).limit(limits=1):
+        yield
+
+
 @lru_cache(maxsize=1)
 def _blas(modules: int) -> Any:
     """The search takes milliseconds, and can find more only once more `modules` are loaded."""
