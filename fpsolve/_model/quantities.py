@@ -223,8 +223,8 @@ DECAY_RATE = Scalar("decay_rate", is_nonnegative=True)
 SURVIVAL = Scalar("survival", is_nonnegative=True, is_probability=True)
 
 
-def moments(problem: Problem) -> list[Moment]:
-    """The states' means, their variances, their covariances, and the observables' means.
+def moments(problem: Problem, crossed: bool = True) -> list[Moment]:
+    """The states' means, their variances, their covariances if `crossed`, and the observables' means.
 
     An observable with a state's name is that state, which the model sees to, and so adds no mean.
     """
@@ -233,7 +233,8 @@ def moments(problem: Problem) -> list[Moment]:
     states, observables = problem.states, problem.observables.items()
     return [
         *map(Mean, states),
-        *(Covariance(*pair) for pair in [*zip(states, states, strict=True), *combinations(states, 2)]),
+        *(Covariance(state, state) for state in states),
+        *(Covariance(*pair) for pair in combinations(states if crossed else (), 2)),
         *(Average(name, is_condition(formula)) for name, formula in observables if name not in states),
     ]
 

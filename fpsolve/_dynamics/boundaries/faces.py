@@ -7,17 +7,21 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import compress
+from types import SimpleNamespace
 
 import numpy as np
 import sympy as sp
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import Array, Indices
 from fpsolve._dynamics.boundaries.integrals import FellerTest
 from fpsolve._model.asymptotics.expansion import Expansion, approaching
 from fpsolve._model.asymptotics.series import Series
 from fpsolve._model.problem import TIME, Problem
 from fpsolve._model.regimes import diffusing, regimes
+from fpsolve._model.symbolic.calculus import by_symbol, symbols_in
 from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._model.symbolic.sparse import nonzero
 
 # Shares by which the samples near the start are off it. The first is just enough to break a coincidence.
 _SPREADS = np.array([1e-3, 0.05, 0.05])[:, None]
@@ -60,9 +64,15 @@ def stops_of(problem: Problem, with_exits: bool = True) -> list[sp.Basic]:
     return [*(problem.exits.values() if with_exits else ()), *resets, *problem.walls.values()]
 
 
+@lru_cache(maxsize=16)
+def _columns(problem: Problem) -> dict[str, int]:
+    """Of a sample, but for the time."""
+    return {name: i for i, name in enumerate([*problem.states, *(d.symbol.name for d in problem.delays)])}
+
+
 def values_at(problem: Problem, sample: Array) -> dict[str, float]:
     """The value of every symbol."""
-    names = [*problem.states, *(delay.symbol.name for delay in problem.delays), TIME.name]
+    names = [*_columns(problem), TIME.name]
     return {**problem.parameters, **dict(zip(names, sample.tolist(), strict=True))}
 
 
@@ -86,8 +96,10 @@ class Face:
     @property
     def is_coupled(self) -> bool:
         """Whether the state's drift or variance depends on anything else that moves."""
-        own = {self.problem.symbols[self.state], *self.problem.parameter_symbols}
-        return any(f.free_symbols - own for f in self.coefficients)
+        others = {x.name for f in self.coefficients for x in symbols_in(f)} - {
+            self.problem.states[self.state]
+        }
+        return any(name not in self.problem.parameters for name in others)
 
     @property
     def is_ordinary(self) -> bool:
@@ -114,34 +126,71 @@ class Face:
     def beside(self, formulas: list[sp.Basic], samples: Array, share: float = _BESIDE) -> Array:
         """Values (samples, formulas) at a share of the way to the start, which may be negative."""
         start = self.problem.start[self.problem.states[self.state]]
-        points = samples[:, :-1].copy()
         distance = abs(start - self.value) or abs(self.value) or 1.0
-        points[:, self.state] = self.value - self.side * share * distance
-        return vectorised(self.problem, formulas)(points, samples[:, -1])
+        # Only the columns that the formulas read, so that the cost does not grow with the other states.
+        columns = _columns(self.problem)
+        read = (x.name for f in formulas for x in symbols_in(f) if x.name in columns)
+        names = tuple(dict.fromkeys([self.problem.states[self.state], *sorted(read)]))
+        points = samples[:, [columns[name] for name in names]]
+        points[:, 0] = self.value - self.side * share * distance
+        scope = SimpleNamespace(states=names, parameters=self.problem.parameters, delays=())
+        return vectorised(scope, formulas)(points, samples[:, -1])
+
+    @property
+    def _affected(self) -> list[sp.Basic]:
+        """The coefficients of the model that hold the state."""
+        return list(_coefficients_by_symbol(self.problem).get(self.problem.symbols[self.state], ()))
 
     def is_defined_beyond(self, samples: Array) -> bool:
         """Whether the model goes on there, wherever it is defined on this side."""
-        formulas = [*self.problem.drift, *self.problem.noise.values()]
+        formulas = self._affected
         here, there = (np.isnan(self.beside(formulas, samples, s)).any(axis=1) for s in (_BESIDE, -_BESIDE))
-        return bool((here | ~there).all())
+        return all(
+            _undefined_at(self.problem, each.tobytes()) - {*formulas} for each in samples[there & ~here]
+        )
 
     def has_wall(self, samples: Array) -> bool:
         return bool(self.beside(list(self.problem.walls.values()), samples, -_BESIDE).any(axis=1).all())
 
     def extremes(self, box: Array) -> Array:
         """Of samples all over a box (2, n), those where the drift and the noise lead most to the face."""
-        problem = self.problem
-        samples = scattered(problem, box)
-        defined = np.isfinite(self.beside([*problem.drift, *problem.noise.values()], samples)).all(axis=1)
-        samples = samples[defined & ~self.beside(list(problem.walls.values()), samples).any(axis=1)]
-        if not len(samples):
-            return samples
-        drift, variance = self.beside(list(self.coefficients), samples).T
+        problem, affected = self.problem, self._affected
+        samples, failures = _scattered_with_failures(problem, np.asarray(box, dtype=float).tobytes())
+        before = ~np.isfinite(vectorised(problem, affected)(samples[:, :-1], samples[:, -1]))
+        defined = (failures == before.sum(axis=1)) & np.isfinite(self.beside(affected, samples)).all(axis=1)
+        (kept,) = np.nonzero(defined & ~self.beside(list(problem.walls.values()), samples).any(axis=1))
+        if not len(kept):
+            return samples[kept]
+        drift, variance = self.beside(list(self.coefficients), samples)[kept].T
         with np.errstate(all="ignore"):
-            on_it = np.nan_to_num(self.beside(list(self.coefficients), samples, 0.0))
+            on_it = np.nan_to_num(self.beside(list(self.coefficients), samples, 0.0)[kept])
             # Where the inward drift is least on the face and beside it, alone and against the variance.
             keys = [*(-self.side * np.nan_to_num([on_it[:, 0], drift, drift / variance])), -on_it[:, 1]]
-        return samples[np.unique(np.argmin(keys, axis=1))]
+        return samples[kept[np.unique(np.argmin(keys, axis=1))]]
+
+
+def _coefficients(problem: Problem) -> list[sp.Expr]:
+    return list(dict.fromkeys([*problem.drift, *nonzero(problem.noise)]))
+
+
+@lru_cache(maxsize=16)
+def _coefficients_by_symbol(problem: Problem) -> dict[sp.Symbol, tuple[sp.Expr, ...]]:
+    return by_symbol(_coefficients(problem))
+
+
+@lru_cache(maxsize=64)
+def _undefined_at(problem: Problem, sample: bytes) -> frozenset[sp.Expr]:
+    """The coefficients that are. All states' faces ask about the same few samples."""
+    formulas, point = _coefficients(problem), np.frombuffer(sample)
+    return frozenset(compress(formulas, np.isnan(vectorised(problem, formulas)(point[:-1], point[-1]))))
+
+
+@lru_cache(maxsize=4)
+def _scattered_with_failures(problem: Problem, box: bytes) -> tuple[Array, Indices]:
+    """The samples, and at each the number of coefficients that are not finite."""
+    samples = scattered(problem, np.frombuffer(box).reshape(2, -1))
+    values = vectorised(problem, _coefficients(problem))(samples[:, :-1], samples[:, -1])
+    return samples, (~np.isfinite(values)).sum(axis=1)
 
 
 def scattered(problem: Problem, box: Array) -> Array:

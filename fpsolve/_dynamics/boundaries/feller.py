@@ -289,7 +289,7 @@ def _divided_row(problem: Problem, state: int, sign: int) -> Row | None:
 def _divided(row: Row, x: sp.Symbol, sign: int, zeros: tuple[sp.Symbol, ...]) -> Row | None:
     """`zeros` are parameters that switch a term off, such as a rate of immigration."""
     parts = []
-    for entry in row:
+    for entry in reversed(row):  # the noise is quicker to rule out than the drift
         try:
             part = quotient(entry.xreplace(dict.fromkeys(zeros, sp.S.Zero)), x, sign)
         except (TypeError, ValueError):  # a zero parameter made a comparison undefined
@@ -297,7 +297,7 @@ def _divided(row: Row, x: sp.Symbol, sign: int, zeros: tuple[sp.Symbol, ...]) ->
         if part is None:
             return None
         parts.append(part)
-    return tuple(parts)
+    return tuple(reversed(parts))
 
 
 def _are_within(problem: Problem, state: int, row: Row, sign: int, order: Order) -> bool:

@@ -129,7 +129,9 @@ def _roots(
 
 def oblique_limits(problem: Problem) -> list[sp.Expr]:
     """Factors g of several states under a square root of the noise, signed so that g < 0 at the start."""
-    squares = {power.base for power in sp.Tuple(*nonzero(problem.noise)).atoms(sp.Pow) if power.exp == sp.S.Half}
+    squares = {
+        power.base for power in sp.Tuple(*nonzero(problem.noise)).atoms(sp.Pow) if power.exp == sp.S.Half
+    }
     found = {
         factor
         for square in squares

@@ -144,11 +144,23 @@ def _step(node: Basic) -> tuple[Operation, Sequence[Basic]]:
 _compiled = functools.lru_cache(maxsize=512)(_Program)
 
 
+def _values_for(program: _Program, parameters: Mapping[str, float]) -> dict[str, Any]:
+    return {name: np.float64(parameters[name]) for name in program.inputs.values() if name in parameters}
+
+
+@functools.lru_cache(maxsize=64)
+def _layouts(states: tuple[str, ...], delays: tuple[Delay, ...]) -> dict[int, dict[str, int]]:
+    """For each number of columns that points may have, the column of each name."""
+    columns = {name: i for i, name in enumerate([*states, *(d.symbol.name for d in delays)])}
+    return {len(columns): columns, len(states): columns | {d.symbol.name: d.state for d in delays}}
+
+
 def constant_value(expression: Basic, parameters: Mapping[str, float]) -> float:
     """The value of an expression in the parameters alone."""
     if expression.is_Number:
         return float(expression)
-    return float(_compiled((expression,)).run({name: np.float64(v) for name, v in parameters.items()})[0])
+    program = _compiled((expression,))
+    return float(program.run(_values_for(program, parameters))[0])
 
 
 def vectorised(problem: Variables, expressions: Iterable[Basic | float]) -> Vectorised:
@@ -159,11 +171,8 @@ def vectorised(problem: Variables, expressions: Iterable[Basic | float]) -> Vect
     Further columns of x hold the delayed states; without them those equal the present ones.
     """
     program = _compiled(tuple(sympy.sympify(expression, strict=True) for expression in expressions))
-    parameters = {name: np.float64(value) for name, value in problem.parameters.items()}
-    columns = {name: i for i, name in enumerate([*problem.states, *(d.symbol.name for d in problem.delays)])}
-    undelayed = columns | {d.symbol.name: d.state for d in problem.delays}
-    layouts = {len(columns): columns, len(problem.states): undelayed}
-    used = set(program.inputs.values())
+    parameters = _values_for(program, problem.parameters)
+    layouts = _layouts(tuple(problem.states), tuple(problem.delays))
 
     def function(x: ArrayLike, t: ArrayLike = 0.0) -> Array:
         points, times = (
@@ -175,9 +184,11 @@ def vectorised(problem: Variables, expressions: Iterable[Basic | float]) -> Vect
         if times.ndim:
             times = np.broadcast_to(times, shape).ravel()
         result = np.empty((len(points), len(program.outputs)))
-        for begin in range(0, len(points), _CHUNK):
+        for begin in range(0, len(points) if program.outputs else 0, _CHUNK):
             chunk = slice(begin, begin + _CHUNK)
-            inputs = {name: points[chunk, i].copy() for name, i in layout.items() if name in used}
+            inputs = {
+                name: points[chunk, layout[name]].copy() for name in program.inputs.values() if name in layout
+            }
             inputs["t"] = times[chunk] if times.ndim else times
             for k, values in enumerate(program.run(parameters | inputs)):
                 result[chunk, k] = values

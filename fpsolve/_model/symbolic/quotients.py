@@ -13,7 +13,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from fpsolve._model.parse.functions import compare, where
-from fpsolve._model.symbolic.calculus import partial
+from fpsolve._model.symbolic.calculus import partial, symbols_in
 
 # Over a shorter step the slope at the midpoint is more accurate than the difference quotient: their
 # errors are h²/24 and ε/h, which meet near h = 1e-5.
@@ -26,7 +26,7 @@ def quotient(f: Expr, x: Symbol, sign: int) -> Expr | None:
     """f/x for x of the given sign, or None if f is not seen to vanish with x. It may be unbounded."""
     if f == 0 or f == x:
         return f / x
-    if not f.has_free(x):
+    if x not in symbols_in(f):
         return None
     if f.is_Mul:
         for k in sorted(range(len(f.args)), key=lambda k: f.args[k] != x):

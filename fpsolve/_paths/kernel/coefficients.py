@@ -160,4 +160,6 @@ class Point:
 
 
 def _largest(rates: Iterable[Real]) -> Real:
-    return functools.reduce(at_least, [rate for rate in dict.fromkeys(rates) if rate.constant != 0], Real.of(0))
+    return functools.reduce(
+        at_least, [rate for rate in dict.fromkeys(rates) if rate.constant != 0], Real.of(0)
+    )

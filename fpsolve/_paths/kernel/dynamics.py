@@ -277,15 +277,18 @@ class Coordinates:
         self.signs = np.array(dynamics.signs)
         pairs = zip(dynamics.signs, dynamics.bounds, strict=True)
         self.low, self.high = np.array([_interval(problem, sign, bounds) for sign, bounds in pairs]).T
+        # Neighbours that are mapped alike are mapped at once.
+        self._runs, first = [], 0
+        for (sign, low, high), run in itertools.groupby(zip(self.signs, self.low, self.high, strict=True)):
+            some = slice(first, first := first + len(list(run)))
+            if low > -math.inf or high < math.inf:
+                self._runs.append((some, sign, low, high))
 
     def to_user(self, u: Array) -> Array:
         x = np.array(u)
         with np.errstate(over="ignore"):
-            for i, (sign, low, high) in enumerate(zip(self.signs, self.low, self.high, strict=True)):
-                if sign:
-                    x[..., i] = sign * np.exp(u[..., i])
-                elif low > -math.inf or high < math.inf:
-                    x[..., i] = np.clip(u[..., i], low, high)
+            for some, sign, low, high in self._runs:
+                x[..., some] = sign * np.exp(u[..., some]) if sign else np.clip(u[..., some], low, high)
         return x
 
     def from_user(self, x: Array) -> Array:

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import re
 import struct
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 from fpsolve._paths.vector.lanes import Mask, Node
 from fpsolve._paths.vector.schedule import Part, in_order, in_parts
@@ -19,7 +19,7 @@ from fpsolve._paths.vector.schedule import Part, in_order, in_parts
 FUNCTION = "kernel"
 # Instructions in a function. Shorter parts compile faster and pass more values through memory. Both numbers
 # are tuned, and change no result.
-_LONGEST_WHOLE, _PART = 2000, 500
+_LONGEST_WHOLE, _PART = 4000, 1000
 _ARGUMENTS = "double* noalias %table, double* noalias %constants"
 
 
@@ -51,7 +51,9 @@ def _split(parts: list[Part], slots: int, event: Mask, width: int) -> str:
         f"%memory = call i8* @aligned_alloc(i64 64, i64 {64 * (slots * width // 8 + 1)})\n"
         "%slots = bitcast i8* %memory to double*"
     )
-    frame = _FRAME.format(name=FUNCTION, before=before, loop="\n".join(calls), after="call void @free(i8* %memory)")
+    frame = _FRAME.format(
+        name=FUNCTION, before=before, loop="\n".join(calls), after="call void @free(i8* %memory)"
+    )
     return "\n".join(["declare i8* @aligned_alloc(i64, i64)", "declare void @free(i8*)", frame, *functions])
 
 
@@ -86,7 +88,10 @@ def _body(part: Part, event: Mask | None, width: int) -> str:
 def _kept(node: Node, name: str, slot: int) -> list[str]:
     """A mask is kept as whole words, as processors hold it."""
     if isinstance(node, Mask):
-        return [f"{name}.word = sext <i1> {name} to <i64>", f"store <i64> {name}.word, <i64>* %i64.s{slot}, align 8"]
+        return [
+            f"{name}.word = sext <i1> {name} to <i64>",
+            f"store <i64> {name}.word, <i64>* %i64.s{slot}, align 8",
+        ]
     return [f"store <{node.type}> {name}, <{node.type}>* %{node.type}.s{slot}, align 8"]
 
 

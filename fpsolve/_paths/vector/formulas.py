@@ -17,6 +17,8 @@ from fpsolve._model.symbolic.calculus import symbols_in
 from fpsolve._paths.vector import elementary
 from fpsolve._paths.vector.lanes import Mask, Real, all_of, any_of, at_least, at_most, intrinsic, total, where
 
+_LONG_SUM = 16  # terms. In a shorter sum there is little to share, and each addition fuses with a product.
+
 
 def _piecewise(*pieces: tuple[Real, Mask]) -> Real:
     result = Real.of(math.nan)
@@ -104,6 +106,8 @@ class Evaluator:
         if node.is_Add or node.is_Mul:
             constant = self.constants[node.func(*filter(self._is_constant, node.args))]
             varying = [term for term in node.args if not self._is_constant(term)]
+            if node.is_Add and len(varying) > _LONG_SUM:
+                return constant + _pairwise([self(term) for term in sorted(varying, key=_place_in_sum)])
             if node.is_Add:
                 return total([constant, *map(self, varying)])
             return self._product(varying) * constant
@@ -141,6 +145,19 @@ class Evaluator:
                 return self._power(base, rest) * self._power(base, whole)
             return elementary.exp(self(exponent) * self.logs[base])
         return _general_power(self(base), self(exponent))
+
+
+@functools.lru_cache(maxsize=1 << 16)
+def _place_in_sum(term: Expr) -> tuple[int, list[str]]:
+    """The same whatever the term's numerical factor."""
+    return len(symbols_in(term)), sorted(x.name for x in symbols_in(term))
+
+
+def _pairwise(terms: list[Real]) -> Real:
+    """Two such sums of n terms that differ in one share all but log n additions, as in a mean field."""
+    while len(terms) > 1:
+        terms = [total(terms[k : k + 2]) for k in range(0, len(terms), 2)]
+    return terms[0]
 
 
 def _whole_power(x: Real, exponent: int) -> Real:
