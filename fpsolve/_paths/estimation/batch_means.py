@@ -67,6 +67,12 @@ def jackknife(
     return Assessment(values, errors * _student_factor(groups - 1), tails)
 
 
+def growth_for(noise: Array, rare: Array, room: Array) -> Array:
+    """The factor g on the number of paths for which noise / √g + rare / g fills the room."""
+    half = noise / room / 2
+    return (half + np.sqrt(half * half + rare / room)) ** 2
+
+
 def _beyond_the_largest(largest: Array, few: bool) -> Array:
     """What values above the largest so far could add to each feature's sum.
 

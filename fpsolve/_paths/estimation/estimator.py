@@ -5,6 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
+import numpy as np
+
 from fpsolve._arrays import ROUNDING, Array, Indices, Mask
 from fpsolve._model.quantities import QuantityOfInterest
 from fpsolve._paths.driver.event_loop import Ends
@@ -26,6 +28,8 @@ class Estimator(ABC):
     is_probability: Mask  # for each quantity
     reported: dict[QuantityOfInterest, int]  # the answer's quantities, and the index of each among all
     kept_paths: int  # how many paths `keep` should see
+    fewest_paths = 0  # to run whatever the error, if the budget allows
+    burden = 1.0  # what a path costs, over what its steps do. The default budget is a cost.
     # Draws that many starting points, as u, for a stream. Without it paths begin at the start.
     starts: Callable[[int, tuple[int, ...]], Array] | None = None
     ends_at_last_stop = True  # whether reaching it is a path's proper end
@@ -42,6 +46,12 @@ class Estimator(ABC):
     def rounding(self, means: Array) -> Array | float:
         """Each quantity's error from rounding, which matters where a spread is next to nothing."""
         return 0.0
+
+    def summed(self, ends: Ends, edges: Indices) -> tuple[Array, Array]:
+        """The features' sums and largest sizes (batches, features), over the paths between the edges."""
+        features = self.features(ends)
+        sums = np.add.reduceat(features, edges[:-1], axis=1)
+        return sums.T, np.maximum.reduceat(abs(features), edges[:-1], axis=1).T
 
     @abstractmethod
     def features(self, ends: Ends) -> Array:

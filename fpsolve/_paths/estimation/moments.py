@@ -8,16 +8,20 @@ LeVeque (1983), "Algorithms for computing the sample variance", The American Sta
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 import numpy as np
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import Array, Indices
 from fpsolve._model.problem import Problem
-from fpsolve._model.quantities import Average, Covariance, Mean, moments, scales
+from fpsolve._model.quantities import Average, moments, scales
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._paths.estimation.estimator import PATH_ROUNDING, SUM_ROUNDING
+
+# Beyond so many states their products outweigh the steps, and are summed as matrices and not path by path.
+FEW_STATES = 32
 
 
 class Moments:
@@ -26,51 +30,74 @@ class Moments:
     All are zero where a path has ended, so that dividing by the first gives means over the rest.
     """
 
-    def __init__(self, problem: Problem, noiseless: Collection[str] = ()) -> None:
-        """The `noiseless` states have no variance, whatever spread their steps give them."""
-        self._noiseless = set(noiseless)
-        self.problem, self.quantities = problem, moments(problem)
+    def __init__(self, problem: Problem, noiseless: Collection[str] = (), crossed: bool = True) -> None:
+        """The `noiseless` states have no variance, whatever spread their steps give them.
+
+        Unless `crossed`, the covariances of two states are left out.
+        """
+        self.problem, self.quantities, n = problem, moments(problem, crossed), len(problem.states)
         self._averages = [moment for moment in self.quantities if isinstance(moment, Average)]
         self.size = 1 + len(self.quantities) + len(self._averages)
         self.leading = 1 + np.arange(len(self.quantities))
-        self._observe = vectorised(problem, problem.observables.values())
+        self._observe = vectorised(problem, [problem.observables[each.observable] for each in self._averages])
+        pairs = np.triu_indices(n if crossed else 0, 1)
+        self.deferred = len(pairs[0]) if n > FEW_STATES else 0  # features that `features` leaves out
+        self._listed = n - 1 if crossed and not self.deferred else 0
+        self._first, self._second = (np.concatenate([np.arange(n), each]) for each in pairs)
+        self._covariances = slice(n, n + len(self._first))
+        is_noisy = np.array([state not in noiseless for state in problem.states])
+        self._has_spread = is_noisy[self._first] & is_noisy[self._second]
 
     def features(self, x: Array, centres: Array, times: Array | float = 0.0) -> Iterator[Array]:
-        """One (paths, stops) array for each feature, from x of shape (paths, stops, states)."""
+        """Blocks (features, paths, stops) in turn, from x of shape (paths, stops, states)."""
         present = ~np.isnan(x[..., 0])
-        complete = present.all()
-        states = {state: x[..., i] - centres[..., i] for i, state in enumerate(self.problem.states)}
-        values = np.moveaxis(self._observe(x, times), -1, 0) if self.problem.observables else ()
-        at = [states, dict(zip(self.problem.observables, values, strict=True))]
-        if not complete:
-            at = [{name: np.where(present, column, 0.0) for name, column in each.items()} for each in at]
-        origin = dict.fromkeys(self.problem.states, 0.0)
-        yield present.astype(float)
-        yield from (moment.integrand(at[0], at[1], origin) for moment in self.quantities)
-        yield from (abs(average.integrand(at[0], at[1], origin)) for average in self._averages)
+        states, observed = (
+            np.ascontiguousarray(np.moveaxis(each, -1, 0)) for each in (x - centres, self._observe(x, times))
+        )
+        if not present.all():
+            states[:, ~present] = observed[:, ~present] = 0.0
+        yield from (present[None].astype(float), states, states * states)
+        yield from (states[i] * states[i + 1 :] for i in range(self._listed))
+        yield from (observed, abs(observed))
+
+    def with_deferred(
+        self, sums: Array, largest: Array, first: int, centred: Callable[[], Array], edges: Indices
+    ) -> tuple[Array, Array]:
+        """The batches' sums and largest sizes, completed. The moments' features begin at `first`.
+
+        `centred` gives x - centre for (paths, stops, states), and a path's feature is its mean over the
+        stops. By Cauchy and Schwarz, a product's is at most the geometric mean of the squares'.
+        """
+        if not self.deferred:
+            return sums, largest
+        x, n = centred(), len(self.problem.states)
+        x[np.isnan(x)] = 0.0
+        left, right, at = self._first[n:], self._second[n:], first + 1 + 2 * n
+        batches = (x[begin:end].reshape(-1, n) for begin, end in itertools.pairwise(edges))
+        products = np.array([(batch.T @ batch).take(left * n + right) for batch in batches]) / x.shape[1]
+        roots = np.sqrt(largest[:, at - n : at])
+        bounds = roots.take(left, axis=1) * roots.take(right, axis=1)
+        return np.hstack([sums[:, :at], products, sums[:, at:]]), np.hstack(
+            [largest[:, :at], bounds, largest[:, at:]]
+        )
 
     def values(self, means: Array, centres: Array) -> Array:
         """From the features' means (..., features) to (..., quantities)."""
-        values = means[..., 1 : 1 + len(self.quantities)] / means[..., :1]
-        column = {moment: values[..., k] for k, moment in enumerate(self.quantities)}
-        for moment, value in column.items():
-            if isinstance(moment, Covariance):
-                value -= column[Mean(moment.first)] * column[Mean(moment.second)]
-                value *= not self._noiseless & {moment.first, moment.second}
-            if moment.is_nonnegative:
-                np.maximum(value, 0, out=value)
-        for i, state in enumerate(self.problem.states):
-            column[Mean(state)] += centres[..., i]
+        values, n = means[..., 1 : 1 + len(self.quantities)] / means[..., :1], len(self.problem.states)
+        covariances = values[..., self._covariances]
+        covariances -= values[..., self._first] * values[..., self._second]
+        covariances *= self._has_spread
+        np.maximum(covariances[..., :n], 0, out=covariances[..., :n])
+        values[..., :n] += centres
         return values
 
     def rounding(self, means: Array, centres: Array) -> Array:
         """Of the covariances, which are differences. The arguments are as for `values`."""
         offsets = abs(means[..., 1 : 1 + len(self.problem.states)] / means[..., :1])
         blurs = np.nan_to_num(math.sqrt(SUM_ROUNDING) * offsets + PATH_ROUNDING * abs(centres))
-        of = dict(zip(self.problem.states, np.moveaxis(blurs, -1, 0), strict=True))
-        none = np.zeros(means.shape[:-1])
-        columns = [of[q.first] * of[q.second] if isinstance(q, Covariance) else none for q in self.quantities]
-        return np.stack(columns, axis=-1)
+        rounding = np.zeros((*means.shape[:-1], len(self.quantities)))
+        rounding[..., self._covariances] = blurs[..., self._first] * blurs[..., self._second]
+        return rounding
 
     def scales(self, means: Array, centres: Array, floor: float) -> Array:
         values = zip(self.quantities, self.values(means, centres), strict=True)

@@ -21,7 +21,8 @@ import numpy as np
 
 from fpsolve._arrays import Array
 from fpsolve._errors import SolverError
-from fpsolve._paths.estimation.batch_means import UNSEEN, Assessment
+from fpsolve._parallel import serial_blas
+from fpsolve._paths.estimation.batch_means import UNSEEN, Assessment, growth_for
 from fpsolve._paths.estimation.bias import against, with_bias
 from fpsolve._paths.estimation.estimator import Estimator
 from fpsolve._paths.estimation.run import Run
@@ -52,7 +53,7 @@ class Outcome:
 
 def estimate(sampler: Sampler, estimator: Estimator, attempt: int = 0) -> Outcome:
     """Each attempt at a question has streams of its own."""
-    with np.errstate(all="ignore"):
+    with serial_blas(), np.errstate(all="ignore"):
         outcome = Refinement(sampler, estimator, attempt).refine()
     if not sampler.settings.is_nested:
         deadline.secure()
@@ -154,6 +155,7 @@ class Refinement:
     def _affordable(self, level: int, share: float = 1.0) -> int:
         """The most paths that a level can have, within a share of the budget."""
         run, steps = self.run(level), self._steps_per_path(level)
+        steps *= 1 if self.sampler.settings.max_steps else self.estimator.burden
         return run.paths + int(max(share * self.sampler.budget - self.sampler.spent, 0) / (_OVERHEAD * steps))
 
     def _first_paths(self, level: int) -> int:
@@ -181,7 +183,9 @@ class Refinement:
         coarse.grow(paths)
         coarsest.grow(max(paths // 8, min(paths, _FIRST_PATHS)))  # its change counts for a 48th at order 1
         order = self.sampler.dynamics.least_order(fine.stepping.adaptive)
-        assessment = with_bias(fine.sampled(), coarse.sampled(), coarsest.sampled(), order)
+        assessment = with_bias(
+            fine.sampled(), coarse.sampled(), coarsest.sampled(), order, len(self.estimator.reported)
+        )
         if not fine.blown_up and (coarse.blown_up or coarsest.blown_up > coarsest.paths / 100):
             assessment = replace(assessment, bias=assessment.bias + math.inf)
         if self.dt and level:
@@ -212,8 +216,11 @@ class Refinement:
             # Twice, or four times if only a coarser run failed, try a step a quarter as long.
             self.failures += 1 if run.blown_up else 0.5
             return self._finer(level, 2) if self.failures <= 2 else None
-        if not binding.any() or (run.unfinished and not self.estimator.expects_unfinished):
+        if run.unfinished and not self.estimator.expects_unfinished:
             return None
+        if not binding.any():
+            fewest = min(self.estimator.fewest_paths, self._affordable(level, 0.2))
+            return (level, fewest) if fewest > paths and not self.fixed_paths else None
         visible = binding & np.isfinite(found.errors)
         bias, targets = (found.certain_bias + 0 * binding)[visible], targets[visible]
         noise = found.errors[visible] - bias
@@ -227,9 +234,9 @@ class Refinement:
         # Where the bias takes most of the tolerance or all of it, there is little use in less noise than
         # that.
         room = np.maximum(targets - bias, np.where(bias < targets, 0.3 * targets, bias))
-        growth: float = 1.15 * ((noise / room) ** 2).max(
-            initial=0
-        )  # a variance from 128 groups is off by 13%
+        rare = np.minimum(self.estimator.rarest() * UNSEEN / paths, found.tails)[visible]
+        # A variance from 128 groups is off by 13%.
+        growth: float = 1.15 * growth_for(noise - rare, rare, room).max(initial=0)
         if growth < 1 and (bias >= targets).any():
             return None
         # What is hopeless gets only part of the budget, and a tail that looks heavy still less.

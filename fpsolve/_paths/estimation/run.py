@@ -92,13 +92,13 @@ class Run:
         estimator = self.estimator
         starts = estimator.starts and estimator.starts(count, (*self.stream, first))
         ends = self.simulator.run(first, count, starts, halt)
-        features = estimator.features(ends)
         edges = np.unique(np.arange(batches + 1) * count // batches)
+        sums, largest = estimator.summed(ends, edges)
         blown_up, unfinished = estimator.fates(ends)
         return _Part(
             sizes=np.diff(edges),
-            sums=np.add.reduceat(features, edges[:-1], axis=1).T,
-            largest=np.maximum.reduceat(abs(features), edges[:-1], axis=1).T,
+            sums=sums,
+            largest=largest,
             steps=int(ends.steps.sum()),
             blown_up=int(blown_up.sum()),
             unfinished=int(unfinished.sum()),

@@ -15,7 +15,9 @@ from fpsolve._model.symbolic.sparse import sparse_rows
 
 def noiseless_states(problem: Problem) -> set[str]:
     rows = list(zip(problem.states, problem.drift, sparse_rows(problem.noise), strict=True))
-    noisy = {state for state, _, noise in rows if any(not _valued(problem, f).is_zero for f in noise.values())}
+    noisy = {
+        state for state, _, noise in rows if any(not _valued(problem, f).is_zero for f in noise.values())
+    }
     links = [(_states_in(problem, drift), {state}) for state, drift, _ in rows]
     walls = (
         [set(problem.states)] if problem.mesh else [_states_in(problem, w) for w in problem.walls.values()]

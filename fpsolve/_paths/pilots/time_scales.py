@@ -59,7 +59,9 @@ def _loops(sampler: Sampler, x: Array, t: Array | float) -> Array:
         return sympy.Abs(by_u, evaluate=False)
 
     entries = {
-        (i, j): sympy.Add(*[size(derivative(dynamics.drift[i], symbol), j) for symbol in found], evaluate=False)
+        (i, j): sympy.Add(
+            *[size(derivative(dynamics.drift[i], symbol), j) for symbol in found], evaluate=False
+        )
         for (i, j), found in causes.items()
         if (j, i) in causes
     }
@@ -150,11 +152,7 @@ def _of_clocks(problem: Problem, x: Array) -> Iterator[float]:
     """A state that runs at a fixed speed is a time, whose pulses the steps could pass on every path."""
     parameters = set(problem.parameter_symbols)
     for i, (state, speed) in enumerate(zip(problem.symbols, problem.drift, strict=True)):
-        if (
-            speed != 0
-            and symbols_in(speed) <= parameters
-            and not sparse_rows(problem.noise)[i]
-        ):
+        if speed != 0 and symbols_in(speed) <= parameters and not sparse_rows(problem.noise)[i]:
             ends = problem.periodic.get(state.name) or (
                 min(x[:, i].min(), problem.start[state.name]),
                 x[:, i].max(),

@@ -5,7 +5,8 @@
 That is the ergodic theorem: Khasminskii (2012), Stochastic Stability of Differential Equations, chapter 4.
 The average begins after the burn-in of `pilots.burn_in`. If its two halves differ, the law had not settled,
 as in the test of Geweke (1992), "Evaluating the accuracy of sampling-based approaches to the calculation of
-posterior moments", Bayesian Statistics 4.
+posterior moments", Bayesian Statistics 4. At tight tolerances f has the control variates of
+`estimation.controls` subtracted.
 """
 
 from __future__ import annotations
@@ -16,21 +17,23 @@ from dataclasses import replace
 import numpy as np
 
 from fpsolve._answer import Answer
-from fpsolve._arrays import Array
+from fpsolve._arrays import Array, Indices
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import Velocity, tallies
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._model.symbolic.periodic import wrap
 from fpsolve._paths.driver.event_loop import Ends
+from fpsolve._paths.estimation.controlled import Controlled
 from fpsolve._paths.estimation.estimator import SAMPLES, Estimator
 from fpsolve._paths.estimation.moments import Moments
 from fpsolve._paths.estimation.refinement import Outcome, estimate
 from fpsolve._paths.estimation.report import inconclusive, lost_share, report
 from fpsolve._paths.pilots.burn_in import BurnIn, find_burn_in, standardiser
 from fpsolve._paths.pilots.clocks import Clocks
+from fpsolve._paths.pilots.regression import fit_controls
 from fpsolve._paths.pilots.time_scales import recut
 from fpsolve._paths.sampler import Expected, Sampler
-from fpsolve._settings import Settings
+from fpsolve._settings import PATHS_TOLERANCE, Settings
 
 # The fewest looks at a path, and the most numbers kept of one: they trade variance against memory.
 _STOPS, _MOST_STOPS = 64, 4096
@@ -72,21 +75,35 @@ class _Stationary(Estimator):
         self.kept_paths *= 4 if self.starts else 1
         problem, self._periodic = sampler.problem, [i for i, _, _ in sampler.dynamics.periods]
         motion = [f for i in self._periodic for f in (problem.drift[i], problem.covariance[i, i] / 2)]
-        self._motion = vectorised(problem, motion)
+        self._motion, self.size = vectorised(problem, motion), self._others.stop + len(motion)
 
     def features(self, ends: Ends) -> Array:
-        x = self.sampler.coordinates.to_user(ends.points)
-        averages = [row.mean(axis=1) for row in self.moments.features(x, self.centre)]
         looks = recut(self.sampler, ends.points[:, :: self.thinning // 8], self.cloud)
         z = np.nan_to_num(self.standardised(looks))
         half = z.shape[1] // 2
-        features = [*averages, *(z[:, -half:] - z[:, :half]).mean(axis=1).T]
+        features = [self._moment_features(ends.points), (z[:, -half:] - z[:, :half]).mean(axis=1).T]
         if self.tallies:
-            counts = ends.tallies.copy()
+            x, counts = self.sampler.coordinates.to_user(ends.points), ends.tallies.copy()
             counts[:, : len(self._periodic)] += np.nan_to_num(x[:, -1] - x[:, 0])[:, self._periodic]
             sizes = np.abs(np.nan_to_num(self._motion(x[:, :: self.thinning // 8]))).mean(axis=1)
-            features += [*counts.T / np.ptp(self.stops), *sizes.T]
-        return np.array(features)
+            features += [counts.T / np.ptp(self.stops), sizes.T]
+        return np.concatenate(features)
+
+    def _moment_features(self, u: Array) -> Array:
+        x = self.sampler.coordinates.to_user(u)
+        return np.concatenate([block.mean(axis=2) for block in self.moments.features(x, self.centre)])
+
+    def averages(self, u: Array) -> Array:
+        """Of each moment's integrand along each path, from u (paths, stops, states)."""
+        return self._moment_features(u)[self.moments.leading]
+
+    def sizes(self, u: Array) -> Array:
+        """What each moment's tolerance is relative to, as far as these paths show."""
+        return self.moments.scales(self._moment_features(u).mean(axis=1), self.centre, self.sampler.floor)
+
+    def summed(self, ends: Ends, edges: Indices) -> tuple[Array, Array]:
+        to_user, found = self.sampler.coordinates.to_user, super().summed(ends, edges)
+        return self.moments.with_deferred(*found, 0, lambda: to_user(ends.points) - self.centre, edges)
 
     def rarest(self) -> Array:
         rarest = super().rarest()
@@ -128,7 +145,7 @@ def density(problem: Problem, settings: Settings, expected: Expected | None = No
         return _not_stationary(sampler, burn_in, burn_in.failure)
     for attempt in range(_ATTEMPTS):
         estimator = _Stationary(sampler, burn_in)
-        outcome = estimate(sampler, estimator, attempt)
+        outcome = _estimate(sampler, estimator, attempt)
         state = estimator.drifting_state(outcome)
         if state is None or lost_share(outcome) or sampler.spent > sampler.budget / 5:
             break
@@ -138,17 +155,35 @@ def density(problem: Problem, settings: Settings, expected: Expected | None = No
         reasons.append(
             f"The law of {state} was still changing at t = {estimator.stops[-1]:.3g}, and may never settle."
         )
-    extra_errors = np.full(len(estimator.leading), math.inf if reasons or lost_share(outcome) else 0.0)
+    extra_errors = np.full(len(outcome.targets), math.inf if reasons or lost_share(outcome) else 0.0)
     answer = report(sampler, outcome, extra_errors, reasons)
     answer.details["burn_in"] = float(estimator.stops[0])
+    if isinstance(used := outcome.run.estimator, Controlled):
+        answer.details["control_variates"] = used.controls.weights.shape[1]
     answer.arrays = {} if extra_errors.any() else {"samples": answer.arrays["samples"][:SAMPLES]}
     return answer
+
+
+def _estimate(sampler: Sampler, plain: _Stationary, attempt: int) -> Outcome:
+    """With control variates, at a tolerance tight enough to pay for their fit, and if they bear checking."""
+    is_tight = sampler.tolerance < PATHS_TOLERANCE and not sampler.is_manual
+    if (
+        is_tight
+        and not plain.moments.deferred
+        and (controls := fit_controls(sampler, plain, plain.averages, plain.sizes))
+    ):
+        controlled = Controlled(plain, controls, plain.size)
+        outcome = estimate(sampler, controlled, attempt)
+        if not controlled.has_failed(outcome.assessment):
+            return outcome
+    return estimate(sampler, plain, attempt)
 
 
 def _not_stationary(sampler: Sampler, burn_in: BurnIn, reason: str) -> Answer:
     """The moments of the pilot's paths, with no claim to accuracy."""
     moments, x = Moments(sampler.problem), sampler.coordinates.to_user(burn_in.cloud)
     with np.errstate(all="ignore"):
-        means = np.array([row.mean() for row in moments.features(x[None], x[0])])
+        means = np.concatenate([block.mean(axis=(1, 2)) for block in moments.features(x[None], x[0])])[None]
+        means = moments.with_deferred(means, means, 0, lambda: x[None] - x[0], np.arange(2))[0][0]
         values = zip(moments.quantities, moments.values(means, x[0]), strict=True)
     return inconclusive(sampler, dict(values) | dict.fromkeys(tallies(sampler.problem), math.nan), reason)

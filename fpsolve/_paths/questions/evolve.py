@@ -15,13 +15,13 @@ from numpy.typing import ArrayLike
 from sympy import Expr
 
 from fpsolve._answer import Answer, curve_arrays
-from fpsolve._arrays import Array
+from fpsolve._arrays import Array, Indices
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import SURVIVAL, ExitProbability, Moment
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.estimation.batch_means import DEVIATIONS
 from fpsolve._paths.estimation.estimator import SAMPLES, Estimator
-from fpsolve._paths.estimation.moments import Moments
+from fpsolve._paths.estimation.moments import FEW_STATES, Moments
 from fpsolve._paths.estimation.refinement import Outcome, estimate
 from fpsolve._paths.estimation.report import lost_share, report
 from fpsolve._paths.pilots.noiseless import noiseless_states
@@ -35,57 +35,114 @@ _QUANTILES = (0.1, 0.5, 0.9)
 _FEWEST_SURVIVORS = 30  # for moments to have a meaningful standard error
 
 
+class _Span:
+    """Some of the times. For each in turn, the features of the moments and then each exit's indicator."""
+
+    def __init__(
+        self, sampler: Sampler, moments: Moments, times: Array, asked: Indices, centres: Array
+    ) -> None:
+        self.sampler, self.moments, self.times, self.asked, self.centres = (
+            sampler,
+            moments,
+            times,
+            asked,
+            centres,
+        )
+        exits = [ExitProbability(name) for name in sampler.problem.exit_names]
+        self.exits, self.quantities = len(exits), [*moments.quantities, SURVIVAL, *exits]
+        self.shape = len(times), moments.size + self.exits  # of the features
+        leading = [*moments.leading, 0, *(moments.size + np.arange(self.exits))]
+        self.leading = np.add.outer(np.arange(len(times)) * self.shape[1], leading).ravel()
+        uncertain = [q.is_probability and (q is not SURVIVAL or bool(exits)) for q in self.quantities]
+        self.is_probability = np.tile(uncertain, len(times))
+        self.listed = len(times), self.shape[1] - moments.deferred  # of those that each path gives
+
+    def points(self, ends: Ends) -> Array:
+        return self.sampler.coordinates.to_user(ends.points[:, self.asked])
+
+    def fill(self, features: Array, ends: Ends) -> None:
+        x, first = self.points(ends), 0
+        features = features.reshape(*self.listed, len(x))
+        for block in self.moments.features(x, self.centres, self.times):
+            features[:, first : (first := first + len(block))] = np.moveaxis(block, -1, 0)
+        for k in range(self.exits):
+            features[:, first + k] = (features[:, 0] == 0) & (ends.outcomes == k)
+
+    def values(self, means: Array) -> Array:
+        by_time = means.reshape(*means.shape[:-1], *self.shape)
+        moments = self.moments.values(by_time, self.centres)
+        parts = [moments, by_time[..., :1], by_time[..., self.moments.size :]]
+        return np.concatenate(parts, axis=-1).reshape(*means.shape[:-1], len(self.leading))
+
+    def rounding(self, means: Array) -> Array:
+        of_moments = self.moments.rounding(means.reshape(self.shape), self.centres)
+        return np.pad(of_moments, ((0, 0), (0, 1 + self.exits))).ravel()
+
+
 class _Evolution(Estimator):
-    """For each time in turn, the features of the moments and then each exit's indicator."""
+    """The earlier times, and then the last. With many states, only the last has their covariances."""
 
     def __init__(self, sampler: Sampler, times: Array, initial: Expr | None) -> None:
-        self.sampler, self.times = sampler, times
-        self.moments = Moments(sampler.problem, noiseless_states(sampler.problem) if initial is None else ())
-        self.stops, self.asked = stops_for(sampler, times)
+        self.sampler, self.times, problem = sampler, times, sampler.problem
+        self.stops, asked = stops_for(sampler, times)
         self.starts = None if initial is None else InitialDensity(sampler, initial)
         starts = self.starts(PILOT_PATHS, (0,)) if self.starts else PILOT_PATHS
         pilot = transient_pilot(sampler, self.stops, starts)
         self.scale, self.cost = pilot.scale, pilot.cost
-        x = np.ma.masked_invalid(sampler.coordinates.to_user(pilot.points[:, self.asked]))
-        self.centres = np.where(x.mask.all(axis=0), sampler.start, np.ma.median(x, axis=0).filled(0))
+        x = np.ma.masked_invalid(sampler.coordinates.to_user(pilot.points[:, asked]))
+        centres = np.where(x.mask.all(axis=0), sampler.start, np.ma.median(x, axis=0).filled(0))
 
-        exits = [ExitProbability(name) for name in sampler.problem.exit_names]
-        self.exits, self.quantities = len(exits), [*self.moments.quantities, SURVIVAL, *exits]
-        self.indices = np.arange(len(times) * len(self.quantities)).reshape(len(times), -1)
-        self.reported = dict(zip(self.quantities, self.indices[-1], strict=True))
-        leading = [*self.moments.leading, 0, *(self.moments.size + np.arange(self.exits))]
-        self.leading = np.add.outer(np.arange(len(times)) * (self.moments.size + self.exits), leading).ravel()
-        uncertain = [q.is_probability and (q is not SURVIVAL or bool(exits)) for q in self.quantities]
-        self.is_probability = np.tile(uncertain, len(times))
+        noiseless = noiseless_states(problem) if initial is None else ()
+        self.earlier, self.last = self.spans = [
+            _Span(sampler, Moments(problem, noiseless, crossed), times[some], asked[some], centres[some])
+            for some, crossed in ((slice(-1), len(problem.states) <= FEW_STATES), (slice(-1, None), True))
+        ]
+        self.exits, self._split = self.last.exits, math.prod(self.earlier.shape)
+        self.reported = self._columns = {
+            q: k for k, q in enumerate(self.last.quantities, len(self.earlier.leading))
+        }
+        self.leading = np.concatenate([self.earlier.leading, self._split + self.last.leading])
+        self.is_probability = np.concatenate([span.is_probability for span in self.spans])
         self.kept_paths = kept_paths(sampler) if self.exits else SAMPLES
 
     def features(self, ends: Ends) -> Array:
-        x = self.sampler.coordinates.to_user(ends.points[:, self.asked])
-        features = np.empty((len(self.times), self.moments.size + self.exits, len(x)))
-        for k, row in enumerate(self.moments.features(x, self.centres, self.times)):
-            features[:, k] = row.T
-        for k in range(self.exits):
-            features[:, self.moments.size + k] = (features[:, 0] == 0) & (ends.outcomes == k)
-        return features.reshape(-1, len(x))
+        features = np.empty((self._split + self.last.listed[1], len(ends.times)))
+        self.earlier.fill(features[: self._split], ends)
+        self.last.fill(features[self._split :], ends)
+        return features
+
+    def summed(self, ends: Ends, edges: Indices) -> tuple[Array, Array]:
+        last, found = self.last, super().summed(ends, edges)
+        return last.moments.with_deferred(
+            *found, self._split, lambda: last.points(ends) - last.centres, edges
+        )
 
     def values(self, means: Array) -> Array:
-        by_time = means.reshape(*means.shape[:-1], len(self.times), -1)
-        moments = self.moments.values(by_time, self.centres)
-        parts = [moments, by_time[..., :1], by_time[..., self.moments.size :]]
-        return np.concatenate(parts, axis=-1).reshape(*means.shape[:-1], -1)
+        earlier, last = np.split(means, [self._split], axis=-1)
+        return np.concatenate([self.earlier.values(earlier), self.last.values(last)], axis=-1)
 
     def rounding(self, means: Array) -> Array:
-        of_moments = self.moments.rounding(means.reshape(len(self.times), -1), self.centres)
-        return np.pad(of_moments, ((0, 0), (0, 1 + self.exits))).ravel()
+        earlier, last = np.split(means, [self._split])
+        return np.concatenate([self.earlier.rounding(earlier), self.last.rounding(last)])
 
     def scales(self, means: Array) -> Array:
         """Only the last time binds."""
-        last = means.reshape(len(self.times), -1)[-1]
-        scales = np.full(self.indices.shape, math.inf)
-        shares = np.maximum([last[0], *last[self.moments.size :]], self.sampler.floor)
-        scales[-1] = [*self.moments.scales(last, self.centres[-1], self.sampler.floor), *shares]
+        last, moments, floor = means[self._split :], self.last.moments, self.sampler.floor
+        shares = np.maximum([last[0], *last[moments.size :]], floor)
+        free = np.full(len(self.earlier.leading), math.inf)
+        scales = np.concatenate([free, moments.scales(last, self.last.centres[0], floor), shares])
         # A state that no noise reaches has a variance of zero.
-        return np.where(scales > 0, scales, math.inf).ravel()
+        return np.where(scales > 0, scales, math.inf)
+
+    def tables(self, flat: Array) -> list[Array]:
+        """From a number for each quantity, a table (times, quantities) for each span."""
+        parts = np.split(flat, [len(self.earlier.leading)])
+        return [part.reshape(-1, len(span.quantities)) for part, span in zip(parts, self.spans, strict=True)]
+
+    def curves(self, flat: Array) -> Array:
+        """The table over all times, of the quantities that the earlier ones have."""
+        (earlier, _), columns = self.tables(flat), [self._columns[q] for q in self.earlier.quantities]
+        return np.vstack([earlier, flat[columns]])
 
     def keep(self, ends: Ends) -> dict[str, Array]:
         last = ends.points[:, -1]
@@ -103,33 +160,33 @@ def evolve(
     sampler = Sampler(problem, settings, is_check=expected is not None)
     estimator = _Evolution(sampler, np.array(times), initial)
     outcome = estimate(sampler, estimator)
-    quantities, paths = estimator.quantities, outcome.run.paths
-    values = outcome.assessment.values.reshape(-1, len(quantities))
-    is_moment = np.array([isinstance(quantity, Moment) for quantity in quantities])
-
-    # The other quantities share out the paths. One that was lost matters only from then on.
-    lost = np.maximum(1 - values.sum(axis=1, where=~is_moment), 0) * bool(lost_share(outcome))
-    survivors = np.rint(values[:, quantities.index(SURVIVAL)] * paths)
-    scarce = survivors < min(_FEWEST_SURVIVORS, paths)
-    extra_errors = np.where(np.outer((lost > 0.5 / paths) | scarce, is_moment), math.inf, lost[:, None])
+    paths, extra = outcome.run.paths, []
+    for span, values in zip(estimator.spans, estimator.tables(outcome.assessment.values), strict=True):
+        is_moment = np.array([isinstance(quantity, Moment) for quantity in span.quantities])
+        # The other quantities share out the paths. One that was lost matters only from then on.
+        lost = np.maximum(1 - values.sum(axis=1, where=~is_moment), 0) * bool(lost_share(outcome))
+        survivors = np.rint(values[:, span.quantities.index(SURVIVAL)] * paths)
+        scarce = survivors < min(_FEWEST_SURVIVORS, paths)
+        extra.append(np.where(np.outer((lost > 0.5 / paths) | scarce, is_moment), math.inf, lost[:, None]))
+    extra_errors = np.concatenate(extra, axis=None)
     reasons = []
     all_left = not survivors[-1] and not lost[-1]
     if all_left:
         estimator.reported = {q: k for q, k in estimator.reported.items() if not isinstance(q, Moment)}
     elif scarce[-1]:
         reasons.append(f"Only {survivors[-1]:.0f} of {paths:,} paths lasted: too few for moments.")
-    answer = report(sampler, outcome, extra_errors.ravel(), reasons)
+    answer = report(sampler, outcome, extra_errors, reasons)
     if all_left:
         answer.notes.append(
             f"All {paths:,} paths have left by t = {estimator.times[-1]:g}, "
             "so there are no survivors to average."
         )
 
-    errors = outcome.assessment.errors.reshape(values.shape) + extra_errors
     answer.arrays |= {"times": estimator.times, "samples": answer.arrays["samples"][:SAMPLES]}
     if all_left:
         del answer.arrays["samples"]
-    answer.arrays |= curve_arrays(quantities, values, errors)
+    tables = map(estimator.curves, (outcome.assessment.values, outcome.assessment.errors + extra_errors))
+    answer.arrays |= curve_arrays(estimator.earlier.quantities, *tables)
     if estimator.exits:
         answer.arrays["exit_quantiles"] = _exit_quantiles(outcome)
     return answer
