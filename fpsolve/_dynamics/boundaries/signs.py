@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 import sympy as sp
 
@@ -10,6 +12,7 @@ from fpsolve._dynamics.boundaries.feller import boundaries
 from fpsolve._model.problem import Problem
 
 
+@lru_cache(maxsize=16)
 def kept_signs(problem: Problem) -> tuple[int, ...]:
     """The sign of each state whose drift and noise vanish in proportion to it, and 0 for the others.
 
@@ -25,6 +28,7 @@ def stuck_at_zero(problem: Problem) -> tuple[str, ...]:
     return tuple(state for state, start in problem.start.items() if start == 0 and state in proportional)
 
 
+@lru_cache(maxsize=16)
 def log_coefficients(problem: Problem) -> Coefficients:
     """The drift and noise of u = log|x| for the states that keep their sign, and u = x for the others."""
     signs = zip(problem.symbols, kept_signs(problem), strict=True)

@@ -144,7 +144,7 @@ class Point:
         return _largest(rates)
 
     def _loops(self, vector: Entries) -> Sparse:
-        """For each i, the sum over j of |J_ij J_ji|. Equal terms, as a mean field gives, are added at once."""
+        """For each i, the sum over j of |J_ij J_ji|. Equal terms, as in a mean field, are added at once."""
         needs = {i: set(self.dynamics.states_in(entry)) for i, entry in vector.items()}
 
         @functools.cache
