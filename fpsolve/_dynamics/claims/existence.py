@@ -31,7 +31,7 @@ from fpsolve._dynamics.claims.claim import Cause, Claim
 from fpsolve._dynamics.claims.on_a_line import ASK_EXIT
 from fpsolve._dynamics.domain.rays import FARTHEST_LOG
 from fpsolve._dynamics.flow.attractors import EXPANDING, NEUTRAL, linearised
-from fpsolve._dynamics.flow.equilibria import Sense, equilibria
+from fpsolve._dynamics.flow.equilibria import MOST_SPECIES, Sense, equilibria
 from fpsolve._dynamics.flow.system import System
 from fpsolve._dynamics.generator import JUMPS, Generator, is_elliptic
 from fpsolve._dynamics.invasion.averages import RATE_TOLERANCE, Solver
@@ -253,7 +253,7 @@ def extinction(problem: Problem, solver: Solver) -> Claim | None:
 def _invasions(problem: Problem, solver: Solver) -> Invasions | None:
     if len(problem.states) == 1 or not any(kept_signs(problem)) or problem.mesh or problem.delays:
         return None
-    if problem.jumps or problem.periodic:
+    if problem.jumps or problem.periodic or np.count_nonzero(kept_signs(problem)) > MOST_SPECIES:
         return None
     return invasions(system := System(problem), equilibria(system), solver, RATE_TOLERANCE)
 

@@ -29,8 +29,9 @@ from fpsolve._model.parse.names import in_words
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import Average
 from fpsolve._model.regimes import diffusing
-from fpsolve._model.symbolic.calculus import derivative
+from fpsolve._model.symbolic.calculus import derivative, symbols_in
 from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._model.symbolic.sparse import nonzero
 
 _FORMULAS = "the formulas"
 _BESIDE = 1e-6  # of the way from a face to the start, for paths that are to show that it absorbs
@@ -51,7 +52,8 @@ def _obstructions(problem: Problem, solver: Solver) -> Iterator[Claim]:
         reason, advice = f"{state} starts at zero and stays there", "Start it above zero."
         yield Claim(Cause.ABSORPTION, [state], reason, _FORMULAS, True, advice, limits={state: 0.0})
     is_clock = len(problem.states) == 1 and _turns(problem, 0)
-    if not any(exact(problem, problem.covariance).diagonal()) and not problem.jumps and not is_clock:
+    variances = (exact(problem, problem.covariance[i, i]) for i in range(len(problem.states)))
+    if not any(variances) and not problem.jumps and not is_clock:
         reason = f"there is no noise on {in_words(problem.states)}, so the law stays a point"
         yield Claim(Cause.DEGENERATE_NOISE, problem.states, reason, _FORMULAS, True)
     if problem.mesh:
@@ -160,12 +162,12 @@ def unrestrained(problem: Problem, i: int, solver: Solver) -> Claim | None:
 def _formulas_of(problem: Problem, i: int) -> list[sp.Basic]:
     """All that a shift of a state, or of its logarithm, may change."""
     x, sign, (drift, noise) = problem.symbols[i], kept_signs(problem)[i], log_coefficients(problem)
-    formulas = [*drift, *noise.values(), *problem.walls.values()]
+    formulas = [*drift, *nonzero(noise), *problem.walls.values()]
     for jump in problem.jumps.values():
         moves = {state: target for state, target in jump.to.items() if state != x.name}
         own = jump.to.get(x.name, x)
         formulas += [jump.formulas[0], *moves.values(), own / x if sign else own - x]
-    return [f for f in formulas if f.has(x)]
+    return [f for f in formulas if x in symbols_in(f)]
 
 
 def _repeats(problem: Problem, state: str) -> bool:

@@ -16,6 +16,7 @@ from fpsolve._model.symbolic.calculus import derivative, generator
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._model.symbolic.periodic import wrap, wrapped
 from fpsolve._model.symbolic.regions import clauses
+from fpsolve._model.symbolic.sparse import sparse_rows
 
 _INSIDE = "inside the domain"
 _ROUNDING = 1e-14  # of the sizes of a rate's terms
@@ -59,9 +60,11 @@ class Hazards:
             is_switched = any(x.name in whole(problem).discrete for x in rate.free_symbols)
             rates.append((key, rate + _ROUNDING * _size_of_terms(rate) if is_switched else rate))
         self._rates = len(rates)
-        rows = zip(problem.states, problem.drift, problem.noise.tolist(), strict=True)
+        rows = zip(problem.states, problem.drift, sparse_rows(problem.noise), strict=True)
         source = "[events] or [equations]" if problem.rates else "[equations]"
-        entries = rates + [(f"{source} d{s}", f) for s, b, noise in rows for f in (b, *noise) if f != 0]
+        entries = rates + [
+            (f"{source} d{s}", f) for s, b, noise in rows for f in (b, *noise.values()) if f != 0
+        ]
         self.coefficients = len(entries)
         entries += [(f"[observables] {n}", f) for n, f in problem.observables.items() if not is_condition(f)]
         # One of several inequalities may be undefined harmlessly, as in x > 0 and log(x) > 1.
