@@ -14,6 +14,7 @@ cancels x² exactly, and gives it a finite value.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
@@ -23,7 +24,9 @@ from sympy import Add
 
 from fpsolve._arrays import Array
 from fpsolve._dynamics.boundaries.feller import NEVER_REACHED
+from fpsolve._intervals.enclosure import is_continuous
 from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._model.symbolic.periodic import wrapped
 from fpsolve._paths.kernel.dynamics import clipping
 from fpsolve._paths.sampler import Sampler
 
@@ -31,22 +34,27 @@ _REACH = 4.0  # deviations, at which w is tanh 1. It is tuned, and affects only 
 _THIN = 0.3  # the least eigenvalue of the correlations, below which φ takes the cloud's own axes
 _IN_CACHE = 1 << 17  # values of monomials at a time
 
+type Averages = Callable[[Array], Array]  # from u (paths, stops, states) to (features, paths)
+
 
 def free_states(sampler: Sampler) -> list[int]:
     """Those that nothing but their Itô equation moves, and on which φ may therefore depend.
 
     A wall or a reset may move any state, and L at a point does not know a delayed one. A jump, a period's end
     or a bound that paths reach concerns only its own state, which may still appear in the coefficients.
+    So does a coefficient that jumps: a path may slide along its edge, at a speed that neither side has.
     """
     problem, dynamics = sampler.problem, sampler.dynamics
     if problem.walls or problem.delays or dynamics.surfaces or dynamics.faces or dynamics.meshed:
         return []
     moved = {i for targets in dynamics.targets for i, _, _ in targets} | {i for i, _, _ in dynamics.periods}
-    return [
-        i
-        for i in range(len(dynamics.symbols))
-        if i not in moved and all(end is None or end.kind in NEVER_REACHED for end in clipping(problem, i))
-    ]
+
+    def is_free(i: int) -> bool:
+        coefficients = (wrapped(problem, f) for f in (problem.drift[i], problem.covariance[i, i]))
+        is_inside = all(end is None or end.kind in NEVER_REACHED for end in clipping(problem, i))
+        return is_inside and all(map(is_continuous, coefficients))
+
+    return [i for i in range(len(dynamics.symbols)) if i not in moved and is_free(i)]
 
 
 def basis_size(states: int, degree: int) -> int:

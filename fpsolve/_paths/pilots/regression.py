@@ -17,7 +17,7 @@ import numpy as np
 from fpsolve._arrays import Array
 from fpsolve._parallel import serial_blas, together
 from fpsolve._paths.estimation.batch_means import DEVIATIONS, UNSEEN, growth_for
-from fpsolve._paths.estimation.controls import Basis, Controls, basis_size, free_states
+from fpsolve._paths.estimation.controls import Averages, Basis, Controls, basis_size, free_states
 from fpsolve._paths.estimation.estimator import Estimator
 from fpsolve._paths.kernel.schemes import DEFAULT_SCHEME
 from fpsolve._paths.kernel.step import kernel_for
@@ -37,13 +37,12 @@ _LOOK, _CONTROL, _STEPS = 2000, 50, 21
 def fit_controls(
     sampler: Sampler,
     estimator: Estimator,
-    averages: Callable[[Array], Array],
+    averages: Averages,
     scales: Callable[[Array], Array],
 ) -> Controls | None:
     """None where no control is valid, or none saves time.
 
-    `averages` gives the features (features, paths) of u (paths, stops, states), and `scales` what their
-    tolerance is relative to, from such u.
+    `averages` gives the features to control, and `scales` what their tolerance is relative to, from u.
     """
     states, count, steps = free_states(sampler), _FITTED + _HELD_OUT, estimator.cost / _FRACTION
     if not states or count * steps > PILOT_SHARE * sampler.budget:
@@ -79,7 +78,7 @@ class _Regression:
         sampler: Sampler,
         u: Array,
         states: list[int],
-        averages: Callable[[Array], Array],
+        averages: Averages,
         targets: Array,
     ) -> None:
         self._sampler, self._targets, (_, stops, n) = sampler, targets, u.shape

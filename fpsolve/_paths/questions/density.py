@@ -12,7 +12,7 @@ posterior moments", Bayesian Statistics 4. At tight tolerances f has the control
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 
@@ -135,7 +135,12 @@ class _Stationary(Estimator):
             len(self.moments.quantities) :
         ][: self.trends]
         states = self.sampler.problem.states
-        return states[drifting.argmax() % len(states)] if drifting.any() else None
+        if drifting.any():
+            return states[drifting.argmax() % len(states)]
+        if isinstance(used := outcome.run.estimator, Controlled):
+            for k in used.unsettled(found, outcome.assessment.errors, _TREND):
+                return str(astuple(self.moments.quantities[k])[0])  # its first state, or its observable
+        return None
 
 
 def density(problem: Problem, settings: Settings, expected: Expected | None = None) -> Answer:
@@ -166,13 +171,9 @@ def density(problem: Problem, settings: Settings, expected: Expected | None = No
 
 def _estimate(sampler: Sampler, plain: _Stationary, attempt: int) -> Outcome:
     """With control variates, at a tolerance tight enough to pay for their fit, and if they bear checking."""
-    is_tight = sampler.tolerance < PATHS_TOLERANCE and not sampler.is_manual
-    if (
-        is_tight
-        and not plain.moments.deferred
-        and (controls := fit_controls(sampler, plain, plain.averages, plain.sizes))
-    ):
-        controlled = Controlled(plain, controls, plain.size)
+    is_worthwhile = sampler.tolerance < PATHS_TOLERANCE and not (sampler.is_manual or plain.moments.deferred)
+    if is_worthwhile and (controls := fit_controls(sampler, plain, plain.averages, plain.sizes)):
+        controlled = Controlled(plain, controls, plain.averages, plain.size)
         outcome = estimate(sampler, controlled, attempt)
         if not controlled.has_failed(outcome.assessment):
             return outcome
