@@ -59,7 +59,7 @@ def test_each_control_is_the_generator_of_its_monomial(correlation):
         ({"dy": "(1 - y)*dt + sqrt(y)*dW2"}, [0, 1]),
         ({"dy": "(1 - y)*dt + 2*sqrt(y)*dW2"}, [0]),
         ({"dy": "(x - sign(y))*dt"}, [0]),
-        ({"dy": "dW2", "periodic": {"y": [0, 3]}}, [0]),
+        ({"dy": "dW2", "periodic": {"y": [0, "2*pi"]}}, [0]),
         ({"dy": "dW2", "jumps": {"reset": {"rate": 1, "to": {"y": 0}}}}, [0]),
         ({"dy": "dt + dW2", "jumps": {"fire": {"when": "y >= 2", "to": {"y": 0}}}}, []),
         ({"dy": "-y*dt + dW2", "walls": {"floor": "y <= 0"}}, []),
@@ -68,7 +68,10 @@ def test_each_control_is_the_generator_of_its_monomial(correlation):
     ],
 )
 def test_controls_depend_only_on_states_that_follow_their_equation(tables, free):
-    assert free_states(sampler_for(Problem(dx="(y - x)*dt + dW1", start={"x": 0, "y": 1}, **tables))) == free
+    assert (
+        free_states(sampler_for(Problem(dx="(cos(y) - x)*dt + dW1", start={"x": 0, "y": 1}, **tables)))
+        == free
+    )
 
 
 def test_three_digits_take_thousands_of_paths_and_not_millions():

@@ -36,7 +36,7 @@ def test_a_step_in_parts_gives_the_same_bits(monkeypatch):
     problem = ring(
         2,
         "(1 - {x}*{a})*dt + 0.4*{a}*{dW}",
-        exits={"far": "x0 + x1 >= 3.5"},
+        exits={"far": "x0 + x1 >= 2.7"},
         walls={"floor": "x0 <= 0.5"},
         observables={"product": "x0*x1"},
     )
@@ -70,6 +70,7 @@ def test_evolve_gives_every_covariance_at_the_last_time():
     assert result.arrays["curve:survival"].tolist() == [1, 1] and "curve:cov[x0,x1]" not in result.arrays
 
 
+@pytest.mark.slow
 def test_density_gives_every_covariance():
     result = fpsolve.density(ring(SIZE), method="paths", tol=0.1, threads=1)
     assert result.status == 0 and share_covered(result, np.zeros(SIZE), STATIONARY) > 0.995
