@@ -98,9 +98,8 @@ class _Regression:
         fewest = max(fewest, int(min(self._paths(0 * self._targets), 2**62)))
         for degree in self._degrees():
             controls = basis_size(len(self._states), degree)
-            if (
-                not fewest * cost(controls) + _FITTED * _PIECES * controls**2 < least
-            ):  # even if it left no noise
+            fitting = _FITTED * _PIECES * controls**2
+            if not fitting + fewest * cost(controls) < least:  # even if it left no noise
                 break
             weights, deviations = self._fit(self.basis(degree))
             if (total := max(self._paths(deviations), fewest) * cost(controls)) < least:
