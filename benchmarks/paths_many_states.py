@@ -64,7 +64,7 @@ def scaling(model: str) -> None:
         )
         runs = [partial(each.run, 0, 32 * sizes[1] // n) for each, n in zip(simulators, sizes, strict=True)]
         steps = (
-            np.divide(in_turns(runs, 7, clock=time.process_time), [run().steps.sum() for run in runs]) * 1e6
+            np.divide(in_turns(runs, 15, min, time.process_time), [run().steps.sum() for run in runs]) * 1e6
         )
         print(
             f"| {model} | {sizes[0]} and {sizes[1]:,} | {seconds[0]:.2f} and {seconds[1]:.1f} s "

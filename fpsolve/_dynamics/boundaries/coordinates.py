@@ -111,28 +111,33 @@ def _algebraic(reached: list[Boundary], exponents: list[float]) -> Coordinate:
 
 def transformed(problem: Problem, slopes: tuple[sp.Expr, ...]) -> Coefficients:
     """The coefficients of the coordinates whose h are `slopes`."""
-    known = tuple(
-        next((each.per_capita for each in found if each.per_capita and slope == x), None)
-        for x, slope, found in zip(problem.symbols, slopes, boundaries(problem), strict=True)
-    )
-    return _ito(problem.symbols, slopes, problem.drift, problem.noise, known)
+    rows, known = sparse_rows(problem.noise), []
+    for x, slope, found, row in zip(problem.symbols, slopes, boundaries(problem), rows, strict=True):
+        whole = next((each.per_capita for each in found if each.per_capita and slope == x), None)
+        known.append(whole and (whole[0], *(whole[1 + k] for k in row)))
+    noise = tuple(tuple(row.items()) for row in rows)
+    return _ito(problem.symbols, slopes, problem.drift, noise, problem.noise.cols, tuple(known))
 
 
 @lru_cache(maxsize=64)
 def _ito(
-    states: Row, slopes: Row, drift: Row, noise: sp.ImmutableMatrix, known: tuple[Row | None, ...]
+    states: Row,
+    slopes: Row,
+    drift: Row,
+    noise: tuple[tuple[tuple[int, sp.Expr], ...], ...],
+    columns: int,
+    known: tuple[Row | None, ...],
 ) -> Coefficients:
-    """`known` has the rows whose quotients the classification has found already."""
+    """`noise` has each row's entries with their columns, and `known` the quotients found already."""
     drifts, entries = [], {}
-    rows = zip(states, slopes, drift, sparse_rows(noise), known, strict=True)
-    for i, (x, h, b, sigma, quotients) in enumerate(rows):
+    for i, (x, h, b, row, quotients) in enumerate(zip(states, slopes, drift, noise, known, strict=True)):
+        sigma = [entry for _, entry in row]
         if h != 1:
-            b = quotients[0] if quotients else _over(b, h)
-            sigma = {k: quotients[1 + k] if quotients else _over(f, h) for k, f in sigma.items()}
-            b -= derivative(h, x) * sp.Add(*[entry**2 for entry in sigma.values()]) / 2
+            b, *sigma = quotients or [_over(f, h) for f in (b, *sigma)]
+            b -= derivative(h, x) * sp.Add(*[entry**2 for entry in sigma]) / 2
         drifts.append(b)
-        entries |= {(i, k): entry for k, entry in sigma.items()}
-    return tuple(drifts), matrix_of(noise.rows, noise.cols, entries)
+        entries |= {(i, k): entry for (k, _), entry in zip(row, sigma, strict=True)}
+    return tuple(drifts), matrix_of(len(states), columns, entries)
 
 
 def _over(f: sp.Expr, h: sp.Expr) -> sp.Expr:

@@ -5,10 +5,11 @@ A sample is a row of the states, the delayed states and the time.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import compress
-from types import SimpleNamespace
+from types import MappingProxyType, SimpleNamespace
 
 import numpy as np
 import sympy as sp
@@ -70,10 +71,15 @@ def _columns(problem: Problem) -> dict[str, int]:
     return {name: i for i, name in enumerate([*problem.states, *(d.symbol.name for d in problem.delays)])}
 
 
-def values_at(problem: Problem, sample: Array) -> dict[str, float]:
+def values_at(problem: Problem, sample: Array) -> Mapping[str, float]:
     """The value of every symbol."""
-    names = [*_columns(problem), TIME.name]
-    return {**problem.parameters, **dict(zip(names, sample.tolist(), strict=True))}
+    return _values_at(problem, np.asarray(sample, dtype=float).tobytes())
+
+
+@lru_cache(maxsize=16)
+def _values_at(problem: Problem, sample: bytes) -> Mapping[str, float]:
+    values = zip([*_columns(problem), TIME.name], np.frombuffer(sample).tolist(), strict=True)
+    return MappingProxyType({**problem.parameters, **dict(values)})
 
 
 @dataclass(frozen=True)

@@ -77,6 +77,8 @@ def resolve(written: str, known: Collection[str]) -> str | None:
     if name in known:
         return name
     pasted = not written.isascii() or "{" in written
+    if not pasted and "".join(known).isascii():
+        return None
     skeleton = _skeleton(name)
     alike = [other for other in known if (pasted or not other.isascii()) and _skeleton(other) == skeleton]
     return alike[0] if len(alike) == 1 else None

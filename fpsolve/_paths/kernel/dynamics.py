@@ -32,7 +32,7 @@ from fpsolve._model.symbolic.evaluate import constant_value
 from fpsolve._model.symbolic.periodic import lifted, wrapped
 from fpsolve._model.symbolic.quotients import quotient
 from fpsolve._model.symbolic.regions import clauses
-from fpsolve._model.symbolic.sparse import Entries, dense, nonzero, sparse_rows
+from fpsolve._model.symbolic.sparse import Entries, dense, nonzero, sparse_columns, sparse_rows
 from fpsolve._paths.kernel.layout import JUMP
 from fpsolve._paths.kernel.limits import is_out_of_reach, oblique_faces, order_of_arrival, required
 
@@ -144,7 +144,7 @@ def _by_log(formula: Expr, x: Symbol) -> Expr:
 def dynamics_of(problem: Problem, with_exits: bool, integrands: tuple[Basic, ...] = ()) -> Dynamics:
     signs = kept_signs(problem)
     drift, noise = log_coefficients(problem)
-    columns = sparse_rows(noise.T)
+    columns = sparse_columns(noise)
     clipped = [clipping(problem, i) for i in range(len(signs))]
     zeros = [end for i, sign in enumerate(signs) if sign for end in boundaries(problem)[i] if end.per_capita]
     bounds = [end for pair in clipped for end in pair if end]

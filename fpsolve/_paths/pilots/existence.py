@@ -20,7 +20,7 @@ from fpsolve._dynamics.jumps.departures import may_change
 from fpsolve._model.parse.names import listed
 from fpsolve._model.regimes import diffusing
 from fpsolve._model.symbolic.evaluate import vectorised
-from fpsolve._model.symbolic.sparse import sparse_rows
+from fpsolve._model.symbolic.sparse import sparse_columns
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.kernel.layout import BLOWN_UP, LARGEST
 from fpsolve._paths.sampler import Sampler
@@ -107,7 +107,7 @@ def check_conservation(sampler: Sampler, cloud: Array) -> None:
     # Some 256 points are plenty for the rank, or as many as there are states.
     x = sampler.coordinates.to_user(cloud[:: max(len(cloud) // max(256, cloud.shape[1]), 1)])
     # A state that has a noise to itself is in no such sum.
-    columns = sparse_rows(problem.noise.T)
+    columns = sparse_columns(problem.noise)
     own = [entry for column in columns if len(column) == 1 for entry in column.items()]
     is_felt = (abs(vectorised(problem, [f for _, f in own])(x)) > 0).any(axis=0)
     shaken = {i for i, _ in compress(own, is_felt)}
