@@ -25,7 +25,7 @@ from fpsolve._paths.estimation.batch_means import Assessment
 _NOISE = 2.5
 _DOUBTFUL = 3.5  # standard errors, which noise gives once in 2,000 times
 _FALSE_DISCOVERIES = 0.02  # as a share; up to 40 quantities, it asks for no more than that
-_FALSE_ALARMS = 1 / 4  # expected among all quantities, where they are so many that this asks for more
+_FALSE_ALARMS = 0.05  # expected among all quantities, where they are so many that this asks for more
 
 
 def _noise(quantities: int) -> float:

@@ -103,10 +103,16 @@ class Basis:
         """w, its drift, and the entries of its covariance, with a column for each point."""
         x, n = self._coordinates.to_user(u), len(self._states)
         coefficients = self._coefficients(x).T
-        w = np.tanh(self._axes @ (np.where(self._coordinates.signs, u, x)[:, self._states] - self._centre).T)
-        slopes, covariance = 1 - w * w, self._turned @ coefficients[n:]
-        drift = slopes * (self._axes @ coefficients[:n] - w * covariance[:n])
-        return w, drift, covariance * slopes[self._left] * slopes[self._right]
+        # A clipped state counts where its coefficients are read, and not by its overshoot.
+        w = np.array([(u if self._coordinates.signs[i] else x)[:, i] for i in self._states])
+        w -= self._centre[:, None]
+        w = np.tanh(self._axes @ w, out=w)
+        slopes, covariance, drift = 1 - w * w, self._turned @ coefficients[n:], self._axes @ coefficients[:n]
+        drift -= w * covariance[:n]
+        drift *= slopes
+        for entry, i, j in zip(covariance, self._left, self._right, strict=True):
+            entry *= slopes[i] * slopes[j]
+        return w, drift, covariance
 
 
 @dataclass(frozen=True)
