@@ -129,7 +129,7 @@ def _ito(
     known: tuple[Row | None, ...],
 ) -> Coefficients:
     """`noise` has each row's entries with their columns, and `known` the quotients found already."""
-    drifts, entries = [], {}
+    drifts, entries = [], dict[tuple[int, int], sp.Expr]()
     for i, (x, h, b, row, quotients) in enumerate(zip(states, slopes, drift, noise, known, strict=True)):
         sigma = [entry for _, entry in row]
         if h != 1:
