@@ -28,6 +28,7 @@ from fpsolve._intervals.algebra import is_tame
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.calculus import derivative
 from fpsolve._model.symbolic.chart import NEAREST, Axis, AxisKind
+from fpsolve._model.symbolic.sparse import matrix_of, sparse_rows
 
 Coefficients = tuple[tuple[sp.Expr, ...], sp.ImmutableMatrix]  # the drift and the noise
 
@@ -110,26 +111,33 @@ def _algebraic(reached: list[Boundary], exponents: list[float]) -> Coordinate:
 
 def transformed(problem: Problem, slopes: tuple[sp.Expr, ...]) -> Coefficients:
     """The coefficients of the coordinates whose h are `slopes`."""
-    known = tuple(
-        next((each.per_capita for each in found if each.per_capita and slope == x), None)
-        for x, slope, found in zip(problem.symbols, slopes, boundaries(problem), strict=True)
-    )
-    return _ito(problem.symbols, slopes, problem.drift, problem.noise, known)
+    rows, known = sparse_rows(problem.noise), []
+    for x, slope, found, row in zip(problem.symbols, slopes, boundaries(problem), rows, strict=True):
+        whole = next((each.per_capita for each in found if each.per_capita and slope == x), None)
+        known.append(whole and (whole[0], *(whole[1 + k] for k in row)))
+    noise = tuple(tuple(row.items()) for row in rows)
+    return _ito(problem.symbols, slopes, problem.drift, noise, problem.noise.cols, tuple(known))
 
 
 @lru_cache(maxsize=64)
 def _ito(
-    states: Row, slopes: Row, drift: Row, noise: sp.ImmutableMatrix, known: tuple[Row | None, ...]
+    states: Row,
+    slopes: Row,
+    drift: Row,
+    noise: tuple[tuple[tuple[int, sp.Expr], ...], ...],
+    columns: int,
+    known: tuple[Row | None, ...],
 ) -> Coefficients:
-    """`known` has the rows whose quotients the classification has found already."""
-    drifts, entries = [], []
-    for x, h, b, sigma, quotients in zip(states, slopes, drift, noise.tolist(), known, strict=True):
+    """`noise` has each row's entries with their columns, and `known` the quotients found already."""
+    drifts, entries = [], dict[tuple[int, int], sp.Expr]()
+    for i, (x, h, b, row, quotients) in enumerate(zip(states, slopes, drift, noise, known, strict=True)):
+        sigma = [entry for _, entry in row]
         if h != 1:
             b, *sigma = quotients or [_over(f, h) for f in (b, *sigma)]
             b -= derivative(h, x) * sp.Add(*[entry**2 for entry in sigma]) / 2
         drifts.append(b)
-        entries += sigma
-    return tuple(drifts), sp.ImmutableMatrix(*noise.shape, entries)
+        entries |= {(i, k): entry for (k, _), entry in zip(row, sigma, strict=True)}
+    return tuple(drifts), matrix_of(len(states), columns, entries)
 
 
 def _over(f: sp.Expr, h: sp.Expr) -> sp.Expr:

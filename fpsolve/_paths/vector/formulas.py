@@ -13,8 +13,11 @@ from sympy import Basic, Expr, Symbol
 
 from fpsolve._errors import InputError
 from fpsolve._model.parse.names import quoted
+from fpsolve._model.symbolic.calculus import symbols_in
 from fpsolve._paths.vector import elementary
 from fpsolve._paths.vector.lanes import Mask, Real, all_of, any_of, at_least, at_most, intrinsic, total, where
+
+_LONG_SUM = 16  # terms. In a shorter sum there is little to share, and each addition fuses with a product.
 
 
 def _piecewise(*pieces: tuple[Real, Mask]) -> Real:
@@ -95,7 +98,7 @@ class Evaluator:
         return self.known[node]
 
     def _is_constant(self, node: Basic) -> bool:
-        return isinstance(node, Expr) and self.variables.isdisjoint(_symbols(node))
+        return isinstance(node, Expr) and self.variables.isdisjoint(symbols_in(node))
 
     def _evaluate(self, node: Basic) -> Any:
         if self._is_constant(node):
@@ -103,6 +106,8 @@ class Evaluator:
         if node.is_Add or node.is_Mul:
             constant = self.constants[node.func(*filter(self._is_constant, node.args))]
             varying = [term for term in node.args if not self._is_constant(term)]
+            if node.is_Add and len(varying) > _LONG_SUM:
+                return constant + _pairwise([self(term) for term in sorted(varying, key=_place_in_sum)])
             if node.is_Add:
                 return total([constant, *map(self, varying)])
             return self._product(varying) * constant
@@ -143,8 +148,16 @@ class Evaluator:
 
 
 @functools.lru_cache(maxsize=1 << 16)
-def _symbols(node: Basic) -> frozenset[Symbol]:
-    return frozenset([node]) if node.is_Symbol else frozenset().union(*map(_symbols, node.args))
+def _place_in_sum(term: Expr) -> tuple[int, list[str]]:
+    """The same whatever the term's numerical factor."""
+    return len(symbols_in(term)), sorted(x.name for x in symbols_in(term))
+
+
+def _pairwise(terms: list[Real]) -> Real:
+    """Two such sums of n terms that differ in one share all but log n additions, as in a mean field."""
+    while len(terms) > 1:
+        terms = [total(terms[k : k + 2]) for k in range(0, len(terms), 2)]
+    return terms[0]
 
 
 def _whole_power(x: Real, exponent: int) -> Real:
