@@ -3,8 +3,8 @@
     ./run python benchmarks/splitting_coverage.py [--seeds 1000:1300] [--workers 2] [well] [routes] ...
 
 Each error claims 99.9%. It includes a bound on the step's bias, and the standard error includes that bound's
-noise, so 1.96 standard errors should cover at least 95%. The truths come from closed forms and quadrature, and
-in the plane from finite elements.
+noise, so 1.96 standard errors should cover at least 95%. The truths come from closed forms and quadrature,
+and in the plane from finite elements.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ import fpsolve
 from fpsolve import Problem
 
 WELL = Problem(dx="-x*dt + sqrt(2)*dW", start={"x": 0}, exits={"top": "x >= 6"})
-# A ring with two wells. The way over its upper pass is a little lower, and takes two thirds of the paths.
+# A ring with two wells. The way over its upper pass is a little lower, and takes more of the paths.
 ROUTES = Problem(
     dx="(4*x*(1 - x^2 - y^2) + 2.4*x*y^2)*dt + 0.33*dW1",
     dy="(4*y*(1 - x^2 - y^2) - 2.4*y*x^2 + 0.02)*dt + 0.33*dW2",

@@ -48,8 +48,9 @@ class Settings:
 
     def nested(self, tol: float | None) -> Settings:
         """For a solve that serves another: its budgets, ranks and seed, but nothing fixed by hand."""
-        by_hand = dict.fromkeys(["floor", "degree", "mesh_size", "workspace", "paths", "dt"])
-        return replace(self, tol=tol, **by_hand)
+        return replace(
+            self, tol=tol, floor=None, degree=None, mesh_size=None, workspace=None, paths=None, dt=None
+        )
 
     def progress(self, activity: str) -> None:
         progress.report(activity)

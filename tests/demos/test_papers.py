@@ -145,3 +145,11 @@ def test_a_demo_as_a_script_on_two_ranks(tmp_path):
     (printed,) = re.findall(r"Holling I\..*\n  x = (\S+)", done.stdout)
     assert float(printed) == pytest.approx(HOLLING_MEANS[0], rel=TOL)
     assert len(list(tmp_path.glob("*.png"))) == 3
+
+
+@pytest.mark.slow
+def test_the_collapse_of_the_allee_prey(demo):
+    numbers = demo("collapse")
+    assert numbers.pop("Small noise")["slope"] == pytest.approx(1, abs=0.02)
+    assert [row["time"].agrees for row in numbers.values() if "by_paths" in row] == [True] * 3
+    assert np.ptp([row["log_time"] - row["action"] for row in numbers.values()]) < 0.2

@@ -60,7 +60,7 @@ def test_no_alarm_on_the_reference_problems():
     paths = [
         path
         for path in (Path(__file__).parents[1] / "cases").glob("*.toml")
-        if path.stem not in ("sis", "silent")
+        if path.stem not in ("sis", "silent", "slips")  # the last starts in a set, as `transition` allows
     ]
     assert paths and not any(check_domain(Problem.from_file(path)) for path in paths)
 

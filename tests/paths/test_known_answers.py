@@ -105,8 +105,8 @@ def test_a_long_step_given_by_hand_shows_in_the_error():
     assert result["var[x]"].error > result["var[x]"].value - 0.5 and "--dt" in result.message
 
 
-def test_both_claims_nothing_about_a_rare_exit():
-    result = fpsolve.exit(ROOT / "tests" / "cases" / "double_well.toml", method="both")
+def test_both_claims_nothing_about_a_rare_exit_that_a_given_number_of_paths_cannot_see():
+    result = fpsolve.exit(ROOT / "tests" / "cases" / "double_well.toml", method="both", paths=1000)
     assert result.status == 0 and "could not check" in result.message
     assert [quantity.agrees for quantity in result.values()] == [None] * len(result)
     assert result.details["paths"]["steps"] < 1e7

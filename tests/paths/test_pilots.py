@@ -79,7 +79,7 @@ def test_time_scales_of_a_linear_drift_and_of_a_forcing():
 def test_the_exit_pilot_sees_the_mean_time_from_an_interval(width):
     sampler = sampler_of("dW", parameters={"a": width}, exits={"low": "x <= -a", "high": "x >= a"})
     pilot = exit_pilot(sampler)
-    assert pilot.all_left and not pilot.escape.is_certain and trap(sampler, pilot) is None
+    assert pilot.all_left and not pilot.escape.is_certain and not len(trap(sampler, pilot))
     assert pilot.ends.times.mean() == pytest.approx(width**2, rel=0.1)
     assert 0.05 < pilot.scale / width**2 < 1.1 * 5 / 12  # E[τ²] = 5 a⁴ / 3
 

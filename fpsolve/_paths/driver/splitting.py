@@ -36,7 +36,6 @@ from fpsolve._paths.driver.reaction import Reaction, bin_of, core_of, measure
 from fpsolve._paths.driver.tallies import Tallies, add_powers, arrive, draw, pass_time, relabel
 from fpsolve._paths.kernel.layout import COUNT, NEXT_STOP, PATH, RUNNING, STEP, TIME, Rows
 
-
 # What is counted over all roots, without weights.
 RAISED_STEPS = 0  # of a pilot's branches above the first level
 SQUARED_CHANGES = 1  # of the level, in those

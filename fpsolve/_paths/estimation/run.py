@@ -21,7 +21,7 @@ from fpsolve._supervision import progress
 
 
 @dataclass(frozen=True)
-class _Part:
+class Part:
     """One task's batches of paths."""
 
     sizes: Indices
@@ -70,7 +70,7 @@ class Run:
         firsts = range(self.paths, total, size)
         batches = -(-2 * GROUPS // max(len(firsts), 1))  # of a task, so that each group gets two
 
-        def work(first: int, halt: Indices) -> _Part:
+        def work(first: int, halt: Indices) -> Part:
             return self._run(first, min(size, total - first), batches, halt)
 
         for part in self.sampler.workers.map(work, firsts):
@@ -88,14 +88,14 @@ class Run:
         other._kept = self._kept.copy()
         return other
 
-    def _run(self, first: int, count: int, batches: int, halt: Indices) -> _Part:
+    def _run(self, first: int, count: int, batches: int, halt: Indices) -> Part:
         estimator = self.estimator
         starts = estimator.starts and estimator.starts(count, (*self.stream, first))
         ends = self.simulator.run(first, count, starts, halt)
         edges = np.unique(np.arange(batches + 1) * count // batches)
         sums, largest = estimator.summed(ends, edges)
         blown_up, unfinished = estimator.fates(ends)
-        return _Part(
+        return Part(
             sizes=np.diff(edges),
             sums=sums,
             largest=largest,
@@ -105,7 +105,7 @@ class Run:
             kept=estimator.keep(ends) if first < estimator.kept_paths else {},
         )
 
-    def _add(self, part: _Part) -> None:
+    def _add(self, part: Part) -> None:
         if not self.paths:
             self._sums, self._largest = np.zeros((2, GROUPS, part.sums.shape[1]))
         groups = (self._batches + np.arange(len(part.sizes))) % GROUPS

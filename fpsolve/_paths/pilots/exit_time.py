@@ -48,11 +48,11 @@ class ExitPilot:
     @property
     def pace(self) -> float:
         """The time scale by the steps that were taken, which counts jumps too."""
-        return min(self.scale, float(self.ends.times.sum() / max(self.ends.steps.sum(), 1)) / _FRACTION)
+        return min(self.scale, float(self.ends.times.sum()) / max(int(self.ends.steps.sum()), 1) / _FRACTION)
 
     @property
     def lifetime(self) -> float:
-        """In time scales, about the least mean time that the run allows: of all paths, or of the late ones."""
+        """In time scales, about the least mean time that the run allows, of all paths or of late ones."""
         lived = np.maximum(self.ends.times - [[0], [self.horizon / _GROWTH]], 0)
         exits = ((lived > 0) & (self.ends.outcomes >= 0)).sum(axis=1)
         return float((lived.sum(axis=1) / (exits + 3)).max() / max(self.pace, TINY))

@@ -28,7 +28,9 @@ from fpsolve._paths.pilots.noiseless import noiseless_states
 from fpsolve._paths.pilots.transient import PILOT_PATHS, stops_for, transient_pilot
 from fpsolve._paths.questions.exit_points import exit_arrays, kept_paths
 from fpsolve._paths.questions.initial import InitialDensity
+from fpsolve._paths.questions.rare_exit import add_rare_exits_by
 from fpsolve._paths.sampler import Expected, Sampler
+from fpsolve._paths.splitting.wells import Cloud
 from fpsolve._settings import Settings
 
 _QUANTILES = (0.1, 0.5, 0.9)
@@ -92,6 +94,7 @@ class _Evolution(Estimator):
         x = np.ma.masked_invalid(sampler.coordinates.to_user(pilot.points[:, asked]))
         centres = np.where(x.mask.all(axis=0), sampler.start, np.ma.median(x, axis=0).filled(0))
 
+        self.cloud = Cloud.of_the_start(sampler, pilot.points, self.scale, self.stops[-1])
         noiseless = noiseless_states(problem) if initial is None else ()
         self.earlier, self.last = self.spans = [
             _Span(sampler, Moments(problem, noiseless, crossed), times[some], asked[some], centres[some])
@@ -128,7 +131,7 @@ class _Evolution(Estimator):
     def scales(self, means: Array) -> Array:
         """Only the last time binds."""
         last, moments, floor = means[self._split :], self.last.moments, self.sampler.floor
-        shares = np.maximum([last[0], *last[moments.size :]], floor)
+        shares = [max(last[0], floor), *np.maximum(last[moments.size :], self.sampler.exit_floor)]
         free = np.full(len(self.earlier.leading), math.inf)
         scales = np.concatenate([free, moments.scales(last, self.last.centres[0], floor), shares])
         # A state that no noise reaches has a variance of zero.
@@ -189,6 +192,7 @@ def evolve(
     answer.arrays |= curve_arrays(estimator.earlier.quantities, *tables)
     if estimator.exits:
         answer.arrays["exit_quantiles"] = _exit_quantiles(outcome)
+        add_rare_exits_by(sampler, answer, estimator.stops, estimator.cloud, estimator.starts)
     return answer
 
 

@@ -27,6 +27,7 @@ def drawn_exits(sampler: Sampler, found: Estimated) -> dict[str, Array]:
         return {}
     window, start = Window.of(design, found.means, SETTLED), found.means[-1].ends.sum(axis=0)
     counts, gone = _departures(window, start[design.exits :, 0])
+    gone = np.maximum.accumulate(np.maximum(gone, 0))  # a share e may be a little negative
     # The last column has the weight of a root's exits. Those of the start count as they are.
     totals = found.exits[..., -1].sum(axis=0)
     weights = (
@@ -50,23 +51,22 @@ def drawn_exits(sampler: Sampler, found: Estimated) -> dict[str, Array]:
 
 
 def _departures(window: Window, handed: Array) -> tuple[Array, Array]:
-    """Numbers of windows, and by ensemble the weight that has left within each. No small rate is a difference."""
+    """Numbers of windows, and by ensemble the weight that has left within each."""
     wells, leaving = len(handed), window.moves[:, -1]
     gains = window.moves[:, :-1] * (1 - np.eye(wells))
     gains -= np.diag(gains.sum(axis=1) + leaving)
-    inverse = np.linalg.inv(window.shares - gains)
+    # Each ensemble is scaled to a mass of 1, so that a row's sum gives its diagonal and no rate is lost.
+    masses = (window.shares - gains).sum(axis=1)
+    inverse = np.linalg.inv(window.shares - gains) * masses
 
     def conserving(chain: Array) -> Array:
         return chain + np.diag(1 - chain.sum(axis=1))
 
-    step = conserving(
-        np.block([[gains @ inverse * (1 - np.eye(wells)), np.diag(leaving)], [np.zeros((wells, 2 * wells))]])
-    )
-    # Each row of P has lost its exits over the mass of its ensemble, which is 1 but for those in the burn-in.
+    moves = np.hstack([gains @ inverse, np.diag(leaving)]) / masses[:, None]
+    step, first = conserving(np.vstack([moves, 0 * moves])), np.r_[handed @ inverse, np.zeros(wells)]
     powers, counts, rows = [np.linalg.matrix_power(step, n) for n in range(2 * _PER_OCTAVE)], [], []
-    first = np.r_[handed @ inverse, np.zeros(wells)]
     for octave in range(_OCTAVES):
         counts += [(2 * _PER_OCTAVE - len(powers) + k) * 2.0**octave for k in range(len(powers))]
         rows += [(first @ power)[wells:] for power in powers]
         powers = [conserving(power @ power) for power in powers[-_PER_OCTAVE:]]
-    return np.array(counts), np.maximum.accumulate(np.maximum(rows, 0))
+    return np.array(counts), np.array(rows)

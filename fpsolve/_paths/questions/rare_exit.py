@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 
-from fpsolve._answer import Answer, Estimate
+from fpsolve._answer import Answer
 from fpsolve._arrays import Array
 from fpsolve._model.parse.names import listed
 from fpsolve._model.quantities import ExitProbability, MeanTimeGiven, QuantityOfInterest
@@ -30,7 +30,6 @@ _ORDINARY = 1000
 _PLAIN_STEPS = 1000  # for each time scale of a lifetime, times the square of the tolerance
 _PLAIN_SHARE = 0.02  # of the budget, which is some seconds
 _SEEDS = 64  # points from which wells are looked for
-_MODERATE = 1e100  # a size whose square can be summed
 _MOST_EXTENSIONS = 6  # fourfold, of the time for which escaping paths are followed
 
 
@@ -61,30 +60,48 @@ def _among_wells(
     far = overdispersed_starts(sampler, wells[0].points, wells[0].scale, FAR)
     wells = with_wells_from(sampler, wells, far, wells[0].scale)
     scale = min(pilot.scale, *(well.scale for well in wells))
-    design = among_wells(sampler, wells, _of_the_start(sampler, pilot, scale, scale))
+    design = among_wells(
+        sampler,
+        wells,
+        Cloud.of_the_start(sampler, np.vstack([pilot.cloud, pilot.ends.positions]), scale, scale),
+    )
     return by_splitting(Calibration(FirstExit(sampler, wanted), sampler, design))
 
 
 def add_rare_exits(sampler: Sampler, answer: Answer, pilot: ExitPilot, stops: Array) -> None:
     """To an answer of plain paths, which were followed to the last of these stops."""
-    if not (wanted := missed_exits(sampler, answer)):
-        return
-    try:
+
+    def split(wanted: list[ExitProbability]) -> Estimated:
         may_dwell = not pilot.escape.is_certain and not sampler.problem.depends_on_time
-        with sampler.splitting():
-            found = _among_wells(sampler, pilot, pilot.cloud[:0], wanted) if may_dwell else None
-            found = found or _ever(sampler, wanted, pilot, stops)
-    except (UnsuitableError, deadline.OutOfTime) as error:
-        give_up(answer, wanted, error)
-    else:
-        take_over(answer, found.answer, [*wanted, *(MeanTimeGiven(share.exit) for share in wanted)])
+        found = _among_wells(sampler, pilot, pilot.cloud[:0], wanted) if may_dwell else None
+        return found or _ever(sampler, wanted, pilot, stops)
+
+    _refine_shares(sampler, answer, split)
+
+
+def add_rare_exits_by(sampler: Sampler, answer: Answer, stops: Array, cloud: Cloud, starts: object) -> None:
+    """To one for the last of these stops. Paths begin at the start, unless something draws their `starts`."""
+
+    def split(wanted: list[ExitProbability]) -> Estimated:
+        if starts:
+            raise UnsuitableError("Splitting takes no --initial. Give --paths, or use --method pde.")
+        question = ExitShares(sampler, wanted, is_endless=False)
+        return by_splitting(Calibration(question, sampler, from_the_start(sampler, cloud, stops)))
+
+    for share in _refine_shares(sampler, answer, split):
+        (values, errors), found = answer.curve(share), answer.estimates[share]
+        # A share only grows, so the last bounds the earlier ones.
+        errors = np.minimum(errors, np.maximum(values, found.value + found.error - values))
+        answer.set_curve(share, np.r_[values[:-1], found.value], np.r_[errors[:-1], found.error])
 
 
 def _ever(sampler: Sampler, wanted: list[ExitProbability], pilot: ExitPilot, stops: Array) -> Estimated:
     """Paths that escape are followed until next to nothing more comes back."""
     question, limit = ExitShares(sampler, wanted, is_endless=True), stops[-1]
     scale = min(pilot.scale, limit / 16)
-    cloud = _of_the_start(sampler, pilot, scale, pilot.ends.times.mean())
+    cloud = Cloud.of_the_start(
+        sampler, np.vstack([pilot.cloud, pilot.ends.positions]), scale, pilot.ends.times.mean()
+    )
     calibration = Calibration(question, sampler, from_the_start(sampler, cloud, stops))
     for _ in range(_MOST_EXTENSIONS):
         design, ends = calibration.design, limit * np.array([1 / 4, 1 / 2, 1])
@@ -102,39 +119,36 @@ def _ever(sampler: Sampler, wanted: list[ExitProbability], pilot: ExitPilot, sto
     return by_splitting(calibration)
 
 
-def _of_the_start(sampler: Sampler, pilot: ExitPilot, scale: float, duration: float) -> Cloud:
-    points = np.vstack([pilot.cloud, pilot.ends.positions])
-    return Cloud.of(sampler, points[(abs(points) < _MODERATE).all(axis=1)], scale, duration)
-
-
-def missed_exits(sampler: Sampler, answer: Answer) -> list[ExitProbability]:
-    """Those whose probabilities plain paths have left short of the floor that was asked for."""
-    shares = ((q, answer.estimates.get(q)) for q in map(ExitProbability, sampler.problem.exit_names))
-    return [
-        q
-        for q, found in shares
-        if found
-        and max(found.value, sampler.floor) < sampler.exit_floor
-        and math.inf > found.error > sampler.tolerance * max(found.value, sampler.floor)
+def _refine_shares(
+    sampler: Sampler, answer: Answer, split: Callable[[list[ExitProbability]], Estimated]
+) -> list[ExitProbability]:
+    """Those that plain paths have left short of the floor that was asked for. They are returned."""
+    wanted = [
+        share
+        for share in map(ExitProbability, sampler.problem.exit_names)
+        if (size := max(answer.estimates[share].value, sampler.floor)) < sampler.exit_floor
+        and sampler.tolerance * size < answer.estimates[share].error < math.inf
     ]
-
-
-def give_up(answer: Answer, wanted: list[ExitProbability], error: BaseException) -> None:
-    cause = str(error) or f"There is no more room within {deadline.name()}."
-    answer.converged = False
-    answer.notes.append(
-        f"The paths did not reach the tolerance for {listed([q.name for q in wanted])}. {cause}"
-    )
-
-
-def take_over(answer: Answer, split: Answer, quantities: Collection[QuantityOfInterest]) -> None:
-    """Where splitting has no bound, the plain paths' stands."""
-    for quantity in quantities:
-        if math.isfinite(split.estimates.get(quantity, Estimate(0, math.inf)).error):
-            answer.estimates[quantity] = split.estimates[quantity]
+    if not wanted:
+        return []
+    try:
+        with sampler.splitting():
+            found = split(wanted).answer
+    except (UnsuitableError, deadline.OutOfTime) as error:
+        cause, names = (
+            str(error) or f"There is no more room within {deadline.name()}.",
+            [q.name for q in wanted],
+        )
+        answer.converged = False
+        answer.notes.append(f"The paths did not reach the tolerance for {listed(names)}. {cause}")
+        return []
+    for quantity in (*wanted, *(MeanTimeGiven(share.exit) for share in wanted)):
+        # Where splitting has no bound, that of the plain paths stands.
+        if quantity in found.estimates and math.isfinite(found.estimates[quantity].error):
+            answer.estimates[quantity] = found.estimates[quantity]
             for kind in ("standard_error", "bias"):
-                answer.details[kind][quantity.name] = split.details[kind][quantity.name]
-    answer.converged &= split.converged
-    answer.notes += split.notes
-    answer.details["steps"] = max(answer.details["steps"], split.details["steps"])
-    answer.details["splitting"] = split.details["splitting"] | {key: split.details[key] for key in ("paths",)}
+                answer.details[kind][quantity.name] = found.details[kind][quantity.name]
+    answer.converged &= found.converged
+    answer.notes += found.notes
+    answer.details |= {key: found.details[key] for key in ("steps", "splitting")}
+    return wanted

@@ -55,7 +55,7 @@ class Coordinate:
     nodes: Sequence[Array] = ()
     well: int | None = None
     clauses: Sequence[Sequence[tuple[int, float]]] = ()  # of surfaces, each with a factor
-    # By bin, log₂ of how many pass the edge for each that gets so far. It is level beyond the last that was seen.
+    # By bin, log₂ of how many pass the edge for each that gets so far. It stays so beyond the last seen.
     rarity: Array = field(default_factory=lambda: np.zeros(BINS))
 
     @property
@@ -167,7 +167,9 @@ def reaction(
     """The driver's tables, from the coordinates of each well and then the start's, with their levels."""
     coordinates, n = [coordinate for coordinate, _ in chain(*by_well)], len(periods)
     nodes = [each for coordinate in coordinates for each in coordinate.nodes]
-    clauses, owners, route = [], [], len(wells)
+    clauses: list[list[tuple[int, float]]] = []
+    owners: list[int] = []
+    route = len(wells)
     for c, coordinate in enumerate(coordinates):
         own = [[(len(wells) + len(nodes) + k, f) for k, f in clause] for clause in coordinate.clauses]
         own += [[(route + k, 1.0)] for k in range(len(coordinate.nodes))]

@@ -20,12 +20,12 @@ from fpsolve._paths.estimation.batch_means import UNSEEN, Assessment
 from fpsolve._paths.estimation.estimator import Estimator
 from fpsolve._paths.estimation.refinement import Outcome, Refinement
 from fpsolve._paths.estimation.report import lost_share, report
-from fpsolve._paths.estimation.run import Run, _Part
+from fpsolve._paths.estimation.run import Part, Run
 from fpsolve._paths.sampler import Sampler
 from fpsolve._paths.simulator import Stepping
 from fpsolve._paths.splitting.calibration import Calibration
-from fpsolve._paths.splitting.levels import Pilot
 from fpsolve._paths.splitting.design import WINDOWS, Design
+from fpsolve._paths.splitting.levels import Pilot
 from fpsolve._paths.splitting.question import Means, Question
 from fpsolve._paths.splitting.splitter import Splitter, Trees, flattened, tally_shapes, unflattened
 from fpsolve._supervision import deadline
@@ -134,13 +134,13 @@ class _Run(Run):
         )
         self.splitter = Splitter(sampler, estimator.design, own, stream, _RUNAWAY * self.steps_per_path)
 
-    def _run(self, first: int, count: int, batches: int, halt: Indices) -> _Part:
+    def _run(self, first: int, count: int, batches: int, halt: Indices) -> Part:
         trees = self.splitter.run(first, count, halt)
         features = self.estimator.of_trees(trees)
         edges = np.unique(np.arange(batches + 1) * count // batches)
         strays = np.vstack([each.findings.strays for each in trees])
         exits = np.stack([each.findings.exits for each in trees], axis=1)
-        return _Part(
+        return Part(
             sizes=np.diff(edges),
             sums=np.add.reduceat(features, edges[:-1], axis=1).T,
             largest=np.maximum.reduceat(abs(features), edges[:-1], axis=1).T,

@@ -95,6 +95,6 @@ def update(design: Design, origin: int, trees: Trees) -> None:
         edges = [each[coordinate.edge_bin, 0] for coordinate, each in pairs]
         ensemble.excursions = max(ensemble.thrift * float(np.median(edges)) / roots, 1.0)
     for coordinate, each in pairs:
-        last = np.flatnonzero(each[:, 1] >= _KNOWN).max(initial=0)
+        last = int(np.flatnonzero(each[:, 1] >= _KNOWN).max(initial=0))
         rarity = np.log2(ensemble.excursions * roots / each[1 : last + 1, 0])
         coordinate.rarity = np.pad(np.clip(np.r_[0, rarity], 0, MOST_LEVELS), (0, BINS - 1 - last), "edge")

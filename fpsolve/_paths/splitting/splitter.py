@@ -152,7 +152,7 @@ class _Ensemble:
         run_trees(*pack, job, ends, *model, self.plan, found, tallies, findings, work)
         simulator.refuse_faults(ends)
 
-        def grouped(rows: Array | Indices | Mask) -> Array:
+        def grouped(rows: np.ndarray) -> np.ndarray:
             return rows.reshape(count // repeats, repeats, *rows.shape[1:])
 
         return Trees(

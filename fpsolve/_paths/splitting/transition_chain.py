@@ -1,7 +1,7 @@
 """Transitions between sets under the stationary law, from short runs in each well.
 
-After a burn-in the stationary law is a combination Σ π_i of the wells' ensembles, as in `exit_chain`, and π is
-that under which no well gains over a window. Paths that have met no set yet stand for paths whose last set,
+After a burn-in the stationary law is a combination Σ π_i of the wells' ensembles, as in `exit_chain`, with
+the π under which no well gains over a window. Paths that have met no set yet stand for paths whose last set,
 and whose age since then, lie before the run. Where a well holds such paths for long, they get the last set a
 with the weight β_ia, and the further age α_ia, under which no pair of a well and a last set gains either
 weight or age. Counting the arrivals, their ages and the time by the last set then gives the quantities of E
@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from itertools import permutations
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from fpsolve._arrays import Array
 from fpsolve._gth import Chain
@@ -96,7 +96,7 @@ class Transitions(Question):
         """Whether the other pairs lead from each set to every other."""
         links = np.zeros((len(self.sampler.problem.exit_names),) * 2, dtype=bool)
         links[self._pairs] = [frequency not in unseen for frequency in self.quantities[::3]]
-        return bool(connected_components(links, connection="strong")[0] == 1)
+        return bool(scipy.sparse.csgraph.connected_components(links, connection="strong")[0] == 1)
 
     def add_arrivals(self, design: Design, tallies: Tallies, origin: int, target: int, weight: float) -> None:
         """With the last set that most of the origin's paths have."""

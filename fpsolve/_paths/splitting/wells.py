@@ -32,6 +32,7 @@ _STAYING = 0.3  # the least share of the paths that a well holds for so long
 _OUTLYING = 5  # deviations, beyond which a path has gone to another well
 _MOST_DOUBLINGS, _MOST_SEARCHES, _MOST_WELLS = 24, 6, 8
 _MOST_CORRELATED = 16  # states. With more, a full metric would cost more than a step.
+_MODERATE = 1e100  # a size whose square can be summed
 _STEPS = 1e5  # of one path. More than the whole search should take end only those that stall.
 
 
@@ -54,6 +55,14 @@ class Cloud:
         for i, low, high in sampler.dynamics.periods:
             periods[i] = high - low
         return Cloud(time_scales.recut(sampler, points, points), periods, scale, memory)
+
+    @staticmethod
+    def of_the_start(sampler: Sampler, points: Array, scale: float, duration: float) -> Cloud:
+        """From any points (..., states) that its paths have visited. They last for about that `duration`."""
+        points = np.vstack(
+            [sampler.coordinates.from_user(sampler.start), points.reshape(-1, len(sampler.start))]
+        )
+        return Cloud.of(sampler, points[(abs(points) < _MODERATE).all(axis=1)], scale, duration)
 
     @cached_property
     def centre(self) -> Array:
