@@ -16,7 +16,7 @@ from fpsolve._arrays import Array, Indices
 from fpsolve._model.parse.names import point_text
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import QuantityOfInterest
-from fpsolve._parallel import together
+from fpsolve._parallel import serial_blas, together
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.kernel.dynamics import Coordinates, dynamics_of
 from fpsolve._paths.kernel.schemes import DEFAULT_SCHEME
@@ -80,7 +80,8 @@ class Sampler:
         """In the block a step costs more, so the default budget buys fewer."""
         self._split_at = self.spent
         try:
-            yield
+            with serial_blas():  # or the bits might depend on the threads
+                yield
         finally:
             self._split_at = None
 

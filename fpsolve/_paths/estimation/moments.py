@@ -21,7 +21,7 @@ from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._paths.estimation.estimator import PATH_ROUNDING, SUM_ROUNDING
 
 # Beyond so many states their products outweigh the steps, and are summed as matrices and not path by path.
-FEW_STATES = 32
+_FEW_STATES = 32
 
 
 class Moments:
@@ -30,10 +30,13 @@ class Moments:
     All are zero where a path has ended, so that dividing by the first gives means over the rest.
     """
 
-    def __init__(self, problem: Problem, noiseless: Collection[str] = (), crossed: bool = True) -> None:
+    def __init__(
+        self, problem: Problem, noiseless: Collection[str] = (), crossed: bool = True, may_defer: bool = True
+    ) -> None:
         """The `noiseless` states have no variance, whatever spread their steps give them.
 
-        Unless `crossed`, the covariances of two states are left out.
+        Unless `crossed`, the covariances of two states are left out. If they `may_defer`, and the
+        states are many, they come from `with_deferred`.
         """
         self.problem, self.quantities, n = problem, moments(problem, crossed), len(problem.states)
         self._averages = [moment for moment in self.quantities if isinstance(moment, Average)]
@@ -41,7 +44,9 @@ class Moments:
         self.leading = 1 + np.arange(len(self.quantities))
         self._observe = vectorised(problem, [problem.observables[each.observable] for each in self._averages])
         pairs = np.triu_indices(n if crossed else 0, 1)
-        self.deferred = len(pairs[0]) if n > FEW_STATES else 0  # features that `features` leaves out
+        self.deferred = (
+            len(pairs[0]) if may_defer and n > _FEW_STATES else 0
+        )  # features that `features` leaves out
         self._listed = n - 1 if crossed and not self.deferred else 0
         self._first, self._second = (np.concatenate([np.arange(n), each]) for each in pairs)
         self._covariances = slice(n, n + len(self._first))

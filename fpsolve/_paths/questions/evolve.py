@@ -21,7 +21,7 @@ from fpsolve._model.quantities import SURVIVAL, ExitProbability, Moment
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.estimation.batch_means import DEVIATIONS
 from fpsolve._paths.estimation.estimator import SAMPLES, Estimator
-from fpsolve._paths.estimation.moments import FEW_STATES, Moments
+from fpsolve._paths.estimation.moments import Moments
 from fpsolve._paths.estimation.refinement import Outcome, estimate
 from fpsolve._paths.estimation.report import lost_share, report
 from fpsolve._paths.pilots.noiseless import noiseless_states
@@ -34,6 +34,7 @@ from fpsolve._paths.splitting.wells import Cloud
 from fpsolve._settings import Settings
 
 _QUANTILES = (0.1, 0.5, 0.9)
+_MOST_CROSSED = 128  # states whose covariances have curves, which then take about a gigabyte
 _FEWEST_SURVIVORS = 30  # for moments to have a meaningful standard error
 
 
@@ -96,9 +97,10 @@ class _Evolution(Estimator):
 
         self.cloud = Cloud.of_the_start(sampler, pilot.points, self.scale, self.stops[-1])
         noiseless = noiseless_states(problem) if initial is None else ()
+        earlier = Moments(problem, noiseless, len(problem.states) <= _MOST_CROSSED, may_defer=False)
         self.earlier, self.last = self.spans = [
-            _Span(sampler, Moments(problem, noiseless, crossed), times[some], asked[some], centres[some])
-            for some, crossed in ((slice(-1), len(problem.states) <= FEW_STATES), (slice(-1, None), True))
+            _Span(sampler, moments, times[some], asked[some], centres[some])
+            for some, moments in ((slice(-1), earlier), (slice(-1, None), Moments(problem, noiseless)))
         ]
         self.exits, self._split = self.last.exits, math.prod(self.earlier.shape)
         self.reported = self._columns = {

@@ -17,6 +17,7 @@ import sympy
 from fpsolve._answer import Answer, Estimate
 from fpsolve._arrays import TINY, Array, Mask
 from fpsolve._dynamics.claims.claim import Cause, Claim, Evidence, Finding, Observation
+from fpsolve._errors import SolverError
 from fpsolve._model.parse.namespace import is_condition
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import (
@@ -40,9 +41,9 @@ from fpsolve._paths.pilots.transient import stops_for
 from fpsolve._paths.questions import rare_exit as rare
 from fpsolve._paths.questions.exit_points import exit_arrays, kept_paths
 from fpsolve._paths.sampler import Expected, Sampler
-from fpsolve._paths.splitting.wells import UnsuitableError
 from fpsolve._settings import Settings
 
+_NO_SPLITTING = "Splitting sees rarer exits, but takes no delay, no t and no --paths."
 _FEWEST = 30  # paths that take an exit, for their mean time to have a meaningful standard error
 
 
@@ -138,13 +139,14 @@ def exit(
     if is_rare and longest < math.inf and not pilot.escape.is_certain:
         try:
             return rare.first_exit(sampler, pilot, caught)
-        except UnsuitableError as error:
-            failures.append(str(error))
+        except SolverError as error:
+            failures.append(str(error)[0].upper() + str(error)[1:])
         if not pilot.all_left:
             pilot = exit_pilot(sampler, expected_time)
             caught = trap(sampler, pilot) if pilot.all_left else caught
     if not (pilot.ends.outcomes >= 0).any() and not pilot.escape.is_certain:
         answer = _none_left(sampler, pilot)
+        failures = failures or [_NO_SPLITTING]
     elif (estimator := _Exit(sampler, pilot)).escape:
         answer = _with_escape(sampler, estimator, pilot, evidence or Evidence())
         rare.add_rare_exits(sampler, answer, pilot, estimator.stops)

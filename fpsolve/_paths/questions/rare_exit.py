@@ -9,6 +9,7 @@ import numpy as np
 
 from fpsolve._answer import Answer
 from fpsolve._arrays import Array
+from fpsolve._errors import SolverError
 from fpsolve._model.parse.names import listed
 from fpsolve._model.quantities import ExitProbability, MeanTimeGiven, QuantityOfInterest
 from fpsolve._paths.kernel.layout import RUNNING
@@ -134,7 +135,7 @@ def _refine_shares(
     try:
         with sampler.splitting():
             found = split(wanted).answer
-    except (UnsuitableError, deadline.OutOfTime) as error:
+    except (SolverError, deadline.OutOfTime) as error:
         cause, names = (
             str(error) or f"There is no more room within {deadline.name()}.",
             [q.name for q in wanted],

@@ -30,10 +30,10 @@ def transition(problem: Problem, settings: Settings, expected: Expected | None =
     finder = Sampler(problem, settings, with_exits=False, is_check=expected is not None)
     question, start = Transitions(sampler), np.tile(sampler.coordinates.from_user(sampler.start), (_SEEDS, 1))
     try:
-        wells = with_wells_from(finder, [], start, time_scales.at_start(finder))
-        far = overdispersed_starts(finder, wells[0].points, wells[0].scale, FAR)
-        wells = with_wells_from(finder, wells, far, wells[0].scale)
         with sampler.splitting():
+            wells = with_wells_from(finder, [], start, time_scales.at_start(finder))
+            far = overdispersed_starts(finder, wells[0].points, wells[0].scale, FAR)
+            wells = with_wells_from(finder, wells, far, wells[0].scale)
             answer = by_splitting(Calibration(question, finder, among_wells(sampler, wells, None))).answer
     except UnsuitableError as error:
         failure = find_burn_in(
