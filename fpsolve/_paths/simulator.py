@@ -16,6 +16,7 @@ from fpsolve._errors import InputError
 from fpsolve._model.parse.names import point_text
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.evaluate import constant_value, vectorised
+from fpsolve._model.symbolic.periodic import wrap
 from fpsolve._paths.driver.crossings import clause_table
 from fpsolve._paths.driver.event_loop import Ends, Job, run_paths
 from fpsolve._paths.driver.facets import boundary_of
@@ -119,7 +120,8 @@ class Simulator:
             steps=np.zeros(count, dtype=np.int64),
             tallies=np.zeros((count, len(self.dynamics.periods) + len(self.dynamics.targets))),
         )
-        starts = self.start if starts is None else starts
+        # A cloud's periods may have been cut open elsewhere.
+        starts = self.start if starts is None else wrap(self.problem, starts)[0]
         starts = np.ascontiguousarray(np.stack([starts, self.coordinates.to_user(starts)], axis=1))
         halt = np.zeros(1, dtype=np.int64) if halt is None else halt
         job = Job(

@@ -10,12 +10,12 @@ import fpsolve
 from fpsolve import Problem
 from fpsolve._paths.estimation.batch_means import Assessment
 from fpsolve._paths.estimation.bias import with_bias
-from fpsolve._paths.estimation.moments import FEW_STATES
+from fpsolve._paths.estimation.moments import _FEW_STATES
 from fpsolve._paths.kernel.dynamics import dynamics_of
 from fpsolve._paths.kernel.step import kernel_for
 from fpsolve._paths.vector import assembly
 
-SIZE = FEW_STATES + 2
+SIZE = _FEW_STATES + 2
 DRIFT = 0.7 * np.roll(np.eye(SIZE), -1, axis=1) - np.eye(SIZE)
 STATIONARY = solve_continuous_lyapunov(DRIFT, -np.eye(SIZE))
 
@@ -58,7 +58,10 @@ def test_the_instructions_of_a_sparse_model_grow_with_its_states():
     assert many < 4 * few
 
 
-def test_evolve_gives_every_covariance_at_the_last_time():
+@pytest.mark.parametrize("has_curves", [True, False])
+def test_evolve_gives_every_covariance_at_the_last_time(has_curves, monkeypatch):
+    if not has_curves:
+        monkeypatch.setattr("fpsolve._paths.questions.evolve._MOST_CROSSED", SIZE - 1)
     problem = ring(SIZE, observables={"sum": "x0 + x1"})
     result = fpsolve.evolve(problem, times=[0.5, 1], method="paths", tol=0.1, threads=1)
     means, flow = expm(DRIFT) @ list(problem.start.values()), expm(DRIFT)
@@ -67,7 +70,8 @@ def test_evolve_gives_every_covariance_at_the_last_time():
     )
     assert result["mean[sum]"].value == pytest.approx(means[0] + means[1], abs=result["mean[sum]"].error)
     assert result.arrays["curve:var[x3]"][-1] == result["var[x3]"].value
-    assert result.arrays["curve:survival"].tolist() == [1, 1] and "curve:cov[x0,x1]" not in result.arrays
+    assert result.arrays["curve:survival"].tolist() == [1, 1]
+    assert ("curve:cov[x0,x1]" in result.arrays) == has_curves
 
 
 @pytest.mark.slow

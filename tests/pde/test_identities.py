@@ -95,9 +95,7 @@ def test_a_chart_that_forgets_its_bend_is_caught(monkeypatch):
 @pytest.mark.parametrize("name", ["exit", "evolve"])
 def test_a_wall_that_absorbs_is_caught(name, monkeypatch):
     add = Operator._add_boundary
-    monkeypatch.setattr(
-        Operator, "_add_boundary", lambda self, noise, kinds, held: add(self, noise, list(PartKind), held)
-    )
+    monkeypatch.setattr(Operator, "_add_boundary", lambda self, kinds, held: add(self, list(PartKind), held))
     assert_caught(QUESTIONS[name]())
 
 
@@ -105,9 +103,9 @@ def test_a_wall_that_absorbs_is_caught(name, monkeypatch):
 def test_an_exit_that_reflects_is_caught(question, monkeypatch):
     add = Operator._add_boundary
 
-    def faulty(self, noise, kinds, held):
+    def faulty(self, kinds, held):
         parts = self.space.mesh.facet_parts
-        return add(self, noise, kinds, parts[parts >= 0] == 0)
+        return add(self, kinds, parts[parts >= 0] == 0)
 
     monkeypatch.setattr(Operator, "_add_boundary", faulty)
     assert_caught(question(BETWEEN))

@@ -33,7 +33,8 @@ IS_INSIDE = 8
 SETTLED = 9  # the first time in a core
 ARRIVED = 10  # the last time at which its well or its set changed
 WANTED = 11  # the level that its last point asked for
-PEAKS = 12  # for each coordinate, the highest bin since the bulk
+IS_AVERAGED = 12  # whether its rates are those of a step that is yet to be tallied
+PEAKS = 13  # for each coordinate, the highest bin since the bulk
 # Last come the rates at its last point, in reverse.
 
 _MOST_RISE = 6  # levels in one step; the rest follow in the next
@@ -51,6 +52,27 @@ class Stack(NamedTuple):
 @inner
 def set_level(branch: Array, level: int) -> None:
     branch[LEVEL], branch[WEIGHT] = level, math.ldexp(1.0, -level)
+
+
+@inner
+def read_rates(table: Array, rows: Rows, lane: int, branch: Array, share: float) -> float:
+    """Mix that share of the lane's rates into the branch's, and return their total."""
+    total = 0.0
+    for k in range(rows.rates):
+        rate, place = table[rows.rate + k, lane], len(branch) - 1 - k
+        branch[place] = (1 - share) * branch[place] + share * (min(rate, layout.LARGEST) if rate > 0 else 0.0)
+        total += branch[place]
+    return total
+
+
+@inner
+def average_rates(table: Array, rows: Rows, lane: int, branch: Array) -> None:
+    """Over the last step, as far as the clock lasted. Their mean is then the chance that it ran out."""
+    used, clock = read_rates(table, rows, lane, branch, 0.5), table[layout.OLD_CLOCK, lane]
+    used *= table[layout.TIME, lane] - branch[NOW]
+    for k in range(rows.rates if used > max(clock, 0.0) else 0):
+        branch[len(branch) - 1 - k] *= clock / used
+    branch[IS_AVERAGED] = True
 
 
 @inner

@@ -13,6 +13,7 @@ from fpsolve._paths.driver.branches import (
     FLOOR,
     IN_BULK,
     IN_SET,
+    IS_AVERAGED,
     IS_INSIDE,
     LEVEL,
     NOW,
@@ -23,6 +24,8 @@ from fpsolve._paths.driver.branches import (
     WEIGHT,
     WELL,
     Stack,
+    average_rates,
+    read_rates,
     resume,
     set_level,
     split,
@@ -34,7 +37,7 @@ from fpsolve._paths.driver.facets import MeshBoundary
 from fpsolve._paths.driver.jumps import Jumps
 from fpsolve._paths.driver.reaction import Reaction, bin_of, core_of, measure
 from fpsolve._paths.driver.tallies import Tallies, add_powers, arrive, draw, pass_time, relabel
-from fpsolve._paths.kernel.layout import COUNT, NEXT_STOP, PATH, RUNNING, STEP, TIME, Rows
+from fpsolve._paths.kernel.layout import BAD_LANDING, COUNT, NEXT_STOP, PATH, RUNNING, STEP, TIME, Rows
 
 # What is counted over all roots, without weights.
 RAISED_STEPS = 0  # of a pilot's branches above the first level
@@ -192,6 +195,8 @@ def run_trees(
             ends.steps[root] += 1
             if branch[IS_INSIDE]:  # between jumps alone, it has stayed until now
                 branch[IN_SET], branch[IS_INSIDE] = table[TIME, lane], False
+            if rows.rates and not rows.tallies and not branch[IS_AVERAGED]:
+                average_rates(table, rows, lane, branch)
             if events >> lane & 1:
                 if sets:
                     _visit(plan, tallies, table, rows, lane, root, window, branch)
@@ -204,17 +209,21 @@ def run_trees(
                 if outcome == NOTHING:
                     outcome = record(job, ends, table, integers, rows, lane)
                     slow_near_facets(boundary, constants, table, lane)
-                ends.surfaces[root] = surface if outcome < RUNNING else ends.surfaces[root]
+                ends.surfaces[root] = surface if outcome == BAD_LANDING else ends.surfaces[root]
             stop, now, weight = integers[NEXT_STOP, lane], table[TIME, lane], branch[WEIGHT]
             now -= (1 - share) * table[STEP, lane] if outcome >= 0 else 0.0
             place = table, integers, rows, lane, root, window, branch
             # An exit at a rate is counted by that rate, which shows it however low it is.
             for k in range(rows.rates):
-                if plan.rated[k] >= 0:
-                    hazard = weight * branch[len(branch) - 1 - k] * (now - branch[NOW])
-                    if hazard > 0:
-                        _count_exit(plan, tallies, findings, *place, (plan.rated[k], -1, now), hazard)
-                    branch[len(branch) - 1 - k] = table[rows.rate + k, lane]
+                hazard = weight * branch[len(branch) - 1 - k] * (now - branch[NOW])
+                if plan.rated[k] >= 0 and hazard > 0:
+                    _count_exit(plan, tallies, findings, *place, (plan.rated[k], -1, now), hazard)
+                if window >= plan.first_sampled:
+                    tallies.hazards[root, k, 0] += hazard
+                    tallies.hazards[root, k, 1] += hazard * weight
+            if rows.rates:
+                read_rates(table, rows, lane, branch, 1.0)
+                branch[IS_AVERAGED] = False
             pass_time(tallies, root, window, branch, now)
             for k in range(rows.integrands):
                 last = table[rows.old_integrand + k, lane] * (share - 0.5) * table[STEP, lane]
@@ -256,6 +265,7 @@ def run_trees(
                 add_powers(tallies.ends[root, window, tallies.ends.shape[2] - wells + well], weight, now)
             elif is_over:
                 tallies.survivors[root] += weight
+                tallies.lingering[root] += weight * (wanted > 0)
                 findings.counts[SURVIVORS] += 1
                 findings.counts[ROOT_STEPS] += integers[COUNT, lane] * (branch[FLOOR] == 0)
                 if now > branch[IN_BULK] + plan.patience:

@@ -27,7 +27,9 @@ class Tallies(NamedTuple):
     ages: Array  # (windows, wells + 1, sets + 1): at the window's end
     integrals: Array  # (windows, integrands)
     climbs: Array  # (targets, 3): 1, s and s² on arrival, for the time s since the bulk
+    hazards: Array  # (rates, 2): ∫ rate dt, with the weight and with its square, after any burn-in
     survivors: Array  # at the last stop
+    lingering: Array  # those of them that are still raised
 
 
 @inner

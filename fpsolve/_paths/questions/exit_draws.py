@@ -33,6 +33,8 @@ def drawn_exits(sampler: Sampler, found: Estimated) -> dict[str, Array]:
     weights = (
         found.exits[..., -1] * np.r_[gone[-1], start[: design.exits, 0].sum()] / np.where(totals, totals, 1)
     )
+    if not weights.any():  # none of the roots that were kept has an exit
+        return {}
     count = int(
         np.clip(
             min((time.value / time.error) ** 2, weights.sum() ** 2 / (weights**2).sum() / 2), _FEWEST, _MOST

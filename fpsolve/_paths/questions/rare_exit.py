@@ -23,6 +23,7 @@ from fpsolve._paths.splitting.design import among_wells, from_the_start
 from fpsolve._paths.splitting.estimation import Estimated, by_splitting
 from fpsolve._paths.splitting.exit_chain import FirstExit
 from fpsolve._paths.splitting.exit_shares import ExitShares
+from fpsolve._paths.splitting.question import Means
 from fpsolve._paths.splitting.wells import FAR, Cloud, UnsuitableError, with_wells_from
 from fpsolve._supervision import deadline
 
@@ -98,12 +99,19 @@ def add_rare_exits_by(sampler: Sampler, answer: Answer, stops: Array, cloud: Clo
 
 def _ever(sampler: Sampler, wanted: list[ExitProbability], pilot: ExitPilot, stops: Array) -> Estimated:
     """Paths that escape are followed until next to nothing more comes back."""
-    question, limit = ExitShares(sampler, wanted, is_endless=True), stops[-1]
+    question, limit = ExitShares(sampler, wanted, True, pilot.escape.is_certain), stops[-1]
     scale = min(pilot.scale, limit / 16)
     cloud = Cloud.of_the_start(
         sampler, np.vstack([pilot.cloud, pilot.ends.positions]), scale, pilot.ends.times.mean()
     )
     calibration = Calibration(question, sampler, from_the_start(sampler, cloud, stops))
+
+    def excess(means: Means) -> float:
+        """Of what may leave later, over the tolerance."""
+        shares = np.maximum(question.values(calibration.design, means)[: len(wanted)], sampler.floor)
+        return float((question.later(means) / shares).max() / sampler.tolerance)
+
+    lingering = math.inf
     for _ in range(_MOST_EXTENSIONS):
         design, ends = calibration.design, limit * np.array([1 / 4, 1 / 2, 1])
         design.start_stops = np.union1d(
@@ -113,11 +121,13 @@ def _ever(sampler: Sampler, wanted: list[ExitProbability], pilot: ExitPilot, sto
         if not pilot.escape.is_certain:
             break
         means = calibration.calibrated().means
-        shares = np.maximum(question.values(design, means)[: len(wanted)], sampler.floor)
-        if (question.later(means) < sampler.tolerance * shares / 20).all():
+        if excess(means) < 1 / 20 or means[0].lingering > lingering / 2 > 0:
             break
-        limit *= 4
-    return by_splitting(calibration)
+        limit, lingering = 4 * limit, float(means[0].lingering)
+    if excess((found := by_splitting(calibration)).means) > 1:
+        end = found.design.start_stops[-1]
+        found.answer.notes.append(f"Some paths were still on their way at t = {end:.3g}, and may yet leave.")
+    return found
 
 
 def _refine_shares(

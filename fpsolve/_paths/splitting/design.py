@@ -46,7 +46,11 @@ class Ensemble:
 
     def towards(self, target: int) -> Coordinate | None:
         """That one, or else the distance from the cloud."""
-        return self.own(target) or next((c for c in self.coordinates if c.kind == Kind.DISTANCE), None)
+        return self.own(target) or self.distance
+
+    @property
+    def distance(self) -> Coordinate | None:
+        return next((c for c in self.coordinates if c.kind == Kind.DISTANCE), None)
 
     def levels(self, coordinate: Coordinate, favourite: Kind | None) -> Array:
         """A target with no coordinate of the favourite kind keeps its others in full."""
@@ -60,6 +64,10 @@ class Ensemble:
     def last_level(self, target: int, favourite: Kind | None) -> int:
         """The least of a path that is about to arrive."""
         return int(self.levels(own, favourite)[-1]) if (own := self.own(target)) else 0
+
+    def farthest_level(self, favourite: Kind | None) -> int:
+        """The least of a path that is further out than any that the pilots saw."""
+        return int(self.levels(self.distance, favourite)[-1]) if self.distance else 0
 
     def held(self, target: int) -> int:
         """The level of a path that has arrived."""

@@ -2,7 +2,7 @@
 
 Samples are independent, so the jackknife, the allowance for heavy tails and the bound on the step's bias are
 those of plain paths. Two things join the error: the arrivals that may have gone unseen at each target, and
-the jumps whose rates are too low for any root to have made them.
+what rates may do that no root has shown (`splitting.hazards`).
 """
 
 from __future__ import annotations
@@ -14,7 +14,6 @@ import numpy as np
 
 from fpsolve._answer import Answer
 from fpsolve._arrays import Array, Indices
-from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.estimation.batch_means import UNSEEN, Assessment
 from fpsolve._paths.estimation.estimator import Estimator
@@ -25,6 +24,7 @@ from fpsolve._paths.sampler import Sampler
 from fpsolve._paths.simulator import Stepping
 from fpsolve._paths.splitting.calibration import Calibration
 from fpsolve._paths.splitting.design import WINDOWS, Design
+from fpsolve._paths.splitting.hazards import exit_chances, unsampled_jumps
 from fpsolve._paths.splitting.levels import Pilot
 from fpsolve._paths.splitting.question import Means, Question
 from fpsolve._paths.splitting.splitter import Splitter, Trees, flattened, tally_shapes, unflattened
@@ -34,14 +34,13 @@ _FIRST_FRACTION = 1 / 16  # with which refinement begins
 # The mean square of the levels that its first step is to pass. The coarsest run passes 8 times as much.
 _CHANGE = 0.7
 _RUNAWAY = 1000  # times the usual steps, after which a root splits no further
-_SAMPLED = 30  # jumps of one kind among all roots, from which their effect shows in the scatter
 _TREND = 4.5  # standard errors between the two windows; noise gives that once in 100,000
 _ATTEMPTS = 3
 _KEPT = 4096  # roots, whose exits are drawn from
 
 
 class _Splitting(Estimator):
-    """The tallies are followed by each quantity's share of the arrivals, which has its tail.
+    """The tallies are followed by each quantity's share of the arrivals and integrals, which has its tail.
 
     The quantities are followed by their changes from one window to the next.
     """
@@ -62,11 +61,16 @@ class _Splitting(Estimator):
         self.leading = self._size + np.tile(np.arange(count), 2)
         self.is_probability = np.zeros(2 * count, dtype=bool)  # the unseen have another weight than 1
         self.reported = {quantity: k for k, quantity in enumerate(question.quantities)}
-        self.kept_paths = _KEPT
+        self.kept_paths, self._integral_weights = _KEPT, question.integral_weights(design, pilot.means)
 
     def of_trees(self, trees: list[Trees]) -> Array:
         arrivals = np.array([each.tallies.climbs[..., 0] for each in trees])
         shares = np.einsum("ert,etq->qr", arrivals, self.pilot.weights)
+        integrals = [
+            (each.tallies.integrals - mean.integrals).sum(axis=1)
+            for each, mean in zip(trees, self.pilot.means, strict=True)
+        ]
+        shares += np.einsum("eri,eiq->qr", integrals, self._integral_weights)
         return np.vstack([flattened([each.tallies for each in trees]), shares])
 
     def features(self, ends: Ends) -> Array:
@@ -86,7 +90,8 @@ class _Splitting(Estimator):
         if not design.wells:
             return np.r_[values, np.zeros(len(values))]
         early, late = (self.question.values(design, tallies, slice(k, k + 1)) for k in (1, 2))
-        return np.r_[values, (late - early) / (abs(late) + abs(early))]
+        changes = (late - early) / (abs(late) + abs(early))
+        return np.r_[values, np.where(np.isnan(early) & ~np.isnan(late), 1.0, changes)]
 
     def scales(self, means: Array) -> Array:
         tallies = self.tallies(means)
@@ -96,28 +101,22 @@ class _Splitting(Estimator):
     def unseen(self, means: Array, roots: int) -> Array:
         """Arrivals come in families, of up to about one for each level."""
         design, tallies = self.design, self.tallies(means)
-        weights = np.zeros(self.pilot.weights.shape[:2])
+        sampler, counts = self.question.sampler, roots * np.array([each.repeats for each in design.ensembles])
+
+        def missed(origin: int, level: int) -> float:
+            return UNSEEN * (1 + level) * 2.0**-level / counts[origin]
+
+        beyond = np.array(
+            [missed(k, e.farthest_level(design.favourite)) for k, e in enumerate(design.ensembles)]
+        )
+        weights = beyond[:, None] * exit_chances(sampler, design)
         for (origin, target), _ in np.ndenumerate(weights):
             ensemble = design.ensembles[origin]
             if ensemble.own(target) or not tallies[origin].climbs[target, 0]:
-                level = ensemble.last_level(target, design.favourite)
-                weights[origin, target] = UNSEEN * (1 + level) * 2.0**-level / (roots * ensemble.repeats)
-        weights = (weights + self._unsampled(roots)) * design.is_possible
-        errors = self.question.unseen(design, tallies, weights)
+                weights[origin, target] = missed(origin, ensemble.last_level(target, design.favourite))
+        weights += unsampled_jumps(sampler, design, tallies, counts, beyond)[:, None]  # to any target
+        errors = self.question.unseen(design, tallies, weights * design.is_possible)
         return np.r_[np.nan_to_num(errors, nan=math.inf, posinf=math.inf), np.zeros(len(errors))]
-
-    def _unsampled(self, roots: int) -> Array:
-        """By ensemble, the weight that makes such jumps. They may lead to any target."""
-        sampler, design = self.question.sampler, self.design
-        pairs = zip(sampler.dynamics.rates, sampler.dynamics.rate_outcomes, strict=True)
-        rates, weights = vectorised(sampler.problem, [rate for rate, outcome in pairs if outcome < 0]), []
-        for origin, ensemble in enumerate(design.ensembles):
-            time = ensemble.cloud.memory if origin == len(design.wells) else design.burn_in * np.ptp(WINDOWS)
-            counts = time * np.nan_to_num(rates(sampler.coordinates.to_user(ensemble.cloud.points))).mean(
-                axis=0
-            )
-            weights.append([counts[counts * roots * ensemble.repeats < _SAMPLED].sum()])
-        return np.array(weights)
 
 
 class _Run(Run):

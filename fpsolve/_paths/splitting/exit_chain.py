@@ -100,6 +100,22 @@ class FirstExit(Question):
         found = scales(known, dict(zip(integrals, sizes, strict=False)), self.sampler.floor)
         return np.where(self._is_bound, list(found.values()), math.inf)
 
+    def integral_weights(self, design: Design, means: Means) -> Array:
+        """Through the sizes of the observables, in which each integral is linear."""
+        weights = super().integral_weights(design, means)
+        places = [k for k, quantity in enumerate(self.quantities) if isinstance(quantity, Integral)]
+        if not places or not np.isfinite(self.values(design, means)[0]):
+            return weights
+        sizes, totals = np.arange(len(places), 2 * len(places)), self._totals(design, means, SETTLED)[1]
+        for origin, each in enumerate(means):
+            doubled = [*means[:origin], each._replace(integrals=2 * each.integrals), *means[origin + 1 :]]
+            gains, units = (
+                self._totals(design, doubled, SETTLED)[1] - totals,
+                totals * each.integrals.sum(axis=0),
+            )
+            weights[origin, sizes, places] = (gains / np.where(units, units, math.inf))[sizes]
+        return weights
+
     def add_arrivals(self, design: Design, tallies: Tallies, origin: int, target: int, weight: float) -> None:
         if target < design.exits or origin == len(design.wells):
             add_late_ends(tallies, target, weight, design.burn_in * WINDOWS[1])

@@ -16,11 +16,13 @@ from fpsolve._paths.splitting.question import Means, Question, add_late_ends
 
 
 class ExitShares(Question):
-    def __init__(self, sampler: Sampler, wanted: Sequence[ExitProbability], is_endless: bool) -> None:
-        """If `is_endless`, the last stop stands for all time, and the last window for all that is later."""
+    def __init__(
+        self, sampler: Sampler, wanted: Sequence[ExitProbability], is_endless: bool, may_escape: bool = False
+    ) -> None:
+        """If `is_endless`, the last stop stands for all time. Paths that last until then `may_escape`."""
         super().__init__(sampler)
         self._exits = [sampler.problem.exit_names.index(share.exit) for share in wanted]
-        self._is_endless = is_endless
+        self._is_endless, self._may_escape = is_endless, may_escape
         self.quantities = [*wanted, *(MeanTimeGiven(share.exit) for share in wanted if is_endless)]
 
     def solve(self, design: Design, means: Means, windows: slice) -> Array:
@@ -38,9 +40,11 @@ class ExitShares(Question):
         """By wanted exit, the weight that takes it after the last stop.
 
         If each doubling of the time adds at most 2/3 of what the last one did, as under any drift away
-        from the exit, that is at most twice the weight in the last.
+        from the exit, that is at most twice the weight in the last. Paths that have not got away may be
+        held in a well, and count in full.
         """
-        return 2 * means[0].ends[-1, self._exits, 0] * self._is_endless
+        held = means[0].lingering if self._may_escape else means[0].survivors
+        return (2 * means[0].ends[-1, self._exits, 0] + held) * self._is_endless
 
     def unseen(self, design: Design, means: Means, weights: Array) -> Array:
         later, shares = self.later(means), means[0].ends[:, self._exits, 0].sum(axis=0)

@@ -21,11 +21,13 @@ from fpsolve._paths.driver.tallies import Tallies
 from fpsolve._paths.estimation.batch_means import UNSEEN
 from fpsolve._paths.splitting.coordinates import BINS
 from fpsolve._paths.splitting.design import MOST_LEVELS, Design, Ensemble
+from fpsolve._paths.splitting.hazards import exit_chances
 from fpsolve._paths.splitting.question import Means, Question
 from fpsolve._paths.splitting.splitter import Trees
 
 IMMATERIAL = 0.01  # an elasticity
 _KNOWN = 32  # passages of a bin, or a quarter as many roots that arrive, give its rarity to about a level
+_HIDDEN = 1 / 4  # of the flow at a rate, which may lie beyond the last known bin
 _COPIES = 8  # times the roots' own steps. More would gain at most an eighth, and make a root ever dearer.
 
 
@@ -48,7 +50,11 @@ class Pilot:
         means = [Tallies(*(part.mean(axis=0) for part in each.tallies)) for each in trees]
         arrivals = np.array([each.tallies.climbs[..., 0] for each in trees])
         is_unseen = design.is_possible & ((arrivals > 0).sum(axis=1) < _KNOWN / 4)
-        bounds = is_unseen * [_bounds(ensemble, arrivals.shape[1]) for ensemble in design.ensembles]
+        bounds = np.array([_bounds(ensemble, arrivals.shape[1]) for ensemble in design.ensembles])
+        # Every root has some of a rate, which may yet do most of its work further out.
+        bounds *= np.where(is_unseen, 1, exit_chances(question.sampler, design))
+        is_unseen |= design.is_possible & (bounds > _HIDDEN * arrivals.mean(axis=1))
+        bounds *= is_unseen
         flows = arrivals.mean(axis=1) * design.is_possible + bounds
         elasticities = question.elasticities(design, question.with_arrivals(design, means, bounds), flows)
         largest = np.minimum(question.sensitivities(design, elasticities), 1)

@@ -77,6 +77,10 @@ class Question(ABC):
             relative = self.changes(design, means, flows / 16) * 16 / scales
         return np.where(np.isinf(scales), 0.0, np.nan_to_num(relative, nan=1.0, posinf=1.0))
 
+    def integral_weights(self, design: Design, means: Means) -> Array:
+        """(ensembles, integrands, quantities): the relative change of each quantity for a unit of each."""
+        return np.zeros((len(means), len(self.sampler.dynamics.integrands), len(self.quantities)))
+
     def sensitivities(self, design: Design, elasticities: Array) -> Array:
         """By ensemble and target, the relative accuracy that its flow needs, inversely."""
         return elasticities.max(axis=2)

@@ -52,7 +52,13 @@ def tally_shapes(sampler: Sampler, design: Design) -> list[tuple[int, ...]]:
     targets, labels = design.exits + wells, (windows, wells + 1, sets + 1)
     return [
         *[(windows, targets, 3), labels, (windows, sets + 1, sets, 2), (windows, sets + 1), labels],
-        *[(windows, len(sampler.dynamics.integrands)), (targets, 3), ()],
+        *[
+            (windows, len(sampler.dynamics.integrands)),
+            (targets, 3),
+            (len(sampler.dynamics.rates), 2),
+            (),
+            (),
+        ],
     ]
 
 

@@ -111,6 +111,13 @@ class Layer:
         """The probability of reaching the truncation at all."""
         return self._weighted(_speeds(self._outer), occupation).column(0)
 
+    def leaving(self, occupation: Array, rates: Array, depth: float) -> Indicators:
+        """Of leaving at these `rates` (facet, column) within that depth beyond. No more leave than arrive."""
+        areas, speeds = self._outer.facets.areas[..., None], _speeds(self._outer)
+        return self._weighted(
+            areas * depth * np.minimum(rates[:, None], speeds / areas / depth) / _SAFETY, occupation
+        )
+
     def diverted(self, solution: Solution, values: Array, beyond: Mask, measures: Array) -> Indicators:
         """For each column, from the ways out that lie `beyond` each face (face, way).
 

@@ -1,22 +1,24 @@
 """The error of an observable f that is zero on a face of the box but not beyond, as a rare condition is.
 
 No solve sees it, so both degrees give the same. What it adds is about the measure beyond the face, times the
-size of f where it sets in. That is read along rays from the face outward.
+size of f where it sets in. That is read along rays from the face outward. So is the rise of an exit's rate.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
+import sympy as sp
 
 from fpsolve._arrays import Array
-from fpsolve._model.quantities import Average, Integral, QuantityOfInterest
+from fpsolve._model.quantities import Average, ExitProbability, Integral, QuantityOfInterest
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._pde.discretisation import Discretisation
 from fpsolve._pde.estimate.errors import Goal
 from fpsolve._pde.estimate.indicators import Indicators
+from fpsolve._pde.estimate.truncation import Layer
 from fpsolve._pde.fem.coefficients import Coefficients
 
 # In solver coordinates: closely at first, and then as far as a power tail may matter.
@@ -37,10 +39,7 @@ def with_unseen(
     if not problem.observables or not discretisation.cut.any():
         return widened
     facets = space.facets(discretisation.truncation)
-    normals = facets.normals.sum(axis=1) / facets.areas.sum(axis=1, keepdims=True)
-    rays = facets.points.mean(axis=1)[:, None] + _DISTANCES[:, None] * normals[:, None]
-    states = coefficients.completed(discretisation.chart.to_user(rays), space.mesh.regimes[facets.cells])
-    values = vectorised(problem, problem.observables.values())(states, t)
+    values = _along_rays(discretisation, coefficients, problem.observables.values(), t)
     values = np.nan_to_num(np.abs(values), posinf=0.0)
     first = (values > 0).argmax(axis=1, keepdims=True)
     sizes = np.take_along_axis(values, first, axis=1)[:, 0] * (first[:, 0] > 0)
@@ -59,3 +58,38 @@ def with_unseen(
             scale = max(goal.scale, floor * total * largest[k])
             widened[quantity] = replace(goal, scale=scale, indicators=goal.indicators + errors.column(k))
     return widened
+
+
+def with_unseen_rates(
+    goals: Mapping[QuantityOfInterest, Goal],
+    discretisation: Discretisation,
+    coefficients: Coefficients,
+    layer: Layer,
+    occupation: Array,
+) -> dict[QuantityOfInterest, Goal]:
+    """A path that leaves beyond a face adds 1 to that exit's probability, and is lost to all else."""
+    rates, widened = coefficients.problem.exit_rates, dict(goals)
+    if not rates or not discretisation.cut.any():
+        return widened
+    values = np.nan_to_num(_along_rays(discretisation, coefficients, rates.values(), 0.0))
+    leaving = layer.leaving(occupation, values.max(axis=1) - values[:, 0], _DEPTH)
+    for quantity, goal in goals.items():
+        for k, name in enumerate(rates):
+            harm = abs(1 - goal.value if quantity == ExitProbability(name) else goal.value)
+            if harm < np.inf:
+                widened[quantity] = goal = replace(
+                    goal, indicators=goal.indicators + leaving.column(k) * harm
+                )
+    return widened
+
+
+def _along_rays(
+    discretisation: Discretisation, coefficients: Coefficients, formulas: Iterable[sp.Basic], t: float
+) -> Array:
+    """(facets of the truncation, distances, formulas)."""
+    space = discretisation.high
+    facets = space.facets(discretisation.truncation)
+    normals = facets.normals.sum(axis=1) / facets.areas.sum(axis=1, keepdims=True)
+    rays = facets.points.mean(axis=1)[:, None] + _DISTANCES[:, None] * normals[:, None]
+    states = coefficients.completed(discretisation.chart.to_user(rays), space.mesh.regimes[facets.cells])
+    return vectorised(coefficients.problem, formulas)(states, t)

@@ -102,7 +102,12 @@ class _Basis(Arnoldi):
             self.complete |= self.size == self._free
             self._probed = self.space.dot(self.vectors, self._probes)
             sizes = (self.size, max(self.size - _LAG, 0))
-            self._generators = {m: np.eye(m) - np.linalg.inv(self.hessenberg[:m, :m]) for m in sizes}
+            try:
+                self._generators = {m: np.eye(m) - np.linalg.inv(self.hessenberg[:m, :m]) for m in sizes}
+            except np.linalg.LinAlgError:
+                raise SolverError(
+                    "Over so long a time, rounding hides how the density changes. Ask for a shorter one."
+                ) from None
             if self.error(horizon) <= tol:
                 return horizon
         while horizon - self.begin > _SHORTEST_STEP * self.shift and not self.error(horizon) <= tol:

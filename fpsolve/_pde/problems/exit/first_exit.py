@@ -38,7 +38,7 @@ from fpsolve._pde.estimate.identities import Identities
 from fpsolve._pde.estimate.indicators import Indicators
 from fpsolve._pde.estimate.power_tails import with_tails
 from fpsolve._pde.estimate.underflow import underflow
-from fpsolve._pde.estimate.unseen import with_unseen
+from fpsolve._pde.estimate.unseen import with_unseen, with_unseen_rates
 from fpsolve._pde.fem.coefficients import Coefficients
 from fpsolve._pde.fem.operator import Operator
 from fpsolve._pde.fem.stratified import StratifiedSpace, stratified
@@ -148,6 +148,7 @@ class FirstExit(Question):
             if space.mesh.dimension > 1 and discretisation.cut.any() and (infinite & TIMES or self.may_stay):
                 goals |= {q: replace(goals[q], effort=0.0) for q in goals if isinstance(q, MeanTimeGiven)}
         goals = with_unseen(goals, discretisation, coefficients, space.drawn(occupation), self.floor)
+        goals = with_unseen_rates(goals, discretisation, coefficients, pair.layer, space.drawn(occupation))
         if isinstance(space, StratifiedSpace):
             goals, endless = traps.accounted_for(goals, space, self.problem)
             infinite |= endless

@@ -1,0 +1,83 @@
+"""What the first paths do not show: rates that act far out, wells on the way, and heavy observables."""
+
+import math
+
+import pytest
+from scipy.integrate import quad
+from scipy.special import erfcx, ndtr
+
+import fpsolve
+from fpsolve import Problem
+
+LOOSE = {"method": "paths", "tol": 0.5, "threads": 1}
+WELL = Problem(dx="-x*dt + sqrt(2)*dW", start={"x": 0}, exits={"top": "x >= 5.5"})
+FREE = Problem(dx="dW", start={"x": 0}, exits={"top": "x >= 7"})
+
+
+def covers(estimate, true):
+    return abs(estimate.value - true) <= estimate.error
+
+
+def mills(x):
+    return math.sqrt(math.pi / 2) * erfcx(x / math.sqrt(2))
+
+
+def time_until_killed(level):
+    """At the rate 1 beyond the level, where the chance to come back is in proportion to Mills's ratio."""
+    density = math.exp(-(level**2) / 2) / math.sqrt(math.tau)
+    return quad(lambda x: mills(-x), 0, level)[0] + 1 / (density * (1 / mills(level) - level))
+
+
+@pytest.mark.parametrize("options", [LOOSE, {"tol": 1e-3}])
+def test_a_faint_rate_hides_no_strong_one_further_out(options):
+    result = fpsolve.exit(WELL.with_tables(exits={"top": {"rate": "1e-15 + where(x > 7, 1, 0)"}}), **options)
+    assert result.status == 0 and covers(result["mean_time"], 1 / (1e-15 + 1 / time_until_killed(7)))
+
+
+def test_a_step_into_a_steep_rate_counts_as_leaving():
+    problem = FREE.with_tables(exits={"top": {"rate": "where(x > 2.5, 1e6, 0)"}})
+    result = fpsolve.evolve(problem, until=1, floor=1e-4, max_steps=2 * 10**7, **LOOSE | {"tol": 0.1})
+    assert "splitting" in result.details and covers(result["probability[top]"], 2 * ndtr(-2.5))
+    assert result["probability[top]"].value > ndtr(-2.5)
+
+
+def test_a_period_far_from_zero_changes_nothing():
+    problem = Problem(
+        dx="-sin(2*pi*(x - 10.5))*dt + 0.2*dW",
+        start={"x": 10.5},
+        periodic={"x": [10, 11]},
+        exits={"out": "x <= 10.1"},
+    )
+    result = fpsolve.exit(problem, **LOOSE)
+    assert result.status == 0 and covers(result["mean_time"], fpsolve.exit(problem)["mean_time"].value)
+
+
+@pytest.mark.slow
+def test_paths_that_a_well_holds_on_their_way_are_in_the_error():
+    problem = Problem(
+        dx="tanh((x - 1)*(x - 3))*dt + sqrt(0.05)*dW", start={"x": 3.5}, exits={"ruin": "x <= 0"}
+    )
+    result = fpsolve.exit(problem, floor=1e-9, max_steps=3 * 10**8, **LOOSE)
+    assert result.status == 1 and "may yet leave" in result.message
+    assert covers(result["probability[ruin]"], fpsolve.exit(problem)["probability[ruin]"].value)
+
+
+@pytest.mark.slow
+def test_a_rare_jump_counts_although_its_rate_is_zero_in_the_well():
+    storm = {"rate": "where(x > 4, 1e-5, 0)", "to": {"x": 10}}
+    problem = WELL.with_tables(exits={"top": "x >= 8"}, jumps={"storm": storm})
+    result = fpsolve.exit(problem, max_steps=2 * 10**8, **LOOSE)
+    assert result.status == 1 and covers(result["mean_time"], 1e5 / ndtr(-4))
+
+
+@pytest.mark.slow
+def test_a_rare_jump_counts_although_its_rate_is_zero_at_first():
+    problem = FREE.with_tables(jumps={"storm": {"rate": "1e-8*t", "to": {"x": 10}}})
+    result = fpsolve.evolve(problem, until=1, floor=1e-15, max_steps=2 * 10**8, **LOOSE)
+    assert result.status == 1 and covers(result["probability[top]"], 5e-9)
+
+
+@pytest.mark.slow
+def test_an_observable_whose_mean_lies_far_out_gets_no_small_error():
+    result = fpsolve.exit(WELL.with_tables(observables={"steep": "exp(-8*x)"}), max_steps=10**8, **LOOSE)
+    assert result.status == 1 and covers(result["integral[steep]"], result["mean_time"].value * math.exp(32))
