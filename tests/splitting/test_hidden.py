@@ -81,3 +81,10 @@ def test_a_rare_jump_counts_although_its_rate_is_zero_at_first():
 def test_an_observable_whose_mean_lies_far_out_gets_no_small_error():
     result = fpsolve.exit(WELL.with_tables(observables={"steep": "exp(-8*x)"}), max_steps=10**8, **LOOSE)
     assert result.status == 1 and covers(result["integral[steep]"], result["mean_time"].value * math.exp(32))
+
+
+def test_an_exit_behind_a_second_well():
+    problem = Problem(dx="(x - x^3)*dt + 0.35*dW", start={"x": -1}, exits={"far": "x >= 1.7"})
+    result = fpsolve.exit(problem, **LOOSE)
+    assert result.status == 0 and covers(result["mean_time"], fpsolve.exit(problem)["mean_time"].value)
+    assert result["probability[far]"].error < 1e-12

@@ -40,12 +40,10 @@ from fpsolve._paths.driver.tallies import Tallies, add_powers, arrive, draw, pas
 from fpsolve._paths.kernel.layout import BAD_LANDING, COUNT, NEXT_STOP, PATH, RUNNING, STEP, TIME, Rows
 
 # What is counted over all roots, without weights.
-RAISED_STEPS = 0  # of a pilot's branches above the first level
-SQUARED_CHANGES = 1  # of the level, in those
-ROOT_STEPS = 2  # of the roots that survive, without their copies
-SURVIVORS = 3
-STRAYS = 4
-COUNTS = 5
+ROOT_STEPS = 0  # of the roots that survive, without their copies
+SURVIVORS = 1
+STRAYS = 2
+COUNTS = 3
 
 
 class Plan(NamedTuple):
@@ -71,6 +69,8 @@ class Findings(NamedTuple):
     exits: Array  # (roots, states + 4): a point, its time, exit and surface, and the weight of all
     strays: Array  # (roots, states + 1): a point, and the weight of all
     passages: Array  # (the origin's coordinates, bins, 2): the weight and number of the first since the bulk
+    # (the origin's coordinates, 2): the raised steps that each leads, and their squared changes of the level
+    changes: Array
     counts: Array
 
 
@@ -102,11 +102,12 @@ def _wanted(
     plan: Plan, reaction: Reaction, findings: Findings, values: Array, lane: int, branch: Array
 ) -> tuple[float, bool]:
     """The level that the coordinates of the last well ask for, and whether none of them is raised."""
-    well, level, highest = int(branch[WELL]), -1e3, 0
+    well, level, highest, leading = int(branch[WELL]), -1e3, 0, 0
     first, last = reaction.by_well[well], reaction.by_well[well + 1]
     is_counted = findings.passages.shape[1] > 0 and well == plan.origin
     for c in range(first, last):
         place = bin_of(reaction, values, c, lane)
+        leading = c - first if reaction.levels[c, place] > level else leading
         level, highest = max(level, reaction.levels[c, place]), max(highest, place)
         if is_counted:
             for passed in range(int(branch[PEAKS + c]) + 1, place + 1):
@@ -116,8 +117,8 @@ def _wanted(
     is_in_bulk = highest == 0 and last > first and well < len(reaction.cores)
     if is_counted:
         if min(level, branch[WANTED]) > 1:
-            findings.counts[SQUARED_CHANGES] += (level - branch[WANTED]) ** 2
-            findings.counts[RAISED_STEPS] += 1
+            findings.changes[leading, 0] += 1
+            findings.changes[leading, 1] += (level - branch[WANTED]) ** 2
         branch[WANTED] = level
         for c in range(first, last if is_in_bulk else first):
             branch[PEAKS + c] = 0

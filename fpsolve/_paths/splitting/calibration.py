@@ -50,11 +50,13 @@ class Calibration:
 
     def calibrated(self) -> Pilot:
         stalls, spent, self.design.favourite = 0, self.sampler.spent, None
+        before = self._reach()
         for _ in range(_MOST_ROUNDS):
-            design, before = self.design, self._reach()
+            design = self.design
             progress.report(f"paths: splitting, down to a weight of {2.0 ** -before.max():.0e}")
             trees = self._run(2**stalls)
             if self.take_in(np.vstack([each.findings.strays for each in trees])):
+                before = self._reach()
                 continue
             for origin, each in enumerate(trees):
                 levels.update(design, origin, each)
@@ -65,7 +67,7 @@ class Calibration:
             if pilot.change > _CHANGE and not self.sampler.dynamics.is_exact:
                 self._fraction = max(self._fraction / 2, _LEAST_FRACTION)
             advances = (pilot.is_open & (self._reach() > before + 1)).any()
-            stalls = 0 if advances or is_changed else stalls + 1
+            stalls, before = 0 if advances or is_changed else stalls + 1, np.maximum(before, self._reach())
             is_spent = self.sampler.spent - spent > _SHARE * self.sampler.budget
             if is_spent or stalls > _MOST_STALLS or not (pilot.is_open.any() or is_changed):
                 break
@@ -94,9 +96,8 @@ class Calibration:
             best = min(costs, key=lambda kind: (trials[kind].is_open.any(), costs[kind]))
             pilot = trials[best]
         design.favourite, needs = best, np.sqrt(pilot.variances / pilot.steps)
-        shares = np.minimum(
-            needs / max(needs[pilot.steps.argmax()], TINY), 4 * pilot.steps.max() / pilot.steps
-        )
+        least = needs[pilot.steps > pilot.steps.max() / 4].min()  # among those that cost much
+        shares = np.minimum(needs / max(least, TINY), 4 * pilot.steps.max() / pilot.steps)
         for ensemble, repeats in zip(design.ensembles, np.clip(shares, 1, _MOST_REPEATS), strict=True):
             ensemble.repeats = round(repeats)
         return pilot

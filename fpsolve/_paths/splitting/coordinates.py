@@ -55,13 +55,21 @@ class Coordinate:
     nodes: Sequence[Array] = ()
     well: int | None = None
     clauses: Sequence[Sequence[tuple[int, float]]] = ()  # of surfaces, each with a factor
-    # By bin, log₂ of how many pass the edge for each that gets so far. It stays so beyond the last seen.
+    # By bin, log₂ of how many pass the edge for each that gets so far. Beyond the last seen it is a guess.
     rarity: Array = field(default_factory=lambda: np.zeros(BINS))
+    last_seen: int = 0
 
     @property
     def density(self) -> float:
         """The bins in a unit. The last begins just short of the target."""
         return (BINS - 1) / (self.high - self.low)
+
+    def rarity_along(self, other: Coordinate) -> Array:
+        """In the bins of another cloud's coordinate of the same kind and target, which has other units."""
+        own, others = ([factor for clause in each.clauses for _, factor in clause] for each in (self, other))
+        ratio = float(np.median(np.divide(own, others))) if own else 1.0
+        values = ratio * (other.low + (np.arange(BINS) - 1) / other.density)
+        return np.interp((values - self.low) * self.density + 1, np.arange(BINS), self.rarity)
 
     @property
     def is_continuum(self) -> bool:
@@ -104,7 +112,9 @@ def _of_surfaces(sampler: Sampler, target: int, clauses: list[Clause], u: Array)
 def along_routes(
     sampler: Sampler, wells: Sequence[Cloud], origin: int, cloud: Cloud, target: int
 ) -> Iterator[Coordinate]:
-    """None if no route is found, or if the way is downhill."""
+    """None if no route is found, if the way is downhill, or if the target's own coordinate is as good."""
+    if _has_one_way(sampler, target):
+        return
     exits, coordinates, u = (
         len(sampler.problem.exit_names),
         sampler.coordinates,
@@ -123,6 +133,15 @@ def along_routes(
     low, edge = np.quantile(np.max(values, axis=0), _EDGES)
     if -math.inf < low <= edge < 0:
         yield Coordinate(Kind.ROUTES, target, low, edge, 0.0, nodes=nodes)
+
+
+def _has_one_way(sampler: Sampler, target: int) -> bool:
+    """On a line, to a well or to a half-line."""
+    dynamics = sampler.dynamics
+    if len(dynamics.symbols) > 1 or dynamics.periods:
+        return False
+    surfaces = [dynamics.surfaces[k] for owner, clause in dynamics.exits if owner == target for k in clause]
+    return len(surfaces) <= 1 and not any(dynamics.derivative(g, 0).has(*dynamics.symbols) for g in surfaces)
 
 
 def _bulk(sampler: Sampler, wells: Sequence[Cloud], origin: int) -> Array:

@@ -16,10 +16,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from fpsolve._arrays import TINY, Array, Mask
-from fpsolve._paths.driver.splitting import RAISED_STEPS, ROOT_STEPS, SQUARED_CHANGES
+from fpsolve._paths.driver.splitting import ROOT_STEPS
 from fpsolve._paths.driver.tallies import Tallies
 from fpsolve._paths.estimation.batch_means import UNSEEN
-from fpsolve._paths.splitting.coordinates import BINS
+from fpsolve._paths.splitting.coordinates import BINS, Coordinate, Kind
 from fpsolve._paths.splitting.design import MOST_LEVELS, Design, Ensemble
 from fpsolve._paths.splitting.hazards import exit_chances
 from fpsolve._paths.splitting.question import Means, Question
@@ -27,6 +27,7 @@ from fpsolve._paths.splitting.splitter import Trees
 
 IMMATERIAL = 0.01  # an elasticity
 _KNOWN = 32  # passages of a bin, or a quarter as many roots that arrive, give its rarity to about a level
+_ADVANCE = 3  # levels. A run that sees less far beyond the last has met an obstacle.
 _HIDDEN = 1 / 4  # of the flow at a rate, which may lie beyond the last known bin
 _COPIES = 8  # times the roots' own steps. More would gain at most an eighth, and make a root ever dearer.
 
@@ -66,8 +67,7 @@ class Pilot:
         with np.errstate(all="ignore"):
             caps = np.clip(np.nan_to_num(np.log2(excursions * largest / flows)), 0, MOST_LEVELS)
             weights = np.nan_to_num(elasticities / flows[..., None], posinf=0.0)
-        counts = np.array([each.findings.counts for each in trees])
-        change = (counts[:, SQUARED_CHANGES] / np.maximum(counts[:, RAISED_STEPS], 1)).max()
+        change = max(_change(design, origin, each.findings.changes) for origin, each in enumerate(trees))
         steps, variances = np.mean([each.steps for each in trees], axis=1), (arrivals @ weights).var(axis=1)
         pilot = Pilot(means, fraction, change, is_open, weights, steps, variances.max(axis=1))
         return pilot, np.where(is_open, MOST_LEVELS, caps)
@@ -76,6 +76,13 @@ class Pilot:
     def cost(self) -> float:
         """Steps times variance, if each ensemble has its best share of the roots (Neyman's allocation)."""
         return float(np.sqrt(self.steps * self.variances).sum() ** 2)
+
+
+def _change(design: Design, origin: int, changes: Array) -> float:
+    """On the steepest way, which a gentle one to another target must not hide."""
+    targets = np.array([coordinate.target for coordinate, _ in design.coordinates(origin)[origin]])
+    sums = [changes[(targets == target) | (targets < 0)].sum(axis=0) for target in np.unique(targets)]
+    return max((squares / steps for steps, squares in sums if steps > changes[:, 0].sum() / 16), default=0.0)
 
 
 def _bounds(ensemble: Ensemble, roots: int) -> Array:
@@ -103,4 +110,20 @@ def update(design: Design, origin: int, trees: Trees) -> None:
     for coordinate, each in pairs:
         last = int(np.flatnonzero(each[:, 1] >= _KNOWN).max(initial=0))
         rarity = np.log2(ensemble.excursions * roots / each[1 : last + 1, 0])
+        before, coordinate.last_seen = coordinate.rarity[coordinate.last_seen], last
         coordinate.rarity = np.pad(np.clip(np.r_[0, rarity], 0, MOST_LEVELS), (0, BINS - 1 - last), "edge")
+        if coordinate.kind == Kind.TARGET and coordinate.rarity[last] < before + _ADVANCE:
+            _continue_past_a_well(design, origin, coordinate)
+
+
+def _continue_past_a_well(design: Design, origin: int, coordinate: Coordinate) -> None:
+    """A well on the way takes over nearly all paths. Any that passes it by is to be split as its own are."""
+    inflows, last = design.ensembles[origin].flows[design.exits :], coordinate.last_seen
+    for well in np.argsort(-inflows, kind="stable")[: np.count_nonzero(inflows)]:
+        if well != origin and (own := design.ensembles[well].own(coordinate.target)):
+            further = own.rarity_along(coordinate)
+            if not further[coordinate.edge_bin]:  # that well is the nearer to the target
+                coordinate.rarity[last:] = np.minimum(
+                    coordinate.rarity[last] + further[last:] - further[last], MOST_LEVELS
+                )
+                return

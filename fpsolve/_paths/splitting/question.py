@@ -18,6 +18,7 @@ from fpsolve._paths.splitting.design import Design
 
 type Means = Sequence[Tallies]  # of one root of each ensemble
 SETTLED = slice(1, 3)  # the windows after the burn-in
+_ROUNDING = 1e-10  # of an elasticity, as for the probability of a sole exit
 
 
 class Question(ABC):
@@ -75,7 +76,8 @@ class Question(ABC):
         with np.errstate(all="ignore"):
             scales = self.scales(design, means, self.values(design, means))
             relative = self.changes(design, means, flows / 16) * 16 / scales
-        return np.where(np.isinf(scales), 0.0, np.nan_to_num(relative, nan=1.0, posinf=1.0))
+        is_moot = np.isinf(scales) | (relative < _ROUNDING)
+        return np.where(is_moot, 0.0, np.nan_to_num(relative, nan=1.0, posinf=1.0))
 
     def integral_weights(self, design: Design, means: Means) -> Array:
         """(ensembles, integrands, quantities): the relative change of each quantity for a unit of each."""

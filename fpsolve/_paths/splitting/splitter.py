@@ -41,8 +41,8 @@ class Trees:
     @staticmethod
     def joined(parts: Sequence[Trees]) -> Trees:
         tallies = Tallies(*map(np.concatenate, zip(*(each.tallies for each in parts), strict=True)))
-        exits, strays, passages, counts = zip(*(each.findings for each in parts), strict=True)
-        findings = Findings(np.vstack(exits), np.vstack(strays), np.sum(passages, 0), np.sum(counts, 0))
+        exits, strays, *sums = zip(*(each.findings for each in parts), strict=True)
+        findings = Findings(np.vstack(exits), np.vstack(strays), *(np.sum(each, 0) for each in sums))
         others = zip(*((each.steps, each.blown_up, each.stalled) for each in parts), strict=True)
         return Trees(tallies, findings, *map(np.concatenate, others))
 
@@ -135,10 +135,12 @@ class _Ensemble:
         ends.outcomes[:] = _WHOLE
         rows, width, coordinates = simulator.kernel.rows, simulator.kernel.width, len(found.grids)
         tallies = Tallies(*(np.zeros((count, *shape)) for shape in self.shapes))
+        own = np.diff(found.by_well)[self.plan.origin]
         findings = Findings(
             exits=np.zeros((count, rows.states + 4)),
             strays=np.zeros((count, rows.states + 1)),
-            passages=np.zeros((np.diff(found.by_well)[self.plan.origin], self.bins, 2)),
+            passages=np.zeros((own, self.bins, 2)),
+            changes=np.zeros((own, 2)),
             counts=np.zeros(COUNTS),
         )
         # Each lane leaves about one entry on the stack for each level that it has climbed.
