@@ -26,15 +26,15 @@ from fpsolve._action.functional import (
     velocities,
 )
 from fpsolve._action.newton import minimise
-from fpsolve._action.path import DEGREE, POINTS, Path, basis, gauss
+from fpsolve._action.path import DEGREE, POINTS, Path, basis, closely, gauss
 from fpsolve._arrays import ROUNDING, TINY, Array
 
 _CHECKS, _CHECK_WEIGHTS = gauss(DEGREE + 1)  # between the points at which the defect is zero
-_VALUES, _SLOPES, _MOMENTA = basis(_CHECKS), basis(_CHECKS, order=1), basis(_CHECKS, POINTS)
 _SHARE = 0.05  # of the tolerance, for each source of error
 _FIRST_SOFTNESS = 0.01  # the end of a guess may miss by about this share of the extents
 # An element of twice the length has 64 times the error, and must not gain by it. The second is in tolerances.
 _FIRST_GAUGE, _GAUGE = 0.1, 5
+_ASTRAY = 0.3  # of the extents: an end that misses by so much has not arrived
 _MOST_STIFFENING = 30  # in one round, which Newton's method follows in a few steps
 _ROUNDS, _NEWTON_STEPS, _LENGTHENINGS, _RESTARTS = 20, 20, 50, 6
 _FEWEST_ELEMENTS, _MOST_ENTRIES = 8, 2e7  # the latter in the elements' matrices: about a gigabyte in all
@@ -126,8 +126,9 @@ def is_above(level: float, found: Minimum) -> bool:
 
 
 class Descent:
-    def __init__(self, task: Task, slack: Array, check: Callable[[], None]) -> None:
-        self.task, self._slack, self._check = task, slack, check
+    def __init__(self, task: Task, slack: Array, check: Callable[[], None], is_close: bool = False) -> None:
+        """If it `is_close`, defects are sought at thousands of points, lest an element leap a feature."""
+        self.task, self._slack, self._check, self._is_close = task, slack, check, is_close
         self._most = int(np.clip(_MOST_ENTRIES / ((DEGREE + 1) * task.system.n) ** 2, 64, _MOST_ELEMENTS))
 
     def cost(self, guess: Path) -> float:
@@ -147,16 +148,28 @@ class Descent:
             return None
         at, left, has_converged = minimise(functional, at, _SHARE * tol / 5, _NEWTON_STEPS, self._check)
         intrusions = self._intrusions(at, functional.stiffness, tol)
-        defects = self._defects(at, penalties.slack)
+        defects = self._defects(at, penalties.slack, self._is_close)
         return Minimum(at, penalties, left, has_converged, defects + intrusions, float(intrusions.sum()))
 
-    def _defects(self, at: Evaluation, slack: Array) -> Array:
+    def overlooks(self, found: Minimum) -> bool:
+        """Whether a close look shows defects far beyond its error."""
+        close = float(self._defects(found.at, found.penalties.slack, True).sum())
+        return not self._is_close and close > (_VANISHED if found.vanishes else found.error)
+
+    def _defects(self, at: Evaluation, slack: Array, is_close: bool) -> Array:
         """The action of the control that would make up for the defect."""
         path, system = at.path, self.task.system
-        z = (_VALUES @ path.elements).reshape(-1, system.n)
-        p = (_MOMENTA @ at.momenta.reshape(-1, DEGREE, system.n)).reshape(z.shape)
+        parts = int(np.ceil(closely(system.n) / len(path.steps) / len(_CHECKS))) if is_close else 1
+        checks, weights = (
+            (np.arange(parts)[:, None] + _CHECKS).ravel() / parts,
+            np.tile(_CHECK_WEIGHTS, parts) / parts,
+        )
+        z = (basis(checks) @ path.elements).reshape(-1, system.n)
+        p = (basis(checks, POINTS) @ at.momenta.reshape(-1, DEGREE, system.n)).reshape(z.shape)
         a = np.nan_to_num(system.covariance(z))
-        defect = np.nan_to_num(velocities(path, _SLOPES) - system.drift(z) - times(a, p) - slack * p)
+        defect = np.nan_to_num(
+            velocities(path, basis(checks, order=1)) - system.drift(z) - times(a, p) - slack * p
+        )
         # A defect outside the range of the noise is made good by way of the other states.
         try:
             rates = (defect * np.linalg.solve(a + np.diag(self._slack), defect[..., None])[..., 0]).sum(
@@ -164,22 +177,25 @@ class Descent:
             )
         except np.linalg.LinAlgError:
             rates = defect**2 @ (1 / self._slack)
-        return path.steps * (np.abs(rates).reshape(len(path.steps), -1) @ _CHECK_WEIGHTS) / 2
+        # The work of the momenta is of second order too, unless the Gauss points have missed something.
+        work = np.abs(np.vecdot(p, defect).reshape(len(path.steps), -1) @ weights) if is_close else 0.0
+        return path.steps * (np.abs(rates).reshape(len(path.steps), -1) @ weights / 2 + work)
 
     def _intrusions(self, at: Evaluation, stiffness: float, tol: float) -> Array:
-        """Each element's share of the force of the obstacles times the greatest depth in them."""
+        """By element, the force of the obstacles times the depth in them, and the action where it cheats."""
         path, obstacles, extent = at.path, self.task.obstacles, self.task.extent
-        deepest = np.zeros(len(path.steps))
+        deepest, passed = np.zeros((2, len(path.steps)))
         if obstacles.pieces:
             moments, depths = obstacles.along(path, path.times(4 * GUARDS), extent, _SHARE * tol)
             np.maximum.at(deepest, path.locate(moments)[0], np.minimum(depths, 1))
-        if not deepest.any():
-            return deepest
+            np.maximum.at(passed, path.locate(moments)[0], obstacles.passages(path(moments), depths, extent))
+        # The penalty measures a miss by a gradient from elsewhere on the guess, which may hide a large one.
+        passed[-1] += self.task.target.depth(path.nodes[-1:], extent)[0] < -_ASTRAY
         contacts = at.contacts[1]
         forces = np.bincount(contacts.element, stiffness * contacts.violation, len(deepest))
         forces = np.convolve(np.pad(forces, 1), np.ones(3), "valid")
         # An obstacle that no guarded point has felt may be worth the whole action.
-        return deepest * np.where(forces > 0, forces, at.action)
+        return deepest * np.where(forces > 0, forces, at.action) + passed * at.action
 
     def settle(
         self, found: Minimum, tol: float, is_done: Callable[[Minimum], bool] = lambda _: False

@@ -15,7 +15,7 @@ from functools import lru_cache
 import numpy as np
 
 from fpsolve._action.descent import Descent, Minimum
-from fpsolve._action.flow import Flight, fly
+from fpsolve._action.flow import Flight, fly_closely
 from fpsolve._action.functional import Task, times
 from fpsolve._action.guesses import Guesses
 from fpsolve._action.hamiltonian import Hamiltonian
@@ -70,7 +70,7 @@ def _search(way: Way, system: Hamiltonian, name: str, tol: float) -> None:
     problem, label = system.problem, Action(name).name
     start = system.to_chart(np.array(list(problem.start.values())))
     others = [condition for key, condition in problem.exits.items() if key != name]
-    target, walls = Sets.where(system, [problem.exits[name]]), Sets.where(system, problem.walls.values())
+    target = Sets.where(system, [problem.exits[name]])
     task = posed(system, start, target, Sets.where(system, [*others, *problem.walls.values()]))
     if (flight := _flight(task, start)).arrives:
         way.estimate, way.route, way.shortfall = Estimate(0.0, 0.0), Route.free(system, flight), ""
@@ -80,8 +80,19 @@ def _search(way: Way, system: Hamiltonian, name: str, tol: float) -> None:
         way.vanishes = True
         return
     guesses = Guesses(task, flight)
-    task, count = guesses.task, _GUESSES if system.n <= _LARGE else _GUESSES_IF_LARGE
-    descent = Descent(task, guesses.slack, deadline.check)
+    for is_close in (False, True):
+        descent = Descent(guesses.task, guesses.slack, deadline.check, is_close)
+        if not (best := _minimise(way, descent, guesses, flight, label, tol)) or not descent.overlooks(best):
+            break
+        way.estimate, way.vanishes, way.shortfall = Way().estimate, False, Way().shortfall
+
+
+def _minimise(
+    way: Way, descent: Descent, guesses: Guesses, flight: Flight, label: str, tol: float
+) -> Minimum | None:
+    task, system, start = descent.task, descent.task.system, flight.start
+    count = _GUESSES if system.n <= _LARGE else _GUESSES_IF_LARGE
+    walls = Sets.where(system, system.problem.walls.values())
 
     def hold(found: list[Minimum], error: float = math.inf) -> None:
         best = min(found, key=lambda each: each.action)
@@ -110,7 +121,7 @@ def _search(way: Way, system: Hamiltonian, name: str, tol: float) -> None:
             break
     if not found:
         way.estimate, way.route, way.shortfall = Estimate(math.nan, math.inf), None, "no way was found"
-        return
+        return None
     found.sort(key=lambda each: each.action)
     best = descent.finish(found[0], tol)
     # A rival that is level within its own error may be the true minimum.
@@ -130,11 +141,12 @@ def _search(way: Way, system: Hamiltonian, name: str, tol: float) -> None:
     elif _is_pressed(task, walls, flight, [best, *found, *dropped], tol):
         way.estimate = Estimate(best.action, best.action)
         way.shortfall = "the drift presses on a wall, and a path that slides along that may cost less"
+    return best
 
 
 def _flight(task: Task, start: Array) -> Flight:
     """A path that is still closing in when its steps run out, as a slow spiral does, gets many more."""
-    flight = fly(task, start, _FLIGHT_TOL, _FLIGHT_STEPS)
+    flight = fly_closely(task, start, _FLIGHT_TOL, _FLIGHT_STEPS)
     if flight.arrives or flight.is_stopped or len(flight.times) < _FLIGHT_STEPS:
         return flight
     depths = task.target.depth(flight(flight.times), task.extent)
@@ -142,7 +154,7 @@ def _flight(task: Task, start: Array) -> Flight:
     if (later - earlier) * _MORE_STEPS**2 < -later:  # generous, since growth may be exponential
         return flight
     deadline.check()
-    longer = fly(task, start, _FLIGHT_TOL, _MORE_STEPS * _FLIGHT_STEPS)
+    longer = fly_closely(task, start, _FLIGHT_TOL, _MORE_STEPS * _FLIGHT_STEPS)
     return longer if longer.arrives else flight
 
 

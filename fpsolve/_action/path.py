@@ -23,6 +23,11 @@ def gauss(count: int) -> tuple[Array, Array]:
     return (points + 1) / 2, weights / 2
 
 
+def closely(states: int) -> int:
+    """The points of a close look along a path. Each costs the square of the states, or more."""
+    return min(40_000, 1_000_000 // states**2 + 1)
+
+
 NODES = (1 - np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)) / 2
 POINTS, WEIGHTS = gauss(DEGREE)
 

@@ -20,6 +20,7 @@ from fpsolve._model.symbolic.regions import clauses
 
 # The search along a curve resolves a billionth of a step, and gives up where the curve clings to a surface.
 _HALVINGS, _MOST_SAMPLES = 30, 4000
+_OPPOSITE = -0.9  # the cosine between two normals
 
 
 class Sets:
@@ -117,6 +118,34 @@ class Sets:
             times, points = np.insert(times, places, middles), np.insert(points, places, added, axis=0)
             depths = np.insert(depths, places, self.depth(added, extent))
         return times, depths
+
+    def passages(self, points: Array, depths: Array, extent: Array) -> Array:
+        """For each point of a curve, how far from its rim the curve next goes right through a piece, or 0.
+
+        However thin that is, it is no small intrusion. The normals before and after are then opposite.
+        """
+        outside, found = np.flatnonzero(depths <= 0), np.zeros(len(points))
+        if len(outside) < 2:
+            return found
+        z, gaps = points[outside], -depths[outside]
+        column = self.deepest(self._distances(z, extent)[0])[1]
+        normals, chords = self._normals(z, extent)[np.arange(len(z)), column], np.diff(z, axis=0) / extent
+        advances = np.minimum(np.vecdot(normals[:-1], chords), -np.vecdot(normals[1:], chords))
+        is_through = (np.vecdot(normals[:-1], normals[1:]) < _OPPOSITE) & (
+            advances > 0.9 * (gaps[:-1] + gaps[1:])
+        )
+        for k in np.flatnonzero(is_through):
+            middle = z[k : k + 2].mean(axis=0, keepdims=True)
+            is_rim = np.abs(self._normals(middle, extent)[0] @ normals[k]) < -_OPPOSITE
+            rims = np.where(is_rim, self._distances(middle, extent)[0][0], 1.0)
+            found[outside[k]] = np.clip(
+                max(rims[piece].min() for piece in self.pieces if column[k] in piece), 0, 1
+            )
+        return found
+
+    def _normals(self, z: Array, extent: Array) -> Array:
+        gradients = self.gradients(z) * extent
+        return gradients / (np.linalg.norm(gradients, axis=-1, keepdims=True) + TINY)
 
     def entry(self, curve: Callable[[Array], Array], times: Array, extent: Array, margin: float) -> float:
         """When the curve enters the set, on its way to a depth above the margin; infinite if never."""

@@ -1,10 +1,11 @@
-"""What the first paths do not show: rates that act far out, wells on the way, and heavy observables."""
+"""What the first paths do not show: rates that act far out, wells on the way, and steps that are too long."""
 
 import math
+from pathlib import Path
 
 import pytest
 from scipy.integrate import quad
-from scipy.special import erfcx, ndtr
+from scipy.special import beta, erfcx, ndtr
 
 import fpsolve
 from fpsolve import Problem
@@ -88,3 +89,33 @@ def test_an_exit_behind_a_second_well():
     result = fpsolve.exit(problem, **LOOSE)
     assert result.status == 0 and covers(result["mean_time"], fpsolve.exit(problem)["mean_time"].value)
     assert result["probability[far]"].error < 1e-12
+
+
+def test_transitions_under_a_noise_that_changes_near_the_sets():
+    problem = Problem(
+        dx="0.3*(1 - 2*x)*dt + sqrt(x*(1 - x))*dW", start={"x": 0.5}, exits={"A": "x <= 0.1", "B": "x >= 0.9"}
+    )
+    scale = quad(lambda x: 2 * (x * (1 - x)) ** -0.6, 0.1, 0.9)[0]
+    result = fpsolve.transition(problem, **LOOSE | {"tol": 0.05})
+    assert result.status == 0 and covers(result["frequency[A,B]"], 1 / (beta(0.6, 0.6) * scale))
+
+
+def test_a_rotation_without_noise_is_begun_at_all_phases_alike():
+    sets = {"A": "0.1 <= x <= 0.2", "B": "0.5 <= x <= 0.6"}
+    problem = Problem(dx="dt", start={"x": 0}, periodic={"x": [0, 1]}, exits=sets)
+    for seed in range(5):
+        result = fpsolve.transition(problem, seed=seed, **LOOSE)
+        assert covers(result["frequency[A,B]"], 1) and covers(result["rate[A,B]"], 2.5)
+
+
+def test_sets_that_one_step_can_join_get_no_error_bar():
+    problem = WELL.with_tables(exits={"A": "x <= 0", "B": "x >= 0.001"})
+    result = fpsolve.transition(problem, max_steps=3 * 10**7, **LOOSE)
+    assert result.status == 1 and result["frequency[A,B]"].error == math.inf and "apart" in result.message
+
+
+@pytest.mark.slow
+def test_a_shallow_well_is_one_although_some_of_its_paths_go_over():
+    result = fpsolve.transition(Path(__file__).parents[1] / "cases" / "switching_plane.toml", **LOOSE)
+    assert len(result.details["splitting"]["wells"]) == 2
+    assert result.status == 0 and covers(result["frequency[A,B]"], 2.89535100495e-05)

@@ -33,6 +33,7 @@ from fpsolve._supervision import deadline
 _FIRST_FRACTION = 1 / 16  # with which refinement begins
 # The mean square of the levels that its first step is to pass. The coarsest run passes 8 times as much.
 _CHANGE = 0.7
+_RESOLVING = 16  # first steps in a time that the question wants resolved
 _RUNAWAY = 1000  # times the usual steps, after which a root splits no further
 _TREND = 4.5  # standard errors between the two windows; noise gives that once in 100,000
 _ATTEMPTS = 3
@@ -49,8 +50,11 @@ class _Splitting(Estimator):
         self.question, self.design, self.pilot, count = question, design, pilot, len(question.quantities)
         is_exact = question.sampler.dynamics.is_exact
         wanted = pilot.fraction * _CHANGE / pilot.change if pilot.change and not is_exact else 1.0
+        scales = [ensemble.cloud.scale for ensemble in design.ensembles]
+        if not is_exact:
+            wanted = min(wanted, question.shortest_time(design, pilot.means) / max(scales) / _RESOLVING)
         self.shortening = min(wanted / _FIRST_FRACTION, 1.0)
-        self.scale = self.shortening * min(ensemble.cloud.scale for ensemble in design.ensembles)
+        self.scale = self.shortening * min(scales)
         repeats = [ensemble.repeats for ensemble in design.ensembles]
         self.cost = float(pilot.steps @ repeats) * (
             _FIRST_FRACTION if is_exact else pilot.fraction / self.shortening

@@ -79,6 +79,10 @@ class Question(ABC):
         is_moot = np.isinf(scales) | (relative < _ROUNDING)
         return np.where(is_moot, 0.0, np.nan_to_num(relative, nan=1.0, posinf=1.0))
 
+    def shortest_time(self, design: Design, means: Means) -> float:
+        """That the steps must resolve, besides the model's own scale."""
+        return math.inf
+
     def integral_weights(self, design: Design, means: Means) -> Array:
         """(ensembles, integrands, quantities): the relative change of each quantity for a unit of each."""
         return np.zeros((len(means), len(self.sampler.dynamics.integrands), len(self.quantities)))

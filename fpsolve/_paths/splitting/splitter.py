@@ -106,7 +106,8 @@ class _Ensemble:
         self.clauses, dynamics, is_start = simulator.clauses, sampler.dynamics, origin == len(design.wells)
         if design.is_visiting:
             self.clauses = clause_table(replace(dynamics, exits=()))
-            if stepping.adaptive and not dynamics.resists_exit:  # shorter steps cost more than they gain
+            # Under constant noise the bridge is nearly exact, and shorter steps cost more than they gain.
+            if stepping.adaptive and not dynamics.states_in(*dynamics.variances):
                 simulator.constants[layout.EXIT_FLOOR] = stepping.scale
         self.repeats = 1 if is_pilot else ensemble.repeats
         bases, holds = design.holds(origin)

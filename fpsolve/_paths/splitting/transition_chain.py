@@ -92,6 +92,11 @@ class Transitions(Question):
         """A pair that was never seen has a bound, and no digits to ask for."""
         return np.where(np.repeat(values[::3] == 0, 3), math.inf, abs(values))
 
+    def shortest_time(self, design: Design, means: Means) -> float:
+        """A step meets one set at most, so a transition must take several."""
+        durations = self.values(design, means)[2::3]
+        return float(durations[durations > 0].min(initial=math.inf))
+
     def is_connected(self, unseen: Collection[Frequency]) -> bool:
         """Whether the other pairs lead from each set to every other."""
         links = np.zeros((len(self.sampler.problem.exit_names),) * 2, dtype=bool)

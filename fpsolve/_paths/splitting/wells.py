@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +29,7 @@ _FORGOTTEN = 0.2  # a mean correlation, which an exponential one reaches in 1.1 
 MEMORIES = 6  # of those leave about 1e-3 of the way in which paths came
 FAR = 100  # deviations from the first well, within which others are looked for
 _STAYING = 0.3  # the least share of the paths that a well holds for so long
+_SHARED = 0.2  # of a cloud, in the core of another. For the same well it is a half.
 _OUTLYING = 5  # deviations, beyond which a path has gone to another well
 _MOST_DOUBLINGS, _MOST_SEARCHES, _MOST_WELLS = 24, 6, 8
 _MOST_CORRELATED = 16  # states. With more, a full metric would cost more than a step.
@@ -114,6 +115,8 @@ def with_wells_from(sampler: Sampler, wells: Sequence[Cloud], points: Array, sca
     while len(points := _astray(sampler, found, points, scale, patience)):
         well = _settled(sampler, points[:1], scale)
         if well and not any(_overlap(well, other) for other in found):
+            for k, other in enumerate(found):
+                found[k], well = _apart(other, well), _apart(well, other)
             found.append(well)
             patience = max(patience, 2 * MEMORIES * well.memory)
         else:
@@ -126,7 +129,14 @@ def with_wells_from(sampler: Sampler, wells: Sequence[Cloud], points: Array, sca
 
 
 def _overlap(first: Cloud, second: Cloud) -> bool:
-    return bool(first.holds(second.points).any() or second.holds(first.points).any())
+    return bool(max(first.holds(second.points).mean(), second.holds(first.points).mean()) > _SHARED)
+
+
+def _apart(cloud: Cloud, other: Cloud) -> Cloud:
+    """Without the few points that had gone over to the other well."""
+    if not other.holds(cloud.points).any():
+        return cloud
+    return replace(cloud, points=cloud.points[cloud.distances(cloud.points) < other.distances(cloud.points)])
 
 
 def _unsettled(sampler: Sampler, point: Array) -> UnsuitableError:
@@ -204,13 +214,12 @@ def _memory(paths: Array) -> int:
 
 
 def _cloud(sampler: Sampler, points: Array, known: Array, scale: float, memory: float) -> Cloud:
-    """At random times, so that it spreads evenly round a cycle on which the paths keep in step."""
-    random = sampler.generator(4)
-    stops = np.sort(random.uniform(0, 4 * MEMORIES * memory, 8 * _STOPS))
+    """At times of a smooth law, so that it spreads evenly round a cycle on which the paths keep in step."""
+    shares = (np.arange(8 * _STOPS) + 0.5) / (8 * _STOPS)
+    stops = 4 * MEMORIES * memory * scipy.special.betaincinv(4, 4, shares)
     ends = sampler.pilot(Stepping(scale, _FRACTION), stops, points, step_limit=_STEPS, compared=False)
     paths = time_scales.recut(sampler, ends.points, known)
-    drawn = np.take_along_axis(paths, random.integers(len(stops), size=(len(paths), 8, 1)), axis=1).reshape(
-        -1, paths.shape[2]
-    )
+    chosen = sampler.generator(4).permutation(8 * len(paths)) * len(stops) // (8 * len(paths))
+    drawn = paths[np.arange(len(chosen)) % len(paths), chosen]
     drawn = drawn[~np.isnan(drawn[:, 0])]
     return Cloud.of(sampler, drawn[_is_near(drawn, known)], scale, memory)

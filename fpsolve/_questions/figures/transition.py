@@ -213,7 +213,8 @@ def _numbers(result: Solution) -> Iterator[Picture]:
                 )
                 shown += values.tolist()
             shown = shown[1:] or shown
-            axes.set(xscale="log", xlabel=kind.kind, xlim=(min(shown) / 4, max(shown) * 4))
+            decades = np.floor(np.log10(min(shown) / 1.3)), np.ceil(np.log10(max(shown) * 1.3))
+            axes.set(xscale="log", xlabel=kind.kind, xlim=np.power(10.0, decades))
             axes.tick_params(axis="x", which="minor", labelbottom=False)
             axes.set(
                 yticks=range(len(pairs)), yticklabels=list(map(_arrow, pairs)), ylim=(len(pairs) - 0.5, -0.5)

@@ -133,7 +133,9 @@ class Solution(Summary):
     @property
     def _fields(self) -> Fields:
         if self._main.fields is None:
-            raise InputError('This result has no fields. They come from method="pde" or "both".')
+            is_steered = self._main.method == "control"
+            remedy = "Its paths are in `arrays`." if is_steered else 'They come from method="pde" or "both".'
+            raise InputError(f"This result has no fields. {remedy}")
         return self._main.fields
 
     @property

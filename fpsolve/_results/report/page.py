@@ -136,6 +136,7 @@ def _method_tables(result: Presentation) -> list[Table]:
     for method, answer in result._answers.items():
         title = METHOD_NAMES.get(method, method).capitalize().replace("carlo", "Carlo")
         rows = [[key.replace("_", " "), _detail(value)] for key, value in plain(answer.details).items()]
+        rows += [[f"splitting: {k}", _detail(v)] for k, v in answer.details.get("splitting", {}).items()]
         tables.append(Table(title, ["setting", "value"], [row for row in rows if row[1] is not None]))
         steps = [[f"{r['work']:,.0f}", f"{r['seconds']:.2f}", f"{r['error']:.1e}"] for r in answer.history]
         work = WORK.get(method, "work")
