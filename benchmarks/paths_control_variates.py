@@ -4,7 +4,7 @@
 
 CASE names a file in tests/cases, such as ring. Times are the CPU's for the whole command, from Python's start
 to its output, once a loose run has filled the caches. This checkout runs before and after the other, so that
-a drift in the machine's speed cancels.
+a drift in the machine's speed cancels. The other gets the steps that it needs, beyond its default budget.
 """
 
 from __future__ import annotations
@@ -26,7 +26,8 @@ ROOT = Path(__file__).resolve().parents[1]
 # Through the library, since the command's JSON has no count of steps.
 SCRIPT = """
 import json, sys, fpsolve
-result = fpsolve.density(sys.argv[1], method="paths", tol=float(sys.argv[2]), threads=int(sys.argv[3]))
+options = {"tol": float(sys.argv[2]), "threads": int(sys.argv[3]), "max_steps": int(sys.argv[4]) or None}
+result = fpsolve.density(sys.argv[1], method="paths", **options)
 found = {name: (quantity.value, quantity.error) for name, quantity in result.items()}
 print(json.dumps({"status": result.status, "steps": result.details["steps"], "found": found}))
 """
@@ -45,6 +46,7 @@ def density(root: Path, case: str, tol: float, threads: int) -> tuple[float, dic
         str(ROOT / "tests" / "cases" / f"{case}.toml"),
         str(tol),
         str(threads),
+        str(0 if root == ROOT else 10**12),
     ]
     seconds, text = timed(lambda: subprocess.check_output(command, cwd=root), children)
     return seconds, json.loads(text)

@@ -27,6 +27,8 @@ class Controlled(Estimator):
     as the change of their controlled features from the first half of the stops to the second.
     """
 
+    coarse_share = 0.5  # its looks cost as much as the finer run's, and its noise counts a quarter as much
+
     def __init__(self, plain: Estimator, controls: Controls, averages: Averages, size: int) -> None:
         """`averages` gives the features that are controlled, and `size` is the number of all plain ones."""
         self.plain, self.controls, self._averages, self._size = plain, controls, averages, size
@@ -41,12 +43,12 @@ class Controlled(Estimator):
     def features(self, ends: Ends) -> Array:
         paths, _, states = ends.points.shape
         plain, halves = self.plain.features(ends), ends.points.reshape(2 * paths, -1, states)
-        controls = self.controls.basis.averages(halves)
+        controls = self.controls.basis.averages(halves, self.controls.weights)
         controls[:, np.isnan(halves[:, -1, 0])] = 0.0  # a lost path makes the errors infinite
-        residuals = self._averages(halves) - self.controls.weights @ controls
-        first, second = residuals[:, ::2], residuals[:, 1::2]
-        features = np.concatenate([plain, plain[self._rows], second - first])
-        features[self._rows] = (first + second) / 2
+        first, second, whole = controls[:, ::2], controls[:, 1::2], plain[self._rows]
+        changes = 2 * (whole - self._averages(halves[::2])) - (second - first)
+        features = np.concatenate([plain, whole, changes])
+        features[self._rows] -= (first + second) / 2
         return features
 
     def summed(self, ends: Ends, edges: Indices) -> tuple[Array, Array]:

@@ -82,13 +82,14 @@ class Basis:
         self._turned = turned[self._left, self._right]
         self._terms = _terms(n, degree, list(zip(self._left.tolist(), self._right.tolist(), strict=True)))
 
-    def averages(self, u: Array) -> Array:
-        """Of each Lφ along each path, (controls, paths), from u of shape (paths, stops, states)."""
+    def averages(self, u: Array, weights: Array | None = None) -> Array:
+        """Along each path, from u (paths, stops, states): a row for each Lφ, or for each sum of them."""
+        terms = self._terms if weights is None else weights @ self._terms
         (paths, stops, _), n = u.shape, len(self._states)
         w, first, second = self._motion(u.reshape(paths * stops, -1))
         counts = [basis_size(n, self.degree - order) + 1 for order in (1, 2)]
         size = max(_IN_CACHE // (counts[0] * stops), 1)
-        room, sums = np.empty((counts[0], size * stops)), np.empty((paths, self._terms.shape[1]))
+        room, sums = np.empty((counts[0], size * stops)), np.empty((terms.shape[0], paths))
         for begin in range(0, paths, size):
             some = slice(begin * stops, (begin + size) * stops)
             monomials = _monomials(w[:, some], self.degree - 1, room)
@@ -96,8 +97,8 @@ class Basis:
                 _by_path(factors[:, some], stops) @ _by_path(monomials[:count], stops).transpose(0, 2, 1)
                 for factors, count in zip((first, second), counts, strict=True)
             ]
-            sums[begin : begin + size] = np.hstack([each.reshape(len(each), -1) for each in products])
-        return self._terms @ sums.T / stops
+            sums[:, begin : begin + size] = terms @ np.hstack([p.reshape(len(p), -1) for p in products]).T
+        return sums / stops
 
     def _motion(self, u: Array) -> tuple[Array, Array, Array]:
         """w, its drift, and the entries of its covariance, with a column for each point."""

@@ -30,6 +30,7 @@ class Estimator(ABC):
     kept_paths: int  # how many paths `keep` should see
     fewest_paths = 0  # to run whatever the error, if the budget allows
     burden = 1.0  # what a path costs, over what its steps do. The default budget is a cost.
+    coarse_share = 1.0  # of the paths, for the run with the fourfold step
     # Draws that many starting points, as u, for a stream. Without it paths begin at the start.
     starts: Callable[[int, tuple[int, ...]], Array] | None = None
     ends_at_last_stop = True  # whether reaching it is a path's proper end

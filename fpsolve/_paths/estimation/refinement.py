@@ -182,7 +182,9 @@ class Refinement:
         (fine := self.run(level)).grow(paths)
         if self.sampler.is_manual or self.sampler.dynamics.is_exact:
             return self._outcome(fine.sampled(), fine, None)
-        (coarse := self.run(level - 2)).grow(paths)
+        (coarse := self.run(level - 2)).grow(
+            max(int(paths * self.estimator.coarse_share), min(paths, _FIRST_PATHS))
+        )
         order = self.sampler.dynamics.least_order(fine.stepping.adaptive)
         coarsest, farthest = self.coarsest(level, paths, order)
         assessment = with_bias(
