@@ -16,7 +16,7 @@ def on_lanes():
     """Compile stores, and run them on a table of reals or integers with any number of columns."""
 
     def run(stores, table, repeats=1, constants=(0.0,)):
-        native, constants = Native(assemble(stores, Mask.of(0), WIDTH)), np.array(constants)
+        native, constants = Native(assemble(stores, Mask.of(0), WIDTH)[0]), np.array(constants)
         table = np.array(table)
         padded = np.pad(table, [(0, max(max(stores) + 1 - len(table), 0)), (0, -table.shape[1] % WIDTH)])
         packs = padded.reshape(len(padded), -1, WIDTH).transpose(1, 0, 2).copy()

@@ -75,8 +75,8 @@ def kernel_for(dynamics: Dynamics, scheme: str, adaptive: bool, amplified: bool 
     # thresholds are tuned, and affect only speed.
     register = 8 if "+avx512f" in processor()[1] else 4
     width = register * (4 if operations < 900 else 2 if operations < 2500 else 1)
-    native = Native(assemble(step.stores, event, width))
-    return Kernel(native, width, step.rows, tuple(step.equation.constants.slots), operations)
+    text, lanes = assemble(step.stores, event, width)
+    return Kernel(Native(text), lanes, step.rows, tuple(step.equation.constants.slots), operations)
 
 
 def _block(first: int, count: int) -> list[Real]:

@@ -4,7 +4,8 @@
 
 The table has a row for each quantity and a column for each lane. The function repeats the graph's
 stores until an active lane has an event, and returns a bit for each such lane. A long graph is
-split into functions, which it calls in turn.
+split into functions, which it calls in turn. Each is called for several groups of lanes in a row, since such
+code outgrows the caches and is slower to fetch than to run.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from __future__ import annotations
 import re
 import struct
 from collections.abc import Mapping
+from itertools import product
 
 from fpsolve._paths.vector.lanes import Mask, Node
 from fpsolve._paths.vector.schedule import Part, in_order, in_parts
@@ -20,37 +22,51 @@ FUNCTION = "kernel"
 # Instructions in a function. Shorter parts compile faster and pass more values through memory. Both numbers
 # are tuned, and change no result.
 _LONGEST_WHOLE, _PART = 4000, 1000
+_GROUPS = 4
 _ARGUMENTS = "double* noalias %table, double* noalias %constants"
 
 
-def assemble(stores: Mapping[int, Node], event: Mask, width: int) -> str:
-    """`stores` gives the new content of rows, all computed from the old."""
-    nodes = in_order([*stores.values(), event])
+def assemble(stores: Mapping[int, Node], event: Mask, width: int) -> tuple[str, int]:
+    """The text, and the number of lanes. `stores` gives the new content of rows, computed from the old."""
+    nodes, lanes = in_order([*stores.values(), event]), width
     if len(nodes) <= _LONGEST_WHOLE:
         loop = _body(Part(nodes, stores=dict(stores)), event, width)
         text = _FRAME.format(name=FUNCTION, before=_addresses(loop, width), loop=loop, after="")
     else:
-        text = _split(*in_parts(stores, event, _PART), event, width)
+        lanes = min(_GROUPS * width, 32)
+        text = _split(*in_parts(stores, event, _PART), event, width, lanes)
     text = "\n".join([*_declarations(text), text, _ATTRIBUTES])
     text = text.replace("<of double>", f"v{width}f64").replace("<of float>", f"v{width}f32")
     for kind in ("double", "float", "i64", "i32", "i1"):
         text = text.replace(f"<{kind}>", f"<{width} x {kind}>")
-    return text
+    return text, lanes
 
 
-def _split(parts: list[Part], slots: int, event: Mask, width: int) -> str:
+def _split(parts: list[Part], slots: int, event: Mask, width: int, lanes: int) -> str:
     """The slots are on the heap, since they may outgrow a thread's stack."""
-    functions, calls = [], []
+    functions, calls, firsts = [], [], range(0, lanes, width)
     for k, part in enumerate(parts):
         body = _body(part, event if part is parts[-1] else None, width)
         result = "%all" if part is parts[-1] else "0"
-        functions.append(_PART_FRAME.format(k=k, before=_addresses(body, width), body=body, result=result))
-        called = "%all" if part is parts[-1] else f"%none.{k}"
-        calls.append(f"{called} = call i32 @part.{k}(double* %table, double* %constants, double* %slots)")
+        functions.append(_PART_FRAME.format(k=k, before=_addresses(body, lanes), body=body, result=result))
+        calls += [
+            f"%met.{k}.{i} = call i32 @part.{k}(double* %table.{i}, double* %constants, double* %slots.{i})"
+            for i in firsts
+        ]
+    events = "0"
+    for i in firsts:
+        calls += [
+            f"%own.{i} = shl i32 %met.{len(parts) - 1}.{i}, {i}",
+            f"%all.{i} = or i32 {events}, %own.{i}",
+        ]
+        events = f"%all.{i}"
+    calls.append(f"%all = or i32 {events}, 0")
     before = (
-        f"%memory = call i8* @aligned_alloc(i64 64, i64 {64 * (slots * width // 8 + 1)})\n"
-        "%slots = bitcast i8* %memory to double*"
+        f"%memory = call i8* @aligned_alloc(i64 64, i64 {64 * (slots * lanes // 8 + 1)})\n"
+        "%slots = bitcast i8* %memory to double*\n"
     )
+    for memory, i in product(("table", "slots"), firsts):
+        before += f"%{memory}.{i} = getelementptr double, double* %{memory}, i64 {i}\n"
     frame = _FRAME.format(
         name=FUNCTION, before=before, loop="\n".join(calls), after="call void @free(i8* %memory)"
     )
@@ -121,7 +137,7 @@ done:
 ret i32 %events
 }}}}"""
 _PART_FRAME = f"""\
-define internal i32 @part.{{k}}({_ARGUMENTS}, double* noalias %slots) #0 {{{{
+define internal i32 @part.{{k}}({_ARGUMENTS}, double* noalias %slots) noinline #0 {{{{
 {{before}}
 {{body}}
 ret i32 {{result}}
