@@ -35,6 +35,16 @@ def test_a_faint_rate_hides_no_strong_one_further_out(options):
     assert result.status == 0 and covers(result["mean_time"], 1 / (1e-15 + 1 / time_until_killed(7)))
 
 
+def test_the_box_grows_to_where_a_jump_sets_in():
+    problem = WELL.with_tables(
+        start={"x": 0, "ill": 0},
+        exits={"top": {"rate": "1e-15 + ill"}},
+        jumps={"infection": {"rate": "where(x < -7, 1 - ill, 0)", "to": {"ill": 1}}},
+    )
+    result = fpsolve.exit(problem, tol=1e-3)
+    assert result.status == 0 and covers(result["mean_time"], 1 / (1e-15 + 1 / time_until_killed(7)))
+
+
 def test_a_step_into_a_steep_rate_counts_as_leaving():
     problem = FREE.with_tables(exits={"top": {"rate": "where(x > 2.5, 1e6, 0)"}})
     result = fpsolve.evolve(problem, until=1, floor=1e-4, max_steps=2 * 10**7, **LOOSE | {"tol": 0.1})

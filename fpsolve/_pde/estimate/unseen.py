@@ -1,7 +1,7 @@
 """The error of an observable f that is zero on a face of the box but not beyond, as a rare condition is.
 
 No solve sees it, so both degrees give the same. What it adds is about the measure beyond the face, times the
-size of f where it sets in. That is read along rays from the face outward. So is the rise of an exit's rate.
+size of f where it sets in. That is read along rays from the face outward. So is the rise of a rate.
 """
 
 from __future__ import annotations
@@ -67,19 +67,22 @@ def with_unseen_rates(
     layer: Layer,
     occupation: Array,
 ) -> dict[QuantityOfInterest, Goal]:
-    """A path that leaves beyond a face adds 1 to that exit's probability, and is lost to all else."""
-    rates, widened = coefficients.problem.exit_rates, dict(goals)
-    if not rates or not discretisation.cut.any():
+    """A path that leaves beyond a face adds 1 to that exit's probability, and is lost to all else.
+
+    One that makes a jump there, of a kind that cannot happen at the face, may go to any exit.
+    """
+    problem, widened = coefficients.problem, dict(goals)
+    jumps = [jump.rate for jump in problem.jumps.values() if jump.rate is not None]
+    if not (rates := [*problem.exit_rates.values(), *jumps]) or not discretisation.cut.any():
         return widened
-    values = np.nan_to_num(_along_rays(discretisation, coefficients, rates.values(), 0.0))
-    leaving = layer.leaving(occupation, values.max(axis=1) - values[:, 0], _DEPTH)
+    values = np.nan_to_num(_along_rays(discretisation, coefficients, rates, 0.0))
+    is_counted = (np.arange(len(rates)) < len(problem.exit_rates)) | (values[:, 0] == 0)
+    leaving = layer.leaving(occupation, (values.max(axis=1) - values[:, 0]) * is_counted, _DEPTH)
     for quantity, goal in goals.items():
-        for k, name in enumerate(rates):
-            harm = abs(1 - goal.value if quantity == ExitProbability(name) else goal.value)
-            if harm < np.inf:
-                widened[quantity] = goal = replace(
-                    goal, indicators=goal.indicators + leaving.column(k) * harm
-                )
+        harms = [1 - goal.value if quantity == ExitProbability(k) else goal.value for k in problem.exit_rates]
+        harms += [1.0 if quantity.is_probability else goal.value] * len(jumps)
+        added = (leaving.column(k) * abs(harm) for k, harm in enumerate(harms) if abs(harm) < np.inf)
+        widened[quantity] = replace(goal, indicators=sum(added, goal.indicators))
     return widened
 
 
