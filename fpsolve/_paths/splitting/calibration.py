@@ -38,7 +38,7 @@ _CLIMB = 4  # deviations of the time to reach a target, beyond its mean, which t
 _STRAYING = 0.02  # of the branches that survive. With more, some levels are slower than the burn-in.
 _TUNED = 12  # the level from which the coordinates are worth comparing
 _CLEARLY = 0.75  # of a cost, which is within a pilot's noise of it
-_DEARER = 1.5  # measured: a step that follows a continuum of routes
+_DEARER = 2  # measured: a step that follows a continuum of routes
 _MOST_REPEATS = 32
 
 
