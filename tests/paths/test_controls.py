@@ -82,7 +82,7 @@ def test_three_digits_take_thousands_of_paths_and_not_millions():
 
 def test_controls_that_are_wrong_are_dropped(monkeypatch):
     averages = Basis.averages
-    monkeypatch.setattr(Basis, "averages", lambda self, u: averages(self, u) + 0.1)
+    monkeypatch.setattr(Basis, "averages", lambda self, *given: averages(self, *given) + 0.1)
     result = fpsolve.density(LOGISTIC, method="paths", tol=9e-3, threads=1)
     assert "control_variates" not in result.details and covers(result, {"mean[x]": 0.52, "var[x]": 0.0416})
 
