@@ -29,7 +29,7 @@ from fpsolve._action.newton import minimise
 from fpsolve._action.path import DEGREE, POINTS, Path, basis, closely, gauss
 from fpsolve._arrays import ROUNDING, TINY, Array
 
-_CHECKS, _CHECK_WEIGHTS = gauss(DEGREE + 1)  # between the points at which the defect is zero
+_CHECKS = DEGREE + 1  # Gauss points, which lie between those at which the defect is zero
 _SHARE = 0.05  # of the tolerance, for each source of error
 _FIRST_SOFTNESS = 0.01  # the end of a guess may miss by about this share of the extents
 # An element of twice the length has 64 times the error, and must not gain by it. The second is in tolerances.
@@ -152,18 +152,17 @@ class Descent:
         return Minimum(at, penalties, left, has_converged, defects + intrusions, float(intrusions.sum()))
 
     def overlooks(self, found: Minimum) -> bool:
-        """Whether a close look shows defects far beyond its error."""
+        """Whether a close look shows defects beyond its error."""
+        if self._is_close:  # its error has them already
+            return False
         close = float(self._defects(found.at, found.penalties.slack, True).sum())
-        return not self._is_close and close > (_VANISHED if found.vanishes else found.error)
+        return close > (_VANISHED if found.vanishes else found.error)
 
     def _defects(self, at: Evaluation, slack: Array, is_close: bool) -> Array:
         """The action of the control that would make up for the defect."""
         path, system = at.path, self.task.system
-        parts = int(np.ceil(closely(system.n) / len(path.steps) / len(_CHECKS))) if is_close else 1
-        checks, weights = (
-            (np.arange(parts)[:, None] + _CHECKS).ravel() / parts,
-            np.tile(_CHECK_WEIGHTS, parts) / parts,
-        )
+        parts = int(np.ceil(closely(system.n) / len(path.steps) / _CHECKS)) if is_close else 1
+        checks, weights = gauss(_CHECKS, parts)
         z = (basis(checks) @ path.elements).reshape(-1, system.n)
         p = (basis(checks, POINTS) @ at.momenta.reshape(-1, DEGREE, system.n)).reshape(z.shape)
         a = np.nan_to_num(system.covariance(z))

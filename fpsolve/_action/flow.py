@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from fpsolve._action.functional import Task
-from fpsolve._action.path import POINTS, WEIGHTS, closely
+from fpsolve._action.path import DEGREE, closely, gauss
 from fpsolve._arrays import TINY, Array
 from fpsolve._dynamics.flow import stepping
 
@@ -48,10 +48,10 @@ def _shortest_leap(task: Task, flight: Flight) -> float:
     """Of the steps over which the drift, read at many points, does not add up to the way that was made."""
     points, steps = flight(flight.times), np.diff(flight.times)
     lengths = np.abs(np.diff(points, axis=0) / task.extent).max(axis=1)
-    parts = (lengths / (lengths.sum() + TINY) * closely(task.system.n) / len(POINTS)).astype(int)
+    parts = (lengths / (lengths.sum() + TINY) * closely(task.system.n) / DEGREE).astype(int)
     for k in sorted(np.flatnonzero(parts > 1), key=steps.__getitem__):
-        times = flight.times[k] + steps[k] * (np.arange(parts[k])[:, None] + POINTS).ravel() / parts[k]
-        made = steps[k] * np.tile(WEIGHTS, parts[k]) @ task.system.drift(flight(times)) / parts[k]
+        shares, weights = gauss(DEGREE, parts[k])
+        made = steps[k] * weights @ task.system.drift(flight(flight.times[k] + steps[k] * shares))
         if np.abs((points[k] + made - points[k + 1]) / task.extent).max() > _LEAP:
             return float(steps[k])
     return np.inf

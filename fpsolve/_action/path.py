@@ -17,10 +17,10 @@ from fpsolve._arrays import Array, Indices
 DEGREE = 3  # a higher one takes fewer elements, but each costs the cube of the degree
 
 
-def gauss(count: int) -> tuple[Array, Array]:
-    """Points and weights on [0, 1]."""
+def gauss(count: int, parts: int = 1) -> tuple[Array, Array]:
+    """Points and weights on [0, 1], with that count in each of its equal parts."""
     points, weights = np.polynomial.legendre.leggauss(count)
-    return (points + 1) / 2, weights / 2
+    return (np.arange(parts)[:, None] + (points + 1) / 2).ravel() / parts, np.tile(weights / 2, parts) / parts
 
 
 def closely(states: int) -> int:

@@ -44,9 +44,8 @@ class Moments:
         self.leading = 1 + np.arange(len(self.quantities))
         self._observe = vectorised(problem, [problem.observables[each.observable] for each in self._averages])
         pairs = np.triu_indices(n if crossed else 0, 1)
-        self.deferred = (
-            len(pairs[0]) if may_defer and n > _FEW_STATES else 0
-        )  # features that `features` leaves out
+        # The features that `features` leaves out.
+        self.deferred = len(pairs[0]) if may_defer and n > _FEW_STATES else 0
         self._listed = n - 1 if crossed and not self.deferred else 0
         self._first, self._second = (np.concatenate([np.arange(n), each]) for each in pairs)
         self._covariances = slice(n, n + len(self._first))

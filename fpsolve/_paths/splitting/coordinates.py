@@ -23,6 +23,7 @@ import numpy as np
 from fpsolve._action.routes import Route, routes
 from fpsolve._arrays import Array
 from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._model.symbolic.periodic import wrap
 from fpsolve._parallel import on_root
 from fpsolve._paths.driver.reaction import Reaction
 from fpsolve._paths.kernel.dynamics import Clause
@@ -146,14 +147,8 @@ def _has_one_way(sampler: Sampler, target: int) -> bool:
 
 def _bulk(sampler: Sampler, wells: Sequence[Cloud], origin: int) -> Array:
     """Points as the kernel has them, with each periodic state in its interval."""
-    u = (
-        wells[origin].points.copy()
-        if origin < len(wells)
-        else sampler.coordinates.from_user(sampler.start[None])
-    )
-    for i, low, high in sampler.dynamics.periods:
-        u[:, i] = low + (u[:, i] - low) % (high - low)
-    return u
+    u = wells[origin].points if origin < len(wells) else sampler.coordinates.from_user(sampler.start[None])
+    return wrap(sampler.problem, u)[0]
 
 
 def _nodes(sampler: Sampler, cloud: Cloud, route: Route, most: int) -> Array:

@@ -50,16 +50,19 @@ class Trees:
 def tally_shapes(sampler: Sampler, design: Design) -> list[tuple[int, ...]]:
     wells, sets, windows = len(design.wells), design.exits * design.is_visiting, len(WINDOWS)
     targets, labels = design.exits + wells, (windows, wells + 1, sets + 1)
-    return [
-        *[(windows, targets, 3), labels, (windows, sets + 1, sets, 2), (windows, sets + 1), labels],
-        *[
-            (windows, len(sampler.dynamics.integrands)),
-            (targets, 3),
-            (len(sampler.dynamics.rates), 2),
-            (),
-            (),
-        ],
-    ]
+    shapes: dict[str, tuple[int, ...]] = {
+        "ends": (windows, targets, 3),
+        "inflows": labels,
+        "arrivals": (windows, sets + 1, sets, 2),
+        "times": (windows, sets + 1),
+        "ages": labels,
+        "integrals": (windows, len(sampler.dynamics.integrands)),
+        "climbs": (targets, 3),
+        "hazards": (len(sampler.dynamics.rates), 2),
+        "survivors": (),
+        "lingering": (),
+    }
+    return [shapes[name] for name in Tallies._fields]
 
 
 class Splitter:
