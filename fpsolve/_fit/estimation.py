@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +18,7 @@ from fpsolve._fit.refine import Fit, refine
 from fpsolve._model.parse.names import listed
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._settings import Settings
+from fpsolve._supervision import deadline
 
 _BAND = 1.959964  # standard deviations, for 95%
 
@@ -28,6 +31,7 @@ class Estimation:
     # Reasons not to trust the intervals, however exact the arithmetic.
     caveats: list[str]
     fields: Fields | None = None
+    warnings: Sequence[str] = ()  # weaker signs of the same
 
 
 def estimation(family: Family, data: Observations, method: str, settings: Settings) -> Estimation:
@@ -53,20 +57,29 @@ def _from_series(
     family: Family, data: Observations, times: Array, method: str, settings: Settings
 ) -> Estimation:
     from fpsolve._fit.series.estimate import fit_series
+    from fpsolve._fit.series.quasi_likelihood import QuasiLikelihood
     from fpsolve._fit.series.residuals import residual_checks
+    from fpsolve._fit.series.score_test import ScoreTest
     from fpsolve._fit.series.time_series import TimeSeries
+    from fpsolve._fit.series.two_level import TwoLevelLikelihood
 
-    series = TimeSeries(family.generic, data, times)
+    series = TimeSeries(family, data, times)
     fit, moments = fit_series(family, series, method, settings)
-    problem = family.at(fit.maximum.theta)
-    predicted = replace(moments, in_logs=True).predict(problem)
-    residuals = (predicted if moments.in_logs else moments.predict(problem)).residuals
+    theta, in_logs = fit.maximum.theta, moments if moments.in_logs else replace(moments, in_logs=True)
+    predicted = in_logs.predict(theta)
+    residuals = (predicted if moments.in_logs else moments.predict(theta)).residuals
     arrays = {"data": data.values, "data_times": times, "residuals": residuals}
     for name, side in (("predicted", 0), ("predicted_low", -_BAND), ("predicted_high", _BAND)):
-        with np.errstate(all="ignore"):
-            arrays[name] = series.flow.chart.to_user(predicted.means + side * predicted.deviations)
-    caveats = residual_checks(family.generic, series, residuals)
-    return Estimation(fit, fit.maximum.theta, arrays, caveats)
+        arrays[name] = in_logs.predictor.in_user_units(predicted.means + side * predicted.deviations)
+    caveats, warnings = residual_checks(family.generic, series, residuals), []
+    with suppress(deadline.OutOfTime):
+        deadline.check()
+        if isinstance(fit.likelihood, QuasiLikelihood | TwoLevelLikelihood):
+            test = ScoreTest(fit.likelihood, theta, fit.maximum.quadratic.scores)
+        else:
+            test = ScoreTest(moments, theta)
+        (caveats if test.is_conclusive else warnings).extend(test.findings)
+    return Estimation(fit, theta, arrays, caveats, warnings=warnings)
 
 
 def _from_draws(family: Family, data: Observations, settings: Settings) -> Estimation:

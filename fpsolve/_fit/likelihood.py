@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
 
 from fpsolve._answer import Estimate
-from fpsolve._arrays import Array
+from fpsolve._arrays import Array, Mask
+from fpsolve._fit.measurement import MeasurementError
 from fpsolve._model.problem import Problem
 from fpsolve._model.quantities import QuantityOfInterest
 from fpsolve._supervision import progress
@@ -27,17 +28,18 @@ def total_shift(shifts: Array) -> Array:
 
 @dataclass(frozen=True)
 class Parameter(QuantityOfInterest):
-    """A free parameter, or the start of a state that is never observed."""
+    """A free parameter, the start of a state that is never observed, or an error of measurement."""
 
     name: str = ""
 
 
 @dataclass(frozen=True)
 class Family:
-    """A problem as a function of its free parameters, theta."""
+    """A problem and its errors of measurement, as a function of the free parameters, theta."""
 
     problem: Problem
     names: tuple[str, ...]
+    measurement: tuple[MeasurementError, ...] = ()  # one for each state, or none
     # Where the search has been. The last is the best, should the time run out.
     reached: list[Array] = field(default_factory=list, compare=False)
 
@@ -48,7 +50,7 @@ class Family:
 
     @property
     def guess(self) -> Array:
-        values = {**self.problem.parameters, **self.problem.start}
+        values = {**self.problem.parameters, **self.problem.start, **self._free_errors}
         return np.array([values[name] for name in self.names])
 
     @property
@@ -62,7 +64,26 @@ class Family:
         return self.at(np.where(self.guess == 0, 1e-3, self.guess))  # any small value will do
 
     def at(self, theta: Array) -> Problem:
-        return self.problem.replace(**dict(zip(self.names, map(float, theta), strict=True)))
+        values = zip(self.names, map(float, theta), strict=True)
+        return self.problem.replace(**{name: x for name, x in values if name not in self._free_errors})
+
+    @property
+    def _free_errors(self) -> dict[str, float]:
+        return {error.name: error.size for error in self.measurement if error.is_free}
+
+    @property
+    def is_error(self) -> Mask:
+        """The free parameters that are errors of measurement, whose signs make no difference."""
+        return np.array([name in self._free_errors for name in self.names])
+
+    def errors_at(self, theta: Array) -> tuple[MeasurementError, ...]:
+        values = dict(zip(self.names, abs(theta).tolist(), strict=True))
+        errors = self.measurement or map(MeasurementError, self.problem.states)
+        return tuple(replace(error, size=values.get(error.name, error.size)) for error in errors)
+
+    def around(self, theta: Array) -> Family:
+        """The same family with theta as its guess."""
+        return Family(self.at(theta), self.names, self.errors_at(theta))
 
     def estimates(self, theta: Array, errors: Array) -> dict[QuantityOfInterest, Estimate]:
         rows = zip(self.names, theta.tolist(), errors.tolist(), strict=True)

@@ -27,6 +27,7 @@ from fpsolve._supervision import deadline
 _FLAT = 1e-10
 # Nor does a parameter count if doubling it changes no observation's log likelihood by this much.
 _INERT = 1e-6
+_BENT = 0.1  # the root of a curvature over a parameter's size, well above what rounding feigns
 _ITERATIONS = 60
 ROUGHLY = 0.25  # standard errors from a maximum, at which the log likelihood is short by only 1/32
 
@@ -69,9 +70,13 @@ class Quadratic:
     @cached_property
     def _directions(self) -> tuple[Array, Array]:
         """Columns that span what the data determine, scaled to unit score; and unit columns for the rest."""
-        norms = np.linalg.norm(self.scores, axis=0)
+        # Where the sign of a parameter makes no difference, the scores vanish at 0 while the likelihood bends.
+        bends = np.sqrt(np.maximum(self.information.diagonal(), 0))
+        is_even = (bends > 10 * np.linalg.norm(self.scores, axis=0)) & (bends * self.sizes > _BENT)
+        scores = np.vstack([self.scores, np.diag(bends * is_even)])
+        norms = np.linalg.norm(scores, axis=0)
         live = norms * np.maximum(abs(self.point), self.sizes) > _INERT
-        unit = np.where(live, self.scores / np.where(live, norms, 1), 0)
+        unit = np.where(live, scores / np.where(live, norms, 1), 0)
         values, vectors = np.linalg.eigh(unit.T @ unit)
         seen = values > _FLAT
         spanning = vectors[:, seen] / np.sqrt(values[seen]) / np.where(live, norms, np.inf)[:, None]
@@ -113,11 +118,11 @@ class Quadratic:
 
     def shifts(self, other: Terms) -> Array:
         """J⁻¹ (s_i - s_i of the other terms): how far each observation moves the maximum between the two."""
-        return (self.scores - _scores(other, self.point, self.widths)) @ self.inverse
+        return (self.scores - scores_of(other, self.point, self.widths)) @ self.inverse
 
     def bias(self, terms: Terms) -> Array:
         """How far the width of the differences moves the maximum, from differences twice as wide."""
-        excess = (_scores(terms, self.point, 2 * self.widths) - self.scores).sum(axis=0) / 3  # 2² - 1
+        excess = (scores_of(terms, self.point, 2 * self.widths) - self.scores).sum(axis=0) / 3  # 2² - 1
         return self.inverse @ np.nan_to_num(excess, posinf=0, neginf=0)
 
 
@@ -167,7 +172,7 @@ def _either_side(terms: Terms, theta: Array, steps: Array) -> tuple[Array, Array
     return ahead, behind
 
 
-def _scores(terms: Terms, theta: Array, widths: Array) -> Array:
+def scores_of(terms: Terms, theta: Array, widths: Array) -> Array:
     return np.subtract(*_either_side(terms, theta, np.diag(widths))).T / (2 * widths)
 
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import compress
 
@@ -17,18 +18,20 @@ import numpy as np
 from scipy.special import stdtrit
 
 from fpsolve._arrays import Array
+from fpsolve._fit.likelihood import Terms
 from fpsolve._fit.newton import ROUGHLY, NoLikelihoodError, Quadratic, maximise
 from fpsolve._fit.refine import Fit
 from fpsolve._model.parse.names import listed
 from fpsolve._supervision import deadline, progress
 
 _SIDES = {"above": 1, "below": -1}
+_MANY = 10_000  # terms, from which the information hardly changes across an interval
 _WIDENINGS = 4  # each at most triples the distance, so "unbounded" means up to 81 of Wald's half widths
 
 
 @dataclass(frozen=True)
 class Intervals:
-    """Both are infinite for a parameter that the data do not determine."""
+    """Both are infinite for a parameter that the data do not determine; the width alone if they do not bound it."""
 
     standard_errors: Array
     half_widths: Array
@@ -48,17 +51,20 @@ def wald_intervals(fit: Fit) -> tuple[Array, Array]:
     return spread, _deviations(quadratic) * spread
 
 
-def intervals(fit: Fit, names: Sequence[str]) -> Intervals:
+def intervals(fit: Fit, names: Sequence[str], even: Array | None = None) -> Intervals:
+    """`even` has a plausible size for each parameter whose sign makes no difference, and 0 for the others."""
     quadratic = fit.maximum.quadratic
     spread, widths = wald_intervals(fit)
     deviations, notes = _deviations(quadratic), _flat_notes(quadratic, names)
+    # At 0 such a parameter has no gradient, so a search from near there would never try it.
+    restart = np.zeros(len(names)) if even is None else even * (abs(fit.maximum.theta) < widths)
     unbounded: dict[str, list[str]] = {}
     unfinished = []
     for index in np.flatnonzero(~quadratic.undetermined).tolist():
         try:
             deadline.check()
             with deadline.interruptible(), progress.within(f"fit: the interval of {names[index]}"):
-                sides = {side: _stretch(fit, index, sign, deviations) for side, sign in _SIDES.items()}
+                sides = {side: _stretch(fit, index, sign, deviations, restart) for side, sign in _SIDES.items()}
         except deadline.OutOfTime:
             unfinished.append(index)
             continue
@@ -70,12 +76,11 @@ def intervals(fit: Fit, names: Sequence[str]) -> Intervals:
         "fit nearly as well. Fit fewer parameters, or use more or closer observations."
         for side, group in unbounded.items()
     ]
-    spread = np.where(np.isinf(widths), np.inf, spread)
     widths[unfinished] = np.inf  # Wald's may be far too short
     return Intervals(spread, widths, notes, [names[index] for index in unfinished])
 
 
-def _stretch(fit: Fit, index: int, sign: int, deviations: float) -> float:
+def _stretch(fit: Fit, index: int, sign: int, deviations: float, restart: Array) -> float:
     """How much further than a parabola the profile likelihood reaches on one side, and at least 1."""
     likelihood, top = fit.rough
     inverse = top.quadratic.inverse
@@ -86,6 +91,10 @@ def _stretch(fit: Fit, index: int, sign: int, deviations: float) -> float:
     for _ in range(_WIDENINGS + 1):
         try:
             theta, value = _profile(fit, theta, index)
+            if (others := np.where(np.arange(len(theta)) == index, 0, restart)).any():
+                with suppress(NoLikelihoodError):
+                    again = _profile(fit, np.where(others, others, theta), index)
+                    theta, value = again if again[1] > value else (theta, value)
         except NoLikelihoodError:
             return stretch  # the model ends here
         depth = math.sqrt(2 * max(top.value - value, 0)) / deviations  # 1 at the end of the interval
@@ -115,12 +124,23 @@ def _profile(fit: Fit, theta: Array, index: int) -> tuple[Array, float]:
         return likelihood.terms(np.insert(others, index, theta[index]))
 
     others = np.delete(theta, index)
-    if not np.isfinite(terms(others)).all():  # the ridge curves away from its tangent
+    if not math.isfinite(value := terms(others).sum()):  # the ridge curves away from its tangent
         others = np.delete(top.theta, index)
+    elif len(top.quadratic.terms) > _MANY and (near := _chord_step(terms, others, value, top.quadratic, index)):
+        return np.insert(near[0], index, theta[index]), near[1]
     scores = np.delete(top.quadratic.scores, index, axis=1)
     differences = replace(fit.differences, sizes=np.delete(fit.differences.sizes, index))
     best = maximise(terms, others, differences, ROUGHLY, scores)
     return np.insert(best.theta, index, theta[index]), best.value
+
+
+def _chord_step(terms: Terms, point: Array, value: float, top: Quadratic, held: int) -> tuple[Array, float] | None:
+    """The maximum by one step with the information at the top, if that finds it close by."""
+    information, widths = np.delete(np.delete(top.information, held, 0), held, 1), np.delete(top.widths, held)
+    rises = np.array([terms(point + step).sum() - value for step in np.diag(widths)])
+    gradient, column = rises / widths + information.diagonal() * widths / 2, top.inverse[held]
+    step = np.delete((top.inverse - np.outer(column, column) / column[held]) @ np.insert(gradient, held, 0), held)
+    return (point + step, value + step @ gradient / 2) if step @ gradient <= ROUGHLY**2 else None
 
 
 def _flat_notes(quadratic: Quadratic, names: Sequence[str]) -> list[str]:

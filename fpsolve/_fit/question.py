@@ -13,6 +13,7 @@ from fpsolve._fit.data.observations import Observations, read_observations
 from fpsolve._fit.estimation import Estimation, estimation, with_guessed_signs
 from fpsolve._fit.figures import pictures
 from fpsolve._fit.likelihood import Family
+from fpsolve._fit.measurement import Sizes, guessed, measurement_errors
 from fpsolve._fit.suitability import check_fit, free_names
 from fpsolve._model.parse.names import blame, listed
 from fpsolve._parallel import limited_blas, on_root
@@ -33,6 +34,7 @@ def fit(
     *,
     method: str = "pde",
     decimal: str | None = None,
+    measurement_error: Sizes | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """The values of the `free` parameters that maximise the likelihood of the data.
@@ -45,11 +47,14 @@ def fit(
     check_method(method)
     check_plain("fit", problem)
     with blame(problem.source):
-        family = Family(problem, free_names(problem, free))
+        names = free_names(problem, free)
+    errors = measurement_errors(measurement_error, problem.states)
     settings = make_settings(options)
     with deadline.interruptible():
         with progress.meanwhile("fit: reading the data"):
             observations = on_root(settings.comm, lambda: read_observations(data, problem.states, decimal))
+        errors = guessed(errors, observations.values)
+        family = Family(problem, (*names, *(error.name for error in errors if error.is_free)), errors)
         warnings = check_fit(family, observations, method)
 
     with limited_blas(settings.comm), blame(problem.source):
@@ -68,7 +73,7 @@ def fit(
         if method == "both":
             answers = {
                 "pde": answer,
-                "paths": _check(Family(fitted, family.names), answer, observations, settings),
+                "paths": _check(family.around(theta), answer, observations, settings),
             }
         mark_if_cut_short(answer)
         return FitResult(fitted, answers, settings.comm)
@@ -111,7 +116,7 @@ def _answer(found: Estimation, family: Family) -> Answer:
     from fpsolve._fit.profile_likelihood import intervals
 
     fit, names = found.fit, family.names
-    spread = intervals(fit, names)
+    spread = intervals(fit, names, np.where(family.is_error, family.guess, 0))
     errors, notes = spread.half_widths + fit.numerical_errors, [*spread.notes, *found.caveats]
     if spread.notes:
         notes.append("No tolerance can be met for such a parameter.")
@@ -122,6 +127,7 @@ def _answer(found: Estimation, family: Family) -> Answer:
         )
     elif found.caveats:
         notes.append("The tolerance on the numerical error was met.")
+    notes += found.warnings
     if spread.unfinished:
         notes.append(
             f"The interval of {listed(spread.unfinished)} is not known, since {deadline.name()} ended the "

@@ -50,10 +50,13 @@ def differences_for(family: Family, smooth: bool = True, tol: float | None = Non
     return Differences(family.sizes, 0.05, 0.1 * math.sqrt(min(max(tol or 1, 1e-8), PDE_TOLERANCE)))
 
 
-def refine(likelihood: Likelihood, family: Family, theta: Array, settings: Settings) -> Fit:
+def refine(
+    likelihood: Likelihood, family: Family, theta: Array, settings: Settings, negligible: float = NEGLIGIBLE, most: int = _LEVELS
+) -> Fit:
+    """Through at `most` so many discretisations. `negligible` is in standard errors."""
     differences, began = differences_for(family, likelihood.smooth, settings.tol), time.perf_counter()
     # The first climb stops at about a third of what is negligible.
-    levels = [_Level(*_climb(likelihood, family, theta, differences, within=0.03), settings.tol)]
+    levels = [_Level(*_climb(likelihood, family, theta, differences, within=0.03), settings.tol, negligible)]
     history: list[dict[str, float]] = []
     with suppress(NoLikelihoodError, deadline.OutOfTime), deadline.share(_OF_THE_TIME):
         while True:
@@ -65,12 +68,12 @@ def refine(likelihood: Likelihood, family: Family, theta: Array, settings: Setti
                 np.where(top.quadratic.undetermined, np.inf, _SHOWN * level.deviations + level.errors),
             )
             progress.report(f"log likelihood {top.value:.3f}, numerical error {level.worst:.1e}")
-            if level.converged or len(levels) == _LEVELS or (following := level.following()) is None:
+            if level.converged or len(levels) == most or (following := level.following()) is None:
                 break
             if len(levels) > 1 and following is levels[-2].likelihood:
                 break
             found = _climb(following, None, top.theta, differences, level.within, top.quadratic.scores)
-            levels.append(_Level(*found, settings.tol))
+            levels.append(_Level(*found, settings.tol, negligible))
     level = levels[-1]
     alike = (
         one for one in levels if (abs(one.maximum.theta - level.maximum.theta) <= level.deviations).all()
@@ -82,7 +85,7 @@ def refine(likelihood: Likelihood, family: Family, theta: Array, settings: Setti
 class _Level:
     """The maximum of one discretisation, with its numerical errors and those that are wanted."""
 
-    def __init__(self, likelihood: Likelihood, maximum: Maximum, tol: float | None) -> None:
+    def __init__(self, likelihood: Likelihood, maximum: Maximum, tol: float | None, negligible: float) -> None:
         self.likelihood, self.maximum, self._tol = likelihood, maximum, tol
         quadratic = maximum.quadratic
         self.deviations, counts = quadratic.standard_errors, ~quadratic.undetermined
@@ -92,7 +95,7 @@ class _Level:
         self.errors = sum(causes.values(), maximum.distance * self.deviations + counts * self._bias)
         wanted = (tol or PDE_TOLERANCE) * size
         if tol is None and self._step_cost(likelihood) > _COSTLY:
-            wanted = np.maximum(wanted, NEGLIGIBLE * self.deviations)
+            wanted = np.maximum(wanted, negligible * self.deviations)
         # A parameter that the data leave open has no value to be accurate about.
         self.converged = bool((self.errors <= wanted)[counts].all())
         self.worst = float((self.errors / size)[counts].max(initial=0))

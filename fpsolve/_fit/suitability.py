@@ -6,10 +6,12 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from fpsolve._arrays import Array
 from fpsolve._dynamics.boundaries.signs import kept_signs, stuck_at_zero
 from fpsolve._errors import InputError
 from fpsolve._fit.data.observations import Observations
 from fpsolve._fit.likelihood import Family
+from fpsolve._fit.measurement import kinds
 from fpsolve._model.parse import names
 from fpsolve._model.parse.names import blame, listed, quoted
 from fpsolve._model.problem import Problem
@@ -46,7 +48,7 @@ def check_fit(family: Family, data: Observations, method: str) -> list[str]:
         check_stationary(family.generic)
         check_suitable(family.generic, "pde", with_exits=False)
     with blame(data.source or "data"):
-        _check_values(family.generic, data)
+        _check_values(family, data)
         useful = len(data.values) - (0 if data.times is None else data.begins.sum())
         if useful < len(family.names) + 2:
             raise InputError(
@@ -80,36 +82,52 @@ def _check_model(family: Family, data: Observations, method: str) -> None:
                 f"--free: {state} is a state. A start can be estimated only in a time series that "
                 "never observes it."
             )
+    if data.times is None and any(family.measurement):
+        raise InputError(
+            "--measurement-error: this takes a time series, and the data have no time. Name its column with "
+            "--time, or leave the option out."
+        )
     if data.times is not None and problem.mesh:
         raise InputError(
             "[mesh]: a time series cannot be fitted inside a mesh. Give its walls as inequalities."
         )
     if data.times is None and (method == "paths" or len(problem.states) > MOST_PDE_STATES):
         raise InputError(
-            "data without a column 't' are independent draws, whose likelihood needs finite elements: "
-            f"at most {MOST_PDE_STATES} states, and --method pde or both. For a time series, add that column."
+            "data without a time are independent draws, whose likelihood needs finite elements: "
+            f"at most {MOST_PDE_STATES} states, and --method pde or both. For a series, name its --time."
         )
 
 
-def _check_values(problem: Problem, data: Observations) -> None:
-    for row, i in np.argwhere(np.where(kept_signs(problem), data.values * kept_signs(problem), 1) <= 0):
-        side = "positive" if kept_signs(problem)[i] > 0 else "negative"
+def is_possible(problem: Problem, x: Array) -> bool:
+    """Whether a path can begin there."""
+    ends = vectorised(problem, [*problem.walls.values(), *problem.exits.values()])(x)
+    is_defined = np.isfinite(vectorised(problem, [*problem.drift, *problem.noise])(x)).all()
+    return bool(is_defined and not ends.any() and (np.where(kept_signs(problem), x * kept_signs(problem), 1) > 0).all())
+
+
+def _check_values(family: Family, data: Observations) -> None:
+    """An error of measurement may take a value where the state cannot go, but a relative one not across 0."""
+    problem, (absolute, relative) = family.generic, kinds(family.errors_at(family.guess))
+    signs = np.where(absolute, 0, kept_signs(problem))
+    for row, i in np.argwhere(np.where(signs, data.values * signs, 1) <= 0):
+        state, side = problem.states[i], "positive" if signs[i] > 0 else "negative"
+        remedy = f" If it is a count that missed a few, give --measurement-error {state}=fit." * (data.times is not None)
         raise InputError(
-            f"{data.places[row]}: {problem.states[i]} is {data.values[row, i]:g}, but in this "
-            f"model it stays {side}, like its start. If the cell stands for no measurement, empty it."
+            f"{data.places[row]}: {state} is {data.values[row, i]:g}, but in this model it stays {side}, "
+            f"like its start. If the cell stands for no measurement, empty it.{remedy}"
         )
-    times = 0.0 if data.times is None else data.times
+    times, values = 0.0 if data.times is None else data.times, np.where(absolute | relative, np.nan, data.values)
     # A value on a wall is allowed, so look a little way towards the middle of the data.
-    middle = np.ma.median(np.ma.masked_invalid(data.values), axis=0).filled(np.nan)
-    inside = data.values + 1e-9 * (middle - data.values)
+    middle = np.ma.median(np.ma.masked_invalid(values), axis=0).filled(np.nan)
+    inside = values + 1e-9 * (middle - values)
     walls = vectorised(problem, problem.walls.values())
-    for row, k in np.argwhere(walls(data.values, times) * walls(inside, times)):
+    for row, k in np.argwhere(walls(values, times) * walls(inside, times)):
         raise InputError(
             f"{data.places[row]} lies behind the wall {quoted(list(problem.walls)[k])}. Correct the "
             "row, or move the wall."
         )
-    complete = np.flatnonzero(data.known.all(axis=1))
-    coefficients = vectorised(problem, [*problem.drift, *problem.noise])(data.values, times)
+    complete = np.flatnonzero(~np.isnan(values).any(axis=1))
+    coefficients = vectorised(problem, [*problem.drift, *problem.noise])(values, times)
     for row in complete[~np.isfinite(coefficients[complete]).all(axis=1)]:
         raise InputError(
             f"{data.places[row]}: the drift or the noise is undefined there, or a rate is negative. "
@@ -130,6 +148,6 @@ def _dependence(problem: Problem, data: Observations) -> list[str]:
                 return [
                     f"Warning: neighbouring rows of {state} have correlation {alike:.2f}, so they "
                     "are not independent draws and the intervals are too narrow. "
-                    "If this is a time series, add a column 't'."
+                    "If this is a time series, name its column of times with --time, or add one."
                 ]
     return []

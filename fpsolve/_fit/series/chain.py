@@ -11,6 +11,7 @@ See S. Karlin and H. Taylor, A Second Course in Stochastic Processes, 1981, chap
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -20,8 +21,9 @@ from scipy.linalg import eigh_tridiagonal
 from fpsolve._arrays import TINY, Array
 from fpsolve._fit.series.line import Line
 from fpsolve._model.problem import Problem
+from fpsolve._paths.driver.compiled import entry, inner
 
-_STENCIL = np.arange(6)  # this and Gauss's rule have order 6, above the 4 of the extrapolated density
+_STENCIL = 6  # points. This and Gauss's rule have order 6, above the 4 of the extrapolated density
 _GAUSS, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 _DECAYED = 36  # a mode with e^-36 left is below rounding
 _CANCELLED = 1e-8  # a sum this much smaller than its terms has too few digits
@@ -45,9 +47,9 @@ class Chain:
         potential = np.append(0, np.cumsum(self._phi_between(problem, v[:-1], v[1:])))
         speed = potential + self.line.coefficients(problem, v)[1]
         halves = _log_integrals(v, speed)
-        for end, inner in ((0, 1), (-1, -2)):
+        for end, beside in ((0, 1), (-1, -2)):
             if self.line.is_singular(v[end]):  # the power law goes on to the end; infinite mass absorbs
-                slope = max((speed[inner] - speed[end]) / abs(v[inner] - v[end]), 1e-9)
+                slope = max((speed[beside] - speed[end]) / abs(v[beside] - v[end]), 1e-9)
                 halves[end] = np.logaddexp(halves[end], speed[end] - np.log(slope))
         masses = np.logaddexp(halves[::2], halves[1::2])
         halves = _log_integrals(v, np.log(self.line.axis.slope(v)) - potential)
@@ -59,19 +61,17 @@ class Chain:
         off = -np.exp(-resistances - (masses[:-1] + masses[1:]) / 2)
         slow = (-1e300, _DECAYED / self.spans.min())
         rates, modes = eigh_tridiagonal(diagonal, off, select="v", select_range=slow, lapack_driver="stemr")
-        ends = []
-        for point, place in zip((self.x, self.y), self.places, strict=True):
-            node = np.clip(np.rint(2 * cells * place).astype(int), 1, 2 * cells - 1)
-            phi = potential[node] + self._phi_between(problem, v[node], point)
-            here = phi + self.line.coefficients(problem, point)[1]
-            ends.append((here, _interpolated(modes, masses, cells * place - 0.5, here)))
-        parts = ends[0][1] * ends[1][1] * np.exp(-np.maximum(rates, 0) * self.spans[:, None])
-        total = np.where(parts.sum(axis=1) > _CANCELLED * abs(parts).sum(axis=1), parts.sum(axis=1), np.nan)
-        return np.log(total / self.line.axis.slope(self.y)) + (ends[1][0] - ends[0][0]) / 2
+        points, nodes = np.array([self.x, self.y]), np.clip(np.rint(2 * cells * self.places).astype(int), 1, 2 * cells - 1)
+        phi = potential[nodes] + self._phi_between(problem, v[nodes], points)
+        speeds = phi + self.line.coefficients(problem, points)[1]
+        total, work = np.empty(len(self.x)), np.empty((3, len(rates)))
+        indices = np.ascontiguousarray(cells * self.places - 0.5)
+        _sum_modes(np.maximum(rates, 0), np.ascontiguousarray(modes), masses, indices, speeds, self.spans, work, total)
+        return np.log(total / self.line.axis.slope(self.y)) + (speeds[1] - speeds[0]) / 2
 
     def _phi_between(self, problem: Problem, low: Array, high: Array) -> Array:
         """The change of phi from each low to each high."""
-        points = (low + high)[:, None] / 2 + (high - low)[:, None] / 2 * _GAUSS
+        points = (low + high)[..., None] / 2 + (high - low)[..., None] / 2 * _GAUSS
         return self.line.coefficients(problem, points)[0] @ _WEIGHTS * (high - low) / 2
 
 
@@ -81,11 +81,38 @@ def _log_integrals(v: Array, logs: Array) -> Array:
     return np.maximum(logs[:-1], logs[1:]) + np.log(np.diff(v) * -np.expm1(-rise) / rise)
 
 
-def _interpolated(modes: Array, masses: Array, index: Array, speed: Array) -> Array:
-    """The modes of the backward equation at fractional indices, times the root of the speed density there."""
-    first = np.clip(np.floor(index).astype(int) - 2, 0, len(masses) - len(_STENCIL))
-    result = np.zeros((len(index), modes.shape[1]))
-    for k in _STENCIL:
-        weight = np.prod([(index - first - j) / (k - j) for j in _STENCIL if j != k], axis=0)
-        result += (weight * np.exp((speed - masses[first + k]) / 2))[:, None] * modes[first + k]
-    return result
+@entry
+def _sum_modes(
+    rates: Array, modes: Array, masses: Array, indices: Array, speeds: Array, spans: Array, work: Array, total: Array
+) -> None:
+    """Σ_k exp(-λ_k t) v_k(x) v_k(y) for each transition, times the roots of the speed density at x and y."""
+    decays, count = work[2], 0
+    for row in range(len(spans)):
+        if row == 0 or spans[row] != spans[row - 1]:
+            count = 0
+            while count < len(rates) and rates[count] * spans[row] <= _DECAYED:
+                decays[count] = math.exp(-rates[count] * spans[row])
+                count += 1
+        for end in range(2):
+            _interpolate(modes, masses, indices[end, row], speeds[end, row], work[end, :count])
+        value = size = 0.0
+        for k in range(count):
+            part = work[0, k] * work[1, k] * decays[k]
+            value, size = value + part, size + abs(part)
+        total[row] = value if value > _CANCELLED * size else math.nan
+
+
+@inner
+def _interpolate(modes: Array, masses: Array, index: float, speed: float, values: Array) -> None:
+    """The modes of the backward equation at a fractional index, by Lagrange's formula."""
+    first = min(max(math.floor(index) - 2, 0), len(masses) - _STENCIL)
+    for k in range(len(values)):
+        values[k] = 0.0
+    for node in range(_STENCIL):
+        above = below = 1.0
+        for other in range(_STENCIL):
+            if other != node:
+                above, below = above * (index - first - other), below * (node - other)
+        weight, row = above / below * math.exp((speed - masses[first + node]) / 2), modes[first + node]
+        for k in range(len(values)):
+            values[k] += weight * row[k]

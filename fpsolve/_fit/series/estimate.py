@@ -6,6 +6,7 @@ Florens-Zmirou, Approximate discrete-time schemes for statistics of diffusion pr
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 
@@ -14,33 +15,73 @@ import numpy as np
 from fpsolve._arrays import TINY, Array
 from fpsolve._errors import InputError
 from fpsolve._fit.likelihood import Family
-from fpsolve._fit.newton import ROUGHLY, NoLikelihoodError, maximise
-from fpsolve._fit.refine import Fit, differences_for, refine
+from fpsolve._fit.newton import ROUGHLY, NoLikelihoodError, maximise, scores_of
+from fpsolve._fit.refine import NEGLIGIBLE, Fit, differences_for, refine
 from fpsolve._fit.series.exact import ExactLikelihood
 from fpsolve._fit.series.quasi_likelihood import QuasiLikelihood
+from fpsolve._fit.series.score_test import ScoreTest
 from fpsolve._fit.series.time_series import TimeSeries
+from fpsolve._fit.series.two_level import LONG, TwoLevelLikelihood, sample_of
 from fpsolve._parallel import on_root
 from fpsolve._settings import Settings
+from fpsolve._supervision import deadline
 
 
 def fit_series(
     family: Family, series: TimeSeries, method: str, settings: Settings
 ) -> tuple[Fit, QuasiLikelihood]:
-    """The fit, and a likelihood that can predict each row from the one before."""
+    """The fit, and a likelihood that can predict each row from those before."""
     euler = on_root(settings.comm, lambda: _euler_estimate(family, series))
     if (euler != family.guess).any():
         family.reach(euler)
     problem = family.problem
     autonomous_scalar = len(problem.states) == 1 and not problem.depends_on_time
-    on_a_line = method != "paths" and autonomous_scalar and not series.degenerate
+    on_a_line = method != "paths" and autonomous_scalar and not series.degenerate and series.exact.all()
     fit = _exact_fit(family, series, settings, euler) if on_a_line else None
     guesses = [fit.maximum.theta] if fit else [euler, family.guess]
     moments, theta = _first_likelihood(family, series, settings, guesses)
     if fit is None:
-        moments, theta = _near_the_top(moments, theta)
+        sample = replace(moments, series=sample_of(moments, theta)) if len(series.times) > LONG else moments
+        sample, nearer = _near_the_top(sample, theta, guesses)
+        moments = replace(sample, series=series)
+        theta = nearer if sample.series is series else _best(moments, [nearer, theta])
         fit = _exact_fit(family, series, settings, theta) if on_a_line else None
+        if series.degenerate and _is_refuted(sample, theta):
+            fit = refine(moments, family, theta, settings, most=1)
+        elif fit is None and sample.series is not series:
+            fit = _two_level_fit(moments, sample, theta)
     fit = fit or refine(moments, family, theta, settings)
     return fit, moments.suited(fit.maximum.theta)
+
+
+def _is_refuted(likelihood: QuasiLikelihood, theta: Array) -> bool:
+    """Scatter in a direction without noise drives the estimate to extremes, where refining is futile."""
+    return ScoreTest(likelihood.refined("steps", theta).refined("steps", theta), theta).is_conclusive
+
+
+def _two_level_fit(whole: QuasiLikelihood, sample: QuasiLikelihood, theta: Array) -> Fit:
+    """A fit of the sample alone finds a discretisation that is fine enough for all the rows."""
+    family, settings = whole.family, whole.settings
+    both = TwoLevelLikelihood(replace(whole, doublings=-1), sample)
+    with suppress(NoLikelihoodError):
+        with deadline.share(0.3):
+            pilot = refine(sample, family, theta, settings, 0.8 * NEGLIGIBLE / math.sqrt(both.weight))
+        assert isinstance(pilot.likelihood, QuasiLikelihood)
+        both, quadratic = replace(both, fine=pilot.likelihood), pilot.maximum.quadratic
+        value = both.terms(theta).sum()
+        # Steps with the sample's information cost only a gradient.
+        for _ in range(2):
+            gradient = scores_of(both.terms, theta, quadratic.widths).sum(axis=0)
+            nearer = theta + quadratic.inverse @ gradient / both.weight
+            if not np.isfinite(nearer).all() or not (higher := both.terms(nearer).sum()) > value:
+                break
+            theta, value = nearer, higher
+    return refine(both, family, theta, settings)
+
+
+def _best(likelihood: QuasiLikelihood, guesses: list[Array]) -> Array:
+    values = np.array([likelihood.terms(theta).sum() for theta in guesses])
+    return guesses[int(np.where(np.isfinite(values), values, -np.inf).argmax())]
 
 
 def _exact_fit(family: Family, series: TimeSeries, settings: Settings, theta: Array) -> Fit | None:
@@ -60,44 +101,49 @@ def _first_likelihood(
     slowest = min(series.rate(family.at(theta)) for theta in guesses)
     for halvings in range(4):
         likelihood = QuasiLikelihood(family, series, settings, slowest, halvings=halvings)
-        values = np.array([likelihood.terms(theta).sum() for theta in guesses])
-        if np.isfinite(values).any():
+        if np.isfinite(likelihood.terms(theta := _best(likelihood, guesses)).sum()):
             break
-    theta = guesses[int(np.where(np.isfinite(values), values, -np.inf).argmax())]
     likelihood = likelihood.suited(theta)
     return replace(likelihood, smooth=_is_smooth(likelihood, theta)), theta
 
 
-def _near_the_top(likelihood: QuasiLikelihood, theta: Array) -> tuple[QuasiLikelihood, Array]:
+def _near_the_top(likelihood: QuasiLikelihood, theta: Array, guesses: list[Array]) -> tuple[QuasiLikelihood, Array]:
     """Climb, comparing either the states or their logarithms: whichever is nearer to Gaussian."""
 
     def better_coordinates() -> QuasiLikelihood:
         other = replace(likelihood, in_logs=not likelihood.in_logs)
-        differ = likelihood.series.flow.chart.logarithmic.any()
+        differ = (likelihood.series.flow.chart.logarithmic & likelihood.series.exact).any()
         # A gain of less than 2 in the log likelihood is weak evidence, and no reason to change.
         better = differ and other.terms(theta).sum() > likelihood.terms(theta).sum() + 2
         return other if better else likelihood
 
     likelihood = better_coordinates()
     rough = replace(likelihood, halvings=likelihood.halvings - 1)
-    with suppress(NoLikelihoodError):
-        differences = differences_for(rough.family, rough.smooth)
-        theta = maximise(rough.terms, theta, differences, ROUGHLY, on_step=rough.family.reach).theta
+    differences, tops = differences_for(rough.family, rough.smooth), []
+    # Scatter may pass for noise or for errors of measurement, and each reading may have a peak of its own.
+    for start in [theta] if rough.series.exact[rough.series.known].all() else _either_reading(rough.family, guesses):
+        with suppress(NoLikelihoodError):
+            tops.append(maximise(rough.terms, start, differences, ROUGHLY, on_step=rough.family.reach))
+    theta = max(tops, key=lambda top: top.value).theta if tops else theta
     return better_coordinates().suited(theta), theta
+
+
+def _either_reading(family: Family, guesses: list[Array]) -> list[Array]:
+    """Euler's estimate takes all the scatter for noise, and so goes with small errors."""
+    return [np.where(family.is_error, guesses[0] / 5, guesses[0]), *guesses[1:]]
 
 
 def _is_smooth(likelihood: QuasiLikelihood, theta: Array) -> bool:
     """Whether the paths keep clear of walls, jumps and the ends of square roots."""
-    series, problem = likelihood.series, likelihood.family.at(theta)
-    predictions = likelihood.predict(problem)
+    series, problem, predictions = likelihood.series, likelihood.family.at(theta), likelihood.predict(theta)
     rows = np.isfinite(predictions.deviations).all(axis=1)
     if series.flow.has_jumps or not rows.any():
         return not series.flow.has_jumps
-    axes = np.eye(len(problem.states))
-    reach = 4 * predictions.deviations[rows, None] * np.vstack([axes, -axes])  # few paths go further
-    with np.errstate(all="ignore"):
-        points = predictions.means[rows, None] + reach
-        return not series.flow.meets_an_edge(problem, points, series.times[rows, None])
+    for axis in np.vstack([np.eye(len(problem.states)), -np.eye(len(problem.states))]):
+        far = predictions.means + 4 * predictions.deviations * axis  # few paths go further
+        if series.flow.meets_an_edge(problem, likelihood.predictor.in_user_units(far)[rows], series.times[rows]):
+            return False
+    return True
 
 
 def _euler_estimate(family: Family, series: TimeSeries) -> Array:

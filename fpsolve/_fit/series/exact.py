@@ -29,7 +29,7 @@ from fpsolve._settings import Settings
 _REACH, _WINDOW = 5.0, 30.0
 _SPAN_RATIO = 9.0  # of the longest to the shortest time on one grid
 _UNVISITED = 30.0  # a fall in the log stationary density that no path climbs down
-_MOST_SECONDS, _MOST_CHAINS = 1.0, 200  # past these, the Gaussian likelihood takes over
+_MOST_SECONDS, _MOST_PER_ROW, _MOST_CHAINS = 1.0, 3e-6, 200  # past these, the Gaussian likelihood takes over
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class ExactLikelihood:
         """Raises NoLikelihoodError where no grid of modest size will do."""
         with np.errstate(all="ignore"):
             likelihood = cls(family, series, settings, _chains(family.at(theta), series), theta)
-        if likelihood.cost > _MOST_SECONDS:
+        if likelihood.cost > _MOST_SECONDS + _MOST_PER_ROW * len(series.times):
             raise NoLikelihoodError
         return likelihood
 
@@ -72,7 +72,7 @@ class ExactLikelihood:
     def cost(self) -> float:
         # Each mode costs in proportion to the cells and the data, and there are more on a wider grid.
         finer = 2.0**self.doublings
-        return sum(2e-3 + 2e-5 * (c.cells * finer + len(c.x) / 2) * c.cells / 100 for _, c in self.chains)
+        return sum(2e-3 + 2e-7 * c.cells**2 * finer + (1e-6 + 2e-9 * c.cells) * len(c.x) for _, c in self.chains)
 
     def errors(self, shifts: Shifts) -> dict[str, Array]:
         # The order is 4, but only about 2 beside an end where the noise vanishes.

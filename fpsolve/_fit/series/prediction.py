@@ -1,108 +1,111 @@
-"""Each block of a series as the model predicts it from the rows before.
-
-Paths from the law of a block's first row give the mean and covariance of its other rows, and the observed
-cells then condition the hidden ones. That is a Gaussian filter (K. Ito and K. Xiong, Gaussian filters for
-nonlinear filtering problems, IEEE Transactions on Automatic Control 45, 2000).
-"""
+"""A pass of the filter over a series: the arrays that it takes, and the ranks' shares of it."""
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpsolve._arrays import Array, Indices
-from fpsolve._fit.series.gaussian import Moments, conditioned, extrapolated, sample_moments
+from fpsolve._arrays import Array, Indices, Mask
+from fpsolve._fit.measurement import MeasurementError
+from fpsolve._fit.series.filter import Cells, Predictions, Work, run_filter
 from fpsolve._fit.series.quasi_monte_carlo import SETS, increments, normals
 from fpsolve._fit.series.time_series import TimeSeries
 from fpsolve._model.problem import Problem
-from fpsolve._parallel import together
+from fpsolve._parallel import all_reduce, together
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-
-class Batch(NamedTuple):
-    """Blocks of one depth and length, simulated side by side."""
-
-    blocks: Indices
-    depth: int
-    length: int
-    steps: int  # from one row to the next
-    paths: int
-
-
-class Predictions(NamedTuple):
-    """For each block its log likelihood; for each cell its mean and deviation."""
-
-    terms: Array
-    means: Array
-    deviations: Array
-    residuals: Array  # uncorrelated, of unit variance; NaN for a cell that is not scored
+_MOST_NUMBERS = 4e6  # of noise, past which there are no further sets
 
 
 class Predictor:
-    """One pass over a series. `in_logs` says whether observed values are compared as u or as x."""
+    """Each block takes its `steps` from one row to the next, on its `paths`.
 
-    def __init__(self, problem: Problem, series: TimeSeries, in_logs: bool, seed: int) -> None:
-        self._problem, self._series, self._in_logs, self._seed = problem, series, in_logs, seed
-        self._starts, self._roots = series.first_laws(problem)
-        self._found = Predictions(np.empty(len(series.blocks.first)), *np.full((3, *series.x.shape), np.nan))
+    `in_logs` says whether the exact values of states that keep their sign are compared as u or as x. Errors of
+    measurement decide that for themselves, since they are added to one or the other.
+    """
 
-    def run(self, batches: Sequence[Batch], comm: MPI.Intracomm) -> Predictions:
-        """The ranks share the batches of each depth, which must ascend. Collective."""
-        for _, group in itertools.groupby(batches, lambda batch: batch.depth):
-            with together(comm), np.errstate(all="ignore"):
-                mine = [(batch, *self._predict(batch)) for batch in list(group)[comm.rank :: comm.size]]
-            for outcome in itertools.chain(*comm.allgather(mine)) if comm.size > 1 else mine:
-                self._keep(*outcome)
-        return self._found
+    def __init__(self, series: TimeSeries, steps: Indices, paths: Indices, in_logs: bool, seed: int) -> None:
+        self._series, logarithmic = series, series.flow.chart.logarithmic
+        self.plain: Mask = series.known & logarithmic & ~series.relative & (series.absolute | (not in_logs))
+        with np.errstate(all="ignore"):
+            self._slopes = np.where(series.known & logarithmic, abs(series.x), 1)  # dx/du
+        jacobians = np.log(np.where(series.scored & ~self.plain, self._slopes, 1)).sum(axis=1)
+        first, length = series.blocks.first, series.blocks.length
+        self._jacobians = np.add.reduceat(np.where(series.begins, 0, jacobians), first + 1)
+        shapes, kind = np.unique(np.column_stack([length, steps, paths]), axis=0, return_inverse=True)
+        # More sets average out better, and cost only memory.
+        numbers = shapes[:, 2] @ (series.x.shape[1] + 3 * series.flow.noises * shapes[:, 0] * shapes[:, 1])
+        count = SETS * int(np.clip(min(len(first) / SETS, _MOST_NUMBERS / numbers) // SETS, 1, 16))
+        sets = [self._noise(*shape, seed, count) for shape in shapes.tolist()]
+        sizes = np.array([one.shape[1] for one in sets])
+        places = (count * (np.cumsum(sizes) - sizes))[kind] + np.arange(len(first)) % count * sizes[kind]
+        self._blocks = np.column_stack([first, length, steps, paths, places])
+        self._noises = np.concatenate([one.ravel() for one in sets])
 
-    def _rows(self, batch: Batch) -> Indices:
-        return self._series.blocks.first[batch.blocks, None] + np.arange(1, batch.length + 1)
+    def _noise(self, length: int, steps: int, paths: int, seed: int, sets: int) -> Array:
+        """For each set the normals of the start, the increments of the steps, and those of half as many."""
+        n, shape = self._series.x.shape[1], (2 * steps, length, self._series.flow.noises)
+        points = normals(n + int(np.prod(shape)), paths, seed, sets)
+        coefficients = points[..., n:].reshape(sets, paths, *shape).transpose(2, 0, 3, 4, 1)
+        walks = [np.moveaxis(increments(coefficients, count), 0, 2) for count in (steps, steps // 2) if count]
+        return np.concatenate([part.reshape(sets, -1) for part in (points[..., :n].mT, *walks)], axis=1)
 
-    def _keep(self, batch: Batch, predicted: Predictions, start: Array, root: Array) -> None:
-        rows = self._rows(batch)
-        self._found.terms[batch.blocks] = predicted.terms
-        for whole, part in zip(self._found[1:], predicted[1:], strict=True):
-            whole[rows] = part.reshape(*rows.shape, -1)
-        last = rows[:, -1]
-        hidden = ~self._series.known[last]
-        self._starts[last] = np.where(hidden, start, self._starts[last])
-        self._roots[last] = np.where(hidden[..., None], root, self._roots[last])
+    def run(
+        self, problem: Problem, errors: Sequence[MeasurementError], further: Array | None, comm: MPI.Intracomm
+    ) -> Predictions:
+        """`further` are variances of measurement in u beyond the `errors`, for each state. Collective."""
+        series, stepper = self._series, self._series.stepper
+        with together(comm), np.errstate(all="ignore"):
+            cells = self._cells(problem, np.array([error.size for error in errors]), further)
+            found = Predictions(np.zeros(len(self._blocks)), *np.zeros((3, *series.x.shape)))
+            arrays = stepper.constants(problem), self._blocks, self._noises
+            run_filter(stepper.address, *arrays, cells, self._work(), found, *self._share(cells, comm))
+        terms, means, deviations, residuals = (all_reduce(comm, part) for part in found)
+        means[series.begins] = deviations[series.begins] = np.nan
+        residuals[~series.scored | series.begins[:, None]] = np.nan
+        return Predictions(terms - self._jacobians, means, deviations, residuals)
 
-    def _predict(self, batch: Batch) -> tuple[Predictions, Array, Array]:
-        """The predictions, and the law of the hidden part of each block's last row."""
-        series, rows = self._series, self._rows(batch)
-        plain = series.known[rows] & (not self._in_logs)
-        scored = series.scored[rows].reshape(len(rows), -1)
-        observed = np.where(plain, series.x[rows], series.u[rows]).reshape(scored.shape)
-        slopes = np.where(series.flow.chart.logarithmic & ~plain, abs(series.x[rows]), 1).reshape(
-            scored.shape
-        )
-        rounding = np.nan_to_num(series.rounding[rows].reshape(scored.shape) / slopes)
+    def _cells(self, problem: Problem, sizes: Array, further: Array | None) -> Cells:
+        """A missing first value is as uncertain as its column is spread. A state never seen is at its start."""
+        series, signs = self._series, np.array(self._series.flow.signs, dtype=float)
+        hidden = ~series.exact if further is None else np.ones_like(series.exact)
+        to_observed = np.where(self.plain, self._slopes, 1)  # from u
+        in_proportion = series.relative & (signs == 0)
+        growth = np.where(in_proportion, np.expm1(np.where(in_proportion, sizes, 0) ** 2), 0)
+        rounding = np.nan_to_num(series.rounding / self._slopes)
+        variances = (rounding**2 + (0 if further is None else further)) * to_observed**2
+        variances += np.where(in_proportion | series.exact, 0, sizes**2)
+        observed = np.where(self.plain, series.x, series.u)
+        start = series.flow.chart.to_solver(np.array(list(problem.start.values())))
+        missing = np.where(series.never_seen, start, series.filled)
+        starts = np.where(series.known, np.where(hidden, observed, series.u), missing)
+        deviations = np.where(hidden, np.sqrt(variances + growth * observed**2), rounding)
+        deviations = np.where(series.known, deviations, series.spreads)
+        tables = observed, self.plain, variances, series.scored, hidden, starts, deviations, series.begins
+        return Cells(*map(np.ascontiguousarray, (series.times, signs, growth, *tables)))
 
-        def moments(steps: int) -> Moments:
-            u = self._simulate(batch, steps)
-            seen = u if self._in_logs else np.where(plain[:, None], series.flow.chart.to_user(u), u)
-            return sample_moments(seen.reshape(len(rows), batch.paths, -1), rounding)
+    def _work(self) -> Work:
+        n = self._series.x.shape[1]
+        cells, paths = n * self._blocks[:, 1].max(), self._blocks[:, 3].max()
+        start, root, points = np.zeros(n), np.zeros((n, n)), np.zeros((cells, paths))
+        joint = np.zeros((2, cells + n)), np.zeros((2, cells + n, cells + n))
+        order, table = np.zeros(cells + n, dtype=np.int64), self._series.stepper.table()
+        return Work(table, start, root, points, order, np.zeros((2, cells)), np.zeros((2, cells)), *joint)
 
-        law = extrapolated(moments(batch.steps), moments(batch.steps // 2)) if batch.steps > 1 else moments(1)
-        terms, residuals, start, root = conditioned(*law, observed, scored, ~series.known[rows[:, -1]])
-        terms -= np.where(scored, np.log(slopes), 0).sum(axis=1)
-        return Predictions(terms, law[0], np.sqrt(law[1].diagonal(axis1=1, axis2=2)), residuals), start, root
+    def _share(self, cells: Cells, comm: MPI.Intracomm) -> tuple[int, int]:
+        """This rank's blocks. They begin with one that takes nothing over from the block before."""
+        count, first = len(self._blocks), self._blocks[:, 0]
+        if comm.size == 1:
+            return 0, count
+        cuts = np.append(np.flatnonzero(cells.begins[first] | ~cells.hidden[first].any(axis=1)), count)
+        begin, end = cuts[np.searchsorted(cuts, count * (comm.rank + np.arange(2)) // comm.size)]
+        return int(begin), int(end)
 
-    def _simulate(self, batch: Batch, steps: int) -> Array:
-        """(blocks, paths, rows, states). Fewer steps than the batch's follow the same Brownian paths."""
-        series, n = self._series, len(self._problem.states)
-        first, shape = series.blocks.first[batch.blocks], (2 * batch.steps, batch.length, series.flow.noises)
-        points = normals(n + int(np.prod(shape)), batch.paths, self._seed)[batch.blocks % SETS]
-        u, seen = self._starts[first, None] + points[..., :n] @ self._roots[first].mT, []
-        noise = points[..., n:].reshape(*u.shape[:2], *shape).transpose(3, 2, 0, 1, 4)
-        for row, coefficients in zip(self._rows(batch).T, noise, strict=True):
-            time, spans = series.times[row - 1], series.times[row] - series.times[row - 1]
-            u = series.flow.advance(self._problem, u, time, spans, increments(coefficients, steps))
-            seen.append(u)
-        return np.stack(seen, axis=2)
+    def in_user_units(self, values: Array) -> Array:
+        """From values (..., rows, states) that are like the predicted means."""
+        with np.errstate(all="ignore"):
+            return np.where(self.plain, values, self._series.flow.chart.to_user(values))

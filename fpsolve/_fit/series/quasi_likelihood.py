@@ -14,7 +14,6 @@ The first numbers of steps and paths are heuristics, whose errors are estimated 
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,15 +21,14 @@ import numpy as np
 
 from fpsolve._arrays import Array, Indices
 from fpsolve._errors import InputError
-from fpsolve._fit.likelihood import Family, Likelihood, Shifts
-from fpsolve._fit.series.prediction import Batch, Predictions, Predictor
+from fpsolve._fit.likelihood import Family, Shifts
+from fpsolve._fit.series.filter import Predictions
+from fpsolve._fit.series.prediction import Predictor
 from fpsolve._fit.series.quasi_monte_carlo import SETS
 from fpsolve._fit.series.time_series import TimeSeries
-from fpsolve._model.problem import Problem
 from fpsolve._settings import Settings
 
-_BATCH = 8192  # points at a time, to stay in the cache
-_SECONDS_PER_PATH, _SECONDS_PER_BATCH = 3e-7, 6e-4  # for one step of one state, and for one step
+_SECONDS_PER_PATH, _SECONDS_PER_CELL, _SECONDS_PER_PASS = 2e-8, 4e-7, 1e-3  # the first for a step of a state
 _MOST_SECONDS = 1.0  # that a new rate may cost
 _MOST_STEPS = 1024
 
@@ -48,9 +46,9 @@ class QuasiLikelihood:
 
     description = "Gaussian, with the mean and covariance of each transition from paths"
 
-    def terms(self, theta: Array) -> Array:
+    def terms(self, theta: Array, further: Array | None = None) -> Array:
         try:
-            return self.predict(self.family.at(theta)).terms
+            return self.predict(theta, further).terms
         except InputError:  # a start that is a formula of the parameters has no value
             return np.full(len(self.series.blocks.first), np.nan)
 
@@ -64,10 +62,12 @@ class QuasiLikelihood:
         paths = np.maximum(abs(by_set.sum(axis=0)), 2 * np.linalg.norm(by_set, axis=0))
         return {"steps": steps, "paths": paths}
 
-    def refined(self, cause: str, theta: Array) -> Likelihood:
-        if cause == "steps":
-            return replace(self, halvings=self.halvings + 1)
-        return replace(self, doublings=self.doublings + 2)
+    def refined(self, cause: str, theta: Array) -> QuasiLikelihood:
+        if cause == "paths":
+            return replace(self, doublings=self.doublings + 2)
+        # Twice the steps have twice the noises, whose covariance takes more paths to match.
+        finer = replace(self, halvings=self.halvings + 1)
+        return replace(finer, doublings=self.doublings + bool((self._paths < 4 * finer._dimension(0)).any()))
 
     def suited(self, theta: Array) -> QuasiLikelihood:
         try:
@@ -79,41 +79,34 @@ class QuasiLikelihood:
             return self
         return finer
 
-    def predict(self, problem: Problem) -> Predictions:
-        predictor = Predictor(problem, self.series, self.in_logs, self.settings.seed)
-        return predictor.run(self._batches, self.settings.comm)
+    def predict(self, theta: Array, further: Array | None = None) -> Predictions:
+        """`further` are variances of measurement in u beyond the family's, for each state."""
+        return self.predictor.run(self.family.at(theta), self.family.errors_at(theta), further, self.settings.comm)
 
-    @property
+    @cached_property
+    def predictor(self) -> Predictor:
+        return Predictor(self.series, self._steps, self._paths, self.in_logs, self.settings.seed)
+
+    @cached_property
     def cost(self) -> float:
-        per_path = _SECONDS_PER_PATH * self.series.x.shape[1]
-        return sum(
-            b.steps * b.length * (_SECONDS_PER_BATCH + per_path * len(b.blocks) * b.paths)
-            for b in self._batches
-        )
+        work = _SECONDS_PER_PATH * self._steps * self._paths + _SECONDS_PER_CELL
+        return _SECONDS_PER_PASS + float(work @ self.series.blocks.length) * self.series.x.shape[1]
 
-    @property
+    @cached_property
     def _steps(self) -> Indices:
         """The steps between two rows of each block, a power of two."""
         blocks, gaps = self.series.blocks, np.diff(self.series.times)
         within = [gaps[blocks.first + np.minimum(k, blocks.length - 1)] for k in range(blocks.length.max())]
         needed = np.clip(self.rate * np.max(within, axis=0), 2, _MOST_STEPS)
-        return 2 ** (np.ceil(np.log2(needed)).astype(int) + self.halvings)
-
-    def _paths(self, length: int, steps: int) -> int:
-        """Enough to match the covariance of the start and of the unrefined noise, up to 64 dimensions."""
-        n = self.series.x.shape[1]
-        noises = 2 * steps * 2.0**-self.halvings * length * self.series.flow.noises
-        dimension = max(min(n + noises, 64), n * (length + 1), 8)
-        return 2 ** (math.ceil(math.log2(4 * dimension)) + self.doublings)
+        return 2 ** np.maximum(np.ceil(np.log2(needed)).astype(int) + self.halvings, 0)
 
     @cached_property
-    def _batches(self) -> list[Batch]:
-        blocks, batches = self.series.blocks, []
-        keys = np.column_stack([blocks.depth, blocks.length, self._steps])
-        kinds, which = np.unique(keys, axis=0, return_inverse=True)
-        members = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
-        for (depth, length, steps), alike in zip(kinds.tolist(), members, strict=True):
-            paths = self._paths(length, steps)
-            parts = np.array_split(alike, min(math.ceil(len(alike) * paths / _BATCH), len(alike)))
-            batches += [Batch(part, depth, length, steps, paths) for part in parts]
-        return batches
+    def _paths(self) -> Indices:
+        """Enough to match the covariance of the start and of the unrefined noise."""
+        return 2 ** (np.ceil(np.log2(4 * self._dimension(self.halvings))).astype(int) + self.doublings)
+
+    def _dimension(self, undone: int) -> Array:
+        """Of each block's random numbers, with so many halvings undone. Past 64 they shape only fine detail."""
+        n, length = self.series.x.shape[1], self.series.blocks.length
+        noises = 2 * self._steps * 2.0**-undone * length * self.series.flow.noises
+        return np.maximum(np.minimum(n + noises, 64), np.maximum(n * (length + 1), 8))

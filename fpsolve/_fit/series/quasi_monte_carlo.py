@@ -16,20 +16,20 @@ from scipy.stats import qmc
 
 from fpsolve._arrays import Array
 
-SETS = 16  # independent ones, so that their errors average out and can be estimated
+SETS = 16  # independent ones at least, so that their errors average out and can be estimated
 _SOBOL_DIMENSIONS = 256  # later ones shape only fine detail, and are pseudo-random
 
 
 @functools.lru_cache(maxsize=8)
-def normals(dimension: int, count: int, seed: int) -> Array:
-    """(SETS, count, dimension): scrambled Sobol points and their mirror images, with unit covariance.
+def normals(dimension: int, count: int, seed: int, sets: int = SETS) -> Array:
+    """(sets, count, dimension): scrambled Sobol points and their mirror images, with unit covariance.
 
     Only half of `count` columns at a time can be made exactly uncorrelated. The leading
     columns are the most evenly spread.
     """
     random = np.random.default_rng([seed, count, dimension])
     half, even = count // 2, min(dimension, _SOBOL_DIMENSIONS)
-    points = random.standard_normal((SETS, half, dimension))
+    points = random.standard_normal((sets, half, dimension))
     for one in points if even else ():
         # Sobol points are multiples of 2^-30. Half of that keeps them off 0.
         one[:, :even] = ndtri(qmc.Sobol(even, seed=random).random(half) + 2.0**-31)

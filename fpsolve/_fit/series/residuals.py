@@ -1,7 +1,7 @@
 """Signs that a series is not the model's, under which residuals r are uncorrelated and of unit variance.
 
-The statistics are the mean of r², and Σ r_i r_i+1 over its own root sum of squares (on such checks of a
-filter's innovations see A. Harvey, Forecasting, Structural Time Series Models and the Kalman Filter, 1989).
+The statistic is the mean of r² (on such checks of a filter's innovations see A. Harvey, Forecasting,
+Structural Time Series Models and the Kalman Filter, 1989).
 The thresholds are heuristics. They ask for a misfit that is large as well as significant, since the
 residuals of a true model need not be Gaussian, and a long series makes any trifle significant.
 """
@@ -14,19 +14,19 @@ from fpsolve._arrays import Array
 from fpsolve._fit.series.time_series import TimeSeries
 from fpsolve._model.problem import Problem
 
-_DEVIATIONS = 4.5  # beyond which a statistic is not put down to chance: 3e-6 on one side, if Gaussian
-_FEWEST = 20  # residuals, for the normal approximation to be of any use
+DEVIATIONS = 4.5  # beyond which a statistic is not put down to chance: 3e-6 on one side, if Gaussian
+FEWEST = 20  # residuals, for the normal approximation to be of any use
 
 
 def residual_checks(problem: Problem, series: TimeSeries, residuals: Array) -> list[str]:
     """A sentence on the first sign that is found."""
-    noisy = _reached_by_noise(problem)
-    # With too few noises the likelihood allows for rounding, which itself makes residuals alternate.
-    subtle = _too_narrow if series.degenerate else _alternating
-    for test in (_too_wide, subtle):
+    noisy = reached_by_noise(problem)
+    # Errors of measurement take up the scatter in a direction without noise.
+    is_thin = series.degenerate and not (series.absolute | series.relative).any()
+    for test in (_too_wide, _too_narrow) if is_thin else (_too_wide,):
         for state, column in zip(problem.states, residuals.T, strict=True):
             seen = column[np.isfinite(column)]
-            applies = len(seen) > 0 if test is _too_wide else len(seen) >= _FEWEST and state in noisy
+            applies = len(seen) > 0 if test is _too_wide else len(seen) >= FEWEST and state in noisy
             if applies and (sign := test(seen)):
                 return [f"The model does not describe these data: {state} {sign}"]
     return []
@@ -37,7 +37,8 @@ def _too_wide(residuals: Array) -> str:
         return ""
     return (
         f"strays {spread:.2g} times as far from its predictions as the noise allows, so the intervals may "
-        "mislead. Free the noise's parameters, or look for outliers and errors of measurement."
+        "mislead. Free the noise's parameters, look for outliers, or allow for errors of measurement "
+        "with --measurement-error."
     )
 
 
@@ -45,27 +46,16 @@ def _too_narrow(residuals: Array) -> str:
     """Scatter in a direction without noise can be explained only by too much noise in the others."""
     variance = np.mean(residuals**2) + 1e-100
     chance = np.sqrt(max(np.var(residuals**2 / variance), 2) / len(residuals))
-    if np.log(variance) >= -max(_DEVIATIONS * chance, 0.2):
+    if np.log(variance) >= -max(DEVIATIONS * chance, 0.2):
         return ""
     return (
         f"strays only {np.sqrt(variance):.2g} times as far from its predictions as the noise implies, so the "
         "estimates may be biased. With fewer noises than states, even slight errors of measurement do this. "
-        "Give each state a noise of its own."
+        "Allow for them with --measurement-error, or give each state a noise of its own."
     )
 
 
-def _alternating(residuals: Array) -> str:
-    """An error of measurement enters one transition and leaves by the next."""
-    products = residuals[1:] * residuals[:-1]
-    if -products.sum() <= np.maximum(_DEVIATIONS * np.linalg.norm(products), 0.05 * residuals @ residuals):
-        return ""
-    return (
-        "overshoots and undershoots its predictions in turn, as errors of measurement make it. "
-        "They are taken for noise, which biases the estimates. Use observations further apart."
-    )
-
-
-def _reached_by_noise(problem: Problem) -> set[str]:
+def reached_by_noise(problem: Problem) -> set[str]:
     """The states that have noise, or whose drift depends on one that has."""
     reached = {problem.symbols[i] for i, _ in problem.noise.todok()}
     for _ in problem.states:

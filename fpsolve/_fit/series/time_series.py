@@ -1,21 +1,26 @@
-"""A time series in the coordinates of its flow, cut into blocks that can be simulated apart.
+"""A time series in the coordinates of its flow, cut into blocks that are predicted in turn.
 
-By the Markov property the likelihood is a product over the stretches between complete rows. A sum c·x with
+By the Markov property the likelihood is a product over the stretches between exact rows. A sum c·x with
 c·b = 0 and c'σ = 0 is conserved, so one of its cells is not scored. A value rounded to a unit q has the
 variance q²/12 (Sheppard's correction).
 """
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
 from fpsolve._arrays import TINY, Array, Indices, Mask
 from fpsolve._fit.data.observations import Observations
+from fpsolve._fit.likelihood import Family
+from fpsolve._fit.measurement import kinds
 from fpsolve._fit.series.flow import Flow
+from fpsolve._fit.series.runge_kutta import RungeKutta
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.evaluate import vectorised
 
@@ -27,18 +32,21 @@ _BLUR = 1e-3  # of the innovation of a transition: a millionth of its variance
 
 @dataclass(frozen=True)
 class Blocks:
-    """Each block predicts `length` rows from the row `first`, and waits for `depth` blocks before it."""
+    """Each block predicts `length` rows from the row `first`."""
 
     first: Indices
     length: Indices
-    depth: Indices
 
 
 class TimeSeries:
-    def __init__(self, problem: Problem, data: Observations, times: Array) -> None:
+    def __init__(self, family: Family, data: Observations, times: Array) -> None:
+        problem = family.generic
         self.flow, self.times, self.begins = Flow(problem), times, data.begins
         self.x, self.known = data.values, data.known
-        self.u = self.flow.chart.to_solver(self.x)
+        # The states that are measured with either kind of error, and the cells that have none.
+        self.absolute, self.relative = kinds(family.errors_at(family.guess))
+        self.exact = self.known & ~(self.absolute | self.relative)
+        self.u = self.flow.chart.to_solver(_with_kept_signs(self.x, np.array(self.flow.signs)))
         self.never_seen = ~self.known.any(axis=0)
         # The data with every gap filled somehow: places at which to look at the coefficients.
         self.filled = np.tile(
@@ -47,23 +55,40 @@ class TimeSeries:
         for i in np.flatnonzero(~self.never_seen):
             rows = np.flatnonzero(self.known[:, i])
             self.filled[:, i] = np.interp(np.arange(len(times)), rows, self.u[rows, i])
+        self.spreads = np.where(self.never_seen, 0, self.filled.std(axis=0))
         noise = np.nan_to_num(self.flow.ito(problem, self.filled, times)[1])
         directions = noise / (np.linalg.norm(noise, axis=-1, keepdims=True) + TINY)
         rank = np.max(np.linalg.matrix_rank(directions, _RANK)) if noise.size else 0
         self.degenerate = bool(rank < len(problem.states))
         # Where some direction has almost no noise, the data's last digit is a noise that counts.
-        self.rounding = _rounding(self.x) if self.degenerate else np.zeros_like(self.x)
+        self.rounding = _rounding(self.x) * self.exact if self.degenerate else np.zeros_like(self.x)
         self.scored = self.known & ~self._implied(problem)
         self.blocks = _blocks(self.known.all(axis=1), self.begins)
         if self.degenerate:
             self._blur_exact_relations()
+
+    @cached_property
+    def stepper(self) -> RungeKutta:
+        return RungeKutta(self.flow)
+
+    def part(self, rows: Indices, begins: Mask, x: Array) -> TimeSeries:
+        """These rows as series of their own. `x` fills the gaps in the rows that begin them."""
+        part = copy.copy(self)
+        part.stepper, part.begins = self.stepper, begins
+        for name in ("times", "x", "u", "known", "exact", "filled", "rounding", "scored"):
+            setattr(part, name, getattr(self, name)[rows])
+        gaps = ~part.known & (begins & ~self.begins[rows])[:, None] & np.isfinite(x)
+        part.x, part.u = np.where(gaps, x, part.x), np.where(gaps, self.flow.chart.to_solver(x), part.u)
+        part.known, part.exact = part.known | gaps, part.exact | gaps
+        part.blocks = _blocks(part.known.all(axis=1), begins)
+        return part
 
     def _blur_exact_relations(self) -> None:
         """Where one state's innovation follows exactly from the others', the likelihood is a knife's edge.
 
         So a faint noise is added, to the data and to the model alike, which keeps the estimate consistent.
         """
-        states = self.scored.any(axis=0)
+        states = (self.scored & self.exact).any(axis=0)
         complete = self.known[:, states].all(axis=1)
         rows = np.flatnonzero(complete[:-1] & complete[1:] & ~self.begins[1:])
         if states.sum() < 2 or len(rows) < 2 * states.sum() + 4:
@@ -77,11 +102,11 @@ class TimeSeries:
             blur = np.zeros(len(states))
             blur[states] = _BLUR * spread
             self.u = self.u + blur * np.random.default_rng(0).standard_normal(self.u.shape)
-            self.x = self.flow.chart.to_user(self.u)
+            self.x = np.where(states, self.flow.chart.to_user(self.u), self.x)
             self.rounding = np.hypot(self.rounding, blur * np.where(self.flow.chart.logarithmic, self.x, 1))
 
     def _implied(self, problem: Problem) -> Mask:
-        """The cells that follow from the rest of their row by a conserved sum, such as S + I + R."""
+        """The cells that follow from the exact ones in their row by a conserved sum, such as S + I + R."""
         x, n = self.flow.chart.to_user(self.filled), len(problem.states)
         # Moved off the data, on which a sum may be constant by accident.
         x = x * (1 + 1e-3 * np.sin(np.arange(x.size)).reshape(x.shape))
@@ -90,25 +115,13 @@ class TimeSeries:
         columns = columns / (np.linalg.norm(columns, axis=0) + TINY)
         sums = scipy.linalg.null_space(np.linalg.qr(columns, mode="r"), _RANK).T
         implied = np.zeros_like(self.known)
-        patterns, kinds = np.unique(self.known, axis=0, return_inverse=True)
-        for kind, pattern in enumerate(patterns if len(sums) else ()):
+        for pattern in np.unique(self.exact, axis=0) if len(sums) else ():
             unseen = np.where(abs(sums) > _RANK, sums, 0)[:, ~pattern]
             visible = scipy.linalg.null_space(unseen.T, _RANK).T @ sums if unseen.size else sums
             if len(visible):
                 pivots = scipy.linalg.qr(visible, pivoting=True)[2][: len(visible)]
-                implied[np.ix_(kinds == kind, pivots)] = True
+                implied[np.ix_((self.exact == pattern).all(axis=1), pivots)] = True
         return implied
-
-    def first_laws(self, problem: Problem) -> tuple[Array, Array]:
-        """A mean and a square root of the covariance of u, for each row that starts a block unaided.
-
-        A missing first value is as uncertain as its column is spread. A state never seen is at its start.
-        """
-        deviation = self.rounding / np.where(self.flow.chart.logarithmic, abs(self.x), 1)
-        start = self.flow.chart.to_solver(np.array(list(problem.start.values())))
-        mean = np.where(self.known, self.u, np.where(self.never_seen, start, self.filled))
-        deviation = np.where(self.known, deviation, np.where(self.never_seen, 0, self.filled.std(axis=0)))
-        return mean, deviation[..., None] * np.eye(mean.shape[1])
 
     def rate(self, problem: Problem) -> float:
         """How fast the model changes a small disturbance, at nearly all the data: this sets the step."""
@@ -124,6 +137,12 @@ class TimeSeries:
         radii = [abs(np.linalg.eigvals(j)).max(axis=-1) for j in jacobians]
         # The slope of square-root noise is unbounded, so only its median counts.
         return float(np.quantile(radii[0], 0.9) + np.median((radii[1] ** 2).sum(axis=0)))
+
+
+def _with_kept_signs(x: Array, signs: Array) -> Array:
+    """An absolute error may take a value across 0. As a place to look, the nearest true one stands in."""
+    sizes = np.where(x * signs > 0, abs(x), np.inf).min(axis=0)
+    return np.where((signs != 0) & (x * signs <= 0), signs * np.where(np.isinf(sizes), 1, sizes), x)
 
 
 def _rounding(x: Array) -> Array:
@@ -148,7 +167,7 @@ def _blocks(complete: Mask, begins: Mask) -> Blocks:
     for first, last in zip(anchors[:-1], anchors[1:], strict=True):
         if not ends[first]:
             if last - first <= LONGEST_BLOCK:
-                blocks.append((first, last - first, 0))
+                blocks.append((first, last - first))
             else:
-                blocks += [(row, 1, row - first) for row in range(first, last)]
-    return Blocks(*np.array(blocks, dtype=np.intp).reshape(-1, 3).T)
+                blocks += [(row, 1) for row in range(first, last)]
+    return Blocks(*np.array(blocks, dtype=np.intp).reshape(-1, 2).T)
