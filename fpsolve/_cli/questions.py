@@ -54,8 +54,12 @@ def mesh(parser: ArgumentParser) -> None:
 
 def fit(parser: ArgumentParser) -> None:
     shared.add_problem(parser)
-    add, marks = parser.add_argument, ("point", "comma")
-    add("data", metavar="DATA", help="a CSV file: a column per state, and for a time series a column t")
+    add = parser.add_argument
+    add(
+        "data",
+        metavar="DATA",
+        help="a CSV or .xlsx file: a column per state, and for a time series its times",
+    )
     add(
         "--free",
         action="extend",
@@ -64,8 +68,33 @@ def fit(parser: ArgumentParser) -> None:
         metavar="NAME,...",
         help="the parameters to estimate",
     )
-    add("--decimal", type=str.lower, choices=marks, help="the decimal mark, where DATA is ambiguous")
+    add_data(parser)
     shared.add_method(parser)
+
+
+def add_data(parser: ArgumentParser) -> list[str]:
+    """How to read the data of a fit. Gives the keywords."""
+    add = parser.add_argument_group(
+        "the data of a fit (a COLUMN is a heading, a number from 1, or none)"
+    ).add_argument
+    sizes = "x=0.02 or x=5%% allows for one, and x=fit or x=fit%% estimates it; without x=, for all states"
+    options = [
+        add("--time", action="append", metavar="COLUMN", help="the time; or several, as in year,month"),
+        add("--column", action="append", dest="columns", metavar="STATE=COLUMN", help="where a state is"),
+        add("--series", metavar="COLUMN", help="what tells separate runs apart"),
+        add("--time-format", metavar="ORDER", help="of a date's parts, as in dmy, mdy, ym or yq; or number"),
+        add("--time-unit", metavar="UNIT", help="to count dates in, from second to year (default day)"),
+        add(
+            "--decimal",
+            type=str.lower,
+            choices=("point", "comma"),
+            help="the decimal mark, if it is ambiguous",
+        ),
+        add("--missing", action="append", metavar="VALUE", help="what stands for no value, such as -999"),
+        add("--sheet", metavar="NAME", help="which sheet of a workbook"),
+        add("--measurement-error", action="append", metavar="STATE=SIZE", help=sizes),
+    ]
+    return [option.dest for option in options]
 
 
 def stability(parser: ArgumentParser) -> None:

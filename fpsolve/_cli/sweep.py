@@ -3,13 +3,13 @@
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
 import fpsolve
-from fpsolve._cli import shared
+from fpsolve._cli import questions, shared
 from fpsolve._cli.console import Console
 from fpsolve._errors import InputError
 from fpsolve._sweep import MOST_POINTS, QUESTIONS
 
 # Each is for some questions only.
-_OWN = "exact", "method", "until", "times", "initial", "data", "free", "decimal"
+_OWN = "exact", "method", "until", "times", "initial", "data", "free"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -27,12 +27,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--ranks-per-point", type=shared.count, metavar="N", help="for points too large for one rank")
     shared.add_times(parser)
     add("--initial", metavar="FORMULA", help="for evolve: a density to start from")
-    add("--data", metavar="CSV", help="for fit: the observations")
+    add("--data", metavar="FILE", help="for fit: the observations")
     add("--free", metavar="NAME,...", help="for fit: the parameters to estimate")
-    add("--decimal", choices=("point", "comma"), help="for fit: the decimal mark of the observations")
+    own = [*_OWN, *questions.add_data(parser)]
     shared.add_exact(parser)
     shared.add_method(parser)
-    parser.set_defaults(out="results", run=run)
+    parser.set_defaults(out="results", run=run, own=own)
 
 
 def _axis(text: str) -> tuple[str, list[float]]:
@@ -61,9 +61,10 @@ def run(arguments: Namespace, console: Console) -> int:
     if len(over) < len(arguments.over):
         raise InputError("--over: a name is given twice. Put all its values in one list.")
     keywords = shared.keywords(arguments)
-    for name in _OWN:
+    for name in arguments.own:
         if getattr(arguments, name) is not None and name not in keywords:
-            raise InputError(f"--{name} has no meaning for {arguments.question}. Leave it out.")
+            flag = name.replace("_", "-").replace("columns", "column")
+            raise InputError(f"--{flag} has no meaning for {arguments.question}. Leave it out.")
     keywords |= {"out": arguments.out, "ranks_per_point": arguments.ranks_per_point}
     result = fpsolve.sweep(arguments.question, shared.read_problem(arguments, console), over, **keywords)
     console.show(result)

@@ -71,7 +71,8 @@ def _from_series(
     arrays = {"data": data.values, "data_times": times, "residuals": residuals}
     for name, side in (("predicted", 0), ("predicted_low", -_BAND), ("predicted_high", _BAND)):
         arrays[name] = in_logs.predictor.in_user_units(predicted.means + side * predicted.deviations)
-    caveats, warnings = residual_checks(family.generic, series, residuals), []
+    caveats = residual_checks(family.generic, series, residuals)
+    warnings: list[str] = []
     with suppress(deadline.OutOfTime):
         deadline.check()
         if isinstance(fit.likelihood, QuasiLikelihood | TwoLevelLikelihood):

@@ -70,7 +70,7 @@ class Quadratic:
     @cached_property
     def _directions(self) -> tuple[Array, Array]:
         """Columns that span what the data determine, scaled to unit score; and unit columns for the rest."""
-        # Where the sign of a parameter makes no difference, the scores vanish at 0 while the likelihood bends.
+        # Where a parameter's sign makes no difference, the scores vanish at 0 while the likelihood bends.
         bends = np.sqrt(np.maximum(self.information.diagonal(), 0))
         is_even = (bends > 10 * np.linalg.norm(self.scores, axis=0)) & (bends * self.sizes > _BENT)
         scores = np.vstack([self.scores, np.diag(bends * is_even)])

@@ -40,7 +40,9 @@ def parameter_recovery(fitted: Family, errors: Array, data: Observations, settin
         else:
             simulated = _series(fitted.problem, data, data.times, copies, settings)
             random = np.random.default_rng([settings.seed, 1])  # apart from the paths' own numbers
-            simulated = replace(simulated, values=measured(simulated.values, fitted.errors_at(fitted.guess), random))
+            simulated = replace(
+                simulated, values=measured(simulated.values, fitted.errors_at(fitted.guess), random)
+            )
         found = estimation(fitted, simulated, "pde", replace(settings, tol=enough))
     except FpsolveError as error:
         unchecked = fitted.estimates(fitted.guess * math.nan, np.full(len(fitted.names), math.inf))
@@ -70,7 +72,7 @@ def _series(
         if not problem.depends_on_time or times[rows[0]] == 0:
             cells = zip(problem.states, data.values[rows[0]].tolist(), strict=True)
             first = {state: x for state, x in cells if not math.isnan(x)}
-            if not is_possible(problem, np.array(list((problem.start | first).values()))):
+            if not is_possible(problem, np.array(list({**problem.start, **first}.values()))):
                 first = {}  # an error of measurement took the row where the model cannot begin
             start, ahead = problem.replace(**first), times[rows] - times[rows[0]]
         elif (ahead := times[rows])[0] < 0:

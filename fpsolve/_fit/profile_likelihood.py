@@ -31,7 +31,7 @@ _WIDENINGS = 4  # each at most triples the distance, so "unbounded" means up to 
 
 @dataclass(frozen=True)
 class Intervals:
-    """Both are infinite for a parameter that the data do not determine; the width alone if they do not bound it."""
+    """Both are infinite for an undetermined parameter, and the width alone for an unbounded one."""
 
     standard_errors: Array
     half_widths: Array
@@ -64,7 +64,9 @@ def intervals(fit: Fit, names: Sequence[str], even: Array | None = None) -> Inte
         try:
             deadline.check()
             with deadline.interruptible(), progress.within(f"fit: the interval of {names[index]}"):
-                sides = {side: _stretch(fit, index, sign, deviations, restart) for side, sign in _SIDES.items()}
+                sides = {
+                    side: _stretch(fit, index, sign, deviations, restart) for side, sign in _SIDES.items()
+                }
         except deadline.OutOfTime:
             unfinished.append(index)
             continue
@@ -126,7 +128,9 @@ def _profile(fit: Fit, theta: Array, index: int) -> tuple[Array, float]:
     others = np.delete(theta, index)
     if not math.isfinite(value := terms(others).sum()):  # the ridge curves away from its tangent
         others = np.delete(top.theta, index)
-    elif len(top.quadratic.terms) > _MANY and (near := _chord_step(terms, others, value, top.quadratic, index)):
+    elif len(top.quadratic.terms) > _MANY and (
+        near := _chord_step(terms, others, value, top.quadratic, index)
+    ):
         return np.insert(near[0], index, theta[index]), near[1]
     scores = np.delete(top.quadratic.scores, index, axis=1)
     differences = replace(fit.differences, sizes=np.delete(fit.differences.sizes, index))
@@ -134,12 +138,16 @@ def _profile(fit: Fit, theta: Array, index: int) -> tuple[Array, float]:
     return np.insert(best.theta, index, theta[index]), best.value
 
 
-def _chord_step(terms: Terms, point: Array, value: float, top: Quadratic, held: int) -> tuple[Array, float] | None:
+def _chord_step(
+    terms: Terms, point: Array, value: float, top: Quadratic, held: int
+) -> tuple[Array, float] | None:
     """The maximum by one step with the information at the top, if that finds it close by."""
     information, widths = np.delete(np.delete(top.information, held, 0), held, 1), np.delete(top.widths, held)
     rises = np.array([terms(point + step).sum() - value for step in np.diag(widths)])
     gradient, column = rises / widths + information.diagonal() * widths / 2, top.inverse[held]
-    step = np.delete((top.inverse - np.outer(column, column) / column[held]) @ np.insert(gradient, held, 0), held)
+    step = np.delete(
+        (top.inverse - np.outer(column, column) / column[held]) @ np.insert(gradient, held, 0), held
+    )
     return (point + step, value + step @ gradient / 2) if step @ gradient <= ROUGHLY**2 else None
 
 

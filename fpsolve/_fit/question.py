@@ -9,6 +9,7 @@ import numpy as np
 
 from fpsolve._answer import Answer
 from fpsolve._arrays import Array
+from fpsolve._fit.data.layout import Columns, layout_of
 from fpsolve._fit.data.observations import Observations, read_observations
 from fpsolve._fit.estimation import Estimation, estimation, with_guessed_signs
 from fpsolve._fit.figures import pictures
@@ -35,12 +36,21 @@ def fit(
     method: str = "pde",
     decimal: str | None = None,
     measurement_error: Sizes | None = None,
+    time: str | int | Iterable[str | int] | None = None,
+    columns: Columns | None = None,
+    series: str | int | None = None,
+    time_format: str | None = None,
+    time_unit: str | None = None,
+    missing: str | float | Iterable[str | float] | None = None,
+    sheet: str | int | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """The values of the `free` parameters that maximise the likelihood of the data.
 
-    `data` is a CSV file, or named columns such as a dict of arrays, with a column for each state.
-    With a column `t` it is a time series; without, independent draws from the stationary density.
+    `data` is a CSV file, an .xlsx workbook, or named columns such as a dict of arrays, with a column for
+    each state. With a column of times or dates it is a time series; without, independent draws from the
+    stationary density. `time` and `columns={"x": "Lynx"}` name the columns where their headings do not.
+    `measurement_error={"x": "5%", "y": 0.02}` allows for such errors, and "fit%" or "fit" estimates one.
     Each quantity's error is its 99.9% interval. The result's `problem` has the fitted values.
     """
     problem = as_problem(problem)
@@ -49,10 +59,11 @@ def fit(
     with blame(problem.source):
         names = free_names(problem, free)
     errors = measurement_errors(measurement_error, problem.states)
+    layout = layout_of(problem.states, time, columns, series, time_format, time_unit, decimal, missing, sheet)
     settings = make_settings(options)
     with deadline.interruptible():
         with progress.meanwhile("fit: reading the data"):
-            observations = on_root(settings.comm, lambda: read_observations(data, problem.states, decimal))
+            observations = on_root(settings.comm, lambda: read_observations(data, problem.states, layout))
         errors = guessed(errors, observations.values)
         family = Family(problem, (*names, *(error.name for error in errors if error.is_free)), errors)
         warnings = check_fit(family, observations, method)

@@ -51,7 +51,12 @@ def differences_for(family: Family, smooth: bool = True, tol: float | None = Non
 
 
 def refine(
-    likelihood: Likelihood, family: Family, theta: Array, settings: Settings, negligible: float = NEGLIGIBLE, most: int = _LEVELS
+    likelihood: Likelihood,
+    family: Family,
+    theta: Array,
+    settings: Settings,
+    negligible: float = NEGLIGIBLE,
+    most: int = _LEVELS,
 ) -> Fit:
     """Through at `most` so many discretisations. `negligible` is in standard errors."""
     differences, began = differences_for(family, likelihood.smooth, settings.tol), time.perf_counter()
@@ -85,7 +90,9 @@ def refine(
 class _Level:
     """The maximum of one discretisation, with its numerical errors and those that are wanted."""
 
-    def __init__(self, likelihood: Likelihood, maximum: Maximum, tol: float | None, negligible: float) -> None:
+    def __init__(
+        self, likelihood: Likelihood, maximum: Maximum, tol: float | None, negligible: float
+    ) -> None:
         self.likelihood, self.maximum, self._tol = likelihood, maximum, tol
         quadratic = maximum.quadratic
         self.deviations, counts = quadratic.standard_errors, ~quadratic.undetermined

@@ -102,7 +102,11 @@ def is_possible(problem: Problem, x: Array) -> bool:
     """Whether a path can begin there."""
     ends = vectorised(problem, [*problem.walls.values(), *problem.exits.values()])(x)
     is_defined = np.isfinite(vectorised(problem, [*problem.drift, *problem.noise])(x)).all()
-    return bool(is_defined and not ends.any() and (np.where(kept_signs(problem), x * kept_signs(problem), 1) > 0).all())
+    return bool(
+        is_defined
+        and not ends.any()
+        and (np.where(kept_signs(problem), x * kept_signs(problem), 1) > 0).all()
+    )
 
 
 def _check_values(family: Family, data: Observations) -> None:
@@ -111,12 +115,17 @@ def _check_values(family: Family, data: Observations) -> None:
     signs = np.where(absolute, 0, kept_signs(problem))
     for row, i in np.argwhere(np.where(signs, data.values * signs, 1) <= 0):
         state, side = problem.states[i], "positive" if signs[i] > 0 else "negative"
-        remedy = f" If it is a count that missed a few, give --measurement-error {state}=fit." * (data.times is not None)
+        remedy = f" If it is a count that missed a few, give --measurement-error {state}=fit." * (
+            data.times is not None
+        )
         raise InputError(
             f"{data.places[row]}: {state} is {data.values[row, i]:g}, but in this model it stays {side}, "
             f"like its start. If the cell stands for no measurement, empty it.{remedy}"
         )
-    times, values = 0.0 if data.times is None else data.times, np.where(absolute | relative, np.nan, data.values)
+    times, values = (
+        0.0 if data.times is None else data.times,
+        np.where(absolute | relative, np.nan, data.values),
+    )
     # A value on a wall is allowed, so look a little way towards the middle of the data.
     middle = np.ma.median(np.ma.masked_invalid(values), axis=0).filled(np.nan)
     inside = values + 1e-9 * (middle - values)

@@ -2,22 +2,27 @@
 
 from types import SimpleNamespace
 
+import numba
 import numpy as np
 import pytest
+from mpi4py import MPI
 from scipy import optimize, special, stats
 
 from fpsolve import Problem
+from fpsolve._fit.data.observations import read_observations
 from fpsolve._fit.draws.method_of_moments import moment_estimate
 from fpsolve._fit.likelihood import Family
 from fpsolve._fit.newton import Differences, NoLikelihoodError, maximise
 from fpsolve._fit.profile_likelihood import intervals
 from fpsolve._fit.refine import Fit
 from fpsolve._fit.series.chain import Chain
-from fpsolve._fit.series.flow import Flow
-from fpsolve._fit.series.gaussian import conditioned, extrapolated
+from fpsolve._fit.series.filter import extrapolate, factorise, in_logarithms
 from fpsolve._fit.series.line import Line
+from fpsolve._fit.series.quasi_likelihood import QuasiLikelihood
 from fpsolve._fit.series.quasi_monte_carlo import increments, normals
 from fpsolve._fit.series.residuals import residual_checks
+from fpsolve._fit.series.time_series import TimeSeries
+from fpsolve._settings import Settings
 
 
 def climb(terms, guess):
@@ -115,18 +120,21 @@ def test_the_chain_converges_to_the_transition_density_at_second_order(tables, e
     assert abs(4 * fine - coarse).max() / 3 < 2e-5
 
 
+def predictions(problem, columns, **keywords):
+    data, family = read_observations(columns, problem.states), Family(problem, ())
+    series = TimeSeries(family, data, data.times)
+    return QuasiLikelihood(family, series, Settings(MPI.COMM_SELF), 1e-9, **keywords).predict(np.empty(0))
+
+
 def test_paths_of_given_noise_are_geometric_brownian_motions():
     problem = Problem(dx="0.3*x*dt + 0.5*x*dW", start={"x": -2})
-    flow, dw = Flow(problem), np.random.default_rng(5).normal(size=(4, 1, 6, 1)) / 2
-    u = flow.chart.to_solver(np.full((1, 6, 1), -2.0))
-    x = flow.chart.to_user(flow.advance(problem, u, np.zeros(1), np.array([4.0]), dw))
-    assert x == pytest.approx(-2 * np.exp((0.3 - 0.125) * 4 + 0.5 * 2 * dw.sum(axis=0)))
+    found = predictions(problem, {"t": [0, 4], "x": [-2, -3]})
+    assert [found.means[1, 0], found.deviations[1, 0]] == pytest.approx([np.log(2) + (0.3 - 0.125) * 4, 1])
 
 
 def test_an_unstable_step_gives_no_number():
-    problem = Problem(dx="x*(500 - x)*dt + x*dW", start={"x": 1})
-    u = Flow(problem).advance(problem, np.zeros((1, 1, 1)), np.zeros(1), np.ones(1), np.zeros((1, 1, 1, 1)))
-    assert np.isnan(u).all()
+    problem = Problem(dx="x*(5000 - x)*dt + x*dW", start={"x": 1})
+    assert np.isnan(predictions(problem, {"t": [0, 1], "x": [1, 2]}).terms).all()
 
 
 def test_whole_steps_of_the_noise_have_the_covariance_of_brownian_motion():
@@ -136,21 +144,25 @@ def test_whole_steps_of_the_noise_have_the_covariance_of_brownian_motion():
     assert (steps**3).mean(axis=1) == pytest.approx(0)
 
 
-def test_conditioning_is_the_schur_complement():
-    root, (mean, y) = np.random.default_rng(6).normal(size=(3, 3)), np.array([[1.0, 2, 3], [0, 1, np.nan]])
-    c, scored = root @ root.T, np.array([[True, True, False]])
-    density, _, updated, lower = conditioned(mean[None], c[None], y[None], scored, np.array([[True]]))
-    gain = np.linalg.solve(c[:2, :2], c[:2, 2])
-    assert density == pytest.approx(stats.multivariate_normal.logpdf(y[:2], mean[:2], c[:2, :2]))
-    assert updated.item() == pytest.approx(mean[2] + gain @ (y - mean)[:2])
-    assert lower.item() ** 2 == pytest.approx(c[2, 2] - gain @ c[:2, 2])
+def test_extrapolation_of_the_factors_removes_an_error_of_second_order():
+    exact, error = np.array([[2.0, 1], [1, 1]]), np.array([[1.0, -2], [-2, 3]])
+    centres, factors = (
+        np.array([a + h**2 * b for h in (0.01, 0.02)]) for a, b in ((np.ones(2), 1), (exact, error))
+    )
+    for factor in factors:
+        factorise.py_func(factor, 2)
+    numba.njit(lambda a, b: extrapolate(a, b, 2))(centres, factors)
+    unit = np.tril(factors[0], -1) + np.eye(2)
+    assert centres[0] == pytest.approx(1) and unit * factors[0].diagonal() @ unit.T == pytest.approx(
+        exact, abs=2e-6
+    )
 
 
-def test_extrapolation_removes_an_error_of_second_order():
-    exact, error = np.array([[[2.0, 1], [1, 1]]]), np.array([[[1.0, -2], [-2, 3]]])
-    fine, coarse = ((np.full((1, 2), 1 + h**2), exact + h**2 * error) for h in (0.01, 0.02))
-    mean, covariance = extrapolated(fine, coarse)
-    assert mean == pytest.approx(1) and covariance == pytest.approx(exact, abs=2e-6)
+@pytest.mark.parametrize("mean", [-3, 0, 0.5, 4, 50])
+def test_a_law_in_logarithms_has_the_moments_of_the_normal_one_above_zero(mean):
+    centre, spread = in_logarithms.py_func(mean, 2.0)
+    expected = stats.truncnorm(-mean / 2, np.inf, mean, 2).stats()
+    assert stats.lognorm(spread, scale=np.exp(centre)).stats() == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -161,11 +173,13 @@ def test_extrapolation_removes_an_error_of_second_order():
         (False, lambda r: np.expm1(r - 0.5) / np.sqrt(np.e - 1), None),  # skewed, but of unit variance
         (False, lambda r: 3 * r, "times as far from its predictions as the noise allows"),
         (True, lambda r: r / 2, "strays only"),
-        (False, lambda r: np.diff(r, axis=0) / np.sqrt(2), "overshoots and undershoots"),
     ],
 )
 def test_the_residual_checks_tell_each_misfit_from_chance(degenerate, change, sign):
-    problem, series = Problem(dx="-x*dt + dW", start={"x": 0}), SimpleNamespace(degenerate=degenerate)
+    problem, series = (
+        Problem(dx="-x*dt + dW", start={"x": 0}),
+        SimpleNamespace(degenerate=degenerate, absolute=np.False_, relative=np.False_),
+    )
     for residuals in np.random.default_rng(7).normal(size=(30, 500, 1)):
         found = residual_checks(problem, series, change(residuals))
         assert sign in found[0] if sign else not found

@@ -2,10 +2,17 @@ import json
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from mpi4py import MPI
+from scipy import linalg, optimize, stats
 
 import fpsolve
 from fpsolve import InputError, Problem
+from fpsolve._fit.data.observations import read_observations
+from fpsolve._fit.likelihood import Family
+from fpsolve._fit.series.quasi_likelihood import QuasiLikelihood
+from fpsolve._fit.series.score_test import ScoreTest
+from fpsolve._fit.series.time_series import TimeSeries
+from fpsolve._settings import Settings
 
 OU = Problem(dx="k*(m - x)*dt + s*dW", parameters={"k": 5, "m": 0, "s": 3}, start={"x": 1})
 
@@ -134,6 +141,89 @@ def test_errors_of_measurement_are_noticed():
     data["x"] += np.random.default_rng(1).normal(0, 0.1, 400)
     result = fpsolve.fit(OU.replace(k=1, m=2), data, "s", method="paths")
     assert result.status == 1 and "errors of measurement" in result.message
+
+
+def test_a_relative_error_is_added_to_the_logarithm(matches):
+    random = np.random.default_rng(2)
+    y = np.cumsum(random.normal(0.02, 0.1, 120)) + random.normal(0, 0.15, 120)
+
+    def terms(m, s, e):  # the differences are a moving average
+        covariance = linalg.toeplitz([s * s + 2 * e * e, -e * e, *np.zeros(117)])
+        return stats.multivariate_normal.logpdf(np.diff(y) - m + s * s / 2, cov=covariance) - y[1:].sum()
+
+    problem = Problem(dx="m*x*dt + s*x*dW", parameters={"m": 1, "s": 1}, start={"x": -1})
+    result = fpsolve.fit(problem, {"t": np.arange(120), "x": -np.exp(y)}, "m,s", measurement_error="fit%")
+    matches(result, lambda *theta: np.array([terms(*theta)]))
+
+
+@pytest.mark.parametrize(
+    "dx, option, measure",
+    [
+        ("k*x*(1 - x/2)*dt + s*x*dW", "fit", lambda x, noise: x + 0.6 * noise),  # some fall below 0
+        ("k*(2 - x)*dt + s*dW", "fit%", lambda x, noise: x * np.exp(0.2 * noise)),
+    ],
+)
+def test_errors_that_are_not_linear_in_the_filters_coordinate(dx, option, measure):
+    problem, t = Problem(dx=dx, parameters={"k": 0.5, "s": 0.3}, start={"x": 2}), np.arange(1, 2001) / 2
+    x = fpsolve.simulate(problem, times=t, paths=1, dt=0.02).arrays["paths"][0, -len(t) :, 0]
+    data = {"t": t, "x": measure(x, np.random.default_rng(0).normal(size=len(t)))}
+    result = fpsolve.fit(problem.replace(k=1, s=1), data, "k,s", tol=0.03, measurement_error=option)
+    assert result.status == 0, result.message
+    for quantity, truth in zip(result.values(), (0.5, 0.3, 0.6 if option == "fit" else 0.2), strict=True):
+        assert abs(quantity.value - truth) < quantity.error < truth
+
+
+def test_an_error_that_is_estimated_as_zero_still_widens_the_intervals():
+    data = ou_data(np.arange(150.0) / 2, seed=0)
+    problem = OU.replace(k=1, m=2, s=0.5)
+    result, exact = (fpsolve.fit(problem, data, "s", tol=1e-3, measurement_error=e) for e in ("fit", None))
+    error = result["absolute_error[x]"]
+    assert result.status == 0 and error.value < 1e-3 and 0.05 < error.error < 0.5
+    assert result["s"].value == pytest.approx(exact["s"].value, rel=2e-3)
+    assert result["s"].error > 1.05 * exact["s"].error
+
+
+def test_the_score_test_is_standard_normal_for_a_true_model():
+    family, z = Family(OU.replace(k=1, m=2, s=0.5), ("k", "m", "s")), []
+    for seed in range(100):
+        data = read_observations(ou_data(np.arange(200.0) / 10, seed), OU.states)
+        moments = QuasiLikelihood(family, TimeSeries(family, data, data.times), Settings(MPI.COMM_SELF), 1)
+        z.append(ScoreTest(moments, family.guess).statistics["x"])
+    assert abs(np.mean(z)) < 0.35 and 0.75 < np.std(z) < 1.25
+
+
+@pytest.mark.parametrize("given", [None, 0.02])
+def test_a_small_error_of_measurement_gets_a_warning(given):
+    data = ou_data(np.arange(300.0) / 10)
+    data["x"] += np.random.default_rng(1).normal(0, 0.1, 300)
+    result = fpsolve.fit(OU.replace(k=1, m=2), data, "k,s", tol=0.01, measurement_error=given)
+    assert (
+        result.status == 0 and "Warning" in result.message and "--measurement-error x=fit," in result.message
+    )
+    assert ("beyond those given" in result.message) == bool(given)
+
+
+def test_averaged_data_get_a_warning():
+    x = ou_data(np.arange(12_000.0) / 200)["x"].reshape(-1, 10).mean(axis=1)
+    result = fpsolve.fit(OU.replace(k=1, m=2), {"t": np.arange(1200) / 20, "x": x}, "s", tol=0.01)
+    assert "more smoothly" in result.message
+
+
+@pytest.mark.parametrize(
+    "option, cause",
+    [
+        ("y=1", "'y' is not a state"),
+        ("-1", "not the size"),
+        ("x=big", "x=fit%"),
+        ("0,5", "two sizes"),
+        ("nan", "not the size"),
+    ],
+)
+def test_a_wrong_error_of_measurement_is_refused(option, cause):
+    with pytest.raises(InputError, match=f"--measurement-error: .*{cause}"):
+        fpsolve.fit(OU, ou_data(np.arange(9.0)), "s", measurement_error=option)
+    with pytest.raises(InputError, match="takes a time series"):
+        fpsolve.fit(OU, {"x": np.arange(9.0)}, "s", measurement_error=0.1)
 
 
 @pytest.mark.parametrize(

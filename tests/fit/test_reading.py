@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fpsolve import InputError
+from fpsolve._fit.data.layout import Layout, layout_of
 from fpsolve._fit.data.numbers import number, tidy
 from fpsolve._fit.data.observations import arranged, read_observations
 from fpsolve._fit.data.spreadsheet import parse_sheet
@@ -44,19 +45,18 @@ REFUSED = {
     "t,x,y\n01/02/2024,1,1\n": "line 2: the time '01/02/2024' is ambiguous",
     "t,x,y\n1/1/2024,1,1\n1/2/2024,1,1\n": "line 3: the time '1/2/2024' is ambiguous",
     "t,x,y\n13/1/2024,1,1\n1/14/2024,1,1\n": "line 3: the time '1/14/2024' is no full date",
-    "t,x,y\n13/01/24,1,1\n": "line 2: the time '13/01/24' is no full date",
+    "t,x,y\n13/01/24,1,1\n": "line 2: the time '13/01/24' is ambiguous",
     "t,x,y\n12:30,1,1\n": "line 2: the time '12:30' is no full date",
     "t,x,y\n0,1,1\n0,2,2\n": "line 2 and line 3 have the same time",
     "t,x,y\n0,1,1\n,2,2\n": "line 3 has no time",
     "t,x,z\n0,1,1\n": "no column is headed 'y'.*z",
     "t,x,y,x\n0,1,1,1\n": "both stand for x",
     "t,time,x,y\n0,1,1,1\n": "both stand for the time",
-    "day,x,y\n0,1,1\n": "'day' may hold times",
     "0,1,1\n1,2,2\n": "no line near the top is a header",
     'note,t,x,y\n"a,0,1,1\nb,1,2,2\nc,2,3,3\nd,3,4,4\n': "line 2: a quote opens here",
     "t,x,y\n": "no observations",
     "\n\n": "empty",
-    "PK\x03\x04...": "Save the sheet as CSV",
+    "PK\x03\x04...": "save the sheet as .xlsx or CSV",
 }
 
 
@@ -64,7 +64,7 @@ REFUSED = {
 def read(tmp_path):
     def read(text, encoding="utf-8", states=STATES, **keywords):
         (tmp_path / "data.csv").write_bytes(text.encode(encoding))
-        return read_observations(tmp_path / "data.csv", states, **keywords)
+        return read_observations(tmp_path / "data.csv", states, layout_of(states, **keywords))
 
     return read
 
@@ -153,5 +153,5 @@ PIECES = [
 )
 def test_fuzzed_text_gives_numbers_or_a_refusal(header, pieces):
     with contextlib.suppress(InputError):
-        data = arranged(parse_sheet(header + "".join(pieces), STATES), STATES, None)
+        data = arranged(parse_sheet(header + "".join(pieces), STATES, Layout()), STATES, None)
         assert data.known.any(axis=1).all() and not np.isinf(data.values).any()

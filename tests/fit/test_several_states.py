@@ -32,13 +32,13 @@ def spring_data(rows, gap):
     return np.array(x)
 
 
-def kalman_terms(x, gap, g, s, v0=0):
-    move, noise = spring_step(g, s, gap)
-    mean, covariance, terms = np.where(np.isnan(x[0]), v0, x[0]), np.zeros((2, 2)), []
+def kalman_terms(x, gap, g, s, v0=0, errors=(0, 0)):
+    (move, noise), measuring = spring_step(g, s, gap), np.diag(np.square(errors))
+    mean, covariance, terms = np.where(np.isnan(x[0]), v0, x[0]), measuring, []
     for row in x[1:]:
         mean, covariance, seen = move @ mean, move @ covariance @ move.T + noise, ~np.isnan(row)
         if seen.any():
-            miss, own = (row - mean)[seen], covariance[np.ix_(seen, seen)]
+            miss, own = (row - mean)[seen], (covariance + measuring)[np.ix_(seen, seen)]
             terms.append(-(miss @ np.linalg.solve(own, miss) + np.log(np.linalg.det(2 * np.pi * own))) / 2)
             gain = covariance[:, seen] @ np.linalg.inv(own)
             mean, covariance = mean + gain @ miss, covariance - gain @ covariance[seen]
@@ -68,7 +68,8 @@ def test_the_start_of_a_hidden_state_can_be_estimated(matches):
 def test_the_moments_converge_at_better_than_second_order():
     x = spring_data(20, 2.0)
     data = read_observations(columns(SPRING, x, 2.0), SPRING.states)
-    family, series = Family(SPRING, ("g", "s")), TimeSeries(SPRING, data, data.times)
+    family = Family(SPRING, ("g", "s"))
+    series = TimeSeries(family, data, data.times)
     levels = [
         QuasiLikelihood(family, series, Settings(MPI.COMM_SELF), 1.0, halvings=k, doublings=2)
         for k in (1, 2, 3)
@@ -88,13 +89,13 @@ def test_noises_that_do_not_commute_have_the_right_covariance():
     data = read_observations(runs, problem.states)
     likelihood = QuasiLikelihood(
         Family(problem, ("s",)),
-        TimeSeries(problem, data, data.times),
+        TimeSeries(Family(problem, ("s",)), data, data.times),
         Settings(MPI.COMM_SELF),
         1.0,
         doublings=7,
     )
     # Each run has paths of its own, which leave it a sampling error of 2%.
-    assert likelihood.predict(problem).deviations[1::2].mean(axis=0) == pytest.approx(1, abs=0.015)
+    assert likelihood.predict(np.ones(1)).deviations[1::2].mean(axis=0) == pytest.approx(1, abs=0.015)
 
 
 def one_noise_path(days, seed):
@@ -153,6 +154,45 @@ def test_errors_of_measurement_do_not_pass_for_noise():
     result = fpsolve.fit(SPRING.replace(g=0.4), columns(SPRING, x, 0.1), "s", tol=0.05)
     assert result["s"].value - result["s"].error > 0.7
     assert result.status == 1 and "errors of measurement" in result.message
+
+
+@pytest.mark.parametrize("errors, option", [((0.2, 0.1), "x=0.2,v=0.1"), ((0, 0.3), {"v": 0.3})])
+def test_given_errors_of_measurement_give_kalmans_likelihood(matches, errors, option):
+    x = spring_data(60, 0.7) + np.random.default_rng(1).normal(0, errors, (60, 2))
+    x[[3, 4, 9, 59], [0, 1, 1, 0]] = x[20:27, 1] = np.nan
+    result = fpsolve.fit(SPRING, columns(SPRING, x, 0.7), "g,s", tol=2e-3, measurement_error=option)
+    matches(result, lambda g, s: kalman_terms(x, 0.7, g, s, errors=errors), 2e-3)
+
+
+def test_estimated_errors_of_measurement_give_kalmans_likelihood(matches, tmp_path):
+    x = spring_data(100, 0.5) + np.random.default_rng(2).normal(0, (0.2, 0.3), (100, 2))
+    result = fpsolve.fit(SPRING, columns(SPRING, x, 0.5), "s,g", tol=2e-3, measurement_error="fit")
+    matches(result, lambda s, g, *errors: kalman_terms(x, 0.5, g, s, errors=errors), 2e-3)
+    result.save(tmp_path)
+    assert fpsolve.load(tmp_path)["absolute_error[v]"] == result["absolute_error[v]"]
+
+
+def test_one_noise_with_errors_of_measurement():
+    x = one_noise_path(200, seed=2) * np.exp(np.random.default_rng(3).normal(0, 0.05, (200, 2)))
+    data, guess = columns(ONE_NOISE, x, 1), ONE_NOISE.replace(q0=1, sigma=0.3)
+    ignored = fpsolve.fit(guess, data, "q0,sigma")
+    assert ignored.status == 1 and "--measurement-error" in ignored.message
+    result = fpsolve.fit(guess, data, "q0,sigma", tol=0.01, measurement_error="x=5%,y=fit%", method="both")
+    assert result.status == 0 and all(quantity.agrees for quantity in result.values()), result.message
+    for name, truth in {"q0": 2, "sigma": 1, "relative_error[y]": 0.05}.items():
+        assert abs(result[name].value - truth) < result[name].error < truth / 2
+
+
+def test_a_long_series_on_two_levels_has_the_maximum_of_kalmans_likelihood(matches):
+    x = spring_data(17_000, 1.0)
+
+    def terms(g, s):
+        move, noise = spring_step(g, s, 1.0)
+        return stats.multivariate_normal.logpdf(x[1:] - x[:-1] @ move.T, cov=noise)
+
+    result = fpsolve.fit(SPRING, columns(SPRING, x, 1.0), "g,s", tol=1e-3)
+    matches(result, terms, 1e-3, log_likelihood=3)
+    assert result["s"].error == pytest.approx(3.3 * result.details["standard_error"]["s"], rel=0.1)
 
 
 def test_a_state_without_noise_casts_no_doubt():

@@ -11,7 +11,24 @@ from fpsolve._errors import InputError
 from fpsolve._model.parse.names import quoted
 
 MARKS = {"point": ".", "comma": ","}
-_MISSING = {"", "na", "n/a", "#n/a", "#nv", "n.a.", "nan", "null", "none", "missing", "-", "--", "?", "."}
+_MISSING = {
+    "",
+    "na",
+    "n/a",
+    "#n/a",
+    "#nv",
+    "n.a.",
+    "nan",
+    "nat",
+    "<na>",
+    "null",
+    "none",
+    "missing",
+    "-",
+    "--",
+    "?",
+    ".",
+}
 _DASHES = str.maketrans("−–—‐‑⁄", "-----/")
 # Only a separator of thousands or a decimal mark can make sense of these.
 _TWO_READINGS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -54,6 +71,10 @@ def number(text: str, mark: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
+def is_number(text: str) -> bool:
+    return any(number(text, mark) is not None for mark in MARKS.values())
+
+
 def proven_marks(texts: Iterable[str]) -> set[str]:
     """The decimal mark that the first telling cell needs: a set of one, or none."""
     for text in texts:
@@ -64,7 +85,7 @@ def proven_marks(texts: Iterable[str]) -> set[str]:
     return set()
 
 
-def decimal_mark(texts: Sequence[str], lines: Sequence[int], elsewhere: set[str], separator: str) -> str:
+def decimal_mark(texts: Sequence[str], places: Sequence[str], elsewhere: set[str], separator: str) -> str:
     """A column's decimal mark, from its own cells or else from the other columns."""
     proven = proven_marks(texts) or elsewhere
     if len(proven) == 1:
@@ -73,10 +94,10 @@ def decimal_mark(texts: Sequence[str], lines: Sequence[int], elsewhere: set[str]
     points_are_safe = separator == "," or (
         separator != ";" and not any(re.fullmatch(r"\d{3}", t) for t in texts)
     )
-    for text, line in zip(texts, lines, strict=True):
+    for text, place in zip(texts, places, strict=True):
         if _TWO_READINGS.fullmatch(text) and ("," in text or not points_are_safe):
             raise InputError(
-                f"line {line}: {quoted(text)} is ambiguous, since its mark may be decimal or may separate "
+                f"{place}: {quoted(text)} is ambiguous, since its mark may be decimal or may separate "
                 "thousands. Say which is the decimal mark, with --decimal point or --decimal comma."
             )
     return "."

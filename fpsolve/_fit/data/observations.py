@@ -12,10 +12,27 @@ import numpy as np
 
 from fpsolve._arrays import Array, Mask
 from fpsolve._errors import InputError
-from fpsolve._fit.data.header import SERIES_COLUMN, TIME_COLUMN, columns_of
-from fpsolve._fit.data.numbers import MARKS
+from fpsolve._fit.data import header, numbers
+from fpsolve._fit.data.layout import Layout
 from fpsolve._fit.data.spreadsheet import Sheet, read_sheet, series_numbers
-from fpsolve._model.parse.names import blame, listed, quoted
+from fpsolve._fit.data.time_column import Table, read_times
+from fpsolve._fit.data.workbook import cell_text
+from fpsolve._model.parse.names import blame, quoted
+
+_MARKS_OF_GAPS = [
+    -9.0,
+    -9.9,
+    -9.99,
+    -99.0,
+    -99.9,
+    -99.99,
+    -999.0,
+    -999.9,
+    -999.99,
+    -9999.0,
+    -99999.0,
+    -32768.0,
+]
 
 
 @dataclass(frozen=True)
@@ -34,55 +51,100 @@ class Observations:
         return ~np.isnan(self.values)
 
 
-def read_observations(data: Any, states: Sequence[str], decimal: str | None = None) -> Observations:
-    """From the path of a CSV file, or from named columns such as a dict or a DataFrame."""
-    if decimal is not None and decimal not in MARKS:
-        raise InputError(f"--decimal: {quoted(decimal)} is unknown. Choose from {listed(MARKS)}.")
-    source = os.fspath(data) if isinstance(data, str | os.PathLike) else None
+def read_observations(data: Any, states: Sequence[str], layout: Layout | None = None) -> Observations:
+    """From the path of a CSV file or a workbook, or from named columns such as a dict or a DataFrame."""
+    source, layout = os.fspath(data) if isinstance(data, str | os.PathLike) else None, layout or Layout()
     with blame(source or "data"):
-        if source is None:
-            return arranged(_from_columns(data, states), states, None)
-        return arranged(read_sheet(Path(source), states, MARKS.get(decimal or "")), states, source)
+        sheet = (
+            _from_columns(data, states, layout)
+            if source is None
+            else read_sheet(Path(source), states, layout)
+        )
+        for state, column in sheet.columns.items():
+            _mark_gaps(state, column, sheet.places, layout.missing)
+        return arranged(sheet, states, source)
 
 
-def _from_columns(data: Any, states: Sequence[str]) -> Sheet:
+def _from_columns(data: Any, states: Sequence[str], layout: Layout) -> Sheet:
     fields = getattr(getattr(data, "dtype", None), "names", None)  # of a structured array
     keys = list(data.keys()) if hasattr(data, "keys") else fields
     if not keys:
         raise InputError(
             f"give the path of a CSV file, or named columns such as {{'t': ..., '{states[0]}': ...}}."
         )
-    columns = {}
-    for role, index in columns_of([str(key) for key in keys], states).items():
+    headings, raw = [str(key) for key in keys], [data[key] for key in keys]
+    if hasattr(getattr(data, "index", None), "names") and hasattr(data, "columns"):  # a DataFrame's
+        for level, name in enumerate(data.index.names):
+            if str(name) not in headings:
+                headings, raw = [*headings, str(name or "")], [*raw, data.index.get_level_values(level)]
+
+    def values(index: int) -> Array:
         try:
-            raw = np.asarray(data[keys[index]])
-            if role == SERIES_COLUMN:
-                column = series_numbers([str(label) for label in raw])
-            else:
-                column = np.ma.filled(np.ma.asarray(data[keys[index]], dtype=float), np.nan)
-            if raw.dtype.kind in "mM" or column.ndim != 1 or np.isinf(column).any():
+            column = np.ma.filled(np.ma.asarray(raw[index], dtype=float), np.nan)
+            if np.asarray(raw[index]).dtype.kind in "mM" or column.ndim != 1 or np.isinf(column).any():
                 raise ValueError
         except (TypeError, ValueError):
             raise InputError(
-                f"the column {quoted(keys[index])} is not a list of finite numbers. Mark a gap with NaN."
+                f"the column {quoted(headings[index])} is not a list of finite numbers. Mark a gap with NaN."
             ) from None
-        columns[role] = column
-    if len(lengths := {len(column) for column in columns.values()}) > 1:
+        return np.array(column)
+
+    def texts(index: int) -> list[str]:
+        column = raw[index] if hasattr(raw[index], "__len__") and not isinstance(raw[index], str) else ()
+        if len(column) != len(places) and (index in needed or header.time_meaning(headings[index])[1]):
+            raise InputError("the columns differ in length. Fill the gaps with NaN.")
+        return [numbers.tidy(cell_text(cell)) for cell in column] if len(column) == len(places) else []
+
+    columns = header.columns_of(headings, states, layout)
+    needed = [*columns.values(), *header.time_columns(headings, layout)]
+    found = {state: values(index) for state, index in columns.items() if state != header.SERIES_COLUMN}
+    if len(lengths := {len(column) for column in found.values()}) > 1:
         raise InputError("the columns differ in length. Fill the gaps with NaN.")
-    return Sheet(columns, [f"row {row}" for row in range(lengths.pop())], [])
+    places = [f"row {row}" for row in range(lengths.pop())]
+    labels = columns.get(header.SERIES_COLUMN)
+    series = series_numbers(
+        [""] * len(places) if labels is None else texts(labels) and list(map(str, raw[labels]))
+    )
+    spare = [index for index in range(len(headings)) if index not in columns.values()]
+    times, notes = read_times(Table(headings, texts, values, places), spare, series, layout)
+    return Sheet(found, times.values if times else None, series, places, notes)
+
+
+def _mark_gaps(state: str, column: Array, places: Sequence[str], missing: Sequence[str]) -> None:
+    """Public series often have a number such as -999 in their gaps."""
+    column[
+        np.isin(
+            column,
+            [
+                numbers.number(text.replace(",", "."), ".") or (0 if text == "0" else np.nan)
+                for text in missing
+            ],
+        )
+    ] = np.nan
+    for mark in np.intersect1d(column, _MARKS_OF_GAPS)[: not missing]:
+        others = column[(column != mark) & ~np.isnan(column)]
+        if len(others) >= 8 and others.min() - mark > max(
+            np.ptp(others) / 2, 5 * abs(np.diff(others)).mean()
+        ):
+            raise InputError(
+                f"{places[int(np.argmax(column == mark))]}: {state} is {mark:g}, far below the rest, which "
+                f"may stand for no value. If so, give --missing {mark:g}; if it was measured, give --missing "
+                "NA."
+            )
 
 
 def arranged(sheet: Sheet, states: Sequence[str], source: str | None) -> Observations:
     """Drop the rows that observe nothing, and sort a series by time."""
-    values = np.column_stack([sheet.columns[state] for state in states])
+    values = np.column_stack(
+        [sheet.columns.get(state, np.full(len(sheet.places), np.nan)) for state in states]
+    )
     rows = np.flatnonzero(~np.isnan(values).all(axis=1))
     if not len(rows):
         raise InputError("there are no observations. Give a row of numbers for each, below the header.")
-    if TIME_COLUMN not in sheet.columns:
+    times, series = sheet.times, sheet.series
+    if times is None:
         places = [sheet.places[row] for row in rows]
         return Observations(values[rows], None, np.ones(len(rows), bool), places, sheet.notes, source)
-    times = sheet.columns[TIME_COLUMN]
-    series = sheet.columns.get(SERIES_COLUMN, np.zeros(len(times)))
     for row in rows[np.isnan(times[rows])]:
         raise InputError(f"{sheet.places[row]} has no time. Give it one, or remove the row.")
     rows = rows[np.argsort(series[rows], kind="stable")]
@@ -92,9 +154,13 @@ def arranged(sheet: Sheet, states: Sequence[str], source: str | None) -> Observa
     notes = ["The rows were out of order, and are sorted by time."] if shuffled else []
     rows = rows[np.lexsort((times[rows], series[rows]))]
     for k in np.flatnonzero((times[rows][1:] == times[rows][:-1]) & ~begins[1:]):
+        taken = "".join(
+            f" {note.split(', so ')[0].rstrip('.')}." for note in sheet.notes if note.startswith("The time")
+        )
         raise InputError(
             f"{sheet.places[rows[k]]} and {sheet.places[rows[k + 1]]} have the same time, "
-            f"{times[rows[k]]:g}. Remove one, or tell separate runs apart by a column headed 'series'."
+            f"{times[rows[k]]:g}.{taken} Remove one, or name the column that tells separate runs apart with "
+            "--series, or other columns with --time. For independent draws give --time none."
         )
     places = [sheet.places[row] for row in rows]
     return Observations(values[rows], times[rows], begins, places, [*sheet.notes, *notes], source)

@@ -61,12 +61,24 @@ class Chain:
         off = -np.exp(-resistances - (masses[:-1] + masses[1:]) / 2)
         slow = (-1e300, _DECAYED / self.spans.min())
         rates, modes = eigh_tridiagonal(diagonal, off, select="v", select_range=slow, lapack_driver="stemr")
-        points, nodes = np.array([self.x, self.y]), np.clip(np.rint(2 * cells * self.places).astype(int), 1, 2 * cells - 1)
+        points, nodes = (
+            np.array([self.x, self.y]),
+            np.clip(np.rint(2 * cells * self.places).astype(int), 1, 2 * cells - 1),
+        )
         phi = potential[nodes] + self._phi_between(problem, v[nodes], points)
         speeds = phi + self.line.coefficients(problem, points)[1]
         total, work = np.empty(len(self.x)), np.empty((3, len(rates)))
         indices = np.ascontiguousarray(cells * self.places - 0.5)
-        _sum_modes(np.maximum(rates, 0), np.ascontiguousarray(modes), masses, indices, speeds, self.spans, work, total)
+        _sum_modes(
+            np.maximum(rates, 0),
+            np.ascontiguousarray(modes),
+            masses,
+            indices,
+            speeds,
+            self.spans,
+            work,
+            total,
+        )
         return np.log(total / self.line.axis.slope(self.y)) + (speeds[1] - speeds[0]) / 2
 
     def _phi_between(self, problem: Problem, low: Array, high: Array) -> Array:
@@ -83,7 +95,14 @@ def _log_integrals(v: Array, logs: Array) -> Array:
 
 @entry
 def _sum_modes(
-    rates: Array, modes: Array, masses: Array, indices: Array, speeds: Array, spans: Array, work: Array, total: Array
+    rates: Array,
+    modes: Array,
+    masses: Array,
+    indices: Array,
+    speeds: Array,
+    spans: Array,
+    work: Array,
+    total: Array,
 ) -> None:
     """Σ_k exp(-λ_k t) v_k(x) v_k(y) for each transition, times the roots of the speed density at x and y."""
     decays, count = work[2], 0

@@ -107,7 +107,9 @@ def _first_likelihood(
     return replace(likelihood, smooth=_is_smooth(likelihood, theta)), theta
 
 
-def _near_the_top(likelihood: QuasiLikelihood, theta: Array, guesses: list[Array]) -> tuple[QuasiLikelihood, Array]:
+def _near_the_top(
+    likelihood: QuasiLikelihood, theta: Array, guesses: list[Array]
+) -> tuple[QuasiLikelihood, Array]:
     """Climb, comparing either the states or their logarithms: whichever is nearer to Gaussian."""
 
     def better_coordinates() -> QuasiLikelihood:
@@ -121,7 +123,9 @@ def _near_the_top(likelihood: QuasiLikelihood, theta: Array, guesses: list[Array
     rough = replace(likelihood, halvings=likelihood.halvings - 1)
     differences, tops = differences_for(rough.family, rough.smooth), []
     # Scatter may pass for noise or for errors of measurement, and each reading may have a peak of its own.
-    for start in [theta] if rough.series.exact[rough.series.known].all() else _either_reading(rough.family, guesses):
+    for start in (
+        [theta] if rough.series.exact[rough.series.known].all() else _either_reading(rough.family, guesses)
+    ):
         with suppress(NoLikelihoodError):
             tops.append(maximise(rough.terms, start, differences, ROUGHLY, on_step=rough.family.reach))
     theta = max(tops, key=lambda top: top.value).theta if tops else theta
@@ -141,7 +145,9 @@ def _is_smooth(likelihood: QuasiLikelihood, theta: Array) -> bool:
         return not series.flow.has_jumps
     for axis in np.vstack([np.eye(len(problem.states)), -np.eye(len(problem.states))]):
         far = predictions.means + 4 * predictions.deviations * axis  # few paths go further
-        if series.flow.meets_an_edge(problem, likelihood.predictor.in_user_units(far)[rows], series.times[rows]):
+        if series.flow.meets_an_edge(
+            problem, likelihood.predictor.in_user_units(far)[rows], series.times[rows]
+        ):
             return False
     return True
 

@@ -72,7 +72,9 @@ class ExactLikelihood:
     def cost(self) -> float:
         # Each mode costs in proportion to the cells and the data, and there are more on a wider grid.
         finer = 2.0**self.doublings
-        return sum(2e-3 + 2e-7 * c.cells**2 * finer + (1e-6 + 2e-9 * c.cells) * len(c.x) for _, c in self.chains)
+        return sum(
+            2e-3 + 2e-7 * c.cells**2 * finer + (1e-6 + 2e-9 * c.cells) * len(c.x) for _, c in self.chains
+        )
 
     def errors(self, shifts: Shifts) -> dict[str, Array]:
         # The order is 4, but only about 2 beside an end where the noise vanishes.

@@ -24,7 +24,7 @@ _UNSTABLE = 1e80  # where a step that is too long for the drift ends
 
 
 class Cells(NamedTuple):
-    """The data. Each array but `times`, `signs` and `growth` has a row for each row and a column per state."""
+    """The data. An array has the shape (rows, states), unless it is of the rows or the states alone."""
 
     times: Array
     signs: Array  # of the states in logarithms, and 0 for the others
@@ -256,14 +256,14 @@ def extrapolate(centres: Array, factors: Array, size: int) -> None:
 
 @inner
 def _geometric(fine: float, coarse: float) -> float:
-    """Richardson's in logarithms, which keeps a variance positive. Past a factor of 100 no expansion holds."""
+    """Richardson's in logarithms, which keeps a variance positive. Past 100 times, no expansion holds."""
     ratio = fine / coarse
     return fine * (100.0 if ratio > 100 else 0.01 if ratio < 0.01 else ratio) ** (1 / 3)
 
 
 @inner
 def _update(cells: Cells, first: int, scored: int, size: int, work: Work, residuals: Array) -> float:
-    """The log density of the scored cells. The law of the hidden ones given them goes to `start` and `root`."""
+    """The log density of the scored cells. Given them, the hidden ones' law goes to `start` and `root`."""
     n, factor, misses, density = len(cells.signs), work.factors[0], work.centres[1], 0.0
     for a in range(size):
         row, i = first + 1 + work.order[a] // n, work.order[a] % n

@@ -24,8 +24,8 @@ _MOST_NUMBERS = 4e6  # of noise, past which there are no further sets
 class Predictor:
     """Each block takes its `steps` from one row to the next, on its `paths`.
 
-    `in_logs` says whether the exact values of states that keep their sign are compared as u or as x. Errors of
-    measurement decide that for themselves, since they are added to one or the other.
+    `in_logs` says whether the exact values of states that keep their sign are compared as u or as x. Errors
+    of measurement decide that for themselves, since they are added to one or the other.
     """
 
     def __init__(self, series: TimeSeries, steps: Indices, paths: Indices, in_logs: bool, seed: int) -> None:
@@ -40,7 +40,7 @@ class Predictor:
         # More sets average out better, and cost only memory.
         numbers = shapes[:, 2] @ (series.x.shape[1] + 3 * series.flow.noises * shapes[:, 0] * shapes[:, 1])
         count = SETS * int(np.clip(min(len(first) / SETS, _MOST_NUMBERS / numbers) // SETS, 1, 16))
-        sets = [self._noise(*shape, seed, count) for shape in shapes.tolist()]
+        sets = [self._noise(a, b, c, seed, count) for a, b, c in shapes.tolist()]
         sizes = np.array([one.shape[1] for one in sets])
         places = (count * (np.cumsum(sizes) - sizes))[kind] + np.arange(len(first)) % count * sizes[kind]
         self._blocks = np.column_stack([first, length, steps, paths, places])
@@ -70,7 +70,7 @@ class Predictor:
         return Predictions(terms - self._jacobians, means, deviations, residuals)
 
     def _cells(self, problem: Problem, sizes: Array, further: Array | None) -> Cells:
-        """A missing first value is as uncertain as its column is spread. A state never seen is at its start."""
+        """A missing first value is as uncertain as its column is spread. One never seen is the start."""
         series, signs = self._series, np.array(self._series.flow.signs, dtype=float)
         hidden = ~series.exact if further is None else np.ones_like(series.exact)
         to_observed = np.where(self.plain, self._slopes, 1)  # from u

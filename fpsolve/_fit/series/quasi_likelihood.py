@@ -81,7 +81,9 @@ class QuasiLikelihood:
 
     def predict(self, theta: Array, further: Array | None = None) -> Predictions:
         """`further` are variances of measurement in u beyond the family's, for each state."""
-        return self.predictor.run(self.family.at(theta), self.family.errors_at(theta), further, self.settings.comm)
+        return self.predictor.run(
+            self.family.at(theta), self.family.errors_at(theta), further, self.settings.comm
+        )
 
     @cached_property
     def predictor(self) -> Predictor:
@@ -106,7 +108,7 @@ class QuasiLikelihood:
         return 2 ** (np.ceil(np.log2(4 * self._dimension(self.halvings))).astype(int) + self.doublings)
 
     def _dimension(self, undone: int) -> Array:
-        """Of each block's random numbers, with so many halvings undone. Past 64 they shape only fine detail."""
+        """Of each block's random numbers, with so many halvings undone. Past 64 they shape only details."""
         n, length = self.series.x.shape[1], self.series.blocks.length
         noises = 2 * self._steps * 2.0**-undone * length * self.series.flow.noises
         return np.maximum(np.minimum(n + noises, 64), np.maximum(n * (length + 1), 8))

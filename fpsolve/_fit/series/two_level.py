@@ -3,9 +3,9 @@
     log L = coarse(all) + w (fine(sample) - coarse(sample)),    w = all / sample
 
 A coarse discretisation hardly adds to the scatter of an estimate. But it biases every term alike, and a long
-series shows that. The sample measures the bias, with an error that its stretches show by their spread. That is
-multilevel Monte Carlo with two levels (M. Giles, Multilevel Monte Carlo path simulation, Operations Research
-56, 2008).
+series shows that. The sample measures the bias, with an error that its stretches show by their spread. That
+is multilevel Monte Carlo with two levels (M. Giles, Multilevel Monte Carlo path simulation, Operations
+Research 56, 2008).
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from fpsolve._fit.likelihood import Likelihood, Shifts, Terms
 from fpsolve._fit.series.quasi_likelihood import QuasiLikelihood
 from fpsolve._fit.series.time_series import TimeSeries
 
-# Heuristics. A stretch is long enough for a filter to forget its start, and there are enough to show a spread.
+# Heuristics. A stretch is long enough for a filter to forget its start, and so many show a spread.
 _STRETCHES, _FIRST_ROWS = 32, 128
 LONG = 4 * _STRETCHES * _FIRST_ROWS  # rows, from which a sample pays
 
@@ -73,15 +73,22 @@ class TwoLevelLikelihood:
 
             return shifts(terms)[count:]
 
-        stretches = np.array([part.sum(axis=0) for part in np.array_split(of_the_sample(self._twin.terms), _STRETCHES)])
-        return self.fine.errors(of_the_sample) | {"sample": 2 * np.sqrt(_STRETCHES) * stretches.std(axis=0, ddof=1)}
+        stretches = np.array(
+            [part.sum(axis=0) for part in np.array_split(of_the_sample(self._twin.terms), _STRETCHES)]
+        )
+        return self.fine.errors(of_the_sample) | {
+            "sample": 2 * np.sqrt(_STRETCHES) * stretches.std(axis=0, ddof=1)
+        }
 
     def refined(self, cause: str, theta: Array) -> Likelihood:
         if cause != "sample":
             return replace(self, fine=self.fine.refined(cause, theta))
         coarse, fine = self.coarse, self.fine
         if fine.cost > coarse.cost and (coarse.halvings < fine.halvings or coarse.doublings < fine.doublings):
-            closer = {name: min(getattr(coarse, name) + 1, getattr(fine, name)) for name in ("halvings", "doublings")}
+            closer = {
+                name: min(getattr(coarse, name) + 1, getattr(fine, name))
+                for name in ("halvings", "doublings")
+            }
             return replace(self, coarse=replace(coarse, **closer))
         if self.weight < 4:
             return replace(fine, series=coarse.series)
