@@ -17,6 +17,7 @@ from fpsolve._model.parse.differentials import BareTerm, Differential, bare_term
 from fpsolve._model.parse.functions import indicator
 from fpsolve._model.parse.names import blame, quoted, resolve
 from fpsolve._model.parse.namespace import TIME, Namespace, Value, is_condition
+from fpsolve._model.parse.notations.langevin import refuse_white_noise
 from fpsolve._model.parse.syntax import parse
 from fpsolve._model.parse.tables import Tables
 from fpsolve._model.symbolic.calculus import derivative
@@ -130,7 +131,8 @@ class Model:
         return self.expression(event["rate"]), change
 
     def _equation(self, text: str) -> dict[str, Expr]:
-        value = self.namespace.value(parse(text))
+        refuse_white_noise(tree := parse(text), self.namespace)
+        value = self.namespace.value(tree)
         if isinstance(value, Differential):
             return value.coefficients
         if value != 0:

@@ -22,6 +22,7 @@ from fpsolve._model.model import Jump, Model, strict
 from fpsolve._model.parse import names, text
 from fpsolve._model.parse.names import blame, quoted
 from fpsolve._model.parse.namespace import TIME, Delay
+from fpsolve._model.parse.notations import escapes
 from fpsolve._model.parse.printing import formula_text
 from fpsolve._model.parse.tables import KEYS, normalise
 from fpsolve._model.symbolic.evaluate import constant_value
@@ -76,7 +77,7 @@ class Problem:
         equations = {key: tables.pop(key) for key in list(tables) if _is_equation(key)}
         if equations:
             tables["equations"] = {**tables.get("equations", {}), **equations}
-        self._read(tables, None, Path())
+        self._read(escapes.in_python(tables, escapes.declared(tables)), None, Path())
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> Problem:
@@ -125,7 +126,10 @@ class Problem:
 
     def formula(self, formula: str | float | Expr) -> Expr | Boolean:
         """A formula or a condition in this problem's names, with its definitions written out."""
-        return self._model.formula(formula_text(formula))
+        return self._model.formula(self._text(formula))
+
+    def _text(self, formula: str | float | Expr) -> str:
+        return str(escapes.in_python({"": formula_text(formula)}, self._model.namespace.values)[""])
 
     def replace(self, /, **values: float | str) -> Problem:
         """The same problem with other values of parameters or of the start."""
@@ -135,7 +139,7 @@ class Problem:
                 hint = names.suggestion(written, known) or f" Those are {names.listed(known)}."
                 raise InputError(f"{quoted(written)} is neither a state nor a parameter with a number.{hint}")
             with blame(name):
-                given = formula_text(value)
+                given = self._text(value)
                 formula = sympy.Float(value) if isinstance(value, float) else self._model.constant(given)
             changes[name] = _finite(formula, self.parameters, name)
         return _assemble(self._model, changes, self.mesh, self.source)
@@ -143,6 +147,11 @@ class Problem:
     def with_tables(self, **tables: Any) -> Problem:
         """The same problem with other tables, as in with_tables(exits={"far": "x >= 3"})."""
         mesh = None if "mesh" in tables else self.mesh
+        tables = self._tables() | escapes.in_python(tables, escapes.declared(self._tables() | tables))
+        return self._with(tables, mesh)
+
+    def _with(self, tables: Mapping[str, Any], mesh: MeshRegion | None) -> Problem:
+        """With tables that are taken as they stand, since they were read before."""
         return Problem.__new__(Problem)._read(self._tables() | tables, self.source, Path(), mesh)
 
     def with_exact_events(self) -> Problem:
@@ -161,7 +170,7 @@ class Problem:
             moves = {self.symbols[i]: self.symbols[i] + by for i, by in change.items()}
             is_barred = sympy.Or(*(strict(wall).xreplace(moves) for wall in self.walls.values()))
             jumps[name]["rate"] = sympy.Piecewise((0, is_barred), (rate, True))
-        return self.with_tables(events={}, jumps=tables.get("jumps", {}) | jumps)
+        return self._with({"events": {}, "jumps": tables.get("jumps", {}) | jumps}, self.mesh)
 
     def to_toml(self) -> str:
         """The text of a problem file that gives this problem. It names a mesh by its full path."""
@@ -232,7 +241,7 @@ def with_events_clipped(problem: Problem, events: Sequence[str], observable: str
     clipped = {name: tables["events"][name] | {"rate": f"max({rate}, 0)"} for name, rate in rates.items()}
     negative = " or ".join(f"({rate}) < 0" for rate in rates.values())
     observables = tables.get("observables", {}) | {observable: f"where({negative}, 2, 1)"}
-    return problem.with_tables(events=tables["events"] | clipped, observables=observables)
+    return problem._with({"events": tables["events"] | clipped, "observables": observables}, problem.mesh)
 
 
 def without_states(problem: Problem, absent: Collection[str], observables: Mapping[str, Expr]) -> Problem:
@@ -250,13 +259,13 @@ def without_states(problem: Problem, absent: Collection[str], observables: Mappi
         }
         for table, key in (("jumps", "to"), ("events", "change"))
     }
-    return problem.with_tables(
-        parameters=tables.get("parameters", {}) | dict.fromkeys(absent, 0),
-        start=others(tables["start"]),
-        equations=others(tables.get("equations", {}), "d"),
-        observables=observables,
-        **changed | {table: {} for table in ("exits", "history", "lyapunov")},
-    )
+    changed |= {
+        "parameters": tables.get("parameters", {}) | dict.fromkeys(absent, 0),
+        "start": others(tables["start"]),
+        "equations": others(tables.get("equations", {}), "d"),
+        "observables": dict(observables),
+    }
+    return problem._with(changed | {table: {} for table in ("exits", "history", "lyapunov")}, problem.mesh)
 
 
 def _is_equation(keyword: str) -> bool:

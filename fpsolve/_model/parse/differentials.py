@@ -27,6 +27,8 @@ def bare_term(text: str) -> InputError:
     return BareTerm(
         f"the term {quoted(term)} has neither dt nor dW. Did you mean {quoted(f'({term})*dt', 100)}? "
         "Brackets let several terms share one dt."
+        + " If it is the state before the step, leave it out."
+        * term.isidentifier()
     )
 
 

@@ -107,3 +107,10 @@ FUNCTIONS: dict[str, Function] = {
 _ALIASES = {"ln": "log", "sgn": "sign", "√": "sqrt", "|": "abs", "Abs": "abs", "Min": "min", "Max": "max"}
 _ALIASES |= {"arc" + name: "a" + name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
 FUNCTIONS |= {alias: FUNCTIONS[name] for alias, name in _ALIASES.items()}
+# As in np.exp, which no name of the user's hides. NumPy's min and max take an axis, and are left out.
+LIBRARY = "np."
+_IN_NUMPY = {
+    name: name for name in FUNCTIONS if name.isalnum() and name.islower() and name not in ("min", "max")
+}
+_IN_NUMPY |= {"minimum": "min", "maximum": "max", "power": "pow", "fabs": "abs", "absolute": "abs"}
+FUNCTIONS |= {LIBRARY + alias: FUNCTIONS[name] for alias, name in _IN_NUMPY.items()}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from fpsolve._model.parse.functions import FUNCTIONS
 from fpsolve._model.parse.names import quoted
@@ -12,14 +12,36 @@ from fpsolve._model.parse.tokens import Token
 OPERANDS = ("number", "name", "(", "[", "{", "√")
 
 
+def is_index(tokens: Sequence[Token], position: int) -> bool:
+    """Whether a bracket opens there that is unlikely to hold a factor: [1], (x, y) or [t - 1]."""
+    name, (opening, first, second) = (
+        tokens[position - 1],
+        [*tokens[position : position + 3], *tokens[-1:] * 2][:3],
+    )
+    if name.kind != "name" or name.text.lower() in FUNCTIONS or opening.kind not in ("(", "[", "{"):
+        return False
+    is_single = first.kind in ("number", "name") and second.kind in (
+        ")",
+        "]",
+        "}",
+        "," * (opening.kind == "("),
+    )
+    return is_single or (first.text, second.kind) == ("t", "-")
+
+
 def missing_sign(text: str, tokens: Sequence[Token], position: int, near: str) -> str:
     """The refusal of the operand at that position, which follows another."""
-    padded = [tokens[-1]] * 3 + list(tokens[: position + 1])
+    padded = [tokens[-1]] * 4 + list(tokens[: position + 1])
     third, second, before, token = padded[-4:]
     if before.text.lower() in FUNCTIONS and (before.text in FUNCTIONS or token.kind == "["):
         return f"the function in {near} needs round brackets. Write {before.text.lower()}(...)."
-    if second.kind == "^" and third.text in FUNCTIONS:
-        return f"{near} raises a function to a power. Write {third.text}(...)^{before.text}."
+    raised = padded[-5] if (third.kind, second.kind) == ("^", "-") else third if second.kind == "^" else token
+    if raised is not token and (name := raised.text) in FUNCTIONS:
+        if raised is not third or before.text.startswith("-"):
+            return f"{near} may be an inverse or a reciprocal. Write arc{name}(...) or 1/{name}(...)."
+        return f"{near} raises a function to a power. Write {name}(...)^{before.text}."
+    if _is_power_in_time(tokens, position):
+        return f"{near} has a power before the time. Write the power last, as in x(t)^2 or x(t - 1)^2."
     if before.kind == "number" and (token.kind == "number" or re.match(r"_\d|[dD]\d*$", token.text)):
         return f"{near} is not one number. Write it as in 1000, 1.5, 3/2 or 1e-3, or put * between two."
     if before.text == "d" and token.text.startswith(("t", "W", "B")):
@@ -28,22 +50,53 @@ def missing_sign(text: str, tokens: Sequence[Token], position: int, near: str) -
         before.text.endswith("_") or token.text.startswith("_")
     ):
         return f"the noise in {near} is not one name. Number the noises as dW1, dW2."
-    advice = f"a sign is missing in {near}. Did you mean {quoted(_with_products(text, tokens), 200)}?"
-    if second.kind in ("/", "^", "√") and not token.text.startswith("d"):
-        advice += f" If both belong under the '{second.kind}', put them in brackets."
+    if before.text.startswith(("dW", "dB")) and token.kind == "number":
+        return f"the noise in {near} is not one name. Write {before.text}{token.text}, or put * for a factor."
+    advice = f"a sign is missing in {near}. Did you mean {quoted(_with_products(text, tokens), 600)}?"
+    for sign in dict.fromkeys(_unclear_signs(tokens)):
+        advice += f" If two factors belong under one '{sign}', put them in brackets."
     return advice
+
+
+def _unclear_signs(tokens: Sequence[Token]) -> Iterator[str]:
+    """Those whose reach the suggestion has to guess, as in a/2b."""
+    for position, (sign, right) in enumerate(zip(tokens, tokens[2:], strict=False), 2):
+        if (
+            sign.kind in ("/", "^", "√")
+            and _meet(tokens, position)
+            and not right.text.startswith(("dt", "dW", "dB"))
+        ):
+            yield sign.kind
+
+
+def _is_power_in_time(tokens: Sequence[Token], position: int) -> bool:
+    """As x²(t)."""
+    before, after = tokens[max(position - 3, 0) : position], tokens[position : position + 3]
+    is_power = [token.kind for token in before[:2]] == ["name", "^"] or [
+        token.kind for token in before[1:]
+    ] == ["number", "}"]
+    return is_power and [token.text for token in after] in (["(", "t", ")"], ["(", "t", "-"], ["(", "t", "−"])
+
+
+def _meet(tokens: Sequence[Token], position: int) -> bool:
+    """Whether two factors meet before that position. What may be no product is left for its own refusal."""
+    left, right = tokens[position - 1], tokens[position]
+    is_applied = (
+        left.text in FUNCTIONS
+        or position > 2
+        and tokens[position - 3].text in FUNCTIONS
+        and tokens[position - 2].kind == "^"
+    )
+    is_one = right.kind == "number" and (left.kind == "number" or left.text.startswith(("dW", "dB")))
+    is_other = is_applied or is_one or is_index(tokens, position) or _is_power_in_time(tokens, position)
+    return left.kind in ("number", "name", ")", "]", "}") and right.kind in OPERANDS and not is_other
 
 
 def _with_products(text: str, tokens: Sequence[Token]) -> str:
     """The formula with a * wherever two operands meet."""
     pieces, done = [], 0
-    for left, right in zip(tokens, tokens[1:], strict=False):
-        is_call = (
-            right.kind == "("
-            and left.kind == "name"
-            and (left.text in FUNCTIONS or text[right.end :].replace(" ", "").startswith(("t)", "t-")))
-        )
-        if left.kind in ("number", "name", ")", "]", "}") and right.kind in OPERANDS and not is_call:
-            pieces.append(text[done : left.end])
-            done = right.begin
+    for position in range(1, len(tokens)):
+        if _meet(tokens, position):
+            pieces.append(text[done : tokens[position - 1].end])
+            done = tokens[position].begin
     return "*".join([*pieces, text[done:]])

@@ -15,7 +15,7 @@ from sympy.logic.boolalg import Boolean
 from fpsolve._errors import InputError
 from fpsolve._model.parse import arithmetic, differentials, limits, names
 from fpsolve._model.parse.differentials import Differential
-from fpsolve._model.parse.functions import FUNCTIONS, compare, indicator
+from fpsolve._model.parse.functions import FUNCTIONS, LIBRARY, compare, indicator
 from fpsolve._model.parse.names import blame, quoted
 from fpsolve._model.parse.syntax import Node
 
@@ -49,7 +49,7 @@ class Namespace:
         """Add named formulas, which may use one another in any order."""
         self.values |= dict.fromkeys(trees)
         uses = {
-            name: [used for node in tree.walk() if (used := self._declared(node)) in trees]
+            name: [used for node in tree.walk() if (used := self.declared(node)) in trees]
             for name, tree in trees.items()
         }
         try:
@@ -77,12 +77,14 @@ class Namespace:
     def _extent(self, node: Node) -> tuple[int, int]:
         """The size and depth of the tree with its definitions written out."""
         if not node.children:
-            return self._extents.get(self._declared(node) or "", (1, 0))
+            return self._extents.get(self.declared(node) or "", (1, 0))
         sizes, depths = zip(*map(self._extent, node.children), strict=True)
         return 1 + sum(sizes), 1 + max(depths)
 
-    def _declared(self, node: Node) -> str | None:
-        if node.kind not in ("name", "call") or (node.text in FUNCTIONS and node.text not in self.values):
+    def declared(self, node: Node) -> str | None:
+        if node.kind not in ("name", "call", "index") or (
+            node.text in FUNCTIONS and node.text not in self.values
+        ):
             return None
         timeless = names.without_time(node.text)
         return names.resolve(node.text, self.values) or names.resolve(timeless, self.states)
@@ -95,6 +97,8 @@ class Namespace:
                 return self._name(node)
             case "call", _:
                 return self._call(node)
+            case "index", (index,):
+                return self._indexed(node, index)
             case "sum", terms:
                 return differentials.add([self._term(t) for t in terms], [t.text for t in terms])
             case "product", factors:
@@ -104,7 +108,7 @@ class Namespace:
             case "inverse", (operand,):
                 return arithmetic.power(self._plain(operand, node.text), sympy.S.NegativeOne)
             case "power", (base, exponent):
-                if base.text == "e" and not self._declared(base):
+                if base.kind == "name" and base.text == "e" and not self.declared(base):
                     return FUNCTIONS["exp"].build(self._plain(exponent, node.text))
                 return arithmetic.power(self._plain(base, node.text), self._plain(exponent, node.text))
             case kind, operands if kind in _LOGIC:
@@ -128,7 +132,7 @@ class Namespace:
         return value
 
     def _name(self, node: Node) -> Value:
-        if declared := self._declared(node):
+        if declared := self.declared(node):
             return self.values[declared]
         name = names.normalised(names.without_time(node.text))
         if name.startswith("d") and names.resolve(name[1:], self.states):
@@ -138,16 +142,21 @@ class Namespace:
             )
         if name.startswith(("dW", "dB")):
             return Differential({name: sympy.S.One})
-        if node.text in ("pi", "π"):
+        if node.text in ("pi", "π", f"{LIBRARY}pi"):
             return sympy.pi
+        if node.text == f"{LIBRARY}e":
+            return FUNCTIONS["exp"].build(sympy.S.One)
         raise self._unknown(node.text)
 
     def _unknown(self, name: str) -> InputError:
         if name in FUNCTIONS:
             return InputError(f"the function '{name}' needs round brackets. Write {name}(...).")
-        known = [*self.values, "pi", "dW", "dW1", "dW2", "dW3", "dB"]
-        hint = names.suggestion(name, known)
-        if factors := names.as_product(name, known):
+        hint = names.suggestion(name, [*self.values, "pi"])
+        if re.fullmatch(r"d[A-Z]\w*|d[wb](_?\d*|_t)", name):
+            # Its own name, since the nearest might be that of another noise.
+            own = f"d{name[1].upper()}{name[2:]}" if name[1].islower() else f"dW_{name[1:]}"
+            hint = f" Did you mean {quoted(own)}?"
+        if factors := names.as_product(name, [*self.values, "pi", "dW", "dW1", "dW2", "dW3", "dB"]):
             hint = f" Did you mean {quoted('*'.join(factors))}{hint.replace(' Did you mean', ' or') or '?'}"
         noise = " The name of a noise begins with dW or dB." * bool(re.match("d[A-Z]|xi|eta|[ξη]", name))
         return InputError(
@@ -156,7 +165,7 @@ class Namespace:
         )
 
     def _call(self, node: Node) -> Value:
-        if self._declared(node) or node.text not in FUNCTIONS:
+        if self.declared(node) or node.text not in FUNCTIONS:
             return self._at_time(node)
         function, given = FUNCTIONS[node.text], node.children
         text = f"{node.text}({','.join(argument.text for argument in given)})"
@@ -173,22 +182,63 @@ class Namespace:
             return function.build(self._condition(given[0]), *(self._plain(a, text) for a in given[1:]))
         return function.build(*(self._plain(argument, text) for argument in given))
 
+    def _indexed(self, node: Node, index: Node) -> Value:
+        """dW[1] and x[t]."""
+        if index.text == "t":
+            return self._at_time(node)
+        if node.text.startswith(("dW", "dB")) and not self.declared(node) and index.text.isdecimal():
+            return self._name(Node("name", node.text + index.text))
+        raise self._no_product(node, "[]")
+
+    def _no_product(self, node: Node, brackets: str) -> InputError:
+        """The refusal of a name before a bracket. A product is suggested only where one may be meant."""
+        name, inner = node.text, ", ".join(argument.text for argument in node.children)
+        written, kind = quoted(f"{name}{brackets[0]}{inner}{brackets[1]}"), self.declared(node)
+        if inner.isdecimal() or brackets == "[]" and node.children[0].kind == "name":
+            own = f"{name}{inner}" if inner.isdecimal() else f"{name}1"
+            return InputError(
+                f"{written} has an index. Give each entry a name of its own, such as {quoted(own)}."
+            )
+        if brackets == "[]" and kind in self.states:
+            return InputError(
+                f"{written} is ambiguous. Write {name}({inner}) for a delay, or {name} for the state before "
+                "a step."
+            )
+        product = quoted(f"{name}*({inner})")
+        if (
+            kind
+            and kind not in self.states
+            and (kind not in self.parameters or all(c.kind == "name" for c in node.children))
+        ):
+            return InputError(
+                f"{written} is ambiguous. For a function, define {name} in [definitions] and write it "
+                "without "
+                f"arguments{'' if inner == 't' or ',' in inner else f'; for a product write {product}'}."
+            )
+        return InputError(f"{written} is ambiguous. Did you mean {product}? Only a state takes a delay.")
+
     def _at_time(self, node: Node) -> Value:
         """x(t), x(t - lag) or dW(t). Any other name before a bracket is a slip."""
-        name, inner = self._declared(node), ", ".join(argument.text for argument in node.children)
+        name, inner = self.declared(node), ", ".join(argument.text for argument in node.children)
         if not name and not node.text.startswith(("dW", "dB")):
             if factors := names.as_product(node.text, [*self.values, *FUNCTIONS]):
-                star = "" if factors[-1] in FUNCTIONS else "*"
+                star = "" if factors[-1] in FUNCTIONS or re.match(r"t\b", inner) else "*"
                 hint = f" Did you mean {quoted('*'.join(factors) + f'{star}({inner})')}?"
             else:
-                hint = names.suggestion(node.text, FUNCTIONS) or " The manual lists the functions."
+                alike = [f for f in FUNCTIONS if f.startswith(LIBRARY) == node.text.startswith(LIBRARY)]
+                # Not the nearest of any kind: log1p is no log10.
+                typo = [
+                    f
+                    for f in alike
+                    if f.lower().startswith(node.text.lower()) or sorted(f) == sorted(node.text)
+                ]
+                hint = names.suggestion(node.text, typo) or " The manual lists the functions."
             raise InputError(f"the function {quoted(node.text)} is unknown.{hint}")
         when = self._plain(node.children[0], inner) if len(node.children) == 1 else sympy.S.Zero
         if when == TIME and name not in self.parameters and name != "t":
             return self._name(node)
         if name not in self.states or not when.has(TIME):
-            written, meant = quoted(f"{node.text}({inner})"), quoted(f"{node.text}*({inner})")
-            raise InputError(f"{written} is ambiguous. Did you mean {meant}? Only a state takes a delay.")
+            raise self._no_product(node, "()")
         lag = TIME - when
         if not lag.free_symbols <= set(self.parameters.values()):
             raise InputError(

@@ -7,8 +7,10 @@ from typing import NamedTuple, NoReturn
 
 from fpsolve._errors import InputError
 from fpsolve._model.parse import limits
-from fpsolve._model.parse.juxtaposition import OPERANDS, missing_sign
+from fpsolve._model.parse.functions import FUNCTIONS
+from fpsolve._model.parse.juxtaposition import OPERANDS, is_index, missing_sign
 from fpsolve._model.parse.names import quoted
+from fpsolve._model.parse.notations import latex
 from fpsolve._model.parse.tokens import Token, tokenise
 
 _CLOSING = {"(": ")", "[": "]", "{": "}", "|": "|"}
@@ -16,8 +18,8 @@ _COMPARISONS = ("<", "<=", ">", ">=")
 
 
 class Node(NamedTuple):
-    kind: str  # number, name, call, sum, negative, product, inverse, power, and, or, not, or a comparison
-    text: str  # as written; for a call, the function's name
+    kind: str  # number, name, call, index, sum, negative, product, inverse, power, and, or, not, or < <= > >=
+    text: str  # as written; for a call or an index, the name before the bracket
     children: tuple[Node, ...] = ()
 
     def walk(self) -> Iterator[Node]:
@@ -27,7 +29,7 @@ class Node(NamedTuple):
 
 
 def parse(text: str) -> Node:
-    parser = _Parser(text)
+    parser = _Parser(latex.plain(text) if len(text) <= limits.FORMULA_LENGTH else text)
     if parser.next.kind == "end":
         raise InputError("the formula is empty. Write one, or remove the key.")
     tree = parser.disjunction()
@@ -128,12 +130,17 @@ class _Parser:
 
     def atom(self) -> Node:
         token = self.take("number", "name", *_CLOSING) or self.refuse()
-        if token.kind == "name" and self.take("("):
+        brackets = "([{" if token.text in FUNCTIONS and token.text.islower() else "("
+        if token.kind == "name" and (opening := self.take(*brackets)):
             arguments = [self.inside("(", self.disjunction)]
             while self.take(","):
                 arguments.append(self.inside("(", self.disjunction))
-            self.close("(")
+            self.close(opening.kind)
             return Node("call", token.text, tuple(arguments))
+        if token.kind == "name" and is_index(self.tokens, self.position) and (opening := self.take("[", "{")):
+            inner = self.inside(opening.kind, self.sum)
+            self.close(opening.kind)
+            return Node("index", token.text, (inner,))
         if token.kind in ("number", "name"):
             return Node(token.kind, token.text)
         inner = self.inside(token.kind, self.sum if token.kind == "|" else self.disjunction)

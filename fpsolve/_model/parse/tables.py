@@ -9,7 +9,9 @@ from typing import Any
 from fpsolve._errors import InputError
 from fpsolve._model.parse import limits, names
 from fpsolve._model.parse.names import blame, quoted
+from fpsolve._model.parse.notations.parts import refuse_parts
 from fpsolve._model.parse.printing import formula_text
+from fpsolve._model.parse.text import DERIVATIVE
 
 _DECLARING = ("parameters", "definitions", "start")
 _TABLES = (
@@ -57,6 +59,7 @@ def normalise(raw: Mapping[str, Any]) -> Tables:
     """Every table present, every name in one spelling, and every formula as text."""
     if not raw:
         raise InputError("the problem is empty. Give [equations] and [start]; `fpsolve examples` has models.")
+    refuse_parts(raw)
     for key, value in raw.items():
         if isinstance(value, str) and key.startswith("d") and re.search("d[tWB]", value):
             raise InputError(f"{quoted(key)} is in no table. Put a line [equations] above it.")
@@ -119,7 +122,7 @@ def _state(key: str, tables: Tables, prefix: str = "") -> str:
     if state and key.strip().startswith(prefix):
         return state
     if prefix and "/dt" in key:
-        raise InputError(f'the key {quoted(key)} is a derivative. Write the form dx = "(...)*dt + (...)*dW".')
+        raise InputError(f"the key {quoted(key)} is a derivative. {DERIVATIVE}")
     form = "d followed by a state" if prefix else "a state"
     hint = f" Did you mean 'd{state}'?" if state else names.suggestion(key, [prefix + name for name in known])
     raise InputError(

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 import tomllib
+from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ from fpsolve._errors import InputError
 from fpsolve._model.parse import limits
 from fpsolve._model.parse.encoding import decode, read_bytes
 from fpsolve._model.parse.names import quoted
+from fpsolve._model.parse.notations import escapes
 
 # The closing quotes are optional, so that no character is scanned twice.
 _STRING_OR_COMMENT = "|".join(
@@ -29,6 +32,7 @@ _SLIP = re.compile(
     |(?P<space>[^\S\n]|[\u200b\ufeff])""",
     re.VERBOSE | re.MULTILINE,
 )
+DERIVATIVE = 'Write dx/dt = f + g*xi(t) in the form dx = "(f)*dt + (g)*dW".'
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -36,18 +40,33 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
-    """TOML, and beyond it what has only one reading: σ = 1/3, curly quotes, no-break spaces."""
+    """TOML, and beyond it what has only one reading: σ = 1/3, curly quotes, no-break spaces, LaTeX."""
     if _LONG_DOTTED_KEY.search(text):
         raise InputError("the file has keys nested past any limit. Is it a problem file?")
     try:
-        try:
-            return tomllib.loads(text)
-        except tomllib.TOMLDecodeError:
-            return tomllib.loads(_SLIP.sub(_mended, text))
+        # Whether \nu is LaTeX or a line end and u depends on the names, which no backslash changes.
+        if "\\" in text:
+            with suppress(tomllib.TOMLDecodeError):  # a file with \sigma has no other reading
+                return _loaded(_with_backslashes(text, escapes.declared(_loaded(text))))
+        return _loaded(_with_backslashes(text, ()))
     except tomllib.TOMLDecodeError as error:
         raise InputError(_explained(str(error), text)) from None
     except (RecursionError, ValueError):
         raise InputError("the file has brackets or numbers past any limit. Is it a problem file?") from None
+
+
+def _loaded(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        return tomllib.loads(_SLIP.sub(_mended, text))
+
+
+def _with_backslashes(text: str, known: Collection[str]) -> str:
+    def kept(match: re.Match[str]) -> str:
+        return escapes.in_toml(match[0], known) if match[0][0] in '"“„”' else match[0]
+
+    return re.sub(rf'{_STRING_OR_COMMENT}|[“„”][^“„”"\n]*[”“"]', kept, text) if "\\" in text else text
 
 
 def _mended(match: re.Match[str]) -> str:
@@ -71,13 +90,13 @@ def _explained(message: str, text: str) -> str:
     elif "twice" in cause or "overwrite" in cause:
         remedy = "Give each table and each key once."
     elif re.match(r"d\w+ */ *dt", line):
-        remedy = 'Write the form dx = "(...)*dt + (...)*dW".'
+        remedy = DERIVATIVE
     elif line.startswith((";", "//", "%")):
         remedy = "Begin a comment with #."
     elif re.match(r"\w+(\(\w*\)|( +\w+)+) *=", line):
         remedy = "Write the key as one word, such as x or prey_scarce."
-    elif "\\" in line:
-        remedy = "Write formulas without backslashes, and paths with '/'."
+    elif "\\" in line.partition("=")[0]:
+        remedy = "Write the key without LaTeX, as sigma or σ."
     else:
         remedy = 'Write [table], name = 1.5 or name = "formula", with the quotes.'
     return f"line {number}, {quoted(line)}, is not valid TOML ({quoted(cause)[1:-1]}). {remedy}"

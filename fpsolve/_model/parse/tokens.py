@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from fpsolve._errors import InputError
 from fpsolve._model.parse import limits
+from fpsolve._model.parse.functions import LIBRARY
 from fpsolve._model.parse.names import quoted
 
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹"
@@ -15,18 +16,18 @@ _RAISED_LETTERS = "ᵃᵇᶜᵈᵉᶠᵍʰⁱʲᵏˡᵐⁿᵒᵖʳˢᵗᵘᵛʷ�
 _RAISED = f"⁺⁻⁽⁾{_SUPERSCRIPTS}{_RAISED_LETTERS}"
 _FRACTIONS = "¼½¾⅐⅑⅒⅓⅔⅕⅖⅗⅘⅙⅚⅛⅜⅝⅞"
 _SPELLINGS = {
-    "-": ["−", "–", "‐", "‑", "‒", "－"],
-    "+": ["＋"],
-    "*": ["×", "·", "⋅", "∙", "∗", "•", "\u2062"],
-    "/": ["÷", "∕", "⁄"],
-    "^": ["**", "ˆ"],
+    "-": ["−", "–", "‐", "‑", "‒", "－", ".-"],
+    "+": ["＋", ".+"],
+    "*": ["×", "·", "⋅", "∙", "∗", "•", "\u2062", ".*"],
+    "/": ["÷", "∕", "⁄", "./"],
+    "^": ["**", "ˆ", ".^"],
     "<=": ["≤", "⩽", "≦"],
     ">=": ["≥", "⩾", "≧"],
     "and": ["&&", "&", "∧", "AND"],
     "or": ["∨", "OR"],
     "not": ["~", "¬", "NOT"],
     "|": ["∣"],
-    "(": ["（"],
+    "(": ["（", ".("],
     ")": ["）"],
     "=": ["==", "!=", "≠", "=<", "=>"],
 }
@@ -42,6 +43,7 @@ _TOKEN = re.compile(
     |(?P<superscript>[⁺⁻]?(?:[{_SUPERSCRIPTS}]++|[{_RAISED_LETTERS}])(?![{_RAISED}]))
     |(?P<fraction>[{_FRACTIONS}])
     |(?P<sign>{_SIGNS})
+    |(?P<library>(?:np|numpy|jnp|math|Math|sp|sympy|torch)\.[A-Za-z]\w*)
     |(?P<name>[^\d{_NOT_IN_NAMES}](?:_\{{\w+\}}|[^{_NOT_IN_NAMES}]|[\u0300-\u036f])*)""",
     re.VERBOSE,
 )
@@ -76,6 +78,8 @@ def _read(group: str, word: str) -> list[tuple[str, str]]:
         return []
     if word in _OPERATORS:
         return [(_OPERATORS[word], word)]
+    if group == "library":
+        return [("name", LIBRARY + word.partition(".")[2])]
     if group == "name":
         return [("name", word)]
     plain = unicodedata.normalize("NFKC", word).replace("−", "-")
@@ -89,13 +93,14 @@ def _read(group: str, word: str) -> list[tuple[str, str]]:
 def _stray(text: str, position: int) -> str:
     character = text[position]
     remedy = {
-        "\\": "Write LaTeX as plain text, such as sigma*sqrt(x) or (a)/(b).",
         "%": "Write a percentage as a fraction, such as 0.05.",
         "∞": "Leave out a bound at infinity: a domain may be unbounded.",
         "\ufffd": "A character was lost when the file was saved; type it again and save as UTF-8.",
         "?": "If a character was lost when the file was saved, type it again and save as UTF-8.",
         **dict.fromkeys(_RAISED, "Write an exponent of several parts with ^ and brackets, as in x^(n - 1)."),
     }.get(character, "Use numbers, names, + - * / ^, brackets and comparisons.")
+    if re.search("rand|normal", text[max(position - 10, 0) : position + 10]):
+        remedy = "In place of sqrt(dt) times a random number, write dW."
     shown = f"'{character}'" if character.isprintable() else f"U+{ord(character):04X}"
     near = quoted(text[max(position - 20, 0) : position + 20])
     return f"the character {shown} in {near} has no meaning in a formula. {remedy}"
