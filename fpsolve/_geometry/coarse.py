@@ -16,7 +16,7 @@ import numpy as np
 from fpsolve._arrays import TINY, Array, Indices, Mask
 from fpsolve._dynamics.domain.surfaces import INSIDE, TRUNCATION, Part, Surfaces
 from fpsolve._geometry.cut import CutMesh
-from fpsolve._model.meshes.simplex import barycentric_in, local_edges, local_facets
+from fpsolve._model.meshes.simplex import barycentric_in, bulged, local_edges, local_facets
 from fpsolve._model.meshes.topology import neighbours
 
 
@@ -32,6 +32,7 @@ class CoarseMesh:
     # On the same vertices, with any cells that were left out. Mmg starts from it.
     whole: CutMesh | None = None
     metric: Array | None = None  # the logarithm of the one that it was made for, by vertex
+    bulges: Array | None = None  # (cells, edges, n), of a user's mesh of second order
 
     @property
     def is_whole(self) -> bool:
@@ -45,10 +46,9 @@ class CoarseMesh:
         """With these cells, and truncated where they met the others."""
         across = neighbours(self.cells)
         parts = np.where((across >= 0) & ~kept[across], self.parts.index(TRUNCATION), self.facet_parts)
-        edges, faces = (None if on is None else on[kept] for on in (self.edge_surfaces, self.face_surfaces))
-        return replace(
-            self, cells=self.cells[kept], facet_parts=parts[kept], edge_surfaces=edges, face_surfaces=faces
-        )
+        shapes = {name: getattr(self, name) for name in ("edge_surfaces", "face_surfaces", "bulges")}
+        shapes = {name: each[kept] for name, each in shapes.items() if each is not None}
+        return replace(self, cells=self.cells[kept], facet_parts=parts[kept], **shapes)
 
     @property
     def box(self) -> Array:
@@ -63,6 +63,8 @@ class CoarseMesh:
         dimension `highest` count.
         """
         points = weights @ self.vertices[self.cells[cells]]
+        if self.bulges is not None:
+            return points + bulged(weights, self.bulges[cells])
         kinds = (self.edge_surfaces, local_edges(points.shape[-1])), (self.face_surfaces, local_facets(3))
         for lower, (carriers, entities) in enumerate(kinds[:highest]):
             if carriers is None:

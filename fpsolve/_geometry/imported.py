@@ -23,4 +23,7 @@ def imported_mesh(region: MeshRegion, chart: Chart) -> CoarseMesh:
     facets = cells[:, local_facets(region.vertices.shape[1])]
     labels = np.array([numbers[name] for name in region.facet_names])
     facet_parts = look_up(facets, region.facets, labels, INSIDE)
-    return CoarseMesh(chart.to_solver(region.vertices), cells, (*parts, TRUNCATION), facet_parts)
+    vertices, bulges = chart.to_solver(region.vertices), None
+    if region.is_curved:
+        bulges = region.bulges_of(cells) / chart.slopes(vertices[0])
+    return CoarseMesh(vertices, cells, (*parts, TRUNCATION), facet_parts, bulges=bulges)

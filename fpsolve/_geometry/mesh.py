@@ -110,6 +110,8 @@ class Mesh:
         is_curved = np.zeros(len(self.coarse.cells), dtype=bool)
         for on in carriers:
             is_curved |= (on >= 0).any(axis=(1, 2))
+        if self.coarse.bulges is not None:
+            is_curved |= self.coarse.bulges.any(axis=(1, 2))
         return is_curved[self.coarse_cells]
 
     def nodes(self, reference: Array, cells: Indices | slice = slice(None)) -> Array:

@@ -180,11 +180,11 @@ class Problem:
         """The problem file and, if there is one, its mesh: together they can be moved anywhere."""
         tables, files = self._tables(), {}
         if self.mesh:
-            from fpsolve._model.meshes.files import as_vtu
+            from fpsolve._model.meshes.formats import vtk
 
             mesh_name, numbers = f"{Path(name).stem}-mesh.vtu", itertools.count(1)
             groups = {key: {n: next(numbers) for n in getattr(self.mesh, key)} for key in ("exits", "walls")}
-            tables["mesh"], files[mesh_name] = {"file": mesh_name, **groups}, as_vtu(self.mesh)
+            tables["mesh"], files[mesh_name] = {"file": mesh_name, **groups}, vtk.written(self.mesh)
         return {name: text.to_toml(tables).encode(errors="replace"), **files}
 
     def _tables(self) -> dict[str, Any]:

@@ -82,7 +82,7 @@ def test_files_saved_on_windows(tmp_path, name, encoding):
 
 def test_facets_in_a_file_of_their_own(tmp_path):
     meshio.Mesh(POINTS, [("triangle", TRIANGLES)]).write(tmp_path / "cells.xdmf")
-    data = {"marks": [np.array([1, 2, 3, 3])], "other": [np.zeros(4)]}
+    data = {"marks": [np.array([1, 2, 3, 3])], "other": [np.zeros(4, int)], "field": [np.ones(4)]}
     meshio.Mesh(POINTS, [("line", EDGES)], cell_data=data).write(tmp_path / "facets.xdmf")
     table = {"facets": tmp_path / "facets.xdmf", "exits": {"ends": [1, 2]}, "walls": "*"}
     with pytest.raises(InputError, match="which cell array.*marks, other"):
@@ -117,15 +117,16 @@ def test_a_saved_problem_carries_its_mesh(tmp_path):
         )
 
 
-def test_second_order_cells_must_be_straight_and_quadrilaterals_need_not_be_convex(tmp_path):
+def test_second_order_cells_may_be_straight_and_quadrilaterals_need_not_be_convex(tmp_path):
     points = np.array(
         [[0, 0, 0], [1, 0, 0], [0, 1, 0], [0.5, 0, 0], [0.5, 0.5, 0], [0, 0.5, 0], [0.3, 0.3, 0]]
     )
     for cells, area in [(("triangle6", [range(6)]), 0.5), (("quad", [[1, 6, 2, 0]]), 0.3)]:
         meshio.Mesh(points, [cells]).write(tmp_path / "a.vtu")
         assert volumes(problem_on(tmp_path / "a.vtu", exits="*").mesh) == pytest.approx([area, area])
-    meshio.Mesh(points, [("triangle6", [[0, 1, 2, 3, 6, 5]])]).write(tmp_path / "a.vtu")
-    with pytest.raises(InputError, match="curved.*-order 1"):
+    points[4] = 0.1, 0.1, 0
+    meshio.Mesh(points, [("triangle6", [range(6)])]).write(tmp_path / "a.vtu")
+    with pytest.raises(InputError, match="curved cell folds over"):
         problem_on(tmp_path / "a.vtu", exits="*")
 
 

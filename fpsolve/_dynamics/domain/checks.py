@@ -15,7 +15,7 @@ from fpsolve._dynamics.jumps.checks import check_jumps, periodic_warnings
 from fpsolve._dynamics.jumps.departures import in_each_regime
 from fpsolve._errors import InputError
 from fpsolve._model.meshes.region import MeshRegion
-from fpsolve._model.meshes.simplex import barycentric_in
+from fpsolve._model.meshes.simplex import bulged
 from fpsolve._model.parse.functions import indicator
 from fpsolve._model.parse.names import blame, point_text, quoted
 from fpsolve._model.parse.namespace import is_condition
@@ -69,7 +69,10 @@ def check_initial(problem: Problem, formula: Expr) -> Expr:
 def _interior_points(problem: Problem, search: HazardSearch, origin: Array) -> Array:
     if not problem.mesh:
         return search.explore(origin)
-    centres = problem.mesh.vertices[problem.mesh.cells].mean(axis=1)
+    mesh, corners = problem.mesh, problem.mesh.cells.shape[1]
+    centres = mesh.vertices[mesh.cells].mean(axis=1)
+    if mesh.is_curved:
+        centres += bulged(np.full((1, corners), 1 / corners), mesh.bulges_of(mesh.cells))[:, 0]
     if (hazard := search.hazards.at(centres)).any():
         raise search.hazards.refusal(centres[np.argmax(hazard)])
     return centres
@@ -101,12 +104,11 @@ def _checked_start(problem: Problem, search: HazardSearch) -> Array:
 
 
 def _check_in_mesh(mesh: MeshRegion, start: Array, place: str) -> None:
-    weights = barycentric_in(mesh.vertices[mesh.cells], start)[:, 0]
-    cell = np.argmax(weights.min(axis=1))
-    if weights[cell].min() < -_ROUNDING:
+    cell, weights = mesh.locate(start)
+    if weights.min() < -_ROUNDING:
         low, high = point_text(mesh.vertices.min(axis=0)), point_text(mesh.vertices.max(axis=0))
         raise InputError(f"[start]: {place} is outside the mesh, from {low} to {high}. Start inside it.")
-    support = mesh.cells[cell, weights[cell] > _ROUNDING]
+    support = mesh.cells[cell, weights > _ROUNDING]
     for facet in np.flatnonzero(np.isin(mesh.facets, support).sum(axis=1) == len(support)):
         if (name := mesh.facet_names[facet]) in mesh.exits:
             raise InputError(f"[start]: {place} is on the exit {quoted(name)}. Start inside the mesh.")

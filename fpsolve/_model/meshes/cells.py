@@ -2,15 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from itertools import product
+
 import numpy as np
 
 from fpsolve._arrays import Array, Indices
 from fpsolve._errors import InputError
-from fpsolve._model.meshes.simplex import signed_volumes, turn_over
+from fpsolve._model.meshes.formats.common import Block
+from fpsolve._model.meshes.region import MeshRegion
+from fpsolve._model.meshes.simplex import (
+    VTK_EDGES,
+    barycentric,
+    bulged_slopes,
+    determinants,
+    signed_volumes,
+    turn_over,
+)
 from fpsolve._model.meshes.topology import connected_piece, distinct, neighbours
 from fpsolve._model.parse.names import point_text
 
 _CORNERS = {"line": 2, "triangle": 3, "quad": 4, "tetra": 4}
+_SECOND_ORDER = {"triangle": (6, 7), "quad": (8, 9), "tetra": (10,)}  # nodes
 # Of a positive simplex, the facets in the order that makes their normals point out.
 _FACETS = {2: [[0, 1], [1, 2], [2, 0]], 3: [[0, 2, 1], [0, 1, 3], [1, 2, 3], [0, 3, 2]]}
 
@@ -26,32 +39,82 @@ def flattened(points: Array, used: Indices, dimension: int) -> Array:
     return points[:, :dimension]
 
 
-def simplices(kind: str, nodes: Indices, points: Array) -> Indices:
-    shape = "triangle" if kind == "VTK_LAGRANGE_TRIANGLE" else kind.rstrip("0123456789")
-    if shape not in _CORNERS:
+def _shape(kind: str) -> str:
+    if (shape := kind.rstrip("0123456789")) not in _CORNERS:
         raise InputError(f"it has {kind} cells. Mesh with triangles, quadrilaterals or tetrahedra.")
-    corners = nodes[:, : _CORNERS[shape]]
-    if nodes.shape[1] > _CORNERS[shape] and not _is_straight(corners, nodes, points):
-        raise InputError(
-            f"it has curved {kind} cells, and straightening them would change the answer. "
-            "Give a first-order mesh (gmsh -order 1), fine along the boundary, or use inequalities."
-        )
-    if shape != "quad":
+    return shape
+
+
+def simplices(kind: str, nodes: Indices, points: Array) -> Indices:
+    corners = nodes[:, : _CORNERS[_shape(kind)]]
+    if _shape(kind) != "quad":
         return corners
-    # A quadrilateral that is not convex must be cut at its inner corner.
-    halves = [signed_volumes(points[corners[:, half], :2]) for half in ([0, 1, 2], [0, 2, 3])]
-    corners = np.where((halves[0] * halves[1] > 0)[:, None], corners, np.roll(corners, 1, axis=1))
+    corners = _from_diagonal(corners, points)
     return np.concatenate([corners[:, [0, 1, 2]], corners[:, [0, 2, 3]]])
 
 
+def _from_diagonal(corners: Indices, points: Array) -> Indices:
+    """Quadrilaterals to be cut from corner 0 to 2. One that is not convex must be cut at its inner corner."""
+    halves = [signed_volumes(points[corners[:, half], :2]) for half in ([0, 1, 2], [0, 2, 3])]
+    return np.where((halves[0] * halves[1] > 0)[:, None], corners, np.roll(corners, 1, axis=1))
+
+
+def curved_edges(blocks: Sequence[Block], points: Array) -> tuple[Indices, Array]:
+    """The edges whose middle nodes lie off their chords' middles, and by how much."""
+    found = [
+        _bulges(kind, nodes, points) for kind, nodes in blocks if nodes.shape[1] > _CORNERS[_shape(kind)]
+    ]
+    if not (found := [pair for pair in found if len(pair[0])]):
+        return np.zeros((0, 2), dtype=np.int64), np.zeros((0, points.shape[1]))
+    pairs, bulges = map(np.concatenate, zip(*found, strict=True))
+    first, which = distinct(np.sort(pairs))
+    slack = 1e-8 * np.ptp(points[pairs], axis=1).max(axis=1)
+    _refuse_any(
+        abs(bulges - bulges[first[which]]).max(axis=1) > slack,
+        points,
+        pairs,
+        "cells curve one edge in two ways",
+    )
+    curved = first[abs(bulges[first]).max(axis=1) > slack[first]]
+    return pairs[curved], bulges[curved]
+
+
+def _bulges(kind: str, nodes: Indices, points: Array) -> tuple[Indices, Array]:
+    shape, size = _shape(kind), nodes.shape[1]
+    corners = nodes[:, : _CORNERS[shape]]
+    if size not in _SECOND_ORDER[shape]:
+        if shape == "quad" or not _is_straight(corners, nodes, points):
+            raise InputError(
+                f"its {shape} cells have {size} nodes, and curved ones are read up to the second order. "
+                "Mesh it again, as with gmsh -order 2."
+            )
+        return corners[:0, :2], points[:0]
+    edges = corners[:, [[0, 1], [1, 2], [2, 3], [3, 0]] if shape == "quad" else VTK_EDGES[corners.shape[1]]]
+    bulges = points[nodes[:, corners.shape[1] :][:, : edges.shape[1]]] - points[edges].mean(axis=2)
+    if shape == "quad":  # the diagonal moves as the centre does in the serendipity element
+        edges = np.concatenate([edges, _from_diagonal(corners, points)[:, None, [0, 2]]], axis=1)
+        bulges = np.concatenate([bulges, bulges.sum(axis=1, keepdims=True) / 2], axis=1)
+    return edges.reshape(-1, 2), bulges.reshape(-1, points.shape[1])
+
+
 def _is_straight(corners: Indices, nodes: Indices, points: Array) -> bool:
-    """Whether each further node is the midpoint of two corners, or the centre."""
-    ends = points[corners]
-    middles = ((ends[:, :, None] + ends[:, None]) / 2).reshape(len(ends), -1, ends.shape[2])
-    middles = np.concatenate([middles, ends.mean(axis=1, keepdims=True)], axis=1)
-    slack = 1e-8 * np.ptp(ends, axis=1).max(axis=1)
-    extra = nodes[:, corners.shape[1] :].T
-    return all((abs(middles - points[node, None]).max(axis=2).min(axis=1) <= slack).all() for node in extra)
+    """Whether the nodes lie on the even lattice of some order."""
+    weights = barycentric(
+        (points[nodes] - points[corners[:, :1]])
+        @ np.linalg.pinv(points[corners[:, 1:]] - points[corners[:, :1]])
+    )
+    return any(abs(order * weights - np.rint(order * weights)).max() < 1e-6 for order in range(3, 11))
+
+
+def check_curved(region: MeshRegion) -> None:
+    """The Jacobian must be positive. It is tested on a lattice, which is no proof."""
+    corners, bulges = region.cells.shape[1], region.bulges_of(region.cells)
+    curved = bulges.any(axis=(1, 2))
+    lattice = np.array([point for point in product(range(5), repeat=corners) if sum(point) == 4]) / 4
+    slopes = bulged_slopes(region.vertices[region.cells[curved]], lattice[None], bulges[curved])
+    is_folded = ~(determinants(slopes) > 0).all(axis=1)
+    remedy = "Mesh it more finely there, or with gmsh -optimize_ho."
+    _refuse_any(is_folded, region.vertices, region.cells[curved], "a curved cell folds over", remedy)
 
 
 def oriented(points: Array, cells: Indices) -> Indices:
@@ -80,7 +143,13 @@ def boundary(points: Array, cells: Indices) -> Indices:
     return outer
 
 
-def _refuse_any(faulty: np.ndarray, points: Array, members: Indices, cause: str) -> None:
+def _refuse_any(
+    faulty: np.ndarray,
+    points: Array,
+    members: Indices,
+    cause: str,
+    remedy: str = "Mend the geometry there and mesh it again.",
+) -> None:
     if faulty.any():
         place = point_text(points[members[np.argmax(faulty)]].mean(axis=0))
-        raise InputError(f"{cause}, near {place}. Mend the geometry there and mesh it again.")
+        raise InputError(f"{cause}, near {place}. {remedy}")

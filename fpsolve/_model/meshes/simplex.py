@@ -13,6 +13,8 @@ import numpy as np
 from fpsolve._arrays import Array, Indices, Mask
 
 CELL_NAMES = {1: "interval", 2: "triangle", 3: "tetrahedron"}  # as Basix calls them
+# By the corners of a cell, the edges whose middles are its next nodes in VTK's order.
+VTK_EDGES = {2: [[0, 1]], 3: [[0, 1], [1, 2], [2, 0]], 4: [[0, 1], [1, 2], [2, 0], [0, 3], [1, 3], [2, 3]]}
 
 
 def unit_vertices(dimension: int) -> Array:
@@ -36,6 +38,18 @@ def barycentric(reference: Array) -> Array:
 def barycentric_in(corners: Array, points: Array) -> Array:
     """The coordinates λ of points (cells, points, n) in cells (cells, n + 1, n), however thin."""
     return barycentric((points - corners[:, :1]) @ np.linalg.inv(corners[:, 1:] - corners[:, :1]))
+
+
+def bulged(weights: Array, bulges: Array) -> Array:
+    """Σ 4 λ_i λ_j b_ij at the coordinates (cells, points, corners), for the b (cells, `local_edges`, n)."""
+    return 4 * weights[..., local_edges(weights.shape[-1] - 1)].prod(axis=-1) @ bulges
+
+
+def bulged_slopes(corners: Array, weights: Array, bulges: Array) -> Array:
+    """The rows dx/dξ_k (cells, points, n, n) of cells with bulges. Central differences are exact for them."""
+    steps = np.eye(corners.shape[1])[1:] - np.eye(corners.shape[1])[0]
+    rises = [(bulged(weights + step, bulges) - bulged(weights - step, bulges)) / 2 for step in steps]
+    return (steps @ corners)[:, None] + np.stack(rises, axis=2)
 
 
 def signed_volumes(corners: Array) -> Array:

@@ -12,7 +12,8 @@ import numpy as np
 from fpsolve._arrays import Indices
 from fpsolve._errors import InputError
 from fpsolve._model.meshes import cells as mesh_cells
-from fpsolve._model.meshes.files import Block, MeshFile, read_mesh
+from fpsolve._model.meshes.files import boundary_groups, read_mesh
+from fpsolve._model.meshes.formats.common import Block, MeshFile
 from fpsolve._model.meshes.region import MeshRegion
 from fpsolve._model.parse.names import blame, listed, point_text, quoted, suggestion
 from fpsolve._model.parse.tables import keyed, label
@@ -56,18 +57,26 @@ def read_region(table: Mapping[str, Any], dimension: int) -> MeshRegion:
         raise InputError(
             f"a mesh serves two or three states, and there are {dimension}. Use [exits] and [walls]."
         )
+    wanted = table["exits"] | table["walls"]
     with blame(quoted(table["file"], 200)):
-        file = read_mesh(Path(table["file"]), dimension, table.get("tags"))
+        file = read_mesh(Path(table["file"]))
         points, cells = _cells(file, dimension)
         facets = mesh_cells.boundary(points, cells)
-    groups = _groups_apart(table, file, dimension) if "facets" in table else file.groups
-    names = _names(table["exits"] | table["walls"], groups, facets, points)
+        edges, bulges = mesh_cells.curved_edges(file.blocks[dimension], points)
+    with blame(quoted(table.get("facets", table["file"]), 200)):
+        is_one_piece = list(wanted.values()) == [[_REST]]
+        groups = {} if is_one_piece else _groups_in(table, file, dimension)
+    names = _names(wanted, groups, facets, points)
     used = np.unique(cells)
-    arrays = points[used], np.searchsorted(used, cells), np.searchsorted(used, facets)
+    arrays = points[used], *(np.searchsorted(used, members) for members in (cells, facets, edges)), bulges
     for array in arrays:
         array.flags.writeable = False
     exits, walls = (tuple(name for name in table[key] if name in names) for key in ("exits", "walls"))
-    return MeshRegion(*arrays, names, exits, walls)
+    region = MeshRegion(arrays[0], arrays[1], arrays[2], names, exits, walls, arrays[3], bulges)
+    if region.is_curved:
+        with blame(quoted(table["file"], 200)):
+            mesh_cells.check_curved(region)
+    return region
 
 
 def _cells(file: MeshFile, dimension: int) -> tuple[np.ndarray, Indices]:
@@ -86,12 +95,11 @@ def _simplices(blocks: list[Block], points: np.ndarray) -> Indices:
     return np.concatenate([mesh_cells.simplices(kind, nodes, points) for kind, nodes in blocks])
 
 
-def _groups_apart(table: Mapping[str, Any], file: MeshFile, dimension: int) -> dict[str | int, list[Block]]:
-    with blame(quoted(table["facets"], 200)):
-        other = read_mesh(Path(table["facets"]), dimension, table.get("tags"))
-        if not np.array_equal(other.points[:, :dimension], file.points[:, :dimension]):
-            raise InputError("its points are not those of the mesh. Write both files from one set of points.")
-    return other.groups
+def _groups_in(table: Mapping[str, Any], file: MeshFile, dimension: int) -> dict[str | int, list[Block]]:
+    other = read_mesh(Path(table["facets"])) if "facets" in table else file
+    if not np.array_equal(other.points[:, :dimension], file.points[:, :dimension], equal_nan=True):
+        raise InputError("its points are not those of the mesh. Write both files from one set of points.")
+    return boundary_groups(other, dimension, table.get("tags"))
 
 
 def _names(
@@ -136,5 +144,5 @@ def _group(key: str | int, groups: Mapping[str | int, list[Block]]) -> list[Bloc
 def _on_offer(groups: Mapping[str | int, list[Block]]) -> str:
     keys = sorted(groups, key=lambda key: isinstance(key, int))
     if set(keys) <= {0}:
-        return "The file has no groups. In Gmsh, name them as physical groups, and save without -save_all."
+        return "The file has no groups of facets. In Gmsh, name physical groups, and save without -save_all."
     return f"The file's groups are {listed([str(key) for key in keys], 20)}."

@@ -1,4 +1,4 @@
-"""Exits and walls of a region that is given by a mesh. Only its boundary facets are used.
+"""Exits and walls of a region that is given by a mesh. Only its boundary is used, in flat pieces.
 
 A step is followed as a segment, and mirrored along the conormal at each wall, as in `kernel.surfaces`. One
 that stays inside is tested for an unseen exit by the bridge of `kernel.step`, against the nearest facet.
@@ -35,13 +35,14 @@ class MeshBoundary(NamedTuple):
 
 @functools.lru_cache(maxsize=4)
 def boundary_of(mesh: MeshRegion, with_exits: bool) -> MeshBoundary:
-    origin, extent = mesh.vertices.min(axis=0), np.ptp(mesh.vertices, axis=0)
-    corners = (mesh.vertices[mesh.facets] - origin) / extent
+    corners, facets = mesh.flat_boundary()
+    origin, extent = corners.min(axis=(0, 1)), np.ptp(corners, axis=(0, 1))
+    corners = (corners - origin) / extent
     if len(origin) == 2:
         corners = np.pad(corners[:, [0, 1, 0]], [(0, 0), (0, 0), (0, 1)])
         corners[:, 2, 2] = 1.0
     numbers = {name: k for k, name in enumerate(mesh.exits if with_exits else ())}
-    outcomes = np.array([numbers.get(name, WALL) for name in mesh.facet_names], dtype=np.int64)
+    outcomes = np.array([numbers.get(name, WALL) for name in mesh.facet_names], dtype=np.int64)[facets]
     whole, leaves = tree_of(corners, outcomes, len(origin)), outcomes != WALL
     mixed = leaves.any() and not leaves.all()
     exits = tree_of(corners[leaves], outcomes[leaves], len(origin)) if mixed else whole

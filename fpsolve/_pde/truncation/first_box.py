@@ -194,7 +194,7 @@ def _around_domain(survey: Survey, sets: Sequence[LevelSet]) -> Box:
 
 
 def _around_mesh(mesh: MeshRegion, survey: Survey, pins: Array) -> Box:
-    bounds = _bounds(mesh.vertices)
+    bounds = _bounds(mesh.quadratic()[0])
     sizes = np.ptp(bounds, axis=0) / (2 * _CORE)
     scale = sizes if sizes.max() > _OTHER_UNITS * sizes.min() else np.full_like(sizes, sizes.max())
     pins = pins[((bounds[0] <= pins) & (pins <= bounds[1])).all(axis=1)]

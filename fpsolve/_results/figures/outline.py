@@ -61,8 +61,9 @@ def traced(problem: Problem, spans: list[Span], time: float = 0.0) -> list[Bound
 
     facets = {}
     if (mesh := problem.mesh) is not None:
+        corners, owners = mesh.flat_boundary()
         for name in (*mesh.exits, *mesh.walls):
-            facets[name] = mesh.vertices[mesh.facets[np.array(mesh.facet_names) == name]]
+            facets[name] = corners[np.array(mesh.facet_names)[owners] == name]
     elif conditions := {**problem.exits, **problem.walls}:
         x = grid_points(spans, 500)
         holds = np.nan_to_num(vectorised(problem, conditions.values())(x, time))
