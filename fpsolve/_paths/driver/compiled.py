@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,8 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba.extending import intrinsic
+
+from fpsolve._numba_cache import cached
 
 # The driver allocates nothing, and counting references to shared arrays would make threads contend.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -22,16 +23,8 @@ def inner[F: Callable[..., Any]](function: F) -> F:
 
 def entry[F: Callable[..., Any]](function: F) -> F:
     """A function that Python calls, cached on disk with all that it calls."""
-    # Numba watches only the function's own file, so the name carries the state of the others.
     folder = Path(__file__).parent
-    sources = b"".join(
-        path.read_bytes() for path in [*sorted(folder.glob("*.py")), folder.parent / "kernel/layout.py"]
-    )
-    function.__qualname__ += "_" + hashlib.sha256(sources).hexdigest()[:12]
-    try:
-        return numba.njit(**_OPTIONS, cache=True)(function)
-    except RuntimeError:  # no folder to write to
-        return numba.njit(**_OPTIONS)(function)
+    return cached(function, _OPTIONS, [*sorted(folder.glob("*.py")), folder.parent / "kernel/layout.py"])
 
 
 @intrinsic

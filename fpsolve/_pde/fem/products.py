@@ -52,6 +52,8 @@ def _kernel(height: int, width: int, transposed: bool, is_single: bool) -> Calla
     """With the sizes as constants, the loops within a cell are unrolled."""
     import numba
 
+    from fpsolve._numba_cache import cached
+
     real = np.float32 if is_single else np.float64
 
     def add(blocks: NDArray, units: NDArray, rows: Indices, columns: Indices, x: Array, y: Array) -> None:
@@ -74,8 +76,6 @@ def _kernel(height: int, width: int, transposed: bool, is_single: bool) -> Calla
             for i in range(height):
                 y[rows[cell, i]] += unit * found[i]
 
-    # Each gets a name and one signature, or jobs that compile at the same time could mix up numba's cache.
-    add.__qualname__ = f"add_{height}_{width}_{transposed}_{is_single}"
     inputs = (
         ("int16" if is_single else "float64", 3),
         ("float32", 1),
@@ -84,8 +84,4 @@ def _kernel(height: int, width: int, transposed: bool, is_single: bool) -> Calla
         ("float64", 1),
     )
     read = (numba.types.Array(getattr(numba, kind), axes, "C", readonly=True) for kind, axes in inputs)
-    signature = numba.void(*read, numba.float64[::1])
-    try:
-        return numba.njit(signature, **_OPTIONS, cache=True)(add)
-    except RuntimeError:  # no folder to write to
-        return numba.njit(signature, **_OPTIONS)(add)
+    return cached(add, _OPTIONS, signature=numba.void(*read, numba.float64[::1]))
