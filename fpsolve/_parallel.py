@@ -13,10 +13,11 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
-from pathlib import Path
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, Literal
 
+from fpsolve import _libraries
+from fpsolve._cgroups import cpu_quotas
 from fpsolve._errors import SolverError
 from fpsolve._supervision import deadline
 
@@ -54,11 +55,10 @@ def communicator(comm: MPI.Intracomm | None = None) -> MPI.Intracomm:
     """The given communicator, or the world. From now on an uncaught exception ends every rank."""
     if "mpi4py.MPI" not in sys.modules:
         _choose_network()
-    from mpi4py import MPI
-
-    if MPI.COMM_WORLD.size > 1 and not isinstance(sys.excepthook, _EndAllRanks):
+    world = _libraries.mpi().COMM_WORLD
+    if world.size > 1 and not isinstance(sys.excepthook, _EndAllRanks):
         sys.excepthook = _EndAllRanks(sys.excepthook)
-    return MPI.COMM_WORLD if comm is None else comm
+    return world if comm is None else comm
 
 
 def launched_world() -> MPI.Intracomm | None:
@@ -222,19 +222,20 @@ class _EndAllRanks:
 
 def threads_per_rank(comm: MPI.Intracomm) -> int:
     """This rank's share of the cores that it may run on, at most OMP_NUM_THREADS. Collective."""
-    cores = _usable_cores()
-    neighbours = [cores]
+    cores, quotas = _usable_cores(), cpu_quotas()
+    neighbours = [(cores, quotas)]
     if comm.size > 1:
         from mpi4py import MPI
 
         node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-        neighbours = node.allgather(cores)
+        neighbours = node.allgather((cores, quotas))
         node.Free()
-    # Ranks outside the communicator cannot be asked, so they are taken to share our cores.
+    # Ranks outside the communicator cannot be asked, so they are taken to share our cores and groups.
     outsiders = max(0, (_from_environment(*_LOCAL_RANKS) or 1) - len(neighbours))
-    share = len(cores) / (outsiders + sum(bool(cores & other) for other in neighbours))
-    quota = _container_quota() / (outsiders + len(neighbours))
-    return max(1, int(min(share, quota, _from_environment("OMP_NUM_THREADS") or math.inf)))
+    shares = [len(cores) / (outsiders + sum(bool(cores & theirs) for theirs, _ in neighbours))]
+    for group, quota in quotas.items():
+        shares.append(quota / (outsiders + sum(group in theirs for _, theirs in neighbours)))
+    return max(1, int(min(*shares, _from_environment("OMP_NUM_THREADS") or math.inf)))
 
 
 @contextmanager
@@ -280,14 +281,6 @@ def _usable_cores() -> set[int]:
     if hasattr(os, "sched_getaffinity"):
         return os.sched_getaffinity(0)
     return set(range(os.cpu_count() or 1))
-
-
-def _container_quota() -> float:
-    """The cores' worth of time that the control group allows."""
-    with suppress(OSError, ValueError):
-        allowed, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return math.ceil(int(allowed) / int(period))
-    return math.inf
 
 
 def _from_environment(*names: str) -> int | None:

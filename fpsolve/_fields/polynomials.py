@@ -11,6 +11,7 @@ from itertools import permutations, product
 
 import numpy as np
 
+from fpsolve import _libraries
 from fpsolve._arrays import Array, Indices
 from fpsolve._model.meshes.simplex import CELL_NAMES
 
@@ -80,8 +81,7 @@ def quadrature(dimension: int, degree: int) -> tuple[Array, Array]:
     """Points and weights on the unit simplex, exact up to the degree."""
     if dimension == 0:
         return np.zeros((1, 0)), np.ones(1)
-    import basix
-
+    basix = _libraries.basix()
     return basix.make_quadrature(basix.CellType[CELL_NAMES[dimension]], degree)
 
 

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 from mpi4py import MPI
@@ -16,7 +17,7 @@ def launched(monkeypatch):
     def launched(cores=16, **variables):
         monkeypatch.setattr(os, "environ", variables)
         monkeypatch.setattr(_parallel, "_usable_cores", lambda: set(range(cores)))
-        monkeypatch.setattr(_parallel, "_container_quota", lambda: 64)
+        monkeypatch.setattr(_parallel, "cpu_quotas", lambda: {"job": 64, "user": 96})
 
     return launched
 
@@ -31,11 +32,21 @@ def launched(monkeypatch):
         ({"MPI_LOCALNRANKS": "40"}, 1),
         ({"OMP_NUM_THREADS": "3"}, 3),
         ({"cores": 128}, 64),
+        ({"cores": 128, "MPI_LOCALNRANKS": "4"}, 16),
     ],
 )
 def test_ranks_share_the_cores(launched, variables, threads):
     launched(**variables)
     assert _parallel.threads_per_rank(MPI.COMM_SELF) == threads
+
+
+@pytest.mark.parametrize(
+    "theirs, threads", [({"job": 64}, 32), ({"other job": 64, "user": 96}, 48), ({}, 64)]
+)
+def test_a_quota_is_shared_only_with_the_ranks_in_its_group(launched, theirs, threads):
+    launched(cores=256)
+    node = SimpleNamespace(allgather=lambda mine: [mine, (mine[0], theirs)], Free=lambda: None)
+    assert _parallel.threads_per_rank(SimpleNamespace(size=2, Split_type=lambda kind: node)) == threads
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from petsc4py import PETSc
 
 from fpsolve._arrays import TINY, Array, Mask
 from fpsolve._errors import SolverError
+from fpsolve._libraries import check_mumps
 from fpsolve._pde.fem.matrix import CellMatrix
 from fpsolve._pde.fem.space import Space
 from fpsolve._pde.solvers import unlocked
@@ -46,6 +47,7 @@ def direct(space: Space) -> Options:
 
 class Assembled:
     def __init__(self, matrix: CellMatrix, held: Mask, options: Options) -> None:
+        check_mumps(options)
         self._space, self.iterations = matrix.space, 0
         self._dense: dict[int, list[PETSc.Mat]] = {}
         assembled = matrix.assembled(held)
