@@ -17,6 +17,7 @@ import fpsolve
 from fpsolve._cli import examples, questions, shared, sweep
 from fpsolve._cli.console import Console
 from fpsolve._errors import FpsolveError, InputError
+from fpsolve._libraries import LibraryError, import_failure
 from fpsolve._parallel import end_all_ranks, end_in_step
 from fpsolve._supervision import deadline, progress, silence
 
@@ -37,7 +38,7 @@ COMMANDS = {
 }
 _STATUSES = """exit status:
   0  answered to the tolerance
-  1  the tolerance was not reached, or the two methods disagree
+  1  the tolerance was not reached or the two methods disagree (0 with --lenient), or the run failed
   2  input refused
   3  the thing asked for does not exist"""
 
@@ -74,12 +75,20 @@ def run(words: Sequence[str], console: Console) -> int:
         return _dispatch(words, console)
     except FpsolveError as error:
         report = partial(console.fail, error.status, str(error))
-        end_in_step(report, error.status) if console.world else report()
+        end_in_step(report, error.status) if _has_ranks(console) else report()
         return error.status
     except Exception as error:
         message = _unexpected(error)
         end_all_ranks(lambda: console.fail(1, message))
         return 1
+
+
+def _has_ranks(console: Console) -> bool:
+    """Where MPI cannot be loaded, each process is on its own."""
+    try:
+        return console.world is not None
+    except LibraryError:
+        return False
 
 
 def _dispatch(words: Sequence[str], console: Console) -> int:
@@ -129,6 +138,8 @@ def _unexpected(error: Exception) -> str:
         return "out of memory. Loosen --tol, or set --max-memory to what this machine has."
     if isinstance(error, OSError):
         return str(error)
+    if isinstance(error, ImportError) and error.name and not error.name.startswith("fpsolve"):
+        return f"{import_failure(error.name, error)} Install fpsolve again, with its dependencies."
     return (
         f"internal error, {type(error).__name__}: {error}. "
         "This is a fault in fpsolve; set FPSOLVE_DEBUG=1 to see where."

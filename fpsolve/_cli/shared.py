@@ -44,7 +44,7 @@ def numbers(text: str) -> list[float]:
 
 
 def add_problem(parser: ArgumentParser, out: str | None = None) -> None:
-    """FILE, --set, --json, --quiet, --max-time, and --out with its default."""
+    """FILE, --set, --json, --quiet, --max-time, --lenient, and --out with its default."""
     add = parser.add_argument
     add("file", metavar="FILE", help="the problem file")
     add("--set", action="append", metavar="NAME=VALUE", help="override a parameter or a start value")
@@ -53,6 +53,9 @@ def add_problem(parser: ArgumentParser, out: str | None = None) -> None:
     add("--out", metavar="DIR", default=out, help=saves)
     add("--quiet", action="store_true", help="show no progress")
     add("--max-time", type=number, metavar="SECONDS", help="end the work then, with the best answer so far")
+    add(
+        "--lenient", action="store_true", help="exit with status 0 for any answer, even one that misses --tol"
+    )
 
 
 def add_tolerance(parser: ArgumentParser) -> None:
@@ -178,4 +181,4 @@ def answer(arguments: Namespace, console: Console) -> int:
             progress.report(f"saving to {arguments.out}")
             for sentence in [*result.save(arguments.out), f"Saved in {arguments.out}"]:
                 console.say(sentence)
-    return int(result.status)
+    return 0 if arguments.lenient else int(result.status)

@@ -67,4 +67,4 @@ def run(arguments: Namespace, console: Console) -> int:
     keywords |= {"out": arguments.out, "ranks_per_point": arguments.ranks_per_point}
     result = fpsolve.sweep(arguments.question, shared.read_problem(arguments, console), over, **keywords)
     console.show(result)
-    return result.status
+    return 0 if arguments.lenient and result._is_complete else result.status

@@ -36,6 +36,11 @@ class Row:
     message: str
     quantities: dict[str, Quantity] = field(default_factory=dict)
 
+    @property
+    def is_answered(self) -> bool:
+        """However inexactly. That the thing does not exist is an answer too."""
+        return bool(self.quantities) or self.status in (0, 3)
+
 
 def fingerprint(question: str, problem: Problem, keywords: Mapping[str, Any]) -> str:
     """A digest of all that a point's answer depends on, besides the point."""

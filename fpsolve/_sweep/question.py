@@ -142,7 +142,7 @@ class _Run:
                 continue
             rows[point] = row
             # A failure or a refusal may pass, with more memory or time or a mended file, so it is not kept.
-            if self.journal and is_whole and (row.quantities or row.status in (0, 3)):
+            if self.journal and is_whole and row.is_answered:
                 try:
                     self.journal.add(point, row)
                     if self.settings.comm.rank == 0 and time.monotonic() > next_table:

@@ -88,6 +88,11 @@ class Sweep(Mapping[str, Curve]):
         return int(self._unsaved or any(row.status in (1, 2) for row in self._rows))
 
     @property
+    def _is_complete(self) -> bool:
+        """Whether it was saved and no point failed or was refused, however exact the answers are."""
+        return not self._unsaved and all(row.is_answered for row in self._rows)
+
+    @property
     def message(self) -> str:
         said = []
         for mark, members in itertools.groupby(sorted(range(len(self._rows)), key=self._mark), self._mark):
