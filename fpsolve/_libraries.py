@@ -16,7 +16,7 @@ _MPI_REMEDY = (
 )
 _DOLFINX_REMEDY = (
     f"Finite elements need DOLFINx {_DOLFINX} and petsc4py, in real double precision and with MUMPS. "
-    f"{_EXTRA}, or use an environment that has them. `--method paths` needs neither."
+    f"{_EXTRA}, or use an environment that has them."
 )
 _BASIX_REMEDY = f"Integrals of fields need it. {_EXTRA}, or run `pip install fenics-basix`."
 

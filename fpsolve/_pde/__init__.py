@@ -1,7 +1,9 @@
 """Finite elements: the Fokker-Planck equation and Dynkin's equations."""
 
-# First, since PyPI's PETSc and DOLFINx find MPI's library only once mpi4py has loaded it.
-from mpi4py import MPI  # noqa: F401  # isort: skip
+# ruff: noqa: E402
+from fpsolve._libraries import check_dolfinx
+
+check_dolfinx()  # before any module imports it
 
 from fpsolve._pde.problems.density_answer import density
 from fpsolve._pde.problems.in_a_frame import evolve, exit, exit_densities

@@ -8,7 +8,6 @@ from typing import Any
 
 from fpsolve._answer import Answer, Estimate
 from fpsolve._dynamics.claims.claim import Claim, Evidence, Observation, Suspicion
-from fpsolve._libraries import check_dolfinx
 from fpsolve._model.problem import Problem
 from fpsolve._settings import Settings
 from fpsolve._supervision import deadline
@@ -60,7 +59,4 @@ def evidence_for(settings: Settings, tests_proofs: bool = False) -> Evidence:
 
 
 def method_named(name: str) -> Any:
-    if name == "paths":
-        return import_module("fpsolve._questions.simulated")
-    check_dolfinx()
-    return import_module("fpsolve._pde")
+    return import_module("fpsolve._questions.simulated" if name == "paths" else "fpsolve._pde")

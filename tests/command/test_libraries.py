@@ -55,6 +55,12 @@ def test_paths_need_only_mpi(tmp_path):
     assert done.returncode == 0 and (tmp_path / "out" / "report.html").exists(), done.stderr
 
 
+def test_a_fit_to_draws_needs_dolfinx_too(tmp_path):
+    (tmp_path / "draws.csv").write_text("\n".join(["x", *map(str, np.linspace(0.2, 0.9, 50))]))
+    done = command(tmp_path, {"dolfinx": ABSENT}, "fit", LOGISTIC, "draws.csv", "--free", "a")
+    assert done.returncode == 1 and "dolfinx is not installed. Finite elements need" in done.stderr
+
+
 def test_a_missing_dependency_is_no_internal_error(tmp_path):
     done = command(tmp_path, {"sympy": ABSENT}, "exit", INTERVAL)
     assert done.returncode == 1 and "sympy is not installed. Install fpsolve again" in done.stderr
@@ -70,19 +76,23 @@ def assert_refused(cause):
 
 @pytest.fixture
 def petsc():
-    _libraries.check_dolfinx()
-    import fpsolve._pde  # noqa: F401  # so that it holds the true libraries
+    import fpsolve._pde  # noqa: F401  # so that its modules hold the true libraries
 
     return sys.modules["petsc4py.PETSc"]
 
 
+@pytest.fixture
+def first_use(petsc, monkeypatch):
+    monkeypatch.delitem(sys.modules, "fpsolve._pde")
+
+
 @pytest.mark.parametrize("name", ["dolfinx", "basix", "petsc4py.PETSc"])
-def test_a_missing_library(petsc, monkeypatch, name):
+def test_a_missing_library(first_use, monkeypatch, name):
     monkeypatch.setitem(sys.modules, name, None)
     assert_refused(f"{name} is not installed")
 
 
-def test_a_library_that_does_not_load(petsc, monkeypatch, tmp_path):
+def test_a_library_that_does_not_load(first_use, monkeypatch, tmp_path):
     (tmp_path / "dolfinx.py").write_text("raise ImportError('libdolfinx.so: undefined symbol')")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "dolfinx")
@@ -92,13 +102,13 @@ def test_a_library_that_does_not_load(petsc, monkeypatch, tmp_path):
 @pytest.mark.parametrize(
     "name, version", [("dolfinx", "0.10.0"), ("dolfinx", "0.110.0"), ("basix", "0.12.0")]
 )
-def test_another_version(petsc, monkeypatch, name, version):
+def test_another_version(first_use, monkeypatch, name, version):
     monkeypatch.setattr(f"{name}.__version__", version)
     assert_refused(f"{name} has version {version}")
 
 
 @pytest.mark.parametrize("scalar, cause", [(np.complex128, "complex numbers"), (np.float32, "precision")])
-def test_other_scalars(petsc, monkeypatch, scalar, cause):
+def test_other_scalars(first_use, petsc, monkeypatch, scalar, cause):
     monkeypatch.setattr(petsc, "ScalarType", scalar)
     assert_refused(cause)
 
