@@ -132,7 +132,8 @@ def _one_to_one(equations: Equations, region: Region, point: Sequence[sp.Expr]) 
         return lambda boxes: np.zeros(len(boxes.lo), dtype=bool)
     # Linear equations hold their rank on any box, so they count for more.
     linear = [all(slope.is_number for slope in entries[k * n : (k + 1) * n]) for k in range(len(equations))]
-    rows = np.array(linear) | (np.linalg.matrix_rank(there[linear].reshape(-1, n)) < n)
+    rank = np.linalg.matrix_rank(there[linear]) if any(linear) else 0  # older NumPy refuses no rows
+    rows = np.array(linear) | (rank < n)
     weights = rows / (np.linalg.norm(there, axis=1) + TINY) * there.any(axis=1)
     inverse = Interval.point(np.linalg.pinv(there * weights[:, None]) * weights)
 
