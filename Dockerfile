@@ -2,7 +2,7 @@
 # docker run --rm -u "$(id -u)" -v "$PWD:/data" fpsolve fpsolve density demos/crowley_martin.toml --out results
 FROM debian:trixie-slim
 
-# The compiler and Python's headers are for DOLFINx forms in users' own scripts.
+# fpsolve needs no compiler. It and Python's headers are here for DOLFINx forms in users' own scripts.
 RUN apt-get update \
     && apt-get install -y --no-install-recommends ca-certificates gcc libc6-dev python3-dev python3-venv \
     && rm -rf /var/lib/apt/lists/*

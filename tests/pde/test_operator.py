@@ -1,5 +1,10 @@
 """The cell matrices against DOLFINx's own assembly of the weak form, and exact identities."""
 
+import os
+import shutil
+import sysconfig
+from pathlib import Path
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -20,6 +25,12 @@ from fpsolve._pde.solvers.pinned import inverse_of
 from fpsolve._settings import Settings
 
 GALERKIN = (terms.diffusion, terms.advection)
+COMPILER = (os.environ.get("CC") or sysconfig.get_config_var("CC")).split()[0]
+compiles_forms = pytest.mark.skipif(
+    not (shutil.which(COMPILER) and Path(sysconfig.get_path("include"), "Python.h").exists())
+    and os.environ.get("FPSOLVE_TEST_FORMS") != "always",
+    reason="DOLFINx's own assembly needs a C compiler and Python's headers",
+)
 
 
 def assembled(problem, chosen=TERMS, degree=3, **options):
@@ -48,6 +59,7 @@ def assert_is_the_form(operator, form):
     assert np.abs(ours - reference).max() < 1e-12 * np.abs(reference).max()
 
 
+@compiles_forms
 def test_matrix_is_the_weak_form():
     import ufl
 
@@ -63,6 +75,7 @@ def test_matrix_is_the_weak_form():
     assert_is_the_form(operator, bilinear_form(*stated, ufl.ds(99)))
 
 
+@compiles_forms
 def test_outflow_is_the_boundary_term_of_the_weak_form():
     import ufl
 
