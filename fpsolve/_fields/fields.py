@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import Array, Indices
 from fpsolve._fields.cells import Cells
 from fpsolve._model.symbolic.chart import Chart
 from fpsolve._parallel import all_reduce
@@ -42,8 +42,9 @@ class Fields:
     boundaries: dict[str, Any] = field(default_factory=dict)
     # The same fields one degree lower: what is derived from both shows its error.
     coarser: Fields | None = None
-    # The DOLFINx functions, in solver coordinates. A loaded result has none.
-    functions: dict[str, Any] = field(default_factory=dict)
+    # Each cell's vertices, numbered through all ranks, from which DOLFINx can make the mesh again. Its own
+    # objects hold MPI communicators, which are too few to keep. A loaded result has no numbers.
+    vertices: Indices | None = None
     # Where bounds move, the charts of the fields that belong to other times than `chart` does.
     charts: dict[str, Chart] = field(default_factory=dict)
 
@@ -58,7 +59,6 @@ class Fields:
     def drop(self, names: Iterable[str]) -> None:
         for name in (names := list(names)):
             self.values.pop(name, None)
-            self.functions.pop(name, None)
         self.densities = self.densities.difference(names)
         if self.coarser:
             self.coarser.drop(names)

@@ -101,6 +101,12 @@ class Mesh:
         return len(self.corners)
 
     @cached_property
+    def vertex_numbers(self) -> Indices:
+        """Those of each straight cell, through all ranks."""
+        local = self.straight.geometry.dofmaps[0]
+        return self.straight.geometry.index_map().local_to_global(local.ravel()).reshape(local.shape)
+
+    @cached_property
     def diameters(self) -> Array:
         return edge_lengths(self.corners).max(axis=1)
 

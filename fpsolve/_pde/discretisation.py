@@ -7,7 +7,6 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
-import dolfinx
 import numpy as np
 from mpi4py import MPI
 
@@ -126,13 +125,9 @@ class Discretisation:
         if isinstance(mesh, Copies):
             values, densities, boundaries = folded(mesh, values, densities, boundaries)
             space = Space(mesh.base, element.degree)
-        functions = {name: dolfinx.fem.Function(space.dolfinx, name=name) for name in values}
-        for name, function in functions.items():
-            function.x.array[space.dofs] = values[name]
         cells = space.comm, self.chart, element.degree, element.nodes, space.nodes
-        return Fields(
-            *cells, dict(values), frozenset(values).intersection(densities), boundaries, functions=functions
-        )
+        densities = frozenset(values).intersection(densities)
+        return Fields(*cells, dict(values), densities, boundaries, vertices=space.mesh.vertex_numbers)
 
 
 class OverBudgetError(SolverError):

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import functools
+import os
 import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from fpsolve._answer import Answer
-from fpsolve._errors import SolverError
+from fpsolve._errors import FpsolveError, SolverError
 from fpsolve._parallel import launched_world
 from fpsolve._questions.options import checked
 from fpsolve._supervision import deadline, progress
@@ -36,7 +37,25 @@ def supervised[**P, R](question: Callable[P, R]) -> Callable[P, R]:
                     f"there is no answer yet, and {deadline.name()} allows no more. Give it longer."
                 ) from None
 
-    return silenced(run)
+    return silenced(_without_frames(run))
+
+
+def _without_frames[**P, R](question: Callable[P, R]) -> Callable[P, R]:
+    """A script may keep errors as it keeps results. Their frames would keep meshes, and so communicators."""
+
+    @functools.wraps(question)
+    def run(*arguments: P.args, **keywords: P.kwargs) -> R:
+        callers = sys.exception()
+        try:
+            return question(*arguments, **keywords)
+        except FpsolveError as error:
+            chain: list[BaseException] = [] if os.environ.get("FPSOLVE_DEBUG") else [error]
+            for each in chain:
+                each.__traceback__ = None
+                chain += [e for e in (each.__cause__, each.__context__) if e and e not in (callers, *chain)]
+            raise
+
+    return run
 
 
 def _listener(options: Mapping[str, Any]) -> Callable[[str], None] | None:

@@ -94,10 +94,12 @@ class _Run:
         workers = max(min(comm.size // int(ranks_per_point or 1), len(waiting)), 1)
         worker = comm.rank * workers // comm.size
         team = cast("MPI.Intracomm", comm.Split(worker, comm.rank))
-        threads = self.settings.threads or threads_per_rank(comm)
-        with limited_blas(comm), deadline.among(team):
-            mine = self._work(share(waiting, worker, workers), team, threads)
-        team.Free()
+        try:
+            threads = self.settings.threads or threads_per_rank(comm)
+            with limited_blas(comm), deadline.among(team):
+                mine = self._work(share(waiting, worker, workers), team, threads)
+        finally:
+            team.Free()
         progress.note("waiting for the other ranks")
         for found, failures in _gathered(comm, mine):
             rows |= found

@@ -85,7 +85,7 @@ class Clipped:
 def _forget(answer: Answer) -> None:
     tables = [answer.arrays, *(each for each in answer.details.values() if isinstance(each, dict))]
     for fields in filter(None, [answer.fields, answer.fields and answer.fields.coarser]):
-        tables += [fields.values, fields.functions]
+        tables.append(fields.values)
     keys = [*(q.name for q in _QUANTITIES), *curve_arrays(_QUANTITIES, np.eye(2), np.eye(2))]
     for table in tables:
         for key in keys:

@@ -118,10 +118,12 @@ class Solution(Summary):
 
     @cached_property
     def functions(self) -> dict[str, Any]:
-        """Every field as a DOLFINx function."""
-        if not self._fields.functions:
+        """Every field as a DOLFINx function. From now on the result holds a few MPI communicators."""
+        if self._fields.vertices is None or not self.field_names:
             raise InputError("Only a result fresh from finite elements has DOLFINx functions. Use its grid.")
-        return views.dolfinx_functions({name: self._field(name) for name in self._on_the_mesh}, self._fields)
+        from fpsolve._results.core.functions import dolfinx_functions
+
+        return dolfinx_functions({name: self._field(name) for name in self._on_the_mesh}, self._fields)
 
     @property
     def function(self) -> Any:

@@ -1,4 +1,4 @@
-"""A result's fields for other libraries: NumPy, PyVista and DOLFINx, all in the user's coordinates."""
+"""A result's fields for other libraries: NumPy and PyVista, both in the user's coordinates."""
 
 from __future__ import annotations
 
@@ -81,22 +81,3 @@ def boundary_grid(fields: Fields, parts: int) -> tuple[pyvista.UnstructuredGrid,
     for index, title in enumerate(titles if made.n_cells else ()):
         made.cell_data[title] = (owners == index).astype(float)
     return made, titles
-
-
-def dolfinx_functions(named: Mapping[str, Field], fields: Fields) -> dict[str, Any]:
-    """The fields on a curved copy of the solver's mesh, with its nodes in the user's coordinates."""
-    import basix
-    from dolfinx import fem
-
-    solved = next(iter(fields.functions.values())).function_space
-    variant = int(basix.LagrangeVariant.gll_warped)
-    geometry = fem.coordinate_element(solved.mesh.topology.cell_type, fields.degree, variant)
-    mesh = fem.interpolate_geometry(solved.mesh, geometry)
-    cells = slice(len(fields.nodes))
-    mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : fields.dimension] = fields.chart.to_user(fields.nodes)
-    space = fem.functionspace(mesh, solved.ufl_element())
-    functions = {name: fem.Function(space, name=name) for name in named}
-    for name, field in named.items():
-        values = field.for_users(field.nodal, fields.nodes, field.cell_errors[:, None])
-        functions[name].x.array[space.dofmap.list[cells]] = values
-    return functions
