@@ -69,9 +69,19 @@ def checked(options: Mapping[str, Any]) -> dict[str, Any]:
             )
         if value is not None:
             given[name] = _in_range(name, value) if name in _RANGES else value
+    if "petsc_options" in given:
+        given["petsc_options"] = _as_petsc_reads(given["petsc_options"])
     if "scheme" in given and given["scheme"] not in list(SCHEMES):  # it may not be hashable
         raise InputError(f"--scheme: {quoted(given['scheme'])} is unknown. Choose from {listed(SCHEMES)}.")
     return given
+
+
+def _as_petsc_reads(options: Any) -> dict[str, str]:
+    if not hasattr(options, "items"):
+        raise InputError(
+            f'petsc_options: {quoted(options)} is no mapping. Give one, as {{"ksp_type": "gmres"}}.'
+        )
+    return {str(name).lstrip("-").lower(): "" if v is None else str(v) for name, v in options.items()}
 
 
 def _in_range(name: str, value: Any) -> float:
@@ -94,9 +104,7 @@ def make_settings(options: Mapping[str, Any]) -> Settings:
     given = checked(options)
     comm = communicator(given.pop("comm", None))
     given = {name: value for name, value in given.items() if name not in ("progress", "max_time")}
-    petsc = given.pop("petsc_options", {})
-    petsc = {name.lstrip("-"): "" if value is None else str(value) for name, value in petsc.items()}
-    return Settings(comm, petsc_options=petsc, **given)
+    return Settings(comm, **given)
 
 
 def unused(options: Mapping[str, Any], method: str) -> list[str]:

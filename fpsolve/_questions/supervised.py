@@ -12,6 +12,7 @@ from fpsolve._answer import Answer
 from fpsolve._errors import FpsolveError, SolverError
 from fpsolve._parallel import launched_world
 from fpsolve._questions.options import checked
+from fpsolve._questions.supplements.petsc_options import with_petsc_options
 from fpsolve._supervision import deadline, progress
 from fpsolve._supervision.silence import silenced
 
@@ -30,6 +31,9 @@ def supervised[**P, R](question: Callable[P, R]) -> Callable[P, R]:
             deadline.among(comm),
         ):
             try:
+                if keywords.get("petsc_options"):
+                    ask = functools.partial(question, *arguments, **keywords)
+                    return with_petsc_options(ask, question.__name__, keywords)
                 return question(*arguments, **keywords)
             except deadline.OutOfTime:
                 deadline.giving_up()

@@ -25,6 +25,8 @@ KNOWN = {
     "exit by paths": INTERVAL,
     "exit with an idle rank": INTERVAL,
     "density with an idle rank": {"mean[x]": 0.5, "var[y]": 1 / 12},
+    "ilu": {"var[y]": 0.75, "cov[x,y]": 0.25},
+    "ilu with an idle rank": INTERVAL,
     "multigrid": {"mean_time": 0.25, "decay_rate": math.pi**2 / 2},
     "thin": {"var[y]": 1 / 4, "var[z]": 3 / 16},
     "windows": {"mean[x]": 1, "var[y]": 0.014**2},

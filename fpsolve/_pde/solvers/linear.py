@@ -1,10 +1,12 @@
 """Linear systems A x = b and A' x = b, some unknowns being held at zero, and the choice of their solver.
 
-They are factorised, or where that is too dear, solved by GMRES with `multigrid`.
+They are factorised, or where that is too dear, solved by GMRES with `multigrid`. Whatever the user's options
+make of either, `refinement` holds it to the same accuracy.
 """
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,10 +16,11 @@ import numpy as np
 
 from fpsolve._arrays import Array, Mask
 from fpsolve._errors import SolverError
+from fpsolve._model.parse.names import listed
 from fpsolve._pde.budget import Budget
 from fpsolve._pde.fem.matrix import CellMatrix
 from fpsolve._pde.fem.space import Space
-from fpsolve._pde.solvers import ksp
+from fpsolve._pde.solvers import ksp, refinement
 from fpsolve._pde.solvers.multigrid import Multigrid
 from fpsolve._supervision import deadline
 
@@ -43,6 +46,7 @@ _SLOW = 90  # iterations with stars, after which the next mesh may well take too
 _ENTRIES_AT_ONCE = 700_000  # of the loads on a rank, of which GMRES keeps two copies for each iteration
 # With the light smoother it restarts when it holds so many entries on a rank, but not before the second.
 _BASIS_ENTRIES, _LEAST_RESTART = 50_000_000, 8
+_ONLY_PRINTS = re.compile("monitor|view|converged_reason")  # in the name of an option
 
 
 class Method(IntEnum):
@@ -51,7 +55,7 @@ class Method(IntEnum):
     LIGHT = auto()  # the light smoother
     STARS = auto()
     NEXT_DEGREE = auto()  # stars, and a factorisation at the next degree down
-    DIRECT = auto()
+    DIRECT = auto()  # or on the assembled matrix, whatever `pc_type` the user chose
 
 
 @dataclass
@@ -110,10 +114,8 @@ class Solvers:
 
     def _methods(self, space: Space, solves: int) -> list[Method]:
         unknowns, degree = space.unknowns, space.element.degree
-        if self.force_direct or self.prefers_direct(unknowns, solves):
+        if self.force_direct or "pc_type" in self.options or self.prefers_direct(unknowns, solves):
             return [Method.DIRECT]
-        if "pc_type" in self.options:
-            return [Method.STARS]  # whose place the user's preconditioner takes
         lower = unknowns * (1 - 1 / degree) ** space.mesh.dimension
         is_possible = {
             Method.LIGHT: self.was_light or degree >= _LIGHT_DEGREE or unknowns > _LIGHT_UNKNOWNS,
@@ -161,9 +163,19 @@ class LinearSolver:
 
     def _solved(self, loads: Array, transposed: bool) -> Array:
         solver = self._solver = self._solver or self._prepare()
+        changes = [name for name in self._options if not _ONLY_PRINTS.search(name)]
         try:
-            solutions = solver.solve(loads, transposed)
-        except SolverError:
+            if changes:
+                least = refinement.UNDERFLOW if self.method == Method.DIRECT else self._residual(transposed)
+                solutions = refinement.refined(solver, self.matrix, self.held, loads, transposed, least)
+            else:
+                solutions = solver.solve(loads, transposed)
+        except SolverError as error:
+            if not self._stronger and changes:
+                given = listed([f"{name}={self._options[name]}".rstrip("=") for name in changes], width=60)
+                raise SolverError(
+                    f"{error} Leave out --petsc ({given}), or choose a stronger solver."
+                ) from None
             if not self._stronger:
                 raise
         else:
@@ -177,15 +189,17 @@ class LinearSolver:
     def _prepare(self) -> ksp.Assembled | ksp.Krylov:
         matrix, held = self.matrix, self.held
         if self.method == Method.DIRECT:
-            return ksp.Assembled(matrix, held, {**ksp.direct(matrix.space), **self._options})
-        if "pc_type" in self._options:
-            return ksp.Assembled(matrix, held, self._iterative(True))
+            options = ksp.for_assembled(self._options, matrix.space.comm.size, ksp.direct(matrix.space))
+            return ksp.Assembled(matrix, held, options)
         degree = matrix.space.element.degree - 1 if self.method == Method.NEXT_DEGREE else None
         cycle = Multigrid(matrix, held, self.method == Method.LIGHT, factorised=degree)
         return ksp.Krylov(matrix, held, cycle, self._iterative)
 
+    def _residual(self, transposed: bool) -> float:
+        return max(self._residuals[transposed], _LEAST_RESIDUAL)
+
     def _iterative(self, transposed: bool) -> Mapping[str, str]:
-        options = _ITERATIVE | {"ksp_rtol": str(max(self._residuals[transposed], _LEAST_RESIDUAL))}
+        options = _ITERATIVE | {"ksp_rtol": str(self._residual(transposed))}
         if self.method == Method.LIGHT:
             room = _BASIS_ENTRIES * self.matrix.space.comm.size // self.matrix.space.unknowns
             restart = np.clip(room, _LEAST_RESTART, _LIGHT_ITERATIONS)

@@ -11,7 +11,7 @@ import gc
 
 from petsc4py import PETSc
 
-_LIBRARY = ctypes.CDLL(PETSc.__file__)  # its symbols include those of the PETSc that it is linked to
+LIBRARY = ctypes.CDLL(PETSc.__file__)  # its symbols include those of the PETSc that it is linked to
 
 
 def call(function: str, *objects: PETSc.Object) -> None:
@@ -19,7 +19,7 @@ def call(function: str, *objects: PETSc.Object) -> None:
     collecting = gc.isenabled()
     gc.disable()
     try:
-        code = getattr(_LIBRARY, function)(*(ctypes.c_void_p(each.handle) for each in objects))
+        code = getattr(LIBRARY, function)(*(ctypes.c_void_p(each.handle) for each in objects))
     finally:
         if collecting:
             gc.enable()

@@ -40,6 +40,7 @@ DRAWS = {"x": RANDOM.gamma(6.5, 0.08, 100)}
 WALK = {"t": np.arange(30), "x": RANDOM.normal(size=30).cumsum(), "y": RANDOM.normal(size=30).cumsum()}
 BROWNIAN = Problem(dx="s*dW1", dy="s*dW2", parameters={"s": 2}, start={"x": 0, "y": 0})
 BY_HAND = {"method": "paths", "paths": 3000, "dt": 0.01}
+ILU = {"ksp_type": "gmres", "pc_type": "ilu"}
 
 FILTERS = fpsolve.Problem(dx="-x*dt + dW", dy="(x - y)*dt", dz="(y - z)*dt", start=dict.fromkeys("xyz", 0))
 PASSING = fpsolve.Problem(dx="dt + 0.014*dW1", dy="0.014*dW2", start={"x": 0, "y": 0})
@@ -71,6 +72,9 @@ def with_the_field(result):
     # Each rank asks about a different number of points, and rank 0 about none.
     x = np.linspace(0.1, 0.9, result.comm.rank)
     assert np.allclose(result(np.column_stack([x, x]), "mean_time"), x * (1 - x))
+    if not result.versions:  # a loaded one has no functions
+        x = result.function.function_space.tabulate_dof_coordinates()[:, 0]
+        assert np.allclose(result.function.x.array, x * (1 - x))
     return numbers(result) | {"cells here": len(result.nodes["cells"])}
 
 
@@ -118,6 +122,10 @@ CASES = {
     "loaded": lambda comm: with_the_field(fpsolve.load("saved", comm)),
     "density with an idle rank": lambda comm: numbers(
         fpsolve.density(WALLED, comm=comm, tol=1e-2, max_unknowns=40)
+    ),
+    "ilu": lambda comm: numbers(fpsolve.density(PAIR, comm=comm, tol=1e-2, petsc_options=ILU)),
+    "ilu with an idle rank": lambda comm: numbers(
+        fpsolve.exit(SQUARE, comm=comm, tol=0.05, degree=5, max_unknowns=40, petsc_options=ILU)
     ),
     "multigrid": multigrid,
     "thin": thin,
