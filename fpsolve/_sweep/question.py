@@ -93,13 +93,14 @@ class _Run:
             notes.append(f"{kept} of {len(points)} points come from an earlier run in {journal.directory}.")
         workers = max(min(comm.size // int(ranks_per_point or 1), len(waiting)), 1)
         worker = comm.rank * workers // comm.size
-        team = cast("MPI.Intracomm", comm.Split(worker, comm.rank))
+        team = cast("MPI.Intracomm", comm.Split(worker, comm.rank)) if workers > 1 else comm
         try:
             threads = self.settings.threads or threads_per_rank(comm)
             with limited_blas(comm), deadline.among(team):
                 mine = self._work(share(waiting, worker, workers), team, threads)
         finally:
-            team.Free()
+            if team is not comm:
+                team.Free()
         progress.note("waiting for the other ranks")
         for found, failures in _gathered(comm, mine):
             rows |= found

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from petsc4py import PETSc
 
 from fpsolve._errors import InputError, SolverError
 from fpsolve._pde.adapt import workspace
@@ -31,6 +32,8 @@ def refine(
     question: Question, first_box: Callable[[], Box], earlier: Discretisation | None, frozen: bool = False
 ) -> Outcome:
     """Start from an `earlier` discretisation if there is one, and if `frozen` stay with the first."""
+    # On several ranks, PETSc keeps what an interrupted solve left, and its communicators, until it is told.
+    PETSc.garbage_cleanup(question.settings.comm)
     began, tol = time.perf_counter(), question.budget.tol
     if earlier is None or (
         earlier.high.unknowns > question.budget.unknowns and not question.settings.mesh_size
