@@ -30,7 +30,7 @@ class Estimate:
 
 @dataclass
 class Answer:
-    """One method's answer to one question. All but `fields` is the same on every rank."""
+    """One method's answer to one question. All but `fields` reads the same on every rank."""
 
     method: str
     estimates: dict[QuantityOfInterest, Estimate]

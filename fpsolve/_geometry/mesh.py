@@ -19,6 +19,7 @@ import numpy as np
 import ufl
 
 from fpsolve._arrays import Array, Indices, Mask
+from fpsolve._bulk import bulk
 from fpsolve._dynamics.domain.surfaces import INSIDE, TRUNCATION, Surfaces
 from fpsolve._geometry import bisection
 from fpsolve._geometry.coarse import CoarseMesh, members
@@ -147,7 +148,7 @@ class Mesh:
 
         So a thin cell can get thinner, where DOLFINx would split its longest edge too. Rank 0 does the work.
         """
-        rows, n = self.comm.gather((self.corners, urgency)), self.dimension
+        rows, n = bulk(self.comm).gather((self.corners, urgency)), self.dimension
         vertices, cells = np.zeros((0, n)), np.zeros((0, n + 1), dtype=np.int64)
         with together(self.comm):
             if rows:

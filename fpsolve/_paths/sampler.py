@@ -36,6 +36,11 @@ _CHECK_SHARE = 0.08  # of it, for a second opinion: a choice of how long `both` 
 type Expected = Mapping[QuantityOfInterest, Estimate]
 
 
+def blocks_of(count: int) -> range:
+    """The first path of each task. They fill a pack of 32 lanes, and are many enough to share out."""
+    return range(0, count, min(max(count // 16, 32), max(128, count // 256)))
+
+
 class Sampler:
     """Every rank holds the same one, and all of its methods are collective."""
 
@@ -112,17 +117,15 @@ class Sampler:
         options |= {"scheme": DEFAULT_SCHEME, "from_start": isinstance(starts, int)}
         return self.collect(self.simulator(stepping, stops, (0, next(self._pilots)), **options), starts)
 
-    def collect(self, simulator: Simulator, starts: Array | int, partial: bool = False) -> Ends:
-        """If `partial`, the time limit leaves paths running where it would otherwise raise."""
+    def collect(self, simulator: Simulator, starts: Array | int) -> Ends:
         count = starts if isinstance(starts, int) else len(starts)
-        # Tasks fill a pack of 32 lanes, and are many enough to share out. Their size changes no path.
-        size = min(max(count // 16, 32), max(128, count // 256))
+        size = (firsts := blocks_of(count)).step
 
         def work(first: int, halt: Indices) -> Ends:
             mine = None if isinstance(starts, int) else starts[first : first + size]
             return simulator.run(first, min(size, count - first), mine, halt)
 
-        parts = self.workers.map(work, range(0, count, size), partial)
+        parts = self.workers.map(work, firsts)
         ends = Ends(*map(np.concatenate, zip(*parts, strict=True)))
         self.spent += int(ends.steps.sum())
         return ends

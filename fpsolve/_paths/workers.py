@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fpsolve._arrays import Indices
+from fpsolve._bulk import bulk
 from fpsolve._parallel import threads_per_rank, together
 from fpsolve._supervision import deadline
 
@@ -26,20 +27,37 @@ class Workers:
         self.most_threads = max(comm.allgather(self.threads))
 
     def map[T, R](
-        self, work: Callable[[T, Indices], R], tasks: Sequence[T], partial: bool = False
+        self,
+        work: Callable[[T, Indices], R],
+        tasks: Sequence[T],
+        partial: bool = False,
+        to_all: bool = True,
+        at_once: int | None = None,
     ) -> Iterator[R]:
         """Collective. `work` also gets a flag, which is set when it should return at once.
 
-        The time limit sets it, and then raises, unless `partial` work is of use.
+        The time limit sets it, and then raises, unless `partial` work is of use. Unless `to_all`, only rank 0
+        gets results. A rank holds about `at_once` of them before it sends them.
         """
-        size, wave = self.comm.size, _TASKS_PER_WAVE * self.most_threads * self.comm.size
+        size, wave, comm = self.comm.size, self._wave(at_once) * self.comm.size, bulk(self.comm)
         for first in range(0, len(tasks), wave):
             with together(self.comm):
                 mine = self._on_threads(work, tasks[first + self.comm.rank : first + wave : size])
             if not partial:
                 deadline.check()
-            shares = self.comm.allgather(mine) if size > 1 else [mine]
+            shares = [mine] if size == 1 else comm.allgather(mine) if to_all else comm.gather(mine) or []
             yield from (shares[k % size][k // size] for k in range(sum(map(len, shares))))
+            del mine, shares  # before the next wave's are made
+
+    def alone[T, R](self, work: Callable[[T, Indices], R], tasks: Sequence[T], at_once: int) -> Iterator[R]:
+        """The same on this rank's threads, with no communication."""
+        for first in range(0, len(tasks), wave := self._wave(at_once)):
+            yield from self._on_threads(work, tasks[first : first + wave])
+
+    def _wave(self, at_once: int | None) -> int:
+        """The tasks of one rank, a whole number for each thread."""
+        each = _TASKS_PER_WAVE if at_once is None else at_once // self.most_threads
+        return min(max(each, 1), _TASKS_PER_WAVE) * self.most_threads
 
     def _on_threads[T, R](self, work: Callable[[T, Indices], R], tasks: Sequence[T]) -> list[R]:
         """The calling thread only waits, and so it sees an interrupt at once."""

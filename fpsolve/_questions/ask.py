@@ -64,7 +64,7 @@ def ask(
         answers = answered(
             kind.question, clipped.problem if clipped else problem, method, settings, arguments
         )
-        warnings += [clipped.checked(answers, settings.tol)] if clipped else []
+        warnings += [clipped.checked(answers, settings)] if clipped else []
         if then:
             then(clipped.problem if clipped else problem, answers, settings)
         first = next(iter(answers.values()))

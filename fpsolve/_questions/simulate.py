@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
+from fpsolve._answer import Answer
 from fpsolve._arrays import Array, Mask
+from fpsolve._parallel import on_root, together
 from fpsolve._questions.ask import ask, recorded_times
 from fpsolve._questions.options import Options
 from fpsolve._questions.suitability import ProblemOrFile, as_problem
@@ -24,6 +27,9 @@ from fpsolve._results.result import Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from mpi4py import MPI
+
+    from fpsolve._model.problem import Problem
 
 _MOST_PATHS = 20
 _MOST_STATES = 24
@@ -44,6 +50,7 @@ def simulate(
     """Sample paths, recorded at `times`, by default a thousand even steps from 0 to `until`.
 
     They are in the result's `arrays`: times, paths, exit_times, exit_points and exit_indices.
+    Under MPI rank 0 has them. If they are large, another rank runs them again when it first reads one.
     With `exact`, events are counted one by one.
     """
     problem = as_problem(problem).with_exact_events() if exact else as_problem(problem)
@@ -54,7 +61,15 @@ class SimulateResult(Result):
     question, _heading = "simulate", "Sample paths"
     _has_tolerance = _is_solved = False
 
+    def __init__(self, problem: Problem, answers: Mapping[str, Answer], comm: MPI.Intracomm) -> None:
+        """Rank 0 has the paths, and another would run them again to read them. So it shows them for all."""
+        super().__init__(problem, answers, comm)
+        self._outcomes = on_root(comm, self._counted)
+
     def _own_tables(self) -> list[Table]:
+        return [self._outcomes]
+
+    def _counted(self) -> Table:
         """What became of the paths."""
         taken, lasted = self.arrays["exit_indices"], np.isfinite(self.arrays["paths"][:, -1, 0])
         rows = [
@@ -63,7 +78,7 @@ class SimulateResult(Result):
         rows.append(["reached the last time", int(lasted.sum())])
         if lost := int((~lasted & (taken < 0)).sum()):
             rows.append(["ended otherwise", lost])
-        return [Table("", ["outcome", "paths"], rows)]
+        return Table("", ["outcome", "paths"], rows)
 
     def _sheets(self) -> dict[str, Table]:
         """With a row for each path and time until it ends."""
@@ -74,6 +89,12 @@ class SimulateResult(Result):
         return super()._sheets() | {"paths": Table("", ["path", "t", *self.problem.states], rows)}
 
     def _pictures(self) -> Iterator[Picture]:
+        with together(self.comm):
+            pictures = list(self._of_the_paths()) if self.comm.rank == 0 else []
+        blanks = self.comm.bcast([replace(picture, draw=_nothing) for picture in pictures])
+        yield from pictures or blanks
+
+    def _of_the_paths(self) -> Iterator[Picture]:
         paths = self.arrays["paths"][:_MOST_PATHS, :, :_MOST_STATES]
         if not np.isfinite(paths).any():
             return
@@ -124,6 +145,10 @@ class SimulateResult(Result):
             yield Picture(
                 "phase", f"The same paths in the space of states{boundaries}.", (5.6, 5.0), in_space
             )
+
+
+def _nothing(figure: Figure) -> None:
+    """Only rank 0 draws."""
 
 
 def _span(state: str, values: Array) -> Span:

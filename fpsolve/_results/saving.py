@@ -65,7 +65,8 @@ def save(result: Presentation, directory: Location) -> list[str]:
 def _stage_numbers(result: Presentation, stage: Stage, versions: dict[str, str]) -> None:
     arrays: dict[str, np.ndarray] = {}
     for method, answer in result._answers.items():
-        arrays |= {f"{method}/{name}": array for name, array in answer.arrays.items()}
+        if result.comm.rank == 0:  # another rank may not have them yet
+            arrays |= {f"{method}/{name}": array for name, array in answer.arrays.items()}
         if answer.fields is not None:
             description = json.dumps(plain(write_fields(answer.fields, stage)))
             arrays[f"fields/{method}"] = np.frombuffer(description.encode(), np.uint8)

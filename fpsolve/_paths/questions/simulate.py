@@ -12,11 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fpsolve._answer import Answer
+from fpsolve._arrays import Array
 from fpsolve._errors import InputError
 from fpsolve._model.problem import Problem
+from fpsolve._paths.driver.event_loop import Ends
 from fpsolve._paths.kernel.layout import BLOWN_UP, RUNNING
 from fpsolve._paths.pilots.transient import stops_for, transient_pilot
-from fpsolve._paths.questions.exit_points import exit_arrays
+from fpsolve._paths.questions.recording import Recording
 from fpsolve._paths.sampler import Sampler
 from fpsolve._paths.simulator import Stepping
 from fpsolve._settings import Settings
@@ -48,14 +50,21 @@ def simulate(problem: Problem, times: ArrayLike, settings: Settings) -> Answer:
     progress.report(f"paths: {count:,} {sampler.pace(stepping)}")
     if not settings.is_nested:
         deadline.secure()
-    ends = sampler.collect(simulator, count, partial=not settings.is_nested)
 
-    paths = sampler.coordinates.to_user(ends.points[:, asked])
-    paths[:, times > last] = np.nan
-    paths[:, times == 0] = sampler.start  # exp(log x) may differ from x in the last place
-    blown_up = int((ends.outcomes == BLOWN_UP).sum())
-    unfinished = (ends.outcomes == RUNNING) & (ends.times < stops[-1])
-    running, halted = int(unfinished.sum()), int((unfinished & (ends.steps == 0)).sum())
+    def as_asked(points: Array) -> Array:
+        paths = sampler.coordinates.to_user(points[:, asked])
+        paths[:, times > last] = np.nan
+        paths[:, times == 0] = sampler.start  # exp(log x) may differ from x in the last place
+        return paths
+
+    def totals(ends: Ends) -> list[int]:
+        unfinished = (ends.outcomes == RUNNING) & (ends.times < stops[-1])
+        counted = ends.steps, ends.outcomes == BLOWN_UP, unfinished, unfinished & (ends.steps == 0)
+        return [int(each.sum()) for each in counted]
+
+    recording = Recording(sampler, simulator, count, times, as_asked)
+    arrays, (steps, blown_up, running, halted) = recording.run(totals)
+    sampler.spent += steps
     lost = {
         "blew up or left the model's domain": blown_up,
         "ran out of steps; raise --max-steps": running - halted,
@@ -65,5 +74,4 @@ def simulate(problem: Problem, times: ArrayLike, settings: Settings) -> Answer:
         deadline.giving_up()
     notes = [f"{k:,} of {count:,} paths {reason}." for reason, k in lost.items() if k]
     details = sampler.details(stepping, count) | {"blown_up": blown_up, "still_running": running}
-    arrays = {"times": times, "paths": paths} | exit_arrays(sampler, ends)
     return Answer("paths", {}, not notes, notes, arrays, details=details)

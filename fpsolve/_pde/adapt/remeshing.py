@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fpsolve._arrays import TINY, Array, Mask
+from fpsolve._bulk import bulk
 from fpsolve._geometry.coarse import CoarseMesh
 from fpsolve._geometry.copies import Copies
 from fpsolve._geometry.mesh import Mesh
@@ -59,7 +60,7 @@ def remeshed(
     model = _model(solve, kept, targets)
     by_size_alone = excess ** (1 / (model.order / mesh.dimension - 1)) if earlier >= _SHAPING else 0
     counts = model.counts(_AIM, cells * max(by_size_alone, _GROWTH[0]), cells * growth)
-    rows = mesh.comm.gather(
+    rows = bulk(mesh.comm).gather(
         (mesh.nodes(space.element.nodes[: mesh.dimension + 1]), mesh.corners, counts, model.shapes)
     )
 

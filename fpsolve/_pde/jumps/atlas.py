@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fpsolve._arrays import Array, Indices
+from fpsolve._bulk import bulk
 from fpsolve._fields.cells import Cells
 from fpsolve._pde.fem.space import Space
 
@@ -21,7 +22,7 @@ class Atlas:
         is_curved = bool(space.total(float(mesh.is_curved.any())))
         kept = slice(None if is_curved else mesh.dimension + 1)
         self._shape = element.nodes[kept], element.degree if is_curved else 1
-        nodes, regimes = zip(*comm.allgather((space.nodes[:, kept], mesh.regimes)), strict=True)
+        nodes, regimes = zip(*bulk(comm).allgather((space.nodes[:, kept], mesh.regimes)), strict=True)
         self.first = sum(map(len, regimes[: comm.rank]))
         self._nodes, self._regimes = np.concatenate(nodes), np.concatenate(regimes)
         self._cells: dict[int, Cells] = {}

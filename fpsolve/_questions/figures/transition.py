@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fpsolve._arrays import Array
+from fpsolve._bulk import bulk
 from fpsolve._fields import reactive
 from fpsolve._fields.field import Field
 from fpsolve._fields.polynomials import quadrature
 from fpsolve._model.quantities import Duration, Frequency, TransitionRate
 from fpsolve._model.regimes import InRegime, regimes
 from fpsolve._model.symbolic.evaluate import vectorised
+from fpsolve._parallel import on_root
 from fpsolve._results.core.laws import weighted_quantiles
 from fpsolve._results.core.solution import Solution
 from fpsolve._results.figures import panels, solid
@@ -173,14 +175,18 @@ class _View:
 
 
 def _quantiles(density: Field) -> list[Callable[..., Array]]:
-    """Of each state, roughly: a marginal of curved cells in space takes seconds. Collective."""
+    """Of each state, roughly: a marginal of curved cells in space takes seconds. They are collective."""
     fields = density.fields
     points, weights = quadrature(fields.dimension, _ORDERS[fields.dimension])
     table, cells = fields.cells.basis.table(points), np.arange(len(fields.nodes))
     masses = np.maximum(density.nodal @ table.T * fields.cells.volume_ratios(points, cells) * weights, 0)
     rows = np.dstack([fields.chart.to_user(table @ fields.nodes), masses]).reshape(-1, fields.dimension + 1)
-    *states, masses = np.concatenate(fields.comm.allgather(rows)).T
-    return [partial(weighted_quantiles, x, masses) for x in states]
+    *states, masses = np.concatenate(bulk(fields.comm).gather(rows) or [rows[:0]]).T
+
+    def quantiles(x: Array, levels: Array) -> Array:
+        return on_root(fields.comm, lambda: weighted_quantiles(x, masses, levels))
+
+    return [partial(quantiles, x) for x in states]
 
 
 def _arrow(pair: Sequence[str]) -> str:

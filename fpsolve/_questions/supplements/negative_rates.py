@@ -21,7 +21,8 @@ from fpsolve._model.parse.names import in_words, quoted
 from fpsolve._model.problem import Problem, with_events_clipped
 from fpsolve._model.quantities import MEAN_TIME, Average, Integral
 from fpsolve._model.symbolic.evaluate import vectorised
-from fpsolve._settings import PATHS_TOLERANCE, PDE_TOLERANCE
+from fpsolve._parallel import on_root
+from fpsolve._settings import PATHS_TOLERANCE, PDE_TOLERANCE, Settings
 
 _OBSERVABLE = "one_plus_negative_rates"
 _QUANTITIES = Average(_OBSERVABLE), Integral(_OBSERVABLE)
@@ -51,10 +52,11 @@ class Clipped:
                 break
         return Clipped(clipped, refusals) if refusals else None
 
-    def checked(self, answers: dict[str, Answer], tol: float | None) -> str:
+    def checked(self, answers: dict[str, Answer], settings: Settings) -> str:
         """Take the observable out of the answers, and refuse if it mattered. Returns a note."""
         first = next(iter(answers.values()))
-        share, tol = self._share(first), tol or (PDE_TOLERANCE if first.method == "pde" else PATHS_TOLERANCE)
+        share = on_root(settings.comm, lambda: self._share(first))  # which has all paths
+        tol = settings.tol or (PDE_TOLERANCE if first.method == "pde" else PATHS_TOLERANCE)
         if math.isnan(share) and first.estimates:
             raise self.refusals[0]
         if share > _OF_THE_TOLERANCE * tol:

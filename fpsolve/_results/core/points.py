@@ -14,6 +14,8 @@ from fpsolve._parallel import together
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+_POINTS_AT_ONCE = 2**21  # of all ranks together, since each rank looks for every one of them
+
 
 def evaluate(
     function: Callable[[Array], Array], points: Any, states: Sequence[str], comm: MPI.Intracomm
@@ -22,14 +24,18 @@ def evaluate(
     with together(comm):
         x = _as_array(points, states)
     flat = x.reshape(-1, len(states))
-    first = comm.bcast(flat)
-    if comm.allreduce(np.array_equal(first, flat, equal_nan=True), op=min):
-        values = function(flat)
-    else:
-        shares = comm.allgather(flat)
-        start = sum(map(len, shares[: comm.rank]))
-        values = function(np.concatenate(shares))[start : start + len(flat)]
+    longest, step = comm.allreduce(len(flat), op=max), max(_POINTS_AT_ONCE // comm.size, 1)
+    parts = (_shared(function, flat[first : first + step], comm) for first in range(0, longest or 1, step))
+    values = np.concatenate(list(parts))
     return values.reshape(x.shape[:-1] + values.shape[1:])
+
+
+def _shared(function: Callable[[Array], Array], own: Array, comm: MPI.Intracomm) -> Array:
+    if comm.allreduce(np.array_equal(comm.bcast(own), own, equal_nan=True), op=min):
+        return function(own)
+    shares = comm.allgather(own)
+    start = sum(map(len, shares[: comm.rank]))
+    return function(np.concatenate(shares))[start : start + len(own)].copy()
 
 
 def _as_array(points: Any, states: Sequence[str]) -> Array:

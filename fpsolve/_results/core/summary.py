@@ -83,7 +83,7 @@ class Summary(Mapping[str, Quantity]):
     @cached_property
     def arrays(self) -> dict[str, Array]:
         """Curves and samples. Where both methods have one, the paths' name begins with "paths:"."""
-        arrays = dict(self._main.arrays)
+        arrays = self._main.arrays.copy()
         if self._compared:
             sampled = self._answers["paths"].arrays
             arrays |= {f"paths:{name}" if name in arrays else name: sampled[name] for name in sampled}

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fpsolve._arrays import Array
+from fpsolve._bulk import bulk
 from fpsolve._fields.fields import WRAPS
 from fpsolve._fields.linear import boundary_facets, boundary_names
 from fpsolve._model.symbolic.evaluate import vectorised
@@ -50,7 +51,7 @@ def boundaries(result: Solution, unnamed: bool = False, parts: int | None = None
     gathered = []
     for name, style in styles.items():
         mine = fields.chart.to_user(boundary_facets(fields, name, parts))
-        facets = np.concatenate(fields.comm.gather(mine) or [mine[:0]])
+        facets = np.concatenate(bulk(fields.comm).gather(mine) or [mine[:0]])
         gathered.append(Boundary(name, *style, name in exits, facets))
     return gathered
 

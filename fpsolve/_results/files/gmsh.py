@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from fpsolve._arrays import Array
+from fpsolve._bulk import bulk
 from fpsolve._fields.linear import LinearMesh, boundary_facets, boundary_names
 from fpsolve._model.symbolic.chart import Chart
 from fpsolve._parallel import together
@@ -22,7 +23,7 @@ def write_gmsh(mesh: LinearMesh, stage: Stage) -> None:
     """mesh.msh, written by rank 0. Collective."""
     fields, names = mesh.fields, boundary_names(mesh.fields)
     mine = [mesh.u[mesh.simplices], *(boundary_facets(fields, name, mesh.parts) for name in names)]
-    shares = fields.comm.gather(mine)
+    shares = bulk(fields.comm).gather(mine)
     with together(fields.comm):
         if shares:
             titles = [re.sub(r'["\\]', "_", boundary_title(name)) for name in names]
