@@ -92,6 +92,16 @@ def test_a_pole_under_a_root_is_no_surface():
     assert result.details["degree"] == 4 and "--max-unknowns" in result.message
 
 
+def test_dear_meshes_that_get_no_nearer_to_a_digit_end_with_that_reason(monkeypatch):
+    monkeypatch.setattr("fpsolve._pde.problems.transient.Transient.blind_work", 1e5)
+    monkeypatch.setattr("fpsolve._pde.adapt.finer._BLIND_PATIENCE", 1)
+    problem = fpsolve.Problem.from_file(CASES / "silent.toml").replace(x=0.01, y=0.01, z=1.00005)
+    result = fpsolve.evolve(problem, 1)
+    assert (
+        result.status == 1 and "gave no digit" in result.message and result["mean[y]"].error == float("inf")
+    )
+
+
 @pytest.mark.parametrize("fixed", [{}, {"dt": 0.02}])
 def test_given_paths_yield_to_given_steps(fixed):
     result = fpsolve.exit(CASES / "gard.toml", method="paths", paths=10**9, max_steps=10**7, **fixed)

@@ -29,6 +29,7 @@ _PATIENCE = 14  # idle solves. It is generous, since grading into a singularity 
 # Ever fewer cells are marked until the mesh fits the budget. It is not worth a solve for less than this
 # growth.
 _CAUTIONS, _LEAST_GROWTH = (1, 4, 16, 64), 1.15
+_BLIND_PATIENCE = 4  # idle solves without a digit, once they are dear
 _OF_THE_TIME = 0.8  # that is left, for which a mesh is planned, since a solve that overruns is lost
 
 
@@ -40,6 +41,11 @@ def finer(question: Question, state: State, solve: Solve, pursued: Mask, targets
     state = replace(
         state, blind_solves=(state.blind_solves + 1) * (state.worst(errors, errors.mesh) > MEANINGLESS)
     )
+    if _is_hopeless(question, state):
+        raise Stop(
+            f"{state.blind_solves} meshes in a row, of up to {coarse.high.unknowns:,} unknowns, gave no "
+            "digit, and refinement has stopped helping. Use --method paths, or give --max-unknowns to go on"
+        )
     if coarse.box.barrier and state.blind_solves >= _WEIGHTED_SOLVES:
         with suppress(OverBudgetError):
             return State(question.discretise(replace(coarse.box, barrier=None)))
@@ -76,6 +82,15 @@ def finer(question: Question, state: State, solve: Solve, pursued: Mask, targets
             raise deadline.giving_up()
         raise Stop(f"the budget of {budget.limit} is spent")
     return state.on(fine)
+
+
+def _is_hopeless(question: Question, state: State) -> bool:
+    """In space, where the rest of the default budget may take hours. A budget that is given is spent."""
+    settings, blind = question.settings, state.errors[len(state.errors) - state.blind_solves :]
+    if question.budget.dimension < 3 or settings.max_unknowns or settings.max_memory:
+        return False
+    idle = stall.idle_solves(state.worst(errors, errors.mesh) for errors in blind)
+    return state.work > question.blind_work and idle >= _BLIND_PATIENCE
 
 
 def _is_worth_remeshing(state: State, tol: float, excess: float, idle: int) -> bool:

@@ -47,6 +47,8 @@ class Question(ABC):
     oscillations_travel: ClassVar = False  # whether those at the truncation are made elsewhere
     # Unknowns times linear solves, after which optional goals are given up.
     optional_work: ClassVar = math.inf
+    # The same, after which refinement in space is given up if it gets no nearer to a first digit.
+    blind_work: ClassVar = math.inf
 
     @abstractmethod
     def assess(

@@ -116,6 +116,7 @@ class Transient(Question):
     may_diverge = False
     oscillations_travel = True  # a point start sends them out
     optional_work = 1e7  # some seconds
+    blind_work = 1e7  # a hundred solves on about the largest mesh that is factorised
 
     def first_box(self) -> Box:
         survey, chart, n = (
