@@ -91,13 +91,17 @@ def test_small_rows_are_no_zero_pivots():
         {"ksp_type": "preonly", "pc_type": "jacobi"},
         {"pc_type": "none", "ksp_convergence_test": "skip", "ksp_max_it": 1},
         {"pc_type": "ilu", "pc_factor_zeropivot": 1e10},
-        {"ksp_type": "gmres", "pc_type": "sor"},  # which has no transpose
     ],
     ids=str,
 )
 def test_a_solver_that_does_not_solve_gives_no_number(options):
     with pytest.raises(fpsolve.SolverError, match=r"linear solver failed.*Leave out --petsc \(\w+_type="):
         fpsolve.exit(UPHILL, petsc_options=options)
+
+
+def test_a_preconditioner_without_a_transpose_is_named():
+    with pytest.raises(fpsolve.SolverError, match=r"transpose of SOR.*Leave out --petsc"):
+        fpsolve.density(LOGISTIC, petsc_options={"pc_type": "sor"})
 
 
 def test_a_loose_tolerance_does_not_reach_the_answer_of_multigrid():

@@ -212,8 +212,8 @@ def _checked(ksp: PETSc.KSP, space: Space, solutions: Array) -> int:
 
 
 def _cause(error: PETSc.Error) -> str:
-    """The last line of its trace, without the rank and our prefix."""
-    return re.sub(r"^\[\d+\] *|fpsolve\d+_", "", str(error).strip().splitlines()[-1]).rstrip(". ")
+    """In one line, without our prefix."""
+    return re.sub(r"fpsolve\d+_", "", unlocked.explanation(error).splitlines()[0]).rstrip(". ")
 
 
 def failure(space: Space, cause: str | None) -> SolverError:

@@ -87,7 +87,7 @@ def _misspelling(name: str) -> str:
     if not known or name in known or any("_".join(words[k:]) in _of_solvers() for k in range(len(words))):
         return ""
     prefix = found[0] if (found := _PREFIX.match(name)) else ""
-    hint = suggestion(name, [prefix + each for each in _of_solvers()])
+    hint = suggestion(name, known | {prefix + each for each in _of_solvers()})
     return f"PETSc has no option {quoted(name)}, so it was ignored.{hint}"
 
 

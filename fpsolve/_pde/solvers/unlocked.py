@@ -25,3 +25,10 @@ def call(function: str, *objects: PETSc.Object) -> None:
             gc.enable()
     if code:
         raise PETSc.Error(code)
+
+
+def explanation(error: PETSc.Error) -> str:
+    """PETSc's own words for its latest error. petsc4py has them only for the calls that it made."""
+    general, specific = ctypes.c_char_p(), ctypes.c_char_p()
+    LIBRARY.PetscErrorMessage(error.ierr, ctypes.byref(general), ctypes.byref(specific))
+    return (specific.value or general.value or b"").decode(errors="replace").strip() or str(error)

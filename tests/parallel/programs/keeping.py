@@ -98,7 +98,9 @@ for name, case in CASES.items():
     costs[name] = before - free_communicators()
 
 function = kept["exit"].function
-x, y, _ = function.function_space.tabulate_dof_coordinates().T
+geometry = function.function_space.mesh.geometry
+x, y, _ = (centres := geometry.x[geometry.dofmaps[0]].mean(axis=1)).T
+times = function.eval(centres, np.arange(len(centres), dtype=np.int32))[:, 0]
 functions, later = kept["functions of many times"], {}
 for k in (0, len(TIMES) - 1):
     each, mean, variance = functions[f"density[{k}]"], np.exp(-TIMES[k]), (1 - np.exp(-2 * TIMES[k])) / 2
@@ -107,7 +109,7 @@ for k in (0, len(TIMES) - 1):
     later[each.name] = np.abs(each.x.array - exact).max()
 seen = {
     "costs": costs,
-    "mean time": np.abs(function.x.array - (1 - x**2 - y**2) / 2).max(),
+    "mean time": np.abs(times - (1 - x**2 - y**2) / 2).max(),
     "unknowns": [function.function_space.dofmap.index_map.size_global, kept["exit"].details["unknowns"]],
     "densities": later,
 }
