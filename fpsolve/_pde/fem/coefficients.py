@@ -86,7 +86,9 @@ class Coefficients:
 
         # A formula such as sqrt(x) may end on the facet, and rounding puts some of its points beyond.
         for depth in _DEPTHS:
-            if not (beyond := np.isnan(flow + np.einsum("...ii->...i", diffusion)).any(axis=-1)).any():
+            with np.errstate(invalid="ignore"):  # at a pole both may be infinite
+                beyond = np.isnan(flow + np.einsum("...ii->...i", diffusion)).any(axis=-1)
+            if not beyond.any():
                 break
             diffusion[beyond], flow[beyond] = inside(beyond, depth)
         # Beyond its end, exp(-1/x) overflows. A true pole grows on the way to the facet as well.

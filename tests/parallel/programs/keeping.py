@@ -5,6 +5,7 @@ The collector is off, so what only a cycle holds counts too.
 
 import gc
 import json
+import runpy
 from contextlib import suppress
 from pathlib import Path
 from unittest import mock
@@ -24,16 +25,8 @@ DRAWS = {"x": np.random.default_rng(0).gamma(6.5, 0.08, 50)}
 TIMES = np.linspace(0.1, 0.2, 1100)
 HOPELESS = {"pc_type": "none", "ksp_max_it": 1}
 world, kept = MPI.COMM_WORLD, {}
-
-
-def free_communicators():
-    taken = []
-    with suppress(MPI.Exception):
-        while len(taken) < 100_000:
-            taken.append(MPI.COMM_SELF.Dup())
-    for comm in taken:
-        comm.Free()
-    return len(taken)
+benchmark = Path(__file__).parents[3] / "benchmarks" / "kept_results.py"
+free_communicators = runpy.run_path(str(benchmark))["free_communicators"]
 
 
 def error_of(question, *arguments, **options):
