@@ -11,7 +11,7 @@ import gc
 
 from petsc4py import PETSc
 
-_LIBRARY = ctypes.CDLL(PETSc.__file__)  # its symbols include those of the PETSc that it is linked to
+LIBRARY = ctypes.CDLL(PETSc.__file__)  # its symbols include those of the PETSc that it is linked to
 
 
 def call(function: str, *objects: PETSc.Object) -> None:
@@ -19,9 +19,16 @@ def call(function: str, *objects: PETSc.Object) -> None:
     collecting = gc.isenabled()
     gc.disable()
     try:
-        code = getattr(_LIBRARY, function)(*(ctypes.c_void_p(each.handle) for each in objects))
+        code = getattr(LIBRARY, function)(*(ctypes.c_void_p(each.handle) for each in objects))
     finally:
         if collecting:
             gc.enable()
     if code:
         raise PETSc.Error(code)
+
+
+def explanation(error: PETSc.Error) -> str:
+    """PETSc's own words for its latest error. petsc4py has them only for the calls that it made."""
+    general, specific = ctypes.c_char_p(), ctypes.c_char_p()
+    LIBRARY.PetscErrorMessage(error.ierr, ctypes.byref(general), ctypes.byref(specific))
+    return (specific.value or general.value or b"").decode(errors="replace").strip() or str(error)

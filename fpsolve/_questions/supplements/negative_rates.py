@@ -21,7 +21,8 @@ from fpsolve._model.parse.names import in_words, quoted
 from fpsolve._model.problem import Problem, with_events_clipped
 from fpsolve._model.quantities import MEAN_TIME, Average, Integral
 from fpsolve._model.symbolic.evaluate import vectorised
-from fpsolve._settings import PATHS_TOLERANCE, PDE_TOLERANCE
+from fpsolve._parallel import on_root
+from fpsolve._settings import PATHS_TOLERANCE, PDE_TOLERANCE, Settings
 
 _OBSERVABLE = "one_plus_negative_rates"
 _QUANTITIES = Average(_OBSERVABLE), Integral(_OBSERVABLE)
@@ -51,10 +52,11 @@ class Clipped:
                 break
         return Clipped(clipped, refusals) if refusals else None
 
-    def checked(self, answers: dict[str, Answer], tol: float | None) -> str:
+    def checked(self, answers: dict[str, Answer], settings: Settings) -> str:
         """Take the observable out of the answers, and refuse if it mattered. Returns a note."""
         first = next(iter(answers.values()))
-        share, tol = self._share(first), tol or (PDE_TOLERANCE if first.method == "pde" else PATHS_TOLERANCE)
+        share = on_root(settings.comm, lambda: self._share(first))  # which has all paths
+        tol = settings.tol or (PDE_TOLERANCE if first.method == "pde" else PATHS_TOLERANCE)
         if math.isnan(share) and first.estimates:
             raise self.refusals[0]
         if share > _OF_THE_TOLERANCE * tol:
@@ -85,7 +87,7 @@ class Clipped:
 def _forget(answer: Answer) -> None:
     tables = [answer.arrays, *(each for each in answer.details.values() if isinstance(each, dict))]
     for fields in filter(None, [answer.fields, answer.fields and answer.fields.coarser]):
-        tables += [fields.values, fields.functions]
+        tables.append(fields.values)
     keys = [*(q.name for q in _QUANTITIES), *curve_arrays(_QUANTITIES, np.eye(2), np.eye(2))]
     for table in tables:
         for key in keys:
