@@ -26,7 +26,11 @@ KINDS = {
     "draws": "200 stationary draws",
     "sparse": "50 observations, 8 days apart",
     "gaps": "200 daily observations, a fifth of the cells empty",
+    "measured": "200 daily observations with errors of 5%, which are given",
+    "estimated": "The same, with both errors estimated",
+    "ignored": "The same, taken to be exact",
 }
+OPTIONS = {"measured": "5%", "estimated": "fit%"}
 
 
 def data_sets(kind: str, count: int) -> Iterator[dict[str, NDArray[np.float64]]]:
@@ -44,19 +48,29 @@ def data_sets(kind: str, count: int) -> Iterator[dict[str, NDArray[np.float64]]]
     ]
     if kind == "gaps":
         paths[:, 1:][np.random.default_rng(seed).random(paths[:, 1:].shape) < 0.2] = np.nan
+    if kind in (*OPTIONS, "ignored"):
+        paths = paths * np.exp(np.random.default_rng(seed).normal(0, 0.05, paths.shape))
     for path in paths:
         yield {"t": times, "x": path[:, 0], "y": path[:, 1]}
 
 
-def one_fit(data: dict[str, NDArray[np.float64]]) -> list[float]:
+def one_fit(kind: str, data: dict[str, NDArray[np.float64]]) -> list[float]:
     began = time.process_time()
-    result = fpsolve.fit(MODEL.replace(q0=1), data, "q0")
+    result = fpsolve.fit(MODEL.replace(q0=1), data, "q0", measurement_error=OPTIONS.get(kind))
     spread = result.details["standard_error"]["q0"]
-    return [result["q0"].value, spread, result["q0"].error, result.status, time.process_time() - began]
+    is_warned = "--measurement-error" in result.message
+    return [
+        result["q0"].value,
+        spread,
+        result["q0"].error,
+        result.status,
+        is_warned,
+        time.process_time() - began,
+    ]
 
 
 def summary(kind: str, fits: list[list[float]]) -> str:
-    value, spread, error, status, seconds = np.array(fits).T
+    value, spread, error, status, is_warned, seconds = np.array(fits).T
     miss = abs(value - MODEL.parameters["q0"])
     cells = [
         KINDS[kind],
@@ -67,6 +81,7 @@ def summary(kind: str, fits: list[list[float]]) -> str:
         f"{(miss <= 2 * spread).mean():.1%}",
         f"{(miss <= error).mean():.1%}",
         f"{(status == 0).mean():.0%}",
+        f"{is_warned.mean():.0%}",
         f"{np.median(seconds):.1f} s",
     ]
     return "| " + " | ".join(map(str, cells)) + " |"
@@ -81,13 +96,13 @@ def main() -> None:
     kept = json.loads(arguments.keep.read_text()) if arguments.keep and arguments.keep.exists() else {}
     print(
         "| Data | Sets | Mean of q0 | Its spread | Standard error | Within 2 | Within `error` "
-        "| Status 0 | Time |"
+        "| Status 0 | Errors are called for | Time |"
     )
-    print("|---" * 9 + "|")
+    print("|---" * 10 + "|")
     for kind in arguments.kinds:
         fits = kept.setdefault(f"{kind} {arguments.sets}", [])
         for data in list(data_sets(kind, arguments.sets))[len(fits) :]:
-            fits.append(one_fit(data))
+            fits.append(one_fit(kind, data))
             if arguments.keep:
                 arguments.keep.write_text(json.dumps(kept))
         print(summary(kind, fits), flush=True)
