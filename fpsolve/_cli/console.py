@@ -89,7 +89,7 @@ class Console:
         self._write(self.errors, f"fpsolve: {message}")
 
     def show(self, result: Result | Sweep) -> None:
-        self.print(result.to_json() if self.as_json else str(result))
+        self.print(result.to_json() if self.as_json else result._text())
         self.say(result.message)
 
     def clear(self) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -210,7 +211,7 @@ def _declare(tables: Tables) -> tuple[Namespace, dict[str, float]]:
 def _check_noises(columns: Mapping[str, Column]) -> None:
     seen: dict[str, str] = {}
     for name in columns:
-        if (other := seen.setdefault(name.replace("_", ""), name)) != name:
+        if (other := seen.setdefault(re.sub(r"_|(?<=\d)t$", "", name), name)) != name:
             raise InputError(
                 f"[equations]: {quoted(other)} and {quoted(name)} may be one noise or two. "
                 "Spell a shared noise one way, and number independent ones apart."

@@ -66,5 +66,9 @@ class Presentation(Solution):
         return json.dumps(self._document(), indent=1, allow_nan=False)
 
     def __repr__(self) -> str:
+        """With the message, which the command sends to standard error instead."""
+        return "\n".join(filter(None, [self._text(), printable(self.message)]))
+
+    def _text(self) -> str:
         heading = "\n".join(printable(line) for line in (self.problem.title, self._subtitle()) if line)
         return "\n\n".join([heading, *map(str, self._tables())])

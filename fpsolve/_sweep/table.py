@@ -154,6 +154,9 @@ class Sweep(Mapping[str, Curve]):
             return [*notes, f"The figure could not be saved ({error}). The numbers are saved."]
 
     def __repr__(self) -> str:
+        return "\n".join(filter(None, [self._text(), printable(self.message)]))
+
+    def _text(self) -> str:
         rows = [
             [*point, *(str(row.quantities.get(name, "")) for name in self), self._mark(k)]
             for k, (point, row) in enumerate(zip(self._points, self._rows, strict=True))

@@ -64,6 +64,13 @@ def read(tmp_path):
         ("", MONTHS, "%Y-%m-%d"),
         ("Date,Time", HOURS, "%d/%m/%Y,%H:%M"),
         ("Date,Time", HOURS, "%Y-%m-%d,%H.%M.%S"),
+        ("<DATE>,<TIME>", HOURS, "%Y%m%d,%H%M%S"),
+        ("Date,Time", HOURS, "%F,%H%M"),
+        ("Date,Time,AM/PM", HOURS, "%F,%I:%M,%p"),
+        ("#YY,MM,DD,hh,mm", HOURS, "%Y,%m,%d,%H,%M"),
+        ("YEAR,MO,DY", DAYS, "%Y,%-m,%-d"),
+        ("dt", HOURS, "%d%b%Y:%H:%M:%S"),
+        ("", MONTHS, "%Y%m"),
         ("Uhrzeit,Datum", HOURS, "%H:%M:%S,%d.%m.%Y"),
         ("date,hour", HOURS, "%Y-%m-%d,%-H"),
         ("year,month,day,hour", HOURS, "%Y,%-m,%-d,%-H"),
@@ -81,7 +88,7 @@ def read(tmp_path):
 def test_dates_are_counted_in_days(read, heading, moments, form):
     data = read(table(heading, written(moments, form)))
     assert data.times == pytest.approx(days(moments), abs=1e-12)
-    assert "in days from" in data.notes[0] and heading.split(",")[0] in data.notes[0]
+    assert "in days from" in data.notes[0] and heading.split(",")[0].lstrip("#") in data.notes[0]
     assert data.values[:, 0] == pytest.approx(np.sin(range(len(moments))), abs=1e-4)
 
 
@@ -95,7 +102,7 @@ def test_dates_are_counted_in_days(read, heading, moments, form):
         ("", range(1821, 1851), range(1821, 1851), "the column 1"),
         ("t", [f"{y}/{y + 1}" for y in range(1890, 1910)], range(1890, 1910), "in years"),
         ("Year", [f"{y}–{(y + 1) % 100:02}" for y in range(2000, 2010)], range(2000, 2010), "in years"),
-        ("T", range(30), range(30), None),
+        ("T", range(30), range(30), "the column 'T'"),
         ("day,T", [f"{k},{np.cos(k):.2f}" for k in range(30)], range(30), "the column 'day'"),
         ("t,date", [f"{k * k},{day}" for k, day in enumerate(DAYS)], np.arange(30) ** 2, "the column 't'"),
         ("t", [f"{k}/2000" for k in range(1, 40)], np.arange(1, 40) / 2000, None),
@@ -176,7 +183,7 @@ def test_numbers_keep_their_unit(read, heading, cells, times, note):
         ),
         (
             "Date,Time",
-            written(HOURS, "%F,%H%M"),
+            written(HOURS, "%F,%-H%M"),
             "may each be the time|same time",
             {"time": "Date,Time"},
             days(HOURS),
@@ -213,6 +220,28 @@ def test_dates_that_cannot_be_read_are_neither_numbers_nor_draws(read, heading, 
 @pytest.mark.parametrize("heading", ["tag", "rain_per_day", "id", "period"])
 def test_other_columns_leave_draws_as_they_are(read, heading):
     assert read(table(heading, range(1, 30))).times is None
+
+
+@pytest.mark.parametrize(
+    "text, times",
+    [
+        ("YEAR,WEEK,x\n2014,52,1\n2014,53,2\n2015,1,3\n", [0, 7, 14]),  # no week of ISO's
+        ("year_week,x\n2021-01,1\n2021-02,2\n2021-03,3\n", [0, 7, 14]),
+        ("Year,Month,x\n1999,12,1\n2000,1,2\n,2,3\n", [0, 31, 62]),
+        ("Date,x\n45231,1\n45235,2\n45247.5,3\n", [0, 4, 16.5]),
+        ("Age (yr BP),x\n0,3\n20,2\n40,1\n", [-40, -20, 0]),
+        ("Time (ka),x\n0,3\n20,2\n40,1\n", [-40, -20, 0]),
+        (",x\n0 days 00:00:00,1\n0 days 12:00:00,2\n1 days 06:00:00,3\n", [0, 0.5, 1.25]),
+        ("Time,x\n0 sec,1\n0.5 sec,$2\n1.5 sec,0.3D+01\n", [0, 0.5, 1.5]),
+        (",x\n2020-01-06/2020-01-12,1\n2020-01-13/2020-01-19,2\n2020-01-20/2020-01-26,3\n", [0, 7, 14]),
+        ("#! FIELDS time x\n#! SET a 1\n0 1\n1 2\n2 3\n", [0, 1, 2]),
+        ("Time (s)  x  y\n0  1  9\n1  2\n2  3  9\n", [0, 1, 2]),
+        ("datetime\tx\n20d\t14n\nunit\tm\n2020-01-01\t1\n2020-01-02\t2\n2020-01-04\t3\n", [0, 1, 3]),
+    ],
+)
+def test_tables_of_archives_and_instruments(read, text, times):
+    data = read(text)
+    assert data.times.tolist() == times and data.values[:, 0].tolist() == [1, 2, 3]
 
 
 def test_the_unit_of_dates_can_be_chosen(read):
@@ -256,6 +285,11 @@ def test_row_names_and_named_columns(read, text, keywords):
         ("t,x\n1,5\n2,6\n", {"columns": "x=t", "time": "t"}, "named twice"),
         ("site,Year,x\na,1,5\nb,1,6\n", {}, "the same time.*'Year'.*--series"),
         ("date_seen,x\n2000-01-01,5\n2000-01-02 6\n2000-01-03,7\n", {}, "line 3 is not split"),
+        ("Year   x     y\n1990   1.0   50\n1991         51\n", {}, "line 3 has an empty cell"),
+        ("Water Year,Month,x\n2000,11,1\n2000,12,2\n2000,1,3\n", {}, "in no order"),
+        ("Date,time,x\n2000-01-01,9,1\n2000-01-01,17,2\n2000-01-02,8,3\n", {}, "may each be the time"),
+        ("TIME_PERIOD,x\n2020-S1,1\n2020-S2,2\n", {}, "no full date"),
+        (table("t", range(12)) + "\n12,9999", {}, "--missing 9999"),
         (table("t", range(12)) + "\n12,-99.99", {}, "line 14: x is -99.99.*--missing -99.99"),
     ],
 )
@@ -281,6 +315,8 @@ def test_dates_in_named_columns():
     ):
         data = read_observations({"seen": column, "x": np.arange(30.0), "plot": "A"}, ("x",))
         assert data.times.tolist() == days(DAYS)
+    data = read_observations({"t": np.arange(0, 48, 12).astype("m8[h]"), "x": np.ones(4)}, ("x",))
+    assert data.times.tolist() == [0, 0.5, 1, 1.5]
 
 
 def test_a_workbook(tmp_path):
@@ -337,7 +373,7 @@ def test_dates_come_back_or_are_refused_as_ambiguous(start, gaps, form):
 def test_published_forms_give_the_right_estimates(model, file, tol, expected, note):
     result = fpsolve.fit(DATA / f"{model}.toml", DATA / f"{file}.csv", list(expected), tol=tol)
     assert {name: result[name].value for name in expected} == pytest.approx(expected, rel=0.02)
-    assert result.status == 0 and note in result.message
+    assert result.status == 0 and note in result.message and result.message in str(result)
 
 
 @pytest.mark.parametrize(

@@ -67,6 +67,15 @@ def test_sections_that_say_nothing_of_the_domain_are_skipped(tmp_path):
         ) == pytest.approx(1)
 
 
+def test_a_reversed_curve_in_gmshs_vtk_file(tmp_path):
+    cells, points = (
+        [("triangle", [[0, 1, 2]]), ("line", [[0, 1], [2, 1]])],
+        [[0.0, 0, 0], [1, 0, 0], [0, 1, 0]],
+    )
+    meshio.Mesh(points, cells, cell_data={"CellEntityIds": [[1], [7, -7]]}).write(tmp_path / "a.vtk")
+    assert problem_on(tmp_path / "a.vtk", exits=[7], walls="*").mesh.facet_names.count("7") == 2
+
+
 def test_a_valid_file_is_not_called_damaged(tmp_path):
     text = (MESHES / "reversed.msh").read_text()
     (tmp_path / "a.msh").write_text(text + "$PartitionedEntities\n0\n$EndPartitionedEntities\n")

@@ -14,8 +14,8 @@ from fpsolve._arrays import Array
 
 type Moments = NDArray[np.datetime64]
 
-# The letters stand for the year, month, day, quarter, ISO week and day of the year.
-ORDERS = ("ymd", "dmy", "mdy", "ym", "my", "yq", "qy", "yw", "yj")
+# The letters stand for the year, month, day, quarter, ISO week, epidemiologists' week and day of the year.
+ORDERS = ("ymd", "dmy", "mdy", "ym", "my", "yq", "qy", "yw", "ye", "yj")
 UNITS = {
     "second": "s",
     "minute": "m",
@@ -26,14 +26,14 @@ UNITS = {
     "quarter": 3,
     "year": 12,
 }
-_WIDTHS = {"m": 2, "d": 2, "q": 1, "w": 2, "j": 3}  # where the digits run together
+_WIDTHS = {"m": 2, "d": 2, "q": 1, "w": 2, "e": 2, "j": 3}  # where the digits run together
 _MONTHS = (
     "jan|jän|ene feb|fév mar|mär|mrz apr|avr|abr may|mai jun jul aug|aoû|ago sep oct|okt nov dec|dez|déc|dic"
 )
 _MONTH = {name: k for k, names in enumerate(_MONTHS.split(), 1) for name in names.split("|")}
 _MARKS = {"q": "q", "qtr": "q", "quarter": "q", "m": "m", "w": "w", "week": "w"}
 _IDLE = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b| of ")
-_WITH_CLOCK = re.compile(r"(.*?\d)(?:t(\d.*)|,? +(?:at )?(\d\d?(?::| ?[ap]m).*))", re.ASCII)
+_WITH_CLOCK = re.compile(r"(.*?\d)(?:t(\d.*)|(?:,? +(?:at )?|(?<=\d{4}):)(\d\d?(?::| ?[ap]m).*))", re.ASCII)
 _CLOCK = re.compile(
     r"(\d\d?)(?:[:.]?([0-5]\d)(?:[:.]?([0-6]\d(?:[.,]\d+)?))?)? ?([ap]m)?"
     r" ?(?:z|utc|gmt)?(?:([-+]\d\d):?(\d\d)?)?",
@@ -63,6 +63,7 @@ def is_clock(text: str) -> bool:
 def split(text: str) -> Cell:
     """A cell that is no date has no parts."""
     clock: float | None = 0.0
+    text = re.sub(r"(?<=^\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d$", "", text) if len(text) == 21 else text  # a span
     if match := _WITH_CLOCK.fullmatch(text[:100]):
         text, clock = match[1], seconds(match[2] or match[3])
     if (
@@ -105,7 +106,7 @@ def _day(cell: Cell, order: str, near: int) -> date | None:
         return None
     value = {}
     for letter, (digits, mark) in zip(order, cell.parts, strict=True):
-        if mark not in ("", letter) or len(digits) not in (
+        if mark not in ("", letter.replace("e", "w")) or len(digits) not in (
             (2, 4) if letter == "y" else range(1, 3 + (letter == "j"))
         ):
             return None
@@ -115,6 +116,10 @@ def _day(cell: Cell, order: str, near: int) -> date | None:
     try:
         if "w" in value:
             return date.fromisocalendar(value["y"], value["w"], 1)
+        if "e" in value:  # from Sunday, and like ISO's in the year that holds its middle
+            fourth = date(value["y"], 1, 4)
+            sunday = fourth + timedelta(7 * (value["e"] - 1) - fourth.isoweekday() % 7)
+            return sunday if (sunday + timedelta(3)).year == value["y"] else None
         day = date(value["y"], 3 * value["q"] - 2 if "q" in value else value.get("m", 1), value.get("d", 1))
         day += timedelta(value.get("j", 1) - 1)
     except (ValueError, OverflowError):

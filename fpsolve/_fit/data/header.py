@@ -15,8 +15,8 @@ from fpsolve._model.parse.names import listed, printable, quoted
 SERIES_COLUMN = "the series"  # no state can have this name
 # Without those that as often mean something else, such as period, tag and hr.
 _TIME_WORDS = {
-    "time": "time times zeit temps tiempo",
-    "date": "date dates datetime timestamp datum fecha yearmonth yyyymm yyyymmdd",
+    "time": "time times zeit temps tiempo timepoint elapsed mjd",
+    "date": "date dates datetime timestamp datum fecha yearmonth yearweek yearquarter yyyymm yyyymmdd",
     "year": "year years yr yrs yyyy jahr année annee año anno",
     "quarter": "quarter quarters qtr quartal trimestre",
     "month": "month months monat mois",
@@ -28,6 +28,15 @@ _TIME_WORDS = {
     "generation": "generation generations",
 }
 _MEANINGS = {word: meaning for meaning, words in _TIME_WORDS.items() for word in words.split()}
+_BESIDE_A_YEAR = {"yy": "year", "mo": "month", "mon": "month", "mm": "month", "dd": "day", "dy": "day"}
+_BESIDE_A_YEAR |= {
+    "hh": "hour",
+    "hr": "hour",
+    "mn": "minute",
+    "min": "minute",
+    "ss": "second",
+    "sec": "second",
+}
 
 
 def _bare(heading: str) -> str:
@@ -49,10 +58,30 @@ def time_meaning(heading: str) -> tuple[str, bool]:
         return "", False
     if "date" in meanings:
         return "date", False
-    if words[0] == "t" or "time" in (meanings[0], meanings[-1]):
+    if words[0] == "t" or "time" in (meanings[0], meanings[-1]) or is_age(heading):
         return "time", False
     is_count = {"since", "after", "of", "elapsed", "decimal", "number", "no", "index", "study"} & set(words)
     return (meanings[0] or meanings[-1]) if is_count else "", False
+
+
+def is_age(heading: str) -> bool:
+    """As in `Age (yr BP)` or `Time (ka)`, which count back from the present."""
+    return bool(
+        re.search(
+            r"(?i:(age|years?|yrs?|time|ka)\W*_?(bp|b2k|ago|before present)\b)|[(\[_ ](ka|Ma)\b", heading
+        )
+    )
+
+
+def part_meanings(headings: Sequence[str]) -> list[str]:
+    """Of headings that may be the parts of one date, as in `YY MM DD hh mm`."""
+    meanings, has_year = [], any(time_meaning(h)[0] == "year" or _bare(h).lower() == "yy" for h in headings)
+    for heading in headings:
+        short = _BESIDE_A_YEAR.get(_bare(heading).lower(), "") * has_year
+        meanings.append(
+            time_meaning(heading)[0] or ("minute" if short == "month" and "hour" in meanings else short)
+        )
+    return meanings
 
 
 def time_unit(heading: str) -> str:

@@ -49,8 +49,9 @@ def _number_pattern(mark: str) -> re.Pattern[str]:
     other = "," if mark == "." else "."
     whole = rf"\d*|[1-9]\d{{0,2}}(?P<group>[ '’{other}])\d{{3}}(?:(?P=group)\d{{3}})*"
     return re.compile(
-        rf"(?P<sign>[-+]?) ?(?P<whole>{whole})(?:[{mark}](?P<part>\d*))?"
-        r"(?:(?:e| ?[×x*·] ?10\^)(?P<power>[-+]?\d{1,4}))?(?: ?(?P<percent>%)|/(?P<divisor>[1-9]\d{0,15}))?",
+        rf"(?P<sign>[-+]?) ?[$€£]?(?P<whole>{whole})(?:[{mark}](?P<part>\d*))?"
+        r"(?:(?:e|d(?=[-+])| ?[×x*·] ?10\^)(?P<power>[-+]?\d{1,4}))?"
+        r"(?: ?(?P<percent>%)|/(?P<divisor>[1-9]\d{0,15}))?",
         re.ASCII,
     )
 

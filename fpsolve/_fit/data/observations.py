@@ -15,23 +15,14 @@ from fpsolve._errors import InputError
 from fpsolve._fit.data import header, numbers
 from fpsolve._fit.data.layout import Layout
 from fpsolve._fit.data.spreadsheet import Sheet, read_sheet, series_numbers
-from fpsolve._fit.data.time_column import Table, read_times
+from fpsolve._fit.data.time_column import read_times
+from fpsolve._fit.data.times import Table
 from fpsolve._fit.data.workbook import cell_text
 from fpsolve._model.parse.names import blame, quoted
 
-_MARKS_OF_GAPS = [
-    -9.0,
-    -9.9,
-    -9.99,
-    -99.0,
-    -99.9,
-    -99.99,
-    -999.0,
-    -999.9,
-    -999.99,
-    -9999.0,
-    -99999.0,
-    -32768.0,
+_MARKS_OF_GAPS = [-9, -9.9, -9.99, -99, -99.9, -99.99, -32768]
+_MARKS_OF_GAPS += [
+    sign * size for sign in (1, -1) for size in (999, 999.9, 999.99, 9999, 9999.9, 99999, 1e20, 1e30)
 ]
 
 
@@ -112,22 +103,16 @@ def _from_columns(data: Any, states: Sequence[str], layout: Layout) -> Sheet:
 
 def _mark_gaps(state: str, column: Array, places: Sequence[str], missing: Sequence[str]) -> None:
     """Public series often have a number such as -999 in their gaps."""
-    column[
-        np.isin(
-            column,
-            [
-                numbers.number(text.replace(",", "."), ".") or (0 if text == "0" else np.nan)
-                for text in missing
-            ],
-        )
-    ] = np.nan
-    for mark in np.intersect1d(column, _MARKS_OF_GAPS)[: not missing]:
-        others = column[(column != mark) & ~np.isnan(column)]
-        if len(others) >= 8 and others.min() - mark > max(
-            np.ptp(others) / 2, 5 * abs(np.diff(others)).mean()
-        ):
+    marks = [numbers.number(text.replace(",", "."), ".") for text in missing]
+    column[np.isin(column, [mark for mark in marks if mark is not None])] = np.nan
+    for mark in () if missing else np.intersect1d(column, _MARKS_OF_GAPS):
+        if len(others := column[(column != mark) & ~np.isnan(column)]) < 8:
+            continue
+        # A heuristic, which only asks. An outbreak may well reach 999, so that must be much further out.
+        far = max(np.ptp(others) * (0.5 if mark < 0 else 5), 5 * abs(np.diff(others)).mean())
+        if max(others.min() - mark, mark - others.max()) > far:
             raise InputError(
-                f"{places[int(np.argmax(column == mark))]}: {state} is {mark:g}, far below the rest, which "
+                f"{places[int(np.argmax(column == mark))]}: {state} is {mark:g}, far from the rest, which "
                 f"may stand for no value. If so, give --missing {mark:g}; if it was measured, give --missing "
                 "NA."
             )

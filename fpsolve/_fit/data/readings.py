@@ -22,7 +22,7 @@ _PLAIN = {rf"{_YEAR}\d{{4}}(\d\d){{0,3}}": "ymd", rf"\d\d?/{_YEAR}": "my", rf"{_
 _DISGUISED = {
     rf"\d{{3,4}}{_YEAR}": ("dmy", "mdy"),
     rf"{_YEAR}[./,]?[1-4]": ("yq",),
-    rf"{_YEAR}(\d\d|[.,]\d\d?)": ("ym", "yw"),
+    rf"{_YEAR}(\d\d|[.,]\d\d?)": ("ym", "yw", "ye"),
     rf"{_YEAR}[.,]?\d{{3}}": ("yj",),
     r"\d{6}": ("ymd",),
 }
@@ -72,6 +72,8 @@ class Reader:
         """None for numbers."""
         if order is not None:
             found, row = dates.read(self._cells(order), order)
+            if order == "yw" and row < len(self._texts):  # a week 53 may be the epidemiologists'
+                found, row = max((found, row), dates.read(self._cells(order), "ye"), key=lambda pair: pair[1])
             if row < len(self._texts):
                 raise InputError(
                     f"{self._cell(row)} is no date in the order {order}. Correct it, or the order."
@@ -85,7 +87,7 @@ class Reader:
     def _written_out(self) -> Moments:
         sample = dates.split(self._distinct[0]).parts
         marks, has_century = {mark for _, mark in sample}, any(len(digits) > 3 for digits, _ in sample)
-        usual = [order for order in dates.ORDERS if marks >= set(order) & set("qwj")]
+        usual = [order for order in dates.ORDERS if marks >= set(order) & set("qwej")]
         if "m" in marks and not has_century:  # 31-Jan-24 begins with its day
             usual.remove("ymd")
         fitting = self._fitting(usual)
@@ -179,7 +181,7 @@ class Reader:
     def _refuse_misfit(self, orders: list[str]) -> NoReturn:
         cells = self._cells("")
         row = max(dates.read(cells, order)[1] for order in orders)
-        rarer = "".join(f" It does fit --time-format {order}." for order in self._fitting(("yw", "yj")))
+        rarer = "".join(f" It does fit --time-format {order}." for order in self._fitting(("yw", "ye", "yj")))
         raise InputError(
             f"{self._cell(row)} is no full "
             f"date{', in the order of those above' * (row > self._rows[0])}.{rarer} Write times as numbers "

@@ -21,14 +21,15 @@ from fpsolve._fit.data.header import SERIES_COLUMN
 from fpsolve._fit.data.layout import NONE, Layout
 from fpsolve._fit.data.numbers import is_number
 from fpsolve._fit.data.readings import may_be_dates
-from fpsolve._fit.data.time_column import Table, read_times
+from fpsolve._fit.data.time_column import read_times
+from fpsolve._fit.data.times import Table
 from fpsolve._fit.data.workbook import Row, sheet_rows
 from fpsolve._model.parse.encoding import decode, read_bytes
 from fpsolve._model.parse.names import listed, quoted
 
 FILE_BYTES = 50_000_000
 _SEPARATORS = ";\t,|"
-_LINES_ABOVE_HEADER = 200
+_LINES_ABOVE_HEADER, _LINES_BELOW_HEADER = 200, 20  # of titles, and of units and the like
 _CHARACTERS_TO_HEADER = 50_000  # up to its end
 _SUMMARIES = {"total", "totals", "sum", "mean", "average", "median"}
 
@@ -77,6 +78,8 @@ def parse_sheet(text: str, states: Sequence[str], layout: Layout) -> Sheet:
     rows = list(_rows(text, separator, after=line))
     if has_names := _has_row_names(headings, rows, bool(quoted_name), separator):
         headings = ["", *headings]
+    if separator == " ":
+        _check_aligned(text.split("\n"), rows, len(headings))
     sheet = _sheet(headings, rows, separator, states, layout)
     note = "The rows have a cell more than the header. The first is taken for the row's name, as in R."
     return replace(sheet, notes=[note] * has_names + sheet.notes)
@@ -148,7 +151,10 @@ def _rows(text: str, separator: str, after: int = 0) -> Iterator[Row]:
 def _splits(lines: list[str], separators: str) -> Iterator[tuple[str, Row]]:
     """Each line by each separator. A header on one line is assumed."""
     for (number, line), separator in itertools.product(enumerate(lines, 1), separators):
-        for _, cells in _rows(line.removeprefix("#").rstrip(), separator):
+        bare = re.sub(r"^#(! FIELDS)?", "", line).rstrip()
+        if separator == " ":  # a unit in brackets belongs to the heading before it
+            bare = re.sub(r"(?<=\w) +(?=[(\[])", "", bare)
+        for _, cells in _rows(bare, separator):
             cells += [""] * (len(line) - len(line.rstrip(separator)) if separator == "\t" else 0)
             yield separator, (number, cells)
 
@@ -223,6 +229,21 @@ def _has_row_names(headings: list[str], rows: list[Row], are_quoted: bool, separ
     return are_quoted or are_counted and (separator != "," or has_points)
 
 
+def _check_aligned(lines: list[str], rows: list[Row], width: int) -> None:
+    """Among spaces an empty cell leaves no trace, and the next would take its place."""
+    full = next((lines[line - 1] for line, cells in rows if len(cells) == width and is_number(cells[-1])), "")
+    starts = [word.start() for word in re.finditer(r"\S+", full.expandtabs())]
+    for line, cells in rows:
+        own = lines[line - 1].expandtabs().rstrip()
+        if (
+            len(cells) < len(starts)
+            and "  " in own
+            and len(own) > starts[len(cells)]
+            and is_number(cells[-1])
+        ):
+            raise InputError(f"line {line} has an empty cell, and spaces do not show which. Write NA there.")
+
+
 def _check_quotes(rows: list[Row], separator: str, last_column: int) -> None:
     """A cell may hold several lines, but none that looks like an observation."""
     for line, cells in rows:
@@ -253,7 +274,14 @@ def _body(
     def is_prose(row: Row) -> bool:
         return not any(re.match(r"[-+(]? ?[.,]?\d(?!/[a-z])", _cell(row[1], index)) for index in numeric)
 
+    def is_preamble(row: Row) -> bool:
+        return not any(_is_value(_cell(row[1], index)) for index in numeric) and not any(
+            map(is_number, row[1][:1])
+        )
+
     if body and is_prose(body[0]):
+        skipped.append(body.pop(0)[0])
+    while body and len(skipped) < _LINES_BELOW_HEADER and len(numeric) > 1 and is_preamble(body[0]):
         skipped.append(body.pop(0)[0])
     while body and is_prose(body[-1]):
         skipped.append(body.pop()[0])

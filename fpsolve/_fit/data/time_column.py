@@ -1,12 +1,14 @@
-"""The time of each row: from which columns, and in what unit."""
+"""Which columns of a table are its time. What may be one is taken or refused, and never passed over."""
 
 from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import cache
+from typing import NoReturn
 
 import numpy as np
 
@@ -14,42 +16,27 @@ from fpsolve._arrays import Array
 from fpsolve._errors import InputError
 from fpsolve._fit.data import dates, header
 from fpsolve._fit.data.layout import Layout
-from fpsolve._fit.data.numbers import is_number
-from fpsolve._fit.data.readings import Reader, may_be_dates
-from fpsolve._model.parse.names import in_words, quoted
+from fpsolve._fit.data.readings import may_be_dates
+from fpsolve._fit.data.times import (
+    CALENDARS,
+    DURATION,
+    SECONDS,
+    Table,
+    Times,
+    is_half_day,
+    packed_clock,
+    read_columns,
+)
 
-# The meanings of columns that together make a date, with its order; and of those that add a time of day.
-_CALENDARS = {
-    ("year", "month", "day"): "ymd",
-    ("year", "month"): "ym",
-    ("year", "quarter"): "yq",
-    ("year", "week"): "yw",
-    ("year", "day"): "yj",
-    ("month", "day"): "md",
-}
-_SECONDS = {"hour": 3600, "minute": 60, "second": 1}
-
-
-@dataclass(frozen=True)
-class Table:
-    headings: Sequence[str]
-    texts: Callable[[int], Sequence[str]]  # the tidy cells of a column
-    values: Callable[[int], Array]  # the same as numbers
-    places: Sequence[str]  # of each row, for messages
-
-
-@dataclass(frozen=True)
-class Times:
-    columns: tuple[int, ...]
-    values: Array
-    unit: str  # as a message gives it, or "" if it is not known
-    origin: str = ""  # of dates
+type Columns = tuple[int, ...]
+_NEVER_WRAP = ("time", "date", "year", "generation")  # where the months or the days may begin again
 
 
 def read_times(
     table: Table, spare: Sequence[int], series: Array, layout: Layout
 ) -> tuple[Times | None, list[str]]:
     """None for independent draws. The notes say what was taken."""
+    table = replace(table, texts=cache(table.texts))
     chooser = _Chooser(table, series, layout)
     times = chooser.given() if layout.time else chooser.found(spare)
     if (layout.time_unit or layout.time_format not in (None, "number")) and not (times and times.origin):
@@ -57,210 +44,175 @@ def read_times(
         raise InputError(f"{flag}: this is for dates, and the data have none. Leave it out, or give --time.")
     if times is None:
         return None, []
-    name = chooser.named(times.columns)
+    name, unit = table.named(times.columns), times.unit
+    if times.may_wrap and not (chooser.steps(times.values) >= 0).all():
+        raise InputError(f"the times in {name} have no full date, and are in no order. Add one.")
     if times.origin:
         other = " --time-unit changes that." * (layout.time_unit is None)
-        return times, [
-            f"The time is {name}, in {times.unit}s from {times.origin}, so rates are per {times.unit}.{other}"
-        ]
-    if table.headings[times.columns[0]].strip().lower() in ("t", "time") and not (
-        times.unit or chooser.had_rivals
-    ):
-        return times, []
-    return times, [f"The time is {name}, in {times.unit or 'the unit that its numbers have'}."]
+        return times, [f"The time is {name}, in {unit}s from {times.origin}, so rates are per {unit}.{other}"]
+    is_evident = table.headings[times.columns[0]].strip() in ("t", "time", "Time") and not chooser.had_rivals
+    return times, [f"The time is {name}, in {unit or 'the unit that its numbers have'}."] * bool(
+        unit or not is_evident
+    )
 
 
 class _Chooser:
     def __init__(self, table: Table, series: Array, layout: Layout) -> None:
-        self._headings, self._texts, self._table = table.headings, cache(table.texts), table
-        self._series, self._layout, self.had_rivals = series, layout, False
-
-    def named(self, columns: Sequence[int]) -> str:
-        names = [
-            quoted(self._headings[k].strip(), 40) if self._headings[k].strip() else f"{k + 1}"
-            for k in columns
-        ]
-        return f"the column{'s' * (len(names) > 1)} {in_words(names)}"
-
-    def _option(self, columns: Sequence[int]) -> str:
-        return "--time " + ",".join(header.option(self._headings[k], k) for k in columns)
+        self._table, self._series, self._layout, self.had_rivals = table, series, layout, False
 
     def given(self) -> Times | None:
-        columns = tuple(header.time_columns(self._headings, self._layout))
-        return self._read(columns) if columns else None
+        columns = tuple(header.time_columns(self._table.headings, self._layout))
+        return read_columns(self._table, columns, self._layout) if columns else None
 
     def found(self, spare: Sequence[int]) -> Times | None:
         """A heading `t` settles it. Any other must agree with its rivals on how the rows lie in time."""
-        meanings = {k: header.time_meaning(self._headings[k]) for k in spare if any(self._texts(k))}
-        plain = [k for k, meaning in meanings.items() if meaning == ("time", True) and not self._is_clock(k)]
-        if len(plain) > 1:
+        table, spare = self._table, [k for k in spare if any(self._table.texts(k))]
+        plain = [k for k in spare if header.time_meaning(table.headings[k]) == ("time", True)]
+        clocks = [k for k in spare if table.begins_with(k, dates.is_clock)]
+        days = self._days(spare, plain)
+        clocks += [
+            k
+            for k in plain
+            if days and table.headings[k].strip() != "t" and self._is_packed_clock(k, days[0])
+        ]
+        if len(plain := [k for k in plain if k not in clocks]) > 1:
             self._refuse_rivals((plain[0],), (plain[1],), "both stand for the time")
-        candidates = list(dict.fromkeys(self._candidates(meanings, plain)))
+        candidates = list(
+            dict.fromkeys(
+                [
+                    *[tuple(plain)] * len(plain),
+                    *self._with_clocks(days, spare, clocks),
+                    *self._others(spare, clocks, days),
+                ]
+            )
+        )
         self.had_rivals = len(candidates) > 1
-        if plain and re.match(r"\W*t\b", self._headings[plain[0]]):
-            return self._read((plain[0],))
+        if plain and re.match(r"\W*t\b", table.headings[plain[0]]):
+            return read_columns(table, (plain[0],), self._layout)
         readable, failure = [], None
         for columns in candidates:
             try:
-                readable.append(self._read(columns))
+                readable.append(read_columns(table, columns, self._layout))
             except InputError as error:
-                if columns == tuple(plain) or not readable and may_be_dates(self._texts(columns[0])):
+                if not readable and (columns == tuple(plain) or may_be_dates(table.texts(columns[0]))):
                     raise
                 failure = failure or error
-        sure = [t for t in readable if t.origin or meanings[t.columns[0]][1] or self._is_sorted(t.values)]
-        distinct = [times for times in sure if self._is_distinct(times.values)]
-        if plain and distinct and distinct[0].columns != tuple(plain):  # perhaps a time of day, as a number
-            self._refuse_rivals(tuple(plain), distinct[0].columns, "may each be the time")
-        for rival in (rival for rival in distinct[1:] if not set(rival.columns) < set(distinct[0].columns)):
-            if (
-                not _are_alike(distinct[0].values, rival.values)
-                or self._headings[rival.columns[0]].strip() == "T"
-            ):
-                self._refuse_rivals(distinct[0].columns, rival.columns, "may each be the time")
-        if sure:
-            return (distinct or sure)[0]
+        if sure := [times for times in readable if self._is_sure(times)]:
+            best = next((times for times in sure if self._is_distinct(times.values)), sure[0])
+            self._check_rivals(best, sure)
+            return best
         if failure:
             raise InputError(f"{failure} For independent draws give --time none.")
         for times in readable[:1]:
             raise InputError(
-                f"{self.named(times.columns)} may hold times, but they are in no order. For a time series "
-                f"give {self._option(times.columns)}, and for independent draws --time none."
+                f"{table.named(times.columns)} may hold times, but they are in no order. For a time series "
+                f"give {self._option(times.columns)}, with any column of years before it, or tell runs apart "
+                "with --series. For independent draws give --time none."
             )
         return None
 
-    def _candidates(
-        self, meanings: dict[int, tuple[str, bool]], plain: list[int]
-    ) -> Iterator[tuple[int, ...]]:
-        """The likeliest first."""
-        yield from ((k,) for k in plain)
-        first = {meaning: k for k, (meaning, _) in reversed(meanings.items())}
-        hours = itertools.takewhile(first.__contains__, _SECONDS)
-        clock = tuple(k for k in meanings if self._is_clock(k))[:1] or tuple(first[part] for part in hours)
-        dated = [(k,) for k in meanings if k not in plain and may_be_dates(self._texts(k))]
-        parts = next((parts for parts in _CALENDARS if first.keys() >= set(parts)), ())
-        days = [*dated, *[tuple(first[part] for part in parts)] * bool(parts)]
+    def _days(self, spare: list[int], plain: list[int]) -> list[Columns]:
+        """The columns of dates, and those that make one together."""
+        first = self._first_of_each(spare)
+        parts = next((parts for parts in CALENDARS if first.keys() >= set(parts)), ())
+        dated = [(k,) for k in spare if k not in plain and may_be_dates(self._table.texts(k))]
+        return [*dated, *[tuple(first[part] for part in parts)] * bool(parts)]
+
+    def _first_of_each(self, spare: list[int]) -> dict[str, int]:
+        meanings = header.part_meanings([self._table.headings[k] for k in spare])
+        return dict(reversed(list(zip(meanings, spare, strict=True))))
+
+    def _with_clocks(self, days: list[Columns], spare: list[int], clocks: list[int]) -> Iterator[Columns]:
+        first = self._first_of_each(spare)
+        clock = clocks[:1] or [first[part] for part in itertools.takewhile(first.__contains__, SECONDS)]
+        halves = [k for k in spare if self._table.begins_with(k, is_half_day)][:1]
         for columns in days:
-            if clock and not any(":" in text for text in self._texts(columns[0])[:100]):
-                yield *columns, *clock
+            if clock and not any(":" in text for text in self._table.texts(columns[0])[:100]):
+                yield *columns, *clock, *halves
             yield columns
-        for is_plain in (True, False):
-            for k, (meaning, plainly) in meanings.items():
-                if (
-                    meaning
-                    and plainly == is_plain
-                    and (plainly or is_number(next(filter(None, self._texts(k)))))
-                ):
-                    yield (k,)
-        if not days and clock:
-            yield clock[:1]
-        if (
-            0 in meanings
-            and not self._headings[0].strip()
-            and all(re.fullmatch(r"(1[5-9]|20)\d\d", t) for t in self._texts(0))
-        ):
-            yield (0,)  # years as the rows' names
 
-    def _is_clock(self, k: int) -> bool:
-        return all(map(dates.is_clock, itertools.islice(filter(None, self._texts(k)), 20)))
+    def _others(self, spare: list[int], clocks: list[int], days: list[Columns]) -> Iterator[Columns]:
+        table, begins_with_a_digit = self._table, re.compile(r"[-+.]?\d").match
+        meanings = {k: header.time_meaning(table.headings[k]) for k in spare if k not in clocks}
+        yield from ((k,) for k, (_, is_plain) in meanings.items() if is_plain)
+        yield from (
+            (k,)
+            for k, (meaning, _) in meanings.items()
+            if meaning and table.begins_with(k, begins_with_a_digit)
+        )
+        if not days:
+            yield from ((k,) for k in spare if k in clocks or table.begins_with(k, DURATION.fullmatch))
+        # The rows' names, unless they merely count.
+        yield from ((k,) for k in meanings if not table.headings[k].strip() and self._may_be_named_times(k))
 
-    def _steps(self, values: Array) -> Array:
-        """From each row to the next of its series."""
-        rows = np.flatnonzero(~np.isnan(values))
-        rows = rows[np.argsort(self._series[rows], kind="stable")]
+    def _may_be_named_times(self, k: int) -> bool:
+        texts = self._table.texts(k)
+        if all(re.fullmatch(r"(1[5-9]|20)\d\d(0[1-9]|1[0-2])?", text) for text in texts):
+            return True
+        with suppress(InputError):
+            return bool((self._table.values(k) % 1).any()) and self._is_sorted(self._table.values(k))
+        return False
+
+    def _is_packed_clock(self, k: int, day: Columns) -> bool:
+        """As 0930 beside a date that several rows share. Without the zero it may be a count as well."""
+        texts, days = self._table.texts(k), list(zip(*map(self._table.texts, day), strict=True))
+        if (padded := packed_clock(texts)) is None or len(set(days)) == len(days):
+            return False
+        if padded == list(texts) and any(text.startswith("0") for text in texts):
+            return True
+        if len(set(self.steps(self._table.values(k)))) > 1:
+            self._refuse_rivals((k,), (*day, k), "may each be the time")
+        return False
+
+    def _is_sure(self, times: Times) -> bool:
+        meaning, is_plain = header.time_meaning(self._table.headings[times.columns[0]])
+        if times.origin or is_plain and meaning in _NEVER_WRAP or self._is_sorted(times.values):
+            return True
+        return is_plain and not self.steps(times.values).size  # a single row
+
+    def _check_rivals(self, best: Times, rivals: list[Times]) -> None:
+        """A coarser one must not fall as the best rises. One as fine may differ only in origin and unit."""
+        for rival in (rival for rival in rivals if not set(rival.columns) <= set(best.columns)):
+            if not self._is_distinct(best.values):
+                return
+            if self._is_distinct(rival.values):
+                agrees = (
+                    _are_alike(best.values, rival.values)
+                    and self._table.headings[rival.columns[0]].strip() != "T"
+                )
+            else:
+                is_calendar = rival.origin or header.time_meaning(self._table.headings[rival.columns[0]]) == (
+                    "year",
+                    True,
+                )
+                agrees = bool(
+                    best.origin or not is_calendar or (self.steps(rival.values, best.values) >= 0).all()
+                )
+            if not agrees:
+                self._refuse_rivals(best.columns, rival.columns, "may each be the time")
+
+    def steps(self, values: Array, by: Array | None = None) -> Array:
+        """From each row to the next of its series, as they stand or in the order of `by`."""
+        by = np.zeros(len(values)) if by is None else by
+        rows = np.flatnonzero(~np.isnan(values + by))
+        rows = rows[np.lexsort((by[rows], self._series[rows]))]
         return np.diff(values[rows])[np.diff(self._series[rows]) == 0]
 
     def _is_sorted(self, values: Array) -> bool:
-        steps = self._steps(values)
+        steps = self.steps(values)
         return bool(steps.any() and ((steps >= 0).all() or (steps <= 0).all()))
 
     def _is_distinct(self, values: Array) -> bool:
-        pairs = np.column_stack([self._series, values])[~np.isnan(values)]
-        return len(np.unique(pairs, axis=0)) == len(pairs)
+        return bool(self.steps(values, values).all())
 
-    def _refuse_rivals(self, one: tuple[int, ...], other: tuple[int, ...], cause: str) -> None:
+    def _option(self, columns: Columns) -> str:
+        return "--time " + ",".join(header.option(self._table.headings[k], k) for k in columns)
+
+    def _refuse_rivals(self, one: Columns, other: Columns, cause: str) -> NoReturn:
         raise InputError(
-            f"{self.named(one)} and {self.named(other)} {cause}. "
+            f"{self._table.named(one)} and {self._table.named(other)} {cause}. "
             f"Choose with {self._option(one)} or {self._option(other)}."
         )
-
-    def _read(self, columns: tuple[int, ...]) -> Times:
-        order, (k, *others) = self._layout.time_format, columns
-        if others:
-            return self._combined(columns)
-        if all(re.fullmatch(r"(\d{1,5}:[0-5]\d:[0-5]\d(\.\d+)?)?", text) for text in self._texts(k)):
-            return self._from_dates(columns, self._stopwatch(k), is_dated=False)
-        meaning = header.time_meaning(self._headings[k])[0]
-        reader = Reader(self._texts(k), self._table.places, meaning in ("date", "month"))
-        if order is None and (years := reader.seasons()) is not None:
-            return Times(columns, years, "years")
-        if order == "number" or (moments := reader.moments(order)) is None:
-            return Times(columns, self._table.values(k), header.time_unit(self._headings[k]))
-        return self._from_dates(columns, moments)
-
-    def _from_dates(self, columns: tuple[int, ...], moments: dates.Moments, is_dated: bool = True) -> Times:
-        """Moments that are not `is_dated` may have come round past midnight or the new year."""
-        if np.isnat(moments).all():
-            raise InputError(f"no row has a date in {self.named(columns)}. Name another with --time.")
-        unit, first = self._layout.time_unit or "day", np.nanmin(moments)
-        values, origin = dates.elapsed(moments, unit), np.datetime_as_string(first, "auto").replace("T", " ")
-        if not is_dated and not (self._steps(values) >= 0).all():
-            raise InputError(
-                f"the times in {self.named(columns)} have no full date, and are in no order. Add one."
-            )
-        return Times(columns, values, unit, origin if is_dated else "the first")
-
-    def _stopwatch(self, k: int) -> dates.Moments:
-        parts = [(text or "nan:0:0").split(":") for text in self._texts(k)]
-        return dates.later(
-            np.zeros(len(parts), "M8[us]"), np.array(parts, dtype=float) @ list(_SECONDS.values())
-        )
-
-    def _combined(self, columns: tuple[int, ...]) -> Times:
-        """A date in one column or in several, and then perhaps a time of day."""
-        order, places = self._layout.time_format, self._table.places
-        meanings = [
-            "clock" if self._is_clock(k) else header.time_meaning(self._headings[k])[0] for k in columns
-        ]
-        if may_be_dates(self._texts(columns[0])):
-            count = 1
-        elif order in dates.ORDERS:
-            count = len(str(order))
-        else:
-            named = next((parts for parts in _CALENDARS if tuple(meanings[: len(parts)]) == parts), None)
-            count = len(named or columns[:3])
-            order = _CALENDARS[named] if named else None
-        texts = [
-            " ".join(cells) if all(cells) else ""
-            for cells in zip(*(self._texts(k) for k in columns[:count]), strict=True)
-        ]
-        if is_yearless := order == "md":
-            year = "2000" if "2 29" in texts or "feb 29" in texts else "2001"
-            texts, order = [text and f"{year} {text}" for text in texts], "ymd"
-        if (moments := Reader(texts, places, is_dated=True).moments(order)) is None:
-            raise InputError(
-                f"{self.named(columns)} make no date. Give the order of its parts with --time-format."
-            )
-        for k, size in zip(columns[count:], _SECONDS.values(), strict=False):
-            moments = dates.later(moments, self._seconds(k, size))
-        return self._from_dates(columns, moments, is_dated=not is_yearless)
-
-    def _seconds(self, k: int, size: int) -> Array:
-        """Of a time of day, or of a count of hours, minutes or seconds."""
-        texts = self._texts(k)
-        if (
-            self._is_clock(k)
-            or size == 3600
-            and all(len(text) in (0, 4, 6) and "." not in text for text in texts)
-        ):
-            found = np.array([dates.seconds(text) for text in texts], dtype=float)
-        else:
-            found = size * self._table.values(k)
-            found[(found < 0) | (found > (24 if size == 3600 else 60) * size)] = np.nan
-        for row in np.flatnonzero(np.isnan(found) & np.array(list(map(bool, texts)))).tolist():
-            raise InputError(
-                f"{self._table.places[row]}: {quoted(texts[row])} is no time of day. Write it as 13:30."
-            )
-        return found
 
 
 def _are_alike(one: Array, other: Array) -> bool:

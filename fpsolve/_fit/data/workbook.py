@@ -26,6 +26,13 @@ def cell_text(value: Any) -> str:
         return repr(float(value)).removesuffix(".0")
     if isinstance(value, datetime.datetime) and str(value).endswith(" 00:00:00"):
         return str(value)[:10]
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        seconds = float(np.timedelta64(value, "us") / np.timedelta64(1, "s"))
+        return (
+            f"{seconds // 3600:.0f}:{seconds // 60 % 60:02.0f}:{seconds % 60:09.6f}"
+            if seconds >= 0
+            else str(value)
+        )
     return "" if value is None else str(value)
 
 

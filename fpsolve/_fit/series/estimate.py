@@ -19,6 +19,7 @@ from fpsolve._fit.newton import ROUGHLY, NoLikelihoodError, maximise, scores_of
 from fpsolve._fit.refine import NEGLIGIBLE, Fit, differences_for, refine
 from fpsolve._fit.series.exact import ExactLikelihood
 from fpsolve._fit.series.quasi_likelihood import QuasiLikelihood
+from fpsolve._fit.series.residuals import residual_checks
 from fpsolve._fit.series.score_test import ScoreTest
 from fpsolve._fit.series.time_series import TimeSeries
 from fpsolve._fit.series.two_level import LONG, TwoLevelLikelihood, sample_of
@@ -56,7 +57,11 @@ def fit_series(
 
 def _is_refuted(likelihood: QuasiLikelihood, theta: Array) -> bool:
     """Scatter in a direction without noise drives the estimate to extremes, where refining is futile."""
-    return ScoreTest(likelihood.refined("steps", theta).refined("steps", theta), theta).is_conclusive
+    finer = likelihood.refined("steps", theta).refined("steps", theta)
+    with suppress(NoLikelihoodError):
+        theta = maximise(likelihood.terms, theta, differences_for(finer.family, finer.smooth), ROUGHLY).theta
+    is_astray = residual_checks(finer.family.generic, finer.series, finer.predict(theta).residuals)
+    return bool(is_astray) or ScoreTest(finer, theta).is_conclusive
 
 
 def _two_level_fit(whole: QuasiLikelihood, sample: QuasiLikelihood, theta: Array) -> Fit:

@@ -29,6 +29,15 @@ def is_index(tokens: Sequence[Token], position: int) -> bool:
     return is_single or (first.text, second.kind) == ("t", "-")
 
 
+def is_part(tokens: Sequence[Token], position: int) -> bool:
+    """Whether the exponent there is a sign alone, as in (K - x)^+."""
+    sign, following = [
+        *(token for token in tokens[position : position + 3] if token.kind != "{"),
+        *tokens[-1:] * 2,
+    ][:2]
+    return sign.kind in ("+", "-") and following.kind not in (*OPERANDS, "|")
+
+
 def missing_sign(text: str, tokens: Sequence[Token], position: int, near: str) -> str:
     """The refusal of the operand at that position, which follows another."""
     padded = [tokens[-1]] * 4 + list(tokens[: position + 1])
@@ -40,9 +49,14 @@ def missing_sign(text: str, tokens: Sequence[Token], position: int, near: str) -
         if raised is not third or before.text.startswith("-"):
             return f"{near} may be an inverse or a reciprocal. Write arc{name}(...) or 1/{name}(...)."
         return f"{near} raises a function to a power. Write {name}(...)^{before.text}."
-    if _is_power_in_time(tokens, position):
-        return f"{near} has a power before the time. Write the power last, as in x(t)^2 or x(t - 1)^2."
-    if before.kind == "number" and (token.kind == "number" or re.match(r"_\d|[dD]\d*$", token.text)):
+    if _is_time(tokens, position):
+        return (
+            f"{near} has a time after what is no state. Put it next to the state, as in x(t)^2 or "
+            "sqrt(x(t - 1)), or put * for a product."
+        )
+    if before.kind == "number" and (
+        token.kind == "number" or re.match(r"_\d|[dD][-+]?\d+$", _word(text, token))
+    ):
         return f"{near} is not one number. Write it as in 1000, 1.5, 3/2 or 1e-3, or put * between two."
     if before.text == "d" and token.text.startswith(("t", "W", "B")):
         return f"{near} has a space in a differential. Write d{token.text}."
@@ -58,6 +72,11 @@ def missing_sign(text: str, tokens: Sequence[Token], position: int, near: str) -
     return advice
 
 
+def _word(text: str, token: Token) -> str:
+    """The token with a signed number that follows at once, as in 1d-3."""
+    return token.text + "".join(re.findall(r"^[-+]\d+", text[token.end :]))
+
+
 def _unclear_signs(tokens: Sequence[Token]) -> Iterator[str]:
     """Those whose reach the suggestion has to guess, as in a/2b."""
     for position, (sign, right) in enumerate(zip(tokens, tokens[2:], strict=False), 2):
@@ -69,13 +88,10 @@ def _unclear_signs(tokens: Sequence[Token]) -> Iterator[str]:
             yield sign.kind
 
 
-def _is_power_in_time(tokens: Sequence[Token], position: int) -> bool:
-    """As x²(t)."""
-    before, after = tokens[max(position - 3, 0) : position], tokens[position : position + 3]
-    is_power = [token.kind for token in before[:2]] == ["name", "^"] or [
-        token.kind for token in before[1:]
-    ] == ["number", "}"]
-    return is_power and [token.text for token in after] in (["(", "t", ")"], ["(", "t", "-"], ["(", "t", "−"])
+def _is_time(tokens: Sequence[Token], position: int) -> bool:
+    """Whether (t) or (t - ...) opens there, as in x²(t)."""
+    opening, name, following = [*tokens[position : position + 3], *tokens[-1:] * 2][:3]
+    return (opening.kind, name.text) == ("(", "t") and following.kind in (")", "-")
 
 
 def _meet(tokens: Sequence[Token], position: int) -> bool:
@@ -88,7 +104,7 @@ def _meet(tokens: Sequence[Token], position: int) -> bool:
         and tokens[position - 2].kind == "^"
     )
     is_one = right.kind == "number" and (left.kind == "number" or left.text.startswith(("dW", "dB")))
-    is_other = is_applied or is_one or is_index(tokens, position) or _is_power_in_time(tokens, position)
+    is_other = is_applied or is_one or is_index(tokens, position) or _is_time(tokens, position)
     return left.kind in ("number", "name", ")", "]", "}") and right.kind in OPERANDS and not is_other
 
 

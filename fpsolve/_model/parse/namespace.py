@@ -106,11 +106,11 @@ class Namespace:
             case "negative", (operand,):
                 return differentials.multiply([sympy.S.NegativeOne, self._term(operand)], node.text)
             case "inverse", (operand,):
-                return arithmetic.power(self._plain(operand, node.text), sympy.S.NegativeOne)
+                return arithmetic.power(self._under("/", operand, node.text), sympy.S.NegativeOne)
             case "power", (base, exponent):
                 if base.kind == "name" and base.text == "e" and not self.declared(base):
-                    return FUNCTIONS["exp"].build(self._plain(exponent, node.text))
-                return arithmetic.power(self._plain(base, node.text), self._plain(exponent, node.text))
+                    return FUNCTIONS["exp"].build(self._under("^", exponent, node.text))
+                return arithmetic.power(self._plain(base, node.text), self._under("^", exponent, node.text))
             case kind, operands if kind in _LOGIC:
                 return _LOGIC[kind](*map(self._condition, operands))
         return compare(node.kind, *(self._plain(side, node.text) for side in node.children))
@@ -124,6 +124,17 @@ class Namespace:
         if isinstance(value, Differential):
             raise differentials.not_linear(context)
         return value
+
+    def _under(self, sign: str, node: Node, context: str) -> Expr:
+        """A denominator or an exponent, where a suggested product would take only its first factor along."""
+        try:
+            return self._plain(node, context)
+        except InputError as error:
+            if node.kind not in ("name", "call") or node.text in FUNCTIONS or "*" not in str(error):
+                raise
+            raise InputError(
+                f"{error} If two factors belong under one '{sign}', put them in brackets."
+            ) from None
 
     def _condition(self, node: Node) -> Boolean:
         value = self._build(node)
@@ -152,15 +163,18 @@ class Namespace:
         if name in FUNCTIONS:
             return InputError(f"the function '{name}' needs round brackets. Write {name}(...).")
         hint = names.suggestion(name, [*self.values, "pi"])
-        if re.fullmatch(r"d[A-Z]\w*|d[wb](_?\d*|_t)", name):
-            # Its own name, since the nearest might be that of another noise.
-            own = f"d{name[1].upper()}{name[2:]}" if name[1].islower() else f"dW_{name[1:]}"
-            hint = f" Did you mean {quoted(own)}?"
+        # A noise gets a name of its own, since the nearest might be that of another.
+        other = ""
+        if re.fullmatch(r"d[wb](_?\d*|_t)", name):
+            hint = f" Did you mean {quoted(f'd{name[1].upper()}{name[2:]}')}?"
+        elif re.fullmatch(r"d[A-Z]\w*", name):
+            own = quoted(f"dW_{names.without_time(name)[1:]}")
+            other = f" For a Wiener process write {own}. A Poisson or Lévy noise is none: see [jumps]."
         if factors := names.as_product(name, [*self.values, "pi", "dW", "dW1", "dW2", "dW3", "dB"]):
             hint = f" Did you mean {quoted('*'.join(factors))}{hint.replace(' Did you mean', ' or') or '?'}"
         noise = " The name of a noise begins with dW or dB." * bool(re.match("d[A-Z]|xi|eta|[ξη]", name))
         return InputError(
-            f"the name {quoted(name)} is unknown.{hint}{noise} "
+            f"the name {quoted(name)} is unknown.{hint}{noise}{other} "
             "Declare names in [parameters], [definitions] or [start]."
         )
 
@@ -205,6 +219,11 @@ class Namespace:
                 "a step."
             )
         product = quoted(f"{name}*({inner})")
+        if kind not in self.states and re.match(r"t ?[-−]", inner):
+            return InputError(
+                f"{written} is ambiguous. Only a state takes a delay, as in x({inner})^{name}; a product is "
+                f"{product}."
+            )
         if (
             kind
             and kind not in self.states

@@ -8,7 +8,7 @@ from typing import NamedTuple, NoReturn
 from fpsolve._errors import InputError
 from fpsolve._model.parse import limits
 from fpsolve._model.parse.functions import FUNCTIONS
-from fpsolve._model.parse.juxtaposition import OPERANDS, is_index, missing_sign
+from fpsolve._model.parse.juxtaposition import OPERANDS, is_index, is_part, missing_sign
 from fpsolve._model.parse.names import quoted
 from fpsolve._model.parse.notations import latex
 from fpsolve._model.parse.tokens import Token, tokenise
@@ -126,6 +126,11 @@ class _Parser:
                 return Node("call", "√", (operand,))
             return operand if first.kind == "+" else self.node("negative", first, operand)
         base = self.atom()
+        if self.next.kind == "^" and is_part(self.tokens, self.position + 1):
+            raise InputError(
+                f"{quoted(self.text)} has a sign for an exponent. For the positive part of a write max(a, "
+                "0), and for the negative part max(-a, 0)."
+            )
         return self.node("power", first, base, self.inside("^", self.power)) if self.take("^") else base
 
     def atom(self) -> Node:

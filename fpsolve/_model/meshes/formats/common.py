@@ -51,7 +51,11 @@ class MeshFile:
                     continue
                 self.fields.add(name)
             if labels.dtype.kind in "fiub":  # Gmsh's sign only says which way a curve runs
-                labels = abs(labels.astype(int)) if name == "gmsh:physical" else labels.astype(int)
+                labels = (
+                    abs(labels.astype(int))
+                    if name in ("gmsh:physical", "CellEntityIds")
+                    else labels.astype(int)
+                )
             groups = self.groups[dimension].setdefault(name, {})
             keys, which = np.unique(labels, return_inverse=True)
             members = np.split(nodes[np.argsort(which, kind="stable")], np.cumsum(np.bincount(which))[:-1])
