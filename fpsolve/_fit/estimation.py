@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import Array, Mask
 from fpsolve._errors import DoesNotExistError, InputError
 from fpsolve._fields import Fields
 from fpsolve._fit.data.observations import Observations
@@ -19,6 +20,9 @@ from fpsolve._model.parse.names import listed
 from fpsolve._model.symbolic.evaluate import vectorised
 from fpsolve._settings import Settings
 from fpsolve._supervision import deadline
+
+if TYPE_CHECKING:
+    from fpsolve._fit.series.quasi_likelihood import QuasiLikelihood
 
 _BAND = 1.959964  # standard deviations, for 95%
 
@@ -32,6 +36,8 @@ class Estimation:
     caveats: list[str]
     fields: Fields | None = None
     warnings: Sequence[str] = ()  # weaker signs of the same
+    moments: QuasiLikelihood | None = None  # of a series, with the first steps
+    is_even: Mask | None = None  # the parameters whose signs make no difference
 
 
 def estimation(family: Family, data: Observations, method: str, settings: Settings) -> Estimation:
@@ -50,7 +56,11 @@ def estimation(family: Family, data: Observations, method: str, settings: Settin
         raise DoesNotExistError(
             f"{error} A fit must begin from values that have a density: give some with --set."
         ) from None
-    return replace(found, theta=with_guessed_signs(family, found.theta, data))
+    generic = found.theta + family.sizes * np.copysign(1e-2, found.theta)  # clear of 0
+    is_even = np.array(
+        [_are_alike(family, generic, generic * (1 - 2 * axis), data) for axis in np.eye(len(generic))]
+    )
+    return replace(found, theta=with_guessed_signs(family, found.theta, data), is_even=is_even)
 
 
 def _from_series(
@@ -80,7 +90,7 @@ def _from_series(
         else:
             test = ScoreTest(moments, theta)
         (caveats if test.is_conclusive else warnings).extend(test.findings)
-    return Estimation(fit, theta, arrays, caveats, warnings=warnings)
+    return Estimation(fit, theta, arrays, caveats, warnings=warnings, moments=moments)
 
 
 def _from_draws(family: Family, data: Observations, settings: Settings) -> Estimation:
@@ -102,6 +112,17 @@ def _from_draws(family: Family, data: Observations, settings: Settings) -> Estim
 
 def with_guessed_signs(family: Family, theta: Array, data: Observations) -> Array:
     """Where the sign of a parameter makes no difference, as for sigma in sigma*dW, keep that of its guess."""
+    wrong = np.flatnonzero(theta * np.where(family.guess < 0, -1, 1) < 0)
+    for group in [wrong, *wrong[:, None]]:
+        flipped = theta.copy()
+        flipped[group] = np.copysign(theta[group], family.guess[group])
+        if _are_alike(family, flipped, theta, data):
+            theta = flipped
+    return theta
+
+
+def _are_alike(family: Family, one: Array, other: Array, data: Observations) -> bool:
+    """Whether two values of the parameters give the same drift, covariance and start, at the data."""
     x = np.where(data.known, data.values, list(family.problem.start.values()))
     times = 0.0 if data.times is None else data.times
 
@@ -110,10 +131,7 @@ def with_guessed_signs(family: Family, theta: Array, data: Observations) -> Arra
         coefficients = vectorised(problem, [*problem.drift, *problem.covariance])(x, times)
         return np.append(coefficients, list(problem.start.values()))
 
-    wrong = np.flatnonzero(theta * np.where(family.guess < 0, -1, 1) < 0)
-    for group in [wrong, *wrong[:, None]]:
-        flipped = theta.copy()
-        flipped[group] = np.copysign(theta[group], family.guess[group])
-        if np.allclose(law(flipped), law(theta), rtol=1e-12, atol=0, equal_nan=True):
-            theta = flipped
-    return theta
+    try:
+        return bool(np.allclose(law(one), law(other), rtol=1e-12, atol=0, equal_nan=True))
+    except InputError:  # a start that is a formula of the parameters has no value
+        return False

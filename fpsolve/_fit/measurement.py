@@ -80,10 +80,14 @@ def guessed(errors: Sequence[MeasurementError], values: Array) -> tuple[Measurem
 
     def guess(error: MeasurementError, column: Array) -> MeasurementError:
         seen = column[~np.isnan(column)]
-        if len(seen) < 2:
+        if not len(seen):
             return MeasurementError(error.state)
         if not error.is_free:
             return error
+        if len(seen) < 3:
+            raise InputError(
+                f"--measurement-error: {error.state} is seen too seldom to estimate its error. Give it."
+            )
         changes = np.diff(np.log(abs(seen[seen != 0])) if error.is_relative else seen)
         return replace(error, size=float(changes.std()) / 2 if np.ptp(np.append(changes, 0)) else 1e-3)
 

@@ -73,6 +73,7 @@ class Quadratic:
         # Where a parameter's sign makes no difference, the scores vanish at 0 while the likelihood bends.
         bends = np.sqrt(np.maximum(self.information.diagonal(), 0))
         is_even = (bends > 10 * np.linalg.norm(self.scores, axis=0)) & (bends * self.sizes > _BENT)
+        is_even &= bends * abs(self.point) < 1
         scores = np.vstack([self.scores, np.diag(bends * is_even)])
         norms = np.linalg.norm(scores, axis=0)
         live = norms * np.maximum(abs(self.point), self.sizes) > _INERT
@@ -119,6 +120,12 @@ class Quadratic:
     def shifts(self, other: Terms) -> Array:
         """J⁻¹ (s_i - s_i of the other terms): how far each observation moves the maximum between the two."""
         return (self.scores - scores_of(other, self.point, self.widths)) @ self.inverse
+
+    def is_rough(self, terms: Terms) -> bool:
+        """Whether the curvature changes with the width of the differences, as rounding makes it."""
+        ahead, behind = _either_side(terms, self.point, np.diag(3 * self.widths))
+        wider = (self.terms - ahead + (self.terms - behind)).sum(axis=1) / (3 * self.widths) ** 2
+        return bool((abs(wider - self.information.diagonal()) > 0.05 * abs(wider))[~self.undetermined].any())
 
     def bias(self, terms: Terms) -> Array:
         """How far the width of the differences moves the maximum, from differences twice as wide."""

@@ -17,7 +17,7 @@ from itertools import compress
 import numpy as np
 from scipy.special import stdtrit
 
-from fpsolve._arrays import Array
+from fpsolve._arrays import Array, Mask
 from fpsolve._fit.likelihood import Terms
 from fpsolve._fit.newton import ROUGHLY, NoLikelihoodError, Quadratic, maximise
 from fpsolve._fit.refine import Fit
@@ -51,13 +51,14 @@ def wald_intervals(fit: Fit) -> tuple[Array, Array]:
     return spread, _deviations(quadratic) * spread
 
 
-def intervals(fit: Fit, names: Sequence[str], even: Array | None = None) -> Intervals:
-    """`even` has a plausible size for each parameter whose sign makes no difference, and 0 for the others."""
+def intervals(fit: Fit, names: Sequence[str], is_even: Mask | None = None) -> Intervals:
+    """A parameter `is_even` if its sign makes no difference."""
     quadratic = fit.maximum.quadratic
     spread, widths = wald_intervals(fit)
     deviations, notes = _deviations(quadratic), _flat_notes(quadratic, names)
     # At 0 such a parameter has no gradient, so a search from near there would never try it.
-    restart = np.zeros(len(names)) if even is None else even * (abs(fit.maximum.theta) < widths)
+    is_near = (abs(fit.maximum.theta) < widths) & (False if is_even is None else is_even)
+    restart = is_near * np.minimum(widths / 2, quadratic.sizes)
     unbounded: dict[str, list[str]] = {}
     unfinished = []
     for index in np.flatnonzero(~quadratic.undetermined).tolist():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any, Unpack
 
 import numpy as np
@@ -16,7 +17,7 @@ from fpsolve._fit.figures import pictures
 from fpsolve._fit.likelihood import Family
 from fpsolve._fit.measurement import Sizes, guessed, measurement_errors
 from fpsolve._fit.suitability import check_fit, free_names
-from fpsolve._model.parse.names import blame, listed
+from fpsolve._model.parse.names import blame, in_words, listed
 from fpsolve._parallel import limited_blas, on_root
 from fpsolve._questions.options import Options, make_settings
 from fpsolve._questions.suitability import ProblemOrFile, as_problem, check_method, check_plain
@@ -78,7 +79,7 @@ def fit(
             theta = with_guessed_signs(family, theta, observations)
             answer = _unfinished(family, theta)
         else:
-            answer, theta = _answer(found, family), found.theta
+            answer, theta = _answer(found, family, observations), found.theta
         fitted, answers = family.at(theta), {"fit": answer}
         answer.notes += warnings
         if method == "both":
@@ -102,6 +103,20 @@ def _check(fitted: Family, answer: Answer, observations: Observations, settings:
         return Answer("paths", {}, details={"seed": settings.seed})
 
 
+def _bias(found: Estimation, data: Observations) -> Array:
+    if found.moments is not None and any(found.moments.family.measurement) and not found.caveats:
+        from fpsolve._fit.filter_bias import FEWEST_ROWS, filter_bias
+
+        with (
+            suppress(deadline.OutOfTime),
+            deadline.interruptible(),
+            progress.within("fit: the bias of the filter"),
+        ):
+            if len(data.values) >= FEWEST_ROWS:
+                return filter_bias(found.moments, found.fit.maximum, data)
+    return np.zeros(len(found.theta))
+
+
 def _unfinished(family: Family, theta: Array) -> Answer:
     """The last point of a search that had not found the maximum."""
     unknown = np.full(len(theta), np.inf)
@@ -123,11 +138,11 @@ class FitResult(Result):
         return content
 
 
-def _answer(found: Estimation, family: Family) -> Answer:
+def _answer(found: Estimation, family: Family, data: Observations) -> Answer:
     from fpsolve._fit.profile_likelihood import intervals
 
     fit, names = found.fit, family.names
-    spread = intervals(fit, names, np.where(family.is_error, family.guess, 0))
+    spread = intervals(fit, names, found.is_even)
     errors, notes = spread.half_widths + fit.numerical_errors, [*spread.notes, *found.caveats]
     if spread.notes:
         notes.append("No tolerance can be met for such a parameter.")
@@ -138,7 +153,12 @@ def _answer(found: Estimation, family: Family) -> Answer:
         )
     elif found.caveats:
         notes.append("The tolerance on the numerical error was met.")
-    notes += found.warnings
+    errors, notes = errors + (bias := _bias(found, data)), [*notes, *found.warnings]
+    if biased := [f"{name} by about {size:.1g}" for name, size in zip(names, bias, strict=True) if size]:
+        notes.append(
+            f"On simulated data the filter's approximation moves {in_words(biased)}, which the intervals "
+            "include."
+        )
     if spread.unfinished:
         notes.append(
             f"The interval of {listed(spread.unfinished)} is not known, since {deadline.name()} ended the "

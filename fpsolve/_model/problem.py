@@ -147,12 +147,11 @@ class Problem:
     def with_tables(self, **tables: Any) -> Problem:
         """The same problem with other tables, as in with_tables(exits={"far": "x >= 3"})."""
         mesh = None if "mesh" in tables else self.mesh
-        tables = self._tables() | escapes.in_python(tables, escapes.declared(self._tables() | tables))
-        return self._with(tables, mesh)
+        return self._with(escapes.in_python(tables, escapes.declared(self._tables() | tables)), mesh)
 
     def _with(self, tables: Mapping[str, Any], mesh: MeshRegion | None) -> Problem:
         """With tables that are taken as they stand, since they were read before."""
-        return Problem.__new__(Problem)._read(self._tables() | tables, self.source, Path(), mesh)
+        return Problem.__new__(Problem)._read({**self._tables(), **tables}, self.source, Path(), mesh)
 
     def with_exact_events(self) -> Problem:
         """The same problem with each event as a jump, in place of its diffusion approximation.

@@ -6,7 +6,7 @@ import numba
 import numpy as np
 import pytest
 from mpi4py import MPI
-from scipy import optimize, special, stats
+from scipy import integrate, optimize, special, stats
 
 from fpsolve import Problem
 from fpsolve._fit.data.observations import read_observations
@@ -16,7 +16,9 @@ from fpsolve._fit.newton import Differences, NoLikelihoodError, maximise
 from fpsolve._fit.profile_likelihood import intervals
 from fpsolve._fit.refine import Fit
 from fpsolve._fit.series.chain import Chain
-from fpsolve._fit.series.filter import extrapolate, factorise, in_logarithms
+from fpsolve._fit.series.filtering.blocks import extrapolate
+from fpsolve._fit.series.filtering.first_rows import in_logarithms, shrunk
+from fpsolve._fit.series.filtering.update import exponential, factorise
 from fpsolve._fit.series.line import Line
 from fpsolve._fit.series.quasi_likelihood import QuasiLikelihood
 from fpsolve._fit.series.quasi_monte_carlo import increments, normals
@@ -158,9 +160,32 @@ def test_extrapolation_of_the_factors_removes_an_error_of_second_order():
     )
 
 
+def test_the_update_by_an_absolute_error_is_the_integral():
+    compiled, random = numba.njit(lambda *given: exponential(*given)), np.random.default_rng(8)
+    for spread, error in np.exp(random.uniform([-4, -7], [0.5, 1.5], (60, 2))):
+        y = np.exp(spread * random.normal()) + error * random.normal()
+        u = np.linspace(-10 * spread, 10 * spread, 400_001)
+        joint = stats.norm.pdf(u, 0, spread) * stats.norm.pdf(y, np.exp(u), error)
+        mass, first, second = (integrate.trapezoid(joint * u**k, u) for k in range(3))
+        density, _, mean, variance = compiled(y, error**2, 0.0, spread**2)
+        assert density == pytest.approx(np.log(mass), abs=1e-4)
+        assert variance == pytest.approx(second / mass - (first / mass) ** 2, rel=1e-3)
+        assert mean == pytest.approx(first / mass, abs=1e-3 * np.sqrt(variance))
+
+
+def test_many_first_rows_shrink_as_bayes_would_have_them():
+    random, law, errors = np.random.default_rng(9), np.array([[1, 0.6], [0.6, 2]]), np.array([0.5, 0])
+    y = random.multivariate_normal([3, 1], law + np.diag(errors), 100_000)
+    means, variances = shrunk(y, np.tile(errors, (len(y), 1)))
+    gain = law @ np.linalg.inv(law + np.diag(errors))
+    assert means == pytest.approx([3, 1] + (y - [3, 1]) @ gain.T, abs=0.03)
+    assert variances[0] == pytest.approx((law - gain @ law).diagonal(), abs=0.01)
+    assert shrunk(y[:3], np.tile(errors, (3, 1)))[0].tolist() == y[:3].tolist()
+
+
 @pytest.mark.parametrize("mean", [-3, 0, 0.5, 4, 50])
 def test_a_law_in_logarithms_has_the_moments_of_the_normal_one_above_zero(mean):
-    centre, spread = in_logarithms.py_func(mean, 2.0)
+    centre, spread = in_logarithms(np.array(mean), np.array(2.0))
     expected = stats.truncnorm(-mean / 2, np.inf, mean, 2).stats()
     assert stats.lognorm(spread, scale=np.exp(centre)).stats() == pytest.approx(expected)
 

@@ -22,7 +22,7 @@ from fpsolve._fit.data.layout import NONE, Layout
 from fpsolve._fit.data.numbers import is_number
 from fpsolve._fit.data.readings import may_be_dates
 from fpsolve._fit.data.time_column import read_times
-from fpsolve._fit.data.times import Table
+from fpsolve._fit.data.times import Table, filled_down
 from fpsolve._fit.data.workbook import Row, sheet_rows
 from fpsolve._model.parse.encoding import decode, read_bytes
 from fpsolve._model.parse.names import listed, quoted
@@ -127,10 +127,9 @@ def _sheet(
 
 
 def series_numbers(labels: Sequence[str]) -> Array:
-    """A number for each label. An empty cell continues the one above, as merged cells are saved."""
+    """A number for each label."""
     known: dict[str, int] = {}
-    filled: Iterator[str] = itertools.accumulate(labels, lambda above, label: label or above)
-    return np.array([known.setdefault(label, len(known)) for label in filled], dtype=float)
+    return np.array([known.setdefault(label, len(known)) for label in filled_down(labels)], dtype=float)
 
 
 def _rows(text: str, separator: str, after: int = 0) -> Iterator[Row]:

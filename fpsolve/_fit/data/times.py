@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -137,8 +137,8 @@ def _in_parts(table: Table, columns: tuple[int, ...], layout: Layout) -> Times:
         named = next((parts for parts in CALENDARS if tuple(meanings[: len(parts)]) == parts), None)
         count, order = len(named or columns[:3]), CALENDARS[named] if named else None
     parts = [table.texts(k) for k in columns[:count]]
-    # A year may stand once for its block, as merged cells are saved.
-    parts[:-1] = [list(itertools.accumulate(part, lambda above, cell: cell or above)) for part in parts[:-1]]
+    # A year may stand once for its block.
+    parts[:-1] = map(filled_down, parts[:-1])
     texts = [" ".join(cells) if all(cells) else "" for cells in zip(*parts, strict=True)]
     if is_yearless := order == "md":
         year = "2000" if any(re.fullmatch(r"(0?2|feb\w*) 29", text) for text in texts) else "2001"
@@ -151,6 +151,12 @@ def _in_parts(table: Table, columns: tuple[int, ...], layout: Layout) -> Times:
     for k, size in zip((k for k in columns[count:] if k not in halves), SECONDS.values(), strict=False):
         moments = dates.later(moments, _seconds(table, k, size, halves if size == 3600 else []))
     return _from_dates(table, columns, moments, layout, may_wrap=is_yearless)
+
+
+def filled_down(texts: Sequence[str]) -> list[str]:
+    """An empty cell continues the one above, as merged cells are saved."""
+    filled: Iterator[str] = itertools.accumulate(texts, lambda above, text: text or above)
+    return list(filled)
 
 
 def is_half_day(text: str) -> bool:

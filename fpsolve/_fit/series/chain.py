@@ -105,15 +105,13 @@ def _sum_modes(
     total: Array,
 ) -> None:
     """Σ_k exp(-λ_k t) v_k(x) v_k(y) for each transition, times the roots of the speed density at x and y."""
-    decays, count = work[2], 0
+    decays, count = work[2], len(rates)
     for row in range(len(spans)):
         if row == 0 or spans[row] != spans[row - 1]:
-            count = 0
-            while count < len(rates) and rates[count] * spans[row] <= _DECAYED:
-                decays[count] = math.exp(-rates[count] * spans[row])
-                count += 1
+            for k in range(count):
+                decays[k] = math.exp(-min(rates[k] * spans[row], 600.0))  # subnormals would be slow
         for end in range(2):
-            _interpolate(modes, masses, indices[end, row], speeds[end, row], work[end, :count])
+            _interpolate(modes, masses, indices[end, row], speeds[end, row], work[end])
         value = size = 0.0
         for k in range(count):
             part = work[0, k] * work[1, k] * decays[k]

@@ -68,7 +68,7 @@ def _two_level_fit(whole: QuasiLikelihood, sample: QuasiLikelihood, theta: Array
     """A fit of the sample alone finds a discretisation that is fine enough for all the rows."""
     family, settings = whole.family, whole.settings
     both = TwoLevelLikelihood(replace(whole, doublings=-1), sample)
-    with suppress(NoLikelihoodError):
+    with suppress(NoLikelihoodError, deadline.OutOfTime):
         with deadline.share(0.3):
             pilot = refine(sample, family, theta, settings, 0.8 * NEGLIGIBLE / math.sqrt(both.weight))
         assert isinstance(pilot.likelihood, QuasiLikelihood)
@@ -96,7 +96,7 @@ def _exact_fit(family: Family, series: TimeSeries, settings: Settings, theta: Ar
     except NoLikelihoodError:
         return None
     usable = fit.converged or (fit.numerical_errors <= fit.maximum.quadratic.standard_errors).all()
-    return fit if usable else None
+    return fit if usable and not fit.maximum.quadratic.is_rough(fit.likelihood.terms) else None
 
 
 def _first_likelihood(

@@ -22,8 +22,8 @@ import numpy as np
 from fpsolve._arrays import Array, Indices
 from fpsolve._errors import InputError
 from fpsolve._fit.likelihood import Family, Shifts
-from fpsolve._fit.series.filter import Predictions
-from fpsolve._fit.series.prediction import Predictor
+from fpsolve._fit.series.filtering.arrays import Predictions
+from fpsolve._fit.series.filtering.prediction import Predictor
 from fpsolve._fit.series.quasi_monte_carlo import SETS
 from fpsolve._fit.series.time_series import TimeSeries
 from fpsolve._settings import Settings
@@ -80,7 +80,7 @@ class QuasiLikelihood:
         return finer
 
     def predict(self, theta: Array, further: Array | None = None) -> Predictions:
-        """`further` are variances of measurement in u beyond the family's, for each state."""
+        """`further` are variances of measurement beyond the family's, for each state."""
         return self.predictor.run(
             self.family.at(theta), self.family.errors_at(theta), further, self.settings.comm
         )

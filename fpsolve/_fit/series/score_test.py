@@ -42,17 +42,20 @@ class ScoreTest:
         widths = differences_for(self._family, likelihood.smooth).widths(theta, None)
         self._scores = scores_of(self._terms, theta, widths) if scores is None else scores
         predicted, errors = moments.predict(theta), self._family.errors_at(theta)
-        with np.errstate(all="ignore"):  # in u
-            deviations = predicted.deviations / np.where(moments.predictor.plain, abs(predicted.means), 1)
+        with np.errstate(all="ignore"):
+            relative = moments.predictor.as_x & ~self._series.absolute
+            deviations = predicted.deviations / np.where(relative, abs(predicted.means), 1)
         noisy, counts = reached_by_noise(self._family.generic), np.isfinite(predicted.residuals).sum(axis=0)
         tested = [
             i for i, e in enumerate(errors) if e.state in noisy and not e.is_free and counts[i] >= FEWEST
         ]
         self._base = self._terms(self._theta, np.zeros(len(errors))) if tested else np.zeros(1)
         z = self.statistics = {errors[i].state: self._statistic(i, deviations[:, i]) for i in tested}
-        large = max(DEVIATIONS, _TRIFLE * math.sqrt(len(self._base)))
+        # With errors of measurement the filter is not exact, which alone gives z a slight drift.
+        slight = _TRIFLE * math.sqrt(len(self._base)) * 2 * any(errors)
+        large = max(DEVIATIONS, _TRIFLE * math.sqrt(len(self._base)), slight)
         self.is_conclusive = any(value > large for value in z.values())
-        rough = [state for state in z if z[state] > -ndtri(_FALSE_ALARMS / len(z))]
+        rough = [state for state in z if z[state] > max(-ndtri(_FALSE_ALARMS / len(z)), slight)]
         smooth = [state for state in z if z[state] < -large]
         self.findings = [self._too_rough(rough)] if rough else [_too_smooth(smooth)] if smooth else []
 

@@ -19,8 +19,8 @@ from fpsolve._arrays import TINY, Array, Indices, Mask
 from fpsolve._fit.data.observations import Observations
 from fpsolve._fit.likelihood import Family
 from fpsolve._fit.measurement import kinds
+from fpsolve._fit.series.filtering.runge_kutta import RungeKutta
 from fpsolve._fit.series.flow import Flow
-from fpsolve._fit.series.runge_kutta import RungeKutta
 from fpsolve._model.problem import Problem
 from fpsolve._model.symbolic.evaluate import vectorised
 
@@ -109,7 +109,7 @@ class TimeSeries:
         """The cells that follow from the exact ones in their row by a conserved sum, such as S + I + R."""
         x, n = self.flow.chart.to_user(self.filled), len(problem.states)
         # Moved off the data, on which a sum may be constant by accident.
-        x = x * (1 + 1e-3 * np.sin(np.arange(x.size)).reshape(x.shape))
+        x = x + 1e-3 * np.where(x == 0, 1, x) * np.sin(np.arange(x.size)).reshape(x.shape)
         columns = vectorised(problem, [*problem.drift, *problem.noise.T])(x, self.times).reshape(-1, n)
         columns = np.nan_to_num(columns, posinf=0, neginf=0)
         columns = columns / (np.linalg.norm(columns, axis=0) + TINY)

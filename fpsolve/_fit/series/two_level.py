@@ -73,14 +73,24 @@ class TwoLevelLikelihood:
 
             return shifts(terms)[count:]
 
-        stretches = np.array(
-            [part.sum(axis=0) for part in np.array_split(of_the_sample(self._twin.terms), _STRETCHES)]
-        )
-        return self.fine.errors(of_the_sample) | {
-            "sample": 2 * np.sqrt(_STRETCHES) * stretches.std(axis=0, ddof=1)
-        }
+        def uncertainty(by_row: Array) -> Array:
+            sums = [part.sum(axis=0) for part in np.array_split(by_row, _STRETCHES)]
+            return 2 * np.sqrt(_STRETCHES) * np.std(sums, axis=0, ddof=1)
+
+        # A few rows outside the sample may hold all the error, as at a pulse. So the sample must
+        # foretell how still coarser steps move the estimate, which is then measured on all the rows.
+        rougher = (replace(each, halvings=each.halvings - 1) for each in (self.coarse, self._twin))
+        whole, part = (each.terms for each in rougher)
+        corrections, padding = of_the_sample(self._twin.terms), np.zeros(len(self.fine.series.blocks.first))
+        foretold = of_the_sample(part) - corrections
+        moved = shifts(lambda theta: np.append(whole(theta), padding))[:count]
+        miss = abs(moved.sum(axis=0) - foretold.sum(axis=0))
+        unseen = np.where(miss > 2.5 * uncertainty(foretold), miss, 0)  # five standard errors
+        return self.fine.errors(of_the_sample) | {"sample": uncertainty(corrections), "unseen": unseen}
 
     def refined(self, cause: str, theta: Array) -> Likelihood:
+        if cause == "unseen":
+            return replace(self.coarse, doublings=max(self.coarse.doublings, 0))
         if cause != "sample":
             return replace(self, fine=self.fine.refined(cause, theta))
         coarse, fine = self.coarse, self.fine

@@ -16,7 +16,7 @@ def is_index(tokens: Sequence[Token], position: int) -> bool:
     """Whether a bracket opens there that is unlikely to hold a factor: [1], (x, y) or [t - 1]."""
     name, (opening, first, second) = (
         tokens[position - 1],
-        [*tokens[position : position + 3], *tokens[-1:] * 2][:3],
+        [*tokens[position : position + 3], tokens[-1], tokens[-1]][:3],
     )
     if name.kind != "name" or name.text.lower() in FUNCTIONS or opening.kind not in ("(", "[", "{"):
         return False
@@ -90,7 +90,7 @@ def _unclear_signs(tokens: Sequence[Token]) -> Iterator[str]:
 
 def _is_time(tokens: Sequence[Token], position: int) -> bool:
     """Whether (t) or (t - ...) opens there, as in x²(t)."""
-    opening, name, following = [*tokens[position : position + 3], *tokens[-1:] * 2][:3]
+    opening, name, following = [*tokens[position : position + 3], tokens[-1], tokens[-1]][:3]
     return (opening.kind, name.text) == ("(", "t") and following.kind in (")", "-")
 
 

@@ -168,7 +168,7 @@ class Namespace:
         if re.fullmatch(r"d[wb](_?\d*|_t)", name):
             hint = f" Did you mean {quoted(f'd{name[1].upper()}{name[2:]}')}?"
         elif re.fullmatch(r"d[A-Z]\w*", name):
-            own = quoted(f"dW_{names.without_time(name)[1:]}")
+            hint, own = "", quoted(f"dW_{names.without_time(name)[1:]}")
             other = f" For a Wiener process write {own}. A Poisson or Lévy noise is none: see [jumps]."
         if factors := names.as_product(name, [*self.values, "pi", "dW", "dW1", "dW2", "dW3", "dB"]):
             hint = f" Did you mean {quoted('*'.join(factors))}{hint.replace(' Did you mean', ' or') or '?'}"

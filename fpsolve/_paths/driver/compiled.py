@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -23,8 +24,9 @@ def inner[F: Callable[..., Any]](function: F) -> F:
 
 def entry[F: Callable[..., Any]](function: F) -> F:
     """A function that Python calls, cached on disk with all that it calls."""
-    folder = Path(__file__).parent
-    return cached(function, _OPTIONS, [*sorted(folder.glob("*.py")), folder.parent / "kernel/layout.py"])
+    folders = Path(__file__).parent, Path(inspect.getfile(function)).parent
+    sources = sorted({path for folder in folders for path in folder.glob("*.py")})
+    return cached(function, _OPTIONS, [*sources, folders[0].parent / "kernel/layout.py"])
 
 
 @intrinsic

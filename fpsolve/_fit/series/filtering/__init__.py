@@ -1,0 +1,1 @@
+"""The Gaussian filter, which predicts each row of a series from those before it."""
