@@ -58,7 +58,7 @@ def intervals(fit: Fit, names: Sequence[str], is_even: Mask | None = None) -> In
     deviations, notes = _deviations(quadratic), _flat_notes(quadratic, names)
     # At 0 such a parameter has no gradient, so a search from near there would never try it.
     is_near = (abs(fit.maximum.theta) < widths) & (False if is_even is None else is_even)
-    restart = is_near * np.minimum(widths / 2, quadratic.sizes)
+    restart = np.where(is_near, np.minimum(widths / 2, quadratic.sizes), 0)
     unbounded: dict[str, list[str]] = {}
     unfinished = []
     for index in np.flatnonzero(~quadratic.undetermined).tolist():

@@ -12,7 +12,7 @@ import pyvista
 import fpsolve
 from fpsolve._cli.console import Console
 from fpsolve._cli.main import run
-from fpsolve._model.meshes.files import read_mesh
+from fpsolve._model.meshes.files import boundary_groups, read_mesh
 
 CASES = Path(__file__).parents[1] / "cases"
 
@@ -61,8 +61,9 @@ def test_the_written_mesh_serves_as_a_problems_mesh():
 
 def test_a_mesh_of_three_states_has_its_groups():
     assert call("mesh cube --out cube")[0] == 0
-    file = read_mesh(Path("cube/mesh.msh"), 3)
-    ((_, top),), ((_, rest),) = file.groups["top"], file.groups["rest"]
+    file = read_mesh(Path("cube/mesh.msh"))
+    groups = boundary_groups(file, 3, None)
+    ((_, top),), ((_, rest),) = groups["top"], groups["rest"]
     areas = [
         np.linalg.norm(np.cross(*np.diff(file.points[f], axis=1).swapaxes(0, 1)), axis=1) for f in (top, rest)
     ]

@@ -180,7 +180,22 @@ def test_an_error_that_is_estimated_as_zero_still_widens_the_intervals():
     error = result["absolute_error[x]"]
     assert result.status == 0 and error.value < 1e-3 and 0.05 < error.error < 0.5
     assert result["s"].value == pytest.approx(exact["s"].value, rel=2e-3)
-    assert result["s"].error > 1.05 * exact["s"].error
+
+    def profile(s):
+        def kalman(error):
+            keep, mean, variance, total = np.exp(-0.5), data["x"][0], error**2, 0
+            for y in data["x"][1:]:
+                mean, variance = 2 + keep * (mean - 2), keep**2 * variance + s * s * (1 - keep**2) / 2
+                total += (y - mean) ** 2 / (variance + error**2) + np.log(variance + error**2)
+                gain = variance / (variance + error**2)
+                mean, variance = mean + gain * (y - mean), (1 - gain) * variance
+            return total
+
+        return optimize.minimize_scalar(kalman, bounds=(0, 0.5)).fun
+
+    s = result["s"].value
+    lowest = optimize.brentq(lambda v: profile(v) - profile(s) - stats.t.ppf(0.9995, 147) ** 2, 0.2, s)
+    assert exact["s"].error < 0.98 * (s - lowest) < result["s"].error
 
 
 def test_the_score_test_is_standard_normal_for_a_true_model():

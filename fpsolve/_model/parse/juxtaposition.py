@@ -31,10 +31,8 @@ def is_index(tokens: Sequence[Token], position: int) -> bool:
 
 def is_part(tokens: Sequence[Token], position: int) -> bool:
     """Whether the exponent there is a sign alone, as in (K - x)^+."""
-    sign, following = [
-        *(token for token in tokens[position : position + 3] if token.kind != "{"),
-        *tokens[-1:] * 2,
-    ][:2]
+    inner = [token for token in tokens[position : position + 3] if token.kind != "{"]
+    sign, following = [*inner, tokens[-1], tokens[-1]][:2]
     return sign.kind in ("+", "-") and following.kind not in (*OPERANDS, "|")
 
 
