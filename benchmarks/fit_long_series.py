@@ -1,6 +1,6 @@
 """How the time and the memory of `fpsolve fit` grow with the rows, from a CSV file to the printed answer.
 
-    ./run python benchmarks/fit_long_series.py [--rows 10000 100000] [KIND ...]
+    ./run python benchmarks/fit_long_series.py [--rows 10000 100000] [--tol TOL] [KIND ...]
 
 Each fit is a process of its own, and begins 30% off the truth. Run it on an idle machine.
 """
@@ -58,7 +58,7 @@ def write_data(kind: str, rows: int, path: Path) -> None:
     path.write_text("".join(",".join(map(str, line)) + "\n" for line in lines))
 
 
-def measured(kind: str, rows: int) -> tuple[float, float, int, float]:
+def measured(kind: str, rows: int, tol: str | None = None) -> tuple[float, float, int, float]:
     """CPU seconds, peak MB, the status, and the largest miss as a share of its error."""
     model, free = KINDS[kind]
     with tempfile.TemporaryDirectory() as folder:
@@ -66,7 +66,7 @@ def measured(kind: str, rows: int) -> tuple[float, float, int, float]:
         guess = model.replace(**{name: 1.3 * model.parameters[name] for name in free.split(",")})
         problem.write_text(guess.to_toml())
         write_data(kind, rows, data)
-        options = ["--measurement-error", "5%"] * kind.endswith("measured")
+        options = ["--measurement-error", "5%"] * kind.endswith("measured") + ["--tol", tol] * bool(tol)
         command = [sys.executable, "-m", "fpsolve", "fit", problem, data, "--free", free, "--json", "--quiet"]
         with subprocess.Popen([*command, *options], stdout=subprocess.PIPE) as child:
             assert child.stdout
@@ -83,6 +83,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=list(KINDS))
     parser.add_argument("--rows", type=int, nargs=2, default=[10_000, 100_000])
+    parser.add_argument("--tol")
     arguments = parser.parse_args()
     measured("dates", 100)  # to fill the caches
     print(
@@ -90,7 +91,7 @@ def main() -> None:
     )
     for kind in arguments.kinds:
         (a, b), (c, d), statuses, misses = zip(
-            *(measured(kind, rows) for rows in arguments.rows), strict=True
+            *(measured(kind, rows, arguments.tol) for rows in arguments.rows), strict=True
         )
         cells = f"{a:.0f} and {b:.0f} s | {b / a:.1f} | {c:.0f} and {d:.0f} MB | {d / c:.1f}"
         print(f"| {kind} | {cells} | {statuses} | {max(misses):.2f} |", flush=True)

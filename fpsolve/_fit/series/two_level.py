@@ -94,12 +94,9 @@ class TwoLevelLikelihood:
         if cause != "sample":
             return replace(self, fine=self.fine.refined(cause, theta))
         coarse, fine = self.coarse, self.fine
-        if fine.cost > coarse.cost and (coarse.halvings < fine.halvings or coarse.doublings < fine.doublings):
-            closer = {
-                name: min(getattr(coarse, name) + 1, getattr(fine, name))
-                for name in ("halvings", "doublings")
-            }
-            return replace(self, coarse=replace(coarse, **closer))
+        # The differences scatter mostly by the coarse level's few paths. Add those or rows, as is cheaper.
+        if fine.cost > 3 * coarse.cost and coarse.doublings < fine.doublings:
+            return replace(self, coarse=replace(coarse, doublings=min(coarse.doublings + 2, fine.doublings)))
         if self.weight < 4:
             return replace(fine, series=coarse.series)
         sample = sample_of(coarse, theta, 2 * len(fine.series.times) // _STRETCHES)
