@@ -94,9 +94,11 @@ class TwoLevelLikelihood:
         if cause != "sample":
             return replace(self, fine=self.fine.refined(cause, theta))
         coarse, fine = self.coarse, self.fine
-        # The differences scatter mostly by the coarse level's few paths. Add those or rows, as is cheaper.
+        # The differences scatter less with a closer coarse level, or with more rows: whichever is cheaper.
         if fine.cost > 3 * coarse.cost and coarse.doublings < fine.doublings:
-            return replace(self, coarse=replace(coarse, doublings=min(coarse.doublings + 2, fine.doublings)))
+            steps = int(fine.halvings > coarse.halvings + 1)
+            paths = min(coarse.doublings + 2 - steps, fine.doublings)
+            return replace(self, coarse=replace(coarse, halvings=coarse.halvings + steps, doublings=paths))
         if self.weight < 4:
             return replace(fine, series=coarse.series)
         sample = sample_of(coarse, theta, 2 * len(fine.series.times) // _STRETCHES)
