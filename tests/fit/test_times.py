@@ -315,6 +315,8 @@ def test_dates_in_named_columns():
     ):
         data = read_observations({"seen": column, "x": np.arange(30.0), "plot": "A"}, ("x",))
         assert data.times.tolist() == days(DAYS)
+    years = [type("Period", (), {"__str__": lambda _, year=year: str(year)})() for year in (2020, 2021)]
+    assert read_observations({"Year": years, "x": [1, 2]}, ("x",)).times.tolist() == [2020, 2021]
     data = read_observations({"t": np.arange(0, 48, 12).astype("m8[h]"), "x": np.ones(4)}, ("x",))
     assert data.times.tolist() == [0, 0.5, 1, 1.5]
 

@@ -70,6 +70,10 @@ def _from_columns(data: Any, states: Sequence[str], layout: Layout) -> Sheet:
                 headings, raw = [*headings, str(name or "")], [*raw, data.index.get_level_values(level)]
 
     def values(index: int) -> Array:
+        is_object = index not in columns.values() and np.asarray(raw[index]).dtype.kind == "O"
+        # Pandas' yearly periods, for one, only print as numbers.
+        if is_object and all(numbers.number(text, ".") is not None for text in texts(index) if text):
+            return np.array([numbers.number(text, ".") for text in texts(index)], dtype=float)
         try:
             column = np.ma.filled(np.ma.asarray(raw[index], dtype=float), np.nan)
             if np.asarray(raw[index]).dtype.kind in "mM" or column.ndim != 1 or np.isinf(column).any():
