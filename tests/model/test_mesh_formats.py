@@ -1,6 +1,7 @@
 """Meshes as Gmsh, DOLFINx, PyVista and Medit write them, and curved cells."""
 
 import itertools
+import locale
 import pickle
 from collections import Counter
 from pathlib import Path
@@ -16,6 +17,14 @@ from fpsolve import InputError, Problem
 
 MESHES = Path(__file__).parent / "meshes"
 DOLFINX_CELLS = {"triangle": 2, "quadrilateral": 2, "tetrahedron": 3}
+
+
+@pytest.fixture(autouse=True)
+def kept_locale():
+    """The writers of some versions of VTK leave the process in the C locale."""
+    before = locale.setlocale(locale.LC_ALL)
+    yield
+    locale.setlocale(locale.LC_ALL, before)
 
 
 def problem_on(file, n=2, start=0.25, **table):

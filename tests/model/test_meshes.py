@@ -161,7 +161,7 @@ def test_refusals(tmp_path, mesh, table, says):
         problem_on(square(tmp_path / "a.vtu", **mesh), **table)
 
 
-@pytest.mark.parametrize("suffix", [".msh", ".xdmf", ".vtu", ".mesh", ".meshb", ".stl"])
+@pytest.mark.parametrize("suffix", [".msh", ".xdmf", ".vtu", ".mesh", ".meshb", ".vtk", ".stl"])
 def test_broken_files(tmp_path, suffix):
     path = tmp_path / f"broken{suffix}"
     with pytest.raises(InputError, match="broken"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import locale
 import re
 import tempfile
 from pathlib import Path
@@ -51,10 +52,15 @@ def read(path: Path) -> MeshFile:
 def _grid(path: str) -> Any:
     import pyvista
 
-    with pyvista.VtkErrorCatcher(send_to_logging=False) as caught, pyvista.vtk_verbosity("off"):
-        grid = pyvista.read(path)
-    if caught.error_events or not grid.n_cells:
-        raise ValueError(caught.error_events[0].alert if caught.error_events else "it has no cells")
+    catcher, language = pyvista.VtkErrorCatcher(send_to_logging=False), locale.setlocale(locale.LC_ALL)
+    try:
+        with catcher, pyvista.vtk_verbosity("off"):
+            grid = pyvista.read(path)
+    finally:
+        locale.setlocale(locale.LC_ALL, language)  # some versions of VTK leave the process in the C locale
+    faults = [event.alert for event in catcher.events if event.kind == "ERROR"]
+    if faults or not grid.n_cells:
+        raise ValueError(faults[0] if faults else "it has no cells")
     return grid.cast_to_unstructured_grid()
 
 
