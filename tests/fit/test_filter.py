@@ -90,7 +90,9 @@ def test_rounding_in_a_far_tail_does_not_pass_for_curvature():
 @pytest.mark.slow
 def test_a_pulse_outside_the_sample_of_a_long_series():
     problem = Problem(
-        dx="(A*exp(-((t - 300.3)/0.06)^2) - x/2)*dt + 0.1*dW", parameters={"A": 30}, start={"x": 0}
+        dx="(A*exp(-((t - 300.3)/0.06)^2) - a*x)*dt + s*dW",
+        parameters={"a": 0.5, "s": 0.1, "A": 30},
+        start={"x": 0},
     )
     kick = (
         50 * integrate.quad(lambda u: np.exp(-(((u - 0.3) / 0.06) ** 2) - (1 - u) / 2), 0, 1, points=[0.3])[0]
@@ -98,5 +100,5 @@ def test_a_pulse_outside_the_sample_of_a_long_series():
     x, keep = [0.0], np.exp(-0.5)
     for row, noise in enumerate(np.random.default_rng(0).normal(0, 0.1 * np.sqrt(1 - keep**2), 17_000), 1):
         x.append(keep * x[-1] + noise + kick * (row == 301))
-    result = fpsolve.fit(problem, {"t": np.arange(len(x)), "x": x}, "A", tol=0.02)
+    result = fpsolve.fit(problem, {"t": np.arange(len(x)), "x": x}, "a,s,A", tol=0.02)
     assert covers(result, A=50) and result["A"].error < 6
